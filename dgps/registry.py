@@ -1,0 +1,22 @@
+"""The built-in data-generating processes, by name."""
+
+from typing import Any
+
+from dgps import paper
+from dgps.base import DGP
+from dgps.settings import InputError, unknown
+
+BUILT_IN: dict[str, type[DGP]] = {
+    "dgp1": paper.DGP1,
+    "dgp2": paper.DGP2,
+    "dgp3": paper.DGP3,
+    "dgp4": paper.DGP4,
+    "joint": paper.Joint,
+}
+
+
+def get_dgp(name: str, /, **settings: Any) -> DGP:
+    """A built-in DGP, with any of its settings changed."""
+    if name not in BUILT_IN:
+        raise InputError(unknown("DGP", name, BUILT_IN))
+    return BUILT_IN[name](**settings)

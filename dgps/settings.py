@@ -1,0 +1,59 @@
+"""Frozen, validated settings, and the error that reports a user's mistake."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. Its message is complete without a traceback."""
+
+
+def unknown(what: str, given: object, choices: Iterable[str]) -> str:
+    """The message for a name that is not among `choices`."""
+    names = list(choices)
+    close = get_close_matches(str(given).lower(), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"unknown {what} {given!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
+
+
+class Settings(BaseModel):
+    """Annotated class attributes become settings, checked when an instance is built."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise InputError(_explain(type(self), error)) from None
+
+    @classmethod
+    def owner(cls) -> str:
+        """What error messages call this object."""
+        return cls.__name__
+
+    def replace(self, **settings: Any) -> Any:
+        """A copy with some settings changed, validated like a new object."""
+        return type(self)(**{**dict(self), **settings})
+
+
+def _explain(owner: type[Settings], error: ValidationError) -> str:
+    lines: dict[str, str] = {}
+    for item in error.errors():
+        key = str(item["loc"][0]) if item["loc"] else ""
+        reason = item["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if item["type"] == "extra_forbidden":
+            line = unknown("key", key, owner.model_fields)
+        elif item["type"] == "missing":
+            line = f"{key!r} is required."
+        elif item["type"] == "value_error" and not key:
+            line = reason
+        elif isinstance(item.get("ctx", {}).get("error"), InputError):
+            line = f"{key!r}: {reason}"
+        else:
+            line = f"{key!r} {reason}; got {repr(item['input'])[:80]}."
+        lines.setdefault(key, f"{owner.owner()}: {line}")
+    return "\n".join(lines.values())

@@ -1,0 +1,1 @@
+"""The distributed lag neural additive model. Only `estimator` is free of torch."""

@@ -1,0 +1,85 @@
+"""Parameters and gradients as flat buffers, and AdamW on them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from estimators.dlnam.cpu.simd import LANES, load, splat, sqrt, store, total, where_less
+from estimators.dlnam.model import Ensemble, Mixture
+from estimators.dlnam.nodes import Single
+from estimators.jit import kernel
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def zeros(*shape: int) -> Single:
+    """Aligned to a cache line. That is faster, and keeps BLAS's rounding the same in every run."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + LANES, dtype=np.float32)
+    start = -(raw.ctypes.data // 4) % LANES
+    return raw[start : start + size].reshape(shape)
+
+
+class Weights(NamedTuple):
+    """A `Mixture`'s parameters or their gradients, with members and subnetworks on one axis."""
+
+    input_weight: Single
+    input_bias: Single
+    hidden_weight: Single
+    hidden_bias: Single
+    output_weight: Single
+    output_bias: Single
+    mixing: Single
+
+    @classmethod
+    def of(cls, net: Mixture, pick: Callable[[torch.Tensor], torch.Tensor | None]) -> "Weights":
+        tensors = [pick(getattr(net, name)) for name in cls._fields]
+        return cls(*(t.flatten(0, 1).numpy() for t in tensors if t is not None))
+
+
+class FlatAdamW:
+    """Moves a model's parameters and gradients into one buffer each; the model stays usable."""
+
+    def __init__(self, model: Ensemble, weight_decay: float, clip: float) -> None:
+        self.weight_decay, self.clip, self.steps = weight_decay, clip, 0
+        parameters = list(model.parameters())
+        size = sum(padded(p.numel()) for p in parameters)
+        self.values, self.grads, self.first, self.second = (zeros(size) for _ in range(4))
+        start = 0
+        for p in parameters:
+            span = slice(start, start + p.numel())
+            self.values[span] = p.detach().numpy().ravel()
+            p.data = torch.from_numpy(self.values[span]).view(p.shape)
+            p.grad = torch.from_numpy(self.grads[span]).view(p.shape)
+            start += padded(p.numel())
+
+    def step(self, rate: float) -> None:
+        self.steps += 1
+        buffers = (self.values, self.grads, self.first, self.second)
+        _step(*buffers, self.steps, rate, self.weight_decay, self.clip)
+
+
+@kernel
+def _step(
+    p: Single, g: Single, m: Single, v: Single, t: int, rate: float, decay: float, clip: float
+) -> None:
+    """torch's `clip_grad_norm_`, then its AdamW with betas 0.9 and 0.999 and epsilon 1e-8."""
+    squares = splat(0.0)
+    for at in range(0, p.size, LANES):
+        squares += load(g, at) * load(g, at)
+    scale = splat(min(1.0, clip / (np.sqrt(total(squares)) + 1e-6)))
+    root = np.sqrt(1 - 0.999**t)
+    size, epsilon = splat(rate * root / (1 - 0.9**t)), splat(1e-8 * root)
+    keep = splat(1 - rate * decay)
+    for at in range(0, p.size, LANES):
+        grad = load(g, at) * scale
+        first = 0.9 * load(m, at) + 0.1 * grad
+        second = 0.999 * load(v, at) + 0.001 * grad * grad
+        # The moments of a dead unit would decay into subnormal numbers, which are slow.
+        store(m, at, where_less(first, 1e-25, where_less(-1e-25, first, 0.0, first), first))
+        store(v, at, where_less(second, 1e-30, 1e-30, second))
+        store(p, at, load(p, at) * keep - size * first / (sqrt(second) + epsilon))

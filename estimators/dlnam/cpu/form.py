@@ -1,0 +1,112 @@
+"""The tuned training step."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+
+from estimators.dlnam.cpu.buffers import FlatAdamW, padded
+from estimators.dlnam.cpu.terms import NetworkTerm, Rows
+from estimators.dlnam.estimator import DLNAM, MAX_NODES
+from estimators.dlnam.model import Ensemble
+from estimators.dlnam.nodes import Single
+from estimators.dlnam.problem import Problem
+from estimators.dlnam.schedule import Batch
+
+
+def _grad(parameter: torch.Tensor) -> np.ndarray:
+    assert parameter.grad is not None
+    return parameter.grad.numpy()
+
+
+class TunedForm:
+    """Trains `model` in place. With a `tolerance`, terms gain nodes as their networks sharpen."""
+
+    def __init__(
+        self,
+        model: Ensemble,
+        problem: Problem,
+        settings: DLNAM,
+        nodes: Mapping[str, int],
+        tolerance: float | None = None,
+    ) -> None:
+        self.problem, self.settings, self.tolerance = problem, settings, tolerance
+        self.optimiser = FlatAdamW(model, settings.weight_decay, settings.clip)
+        self.terms = {
+            name: NetworkTerm(net, problem.networks[name], nodes[name], settings.roughness)
+            for name, net in model.networks.items()
+        }
+        self.intercept = model.intercept.detach().numpy()[:, None]
+        self.dintercept = _grad(model.intercept)
+        self.lookups = [
+            (weight.detach().numpy(), _grad(weight), term.codes, term.factor.astype(np.float32))
+            for weight, term in zip(model.lookups.values(), problem.lookups.values(), strict=True)
+        ]
+        self.outcome = problem.outcome.astype(np.float32)
+        self.offset = problem.offset.astype(np.float32) if problem.offset.any() else None
+
+    @property
+    def nodes(self) -> dict[str, int]:
+        return {name: term.count for name, term in self.terms.items()}
+
+    def _forward(self, rows: Rows) -> tuple[Single, list[Single]]:
+        """The predictor and each term's part of it, all (members, rows)."""
+        chosen = slice(None) if rows is None else rows
+        parts = [term.forward(rows) for term in self.terms.values()]
+        parts += [w[:, codes[chosen]] * factor[chosen] for w, _, codes, factor in self.lookups]
+        predictor = self.intercept + parts[0]
+        for part in parts[1:]:
+            predictor += part
+        if self.offset is not None:
+            predictor += self.offset[chosen]
+        return predictor, parts
+
+    def loss(self, batches: Sequence[Batch]) -> float:
+        """Training needs only the gradients; this is the function that they belong to."""
+        rows = batches[0].rows
+        predictor, parts = self._forward(rows)
+        eta, outcome = (
+            predictor.astype(np.float64),
+            self.outcome[slice(None) if rows is None else rows],
+        )
+        loss = np.mean(self.problem.family.cumulant(eta) - outcome * eta)
+        loss += self.settings.output_penalty * np.mean(np.square(parts))
+        return float(loss) + sum(t.penalty()[0] for t in self.terms.values() if t.roughness)
+
+    def gradients(self, batches: Sequence[Batch]) -> None:
+        rows = batches[0].rows
+        chosen = slice(None) if rows is None else rows
+        predictor, parts = self._forward(rows)
+        # Under a canonical link, dloss/dpredictor = (mean - outcome) / (members * rows).
+        slope: Single = self.problem.family.mean(predictor)  # type: ignore[arg-type,assignment]
+        slope -= self.outcome[chosen]
+        slope *= 1 / slope.size
+        slope.sum(axis=1, out=self.dintercept)
+        slopes = [slope] * len(parts)
+        if penalty := self.settings.output_penalty:
+            slopes = [slope + part * (2 * penalty / (len(parts) * part.size)) for part in parts]
+        for term, upstream in reversed(list(zip(self.terms.values(), slopes, strict=False))):
+            term.backward(upstream, rows)
+        for (_, grad, codes, factor), upstream in zip(
+            self.lookups, slopes[len(self.terms) :], strict=True
+        ):
+            for member, line in zip(grad, upstream * factor[chosen], strict=True):
+                member[:] = np.bincount(codes[chosen], line, len(member))
+
+    def update(self, rate: float) -> None:
+        self.optimiser.step(rate)
+
+    def refine(self) -> None:
+        if self.tolerance is None:
+            return
+        for name, term in self.terms.items():
+            # At kinks the errors differ in sign, so their absolute sum overstates a row's error.
+            allowed = self.tolerance * (2 if term.data.layout.activation == "capped-relu" else 1)
+            while term.count < MAX_NODES and term.midpoint_error() > allowed:
+                count = term.count + 4 if term.count < 64 else padded(term.count * 5 // 4)
+                count = min(count, MAX_NODES)
+                term = NetworkTerm(term.net, term.data, count, self.settings.roughness)
+            self.terms[name] = term
+
+    def finish(self) -> None:
+        """The model's parameters are the buffer that was trained."""

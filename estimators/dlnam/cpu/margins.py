@@ -1,0 +1,126 @@
+"""Surface networks with the concatenated ExU layer, evaluated through their two margins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgps.families import Array
+from estimators.dlnam.cpu import pairs
+from estimators.dlnam.cpu.activations import CODES, MISH, activate
+from estimators.dlnam.cpu.buffers import Weights, padded, zeros
+from estimators.dlnam.cpu.mixing import add_to_table, upstream
+from estimators.dlnam.cpu.simd import LANES, exp, load, splat, store
+from estimators.dlnam.model import Mixture
+from estimators.dlnam.nodes import Single
+from estimators.jit import kernel
+
+
+class _Work(NamedTuple):
+    """Rows are the G values, then the L lags. The first five are kept for each subnetwork."""
+
+    h: Single
+    slope: Single
+    z: Single
+    e: Single
+    out: Single
+    product_form: np.ndarray
+    weighted: Single
+    g: Single
+    sums: Single
+    dz: Single
+    dh: Single
+
+
+class MarginNetworks:
+    def __init__(self, net: Mixture, values: Array, lags: Array) -> None:
+        self.weights, self.kind = Weights.of(net, lambda p: p.data), CODES[net.layout.activation]
+        self.points = np.r_[values, lags].astype(np.float32)
+        nets, rows, d = len(self.weights.mixing), len(self.points), net.layout.width
+        grid = (len(values), len(lags))
+        self.table = zeros(len(values), len(net.mixing), padded(len(lags)))
+        self.work = _Work(
+            *(zeros(nets, rows, size) for size in (d // 2, d // 2, d, d)),
+            *(zeros(nets, *grid), np.zeros(nets, dtype=np.bool_), zeros(rows, d + LANES)),
+            *(zeros(*grid), zeros(rows), zeros(rows, d), zeros(rows, d // 2)),
+        )
+
+    def move_to(self, values: Array) -> None:
+        self.points[: len(values)] = values
+
+    def forward(self) -> Single:
+        """The members' surfaces, (values, members, padded lags)."""
+        _forward(self.weights, self.work, self.points, self.kind, self.table)
+        return self.table
+
+    def backward(self, dtable: Single, grads: Weights) -> None:
+        _backward(self.weights, grads, self.work, self.points, self.kind, dtable)
+
+
+@kernel
+def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) -> None:
+    values, rows, d = len(table), len(points), w.output_weight.shape[1]
+    half = d // 2
+    table[:] = 0
+    for net in range(len(w.mixing)):
+        h, slope, z, out = work.h[net], work.slope[net], work.z[net], work.out[net]
+        for first, last, units in ((0, values, 0), (values, rows, half)):
+            for k in range(0, half, LANES):
+                scale = exp(load(w.input_weight, net * d + units + k))
+                location = load(w.input_bias, net * d + units + k)
+                for row in range(first, last):
+                    value, derivative = activate(scale * (points[row] - location), kind)
+                    store(h, row * half + k, value)
+                    store(slope, row * half + k, derivative)
+            np.dot(h[first:last], w.hidden_weight[net, 0, units : units + half], z[first:last])
+        for row in range(values, rows):
+            for k in range(0, d, LANES):
+                store(z, row * d + k, load(z, row * d + k) + load(w.hidden_bias, net * d + k))
+        work.product_form[net] = kind == MISH and pairs.exponentiate(z, work.e[net])
+        if work.product_form[net]:
+            pairs.mish_forward(z, work.e[net], w.output_weight[net], work.weighted, out)
+        else:
+            pairs.general_forward(z, w.output_weight[net], kind, out)
+        add_to_table(w, net, out, table)
+
+
+@kernel
+def _backward(
+    w: Weights, dw: Weights, work: _Work, points: Single, kind: int, dtable: Single
+) -> None:
+    values, rows, d = len(dtable), len(points), w.output_weight.shape[1]
+    half = d // 2
+    g, sums, dz, dh = work.g, work.sums, work.dz, work.dh
+    # Backwards, because the last subnetwork's arrays are the ones still in the cache.
+    for net in range(len(w.mixing) - 1, -1, -1):
+        h, slope, z = work.h[net], work.slope[net], work.z[net]
+        upstream(w, dw, net, work.out[net], dtable, g)
+        output, doutput = w.output_weight[net], dw.output_weight[net]
+        if work.product_form[net]:
+            sums[:] = 0
+            for i in range(values):
+                row_sum = np.float32(0)
+                for lag in range(rows - values):
+                    row_sum += g[i, lag]
+                    sums[values + lag] += g[i, lag]
+                sums[i] = row_sum
+            pairs.mish_backward(z, work.e[net], output, g, sums, dz, doutput)
+        else:
+            pairs.general_backward(z, output, kind, g, dz, doutput)
+        for k in range(0, d, LANES):
+            dbias = splat(0.0)
+            for row in range(values, rows):
+                dbias += load(dz, row * d + k)
+            store(dw.hidden_bias, net * d + k, dbias)
+        for first, last, units in ((0, values, 0), (values, rows, half)):
+            np.dot(h[first:last].T, dz[first:last], dw.hidden_weight[net, 0, units : units + half])
+            np.dot(dz[first:last], w.hidden_weight[net, 0, units : units + half].T, dh[first:last])
+            for k in range(0, half, LANES):
+                at = net * d + units + k
+                location, plain, moment = load(w.input_bias, at), splat(0.0), splat(0.0)
+                for row in range(first, last):
+                    dinput = load(dh, row * half + k) * load(slope, row * half + k)
+                    plain += dinput
+                    moment += dinput * (points[row] - location)
+                scale = exp(load(w.input_weight, at))
+                store(dw.input_weight, at, scale * moment)
+                store(dw.input_bias, at, 0.0 - scale * plain)

@@ -1,0 +1,97 @@
+"""Effects and intervals of a trained ensemble."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgps import Family
+from dgps.families import Array
+from estimators.base import Effects, Estimate, Fitted
+from estimators.dlnam.estimator import DLNAM
+from estimators.dlnam.laplace import LastLayerLaplace
+from estimators.dlnam.lastlayer import LinearTerm, LookupLayer, NetworkLayer
+from estimators.dlnam.model import Ensemble
+from estimators.dlnam.nodes import ample_nodes
+from estimators.dlnam.predictor import predictors
+from estimators.dlnam.problem import Problem
+
+
+class FittedDLNAM(Fitted):
+    """The interval's variance is the mean Laplace variance plus the variance between members."""
+
+    def __init__(
+        self,
+        model: Ensemble,
+        problem: Problem,
+        settings: DLNAM,
+        nodes: Mapping[str, int],
+        record: Mapping[str, Any],
+    ) -> None:
+        self.model, self.problem, self.settings, self.record = model, problem, settings, record
+        # Single hidden units are sharper than their mixture, so the intervals take more nodes.
+        self.nodes = {
+            name: max(nodes.get(name, 0), ample_nodes(term))
+            for name, term in problem.networks.items()
+        }
+        self._laplace: dict[tuple[str, ...], LastLayerLaplace] = {}
+        family = problem.family
+        means = family.mean(predictors(model, problem, self.nodes))
+        self.dispersion = 1.0
+        if family in (Family.QUASIPOISSON, Family.GAUSSIAN):
+            pearson = family.pearson(problem.outcome[:, None], means) / settings.members
+            self.dispersion = max(pearson / (problem.n - 1), 1.0 if family.counts else 1e-12)
+        self.weights = family.variance(means) / self.dispersion
+
+    @cached_property
+    def terms(self) -> dict[str, LinearTerm]:
+        """Cluster effects are left out: the intervals condition on them."""
+        terms: dict[str, LinearTerm] = {
+            name: NetworkLayer(net, self.problem.networks[name], self.nodes[name])
+            for name, net in self.model.networks.items()
+        }
+        for name, lookup in self.problem.lookups.items():
+            if lookup.covariate.kind != "cluster":
+                terms[name] = LookupLayer(self.model.lookups[name], lookup)
+        return terms
+
+    def laplace(self, name: str) -> LastLayerLaplace:
+        names = tuple(self.terms) if self.settings.laplace == "joint" else (name,)
+        if names not in self._laplace:
+            self._laplace[names] = LastLayerLaplace({k: self.terms[k] for k in names}, self.weights)
+        return self._laplace[names]
+
+    def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
+        term, unit = self.terms[exposure], self.problem.unit
+        values, where = np.unique(np.r_[grid, reference], return_inverse=True)
+        design = term.design(values)
+        contrasts = design[:, where[:-1]]
+        contrasts -= design[:, where[-1:]]
+        coefficients = term.coefficients.astype(contrasts.dtype)
+        members = unit * np.einsum("bvlp,bp->bvl", contrasts, coefficients).astype(np.float64)
+
+        variances = {"laplace": self.laplace(exposure).variances(exposure, contrasts)}
+        estimates = []
+        for target, curves in enumerate((members.sum(axis=2), members)):
+            within, between = unit**2 * variances["laplace"][target], curves.var(axis=0)
+            others = {"laplace": np.sqrt(within)}
+            estimates.append(Estimate.normal(curves.mean(0), np.sqrt(within + between), **others))
+
+        parts = {}
+        if exposure in self.problem.networks:
+            first = unit * contrasts[0].sum(axis=1) * term.coefficients[0]
+            shares = first.reshape(len(grid), self.settings.subnetworks, -1).sum(axis=2)
+            parts = {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)}
+        return Effects(estimates[0], estimates[1], parts)
+
+    def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
+        return self.effects(name, values, reference).cumulative if name in self.terms else None
+
+    def diagnostics(self) -> dict[str, Any]:
+        precisions = [laplace.precision for laplace in self._laplace.values()]
+        return {
+            **self.record,
+            "dispersion": self.dispersion * self.problem.unit**2,
+            "prior_precision": precisions[0] if len(precisions) == 1 else precisions,
+        }

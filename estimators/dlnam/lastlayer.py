@@ -1,0 +1,95 @@
+"""The terms of a trained model as linear functions of their last-layer parameters."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy import linalg
+
+from dgps.families import Array
+from estimators.dlnam.cpu.terms import row_sums
+from estimators.dlnam.model import Mixture
+from estimators.dlnam.nodes import Interpolation
+from estimators.dlnam.portable import grid_features
+from estimators.dlnam.problem import LookupInput, NetworkInput
+
+_NEGLIGIBLE_INFORMATION = 1e-3
+
+
+class LinearTerm(Protocol):
+    coefficients: Array
+    """(members, p)."""
+
+    def design(self, values: Array) -> np.ndarray:
+        """The term at raw values is this, (members, values, lags, p), times the coefficients."""
+
+    def basis(self, member: int, total_weight: float) -> Array:
+        """Orthonormal directions (p, r) in the coefficients; the data say nothing of the others."""
+
+    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
+        """The predictor's derivative along those directions, (rows, r)."""
+
+
+class NetworkLayer:
+    """The coefficients are each subnetwork's output weights and bias."""
+
+    def __init__(self, net: Mixture, term: NetworkInput, count: int) -> None:
+        self.net, self.term = net, term
+        last = torch.cat([net.output_weight, net.output_bias[..., None]], dim=-1)
+        self.coefficients = last.detach().flatten(1).double().numpy()
+        self.scheme = Interpolation.best(term.scaled.series, count)
+        self.at_nodes = self._design(self.scheme.nodes)
+
+    @torch.no_grad()
+    def _design(self, scaled: Array) -> np.ndarray:
+        members, nets = self.net.mixing.shape
+        lags = torch.tensor(self.term.lags).float()
+        design = torch.ones(members, len(scaled), len(lags), nets, self.net.layout.width + 1)
+        for start in range(0, len(scaled), 32):
+            features = grid_features(
+                self.net, torch.tensor(scaled[start : start + 32]).float(), lags
+            )
+            design[:, start : start + 32, :, :, :-1] = features.permute(0, 2, 3, 1, 4)
+        design *= self.net.mixing[:, None, None, :, None]
+        return design.flatten(3).numpy()
+
+    def design(self, values: Array) -> np.ndarray:
+        return self._design(self.term.scale(values))
+
+    def basis(self, member: int, total_weight: float) -> Array:
+        nodes, lags, p = self.at_nodes.shape[1:]
+        table = self.at_nodes[member].reshape(-1, p).astype(np.float64)
+        # Spread evenly over the nodes, the data give this much information per unit of table^2.
+        scale = total_weight * lags / nodes
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(
+            table.T @ table, tol=_NEGLIGIBLE_INFORMATION / (scale * p), lower=True
+        )
+        span = np.zeros((p, max(rank, 1)))
+        span[pivots - 1] = np.tril(factor)[:, : max(rank, 1)]
+        return linalg.qr(span, mode="economic", check_finite=False)[0]
+
+    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
+        table = self.at_nodes[member]
+        reduced = table.reshape(-1, len(basis)) @ basis.astype(np.float32)
+        return row_sums(
+            reduced.reshape(*table.shape[:2], -1), self.scheme, self.term.scaled.ends[rows]
+        )
+
+
+class LookupLayer:
+    def __init__(self, weight: torch.Tensor, term: LookupInput) -> None:
+        self.term, self.coefficients = term, weight.detach().double().numpy()
+
+    def design(self, values: Array) -> np.ndarray:
+        if self.term.covariate.discrete:
+            columns = values[:, None] == np.arange(self.term.levels)
+        else:
+            columns = values[:, None] / (self.term.covariate.values.std() or 1.0)
+        shape = (len(self.coefficients), len(values), 1, self.term.levels)
+        return np.broadcast_to(columns[:, None].astype(np.float64), shape)
+
+    def basis(self, member: int, total_weight: float) -> Array:
+        return np.eye(self.term.levels)
+
+    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
+        return basis[self.term.codes[rows]] * self.term.factor[rows, None]

@@ -1,0 +1,76 @@
+"""A trained model's predictor on its data: interpolated, and checked against the exact one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from dgps.families import Array
+from estimators.dlnam.cpu.terms import has_kernels, networks_at, row_sums
+from estimators.dlnam.model import Ensemble, Mixture
+from estimators.dlnam.nodes import Interpolation
+from estimators.dlnam.portable import grid_features
+from estimators.dlnam.problem import NetworkInput, Problem
+
+_CHUNK = 64
+_CHECKED_VALUES = 20_000
+
+
+@torch.no_grad()
+def evaluate(net: Mixture, values: Array, lags: Array) -> Array:
+    """f at every pair, from the networks themselves: (values, lags, members)."""
+    table = np.empty((len(values), len(lags), len(net.mixing)))
+    tuned = networks_at(net, np.zeros(_CHUNK), lags) if has_kernels(net.layout) else None
+    for start in range(0, len(values), _CHUNK):
+        chunk = values[start : start + _CHUNK]
+        if tuned is None:
+            features = grid_features(net, torch.tensor(chunk).float(), torch.tensor(lags).float())
+            part = net.subnetworks(features).sum(1).permute(1, 2, 0).numpy()
+        else:
+            tuned.move_to(chunk)
+            part = tuned.forward()[: len(chunk), :, : len(lags)].transpose(0, 2, 1)
+        table[start : start + _CHUNK] = part
+    return table
+
+
+def _interpolated(net: Mixture, term: NetworkInput, count: int, rows: np.ndarray) -> np.ndarray:
+    scheme = Interpolation.best(term.scaled.series, count)
+    return row_sums(evaluate(net, scheme.nodes, term.lags), scheme, term.scaled.ends[rows])
+
+
+def predictors(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> Array:
+    """Each member's predictor, (rows, members)."""
+    total = problem.offset[:, None] + model.intercept.detach().numpy()
+    for name, net in model.networks.items():
+        total += _interpolated(net, problem.networks[name], nodes[name], np.arange(problem.n))
+    for name, lookup in problem.lookups.items():
+        total += (model.lookups[name].detach().numpy()[:, lookup.codes] * lookup.factor).T
+    return total
+
+
+def _checked_rows(problem: Problem) -> np.ndarray:
+    """All rows of a small problem; otherwise runs of rows throughout, and those at the extremes."""
+    terms = [term.scaled for term in problem.networks.values()]
+    longest = max(len(term.series) for term in terms)
+    if longest <= _CHECKED_VALUES:
+        return np.arange(problem.n)
+    keep = np.arange(problem.n) // 100 % -(-longest // _CHECKED_VALUES) == 0
+    for term in terms:
+        history = term.history
+        keep[np.argpartition(history.min(axis=1), min(20, problem.n - 1))[:20]] = True
+        keep[np.argpartition(-history.max(axis=1), min(20, problem.n - 1))[:20]] = True
+    return np.flatnonzero(keep)
+
+
+def interpolation_error(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> float:
+    """The largest difference, over rows and members, of the interpolated and exact predictors."""
+    rows = _checked_rows(problem)
+    error = np.zeros((len(rows), len(model.intercept)))
+    for name, net in model.networks.items():
+        term = problem.networks[name]
+        values, where = np.unique(
+            term.scaled.series[term.scaled.positions[rows]], return_inverse=True
+        )
+        exact = evaluate(net, values, term.lags)[where, np.arange(len(term.lags))].sum(axis=1)
+        error += _interpolated(net, term, nodes[name], rows) - exact
+    return float(np.abs(error).max())

@@ -1,0 +1,116 @@
+"""Fitting: choose a form of the training step, run it, and check the interpolation."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dgps import Dataset
+from estimators.base import Fitted
+from estimators.dlnam.cpu.form import TunedForm
+from estimators.dlnam.cpu.terms import has_kernels
+from estimators.dlnam.estimator import DLNAM, MAX_NODES
+from estimators.dlnam.fitted import FittedDLNAM
+from estimators.dlnam.model import Ensemble
+from estimators.dlnam.nodes import ample_nodes
+from estimators.dlnam.portable import AutogradForm, NodeForm
+from estimators.dlnam.predictor import interpolation_error
+from estimators.dlnam.problem import Problem, prepare
+from estimators.dlnam.schedule import batches, learning_rates
+
+TOLERANCE = 2e-3
+"""A fit whose interpolated predictor is further than this from the exact one is repeated."""
+
+_REFINE_EVERY = 100
+_FIRST_NODES = 16
+
+Form = TunedForm | AutogradForm
+
+
+def train(
+    form: Form, settings: DLNAM, problem: Problem, rngs: Sequence[np.random.Generator]
+) -> None:
+    draws = zip(*(batches(settings, problem, rng) for rng in rngs), strict=True)
+    for step, (rate, draw) in enumerate(
+        zip(learning_rates(settings, problem.n), draws, strict=True)
+    ):
+        if step % _REFINE_EVERY == 0:
+            form.refine()
+        form.gradients(draw)
+        form.update(rate)
+    form.finish()
+
+
+def _is_tuned(settings: DLNAM, problem: Problem, device: str) -> bool:
+    plain = settings.form == "auto" and not (settings.dropout or settings.subnetwork_dropout)
+    covered = all(has_kernels(term.layout) for term in problem.networks.values())
+    return device == "cpu" and plain and covered
+
+
+def _form(
+    models: Sequence[Ensemble],
+    problems: Sequence[Problem],
+    settings: DLNAM,
+    device: str,
+    nodes: Mapping[str, int] | None,
+) -> Form:
+    terms = problems[0].networks
+    if nodes is None and settings.nodes:
+        nodes = dict.fromkeys(terms, settings.nodes)
+    if settings.form == "direct":
+        return AutogradForm(models, problems, settings, device)
+    if not _is_tuned(settings, problems[0], device):
+        nodes = nodes or {name: ample_nodes(term) for name, term in terms.items()}
+        return NodeForm(models, problems, settings, device, nodes)
+    if nodes:
+        return TunedForm(models[0], problems[0], settings, nodes)
+    # The terms' errors add up, roughly as independent ones do.
+    tolerance = 0.75 * TOLERANCE / np.sqrt(max(1, len(terms) / 2))
+    return TunedForm(
+        models[0], problems[0], settings, dict.fromkeys(terms, _FIRST_NODES), tolerance
+    )
+
+
+def _shape(problem: Problem) -> tuple[object, ...]:
+    networks = [(name, term.layout, term.scaled.lags) for name, term in problem.networks.items()]
+    return problem.n, problem.family, networks, [(k, t.levels) for k, t in problem.lookups.items()]
+
+
+def fit(
+    settings: DLNAM, data: Sequence[Dataset], seeds: Sequence[int], device: str
+) -> list[Fitted]:
+    problems = [prepare(item, settings) for item in data]
+    alone = settings.form == "direct" or _is_tuned(settings, problems[0], device)
+    if alone or any(_shape(problem) != _shape(problems[0]) for problem in problems):
+        pairs = zip(problems, seeds, strict=True)
+        return [_fit_together(settings, [problem], [seed], device)[0] for problem, seed in pairs]
+    return _fit_together(settings, problems, seeds, device)
+
+
+def _fit_together(
+    settings: DLNAM,
+    problems: Sequence[Problem],
+    seeds: Sequence[int],
+    device: str,
+    nodes: Mapping[str, int] | None = None,
+    refits: int = 0,
+) -> list[Fitted]:
+    rngs = [np.random.default_rng(seed) for seed in seeds]
+    models = [Ensemble(problem, settings, rng) for problem, rng in zip(problems, rngs, strict=True)]
+    form = _form(models, problems, settings, device, nodes)
+    train(form, settings, problems[0], rngs)
+
+    fits: list[Fitted] = []
+    for model, problem, seed in zip(models, problems, seeds, strict=True):
+        if not all(parameter.isfinite().all() for parameter in model.parameters()):
+            raise FloatingPointError("DLNAM's training diverged; try a lower learning_rate.")
+        error = interpolation_error(model, problem, form.nodes) if form.nodes else 0.0
+        if error > TOLERANCE:
+            finer = {name: min(2 * count, MAX_NODES) for name, count in form.nodes.items()}
+            if finer != form.nodes:
+                fits += _fit_together(settings, [problem], [seed], device, finer, refits + 1)
+                continue
+            warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
+        record = {"nodes": form.nodes, "interpolation_error": error, "refits": refits}
+        fits.append(FittedDLNAM(model, problem, settings, form.nodes, record))
+    return fits

@@ -1,0 +1,1 @@
+"""The cross-basis DLNM whose dimensions are chosen by QAIC or QBIC."""

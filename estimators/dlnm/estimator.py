@@ -1,0 +1,90 @@
+"""The settings, and the search over dimensions that both engines follow."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Literal, Protocol, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from dgps import Dataset, Family
+from dgps.families import Array
+from estimators.base import Fitted, Needs
+from estimators.sharing import shared
+from estimators.twin import TwoEngines
+
+Dimensions = tuple[int, int]
+"""Degrees of freedom in exposure and in lag."""
+
+
+class Engine(Protocol):
+    def search(
+        self, current: Mapping[str, Dimensions], target: str, candidates: Sequence[Dimensions]
+    ) -> Array:
+        """Each candidate's log-likelihood and dispersion, (candidates, 2); NaN if rank-deficient."""
+
+    def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted: ...
+
+
+class DLNM(TwoEngines):
+    """Natural cubic splines in both margins, each with `min_df` to `max_df` degrees of freedom.
+
+    With several exposures, one sweep chooses each in turn, the rest starting from `start_df`.
+    """
+
+    criterion: Literal["qaic", "qbic"] = "qaic"
+    min_df: int = Field(2, ge=1, le=30)
+    max_df: int = Field(10, ge=1, le=30)
+    start_df: int = Field(4, ge=1, le=30)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_df > self.max_df:
+            raise ValueError(f"'min_df' {self.min_df} must not exceed 'max_df' {self.max_df}.")
+        return self
+
+    def needs(self) -> Needs:
+        seconds = 3.0 if self.engine == "r" else 0.2
+        return Needs(self.required_r_packages, seconds=seconds, shares="cross-basis search")
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.splines.crossbasis import too_many_levels
+
+        return too_many_levels(data)
+
+    def _engine(self, data: Dataset) -> Engine:
+        if self.engine == "r":
+            from estimators.dlnm.r import REngine
+
+            return REngine(data)
+        from estimators.dlnm.native import NativeEngine
+
+        return NativeEngine(data)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        engine = self._engine(data)
+        sizes = range(self.min_df, self.max_df + 1)
+        current = {
+            name: (self.start_df, min(self.start_df, len(item.lags)))
+            for name, item in data.exposures.items()
+        }
+        for name, exposure in data.exposures.items():
+            lag_sizes = sorted({min(size, len(exposure.lags)) for size in sizes})
+            candidates = tuple(product(sizes, lag_sizes))
+            others = tuple(item for item in current.items() if item[0] != name)
+            key = (self.engine, data, name, others, candidates)
+            log_likelihood, dispersion = shared(
+                key, partial(engine.search, current, name, candidates)
+            ).T
+            if np.isnan(log_likelihood).all():
+                raise ValueError(
+                    f"no cross-basis for {name!r} has full rank: {data.n} rows are too few, or the "
+                    "exposure has too few distinct values, or it is collinear with other terms"
+                )
+            # A Gaussian log-likelihood has its scale in it already.
+            scale = 1.0 if data.family is Family.GAUSSIAN else dispersion
+            columns = np.prod(candidates, axis=1) + sum(v * lag for _, (v, lag) in others)
+            price = 2.0 if self.criterion == "qaic" else np.log(data.n)
+            current[name] = candidates[np.nanargmin(price * scale * columns - 2 * log_likelihood)]
+        return engine.fit(current)

@@ -1,0 +1,1 @@
+"""The penalised DLNM: P-spline margins, with smoothing parameters by REML."""

@@ -1,0 +1,42 @@
+"""P-DLNM's settings."""
+
+from pathlib import Path
+from typing import ClassVar
+
+from pydantic import Field
+
+from dgps import Dataset
+from estimators.base import Fitted, Needs
+from estimators.twin import TwoEngines
+
+
+class PDLNM(TwoEngines):
+    """A lag margin has no more columns than there are lags; below four, a column per lag."""
+
+    r_packages: ClassVar[tuple[str, ...]] = ("mgcv",)
+
+    value_df: int = Field(10, ge=4, le=40)
+    lag_df: int = Field(10, ge=4, le=40)
+
+    def needs(self) -> Needs:
+        return Needs(self.required_r_packages, seconds=1.5 if self.engine == "r" else 0.1)
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.splines.crossbasis import too_many_levels
+
+        columns = sum(
+            self.value_df * min(self.lag_df, len(x.lags)) for x in data.exposures.values()
+        )
+        if columns >= data.n:
+            return f"{data.n} rows are too few for a basis of {columns} columns"
+        return too_many_levels(data)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        if self.engine == "native":
+            from estimators.pdlnm.native import fit
+
+            return fit(data, self.value_df, self.lag_df)
+        from estimators.rbridge.models import RFitted, load, to_r
+
+        script = load(Path(__file__).with_name("pdlnm.R"))
+        return RFitted(script, script.call("fit", to_r(data), self.value_df, self.lag_df), data)

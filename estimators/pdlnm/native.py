@@ -1,0 +1,54 @@
+"""The penalised cross-bases, and the covariance of their coefficients."""
+
+import numpy as np
+
+from dgps import Dataset, Exposure, Family
+from dgps.families import Array
+from estimators.base import Fitted
+from estimators.pdlnm.reml import minimise_reml
+from estimators.splines import glm
+from estimators.splines.bases import p_spline
+from estimators.splines.crossbasis import Adjustment, CrossBasis, LinearFit, spans
+
+
+def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:
+    """The second-difference penalty without its first `drop` columns: eigenvalues up to 1."""
+    differences = np.diff(np.eye(count), 2, axis=0)[:, drop:]
+    values, vectors = np.linalg.eigh(differences.T @ differences)
+    values[: 2 - drop] = 0
+    return values / (values[-1] or 1.0), vectors
+
+
+def _crossbasis(exposure: Exposure, value_df: int, lag_df: int) -> tuple[CrossBasis, list[Array]]:
+    """Each margin is rotated to its penalty's eigenvectors, which makes both penalties diagonal."""
+    lags = np.array(exposure.lags, dtype=np.float64)
+    lag_df = min(lag_df, len(lags))
+    value = p_spline(exposure.series.min(), exposure.series.max(), value_df + 1)
+    lag = np.eye(lag_df) if lag_df < 4 else p_spline(lags[0], lags[-1], lag_df)(lags)
+    (a, value_rotation), (b, lag_rotation) = _diagonalise(value_df + 1, 1), _diagonalise(lag_df, 0)
+    basis = CrossBasis(lambda x: value(x)[:, 1:] @ value_rotation, lag @ lag_rotation)
+    return basis, [p for p in (np.repeat(a, lag_df), np.tile(b, value_df)) if p.any()]
+
+
+def fit(data: Dataset, value_df: int, lag_df: int) -> Fitted:
+    adjustment = Adjustment(data)
+    terms = {name: _crossbasis(item, value_df, lag_df) for name, item in data.exposures.items()}
+    bases = {name: basis for name, (basis, _) in terms.items()}
+    blocks = {name: basis.design(data.exposures[name]) for name, basis in bases.items()}
+    design = np.hstack([adjustment.design, *blocks.values()])
+    penalties = []
+    for name, span in spans(blocks, adjustment.design.shape[1]).items():
+        for diagonal in terms[name][1]:
+            penalties.append(np.zeros(design.shape[1]))
+            penalties[-1][span] = diagonal
+
+    best = minimise_reml(design, data, np.array(penalties))
+    edf = design.shape[1] - float(best.inverse.diagonal() @ best.penalty)
+    scale = glm.dispersion(data, best.fit.predictor, edf)
+    if data.family is not Family.BERNOULLI:
+        # Fletcher's correction of the Pearson estimate, which mgcv reports.
+        mean = data.family.mean(best.fit.predictor)
+        skew = data.family.variance_slope(mean) * (data.outcome - mean) / data.family.variance(mean)
+        scale /= 1 + max(-0.9, float(skew.mean()))
+    record = {"dispersion": scale, "edf": edf, "smoothing": np.exp(best.rho).tolist()}
+    return LinearFit(adjustment, bases, best.fit.coefficients, scale * best.inverse, record)

@@ -1,0 +1,44 @@
+# The penalised DLNM by mgcv::gam.
+
+p_spline <- function(limits, count) {
+  limits <- limits + c(-1, 1) * 0.001 * diff(limits)
+  knots <- limits[1] + diff(limits) / (count - 3) * (-3:count)
+  function(x) splines::splineDesign(knots, x, ord = 4, outer.ok = TRUE)
+}
+
+second_differences <- function(count) crossprod(diff(diag(count), differences = 2))
+
+unit_penalty <- function(penalty) {
+  penalty / eigen(penalty, symmetric = TRUE, only.values = TRUE)$values[1]
+}
+
+penalised_crossbasis <- function(exposure, value_df, lag_df) {
+  lags <- exposure$lags
+  lag_df <- min(lag_df, length(lags))
+  with_intercept <- p_spline(range(exposure$series), value_df + 1)
+  lag <- if (lag_df < 4) diag(lag_df) else p_spline(range(lags), lag_df)(lags)
+  term <- crossbasis(exposure, function(x) with_intercept(x)[, -1, drop = FALSE], lag)
+  penalties <- list(second_differences(value_df + 1)[-1, -1] %x% diag(lag_df))
+  if (lag_df > 2) penalties[[2]] <- diag(value_df) %x% second_differences(lag_df)
+  term$penalties <- lapply(penalties, unit_penalty)
+  term
+}
+
+fit <- function(data, value_df, lag_df) {
+  covariates <- covariate_terms(data)
+  exposures <- lapply(data$exposures, penalised_crossbasis, value_df, lag_df)
+  labels <- paste0("cb", seq_along(exposures))
+  frame <- c(
+    list(y = data$outcome, shift = data$offset, fixed = bind_design(data, covariates)),
+    stats::setNames(lapply(exposures, `[[`, "design"), labels)
+  )
+  model <- mgcv::gam(
+    stats::reformulate(c("0", "fixed", labels, "offset(shift)"), "y"),
+    data = frame, family = glm_family(data), method = "REML",
+    paraPen = stats::setNames(lapply(exposures, `[[`, "penalties"), labels)
+  )
+  linear_model(
+    covariates, exposures, stats::coef(model), model$Vp,
+    list(dispersion = model$sig2, edf = sum(model$edf), smoothing = unname(model$sp))
+  )
+}

@@ -1,0 +1,27 @@
+"""An estimator written in a user's R file."""
+
+from typing import Any
+
+from pydantic import Field
+
+from dgps import Dataset
+from estimators.base import Estimator, Fitted, Needs
+
+
+class REstimator(Estimator):
+    """`source` defines `fit(data, settings)` and `effects(model, exposure, grid, reference)`."""
+
+    source: str
+    packages: list[str] = Field(default_factory=list)
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+    def needs(self) -> Needs:
+        return Needs(r_packages=tuple(self.packages))
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.rbridge.models import RFitted, to_r
+        from estimators.rbridge.session import Script, set_seed
+
+        set_seed(seed)
+        script = Script(self.source)
+        return RFitted(script, script.call("fit", to_r(data), self.settings), data)

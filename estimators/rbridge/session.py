@@ -1,0 +1,87 @@
+"""The embedded R: running scripts, and carrying values, warnings and errors across."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_on_interrupt = signal.getsignal(signal.SIGINT)
+from rpy2 import rinterface as r  # noqa: E402
+
+r.initr()
+# Starting R replaces Python's handler with one that only R looks at.
+if threading.current_thread() is threading.main_thread() and _on_interrupt is not None:
+    signal.signal(signal.SIGINT, _on_interrupt)
+
+_BRIDGE = r.baseenv["new.env"]()
+r.baseenv["sys.source"](str(Path(__file__).with_name("bridge.R")), envir=_BRIDGE)
+
+
+class RError(RuntimeError):
+    """An error signalled in R. It holds text only, so it can be read where R is absent."""
+
+
+def to_value(value: Any) -> Any:
+    """A Python value as an R value. Text crosses as data, and is never parsed as code."""
+    if isinstance(value, r.Sexp):
+        return value
+    if isinstance(value, str):
+        return r.StrSexpVector([str(value)])
+    if isinstance(value, bool):
+        return r.BoolSexpVector([value])
+    if isinstance(value, Mapping):
+        items = r.ListSexpVector([to_value(item) for item in value.values()])
+        return r.baseenv["names<-"](items, r.StrSexpVector(list(value)))
+    if isinstance(value, list | tuple):
+        return r.baseenv["simplify2array"](r.ListSexpVector([to_value(item) for item in value]))
+    array = np.asarray(value, dtype=np.float64)
+    flat = r.FloatSexpVector.from_memoryview(memoryview(np.array(array.ravel(order="F"))))
+    return r.baseenv["dim<-"](flat, r.IntSexpVector(array.shape)) if array.ndim > 1 else flat
+
+
+def from_value(value: Any) -> Any:
+    """Named lists become dicts, numbers become arrays, and character vectors become lists."""
+    if value is r.NULL:
+        return None
+    if isinstance(value, r.ListSexpVector):
+        names = list(r.baseenv["as.character"](r.baseenv["names"](value)))
+        if len(names) != len(value):
+            raise RError("R returned a list without names")
+        return {name: from_value(item) for name, item in zip(names, value, strict=True)}
+    if isinstance(value, r.StrSexpVector):
+        return [str(item) for item in value]
+    shape = tuple(r.baseenv["as.integer"](r.baseenv["dim"](value))) or (-1,)
+    return np.array(r.baseenv["as.double"](value), dtype=np.float64).reshape(shape, order="F")
+
+
+def _guarded(function: Any, *args: Any) -> Any:
+    result, error, messages = _BRIDGE["guarded"](function, r.ListSexpVector(args))
+    for message in messages:
+        warnings.warn(f"R: {message}", stacklevel=3)
+    if len(error):
+        raise RError(error[0])
+    return result
+
+
+class Script:
+    """R source, run in an environment of its own."""
+
+    def __init__(self, source: str) -> None:
+        self._environment = _guarded(_BRIDGE["run_source"], to_value(source))
+
+    def defines(self, name: str) -> bool:
+        return name in self._environment
+
+    def call(self, name: str, *args: Any) -> Any:
+        """The function's result, still an R value. R's warnings become Python's."""
+        if not self.defines(name):
+            raise RError(f"the R file must define a function named {name!r}")
+        return _guarded(self._environment[name], *map(to_value, args))
+
+
+def set_seed(seed: int) -> None:
+    r.baseenv["set.seed"](r.IntSexpVector([seed % (2**31 - 1)]))

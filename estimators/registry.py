@@ -1,0 +1,30 @@
+"""The built-in estimators, by name."""
+
+from typing import Any
+
+from dgps.settings import InputError, unknown
+from estimators.base import Estimator
+from estimators.dlnam.estimator import DLNAM
+from estimators.dlnm.estimator import DLNM
+from estimators.pdlnm.estimator import PDLNM
+from estimators.tdlnm.estimator import TDLNM
+
+BUILT_IN: dict[str, Estimator] = {
+    "dlnam": DLNAM(),
+    "dlnm-qaic": DLNM(criterion="qaic"),
+    "dlnm-qbic": DLNM(criterion="qbic"),
+    "pdlnm": PDLNM(),
+    "tdlnm": TDLNM(),
+    "dlnam-no-exu": DLNAM(input_layer="linear"),
+    "dlnam-no-mixture": DLNAM(subnetworks=1, mixing_start=1.0),
+    "dlnam-no-smooth": DLNAM(activation="capped-relu"),
+    "dlnam-local-bias": DLNAM(input_layer="local-bias"),
+    "dlnam-shared-bias": DLNAM(input_layer="shared-bias"),
+}
+
+
+def get_estimator(name: str, /, **settings: Any) -> Estimator:
+    """A built-in estimator, with any of its settings changed."""
+    if name not in BUILT_IN:
+        raise InputError(unknown("estimator", name, BUILT_IN))
+    return BUILT_IN[name].replace(**settings)

@@ -1,0 +1,65 @@
+"""Marginal bases. Each is a function from values (N,) to columns (N, df)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from dgps.families import Array
+
+Basis = Callable[[Array], Array]
+
+RANK_TOLERANCE = 1e-7
+
+
+def natural(inner: Array, low: float, high: float, intercept: bool) -> Basis:
+    """Natural cubic splines: no curvature at the boundary knots, and straight beyond them."""
+    knots = np.r_[[low] * 4, np.sort(inner), [high] * 4]
+    functions = np.eye(len(knots) - 4)[:, 0 if intercept else 1 :]
+    curvature = BSpline(knots, functions, 3)([low, high], nu=2)
+    spline = BSpline(knots, functions @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:], 3)
+
+    def basis(values: Array) -> Array:
+        inside = np.clip(values, low, high)
+        columns, outside = spline(inside), values != inside
+        columns[outside] += (values - inside)[outside, None] * spline(inside[outside], nu=1)
+        return columns
+
+    return basis
+
+
+def quantile_spline(values: Array, df: int, intercept: bool = False) -> Basis:
+    """Inner knots at quantiles. Tied knots are merged, so there may be fewer than df columns."""
+    knots = np.unique(np.quantile(values, np.linspace(0, 1, df + 1 - intercept)))
+    return natural(knots[1:-1], knots[0], knots[-1], intercept)
+
+
+def exposure_spline(series: Array, df: int) -> Basis:
+    """Equally spaced knots over the range of the series, and no intercept."""
+    low, high = series.min(), series.max()
+    return natural(np.linspace(low, high, df + 1)[1:-1], low, high, intercept=False)
+
+
+def lag_spline(lags: range, df: int) -> Array:
+    """(lags, df) with an intercept. Knot i of k is at first + exp(i (1 + log span) / (k + 1) - 1)."""
+    if df == 1 or len(lags) == 1:
+        return np.ones((len(lags), df))
+    steps = np.arange(1, df - 1) * (1 + np.log(len(lags) - 1)) / (df - 1)
+    spline = natural(lags[0] + np.exp(steps - 1), lags[0], lags[-1], intercept=True)
+    return spline(np.array(lags, dtype=np.float64))
+
+
+def p_spline(low: float, high: float, count: int) -> Basis:
+    """Cubic B-splines on equal steps over the range widened by 0.1%; they decay beyond it."""
+    margin = 0.001 * (high - low)
+    knots = low - margin + (high - low + 2 * margin) / (count - 3) * np.arange(-3, count + 1)
+    functions = [BSpline.basis_element(knots[i : i + 5], extrapolate=False) for i in range(count)]
+    return lambda values: np.nan_to_num(np.column_stack([f(values) for f in functions]))
+
+
+def whitener(columns: Array) -> Array | None:
+    """A matrix that makes the columns orthonormal, or None if they are not of full rank."""
+    _, sizes, rotation = np.linalg.svd(np.linalg.qr(columns, mode="r"), full_matrices=False)
+    if len(sizes) < columns.shape[1] or sizes[-1] <= RANK_TOLERANCE * sizes[0]:
+        return None
+    return rotation.T / sizes

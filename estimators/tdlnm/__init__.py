@@ -1,0 +1,1 @@
+"""The treed DLNM of Mork and Wilson (2022)."""

@@ -1,0 +1,75 @@
+"""T-DLNM's settings."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from dgps import Dataset, Family
+from dgps.families import Array
+from estimators.base import Fitted, Needs
+from estimators.targets import PerTarget
+from estimators.twin import TwoEngines
+
+MAX_TABLE = 6000
+
+
+class TDLNM(TwoEngines):
+    """One model for each exposure, with cross-bases of `adjust_df` for the others."""
+
+    r_packages: ClassVar[tuple[str, ...]] = ("dlmtree",)
+
+    trees: int = Field(20, ge=1, le=500)
+    splits: int = Field(30, ge=2, le=200)
+    burn: int = Field(5000, ge=0, le=10_000_000)
+    iterations: int = Field(15000, ge=1, le=10_000_000)
+    thin: int = Field(10, ge=1)
+    chains: int = Field(1, ge=1, le=64)
+    adjust_df: int = Field(4, ge=1, le=30)
+    attempts: int = Field(10, ge=1, le=100)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 4 <= self.iterations // self.thin <= 100_000 // self.chains:
+            raise ValueError(
+                "'iterations' over 'thin' must leave at least 4 draws a chain, and at most "
+                f"100,000 in all; got {self.iterations // self.thin} a chain."
+            )
+        if self.engine == "r" and self.chains > 1:
+            raise ValueError("'chains' must be 1 on the R engine; several need engine 'native'.")
+        return self
+
+    def engines(self) -> dict[str, TwoEngines]:
+        names = ("native", "r") if self.chains == 1 else ("native",)
+        return {engine: self.replace(engine=engine) for engine in names}
+
+    def needs(self) -> Needs:
+        updates = self.chains * self.trees * (self.burn + self.iterations)
+        return Needs(
+            self.required_r_packages, seconds=updates * (5e-5 if self.engine == "r" else 2e-6)
+        )
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.splines.crossbasis import too_many_levels
+
+        if data.family is Family.BERNOULLI:
+            return "its Gaussian model for log(1 + y) does not suit a bernoulli outcome"
+        cells = self.splits * max(len(item.lags) for item in data.exposures.values())
+        if cells > MAX_TABLE:
+            return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"
+        return too_many_levels(data)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        if self.engine == "r":
+            from estimators.tdlnm.r import fit_target
+        else:
+            from estimators.tdlnm.native import fit_target
+        seeds = np.random.SeedSequence(seed).spawn(len(data.exposures))
+        by_name = dict(zip(data.exposures, seeds, strict=True))
+        return PerTarget(
+            {name: fit_target(self, data, name, by_name[name]) for name in data.targets}
+        )
+
+
+def response(data: Dataset) -> Array:
+    return (np.log1p(data.outcome) if data.family.counts else data.outcome) - data.offsets

@@ -1,0 +1,30 @@
+"""T-DLNM by the R package dlmtree."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dgps import Dataset
+from estimators.base import Fitted
+from estimators.rbridge.models import RFitted, load, to_r
+from estimators.rbridge.session import RError, set_seed
+from estimators.tdlnm.estimator import TDLNM, response
+
+
+def fit_target(settings: TDLNM, data: Dataset, name: str, seed: np.random.SeedSequence) -> Fitted:
+    """Some of dlmtree's starts end in NaN; each is repeated with a new seed."""
+    script, failures = load(Path(__file__).with_name("tdlnm.R")), []
+    arguments = (to_r(data), response(data), list(data.exposures).index(name) + 1, dict(settings))
+    for state in seed.generate_state(settings.attempts):
+        set_seed(int(state))
+        try:
+            model = script.call("fit", *arguments)
+        except RError as error:
+            if "NaN values" not in str(error):
+                raise
+            failures.append(str(error))
+        else:
+            return RFitted(
+                script, model, data, {"attempts": len(failures) + 1, "retried": failures}
+            )
+    raise RError(f"dlmtree failed to start in {settings.attempts} attempts: {failures[-1]}")
