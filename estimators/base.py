@@ -87,6 +87,9 @@ class Estimator(Settings):
     def needs(self) -> Needs:
         return Needs()
 
+    def warm_up(self) -> None:
+        """Load and compile what `fit` needs. A worker calls it once, outside the timings."""
+
     def refusal(self, data: Dataset) -> str | None:
         """Why this method cannot fit data of this kind, or None if it can."""
         return None

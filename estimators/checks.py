@@ -9,6 +9,7 @@ import numpy as np
 from dgps import Dataset, Exposure
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
+from estimators.examples import example
 
 
 class BadEstimate(ValueError):
@@ -58,14 +59,6 @@ def _require(condition: object, message: str) -> None:
         raise AssertionError(message)
 
 
-def _example(names: tuple[str, ...], lags: range) -> Dataset:
-    """Only the first exposure matters: its cumulative effect rises by 0.4 from 15 to 25."""
-    rng = np.random.default_rng(0)
-    exposures = {k: Exposure.from_series(rng.uniform(10, 30, 600 + lags[-1]), lags) for k in names}
-    effect = 0.04 * (exposures[names[0]].history - 20).mean(axis=1)
-    return Dataset(rng.poisson(50 * np.exp(effect)).astype(np.float64), exposures)
-
-
 def check_estimator(estimator: Estimator) -> None:
     """Fit a few small datasets, and raise `AssertionError` at the first broken rule.
 
@@ -74,13 +67,13 @@ def check_estimator(estimator: Estimator) -> None:
     _require(isinstance(estimator, Estimator), "it must be an instance of an Estimator subclass")
     _require(isinstance(estimator.needs(), Needs), "needs() must return a Needs")
     _require(estimator.replace() == estimator, "it must be rebuilt by its own settings")
-    single = _example(("x",), range(7))
+    single = example(("x",), range(7))
     _require(not estimator.refusal(single), f"it refuses a series: {estimator.refusal(single)}")
     own_columns = Exposure.from_history(single.exposures["x"].history, range(1, 8))
     examples = (
         single,
         replace(single, exposures={"x": own_columns}),
-        _example(("a b", "c"), range(5)),
+        example(("a b", "c"), range(5)),
     )
     try:
         for data in examples:

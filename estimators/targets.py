@@ -6,7 +6,7 @@ from typing import Any
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.base import Effects, Estimate, Fitted
+from estimators.base import Effects, Estimate, Estimator, Fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,14 @@ class PerTarget(Fitted):
         return next(iter(each.values())) if len(each) == 1 else each
 
 
-def for_target(data: Dataset, target: str) -> Dataset:
-    """The data with `target` first, and only the exposures that it is adjusted for."""
-    exposures = {name: data.exposures[name] for name in (target, *data.adjust[target])}
-    return replace(data, exposures=exposures, adjust={target: data.adjust[target]})
+def fit_targets(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
+    """One fit, or with adjustment sets one for each target, which then comes first in its data."""
+    if not data.adjust:
+        return estimator.fit(data, seed)
+    fits = {}
+    for target, others in data.adjust.items():
+        exposures = {name: data.exposures[name] for name in (target, *others)}
+        fits[target] = estimator.fit(
+            replace(data, exposures=exposures, adjust={target: others}), seed
+        )
+    return PerTarget(fits)

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from dgps import Dataset
 from estimators.base import Estimator, Fitted, Needs
+from estimators.examples import rehearse
 
 InputLayer = Literal["concat", "linear", "local-bias", "shared-bias"]
 Activation = Literal["mish", "silu", "capped-relu"]
@@ -48,6 +49,10 @@ class DLNAM(Estimator):
         effort = 1 if self.input_layer == "concat" else 6
         steps = self.epochs / self.batch_fraction
         return Needs(gpu=True, seconds=effort * steps * self.members * self.subnetworks * 1e-4)
+
+    def warm_up(self) -> None:
+        rehearse(self.replace(epochs=1, batch_fraction=1.0), covariates=True)
+        rehearse(self.replace(epochs=1, batch_fraction=0.5))
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         return self.fit_batch([data], [seed], "cpu")[0]

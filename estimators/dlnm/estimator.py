@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.base import Fitted, Needs
+from estimators.examples import rehearse
 from estimators.sharing import shared
 from estimators.twin import TwoEngines
 
@@ -47,6 +48,9 @@ class DLNM(TwoEngines):
     def needs(self) -> Needs:
         seconds = 3.0 if self.engine == "r" else 0.2
         return Needs(self.required_r_packages, seconds=seconds, shares="cross-basis search")
+
+    def warm_up(self) -> None:
+        rehearse(self.replace(min_df=2, max_df=2))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.splines.crossbasis import too_many_levels

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from dgps import Dataset
 from estimators.base import Fitted, Needs
+from estimators.examples import rehearse
 from estimators.twin import TwoEngines
 
 
@@ -20,6 +21,9 @@ class PDLNM(TwoEngines):
 
     def needs(self) -> Needs:
         return Needs(self.required_r_packages, seconds=1.5 if self.engine == "r" else 0.1)
+
+    def warm_up(self) -> None:
+        rehearse(self.replace(value_df=4, lag_df=4))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.splines.crossbasis import too_many_levels

@@ -18,6 +18,9 @@ class REstimator(Estimator):
     def needs(self) -> Needs:
         return Needs(r_packages=tuple(self.packages))
 
+    def warm_up(self) -> None:
+        import estimators.rbridge.models  # noqa: F401
+
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.rbridge.models import RFitted, to_r
         from estimators.rbridge.session import Script, set_seed

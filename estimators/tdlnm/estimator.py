@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.base import Fitted, Needs
+from estimators.examples import rehearse
 from estimators.targets import PerTarget
 from estimators.twin import TwoEngines
 
@@ -48,6 +49,9 @@ class TDLNM(TwoEngines):
         return Needs(
             self.required_r_packages, seconds=updates * (5e-5 if self.engine == "r" else 2e-6)
         )
+
+    def warm_up(self) -> None:
+        rehearse(self.replace(burn=1, iterations=4, thin=1, chains=1))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.splines.crossbasis import too_many_levels

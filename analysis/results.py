@@ -1,0 +1,78 @@
+"""The Arrow tables that a study produces, and that every analysis starts from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import pyarrow as pa
+
+_NUMBERS = pa.list_(pa.float64())
+_KEY = [("dgp", pa.string()), ("estimator", pa.string()), ("replicate", pa.int32())]
+
+
+class Status(StrEnum):
+    OK = "ok"
+    FAILED = "failed"
+    TIMEOUT = "timeout"
+
+
+FITS = pa.schema(
+    [
+        *_KEY,
+        ("status", pa.string()),
+        ("seconds", pa.float64()),
+        ("engine", pa.string()),
+        ("device", pa.string()),
+        ("node", pa.string()),
+        ("attempts", pa.int32()),
+        ("finished", pa.timestamp("us", tz="UTC")),
+        ("warnings", pa.list_(pa.string())),
+        ("error", pa.string()),
+        ("traceback", pa.string()),
+        ("diagnostics", pa.string()),
+        ("fingerprint", pa.string()),
+        ("data", pa.string()),
+    ]
+)
+
+_INTERVAL = pa.struct([("name", pa.string()), ("lower", _NUMBERS), ("upper", _NUMBERS)])
+ERRORS = pa.schema(
+    [
+        *_KEY,
+        ("exposure", pa.string()),
+        ("target", pa.string()),
+        ("error", _NUMBERS),
+        ("lower", _NUMBERS),
+        ("upper", _NUMBERS),
+        ("se", _NUMBERS),
+        ("intervals", pa.list_(_INTERVAL)),
+        ("parts", pa.list_(pa.struct([("name", pa.string()), ("values", _NUMBERS)]))),
+    ]
+)
+
+TRUTH = pa.schema(
+    [
+        ("dgp", pa.string()),
+        ("exposure", pa.string()),
+        ("grid", _NUMBERS),
+        ("lags", pa.list_(pa.int32())),
+        ("reference", pa.float64()),
+        ("boundary", _NUMBERS),
+        ("surface", _NUMBERS),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Results:
+    """`study` is the content of study.json; `errors` is a `pyarrow.dataset.Dataset`.
+
+    `unreadable` describes any files that had to be left out.
+    """
+
+    study: Mapping[str, Any]
+    truth: pa.Table
+    fits: pa.Table
+    errors: Any
+    unreadable: tuple[str, ...] = ()

@@ -1,0 +1,160 @@
+"""Starting a private Ray instance, or attaching to a cluster."""
+
+import logging
+import os
+import secrets
+import shutil
+import site
+import socket
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from unittest.mock import patch
+
+import psutil
+from filelock import FileLock, Timeout
+
+_PREFIX = "lagbench-"
+_LONGEST_FOLDER = 39
+"""Ray puts sockets under its folder, and a socket's whole path may have only 107 bytes."""
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+
+
+class ClusterError(ValueError):
+    """The cluster cannot be used as asked. The message is complete without a traceback."""
+
+
+def in_job() -> bool:
+    """Whether this process was started by `ray job submit`."""
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
+def check_lasting(folder: Path) -> None:
+    if in_job() and "runtime_resources" in folder.resolve().parts:
+        raise ClusterError(
+            f"{folder} lies in the job's temporary directory, which Ray deletes when the job ends. "
+            "Give --out an absolute path outside it."
+        )
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    """A short, private folder. Those that killed runs left behind are cleared away first."""
+    roots = (os.environ.get("RAY_TMPDIR"), tempfile.gettempdir(), "/tmp")
+    spare = len(f"/{_PREFIX}{os.getpid()}-12345678")
+    root = next(r for r in roots if r and len(os.fsencode(r)) + spare <= _LONGEST_FOLDER)
+    Path(root).mkdir(parents=True, exist_ok=True)
+    for old in Path(root).glob(f"{_PREFIX}[0-9]*-*/ray_bootstrap_config.yaml"):
+        with suppress(OSError, Timeout), FileLock(old.with_name("owner"), timeout=0):
+            shutil.rmtree(old.parent)
+    folder = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{os.getpid()}-", dir=root))
+    with FileLock(folder / "owner"):
+        # Without this file in its HOME, Ray asks cloud metadata servers where it is running.
+        (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _forget_token() -> None:
+    from ray._raylet import AuthenticationTokenLoader
+
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _end(processes: list[psutil.Process]) -> None:
+    """Workers leave a moment after Ray itself, and one stuck in a fit might not."""
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _refuse_second_connection() -> None:
+    import ray
+
+    if ray.is_initialized():
+        raise ClusterError('Ray is already running in this process; pass address="auto" to use it.')
+
+
+@contextmanager
+def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[Mapping[str, str]]:
+    """Ray on this machine, on loopback only. Yields the variables that its workers need."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(_scratch())
+        variables = {
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "PYTHONUSERBASE": site.getuserbase(),
+        }
+        stack.enter_context(patch.dict(os.environ, _QUIET | variables))
+        import ray
+
+        _refuse_second_connection()
+        # The variable above is read when Ray is imported, which the caller may have done already.
+        stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+        _forget_token()
+        stack.callback(_forget_token)
+        home, before = str(Path.home()), set(psutil.Process().children())
+        try:
+            with patch.dict(os.environ, HOME=str(folder)):
+                ray.init(
+                    address="local",
+                    num_cpus=cpus,
+                    num_gpus=gpus,
+                    object_store_memory=min(2**31, psutil.virtual_memory().available // 4),
+                    include_dashboard=False,
+                    logging_level=logging.ERROR,
+                    log_to_driver=False,
+                    _temp_dir=str(folder),
+                )
+            yield {"HOME": home}
+        finally:
+            workers = []
+            for child in set(psutil.Process().children()) - before:
+                with suppress(psutil.Error):
+                    workers += child.children(recursive=True) if child.name() == "raylet" else []
+            ray.shutdown()
+            _end(workers)
+
+
+def _check_reachable(address: str) -> None:
+    """Ray would keep trying a wrong address for minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.rpartition(":")
+    if "://" in address or not host or not port.isdecimal() or int(port) > 65535:
+        raise ClusterError(
+            f"--address must be 'auto' or the head's HOST:PORT; got {address!r}. "
+            "From outside the cluster, use `ray job submit`."
+        )
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except OSError as error:
+        raise ClusterError(f"no Ray cluster answers at {address}: {error}") from None
+
+
+@contextmanager
+def attached(address: str) -> Iterator[Mapping[str, str]]:
+    """An existing cluster, which is left running. This machine must be one of its nodes."""
+    _check_reachable(address)
+    with patch.dict(os.environ, _QUIET):
+        import ray
+
+        if ray.is_initialized():
+            yield {}
+            return
+        try:
+            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+            raise ClusterError(f"cannot attach to Ray at {address}: {error}") from None
+        try:
+            yield {}
+        finally:
+            ray.shutdown()

@@ -1,0 +1,23 @@
+"""Small datasets for checking and warming up estimators."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgps import Covariate, Dataset, Exposure
+from estimators.base import Estimator
+
+
+def example(names: tuple[str, ...], lags: range) -> Dataset:
+    """Only the first exposure matters: its cumulative effect rises by 0.4 from 15 to 25."""
+    rng = np.random.default_rng(0)
+    exposures = {k: Exposure.from_series(rng.uniform(10, 30, 600 + lags[-1]), lags) for k in names}
+    effect = 0.04 * (exposures[names[0]].history - 20).mean(axis=1)
+    return Dataset(rng.poisson(50 * np.exp(effect)).astype(np.float64), exposures)
+
+
+def rehearse(estimator: Estimator, covariates: bool = False) -> None:
+    data = example(("x",), range(5))
+    if covariates:
+        data = replace(data, covariates={"u": Covariate(np.arange(data.n) % 4.0, "smooth")})
+    estimator.fit(data, 0).effects("x", np.array([15.0, 25.0]), 20.0)

@@ -1,0 +1,46 @@
+"""Choosing each estimator's engine."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from dgps import InputError
+from estimators.rbridge.probe import RStatus
+from harness.components import Component
+
+
+def choose_engines(
+    components: Sequence[Component],
+    wanted: str,
+    begun: Mapping[str, str],
+    machines: Callable[[], Sequence[RStatus]],
+) -> tuple[list[Component], str | None]:
+    """The components with their engines, and a line that says what `auto` took.
+
+    An estimator's own `engine` setting comes first, then `wanted`. Under `auto`, one that has
+    `begun` keeps its engine. `machines` says what R offers on each machine.
+    """
+    chosen, taken = [], dict[str, list[str]]()
+    for component in components:
+        options = component.build().engines()
+        engine = component.settings.get("engine", wanted)
+        if len(options) == 1:
+            engine = next(iter(options))
+        elif engine == "auto":
+            packages = options["r"].needs().r_packages
+            engine = begun.get(component.name) or (
+                "r" if any(not status.lacks(packages) for status in machines()) else "native"
+            )
+            taken.setdefault(engine, []).append(component.name)
+        chosen.append(component.with_engine(engine))
+    line = "; ".join(f"{engine} for {', '.join(names)}" for engine, names in taken.items())
+    return chosen, f"Engines: {line}." if line else None
+
+
+def require_r(components: Sequence[Component], status: Callable[[], RStatus]) -> None:
+    for component in components:
+        packages = component.build().needs().r_packages
+        if packages is not None and (problem := status().lacks(packages)):
+            other = "native" in component.build().engines()
+            raise InputError(
+                f"estimator {component.name!r} cannot run on the R engine. {problem}"
+                + ("\nOr use --engine native, which needs no R." if other else "")
+            )

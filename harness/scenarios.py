@@ -1,0 +1,131 @@
+"""A DGP together with where it is scored, and the truth there."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from analysis.results import TRUTH
+from dgps import DGP, Dataset, InputError
+from dgps.families import Array
+from dgps.ranges import parse_grid
+from harness.components import Component
+from harness.seeds import data_rng, fingerprint
+from harness.study import StudyFile
+
+MAX_SURFACE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One exposure's scoring grid. `surface` is the truth against the reference, (grid, lags)."""
+
+    grid: Array
+    reference: float
+    lags: range
+    boundary: tuple[float, float]
+    surface: Array
+
+    @classmethod
+    def of(
+        cls, dgp: DGP, name: str, grid: Array, reference: float, lags: range, boundary: Any
+    ) -> "Target":
+        if len(grid) * len(lags) > MAX_SURFACE:
+            raise InputError(
+                f"{len(grid):,} grid points by {len(lags)} lags are more than the limit of "
+                f"{MAX_SURFACE:,} surface points."
+            )
+        values, steps = np.r_[grid, reference][:, None], np.array(lags, dtype=np.float64)
+        truth = np.broadcast_to(dgp.surface(name, values, steps), (len(values), len(lags)))
+        if not np.isfinite(truth).all():
+            raise InputError(f"the surface of {name!r} is not finite on the grid.")
+        surface = np.where((grid == reference)[:, None], 0.0, truth[:-1] - truth[-1])
+        return cls(grid, float(reference), lags, (float(boundary[0]), float(boundary[1])), surface)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    component: Component
+    targets: dict[str, Target]
+
+    @property
+    def name(self) -> str:
+        return self.component.name
+
+    def describe(self) -> dict[str, Any]:
+        """The regions are left out of the fingerprint: no fit depends on them."""
+        record = self.component.describe()
+        scoring = {
+            name: {
+                "grid": t.grid.tolist(),
+                "reference": t.reference,
+                "lags": [t.lags[0], t.lags[-1]],
+            }
+            for name, t in self.targets.items()
+        }
+        record["fingerprint"] = fingerprint(record["fingerprint"], scoring)
+        regions = {name: list(target.boundary) for name, target in self.targets.items()}
+        return record | {"exposures": scoring, "boundary": regions}
+
+    @classmethod
+    def restore(cls, name: str, record: dict[str, Any]) -> "Scenario":
+        component = Component.restore("dgp", name, record)
+        dgp, targets = component.build(), {}
+        for exposure, item in record["exposures"].items():
+            lags, grid = range(item["lags"][0], item["lags"][1] + 1), np.array(item["grid"])
+            limits = record["boundary"][exposure]
+            targets[exposure] = Target.of(dgp, exposure, grid, item["reference"], lags, limits)
+        return cls(component, targets)
+
+    def truth(self) -> pa.Table:
+        rows = [
+            {
+                "dgp": self.name,
+                "exposure": name,
+                "grid": target.grid,
+                "lags": list(target.lags),
+                "reference": target.reference,
+                "boundary": list(target.boundary),
+                "surface": target.surface.ravel(),
+            }
+            for name, target in self.targets.items()
+        ]
+        return pa.Table.from_pylist(rows, schema=TRUTH)
+
+
+def simulate(dgp: DGP, rng: np.random.Generator) -> Dataset:
+    data = dgp.simulate(rng)
+    if not isinstance(data, Dataset):
+        raise TypeError(f"simulate() must return a Dataset; got {type(data).__name__}")
+    return data
+
+
+def survey(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:
+    """The scenario, its reference series, and the seconds that one draw takes.
+
+    The reference series is the same whatever the study's seed.
+    """
+    dgp, targets = component.build(), {}
+    try:
+        start = time.process_time()
+        data = simulate(dgp, data_rng(0, "reference series", 0))
+        seconds = time.process_time() - start
+        for name in data.targets:
+            series = data.exposures[name].series
+            derived = np.linspace(series.min(), series.max(), 201)
+            centre = derived[np.abs(derived - np.median(series)).argmin()]
+            grid, reference = dgp.grid(name) or (derived, centre)
+            targets[name] = Target.of(
+                dgp,
+                name,
+                np.unique(grid).astype(np.float64) if file.grid is None else parse_grid(file.grid),
+                reference if file.reference is None else file.reference,
+                data.exposures[name].lags,
+                file.boundary or np.quantile(series, [0.05, 0.95]),
+            )
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"dgp {component.name!r}: {cause}") from None
+    return Scenario(component, targets), data, seconds

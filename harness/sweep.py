@@ -1,0 +1,134 @@
+"""A study bound to its folder: what it asks for, what is stored, and what is left to do."""
+
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgps import InputError
+from estimators.rbridge.probe import RStatus
+from harness import manifest as manifests
+from harness.components import Component
+from harness.engines import choose_engines
+from harness.files import write_atomically
+from harness.parts import Inventory, encode
+from harness.plan import Cell, Lane, Plan
+from harness.scenarios import Scenario, survey
+from harness.store import Holdings, Stored, Writer, read_truth, survey_folder
+from harness.study import MAX_REPLICATES, Study
+from harness.tasks import Assignment
+
+_BLOCK_BYTES = 4 << 20
+_BLOCK_SECONDS = 0.25
+_BLOCK_REPLICATES = 256
+
+
+class Sweep:
+    """Building one checks the study against its DGPs' data, and writes nothing."""
+
+    def __init__(self, study: Study, folder: Path) -> None:
+        self.study, self.file, self.folder = study, study.file, folder
+        self.scenarios: dict[str, Scenario] = {}
+        self.blocks: dict[str, int] = {}
+        for component in study.dgps:
+            self.scenarios[component.name], data, seconds = survey(component, study.file)
+            for estimator in study.estimators:
+                if reason := estimator.build().refusal(data):
+                    raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
+            fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), _BLOCK_SECONDS / (seconds + 1e-6))
+            self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))
+
+    def reconcile(self, machines: Callable[[], Sequence[RStatus]]) -> str | None:
+        """Read the folder, settle the engines, and refuse a conflict. Returns what `auto` took."""
+        self.stored = None
+        self.found, self.holdings = Inventory([], {}, []), Holdings(Stored)
+        if (self.folder / manifests.NAME).exists():
+            self.stored = manifests.read_manifest(self.folder)
+            self.found, self.holdings = survey_folder(self.folder, self.stored)
+        succeeded = [cell for cell, stored in self.holdings.items() if stored.succeeded]
+        begun = {k: self.stored["estimators"][k]["engine"] for _, k in succeeded if self.stored}
+        chosen, line = choose_engines(self.study.estimators, self.file.engine, begun, machines)
+        self.estimators: dict[str, Component] = {item.name: item for item in chosen}
+        self.needs = {item.name: item.build().needs() for item in chosen}
+
+        environment = manifests.versions()
+        if uses := [n.r_packages for n in self.needs.values() if n.r_packages is not None]:
+            for status in [status for status in machines() if not status.problem][:1]:
+                environment |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
+                environment |= {k: status.packages.get(k, "") for names in uses for k in names}
+        self.manifest = {
+            "format": manifests.FORMAT,
+            "name": self.file.name,
+            "seed": self.file.seed,
+            "baseline": self.file.baseline,
+            "replicates": {
+                dgp: dict.fromkeys(self.estimators, self.file.replicates) for dgp in self.scenarios
+            },
+            "versions": [environment],
+            "estimators": {name: item.describe() for name, item in self.estimators.items()},
+            "dgps": {name: scenario.describe() for name, scenario in self.scenarios.items()},
+        }
+        if self.stored:
+            self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
+        return line
+
+    def outdated(self, retry: int) -> dict[tuple[str, str], int]:
+        """For each cell, the failures to withdraw: those below this replicate."""
+        limits = {}
+        for (dgp, name), held in self.holdings.items():
+            if not held.failed or not self.stored:
+                continue
+            if len({manifests.identity(m, dgp, name) for m in (self.stored, self.manifest)}) > 1:
+                limits[dgp, name] = MAX_REPLICATES
+            elif retry and dgp in self.scenarios and name in self.estimators:
+                limits[dgp, name] = retry
+        return limits
+
+    def forget(self, limits: Mapping[tuple[str, str], int]) -> None:
+        for cell, limit in limits.items():
+            self.holdings[cell].failed = [r for r in self.holdings[cell].failed if r >= limit]
+
+    def open(self, outdated: dict[tuple[str, str], int], say: Callable[[str], None]) -> Writer:
+        """Bring the folder up to date with the study. The caller holds its lock."""
+        if not self.stored:
+            manifests.write_manifest(self.folder, self.manifest)
+        writer = Writer(self.folder, self.found, say)
+        if outdated:
+            writer.withdraw_failures(outdated)
+        old, tables = read_truth(self.folder), []
+        for name, record in self.manifest["dgps"].items():
+            kept = None if old is None else old.filter(pc.equal(old["dgp"], name))
+            if name in self.scenarios or not kept:
+                kept = (self.scenarios.get(name) or Scenario.restore(name, record)).truth()
+            tables.append(kept)
+        write_atomically(self.folder / "truth.parquet", encode(pa.concat_tables(tables)))
+        manifests.write_manifest(self.folder, self.manifest)
+        return writer
+
+    def ask_for(self, replicates: Mapping[str, int]) -> None:
+        """Record a later round's numbers of replicates, and read what the earlier ones stored."""
+        for dgp, count in replicates.items():
+            self.manifest["replicates"][dgp] |= dict.fromkeys(self.estimators, count)
+        manifests.write_manifest(self.folder, self.manifest)
+        self.holdings = survey_folder(self.folder, self.manifest, thorough=False)[1]
+
+    def plan(self, replicates: Mapping[str, int]) -> Plan:
+        cells = {}
+        for dgp, count in replicates.items():
+            for name, needs in self.needs.items():
+                held = self.holdings[dgp, name]
+                missing = ~np.isin(np.arange(count), held.succeeded + held.failed)
+                cells[dgp, name] = Cell(missing, needs.seconds, len(held.succeeded), held.seconds)
+        return Plan(cells, self.needs, self.blocks)
+
+    def assignment(self, lane: Lane) -> Assignment:
+        return Assignment(
+            self.scenarios[lane.dgp],
+            {name: self.estimators[name] for name in lane.cells},
+            {name: manifests.identity(self.manifest, lane.dgp, name) for name in lane.cells},
+            self.file.seed,
+            self.file.timeout,
+        )
