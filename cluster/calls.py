@@ -39,10 +39,10 @@ def _by_value() -> tuple[Callable[..., Any], ...]:
     def stream(target: str, *args: Any) -> Iterator[Any]:
         yield from find(target)(*args)
 
-    return unshadow, call, stream
+    return call, stream
 
 
-unshadow, _call, _stream = _by_value()
+_call, _stream = _by_value()
 
 
 @cache

@@ -1,0 +1,35 @@
+"""Studies on Ray: each command of `lagbench` is a function here."""
+
+from importlib import import_module
+from typing import Any
+
+# Loaded on first use, so that `lagbench --help` is quick.
+_HOMES = {
+    "Replay": "replaying",
+    "RunResult": "running",
+    "doctor": "environment",
+    "new": "scaffold",
+    "open_results": "store",
+    "replay": "replaying",
+    "report": "reporting",
+    "run": "running",
+    "status": "reporting",
+}
+
+__all__ = [
+    "Replay",
+    "RunResult",
+    "doctor",
+    "new",
+    "open_results",
+    "replay",
+    "report",
+    "run",
+    "status",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'harness' has no attribute {name!r}")
+    return getattr(import_module(f"harness.{_HOMES[name]}"), name)

@@ -6,9 +6,11 @@ a fixed linear map of the node values, and each data value then reads six of the
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
 from dgps.families import Array
@@ -19,7 +21,7 @@ ORDER = 6
 Single = NDArray[np.float32]
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=8)
 def _cardinal(count: int) -> BSpline:
     """The splines on [0, 1] that are 1 at one node and 0 at the others."""
     spline = make_interp_spline(np.linspace(0, 1, count), np.eye(count), k=ORDER - 1)
@@ -69,6 +71,12 @@ class Interpolation:
                 identity = np.eye(len(nodes) + ORDER - 1, len(nodes), dtype=np.float32)
                 return cls(nodes, identity, first.astype(np.int32), weights, exact=True)
         return cls.spline(series, count)
+
+    @cached_property
+    def prefilter(self) -> Any:
+        """`to_coefficients`, as a sparse matrix where its band is narrow beside its size."""
+        matrix = self.to_coefficients
+        return sparse.csr_array(matrix) if len(matrix) > 200 else matrix
 
     @cached_property
     def by_interval(self) -> tuple[NDArray[np.int32], NDArray[np.int32], Single]:

@@ -33,7 +33,7 @@ def evaluate(net: Mixture, values: Array, lags: Array) -> Array:
     return table
 
 
-def _interpolated(net: Mixture, term: NetworkInput, count: int, rows: np.ndarray) -> np.ndarray:
+def interpolated(net: Mixture, term: NetworkInput, count: int, rows: np.ndarray) -> np.ndarray:
     scheme = Interpolation.best(term.scaled.series, count)
     return row_sums(evaluate(net, scheme.nodes, term.lags), scheme, term.scaled.ends[rows])
 
@@ -42,13 +42,13 @@ def predictors(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> A
     """Each member's predictor, (rows, members)."""
     total = problem.offset[:, None] + model.intercept.detach().numpy()
     for name, net in model.networks.items():
-        total += _interpolated(net, problem.networks[name], nodes[name], np.arange(problem.n))
+        total += interpolated(net, problem.networks[name], nodes[name], np.arange(problem.n))
     for name, lookup in problem.lookups.items():
         total += (model.lookups[name].detach().numpy()[:, lookup.codes] * lookup.factor).T
     return total
 
 
-def _checked_rows(problem: Problem) -> np.ndarray:
+def checked_rows(problem: Problem) -> np.ndarray:
     """All rows of a small problem; otherwise runs of rows throughout, and those at the extremes."""
     terms = [term.scaled for term in problem.networks.values()]
     longest = max(len(term.series) for term in terms)
@@ -62,15 +62,17 @@ def _checked_rows(problem: Problem) -> np.ndarray:
     return np.flatnonzero(keep)
 
 
+def exact(net: Mixture, term: NetworkInput, rows: np.ndarray) -> Array:
+    """The term's part of the predictor with no interpolation, (rows, members)."""
+    values, where = np.unique(term.scaled.series[term.scaled.positions[rows]], return_inverse=True)
+    return evaluate(net, values, term.lags)[where, np.arange(len(term.lags))].sum(axis=1)
+
+
 def interpolation_error(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> float:
     """The largest difference, over rows and members, of the interpolated and exact predictors."""
-    rows = _checked_rows(problem)
+    rows = checked_rows(problem)
     error = np.zeros((len(rows), len(model.intercept)))
     for name, net in model.networks.items():
         term = problem.networks[name]
-        values, where = np.unique(
-            term.scaled.series[term.scaled.positions[rows]], return_inverse=True
-        )
-        exact = evaluate(net, values, term.lags)[where, np.arange(len(term.lags))].sum(axis=1)
-        error += _interpolated(net, term, nodes[name], rows) - exact
+        error += interpolated(net, term, nodes[name], rows) - exact(net, term, rows)
     return float(np.abs(error).max())

@@ -30,7 +30,9 @@ effects <- function(model, exposure, grid, reference) {
   # summary() sorts the grid, and drops what lies outside Xrange.
   values <- sort(unique(c(grid, reference)))
   model$Xrange <- range(model$Xrange, values)
-  result <- summary(model, pred.at = values, cenval = reference, verbose = FALSE)
+  # dlmtree has a generic of its own by this name, which base R's does not dispatch to.
+  summarise <- get("summary", asNamespace("dlmtree"))
+  result <- summarise(model, pred.at = values, cenval = reference, verbose = FALSE)
   rows <- match(grid, values)
   curve <- result$cumulative.effect[rows, ]
   pick <- function(table) table[rows, , drop = FALSE]

@@ -10,6 +10,7 @@ from estimators.dlnam.cpu.terms import NetworkTerm, Rows
 from estimators.dlnam.estimator import DLNAM, MAX_NODES
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import Single
+from estimators.dlnam.predictor import checked_rows, exact
 from estimators.dlnam.problem import Problem
 from estimators.dlnam.schedule import Batch
 
@@ -96,13 +97,18 @@ class TunedForm:
     def update(self, rate: float) -> None:
         self.optimiser.step(rate)
 
+    def _error(self, term: NetworkTerm) -> float:
+        """Between nodes a smooth network errs most at the midpoints; a kinked one errs anywhere."""
+        if term.data.layout.activation != "capped-relu":
+            return term.midpoint_error()
+        rows = checked_rows(self.problem)
+        return float(np.abs(term.forward(rows).T - exact(term.net, term.data, rows)).max())
+
     def refine(self) -> None:
         if self.tolerance is None:
             return
         for name, term in self.terms.items():
-            # At kinks the errors differ in sign, so their absolute sum overstates a row's error.
-            allowed = self.tolerance * (2 if term.data.layout.activation == "capped-relu" else 1)
-            while term.count < MAX_NODES and term.midpoint_error() > allowed:
+            while term.count < MAX_NODES and self._error(term) > self.tolerance:
                 count = term.count + 4 if term.count < 64 else padded(term.count * 5 // 4)
                 count = min(count, MAX_NODES)
                 term = NetworkTerm(term.net, term.data, count, self.settings.roughness)

@@ -29,7 +29,7 @@ def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -
     """Interpolate a table (nodes, lags, columns) and sum over each row's lags: (rows, columns)."""
     nodes, lags, columns = table.shape
     c = zeros(len(scheme.to_coefficients), lags, padded(columns))
-    c[..., :columns] = (scheme.to_coefficients @ table.reshape(nodes, -1)).reshape(
+    c[..., :columns] = (scheme.prefilter @ table.reshape(nodes, -1)).reshape(
         -1, lags, columns
     )
     out = zeros(len(ends), padded(columns))
@@ -66,7 +66,7 @@ class NetworkTerm:
         if rows is not None or not self.overlapping:
             by_lag = table[..., : self.lags].transpose(0, 2, 1)
             return row_sums(by_lag, self.scheme, self.ends if rows is None else self.ends[rows]).T
-        np.dot(self.scheme.to_coefficients, _matrix(table), _matrix(self.c))
+        _matrix(self.c)[:] = self.scheme.prefilter @ _matrix(table)
         lagsums.series_forward(self.c, *self.scheme.by_interval, self.line)
         return self.line[:, self.span if self.unbroken else self.ends]
 
@@ -87,7 +87,7 @@ class NetworkTerm:
                 for member, line in enumerate(self.dline):
                     line[:] = np.bincount(self.ends, slope[member], len(line))
             lagsums.series_backward(self.dline, *scheme.by_interval, self.dc)
-        np.dot(scheme.to_coefficients.T, _matrix(self.dc), _matrix(self.dtable))
+        _matrix(self.dtable)[:] = scheme.prefilter.T @ _matrix(self.dc)
         if self.roughness:
             self.dtable[..., : self.lags] += self.penalty()[1]
         self.networks.backward(self.dtable, self.grads)

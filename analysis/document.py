@@ -1,0 +1,72 @@
+"""A report as one self-contained HTML page, with its tables and figures as files beside it."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+
+from analysis.formats import Table
+from analysis.style import Plot, styled
+
+_LATEX_START = r"""\documentclass{article}
+\usepackage[a4paper,landscape,margin=12mm]{geometry}
+\usepackage{iftex,booktabs,longtable}
+\ifPDFTeX\usepackage[T1]{fontenc}\fi
+\setlength{\LTcapwidth}{\linewidth}
+\begin{document}
+\footnotesize
+"""
+
+
+@dataclass(frozen=True)
+class Section:
+    """Text is a paragraph. A table without rows is left out."""
+
+    title: str
+    items: Sequence[str | Table | Plot] = ()
+    points: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    details: Sequence[Table] = field(default=(), kw_only=True)
+    """Tables that the page shows on request."""
+
+
+def write_document(folder: Path, title: str, lead: str, sections: Sequence[Section]) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    images, written, inputs = {}, set(), []
+    for item in (item for section in sections for item in (*section.items, *section.details)):
+        if isinstance(item, Table) and item.rows:
+            inputs.append(f"\\input{{table-{item.slug}}}\n")
+            for suffix, text in (
+                ("csv", item.csv()),
+                ("md", item.markdown()),
+                ("tex", item.latex()),
+            ):
+                written.add(path := folder / f"table-{item.slug}.{suffix}")
+                path.write_text(text, encoding="utf-8")
+        elif isinstance(item, Plot):
+            png, pdf = (folder / f"figure-{item.slug}.{suffix}" for suffix in ("png", "pdf"))
+            with styled():
+                figure = item.draw()
+                figure.savefig(png)
+                figure.set_layout_engine("none")
+                figure.savefig(pdf, metadata={"CreationDate": None})
+            images[item.slug] = base64.b64encode(png.read_bytes()).decode()
+            written |= {png, pdf}
+    (folder / "tables.tex").write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
+
+    # What an earlier report wrote would otherwise pass for part of this one.
+    record = folder / ".files"
+    earlier = record.read_text(encoding="utf-8").splitlines() if record.exists() else []
+    for stale in {folder / Path(name).name for name in earlier if name} - written:
+        stale.unlink(missing_ok=True)
+    record.write_text("".join(f"{path.name}\n" for path in sorted(written)), encoding="utf-8")
+
+    source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = folder / "index.html"
+    page.write_text(
+        template.render(title=title, lead=lead, sections=sections, images=images), encoding="utf-8"
+    )
+    return page

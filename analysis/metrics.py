@@ -1,0 +1,95 @@
+"""Performance measures with Monte Carlo standard errors (MCSEs).
+
+`errors` is (R replicates, P grid points). What too few replicates cannot tell is NaN, never 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+ALPHA = 0.05
+
+
+class Measure(NamedTuple):
+    value: float = np.nan
+    mcse: float = np.nan
+
+
+def mean(per_replicate: Array) -> Measure:
+    """The MCSE is sd / sqrt(R)."""
+    count = len(per_replicate)
+    if count < 2:
+        return Measure(float(per_replicate[0])) if count else Measure()
+    return Measure(float(per_replicate.mean()), float(per_replicate.std(ddof=1) / np.sqrt(count)))
+
+
+def rmse(mse: Array) -> Measure:
+    """From each replicate's mean squared error. By the delta method, MCSE(MSE) / (2 RMSE)."""
+    value, mcse = mean(mse)
+    return Measure(float(np.sqrt(value)), float(mcse / (2 * np.sqrt(value))) if value else mcse)
+
+
+def _jackknife(deleted: Array) -> float:
+    return float(np.sqrt((len(deleted) - 1) * deleted.var())) if len(deleted) > 2 else np.nan
+
+
+def bias_and_variance(errors: Array) -> tuple[Measure, Measure]:
+    """Squared bias and variance, averaged over the grid, with delete-one jackknife MCSEs.
+
+    With b the mean error and c = errors - b, deleting replicate r leaves the mean error
+    b - c[r] / (R - 1) and the variance (R V - R mean(c[r]^2) / (R - 1)) / (R - 1): linear time.
+    """
+    count, points = errors.shape
+    if count < 2:
+        return Measure(), Measure()
+    bias = errors.mean(axis=0)
+    centred = errors - bias
+    spread = np.einsum("rp,rp->r", centred, centred) / points
+    alignment = np.einsum("rp,p->r", centred, bias) / points
+    bias2, variance = float(np.mean(bias**2)), float(spread.mean())
+    deleted_bias2 = bias2 - 2 * alignment / (count - 1) + spread / (count - 1) ** 2
+    deleted_variance = count * (variance - spread / (count - 1)) / (count - 1)
+    return Measure(bias2, _jackknife(deleted_bias2)), Measure(
+        variance, _jackknife(deleted_variance)
+    )
+
+
+def interval_score(lower: Array, upper: Array, truth: Array) -> Array:
+    """The width, plus 2 / alpha times the distance by which the interval misses. Lower is better."""
+    return upper - lower + 2 / ALPHA * np.maximum(np.maximum(lower - truth, truth - upper), 0)
+
+
+def rmse_difference(first: Array, second: Array) -> Measure:
+    """RMSE(first) - RMSE(second), from the mean squared errors of the same replicates."""
+    a, b = np.sqrt(mean(first).value), np.sqrt(mean(second).value)
+    influence = first / (2 * a or 1.0) - second / (2 * b or 1.0)
+    return Measure(float(a - b), mean(influence).mcse)
+
+
+def rmse_ratio(first: Array, second: Array) -> Measure:
+    """RMSE(first) / RMSE(second). NaN marks a replicate that only the other one has.
+
+    Its log is half the difference of two log means; the MCSE counts their covariance.
+    """
+    influence, means = np.zeros(len(first)), []
+    for sign, mse in ((1, first), (-1, second)):
+        present = ~np.isnan(mse)
+        means.append(mean(mse[present]).value)
+        count = present.sum()
+        scale = sign / np.sqrt(count * (count - 1)) if count > 1 else np.nan
+        influence[present] += scale * (mse[present] / (means[-1] or np.nan) - 1)
+    ratio = float(np.sqrt(means[0] / (means[1] or np.nan)))
+    return Measure(ratio, ratio * float(np.linalg.norm(influence)) / 2)
+
+
+def independent_ratio(first: Measure, second: Measure) -> Measure:
+    """first / second for two separate studies, by the delta method."""
+    if not (first.value > 0 and second.value > 0):
+        return Measure()
+    ratio = first.value / second.value
+    return Measure(
+        ratio, ratio * float(np.hypot(first.mcse / first.value, second.mcse / second.value))
+    )

@@ -1,0 +1,120 @@
+"""One look for all figures: Okabe and Ito's colours, with markers and dashes that repeat them."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#555555")
+_MARKERS = "osD^vPX<>p*h"
+_DASHES = ("-", "--", ":", "-.")
+DIVERGING = "RdBu_r"
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 5,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 140,
+    "pdf.fonttype": 42,
+    # Names are text, dollar signs and all.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure that is drawn when the report is written. `slug` names its files."""
+
+    slug: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
+
+
+def point(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)], "linestyle": ""}
+
+
+def short(name: str, most: int = 26) -> str:
+    """Variants differ at their ends, so the middle goes."""
+    return name if len(name) <= most else f"{name[: most // 3]}…{name[-(most - most // 3 - 1) :]}"
+
+
+def panel_grid(rows: int, titles: Sequence[str], height: float, **share: Any) -> tuple[Figure, Any]:
+    """Axes (rows, columns), with a title above each column."""
+    figure = Figure(figsize=(max(7.0, 1.6 + 2.2 * len(titles)), 0.9 + rows * height))
+    axes = figure.subplots(rows, len(titles), squeeze=False, **share)
+    for ax, title in zip(axes[0], titles, strict=True):
+        ax.set_title(short(title))
+    for ax in axes.flat:
+        ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    return figure, axes
+
+
+def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
+    """Below the panels, in as many columns as fit; the figure grows to make room."""
+    names = [short(name) for name, _ in entries]
+    width, height = figure.get_size_inches()
+    columns = max(1, min(len(names), int(width / (0.75 + 0.085 * max(map(len, names))))))
+    figure.set_size_inches(width, height + 0.2 * np.ceil(len(names) / columns))
+    handles = [Line2D([], [], **look) for _, look in entries]
+    found = figure.legend(handles, [" "] * len(names), loc="outside lower center", ncols=columns)
+    # matplotlib would drop a label that begins with an underscore.
+    for text, name in zip(found.get_texts(), names, strict=True):
+        text.set_text(name)
+
+
+def log_axis(ax: Axes, which: str) -> None:
+    """With plain numbers, since the style turns mathematical text off."""
+    (ax.set_xscale if which == "x" else ax.set_yscale)("log")
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    if high < 3 * low:
+        axis.set_view_interval(low / 1.7, high * 1.7)
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 3), numticks=6))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def heat_map(ax: Axes, grid: np.ndarray, lags: np.ndarray, values: np.ndarray, **look: Any) -> Any:
+    """`values` is (grid, lags)."""
+    edges = np.r_[lags - 0.5, lags[-1] + 0.5]
+    columns = np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]]
+    ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    return ax.pcolormesh(columns, edges, values.T, rasterized=True, **look)
+
+
+def signed_scale(values: Sequence[np.ndarray]) -> dict[str, Any]:
+    """A diverging scale that is white at zero."""
+    limit = max((float(np.abs(np.nan_to_num(v)).max()) for v in values), default=0.0) or 1.0
+    return {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}

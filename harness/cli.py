@@ -1,0 +1,143 @@
+"""The command line."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import harness
+
+app = typer.Typer(
+    help="Monte Carlo benchmarks of distributed-lag estimators.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path, Option(help="The folder for the results.", metavar="DIR")]
+Folder = Annotated[Path, Argument(help="A results folder.", metavar="DIR")]
+Names = Annotated[str | None, Option(help="Names, separated by commas.", metavar="A,B")]
+Engine = Annotated[str | None, Option(help="auto, r or native.")]
+Address = Annotated[str | None, Option(help="Attach to a Ray cluster: auto or HOST:PORT.")]
+Seed = Annotated[int | None, Option(help="The seed of all randomness.")]
+
+
+def _split(names: str | None) -> list[str] | None:
+    return None if names is None else [name.strip() for name in names.split(",") if name.strip()]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"lagbench {version('lagbench')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Monte Carlo benchmarks of distributed-lag estimators."""
+
+
+@app.command()
+def run(
+    study: Annotated[str, Argument(help="A TOML file, or demo, main, ablation, exu or joint.")],
+    out: Out,
+    replicates: Annotated[int | None, Option(help="Replicates of each DGP.")] = None,
+    dgps: Names = None,
+    estimators: Names = None,
+    seed: Seed = None,
+    engine: Engine = None,
+    cpus: Annotated[int | None, Option(help="Cores for a local run; by default all.")] = None,
+    gpus: Annotated[int | None, Option(help="GPUs for a local run; by default all.")] = None,
+    address: Address = None,
+    wait_for_nodes: Annotated[
+        float, Option(help="Seconds to wait for a missing kind of node.")
+    ] = 120,
+    timeout: Annotated[float | None, Option(help="Seconds that one fit may take.")] = None,
+    gpu_fraction: Annotated[
+        float | None, Option(help="Share of a GPU for a task; 0 for none.")
+    ] = None,
+    retry_failed: Annotated[bool, Option("--retry-failed", help="Try failed fits again.")] = False,
+    target_mcse: Annotated[
+        float | None, Option(help="Add replicates until RMSEs are this precise.")
+    ] = None,
+    max_replicates: Annotated[int, Option(help="The cap for --target-mcse.")] = 1000,
+    report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show what is missing, and project its time.")
+    ] = False,
+) -> None:
+    """Run a study, or as much of it as the folder lacks."""
+    result = harness.run(**locals() | {"dgps": _split(dgps), "estimators": _split(estimators)})
+    raise typer.Exit(result.exit_status)
+
+
+@app.command()
+def report(
+    folder: Folder,
+    single: Annotated[Path | None, Option(help="Single-exposure results to compare with.")] = None,
+) -> None:
+    """Write the report of a results folder."""
+    harness.report(folder, single=single)
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Summarise a running or stopped study."""
+    harness.status(folder)
+
+
+@app.command()
+def replay(
+    folder: Folder,
+    dgp: Annotated[str, Option()],
+    estimator: Annotated[str, Option()],
+    replicate: Annotated[int, Option(help="Replicates count from 0.")],
+) -> None:
+    """Run one fit again in the foreground, with its traceback."""
+    raise typer.Exit(int(harness.replay(**locals()).status != "ok"))
+
+
+@app.command()
+def new(name: Annotated[Path, Argument(help="The folder to make.")]) -> None:
+    """Write a study with an example of each kind of plug-in."""
+    command = ["lagbench", "run", str(harness.new(name)), "--out", str(name / "results")]
+    print(f"Wrote {name}. Try it:\n  {shlex.join(command)}")
+
+
+@app.command()
+def doctor() -> None:
+    """Say what this machine has, and how to get the rest."""
+    harness.doctor()
+
+
+def _put_users_files_last() -> None:
+    """`ray job submit` puts the working directory, and any `cluster.py` there, first on the path."""
+    home = Path(harness.__file__).parent.parent
+    sys.path.sort(key=lambda entry: Path(entry).resolve() == Path.cwd() != home)
+
+
+def main() -> None:
+    _put_users_files_last()
+    try:
+        app(prog_name="lagbench")
+    except ValueError as error:
+        from cluster import ClusterError
+        from dgps import InputError
+
+        if not isinstance(error, InputError | ClusterError):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,22 @@
+# An estimator of your own, in R: a spline of the mean exposure over the lags.
+
+# data has outcome, family, offset, covariates and exposures; each exposure has history (a matrix,
+# rows by lags) and lags. settings holds the other keys of the estimator's table in study.toml.
+fit <- function(data, settings) {
+  history <- data$exposures[[1]]$history
+  basis <- splines::ns(rowMeans(history), df = settings$df)
+  model <- glm(data$outcome ~ basis, family = quasipoisson())
+  list(basis = basis, beta = coef(model)[-1], vcov = vcov(model)[-1, -1], lags = ncol(history))
+}
+
+# exposure is a position in data$exposures. Give estimate and se, or estimate, lower and upper.
+effects <- function(model, exposure, grid, reference) {
+  rows <- sweep(predict(model$basis, grid), 2, predict(model$basis, reference))
+  estimate <- drop(rows %*% model$beta)
+  se <- sqrt(rowSums((rows %*% model$vcov) * rows))
+  spread <- function(x) matrix(x / model$lags, length(grid), model$lags)
+  list(
+    cumulative = list(estimate = estimate, se = se),
+    surface = list(estimate = spread(estimate), se = spread(se))
+  )
+}
