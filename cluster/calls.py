@@ -26,8 +26,12 @@ def _by_value() -> tuple[Callable[..., Any], ...]:
 
     def find(target: str) -> Any:
         import importlib
+        import os
         import sys
 
+        # Ray's processes may have a private HOME; R and numba need the user's own.
+        if home := os.environ.get("LAGBENCH_HOME"):
+            os.environ["HOME"] = home
         module, _, name = target.partition(":")
         if module not in sys.modules:
             unshadow()

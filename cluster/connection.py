@@ -7,7 +7,7 @@ import shutil
 import site
 import socket
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
@@ -84,13 +84,14 @@ def _refuse_second_connection() -> None:
 
 
 @contextmanager
-def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[Mapping[str, str]]:
-    """Ray on this machine, on loopback only. Yields the variables that its workers need."""
+def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
+    """Ray on this machine, on loopback only."""
     with ExitStack() as stack:
         folder = stack.enter_context(_scratch())
         variables = {
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "LAGBENCH_HOME": str(Path.home()),
             "PYTHONUSERBASE": site.getuserbase(),
         }
         stack.enter_context(patch.dict(os.environ, _QUIET | variables))
@@ -101,7 +102,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[Mapping[
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
         _forget_token()
         stack.callback(_forget_token)
-        home, before = str(Path.home()), set(psutil.Process().children())
+        before = set(psutil.Process().children())
         try:
             with patch.dict(os.environ, HOME=str(folder)):
                 ray.init(
@@ -114,7 +115,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[Mapping[
                     log_to_driver=False,
                     _temp_dir=str(folder),
                 )
-            yield {"HOME": home}
+            yield
         finally:
             workers = []
             for child in set(psutil.Process().children()) - before:
@@ -141,20 +142,20 @@ def _check_reachable(address: str) -> None:
 
 
 @contextmanager
-def attached(address: str) -> Iterator[Mapping[str, str]]:
+def attached(address: str) -> Iterator[None]:
     """An existing cluster, which is left running. This machine must be one of its nodes."""
     _check_reachable(address)
     with patch.dict(os.environ, _QUIET):
         import ray
 
         if ray.is_initialized():
-            yield {}
+            yield
             return
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
         except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
             raise ClusterError(f"cannot attach to Ray at {address}: {error}") from None
         try:
-            yield {}
+            yield
         finally:
             ray.shutdown()

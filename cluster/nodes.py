@@ -1,7 +1,6 @@
 """What each node of a cluster offers, kept up to date as nodes come and go."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +24,8 @@ class Node:
 class Nodes:
     """Runs `probe`, a "module:function", once on every node. `known` facts spare the probe."""
 
-    def __init__(self, probe: str, variables: Mapping[str, str], known: Any = None) -> None:
-        self.probe, self.variables, self.known = probe, dict(variables), known
+    def __init__(self, probe: str, known: Any = None) -> None:
+        self.probe, self.known = probe, known
         self.alive: dict[str, Node] = {}
         self._probes: dict[str, Any] = {}
         self._looked = -_LOOK_EVERY
@@ -70,9 +69,5 @@ class Nodes:
         return before != set(self.alive)
 
     def _start_probe(self, key: str) -> Any:
-        task = remote().options(
-            num_cpus=0,
-            label_selector={"ray.io/node-id": key},
-            runtime_env={"env_vars": self.variables},
-        )
+        task = remote().options(num_cpus=0, label_selector={"ray.io/node-id": key})
         return task.remote(self.probe)

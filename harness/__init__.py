@@ -7,6 +7,9 @@ from typing import Any
 _HOMES = {
     "Replay": "replaying",
     "RunResult": "running",
+    "bench_fits": "bench.fits",
+    "bench_scaling": "bench.scaling",
+    "bench_throughput": "bench.throughput",
     "doctor": "environment",
     "new": "scaffold",
     "open_results": "store",
@@ -19,6 +22,9 @@ _HOMES = {
 __all__ = [
     "Replay",
     "RunResult",
+    "bench_fits",
+    "bench_scaling",
+    "bench_throughput",
     "doctor",
     "new",
     "open_results",

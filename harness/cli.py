@@ -56,7 +56,7 @@ def run(
     estimators: Names = None,
     seed: Seed = None,
     engine: Engine = None,
-    cpus: Annotated[int | None, Option(help="Cores for a local run; by default all.")] = None,
+    cpus: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
     gpus: Annotated[int | None, Option(help="GPUs for a local run; by default all.")] = None,
     address: Address = None,
     wait_for_nodes: Annotated[
@@ -118,6 +118,59 @@ def new(name: Annotated[Path, Argument(help="The folder to make.")]) -> None:
 def doctor() -> None:
     """Say what this machine has, and how to get the rest."""
     harness.doctor()
+
+
+bench = typer.Typer(help="Measure speed.", no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(bench, name="bench")
+
+Repeats = Annotated[int, Option(help="Timings of each kind.")]
+Quick = Annotated[bool, Option("--quick", help="Toy sizes, to see that it runs.")]
+
+
+def _numbers(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(item) for item in text.split(",")]
+    except ValueError:
+        raise typer.BadParameter(
+            f"{text!r} is not a list of whole numbers, such as 1,2,4"
+        ) from None
+
+
+@bench.command()
+def fits(
+    out: Out,
+    repeats: Repeats = 4,
+    presets: Annotated[bool, Option(help="Time DLNAM's slower presets too.")] = True,
+    quick: Quick = False,
+) -> None:
+    """One fit on one core: each fast form against the slow one."""
+    harness.bench_fits(**locals())
+
+
+@bench.command()
+def scaling(
+    out: Out,
+    estimators: Names = None,
+    engine: Engine = None,
+    repeats: Repeats = 3,
+    quick: Quick = False,
+) -> None:
+    """Fit time against the number of exposures, rows and lags."""
+    harness.bench_scaling(**locals() | {"estimators": _split(estimators)})
+
+
+@bench.command()
+def throughput(
+    out: Out,
+    workers: Annotated[str | None, Option(help="Numbers of workers, such as 1,2,4.")] = None,
+    address: Address = None,
+    cores: Annotated[str, Option(help="Numbers of cores to project for.")] = "2,8,64,512",
+    repeats: Repeats = 3,
+    trivial_fits: Annotated[int, Option(help="Fits for measuring the overhead.")] = 20_000,
+    quick: Quick = False,
+) -> None:
+    """Fits an hour against the number of workers, and the harness's own cost."""
+    harness.bench_throughput(**locals() | {"workers": _numbers(workers), "cores": _numbers(cores)})
 
 
 def _put_users_files_last() -> None:

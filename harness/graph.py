@@ -1,5 +1,6 @@
 """The task graph on Ray: draws feed fits, and fits stream their rows to the driver."""
 
+import math
 import pickle
 import time
 from collections import Counter, OrderedDict
@@ -15,7 +16,7 @@ from cluster.calls import remote
 from cluster.nodes import Nodes
 from estimators import Needs
 from harness import tasks
-from harness.fitting import ONE_THREAD, Outcome, clip
+from harness.fitting import Outcome, clip
 from harness.interrupts import Interrupts
 from harness.placement import Placement, obstacle, place
 from harness.plan import Job, Lane, Plan
@@ -51,10 +52,11 @@ class Graph:
         writer: Writer,
         interrupts: Interrupts,
         patience: float,
+        most_tasks: int | None,
     ) -> None:
         self.file, self.assignments, self.nodes = file, assignments, nodes
         self.writer, self.interrupts, self.patience = writer, interrupts, patience
-        self.variables = ONE_THREAD | nodes.variables
+        self.most_tasks = most_tasks or math.inf
         self._placements: dict[Needs, Placement] = {}
         self._tasks: dict[tuple[Placement, bool], Any] = {}
 
@@ -101,14 +103,12 @@ class Graph:
     def _task(self, placement: Placement, streaming: bool) -> Any:
         if (placement, streaming) not in self._tasks:
             function = remote(streaming, _R_WORKER_TASKS if placement.in_r else 0)
-            self._tasks[placement, streaming] = function.options(
-                **placement.options(self.variables)
-            )
+            self._tasks[placement, streaming] = function.options(**placement.options())
         return self._tasks[placement, streaming]
 
     def _submit(self) -> None:
         anywhere = self._placement(Needs())
-        while len(self.running) < _TASKS_PER_SLOT * anywhere.slots:
+        while len(self.running) < min(_TASKS_PER_SLOT * anywhere.slots, self.most_tasks):
             load = Counter(item.placement for item in self.running)
             job = self.plan.take(
                 lambda needs, load=load: (  # type: ignore[misc]

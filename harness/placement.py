@@ -7,6 +7,7 @@ from typing import Any
 from cluster.nodes import Node, Nodes
 from estimators import Needs
 from estimators.rbridge.probe import RStatus
+from harness.fitting import ONE_THREAD
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,13 @@ class Placement:
     selector: str | None
     slots: int
 
-    def options(self, variables: dict[str, str]) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         # Ray never gives a worker tasks from two environments, which keeps R apart from torch.
         pool = {"LAGBENCH_WORKER": "r" if self.in_r else "python"}
         return {
             "num_cpus": 1,
             "num_gpus": self.gpus,
-            "runtime_env": {"env_vars": variables | pool},
+            "runtime_env": {"env_vars": ONE_THREAD | pool},
             "label_selector": {"ray.io/node-id": self.selector} if self.selector else None,
         }
 

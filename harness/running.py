@@ -47,6 +47,7 @@ class RunResult:
     failed: int = 0
     missing: int = 0
     interrupted: bool = False
+    writing_seconds: float = 0.0
     problems: list[str] = field(default_factory=list)
 
     @property
@@ -89,8 +90,8 @@ def run(
         target_mcse=target_mcse,
         max_replicates=max_replicates,
     )
-    if options.address and (cpus, gpus) != (None, None):
-        raise InputError("--cpus and --gpus size a local run; a cluster's nodes have their own.")
+    if options.address and gpus is not None:
+        raise InputError("--gpus is for a local run; a cluster's nodes declare their own.")
     loaded = load_study(
         study,
         replicates=replicates,
@@ -139,13 +140,13 @@ class _Session:
         if self.nodes is None:
             options, known = self.options, None
             if options.address:
-                variables = self.stack.enter_context(connection.attached(options.address))
+                self.stack.enter_context(connection.attached(options.address))
             else:
                 uses_r = any(needs.r_packages is not None for needs in self.sweep.needs.values())
                 status = r_status() if uses_r else RStatus("R is not needed")
                 known = {"lagbench": version("lagbench"), "r": asdict(status)}
-                variables = self.stack.enter_context(connection.local(options.cpus, options.gpus))
-            self.nodes = Nodes(_PROBE, variables, known)
+                self.stack.enter_context(connection.local(options.cpus, options.gpus))
+            self.nodes = Nodes(_PROBE, known)
             self.nodes.settle()
             for node in self.nodes.alive.values():
                 if reason := unusable(node):
@@ -173,7 +174,7 @@ class _Session:
         with self.stack:
             self.say(*filter(None, self._prepare(retry_failed)[:1]))
             cores = self.options.cpus
-            if self.options.address:
+            if self.options.address and not cores:
                 cores = int(sum(node.cpus for node in self._connect().alive.values()))
         if not self.quiet:
             print(describe_projection(self.sweep, self.sweep.plan(self.asked), cores))
@@ -243,14 +244,18 @@ class _Session:
         from harness.graph import Graph
 
         patience = self.options.wait_for_nodes if self.options.address else 0.0
+        most = self.options.cpus if self.options.address else None
         bar = progress.Progress(total, self.quiet)
-        graph = Graph(self.sweep.file, self.sweep.assignment, nodes, writer, interrupts, patience)
+        graph = Graph(
+            self.sweep.file, self.sweep.assignment, nodes, writer, interrupts, patience, most
+        )
         try:
             self.result.problems += graph.run(plan, bar)
         finally:
             bar.close()
             self.result.computed += total - sum(cell.left for cell in plan.cells.values())
             writer.flush()
+            self.result.writing_seconds = writer.seconds
         self.result.problems += [
             f"{name!r} was stopped on {dgp!r}: it failed {HOPELESS} times and never succeeded."
             for (dgp, name), cell in plan.cells.items()

@@ -133,7 +133,7 @@ class Writer:
         self.folder, self.parts = folder, found.sound
         self._fits: list[pa.RecordBatch] = []
         self._errors: list[pa.RecordBatch] = []
-        self._since, self._bytes = 0.0, 0
+        self._since, self._bytes, self.seconds = 0.0, 0, 0.0
         for name in ("fits", "errors"):
             (folder / name).mkdir(exist_ok=True)
             for path in (folder / name).glob(f"{TEMPORARY}*"):
@@ -185,9 +185,11 @@ class Writer:
 
     def flush(self) -> None:
         if self._fits:
+            start = time.monotonic()
             fits, errors = pa.Table.from_batches(self._fits), pa.Table.from_batches(self._errors)
             self.parts.append(write_part(self.folder, fits, errors))
             self._fits, self._errors, self._bytes = [], [], 0
+            self.seconds += time.monotonic() - start
 
     def compact(self) -> None:
         """Merge small parts, of which a slow study writes one every few seconds."""

@@ -25,6 +25,11 @@ MAX_VARIANTS = 200
 MAX_FITS = 5_000_000
 MAX_NAME = 120
 
+_REGISTRIES: dict[Kind, Mapping[str, Any]] = {
+    "dgp": dgp_registry.BUILT_IN,
+    "estimator": estimator_registry.BUILT_IN,
+}
+
 Engine = Literal["auto", "r", "native"]
 
 
@@ -148,7 +153,7 @@ def components(
     common: Mapping[str, Any] | None = None,
 ) -> tuple[Component, ...]:
     """Each name is a table of the file, a built-in, or one variant of either."""
-    built_in = (dgp_registry if kind == "dgp" else estimator_registry).BUILT_IN
+    built_in = _REGISTRIES[kind]
     found: dict[str, Component] = {}
     for name in names:
         base = name if name in tables else name.partition("[")[0]
@@ -185,14 +190,15 @@ def load_study(study: str | Path, **overrides: Any) -> Study:
     path = find(study)
     content = {"name": path.stem} | read_toml(path)
     file = StudyFile(**content | {k: v for k, v in overrides.items() if v is not None})
-    for kind, tables, built_in in (
-        ("dgp", file.dgp, dgp_registry.BUILT_IN),
-        ("estimator", file.estimator, estimator_registry.BUILT_IN),
-    ):
+    for kind, built_in in _REGISTRIES.items():
+        tables = getattr(file, kind)
         for name, table in tables.items():
             if "use" not in table and name not in built_in:
                 advice = " A table with a name of your own needs the key 'use'."
                 raise InputError(f"[{kind}.{name}]: " + unknown(kind, name, built_in) + advice)
+            # A built-in's table is checked even if this run leaves it out; a plug-in is not run.
+            if table.get("use", name) in list(built_in):
+                components(kind, [name], tables, path.parent)
     result = Study(
         file,
         components("dgp", file.dgps, file.dgp, path.parent, file.data),

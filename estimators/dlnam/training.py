@@ -29,16 +29,20 @@ Form = TunedForm | AutogradForm
 
 def train(
     form: Form, settings: DLNAM, problem: Problem, rngs: Sequence[np.random.Generator]
-) -> None:
+) -> float:
+    """Returns the mean number of nodes over the steps and the terms."""
+    used: list[int] = []
     draws = zip(*(batches(settings, problem, rng) for rng in rngs), strict=True)
     for step, (rate, draw) in enumerate(
         zip(learning_rates(settings, problem.n), draws, strict=True)
     ):
         if step % _REFINE_EVERY == 0:
             form.refine()
+            used += form.nodes.values()
         form.gradients(draw)
         form.update(rate)
     form.finish()
+    return sum(used) / max(len(used), 1)
 
 
 def _is_tuned(settings: DLNAM, problem: Problem, device: str) -> bool:
@@ -98,7 +102,7 @@ def _fit_together(
     rngs = [np.random.default_rng(seed) for seed in seeds]
     models = [Ensemble(problem, settings, rng) for problem, rng in zip(problems, rngs, strict=True)]
     form = _form(models, problems, settings, device, nodes)
-    train(form, settings, problems[0], rngs)
+    mean_nodes = train(form, settings, problems[0], rngs)
 
     fits: list[Fitted] = []
     for model, problem, seed in zip(models, problems, seeds, strict=True):
@@ -111,6 +115,11 @@ def _fit_together(
                 fits += _fit_together(settings, [problem], [seed], device, finer, refits + 1)
                 continue
             warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
-        record = {"nodes": form.nodes, "interpolation_error": error, "refits": refits}
+        record = {
+            "nodes": form.nodes,
+            "mean_nodes": mean_nodes,
+            "interpolation_error": error,
+            "refits": refits,
+        }
         fits.append(FittedDLNAM(model, problem, settings, form.nodes, record))
     return fits

@@ -29,9 +29,7 @@ def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -
     """Interpolate a table (nodes, lags, columns) and sum over each row's lags: (rows, columns)."""
     nodes, lags, columns = table.shape
     c = zeros(len(scheme.to_coefficients), lags, padded(columns))
-    c[..., :columns] = (scheme.prefilter @ table.reshape(nodes, -1)).reshape(
-        -1, lags, columns
-    )
+    c[..., :columns] = (scheme.prefilter @ table.reshape(nodes, -1)).reshape(-1, lags, columns)
     out = zeros(len(ends), padded(columns))
     lagsums.rows_forward(c, ends, scheme.first, scheme.weights, out)
     return out[:, :columns]

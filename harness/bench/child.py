@@ -1,0 +1,72 @@
+"""The process in which one timing is taken: a request on standard input, JSON on standard output."""
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+from harness.components import Component
+from harness.fitting import run_fits
+from harness.scenarios import survey
+from harness.study import StudyFile
+from harness.tasks import draw, warmed_up
+
+
+def time_fits(request: dict[str, Any]) -> dict[str, Any]:
+    name = request["estimator"]
+    estimator = warmed_up(
+        Component("estimator", name, name, request["settings"], engine=request["engine"])
+    )
+    file = StudyFile(name="bench", replicates=1, dgps=request["dgps"], estimators=[name])
+    seconds, diagnostics = [], []
+    for repeat in range(request["repeats"]):
+        dgp = file.dgps[repeat % len(file.dgps)]
+        component = Component("dgp", dgp, dgp, request["data"])
+        targets = survey(component, file)[0].targets
+        (outcome,) = run_fits(estimator, [draw(component, 0, repeat)], [repeat], targets)
+        if outcome.error:
+            sys.exit(outcome.error)
+        seconds.append(outcome.seconds)
+        diagnostics.append(json.loads(outcome.diagnostics or "{}"))
+    return {"seconds": seconds, "diagnostics": diagnostics}
+
+
+def time_direct_steps(request: dict[str, Any]) -> dict[str, Any]:
+    import numpy as np
+
+    from estimators.dlnam.estimator import DLNAM
+    from estimators.dlnam.model import Ensemble
+    from estimators.dlnam.portable import AutogradForm
+    from estimators.dlnam.problem import prepare
+    from estimators.dlnam.schedule import Batch
+
+    settings = DLNAM(**request["settings"])
+    problem = prepare(draw(Component("dgp", "dgp1", "dgp1", request["data"]), 0, 0), settings)
+    model = Ensemble(problem, settings, np.random.default_rng(0))
+    form, seconds = AutogradForm([model], [problem], settings, "cpu"), []
+    for _ in range(request["repeats"]):
+        start = time.perf_counter()
+        form.gradients([Batch()])
+        form.update(settings.learning_rate)
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": seconds}
+
+
+def time_floor(request: dict[str, Any]) -> dict[str, Any]:
+    from estimators.dlnam.cpu.floor import floor
+    from estimators.dlnam.estimator import DLNAM
+
+    return floor(DLNAM(**request["settings"]), request["rows"], request["lags"], request["nodes"])
+
+
+if __name__ == "__main__":
+    asked = json.load(sys.stdin)
+    answer = {"fits": time_fits, "direct": time_direct_steps, "floor": time_floor}[asked["task"]](
+        asked
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(
+        "\n"
+        + json.dumps(answer | {"megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)})
+    )

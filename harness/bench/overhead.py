@@ -1,0 +1,69 @@
+"""The harness's own cost: trivial fits against as many bare Ray tasks."""
+
+import threading
+import time
+from pathlib import Path
+
+import psutil
+
+from harness.running import run
+
+_ESTIMATOR = """
+import numpy as np
+from estimators import Effects, Estimate, Estimator, Fitted
+
+class Zero(Fitted):
+    def effects(self, exposure, grid, reference):
+        curve, surface = np.zeros(len(grid)), np.zeros((len(grid), 3))
+        return Effects(Estimate.normal(curve, curve), Estimate.normal(surface, surface))
+
+class Trivial(Estimator):
+    def fit(self, data, seed):
+        return Zero()
+"""
+
+_STUDY = """
+replicates = 1
+dgps = ["dgp1"]
+estimators = ["trivial"]
+grid = "0:40:4"
+data = { n = 50, max_lag = 2 }
+estimator.trivial.use = "trivial.py"
+"""
+
+
+def measure_overhead(scratch: Path, count: int) -> dict[str, float]:
+    """On the Ray that this process is connected to. The fits are drawn, scored and stored."""
+    import ray
+
+    (scratch / "trivial.py").write_text(_ESTIMATOR)
+    (study := scratch / "trivial.toml").write_text(_STUDY)
+    run(study, scratch / "warm", replicates=200, address="auto", report=False, quiet=True)
+
+    memory, finished = [], threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.05):
+            memory.append(psutil.Process().memory_info().rss / 2**20)
+
+    threading.Thread(target=watch, daemon=True).start()
+    start = time.perf_counter()
+    try:
+        run(study, scratch / "trivial", replicates=count, address="auto", report=False, quiet=True)
+    finally:
+        finished.set()
+    ours = time.perf_counter() - start
+
+    bare = ray.remote(lambda: None)
+    ray.get([bare.remote() for _ in range(200)])
+    start = time.perf_counter()
+    ray.get([bare.remote() for _ in range(count)])
+    theirs = time.perf_counter() - start
+    return {
+        "fits": count,
+        "seconds": ours,
+        "bare_task_seconds": theirs,
+        "ratio": ours / theirs,
+        **{f"driver_mb_at_{q}_percent": memory[(len(memory) - 1) * q // 100] for q in (25, 50, 75)},
+        "driver_mb_peak": max(memory),
+    }

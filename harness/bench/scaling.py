@@ -1,0 +1,84 @@
+"""How a fit's time grows with the number of exposures, of rows and of lags."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from analysis import style
+from analysis.document import Section
+from dgps.settings import InputError, unknown
+from harness.bench.timing import FIVE, Bench, as_table, installed_engines, make_folder, publish
+
+_LABELS = {"exposures": "Exposures", "n": "Rows", "max_lag": "Last lag"}
+
+
+def _figure(frame: pd.DataFrame, axis: str) -> Figure:
+    figure, axes = style.panel_grid(1, ["Seconds for a fit", "Relative to the smallest"], 2.8)
+    names, keys = list(dict.fromkeys(frame.estimator)), []
+    for (name, engine), own in frame.groupby(["estimator", "engine"], sort=False):
+        look = style.point(names.index(name)) | {"linestyle": "-" if engine == "native" else "--"}
+        keys.append((f"{name} ({engine})", look))
+        for ax, unit in zip(axes[0], (1.0, own["median"].iloc[0]), strict=True):
+            middle, low, high = (
+                own[column].to_numpy() / unit for column in ("median", "min", "max")
+            )
+            ax.errorbar(own["size"], middle, [middle - low, high - middle], **look)
+    for ax in axes[0]:
+        style.log_axis(ax, "y")
+        ax.set(xlabel=_LABELS[axis], xticks=sorted(set(frame["size"])))
+    style.legend(figure, keys)
+    return figure
+
+
+def bench_scaling(
+    out: str | Path,
+    *,
+    estimators: Sequence[str] | None = None,
+    engine: str | None = None,
+    repeats: int = 3,
+    quick: bool = False,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """Time fits of the joint DGP's first exposures, on `engine` or on every installed one."""
+    bench = Bench(repeats=repeats, quick=quick, quiet=quiet)
+    if engine not in (None, "auto", "native", "r"):
+        raise InputError(unknown("engine", engine, ("auto", "native", "r")))
+    pairs = [
+        (name, found)
+        for name in estimators or FIVE
+        for found in installed_engines(name)
+        if engine in (None, "auto", found)
+    ]
+    if not pairs:
+        raise InputError(
+            f"none of those estimators runs on engine {engine!r} here; see lagbench doctor."
+        )
+    folder = make_folder(out)
+    axes = {
+        "exposures": (1, 2, 3, 4),
+        "n": (bench.rows(), bench.rows(50_000)),
+        "max_lag": (14, 30, 60),
+    }
+    smallest, rows = {axis: sizes[0] for axis, sizes in axes.items()}, []
+    for name, found in pairs:
+        base = bench.time(name, found, ["joint"], **smallest)
+        for axis, sizes in axes.items():
+            for size in sizes:
+                data = smallest | {axis: size}
+                timing = base if data == smallest else bench.time(name, found, ["joint"], **data)
+                key = {"axis": axis, "estimator": name, "engine": found, "size": size}
+                rows.append(key | timing.columns() | {"relative": timing.median / base.median})
+    frame, sections = pd.DataFrame(rows), []
+    for axis, label in _LABELS.items():
+        own = frame[frame.axis == axis].drop(columns="axis")
+        caption = (
+            "Construction, fitting, intervals and effects, without data generation or start-up."
+        )
+        plot = style.Plot(axis, "Median and range of the repeats.", partial(_figure, own, axis))
+        table = as_table(axis, f"Seconds on one core, by {label.lower()}", caption, own)
+        sections.append(Section(label, [plot, table]))
+    publish(bench, folder, "scaling", {"scaling": frame}, sections)
+    return frame

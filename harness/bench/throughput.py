@@ -1,0 +1,141 @@
+"""Fits an hour against the number of workers, and where the rest of their time goes."""
+
+import tempfile
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from analysis import style
+from analysis.document import Section
+from cluster import connection
+from dgps import InputError
+from harness.bench.overhead import measure_overhead
+from harness.bench.timing import Bench, as_table, make_folder, publish, spread
+from harness.projection import projected_seconds
+from harness.running import run
+from harness.store import open_results
+
+# QBIC is left out: its recorded time includes a search that it shares with QAIC.
+_ESTIMATORS = ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm")
+_MAIN_FITS = 800
+
+
+def _write_study(bench: Bench, scratch: Path) -> Path:
+    lines = ['replicates = 1\nengine = "native"\ndgps = ["dgp1", "dgp2", "dgp3", "dgp4"]']
+    lines += [f"estimators = {list(_ESTIMATORS)}", f"data.n = {bench.rows()}"]
+    for name in _ESTIMATORS:
+        lines += [
+            f"estimator.{name}.{key} = {value}" for key, value in bench.settings(name).items()
+        ]
+    (path := scratch / "throughput.toml").write_text("\n".join(lines))
+    return path
+
+
+def _one_run(study: Path, folder: Path, workers: int) -> tuple[dict[str, float], pd.DataFrame]:
+    """Each worker gets the same amount of work. The clock starts with the first fit."""
+    result = run(
+        study, folder, replicates=workers, address="auto", cpus=workers, report=False, quiet=True
+    )
+    if result.interrupted:
+        raise KeyboardInterrupt
+    if result.exit_status:
+        raise ChildProcessError(
+            f"the benchmark's study did not finish. {' '.join(result.problems)}"
+        )
+    fits = open_results(folder).fits.select(["estimator", "seconds", "finished"]).to_pandas()
+    ends = (fits.finished - fits.finished.min()).dt.total_seconds()
+    span = ends.max() - (ends - fits.seconds).min()
+    shares = {
+        "fitting": fits.seconds.sum() / (workers * span),
+        "writing": result.writing_seconds / span,
+    }
+    return {"rate": 3600 * len(fits) / span, **shares}, fits
+
+
+def _figure(frame: pd.DataFrame) -> Figure:
+    figure, axes = style.panel_grid(1, ["Fits an hour", "Parallel efficiency"], 2.6)
+    (left, right), look = axes[0], style.point(0) | {"linestyle": "-"}
+    rate = frame["median"]
+    left.plot(frame.workers, frame.workers * rate.iloc[0] / frame.workers.iloc[0], **style.GUIDE)
+    left.errorbar(frame.workers, rate, [rate - frame["min"], frame["max"] - rate], **look)
+    right.axhline(1, **style.GUIDE)
+    right.plot(frame.workers, frame.efficiency, **look)
+    for ax in (left, right):
+        ax.set(xlabel="Workers", xticks=frame.workers, ylim=(0, 1.1 * ax.get_ylim()[1]))
+    return figure
+
+
+def bench_throughput(
+    out: str | Path,
+    *,
+    workers: Sequence[int] | None = None,
+    address: str | None = None,
+    cores: Sequence[int] = (2, 8, 64, 512),
+    repeats: int = 3,
+    trivial_fits: int = 20_000,
+    quick: bool = False,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """Run a slice of the main study on each number of `workers`; project its time on `cores`."""
+    bench = Bench(repeats=repeats, quick=quick, quiet=quiet)
+    if min([*(workers or ()), *cores]) < 1 or not 1 <= trivial_fits <= 100_000:
+        raise InputError(
+            "--workers and --cores must be at least 1, and --trivial-fits 1 to 100,000."
+        )
+    ray_session = connection.attached(address) if address else connection.local()
+    with ray_session, tempfile.TemporaryDirectory() as name:
+        import ray
+
+        scratch, most = Path(name), int(ray.cluster_resources().get("CPU", 0))
+        counts = sorted(set(workers or [*(2**k for k in range(most.bit_length())), most]))
+        if not 1 <= counts[-1] <= most:
+            raise InputError(f"{counts[-1]} workers were asked for, and Ray has {most} CPUs.")
+        folder, study = make_folder(out), _write_study(bench, scratch)
+        _one_run(study, scratch / "warm-up", counts[-1])
+        rows = []
+        for count in counts:
+            runs = [_one_run(study, scratch / f"{count}-{k}", count) for k in range(repeats)]
+            shares = {
+                k: float(np.median([found[k] for found, _ in runs])) for k in ("fitting", "writing")
+            }
+            shares["scheduling_and_idle"] = 1 - shares["fitting"]
+            rows.append(
+                {"workers": count, **spread([found["rate"] for found, _ in runs]), **shares}
+            )
+        overhead = pd.DataFrame(
+            [measure_overhead(scratch, trivial_fits // (20 if quick else 1) or 1)]
+        )
+
+    frame = pd.DataFrame(rows)
+    frame["efficiency"] = frame["median"] / frame.workers / (frame["median"][0] / frame.workers[0])
+    times = pd.concat(fits for _, fits in runs).groupby("estimator").seconds.mean()
+    minutes = [projected_seconds([(_MAIN_FITS, t) for t in times], count) / 60 for count in cores]
+    projection = pd.DataFrame({"cores": cores, "projected_minutes": minutes})
+    about = (
+        "Fitting, and scheduling and idle, are shares of the workers' time. Writing is the share of "
+        "the driver's time, and overlaps the fits."
+    )
+    listed = overhead.melt(var_name="quantity").replace("_", " ", regex=True)
+    items = [
+        style.Plot("throughput", "Median and range of the repeats.", partial(_figure, frame)),
+        as_table("throughput", "Fits an hour", about, frame),
+        as_table(
+            "overhead",
+            "Trivial fits against bare Ray tasks",
+            "Each has 50 rows, 3 lags and 11 grid points.",
+            listed,
+        ),
+        as_table(
+            "projection",
+            "Projection for the main study",
+            "From these fit times; not a measurement.",
+            projection,
+        ),
+    ]
+    frames = {"throughput": frame, "overhead": overhead, "projection": projection}
+    publish(bench, folder, "throughput", frames, [Section("Throughput", items)])  # type: ignore[arg-type]
+    return frame

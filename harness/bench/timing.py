@@ -1,0 +1,165 @@
+"""Timing fits, each kind in a fresh one-thread process, and writing a benchmark's report."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+from pydantic import Field
+
+from analysis.document import Section, write_document
+from analysis.formats import Table, frame_to_csv
+from dgps.settings import InputError, Settings
+from estimators import get_estimator
+from estimators.rbridge.probe import r_status
+from harness.fitting import ONE_THREAD
+from harness.manifest import versions
+from harness.progress import say
+from harness.projection import available_cores
+
+FIVE = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
+
+_QUICK = {
+    "DLNAM": {"epochs": 5},
+    "DLNM": {"max_df": 3},
+    "PDLNM": {"value_df": 4, "lag_df": 4},
+    "TDLNM": {"burn": 10, "iterations": 40},
+}
+
+
+class Bench(Settings):
+    """`quick` shrinks every size and budget: it shows that a benchmark runs, and measures little."""
+
+    repeats: int = Field(ge=1, le=1000)
+    quick: bool
+    quiet: bool
+
+    @classmethod
+    def owner(cls) -> str:
+        return "bench"
+
+    def settings(self, estimator: str) -> dict[str, Any]:
+        return _QUICK[type(get_estimator(estimator)).__name__] if self.quick else {}
+
+    def rows(self, full: int = 5000) -> int:
+        return full // 20 if self.quick else full
+
+    def time(self, estimator: str, engine: str, dgps: Sequence[str], **data: int) -> "Timing":
+        """Repeat k fits replicate k of the next of `dgps`."""
+        data = {"n": self.rows()} | data
+        request = {"estimator": estimator, "engine": engine, "dgps": list(dgps), "data": data}
+        timing = Timing(
+            **ask("fits", **request, settings=self.settings(estimator), repeats=self.repeats)
+        )
+        if not self.quiet:
+            sizes = ", ".join(f"{key} {value}" for key, value in data.items())
+            say(f"{estimator} ({engine}; {sizes}): {timing.median:.3g} s")
+        return timing
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: list[float]
+    megabytes: float
+    diagnostics: list[Any] = field(default_factory=list)
+
+    @property
+    def median(self) -> float:
+        return float(np.median(self.seconds))
+
+    def columns(self) -> dict[str, float]:
+        return {**spread(self.seconds), "peak_mb": self.megabytes}
+
+
+def spread(values: Sequence[float]) -> dict[str, float]:
+    return {
+        "repeats": len(values),
+        "median": float(np.median(values)),
+        "min": min(values),
+        "max": max(values),
+    }
+
+
+def ask(task: str, **request: Any) -> Any:
+    child = subprocess.run(
+        [sys.executable, "-P", "-m", "harness.bench.child"],
+        input=json.dumps({"task": task, **request}),
+        env=os.environ | ONE_THREAD,
+        capture_output=True,
+        text=True,
+    )
+    if child.returncode:
+        cause = (child.stderr.strip().splitlines() or ["it was killed"])[-1]
+        raise ChildProcessError(f"timing {request.get('estimator', task)} failed: {cause}")
+    return json.loads(child.stdout.splitlines()[-1])
+
+
+def installed_engines(estimator: str) -> list[str]:
+    return [
+        engine
+        for engine, variant in get_estimator(estimator).engines().items()
+        if engine != "r" or not r_status().lacks(variant.needs().r_packages or ())
+    ]
+
+
+def make_folder(out: str | Path) -> Path:
+    folder = Path(out).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+    return folder
+
+
+def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> Table:
+    def show(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return "" if pd.isna(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+    labels = sum(not pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes)
+    rows = [list(map(show, row)) for row in frame.itertuples(index=False)]
+    return Table(slug, title, caption, [name.replace("_", " ") for name in frame], rows, labels)
+
+
+def _hardware() -> Table:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    facts = {
+        "processor": names[0] if names else platform.processor(),
+        "cores": str(available_cores()),
+        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "R": r_status().packages.get("base", "not available"),
+    }
+    return Table("hardware", "This machine", "", ["", "Found"], list((facts | versions()).items()))
+
+
+def publish(
+    bench: Bench,
+    folder: Path,
+    name: str,
+    frames: dict[str, pd.DataFrame],
+    sections: Iterable[Section],
+) -> None:
+    for stem, frame in frames.items():
+        (folder / f"{stem}.csv").write_text(frame_to_csv(frame), encoding="utf-8")
+    lead = "Warm-up and compilation are outside the timings."
+    lead += " This was a quick run at toy sizes: its figures mean little." * bench.quick
+    shown = list(sections)
+    page = write_document(
+        folder, f"lagbench bench {name}", lead, [*shown, Section("Hardware", [_hardware()])]
+    )
+    if not bench.quiet:
+        tables = [
+            item.text() for section in shown for item in section.items if isinstance(item, Table)
+        ]
+        print("\n\n".join([*tables, f"Report: {page}"]))

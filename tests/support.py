@@ -1,0 +1,88 @@
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dgps import Dataset, Exposure
+
+HERE = Path(__file__).parent
+LAGBENCH = str(Path(sys.executable).with_name("lagbench"))
+GRID = np.arange(41.0)
+
+
+def need(condition, reason):
+    if not condition:
+        (pytest.fail if os.environ.get("LAGBENCH_NO_SKIPS") else pytest.skip)(reason)
+
+
+def need_tools(*names):
+    missing = [name for name in names if not shutil.which(name)]
+    need(not missing, f"needs {missing}")
+
+
+def reference_series(name):
+    table = pd.read_csv(HERE / "data" / f"{name}.csv")
+    exposures = {k: Exposure.from_series(table[k], range(15)) for k in table if k != "y"}
+    return Dataset(table.y[14:].to_numpy(), exposures)
+
+
+def reference(file, series):
+    table = pd.read_csv(HERE / "data" / f"{file}.csv")
+    return table[table.series == series]
+
+
+def fit_effects(estimator, data, grid=GRID, centre=20.0):
+    fitted = estimator.fit(data, 0)
+    return {
+        name: fitted.effects(name, grid, centre) for name in data.exposures
+    }, fitted.diagnostics()
+
+
+def lagbench(*args, expect=0, **options):
+    done = subprocess.run(
+        [LAGBENCH, *map(str, args)], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == expect, done.stdout + done.stderr
+    return done
+
+
+def write_study(folder, estimators, replicates=4, extra="", dgps='["dgp1"]'):
+    """`estimators` maps a name to the body of its table, or to the settings of the toy estimator."""
+    shutil.copy(HERE / "plugins" / "toy.py", folder)
+    lines = [f"replicates = {replicates}", f"dgps = {dgps}", f"estimators = {list(estimators)}"]
+    lines += ['grid = "0:40:4"', "data = { n = 200, max_lag = 3 }", extra]
+    for name, body in estimators.items():
+        lines += [f"[estimator.'{name}']", "" if "use =" in body else 'use = "toy.py:Toy"', body]
+    (path := folder / "study.toml").write_text("\n".join(lines))
+    return path
+
+
+def read(folder, name="fits"):
+    """As a user would, with no help from lagbench."""
+    table = pd.read_parquet(folder / name)
+    keys = [k for k in ("dgp", "estimator", "replicate", "exposure", "target") if k in table]
+    assert not table.duplicated(keys).any()
+    return table.sort_values(keys, ignore_index=True)
+
+
+def assert_same_numbers(first, second):
+    a, b = read(first, "errors"), read(second, "errors")
+    keys = ["dgp", "estimator", "replicate", "exposure", "target"]
+    assert len(a) and a[keys].equals(b[keys])
+    assert read(first)[[*keys[:3], "status"]].equals(read(second)[[*keys[:3], "status"]])
+    for column in ("error", "lower", "upper"):
+        np.testing.assert_array_equal(np.concatenate(a[column]), np.concatenate(b[column]))
+
+
+def wait_until(condition, seconds=180):
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "waited in vain"
+        time.sleep(0.05)
+    return found
