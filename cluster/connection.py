@@ -15,6 +15,8 @@ from unittest.mock import patch
 import psutil
 from filelock import FileLock, Timeout
 
+from cluster.guard import guarded
+
 _PREFIX = "lagbench-"
 _LONGEST_FOLDER = 39
 """Ray puts sockets under its folder, and a socket's whole path may have only 107 bytes."""
@@ -69,13 +71,6 @@ def _forget_token() -> None:
     AuthenticationTokenLoader.instance().reset_cache()
 
 
-def _end(processes: list[psutil.Process]) -> None:
-    """Workers leave a moment after Ray itself, and one stuck in a fit might not."""
-    for process in processes:
-        with suppress(psutil.Error):
-            process.kill()
-
-
 def _refuse_second_connection() -> None:
     import ray
 
@@ -115,14 +110,11 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
                     log_to_driver=False,
                     _temp_dir=str(folder),
                 )
+            started = set(psutil.Process().children()) - before
+            stack.enter_context(guarded(child for child in started if child.name() == "raylet"))
             yield
         finally:
-            workers = []
-            for child in set(psutil.Process().children()) - before:
-                with suppress(psutil.Error):
-                    workers += child.children(recursive=True) if child.name() == "raylet" else []
             ray.shutdown()
-            _end(workers)
 
 
 def _check_reachable(address: str) -> None:

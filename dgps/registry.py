@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dgps import paper
+from dgps import paper, stress, survey
 from dgps.base import DGP
 from dgps.settings import InputError, unknown
 
@@ -12,6 +12,11 @@ BUILT_IN: dict[str, type[DGP]] = {
     "dgp3": paper.DGP3,
     "dgp4": paper.DGP4,
     "joint": paper.Joint,
+    "no-effect": stress.NoEffect,
+    "near-linear": stress.NearLinear,
+    "window": stress.Window,
+    "delayed": stress.Delayed,
+    "malaria": survey.Malaria,
 }
 
 

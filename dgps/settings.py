@@ -14,8 +14,9 @@ class InputError(ValueError):
 def unknown(what: str, given: object, choices: Iterable[str]) -> str:
     """The message for a name that is not among `choices`."""
     names = list(choices)
-    close = get_close_matches(str(given).lower(), names, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    folded = {name.casefold(): name for name in names}
+    close = get_close_matches(str(given).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     return f"unknown {what} {given!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
 
 

@@ -6,6 +6,7 @@ from dgps.settings import InputError, unknown
 from estimators.base import Estimator
 from estimators.dlnam.estimator import DLNAM
 from estimators.dlnm.estimator import DLNM
+from estimators.mixed.estimator import MixedDLNM
 from estimators.pdlnm.estimator import PDLNM
 from estimators.tdlnm.estimator import TDLNM
 
@@ -15,11 +16,13 @@ BUILT_IN: dict[str, Estimator] = {
     "dlnm-qbic": DLNM(criterion="qbic"),
     "pdlnm": PDLNM(),
     "tdlnm": TDLNM(),
+    "dlnm-mixed": MixedDLNM(),
     "dlnam-no-exu": DLNAM(input_layer="linear"),
     "dlnam-no-mixture": DLNAM(subnetworks=1, mixing_start=1.0),
     "dlnam-no-smooth": DLNAM(activation="capped-relu"),
     "dlnam-local-bias": DLNAM(input_layer="local-bias"),
     "dlnam-shared-bias": DLNAM(input_layer="shared-bias"),
+    "dlnam-linearised": DLNAM(linearised=True),
 }
 
 

@@ -49,7 +49,7 @@ def _options(
 
 @app.command()
 def run(
-    study: Annotated[str, Argument(help="A TOML file, or demo, main, ablation, exu or joint.")],
+    study: Annotated[str, Argument(help="A TOML file, or a built-in such as demo or main.")],
     out: Out,
     replicates: Annotated[int | None, Option(help="Replicates of each DGP.")] = None,
     dgps: Names = None,

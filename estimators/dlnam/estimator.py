@@ -1,9 +1,9 @@
 """DLNAM's settings."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dgps import Dataset
 from estimators.base import Estimator, Fitted, Needs
@@ -13,6 +13,8 @@ InputLayer = Literal["concat", "linear", "local-bias", "shared-bias"]
 Activation = Literal["mish", "silu", "capped-relu"]
 
 MAX_NODES = 2048
+KERNEL_NODES = 32
+MAX_KERNEL = 8000
 
 
 class DLNAM(Estimator):
@@ -41,9 +43,23 @@ class DLNAM(Estimator):
     subnetwork_dropout: float = Field(0.0, ge=0, lt=1)
 
     laplace: Literal["joint", "target"] = "joint"
+    linearised: bool = False
+    linearised_precision: float = Field(1.0, ge=1e-3, le=1e6)
 
     form: Literal["auto", "portable", "direct"] = "auto"
     nodes: int | None = Field(None, ge=8, le=MAX_NODES)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.linearised and self.activation == "capped-relu":
+            raise ValueError("'linearised' needs a smooth activation; got 'capped-relu'.")
+        return self
+
+    def refusal(self, data: Dataset) -> str | None:
+        lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_KERNEL // 64
+        if self.linearised and lags > most:
+            return f"{lags} lags are more than the linearised interval's limit of {most}"
+        return None
 
     def needs(self) -> Needs:
         effort = 1 if self.input_layer == "concat" else 6

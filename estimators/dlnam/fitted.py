@@ -1,7 +1,7 @@
 """Effects and intervals of a trained ensemble."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from dgps import Family
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
-from estimators.dlnam.estimator import DLNAM
-from estimators.dlnam.laplace import LastLayerLaplace
+from estimators.dlnam.estimator import DLNAM, KERNEL_NODES
+from estimators.dlnam.laplace import Laplace, mackay_precision
 from estimators.dlnam.lastlayer import LinearTerm, LookupLayer, NetworkLayer
+from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import ample_nodes
 from estimators.dlnam.predictor import predictors
@@ -35,7 +36,9 @@ class FittedDLNAM(Fitted):
             name: max(nodes.get(name, 0), ample_nodes(term))
             for name, term in problem.networks.items()
         }
-        self._laplace: dict[tuple[str, ...], LastLayerLaplace] = {}
+        self._laplace: dict[tuple[str, ...], Laplace] = {}
+        self._surfaces: dict[tuple[str, float, float], LinearisedSurface] = {}
+        self._linearised: dict[tuple[LinearTerm, ...], Laplace] = {}
         family = problem.family
         means = family.mean(predictors(model, problem, self.nodes))
         self.dispersion = 1.0
@@ -45,9 +48,9 @@ class FittedDLNAM(Fitted):
         self.weights = family.variance(means) / self.dispersion
 
     @cached_property
-    def terms(self) -> dict[str, LinearTerm]:
+    def terms(self) -> dict[str, NetworkLayer | LookupLayer]:
         """Cluster effects are left out: the intervals condition on them."""
-        terms: dict[str, LinearTerm] = {
+        terms: dict[str, NetworkLayer | LookupLayer] = {
             name: NetworkLayer(net, self.problem.networks[name], self.nodes[name])
             for name, net in self.model.networks.items()
         }
@@ -56,11 +59,38 @@ class FittedDLNAM(Fitted):
                 terms[name] = LookupLayer(self.model.lookups[name], lookup)
         return terms
 
-    def laplace(self, name: str) -> LastLayerLaplace:
+    def laplace(self, name: str) -> Laplace:
         names = tuple(self.terms) if self.settings.laplace == "joint" else (name,)
         if names not in self._laplace:
-            self._laplace[names] = LastLayerLaplace({k: self.terms[k] for k in names}, self.weights)
+            terms = {k: self.terms[k] for k in names}
+            norm = sum(float(np.sum(term.coefficients**2)) for term in terms.values())
+            rule = partial(mackay_precision, squared_norm=norm)
+            self._laplace[names] = Laplace(terms, self.weights, rule)
         return self._laplace[names]
+
+    def _surface(self, name: str, scaled: Array, precision: float) -> LinearisedSurface:
+        span = np.array([scaled.min(initial=0.0), scaled.max(initial=1.0)])
+        if (key := (name, *span)) not in self._surfaces:
+            count = max(KERNEL_NODES, self.record["nodes"].get(name, self.nodes[name]))
+            information = self.weights.sum(axis=0).max() / precision
+            self._surfaces[key] = LinearisedSurface(
+                self.model.networks[name], self.problem.networks[name], count, span, information
+            )
+        return self._surfaces[key]
+
+    def linearised_variances(self, name: str, grid: Array, reference: float) -> tuple[Array, Array]:
+        """The last-layer approximation, with each surface in it widened to all its parameters."""
+        last_layer, networks = self.laplace(name), self.problem.networks
+        precision = self.settings.linearised_precision * last_layer.precision
+        scaled = networks[name].scale(np.r_[grid, reference])
+        terms: dict[str, LinearTerm] = {k: self.terms[k] for k in last_layer.names}
+        for other in terms.keys() & networks.keys() - {name}:
+            if networks[other].layout.is_surface:
+                terms[other] = self._surface(other, np.empty(0), precision)
+        terms[name] = surface = self._surface(name, scaled, precision)
+        if (key := tuple(terms.values())) not in self._linearised:
+            self._linearised = {key: Laplace(terms, self.weights, lambda _: precision)}
+        return self._linearised[key].variances(name, surface.contrasts(scaled))
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         term, unit = self.terms[exposure], self.problem.unit
@@ -71,15 +101,20 @@ class FittedDLNAM(Fitted):
         coefficients = term.coefficients.astype(contrasts.dtype)
         members = unit * np.einsum("bvlp,bp->bvl", contrasts, coefficients).astype(np.float64)
 
-        variances = {"laplace": self.laplace(exposure).variances(exposure, contrasts)}
+        last_layer, full = self.laplace(exposure).variances(exposure, list(contrasts)), None
+        network = self.problem.networks.get(exposure)
+        if self.settings.linearised and network and network.layout.is_surface:
+            full = self.linearised_variances(exposure, grid, reference)
         estimates = []
         for target, curves in enumerate((members.sum(axis=2), members)):
-            within, between = unit**2 * variances["laplace"][target], curves.var(axis=0)
+            within, between = unit**2 * last_layer[target], curves.var(axis=0)
             others = {"laplace": np.sqrt(within)}
+            if full:
+                others["linearised"] = np.sqrt(unit**2 * full[target] + between)
             estimates.append(Estimate.normal(curves.mean(0), np.sqrt(within + between), **others))
 
         parts = {}
-        if exposure in self.problem.networks:
+        if network:
             first = unit * contrasts[0].sum(axis=1) * term.coefficients[0]
             shares = first.reshape(len(grid), self.settings.subnetworks, -1).sum(axis=2)
             parts = {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)}

@@ -1,6 +1,6 @@
-"""The last-layer Laplace approximation, with one prior precision for the whole ensemble."""
+"""The Laplace approximation for linear terms, with one prior precision for the whole ensemble."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import linalg, optimize
@@ -12,9 +12,12 @@ RIDGE = 1e-6
 _ROWS = 8192
 
 
-def mackay_precision(eigenvalues: Sequence[Array], squared_norm: float) -> float:
-    """The root of lambda |xi|^2 = sum of e / (e + lambda), both sides summed over the members."""
-    e = np.concatenate(eigenvalues)
+def mackay_precision(information: Sequence[Array], squared_norm: float) -> float:
+    """The root of lambda |xi|^2 = sum of e / (e + lambda), both sides summed over the members.
+
+    e are the eigenvalues of a member's information, and xi its coefficients.
+    """
+    e = np.concatenate([np.linalg.eigvalsh(h).clip(min=0) for h in information])
 
     def excess(log_precision: float) -> float:
         precision = np.exp(log_precision)
@@ -26,14 +29,16 @@ def mackay_precision(eigenvalues: Sequence[Array], squared_norm: float) -> float
     return float(np.exp(optimize.brentq(excess, low, high, xtol=1e-10)))
 
 
-class LastLayerLaplace:
-    """Sigma = (H + lambda I)^-1 for each member, over the last layers of `terms`.
+class Laplace:
+    """Sigma = (H + lambda I)^-1 for each member, over the coefficients of `terms`.
 
     H = Phi' W Phi with the intercept profiled out. `weights` is (rows, members), and holds the
-    working weights over the dispersion.
+    working weights over the dispersion. `rule` gives lambda from the members' H.
     """
 
-    def __init__(self, terms: Mapping[str, LinearTerm], weights: Array) -> None:
+    def __init__(
+        self, terms: Mapping[str, LinearTerm], weights: Array, rule: Callable[[list[Array]], float]
+    ) -> None:
         self.names = list(terms)
         self.bases: list[list[Array]] = []
         self.information: list[Array] = []
@@ -51,9 +56,7 @@ class LastLayerLaplace:
                 full += design.T @ design
             self.bases.append(bases)
             self.information.append(full[1:, 1:] - np.outer(full[0, 1:], full[0, 1:]) / full[0, 0])
-        eigenvalues = [np.linalg.eigvalsh(h).clip(min=0) for h in self.information]
-        squared_norm = sum(float(np.sum(term.coefficients**2)) for term in terms.values())
-        self.precision = mackay_precision(eigenvalues, squared_norm)
+        self.precision = rule(self.information)
         self._reduced = [
             linalg.inv(h + (self.precision + RIDGE) * np.eye(len(h)), assume_a="pos")
             for h in self.information
@@ -67,16 +70,16 @@ class LastLayerLaplace:
         unseen = (np.eye(len(basis)) - basis @ basis.T) / (self.precision + RIDGE)
         return basis @ self._reduced[member][span, span] @ basis.T + unseen
 
-    def variances(self, name: str, contrasts: np.ndarray) -> tuple[Array, Array]:
-        """The mean over members of J Sigma J', for J in `contrasts` (members, values, lags, p).
+    def variances(self, name: str, contrasts: Sequence[np.ndarray]) -> tuple[Array, Array]:
+        """The mean over members of J Sigma J', for each member's J (values, lags, p).
 
         Returns it for the sum over lags (values,) and for each lag (values, lags).
         """
-        members, values, lags, p = contrasts.shape
+        members, (values, lags, _) = len(contrasts), contrasts[0].shape
         cumulative, surface = np.zeros(values), np.zeros((values, lags))
-        for member in range(members):
-            root = np.linalg.cholesky(self.covariance(name, member)).astype(contrasts.dtype)
-            white = (contrasts[member].reshape(-1, p) @ root).reshape(values, lags, p)
+        for member, slopes in enumerate(contrasts):
+            root = np.linalg.cholesky(self.covariance(name, member)).astype(slopes.dtype)
+            white = (slopes.reshape(-1, len(root)) @ root).reshape(slopes.shape)
             cumulative += np.square(white.sum(axis=1)).sum(axis=-1)
             surface += np.einsum("vlp,vlp->vl", white, white)
         return cumulative / members, surface / members

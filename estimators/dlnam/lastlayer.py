@@ -17,12 +17,6 @@ _NEGLIGIBLE_INFORMATION = 1e-3
 
 
 class LinearTerm(Protocol):
-    coefficients: Array
-    """(members, p)."""
-
-    def design(self, values: Array) -> np.ndarray:
-        """The term at raw values is this, (members, values, lags, p), times the coefficients."""
-
     def basis(self, member: int, total_weight: float) -> Array:
         """Orthonormal directions (p, r) in the coefficients; the data say nothing of the others."""
 
@@ -31,7 +25,7 @@ class LinearTerm(Protocol):
 
 
 class NetworkLayer:
-    """The coefficients are each subnetwork's output weights and bias."""
+    """The coefficients, (members, p), are each subnetwork's output weights and bias."""
 
     def __init__(self, net: Mixture, term: NetworkInput, count: int) -> None:
         self.net, self.term = net, term
@@ -54,6 +48,7 @@ class NetworkLayer:
         return design.flatten(3).numpy()
 
     def design(self, values: Array) -> np.ndarray:
+        """The term at raw values is this, (members, values, lags, p), times the coefficients."""
         return self._design(self.term.scale(values))
 
     def basis(self, member: int, total_weight: float) -> Array:

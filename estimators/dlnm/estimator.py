@@ -53,9 +53,11 @@ class DLNM(TwoEngines):
         rehearse(self.replace(min_df=2, max_df=2))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_many_levels
+        from estimators.splines.crossbasis import too_large
 
-        return too_many_levels(data)
+        lags = [len(item.lags) for item in data.exposures.values()]
+        sizes = [self.min_df] + [self.start_df] * (len(lags) - 1)
+        return too_large(data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True)))
 
     def _engine(self, data: Dataset) -> Engine:
         if self.engine == "r":

@@ -26,14 +26,12 @@ class PDLNM(TwoEngines):
         rehearse(self.replace(value_df=4, lag_df=4))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_many_levels
+        from estimators.splines.crossbasis import too_large
 
         columns = sum(
             self.value_df * min(self.lag_df, len(x.lags)) for x in data.exposures.values()
         )
-        if columns >= data.n:
-            return f"{data.n} rows are too few for a basis of {columns} columns"
-        return too_many_levels(data)
+        return too_large(data, columns)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         if self.engine == "native":

@@ -51,13 +51,20 @@ def covariate_basis(covariate: Covariate) -> Basis:
     return quantile_spline(values, covariate.df)
 
 
-def too_many_levels(data: Dataset) -> str | None:
+def too_large(data: Dataset, columns: int, clusters: bool = True) -> str | None:
+    """Why the adjustment and `columns` more cannot be fitted. Without `clusters`, those go free."""
+    columns += 1
     for name, item in data.covariates.items():
-        if item.discrete and len(item.levels) > MAX_LEVELS:
+        if item.kind == "cluster" and not clusters:
+            continue
+        columns += len(item.levels) - 1 if item.discrete else 1 if item.kind == "linear" else item.df
+        if len(item.levels) > MAX_LEVELS:
             return (
                 f"it fits {name!r} as fixed effects, and {len(item.levels):,} levels are more "
                 f"than the limit of {MAX_LEVELS}"
             )
+    if columns >= data.n:
+        return f"{data.n} rows are too few for a basis of {columns} columns"
     return None
 
 

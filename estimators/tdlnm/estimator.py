@@ -54,14 +54,14 @@ class TDLNM(TwoEngines):
         rehearse(self.replace(burn=1, iterations=4, thin=1, chains=1))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_many_levels
+        from estimators.splines.crossbasis import too_large
 
         if data.family is Family.BERNOULLI:
             return "its Gaussian model for log(1 + y) does not suit a bernoulli outcome"
         cells = self.splits * max(len(item.lags) for item in data.exposures.values())
         if cells > MAX_TABLE:
             return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"
-        return too_many_levels(data)
+        return too_large(data, 1 + self.adjust_df**2 * (len(data.exposures) - 1))
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         if self.engine == "r":

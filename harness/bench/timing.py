@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import psutil
 from pydantic import Field
+from threadpoolctl import threadpool_info
 
 from analysis.document import Section, write_document
 from analysis.formats import Table, frame_to_csv
@@ -130,6 +131,12 @@ def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> Table:
     return Table(slug, title, caption, [name.replace("_", " ") for name in frame], rows, labels)
 
 
+def _describe(pool: dict[str, Any]) -> str:
+    """The kernel that a BLAS picked matters: one for an older processor can halve its rate."""
+    kernel = pool.get("architecture") or ""
+    return f"{pool['internal_api']} {kernel}".strip() if pool["user_api"] == "blas" else ""
+
+
 def _hardware() -> Table:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -138,6 +145,7 @@ def _hardware() -> Table:
         "processor": names[0] if names else platform.processor(),
         "cores": str(available_cores()),
         "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "BLAS": ", ".join(sorted({_describe(pool) for pool in threadpool_info()} - {""})),
         "R": r_status().packages.get("base", "not available"),
     }
     return Table("hardware", "This machine", "", ["", "Found"], list((facts | versions()).items()))

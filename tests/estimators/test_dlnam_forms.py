@@ -121,7 +121,7 @@ def test_twenty_steps(case, form):
     assert (predictor(direct.model) - predictor(model)).abs().max() < tolerance(case, form) * moved
 
 
-@pytest.mark.parametrize("size", [50.0, 200.0])
+@pytest.mark.parametrize("size", [45.0, 200.0])
 def test_large_and_opposed_margins(size):
     """exp(a) exp(b) would be inf * 0 where a + b is moderate."""
     _, _, direct, fast, model = forms("long lag", "tuned")

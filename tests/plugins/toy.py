@@ -82,4 +82,4 @@ class Slope(SeriesDGP):
 
     @staticmethod
     def failures(data):
-        return data.outcome.sum() % 4 == 0
+        return data.outcome.sum() % 4 == 1

@@ -1,0 +1,1 @@
+"""A user's table, read into a `Dataset`."""

@@ -1,0 +1,227 @@
+"""From a table and its model to a `Dataset`, with an account of the rows left out."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dgps.dataset import Covariate, Dataset, Exposure, check_size
+from dgps.families import Array, Family
+from dgps.ranges import parse_lags
+from dgps.settings import InputError, unknown
+from dgps.tables.dates import Times, looks_like_dates, read_times
+from dgps.tables.model import CovariateModel, TableModel
+from dgps.tables.sources import read_table
+from dgps.tables.table import Table, complain
+from dgps.tables.timeline import Rows, Timeline
+from dgps.tables.values import Values, in_order, label
+
+MIN_ROWS = 10
+
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """`dropped` counts rows by the first reason that applies to each."""
+
+    data: Dataset
+    rows_read: int
+    dropped: dict[str, int]
+    notes: list[str] = field(default_factory=list)
+
+
+def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
+    return _Builder(read_table(source, model), model).build()
+
+
+def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None:
+    """Those that the model lists, or else a full set named like x_lag1, x_l1 or x1."""
+    exposure = model.exposure[name]
+    if exposure.columns or exposure.column:
+        return exposure.columns
+    lags, plain = parse_lags(exposure.lags), table.find(name) is not None
+    for word in ("lag",) if plain else ("lag", "l", ""):
+        names = [f"{name} {word}{lag}" for lag in lags]
+        if plain and lags[0] == 0 and len(lags) > 1 and table.find(names[0]) is None:
+            names[0] = name
+        if all(table.find(each) is not None for each in names):
+            return names
+    return None
+
+
+class _Builder:
+    def __init__(self, table: Table, model: TableModel) -> None:
+        self.table, self.model, self.values = table, model, Values(table, model)
+        self.notes, self.dropped = list(table.notes), dict[str, int]()
+        self.keep = np.ones(len(table.cells), dtype=bool)
+        self.wide = {name: _lag_columns(table, model, name) for name in model.exposure}
+        covariates = model.covariate.values()
+        self.lagging = not all(self.wide.values()) or any(c.lags != "0:0" for c in covariates)
+        self.needs_dates = self.lagging or any(c.calendar for c in covariates)
+
+    def _drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:
+        if count := int(np.sum(self.keep & bad)):
+            self.dropped[reason] = self.dropped.get(reason, 0) + count
+        self.keep &= ~np.asarray(bad)
+
+    def _times(self) -> Times | None:
+        name, table = self.model.date, self.table
+        if name is None and self.needs_dates:
+            found = [own for own in table.names if own.strip().casefold() == "date"] or [
+                own
+                for k, own in enumerate(table.names)
+                if looks_like_dates(table.cells.iloc[:, k], self.values)
+            ]
+            if len(found) > 1:
+                raise InputError(f"columns {found} all hold dates; choose one with --date.")
+            name = found[0] if found else None
+            if name is None and self.lagging:
+                self.notes.append("No dates were found, so the rows are taken as consecutive.")
+        if name is None or name == self.model.date == "":
+            return None
+        times = read_times(name, self.values, self.model.date_order, self.model.step)
+        self._drop(np.isnan(times.steps), "no date")
+        if self.lagging:
+            self.notes.append(f"Lags follow {times.column.name!r}, in steps of {times.unit}.")
+        return times
+
+    def _groups(self) -> Rows:
+        if not self.model.group:
+            return np.zeros(len(self.keep), dtype=np.intp)
+        labels = self.values.labels(self.model.group)
+        self._drop(labels.isna(), f"no {labels.name!r}")
+        return np.asarray(pd.factorize(labels, sort=True)[0])
+
+    def _outcome(self) -> pd.Series:
+        outcome, family = self.values.numbers(self.model.outcome), Family(self.model.family)
+        bad, required = family.violations(outcome.fillna(0).to_numpy())
+        problem = f"cannot be a {family} outcome, which must be {required}; see --family"
+        complain(outcome, np.isin(np.arange(len(outcome)), bad), problem)
+        if family.counts and outcome.max() == 1:
+            self.notes.append("The outcome is all 0 or 1: --family bernoulli may be what is meant.")
+        return outcome
+
+    def _offset(self) -> list[pd.Series]:
+        parts = [self.values.numbers(self.model.offset)] if self.model.offset else []
+        if self.model.log_offset:
+            size = self.values.numbers(self.model.log_offset)
+            complain(size, (size <= 0).to_numpy(), "has no logarithm")
+            parts.append(np.log(size))
+        for part in parts if self.model.family != "gaussian" else []:
+            problem = "is too large for an offset on the link scale; use 'log_offset'"
+            complain(part, (part.abs() > 50).to_numpy(), problem)
+        return parts
+
+    def _covariate(
+        self, name: str, spec: CovariateModel, times: Times | None, steps: Array, line: Timeline
+    ) -> pd.Series:
+        if spec.calendar is None and spec.discrete:
+            return self.values.labels(spec.column or name)
+        if spec.calendar is None:
+            numbers = self.values.numbers(spec.column or name)
+            if spec.lags != "0:0":
+                numbers[:] = line.mean(numbers.to_numpy(), parse_lags(spec.lags))
+            return numbers
+        if spec.calendar == "time":
+            part = pd.Series(steps, self.table.cells.index)
+        elif times is None or times.dates is None:
+            raise InputError(f"covariate {name!r} needs a column of calendar dates; set --date.")
+        else:
+            part = getattr(times.dates.dt, spec.calendar.replace("-", "_")).astype(np.float64)
+        if spec.discrete:
+            names = dict(enumerate(_WEEKDAYS)) if spec.calendar == "weekday" else {}
+            part = part.map(lambda value: names.get(value) or label(value), na_action="ignore")
+        return part.rename(name)
+
+    def build(self) -> Prepared:
+        model, values = self.model, self.values
+        outcome, offsets = self._outcome(), self._offset()
+        columns = {
+            name: [values.numbers(each) for each in wide or [model.exposure[name].column or name]]
+            for name, wide in self.wide.items()
+        }
+        times, groups = self._times(), self._groups()
+        in_group = pd.Series(groups).groupby(groups).cumcount().to_numpy(dtype=np.float64)
+        steps = in_group if times is None else times.steps
+        line = Timeline.of(np.flatnonzero(self.keep), groups, steps)
+        if times is not None and self.lagging:
+            line.refuse_repeats(times.column, bool(model.group))
+        covariates = {
+            name: self._covariate(name, spec, times, steps, line)
+            for name, spec in model.covariate.items()
+        }
+
+        own = [outcome, *offsets, *covariates.values()]
+        if model.gaps == "close":
+            self._drop_missing([*own, *(each for found in columns.values() for each in found)])
+            rows = line.rows[self.keep[line.rows]]
+            line = Timeline.of(rows, groups, np.argsort(np.lexsort((steps, groups, ~self.keep))))
+            self.notes.append("Incomplete rows were dropped before lagging, so lags may span gaps.")
+        lags = {name: parse_lags(spec.lags) for name, spec in model.exposure.items()}
+        windows = {}
+        for name, found in columns.items():
+            if self.wide[name]:
+                span = f"{found[0].name!r} to {found[-1].name!r}"
+                self.notes.append(f"The lags of {name!r} are the columns {span}.")
+                lacking = np.any([each.isna() for each in found], axis=0)
+            else:
+                windows[name] = line.windows(found[0].to_numpy(), lags[name])
+                lacking = windows[name][1] < 0
+            self._drop(lacking, f"an incomplete history of {name!r}")
+        self._drop_missing(own)
+
+        rows = line.rows[self.keep[line.rows]]
+        self._check_count(len(rows), max(each[-1] for each in lags.values()))
+        check_size(len(rows), sum(map(len, lags.values())))
+        exposures = {}
+        for name, found in columns.items():
+            if name in windows:
+                exposures[name] = Exposure(windows[name][0], windows[name][1][rows], lags[name])
+            else:
+                history = np.column_stack([each.to_numpy()[rows] for each in found])
+                exposures[name] = Exposure.from_history(history, lags[name])
+            _must_vary(exposures[name].history, f"the exposure {name!r}")
+        _must_vary(outcome.to_numpy()[rows], f"the outcome {outcome.name!r}")
+        data = Dataset(
+            outcome.to_numpy()[rows],
+            exposures,
+            Family(model.family),
+            {k: _term(k, model.covariate[k], found.iloc[rows]) for k, found in covariates.items()},
+            np.sum(offsets, axis=0)[rows] if offsets else None,
+            {target: tuple(others) for target, others in model.adjust.items()},
+        )
+        return Prepared(data, len(self.keep), self.dropped, self.notes)
+
+    def _drop_missing(self, columns: list[pd.Series]) -> None:
+        for column in columns:
+            self._drop(column.isna().to_numpy(), f"a missing {column.name!r}")
+
+    def _check_count(self, count: int, last_lag: int) -> None:
+        if count < MIN_ROWS:
+            reasons = "".join(f"; {n:,} have {why}" for why, n in self.dropped.items())
+            raise InputError(
+                f"too few rows: of {len(self.keep):,}, {count} are left with lags up to {last_lag}, "
+                f"and at least {MIN_ROWS} are needed{reasons}."
+            )
+
+
+def _must_vary(values: np.ndarray, what: str) -> None:
+    if (values == values.flat[0]).all():
+        raise InputError(f"{what} is constant: it is {values.flat[0]} in every row that is used.")
+
+
+def _term(name: str, spec: CovariateModel, column: pd.Series) -> Covariate:
+    _must_vary(column.to_numpy(), f"the covariate {name!r}")
+    if not spec.discrete:
+        return Covariate(column.to_numpy(dtype=np.float64), spec.kind, spec.df)
+    levels = in_order(column.unique())
+    if set(levels) <= set(_WEEKDAYS):
+        levels.sort(key=_WEEKDAYS.index)
+    if spec.reference is not None:
+        if spec.reference not in levels:
+            raise InputError(f"covariate {name!r}: " + unknown("level", spec.reference, levels[:50]))
+        levels.sort(key=lambda level: level != spec.reference)
+    codes = column.map({level: code for code, level in enumerate(levels)})
+    return Covariate(codes.to_numpy(dtype=np.float64), spec.kind, levels=tuple(levels))

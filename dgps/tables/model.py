@@ -1,0 +1,133 @@
+"""What a user says about a table: how it is written, and what each column is for."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from dgps.dataset import CovariateKind
+from dgps.ranges import parse_grid, parse_lags
+from dgps.settings import Settings, unknown
+
+CalendarPart = Literal["time", "weekday", "day-of-year", "month", "year"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Step = Literal["hour", "day", "week", "month", "year"]
+
+
+class ExposureModel(Settings):
+    """`column` defaults to the exposure's name. `columns` lists one for each lag instead."""
+
+    lags: str
+    column: str | None = None
+    columns: list[str] | None = None
+    reference: float | None = None
+    grid: str | None = None
+
+    @classmethod
+    def owner(cls) -> str:
+        return "exposure"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        count = len(parse_lags(self.lags))
+        if self.grid is not None:
+            parse_grid(self.grid)
+        if self.columns is not None and len(self.columns) != count:
+            raise ValueError(f"lags {self.lags} need {count} 'columns'; got {len(self.columns)}.")
+        if self.columns is not None and self.column is not None:
+            raise ValueError("give 'column' or 'columns', not both.")
+        return self
+
+
+class CovariateModel(Settings):
+    """With `lags` the value is the mean over those lags; with `calendar` it comes from the date."""
+
+    kind: CovariateKind = "linear"
+    column: str | None = None
+    calendar: CalendarPart | None = None
+    lags: str = "0:0"
+    df: int = Field(3, ge=1, le=1000)
+    reference: str | None = None
+
+    @classmethod
+    def owner(cls) -> str:
+        return "covariate"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if parse_lags(self.lags) != range(1) and (self.discrete or self.calendar):
+            raise ValueError("'lags' is for a column of numbers.")
+        if self.calendar and self.column:
+            raise ValueError("give 'column' or 'calendar', not both.")
+        if self.reference is not None and not self.discrete:
+            raise ValueError("'reference' names a level of a categorical covariate.")
+        return self
+
+    @property
+    def discrete(self) -> bool:
+        return self.kind in ("categorical", "cluster")
+
+
+def _each(kind: type[Settings]) -> BeforeValidator:
+    def build(tables: Any) -> Any:
+        if not isinstance(tables, dict):
+            return tables
+        built = {}
+        for name, table in tables.items():
+            try:
+                built[name] = kind(**table) if isinstance(table, dict) else table
+            except ValueError as error:
+                reason = str(error).replace(f"{kind.owner()}: ", f"{name!r}: ")
+                raise type(error)(reason) from None
+        return built
+
+    return BeforeValidator(build)
+
+
+class TableModel(Settings):
+    """`date` is found in the table if it is None; "" says that the rows are in order."""
+
+    outcome: str
+    family: Literal["poisson", "quasipoisson", "bernoulli", "gaussian"] = "quasipoisson"
+    exposure: Annotated[dict[str, ExposureModel], _each(ExposureModel)] = Field(
+        min_length=1, max_length=50
+    )
+    covariate: Annotated[dict[str, CovariateModel], _each(CovariateModel)] = Field(
+        default_factory=dict, max_length=200
+    )
+    offset: str | None = None
+    log_offset: str | None = None
+    adjust: dict[str, list[str]] = Field(default_factory=dict)
+
+    date: str | None = None
+    group: str | None = None
+    step: Step | None = None
+    gaps: Literal["calendar", "close"] = "calendar"
+
+    date_order: DateOrder | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: list[str] | None = None
+
+    @classmethod
+    def owner(cls) -> str:
+        return "fit"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in self.exposure.keys() & self.covariate.keys():
+            raise ValueError(f"{name!r} names both an exposure and a covariate.")
+        for target, others in self.adjust.items():
+            for name in {target, *others} - self.exposure.keys():
+                raise ValueError("'adjust': " + unknown("exposure", name, self.exposure))
+            if len({target, *others}) <= len(others):
+                raise ValueError(f"'adjust': the model of {target!r} has an exposure twice.")
+        return self
+
+    def names(self) -> list[str]:
+        """The columns that it mentions, by which a file's header is recognised."""
+        names = [self.outcome, self.offset, self.log_offset, self.date, self.group]
+        for name, exposure in self.exposure.items():
+            names += exposure.columns or [exposure.column or name]
+        names += [c.column or name for name, c in self.covariate.items() if not c.calendar]
+        return [name for name in names if name]

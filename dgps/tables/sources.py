@@ -1,0 +1,142 @@
+"""Reading a DataFrame, or a CSV, Parquet or Excel file. A file's content says which it is."""
+
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgps.dataset import MAX_ROWS
+from dgps.settings import InputError, unknown
+from dgps.tables import text
+from dgps.tables.model import TableModel
+from dgps.tables.table import HEADER_ROWS, Table, find_header
+
+MAX_BYTES = 1 << 30
+MAX_CELLS = 100_000_000
+
+Rows = Iterator[tuple[int, Sequence[Any]]]
+
+
+def read_table(source: str | Path | pd.DataFrame, model: TableModel) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source)
+    if not isinstance(source, str | Path):
+        raise InputError(f"the table must be a path or a DataFrame; got {type(source).__name__}.")
+    path = Path(source).expanduser()
+    try:
+        with path.open("rb") as file:
+            _check_bytes(path.stat().st_size)
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    _check_bytes(len(raw))
+    if raw.startswith(b"PAR1") and b"\0" in raw[:4096]:
+        return _from_parquet(raw)
+    if raw.startswith(b"PK\3\4"):
+        return _from_excel(path, model)
+    content, notes = text.decode(raw, model.encoding)
+    delimiter = text.find_delimiter(content, model.names())
+    return _from_rows(text.rows(content, delimiter), model, delimiter, notes)
+
+
+def _check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"the table is larger than the limit of {MAX_BYTES >> 30} GiB.")
+
+
+def _check_shape(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"the table is beyond the limits of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells."
+        )
+
+
+def _from_frame(frame: pd.DataFrame) -> Table:
+    """An index of dates, or one with a name, counts as a column. Rows count from 1."""
+    _check_shape(*frame.shape)
+    dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    if (dated or any(frame.index.names)) and frame.columns.intersection(frame.index.names).empty:
+        frame = frame.reset_index()
+    return Table(list(map(str, frame.columns)), frame.set_axis(np.arange(1, len(frame) + 1)))
+
+
+def _from_parquet(raw: bytes) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        _check_shape(file.metadata.num_rows, file.metadata.num_columns)
+        return _from_frame(file.read().to_pandas())
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"the Parquet file is damaged: {error}") from None
+
+
+def _from_excel(path: Path, model: TableModel) -> Table:
+    """Without `sheet`, the sheet that has most of the model's columns."""
+    import openpyxl
+
+    def rows(name: str) -> Rows:
+        # Some programs record a sheet's extent wrongly.
+        book[name].reset_dimensions()
+        return enumerate(book[name].iter_rows(values_only=True), start=1)
+
+    try:
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            _check_bytes(sum(item.file_size for item in zipfile.ZipFile(file).infolist()))
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            names = [sheet.title for sheet in book.worksheets]
+            if model.sheet not in (None, *names):
+                raise InputError(unknown("sheet", model.sheet, names))
+            found = {
+                name: find_header([r for _, r in islice(rows(name), HEADER_ROWS)], model.names())[0]
+                for name in ([model.sheet] if model.sheet else names)
+            }
+            best = [name for name, count in found.items() if count == max(found.values())]
+            if len(best) > 1 and found[best[0]]:
+                raise InputError(f"sheets {best} all have those columns; choose one with --sheet.")
+            notes = [f"The sheet {best[0]!r} was read."] if len(names) > 1 else []
+            return _from_rows(rows(best[0]), model, None, notes)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, OSError, KeyError, ValueError, SyntaxError) as error:
+        raise InputError(f"{path} is not a readable .xlsx workbook: {error}") from None
+
+
+def _blank(cells: Iterable[Any]) -> bool:
+    return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in cells)
+
+
+def _from_rows(rows: Rows, model: TableModel, delimiter: str | None, notes: list[str]) -> Table:
+    first = list(islice(rows, HEADER_ROWS))
+    if all(_blank(row) for _, row in first):
+        raise InputError("the table is empty.")
+    position = find_header([row for _, row in first], model.names())[2]
+    names = ["" if cell is None else str(cell) for cell in first[position][1]]
+    sample = [row for _, row in first[position + 1 :] if not _blank(row)]
+    # R's write.table leaves the column of row names out of the header.
+    one_longer = delimiter and sample and all(len(row) == len(names) + 1 for row in sample)
+    if one_longer and len({row[0] for row in sample}) == len(sample):
+        names = names if _blank(row[-1] for row in sample) else ["", *names]
+
+    width, numbers, kept, blanks, inner_blanks = len(names), [], [], 0, 0
+    for number, row in chain(first[position + 1 :], rows):
+        if _blank(row):
+            blanks += bool(kept)
+            continue
+        if delimiter and not _blank(row[width:]):
+            raise InputError(f"row {number} has {len(row)} cells, but the header has {width}.")
+        inner_blanks = blanks
+        numbers.append(number)
+        kept.append(row if len(row) == width else (*row, *[None] * width)[:width])
+        _check_shape(len(kept), width)
+    if not kept:
+        raise InputError("the table has a header, but no rows.")
+    if inner_blanks:
+        notes.append(f"Blank rows, {inner_blanks:,} in all, were skipped; they make no gap in time.")
+    return Table(names, pd.DataFrame(kept, index=numbers, dtype=object), delimiter, notes)

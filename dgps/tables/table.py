@@ -1,0 +1,68 @@
+"""A table's cells as they were saved, and finding its header and its columns by name."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from dgps.settings import InputError, unknown
+
+HEADER_ROWS = 100
+
+
+def key(name: object) -> str:
+    """A name without its letter case, spaces and punctuation."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return "".join(filter(str.isalnum, text)) or text.strip()
+
+
+def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[int, int, int]:
+    """Of the first rows, the one with most of the wanted names, or else the first of the widest.
+
+    Returns how many names it has, its width and its position, in an order fit for comparing.
+    """
+    keys, best = set(map(key, wanted)), (0, 0, 0)
+    for position, row in enumerate(rows[:HEADER_ROWS]):
+        cells = [key(cell) for cell in row if isinstance(cell, str) and cell.strip()]
+        found = (len(keys.intersection(cells)), len(cells), position)
+        best = found if found[:2] > best[:2] else best
+    return best
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`cells` has a column for each of `names`; its index is the row number that the user sees."""
+
+    names: list[str]
+    cells: pd.DataFrame
+    delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def find(self, name: str) -> int | None:
+        """An exact name comes first, then one in another case, then one in other punctuation."""
+        for form in (str, lambda text: text.strip().casefold(), key):
+            found = [k for k, own in enumerate(self.names) if form(own) == form(name)]
+            if len(found) > 1:
+                both = " and ".join(f"{self.names[k]!r} (column {k + 1})" for k in found[:2])
+                raise InputError(f"{name!r} could mean {both}; rename one of them.")
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name: str) -> pd.Series:
+        if (position := self.find(name)) is None:
+            shown = [own[:40] for own in self.names if own.strip()]
+            raise InputError(unknown("column", name, shown[:80]))
+        return self.cells.iloc[:, position].rename(self.names[position].strip())
+
+
+def complain(column: pd.Series, bad: Any, problem: str) -> None:
+    """Raise for the first cell where `bad` holds, if there is one."""
+    if bad.any():
+        first, more = column[bad].iloc[0], int(bad.sum()) - 1
+        shown = f"{first:.10g}" if isinstance(first, float) else repr(str(first)[:60])
+        others = f" So it is in {more:,} more row{'s' * (more > 1)}." if more else ""
+        row = column.index[bad][0]
+        raise InputError(f"column {column.name!r}, row {row}: {shown} {problem}.{others}")

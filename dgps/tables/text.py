@@ -1,0 +1,72 @@
+"""Delimited text: its encoding, its delimiter and its rows."""
+
+import codecs
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+from dgps.settings import InputError
+from dgps.tables.table import HEADER_ROWS, find_header
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Digits and delimiters in UTF-16 have a zero in every other byte.
+    even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
+    if max(even, odd) > len(raw[:4096]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be assumed."""
+    notes, chosen = [], encoding or _marked_encoding(raw)
+    try:
+        text = raw.decode(chosen or "utf-8")
+    except LookupError:
+        raise InputError(f"unknown --encoding {encoding!r}; try cp1252 or utf-16.") from None
+    except UnicodeError:
+        if chosen:
+            raise InputError(f"the file is not text in {chosen}; set --encoding.") from None
+        text = raw.decode("cp1252", errors="backslashreplace")
+        notes.append("The file is not UTF-8, and was read as Windows-1252; --encoding changes that.")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("the file is not text. Save the table as CSV, Parquet or Excel (.xlsx).")
+    return text, notes
+
+
+def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the number of its first line."""
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if reader.line_num > line and any(cell.count(delimiter) >= len(row) for cell in row):
+                raise csv.Error("a quotation mark is not closed")
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"row {line} cannot be read: {error}.") from None
+
+
+def find_delimiter(text: str, wanted: Sequence[str]) -> str:
+    """The one that gives the best header. Names may have spaces, so a space must do better."""
+
+    def merit(delimiter: str) -> tuple[int, bool, int]:
+        first: list[list[str]] = []
+        with suppress(InputError):
+            for _, row in islice(rows(text[:1_000_000], delimiter), HEADER_ROWS):
+                first.append(row)
+        found, width, _ = find_header(first, wanted)
+        return found, delimiter != " " and width > 1, width
+
+    return max(_DELIMITERS, key=merit)

@@ -1,0 +1,54 @@
+"""Rows in the order of their group and time, and which of them have an unbroken past."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dgps.families import Array
+from dgps.settings import InputError
+
+Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """`rows` are positions in the table. Their `ticks` rise, and leap between groups."""
+
+    rows: Rows
+    ticks: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, rows: Rows, groups: Rows, steps: Array) -> "Timeline":
+        order = np.lexsort((steps[rows], groups[rows]))
+        rows, stride = rows[order], 1_000_000
+        distances = np.where(np.diff(groups[rows]), stride, np.minimum(np.diff(steps[rows]), stride))
+        return cls(rows, np.cumsum(np.r_[0, distances][: len(rows)]).astype(np.int64))
+
+    def refuse_repeats(self, dates: pd.Series, grouped: bool) -> None:
+        for at in np.flatnonzero(np.diff(self.ticks) == 0)[:1]:
+            first, second = dates.index[self.rows[at : at + 2]]
+            advice = "in one group" if grouped else "(for several series, name their --group column)"
+            raise InputError(
+                f"column {dates.name!r}, rows {first} and {second}: the date "
+                f"{str(dates.iloc[self.rows[at]])!r} is repeated {advice}."
+            )
+
+    def windows(self, values: Array, lags: range) -> tuple[Array, Rows]:
+        """The values that are present, in order; and where each row's first lag is among them.
+
+        That is -1 for a row that lacks any of its lags. Rows are those of the table.
+        """
+        present = np.isfinite(values[self.rows])
+        ticks, ends = self.ticks[present], np.full(len(values), -1)
+        first = np.searchsorted(ticks, self.ticks - lags[-1])
+        last = np.searchsorted(ticks, self.ticks - lags[0], side="right")
+        ends[self.rows] = np.where(last - first == len(lags), last - 1, -1)
+        return values[self.rows][present], ends
+
+    def mean(self, values: Array, lags: range) -> Array:
+        series, ends = self.windows(values, lags)
+        means, whole = np.full(len(values), np.nan), ends >= 0
+        means[whole] = sum(series[ends[whole] - k] for k in range(len(lags))) / len(lags)
+        return means

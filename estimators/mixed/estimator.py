@@ -1,0 +1,55 @@
+"""The mixed DLNM's settings, and its call of R."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from dgps import Dataset, Family
+from estimators.base import Estimator, Fitted, Needs
+from estimators.examples import rehearse
+from estimators.targets import PerTarget
+
+
+class MixedDLNM(Estimator):
+    """A fit for each target: its cross-basis, the others' lag means, and random cluster effects."""
+
+    value_df: int = Field(3, ge=1, le=30)
+    lag_df: int = Field(3, ge=1, le=30)
+
+    def needs(self) -> Needs:
+        return Needs(("glmmTMB",), seconds=10.0)
+
+    def warm_up(self) -> None:
+        rehearse(self)
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.splines.crossbasis import too_large
+
+        if data.family is Family.QUASIPOISSON:
+            return "a mixed model needs a likelihood, and quasipoisson has none; use poisson"
+        return too_large(data, self.value_df * self.lag_df + len(data.exposures), clusters=False)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.rbridge.models import RFitted, load, to_r
+
+        script, r_data = load(Path(__file__).with_name("mixed.R")), to_r(data)
+        rows, counts = distinct_rows(data)
+        fits = {}
+        for position, name in enumerate(data.exposures, start=1):
+            if name in data.targets:
+                sizes = (self.value_df, min(self.lag_df, len(data.exposures[name].lags)))
+                model = script.call("fit", r_data, position, np.array(sizes), rows + 1, counts)
+                fits[name] = RFitted(script, model, data)
+        return PerTarget(fits)
+
+
+def distinct_rows(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each set of identical rows, and their number: a survey has few such sets."""
+    columns = [data.outcome, data.offsets, *(item.values for item in data.covariates.values())]
+    columns += [column for item in data.exposures.values() for column in item.history.T]
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    sets = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
+    _, rows, counts = np.unique(sets, return_index=True, return_counts=True)
+    return rows, counts
