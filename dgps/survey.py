@@ -58,7 +58,9 @@ class Malaria(DGP):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.n // self.cluster_size < self.countries:
-            raise ValueError(f"'n' over 'cluster_size' must give {self.countries} clusters or more.")
+            raise ValueError(
+                f"'n' over 'cluster_size' must give {self.countries} clusters or more."
+            )
         return self
 
     def grid(self, exposure: str) -> tuple[Array, float]:
@@ -81,7 +83,9 @@ class Malaria(DGP):
         shape = (len(country), len(_UNITS))
         phases = rng.uniform(0, 2 * np.pi, (self.countries, len(_UNITS)))[country]
         season = np.sin(2 * np.pi * (month - np.array(LAGS)[:, None])[..., None] / 12 + phases)
-        lasting = rng.normal(0, 0.4, (self.countries, len(_UNITS)))[country] + rng.normal(0, 0.7, shape)
+        lasting = rng.normal(0, 0.4, (self.countries, len(_UNITS)))[country] + rng.normal(
+            0, 0.7, shape
+        )
         passing = autoregression(rng.normal(size=(len(LAGS), *shape)), 0.5) * np.sqrt(0.75 * 0.225)
         mixing = _DRIVERS / np.linalg.norm(_DRIVERS, axis=1, keepdims=True)
         return ((lasting + 0.5 * season + passing) @ mixing.T).transpose(1, 0, 2)

@@ -25,7 +25,7 @@ def _checked_array(values: object, shape: tuple[int, ...], what: str) -> Array:
     return array
 
 
-def _checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> Estimate:
+def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> Estimate:
     if not isinstance(estimate, Estimate):
         raise BadEstimate(f"the {target} effect must be an Estimate; got {type(estimate).__name__}")
     value = _checked_array(estimate.value, shape, f"the {target} estimate")
@@ -48,8 +48,8 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
     if not isinstance(effects, Effects):
         raise BadEstimate(f"effects() must return an Effects; got {type(effects).__name__}")
     return Effects(
-        _checked_estimate(effects.cumulative, grid.shape, "cumulative"),
-        _checked_estimate(effects.surface, (len(grid), lags), "surface"),
+        checked_estimate(effects.cumulative, grid.shape, "cumulative"),
+        checked_estimate(effects.surface, (len(grid), lags), "surface"),
         {str(k): _checked_array(v, grid.shape, f"part {k!r}") for k, v in effects.parts.items()},
     )
 

@@ -1,6 +1,6 @@
 """A separate fit for each target exposure."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,14 +26,21 @@ class PerTarget(Fitted):
         return next(iter(each.values())) if len(each) == 1 else each
 
 
-def fit_targets(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
-    """One fit, or with adjustment sets one for each target, which then comes first in its data."""
-    if not data.adjust:
-        return estimator.fit(data, seed)
-    fits = {}
+def _by_target(data: Dataset) -> Iterator[tuple[str, Dataset]]:
+    """Each target with the exposures that it is adjusted for, which come after it."""
     for target, others in data.adjust.items():
         exposures = {name: data.exposures[name] for name in (target, *others)}
-        fits[target] = estimator.fit(
-            replace(data, exposures=exposures, adjust={target: others}), seed
-        )
-    return PerTarget(fits)
+        yield target, replace(data, exposures=exposures, adjust={target: others})
+
+
+def refusal(estimator: Estimator, data: Dataset) -> str | None:
+    """Why `fit_targets` cannot fit these data, or None if it can."""
+    each = [own for _, own in _by_target(data)] or [data]
+    return next(filter(None, map(estimator.refusal, each)), None)
+
+
+def fit_targets(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
+    """One fit, or with adjustment sets one for each target."""
+    if not data.adjust:
+        return estimator.fit(data, seed)
+    return PerTarget({target: estimator.fit(own, seed) for target, own in _by_target(data)})

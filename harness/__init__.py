@@ -5,12 +5,14 @@ from typing import Any
 
 # Loaded on first use, so that `lagbench --help` is quick.
 _HOMES = {
+    "FitResult": "applied.command",
     "Replay": "replaying",
     "RunResult": "running",
     "bench_fits": "bench.fits",
     "bench_scaling": "bench.scaling",
     "bench_throughput": "bench.throughput",
     "doctor": "environment",
+    "fit": "applied.command",
     "new": "scaffold",
     "open_results": "store",
     "replay": "replaying",
@@ -20,12 +22,14 @@ _HOMES = {
 }
 
 __all__ = [
+    "FitResult",
     "Replay",
     "RunResult",
     "bench_fits",
     "bench_scaling",
     "bench_throughput",
     "doctor",
+    "fit",
     "new",
     "open_results",
     "replay",

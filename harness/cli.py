@@ -3,7 +3,7 @@
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -107,6 +107,58 @@ def replay(
     raise typer.Exit(int(harness.replay(**locals()).status != "ok"))
 
 
+def _numbers(text: str | None, kind: type = int) -> list[Any] | None:
+    try:
+        return None if text is None else [kind(item) for item in text.split(",")]
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a list of numbers, such as 1,2,4") from None
+
+
+def _text(help: str, metavar: str = "COL") -> Any:
+    return Option(help=help, metavar=metavar)
+
+
+@app.command()
+def fit(
+    table: Annotated[str, Argument(help="A CSV, Parquet or Excel file, or chicago.")],
+    out: Out,
+    outcome: Annotated[str | None, _text("The outcome's column.")] = None,
+    exposure: Annotated[str | None, _text("The exposures' columns.", "COL[,COL]")] = None,
+    lags: Annotated[str | None, _text("For all exposures, or a list with one each.", "A:B")] = None,
+    reference: Annotated[str | None, _text("Likewise; by default the median.", "X")] = None,
+    grid: Annotated[str | None, _text("Likewise; by default the data's range.", "A:B:STEP")] = None,
+    estimators: Names = None,
+    family: Annotated[
+        str | None, _text("quasipoisson (the default), poisson, bernoulli or gaussian.", "F")
+    ] = None,
+    model: Annotated[
+        str | None, _text("A TOML file with covariates and settings, or chicago.", "FILE")
+    ] = None,
+    engine: Engine = None,
+    seed: Seed = None,
+    offset: Annotated[str | None, _text("An offset on the link scale.")] = None,
+    log_offset: Annotated[str | None, _text("A size, such as a population, to log.")] = None,
+    date: Annotated[str | None, _text("The dates' column; by default it is found.")] = None,
+    group: Annotated[str | None, _text("A column that tells series apart.")] = None,
+    step: Annotated[str | None, _text("hour, day, week, month or year.", "UNIT")] = None,
+    gaps: Annotated[
+        str | None, _text("calendar, or close to drop incomplete rows before lagging.", "HOW")
+    ] = None,
+    date_order: Annotated[str | None, _text("dmy, mdy or ymd.", "ORDER")] = None,
+    decimal: Annotated[str | None, _text("The decimal mark: . or ,", "MARK")] = None,
+    encoding: Annotated[str | None, _text("Of a text file, such as cp1250.", "NAME")] = None,
+    sheet: Annotated[str | None, _text("The sheet of an Excel file.", "NAME")] = None,
+    missing: Annotated[str | None, _text("The marks of a missing value.", "NA,-999")] = None,
+    cpus: Annotated[int | None, Option(help="Estimators to fit at once.")] = None,
+    report: Annotated[bool, Option(help="Write the report.")] = True,
+) -> None:
+    """Fit the estimators to your own table."""
+    given = dict(locals())
+    for key in ("exposure", "lags", "grid", "estimators", "missing"):
+        given[key] = _split(given[key])
+    raise typer.Exit(harness.fit(**given | {"reference": _numbers(reference, float)}).exit_status)
+
+
 @app.command()
 def new(name: Annotated[Path, Argument(help="The folder to make.")]) -> None:
     """Write a study with an example of each kind of plug-in."""
@@ -125,15 +177,6 @@ app.add_typer(bench, name="bench")
 
 Repeats = Annotated[int, Option(help="Timings of each kind.")]
 Quick = Annotated[bool, Option("--quick", help="Toy sizes, to see that it runs.")]
-
-
-def _numbers(text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(item) for item in text.split(",")]
-    except ValueError:
-        raise typer.BadParameter(
-            f"{text!r} is not a list of whole numbers, such as 1,2,4"
-        ) from None
 
 
 @bench.command()

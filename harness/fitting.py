@@ -21,10 +21,10 @@ from analysis.results import Status
 from dgps import Dataset
 from dgps.families import Array
 from estimators import Effects, Estimate, Estimator, Fitted
-from estimators.checks import checked_effects, plain
+from estimators.checks import checked_effects, checked_estimate, plain
 from estimators.sharing import Ledger, sharing
 from estimators.targets import fit_targets
-from harness.scenarios import Target
+from harness.scenarios import Points, Target
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -79,6 +79,7 @@ class Outcome:
     traceback: str | None = None
     diagnostics: str | None = None
     effects: dict[str, Effects] = field(default_factory=dict)
+    covariates: dict[str, Estimate] = field(default_factory=dict)
 
     @classmethod
     def of_exception(cls, error: BaseException, prefix: str = "") -> "Outcome":
@@ -89,23 +90,30 @@ class Outcome:
         )
 
 
-def _extract(fitted: Fitted, targets: Mapping[str, Target]) -> Outcome:
+def _extract(
+    fitted: Fitted, targets: Mapping[str, Points], covariates: Mapping[str, Points]
+) -> Outcome:
     effects = {
         name: checked_effects(fitted, name, target.grid, target.reference, len(target.lags))
         for name, target in targets.items()
     }
-    return Outcome(
-        effects=effects, diagnostics=json.dumps(dict(fitted.diagnostics()), default=plain)
-    )
+    others = {
+        name: checked_estimate(estimate, points.grid.shape, repr(name))
+        for name, points in covariates.items()
+        if (estimate := fitted.covariate_effect(name, points.grid, points.reference)) is not None
+    }
+    diagnostics = json.dumps(dict(fitted.diagnostics()), default=plain)
+    return Outcome(effects=effects, covariates=others, diagnostics=diagnostics)
 
 
 def run_fits(
     estimator: Estimator,
     data: Sequence[Dataset],
     seeds: Sequence[int],
-    targets: Mapping[str, Target],
+    targets: Mapping[str, Points],
     device: str = "cpu",
     ledger: Ledger | None = None,
+    covariates: Mapping[str, Points] | None = None,
 ) -> list[Outcome]:
     """One fit on a CPU, or a batch on another device, whose time and warnings its fits share.
 
@@ -122,7 +130,10 @@ def run_fits(
                 fits = [fit_targets(estimator, *pair) for pair in zip(data, seeds, strict=True)]
             else:
                 fits = estimator.fit_batch(data, seeds, device)
-            outcomes = [_extract(fitted, targets) for fitted, _ in zip(fits, data, strict=True)]
+            outcomes = [
+                _extract(fitted, targets, covariates or {})
+                for fitted, _ in zip(fits, data, strict=True)
+            ]
         except (Exception, SystemExit) as error:
             outcomes = [Outcome.of_exception(error)]
     if len(outcomes) < len(data):

@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from analysis import comparisons, findings, tables
+from analysis import applied_report, comparisons, findings, tables
 from analysis.formats import Table
 from analysis.paper import REPLICATES, PaperDesign
 from analysis.report import write_report
 from analysis.results import Results, Status
 from analysis.summary import Summary
 from dgps import InputError
+from harness.applied.folder import RECORD, read_folder
 from harness.scenarios import survey
 from harness.store import is_running, open_results
 from harness.study import BUILT_IN, load_study
@@ -47,6 +48,8 @@ def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool 
 
     `single` is the folder of a single-exposure study to compare a joint one with.
     """
+    if (Path(folder) / RECORD).exists():
+        return _report_fit(Path(folder), single, quiet)
     results = open_results(folder)
     summary, alone = Summary(results), None
     if single is not None:
@@ -61,6 +64,16 @@ def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool 
         print(
             "\n".join(["", tables.terminal(summary), *findings.caveats(summary), f"Report: {page}"])
         )
+    return page
+
+
+def _report_fit(folder: Path, single: str | Path | None, quiet: bool) -> Path:
+    if single is not None:
+        raise InputError(f"--single is for a study, and {folder} holds a fit to a table.")
+    applied = read_folder(folder)
+    page = applied_report.write_applied_report(applied, folder / "report")
+    if not quiet:
+        print(f"{applied_report.terminal(applied)}\nReport: {page}")
     return page
 
 

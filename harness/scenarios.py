@@ -19,12 +19,25 @@ MAX_SURFACE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """One exposure's scoring grid. `surface` is the truth against the reference, (grid, lags)."""
+class Points:
+    """Where a term's effects are asked for."""
 
     grid: Array
     reference: float
     lags: range
+
+    def __post_init__(self) -> None:
+        if len(self.grid) * len(self.lags) > MAX_SURFACE:
+            raise InputError(
+                f"{len(self.grid):,} grid points by {len(self.lags)} lags are more than the limit "
+                f"of {MAX_SURFACE:,} surface points."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Target(Points):
+    """One exposure's scoring grid. `surface` is the truth against the reference, (grid, lags)."""
+
     boundary: tuple[float, float]
     surface: Array
 
@@ -32,11 +45,6 @@ class Target:
     def of(
         cls, dgp: DGP, name: str, grid: Array, reference: float, lags: range, boundary: Any
     ) -> "Target":
-        if len(grid) * len(lags) > MAX_SURFACE:
-            raise InputError(
-                f"{len(grid):,} grid points by {len(lags)} lags are more than the limit of "
-                f"{MAX_SURFACE:,} surface points."
-            )
         values, steps = np.r_[grid, reference][:, None], np.array(lags, dtype=np.float64)
         truth = np.broadcast_to(dgp.surface(name, values, steps), (len(values), len(lags)))
         if not np.isfinite(truth).all():

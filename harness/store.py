@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from analysis.results import ERRORS, FITS, TRUTH, Results, Status
 from dgps import InputError
-from harness.files import TEMPORARY, write_atomically
+from harness.files import TEMPORARY, check_writable, write_atomically
 from harness.manifest import NAME, Manifest, identity, read_manifest
 from harness.parts import Inventory, Part, encode, inventory, write_part
 
@@ -101,10 +101,9 @@ def is_running(folder: Path) -> bool:
 
 def check_usable(folder: Path) -> None:
     """Before anything is written: the folder must be new, or hold nothing that we would touch."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"--out {folder} is a file, not a folder.")
+    check_writable(folder)
     if not (folder / NAME).exists():
-        for name in ("fits", "errors", "report", "truth.parquet"):
+        for name in ("fits", "errors", "report", "truth.parquet", "fit.json"):
             if (folder / name).exists():
                 raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")
 

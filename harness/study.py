@@ -179,6 +179,17 @@ def components(
     return tuple(found.values())
 
 
+def check_tables(kind: Kind, tables: Mapping[str, Mapping[str, Any]], folder: Path) -> None:
+    """A built-in's table is checked even if this run leaves it out; a plug-in is not run."""
+    built_in = _REGISTRIES[kind]
+    for name, table in tables.items():
+        if "use" not in table and name not in built_in:
+            advice = " A table with a name of your own needs the key 'use'."
+            raise InputError(f"[{kind}.{name}]: " + unknown(kind, name, built_in) + advice)
+        if table.get("use", name) in list(built_in):
+            components(kind, [name], tables, folder)
+
+
 def check_fits(study: Study, replicates: int) -> None:
     fits = replicates * len(study.dgps) * len(study.estimators)
     if fits > MAX_FITS:
@@ -190,15 +201,8 @@ def load_study(study: str | Path, **overrides: Any) -> Study:
     path = find(study)
     content = {"name": path.stem} | read_toml(path)
     file = StudyFile(**content | {k: v for k, v in overrides.items() if v is not None})
-    for kind, built_in in _REGISTRIES.items():
-        tables = getattr(file, kind)
-        for name, table in tables.items():
-            if "use" not in table and name not in built_in:
-                advice = " A table with a name of your own needs the key 'use'."
-                raise InputError(f"[{kind}.{name}]: " + unknown(kind, name, built_in) + advice)
-            # A built-in's table is checked even if this run leaves it out; a plug-in is not run.
-            if table.get("use", name) in list(built_in):
-                components(kind, [name], tables, path.parent)
+    check_tables("dgp", file.dgp, path.parent)
+    check_tables("estimator", file.estimator, path.parent)
     result = Study(
         file,
         components("dgp", file.dgps, file.dgp, path.parent, file.data),

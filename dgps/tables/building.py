@@ -221,7 +221,9 @@ def _term(name: str, spec: CovariateModel, column: pd.Series) -> Covariate:
         levels.sort(key=_WEEKDAYS.index)
     if spec.reference is not None:
         if spec.reference not in levels:
-            raise InputError(f"covariate {name!r}: " + unknown("level", spec.reference, levels[:50]))
+            raise InputError(
+                f"covariate {name!r}: " + unknown("level", spec.reference, levels[:50])
+            )
         levels.sort(key=lambda level: level != spec.reference)
     codes = column.map({level: code for code, level in enumerate(levels)})
     return Covariate(codes.to_numpy(dtype=np.float64), spec.kind, levels=tuple(levels))

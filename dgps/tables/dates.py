@@ -65,7 +65,9 @@ def looks_like_dates(column: pd.Series, values: Values) -> bool:
 def _days(column: pd.Series, texts: pd.Series, order: DateOrder | None) -> pd.Series:
     readings = sorted(_readings(texts, order), key=lambda days: days.isna().sum())
     unread = [(days.isna() & texts.notna()).to_numpy() for days in readings]
-    problem = f"is not a date in the order {order}" if order else "is not a date, such as 2001-12-31"
+    problem = (
+        f"is not a date in the order {order}" if order else "is not a date, such as 2001-12-31"
+    )
     complain(column, unread[0], problem)
     if len(readings) == 2 and not unread[1].any():
         problem = "may have the day or the month first; set --date-order to dmy or mdy"
@@ -105,7 +107,9 @@ def read_times(name: str, values: Values, order: DateOrder | None, step: Step | 
     if whole.str.fullmatch(r"-?[0-9]{1,15}").all():
         texts = whole.reindex(texts.index).astype("string")
         if not whole.str.fullmatch(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(\d\d)?").all():
-            steps, size = _count(column, texts.astype("Float64").to_numpy(float, na_value=np.nan), None)
+            steps, size = _count(
+                column, texts.astype("Float64").to_numpy(float, na_value=np.nan), None
+            )
             return Times(column, steps, f"{size} in {column.name!r}", None)
     days = _days(column, texts, order)
     instants = days + _clock(column, texts)
@@ -119,7 +123,9 @@ def read_times(name: str, values: Values, order: DateOrder | None, step: Step | 
         return Times(column, steps, _unit(size / 3600, "hour"), days)
     if step in ("month", "year"):
         months = days.dt.year if step == "year" else 12 * days.dt.year + days.dt.month
-        steps, size = _count(column, months.to_numpy(dtype=np.float64), 1 if step == "year" else None)
+        steps, size = _count(
+            column, months.to_numpy(dtype=np.float64), 1 if step == "year" else None
+        )
         return Times(column, steps, _unit(size, step), days)
     ticks = (days - known.min()).dt.days.to_numpy(dtype=np.float64)
     steps, size = _count(column, ticks, step and _SECONDS[step] // _SECONDS["day"])

@@ -138,5 +138,7 @@ def _from_rows(rows: Rows, model: TableModel, delimiter: str | None, notes: list
     if not kept:
         raise InputError("the table has a header, but no rows.")
     if inner_blanks:
-        notes.append(f"Blank rows, {inner_blanks:,} in all, were skipped; they make no gap in time.")
+        notes.append(
+            f"Blank rows, {inner_blanks:,} in all, were skipped; they make no gap in time."
+        )
     return Table(names, pd.DataFrame(kept, index=numbers, dtype=object), delimiter, notes)

@@ -36,7 +36,9 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
         if chosen:
             raise InputError(f"the file is not text in {chosen}; set --encoding.") from None
         text = raw.decode("cp1252", errors="backslashreplace")
-        notes.append("The file is not UTF-8, and was read as Windows-1252; --encoding changes that.")
+        notes.append(
+            "The file is not UTF-8, and was read as Windows-1252; --encoding changes that."
+        )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("the file is not text. Save the table as CSV, Parquet or Excel (.xlsx).")

@@ -23,13 +23,17 @@ class Timeline:
     def of(cls, rows: Rows, groups: Rows, steps: Array) -> "Timeline":
         order = np.lexsort((steps[rows], groups[rows]))
         rows, stride = rows[order], 1_000_000
-        distances = np.where(np.diff(groups[rows]), stride, np.minimum(np.diff(steps[rows]), stride))
+        distances = np.where(
+            np.diff(groups[rows]), stride, np.minimum(np.diff(steps[rows]), stride)
+        )
         return cls(rows, np.cumsum(np.r_[0, distances][: len(rows)]).astype(np.int64))
 
     def refuse_repeats(self, dates: pd.Series, grouped: bool) -> None:
         for at in np.flatnonzero(np.diff(self.ticks) == 0)[:1]:
             first, second = dates.index[self.rows[at : at + 2]]
-            advice = "in one group" if grouped else "(for several series, name their --group column)"
+            advice = (
+                "in one group" if grouped else "(for several series, name their --group column)"
+            )
             raise InputError(
                 f"column {dates.name!r}, rows {first} and {second}: the date "
                 f"{str(dates.iloc[self.rows[at]])!r} is repeated {advice}."

@@ -89,7 +89,11 @@ class Values:
         readings = {mark: _parse(texts, mark) for mark in self.decimal or ".,"}
         failures = {mark: int(np.isnan(found).sum()) for mark, found in readings.items()}
         marks = [mark for mark, count in failures.items() if count == min(failures.values())]
-        if len(marks) == 2 and not failures["."] and (differ := readings["."] != readings[","]).any():
+        if (
+            len(marks) == 2
+            and not failures["."]
+            and (differ := readings["."] != readings[","]).any()
+        ):
             usual = self.table.delimiter != ";" and not texts.str.contains(",").any()
             marks = ["."] if usual and self._evidence != {","} else list(self._evidence)
             if len(marks) != 1:

@@ -57,7 +57,9 @@ def too_large(data: Dataset, columns: int, clusters: bool = True) -> str | None:
     for name, item in data.covariates.items():
         if item.kind == "cluster" and not clusters:
             continue
-        columns += len(item.levels) - 1 if item.discrete else 1 if item.kind == "linear" else item.df
+        columns += (
+            len(item.levels) - 1 if item.discrete else 1 if item.kind == "linear" else item.df
+        )
         if len(item.levels) > MAX_LEVELS:
             return (
                 f"it fits {name!r} as fixed effects, and {len(item.levels):,} levels are more "

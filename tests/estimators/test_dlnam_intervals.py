@@ -104,7 +104,9 @@ def test_laplace_equals_brute_force(data, scope):
         )
         members = target.detach().numpy().reshape(2, -1)
         np.testing.assert_allclose(estimate.value.ravel(), members.mean(0), atol=1e-5)
-        np.testing.assert_allclose(estimate.se.ravel(), np.sqrt(within + members.var(0)), 1e-3, 1e-12)
+        np.testing.assert_allclose(
+            estimate.se.ravel(), np.sqrt(within + members.var(0)), 1e-3, 1e-12
+        )
         lower, upper = estimate.intervals["laplace"]
         np.testing.assert_allclose((upper - lower).ravel(), 2 * Z95 * np.sqrt(within), 1e-3, 1e-12)
     np.testing.assert_allclose(

@@ -1,0 +1,107 @@
+"""The figures of a fit's report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from analysis import style
+from analysis.applied import Applied
+
+_COLUMNS = 3
+
+
+def measure(applied: Applied) -> str:
+    names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
+    return names.get(applied.record["model"]["family"], "Relative risk")
+
+
+def natural(applied: Applied, link: Any) -> Any:
+    """From the link scale to that of `measure`."""
+    return link if measure(applied) == "Difference" else np.exp(np.clip(link, -700, 700))
+
+
+def _panels(titles: Sequence[str], label: str, **share: Any) -> tuple[Figure, list[Axes]]:
+    columns = 2 if len(titles) == 4 else min(len(titles), _COLUMNS)
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(max(7.0, 1.0 + 2.7 * columns), 0.7 + 2.3 * rows))
+    axes = list(figure.subplots(rows, columns, squeeze=False, **share).flat)
+    for ax in axes[len(titles) :]:
+        ax.remove()
+    for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
+        ax.set_title(style.short(title))
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.set_ylabel("" if index % columns else label)
+    return figure, axes[: len(titles)]
+
+
+def _curve(applied: Applied, ax: Axes, rows: Any, index: int, alpha: float) -> None:
+    lower, upper = (natural(applied, rows[limit]) for limit in ("lower", "upper"))
+    ax.fill_between(rows.value, lower, upper, color=style.colour(index), alpha=alpha, linewidth=0)
+    ax.plot(rows.value, natural(applied, rows.estimate), **style.line(index))
+
+
+def cumulative(applied: Applied, exposure: str) -> Figure:
+    """The axis leaves room for the estimates and the well-supported limits, not for every limit."""
+    figure, axes = _panels(applied.estimators, measure(applied), sharey=True)
+    low, first, last, high = (applied.percentile(exposure, p) for p in (0, 1, 99, 100))
+    lowest = applied.minimum().set_index(["estimator", "exposure"])
+    seen = [0.0]
+    for index, (ax, name) in enumerate(zip(axes, applied.estimators, strict=True)):
+        rows, least = applied.part(name, exposure, "cumulative"), lowest.loc[(name, exposure)]
+        ends = rows.value.iloc[0], rows.value.iloc[-1]
+        for start, stop in ((ends[0], first), (last, ends[1])):
+            ax.axvspan(start, max(start, stop), color="0.93", linewidth=0, zorder=0)
+        ax.axhline(natural(applied, 0.0), **style.GUIDE)
+        _curve(applied, ax, rows, index, 0.2)
+        ax.plot(least.value, natural(applied, least.estimate), "o", color="black", markersize=4)
+        ax.set(xlim=ends, xlabel=style.short(exposure))
+        inner, covered = rows[rows.value.between(first, last)], rows.value.between(low, high)
+        seen += [*inner.lower, *inner.upper, *rows.estimate[covered | ~covered.any()]]
+    margin = 0.15 * (np.ptp(seen) or 1.0)
+    limits = natural(applied, np.array([min(seen) - margin, max(seen) + margin]))
+    axes[0].set_ylim(*limits)
+    if measure(applied) != "Difference" and limits[1] > 10 * limits[0]:
+        style.log_axis(axes[0], "y")
+    return figure
+
+
+def surfaces(applied: Applied, exposure: str) -> Figure:
+    figure, axes = _panels(applied.estimators, "Lag", sharey=True)
+    tables = [
+        applied.part(name, exposure, "surface").pivot(
+            index="value", columns="lag", values="estimate"
+        )
+        for name in applied.estimators
+    ]
+    grid, lags = tables[0].index.to_numpy(), tables[0].columns.to_numpy(dtype=np.float64)
+    covered = (grid >= applied.percentile(exposure, 0)) & (
+        grid <= applied.percentile(exposure, 100)
+    )
+    scale = style.signed_scale([table.to_numpy()[covered | ~covered.any()] for table in tables])
+    for ax, table in zip(axes, tables, strict=True):
+        image = style.heat_map(ax, grid, lags, table.to_numpy(), **scale)
+        ax.set_xlabel(style.short(exposure))
+    bar = figure.colorbar(image, ax=axes, label=f"{measure(applied)} at one lag", aspect=30)
+    ticks = MaxNLocator(6).tick_values(*natural(applied, np.array([scale["vmin"], scale["vmax"]])))
+    ticks = ticks if measure(applied) == "Difference" else ticks[ticks > 0]
+    places = ticks if measure(applied) == "Difference" else np.log(ticks)
+    within = np.abs(places) <= scale["vmax"]
+    bar.set_ticks(places[within], labels=[f"{tick:.6g}" for tick in ticks[within]])
+    return figure
+
+
+def covariates(applied: Applied, names: Sequence[str]) -> Figure:
+    figure, axes = _panels(names, measure(applied))
+    keys = {}
+    for ax, covariate in zip(axes, names, strict=True):
+        ax.axhline(natural(applied, 0.0), **style.GUIDE)
+        for index, name in enumerate(applied.estimators):
+            if len(rows := applied.part(name, covariate, "covariate")):
+                _curve(applied, ax, rows, index, 0.1)
+                keys[name] = style.line(index)
+    style.legend(figure, list(keys.items()))
+    return figure
