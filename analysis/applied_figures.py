@@ -86,7 +86,8 @@ def surfaces(applied: Applied, exposure: str) -> Figure:
         image = style.heat_map(ax, grid, lags, table.to_numpy(), **scale)
         ax.set_xlabel(style.short(exposure))
     bar = figure.colorbar(image, ax=axes, label=f"{measure(applied)} at one lag", aspect=30)
-    ticks = MaxNLocator(6).tick_values(*natural(applied, np.array([scale["vmin"], scale["vmax"]])))
+    ends = natural(applied, np.array([scale["vmin"], scale["vmax"]]))
+    ticks = np.asarray(MaxNLocator(6).tick_values(*ends))
     ticks = ticks if measure(applied) == "Difference" else ticks[ticks > 0]
     places = ticks if measure(applied) == "Difference" else np.log(ticks)
     within = np.abs(places) <= scale["vmax"]

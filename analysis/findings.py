@@ -30,8 +30,8 @@ def caveats(summary: Summary) -> Iterator[str]:
             yield f"{what}, for {', '.join(cells[:6])}{more}."
     if failed := summary.failures.total():
         yield (
-            f"{failed:,} of {len(summary.fits):,} fits failed. Each measure rests on the successful "
-            "ones, which may be the easier replicates."
+            f"{failed:,} of {len(summary.fits):,} fits failed. Each measure rests on the "
+            "successful ones, which may be the easier replicates."
         )
     asked = summary.study["replicates"]
     held = summary.fits.groupby(["dgp", "estimator"]).replicate

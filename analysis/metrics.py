@@ -58,7 +58,7 @@ def bias_and_variance(errors: Array) -> tuple[Measure, Measure]:
 
 
 def interval_score(lower: Array, upper: Array, truth: Array) -> Array:
-    """The width, plus 2 / alpha times the distance by which the interval misses. Lower is better."""
+    """The width, plus 2 / alpha times the distance by which it misses. Lower is better."""
     return upper - lower + 2 / ALPHA * np.maximum(np.maximum(lower - truth, truth - upper), 0)
 
 

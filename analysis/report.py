@@ -93,7 +93,7 @@ def _result_sections(
             "Inside the fits", inside, details=[tables.intervals(summary, t) for t in TARGETS]
         )
     if comparison is not None and len(paper.judged(comparison)):
-        caption = "Every RMSE and coverage cell against that of Helmersson, Pandey, Olivetti and Raffetti."
+        caption = "Every RMSE and coverage cell against that of Helmersson and others."
         plot = Plot("paper", caption, partial(figures.against_paper, summary, comparison))
         curve, surface = (tables.against_paper(summary, comparison, target) for target in TARGETS)
         yield Section(

@@ -79,7 +79,7 @@ class Malaria(DGP):
         }[exposure]
 
     def _weather(self, country: np.ndarray, month: np.ndarray, rng: np.random.Generator) -> Array:
-        """Standard scores (clusters, lags, exposures): country + season + place + month to month."""
+        """Standard scores (clusters, lags, exposures): country + season + place + noise."""
         shape = (len(country), len(_UNITS))
         phases = rng.uniform(0, 2 * np.pi, (self.countries, len(_UNITS)))[country]
         season = np.sin(2 * np.pi * (month - np.array(LAGS)[:, None])[..., None] / 12 + phases)

@@ -19,5 +19,7 @@ def example(names: tuple[str, ...], lags: range) -> Dataset:
 def rehearse(estimator: Estimator, covariates: bool = False) -> None:
     data = example(("x",), range(5))
     if covariates:
-        data = replace(data, covariates={"u": Covariate(np.arange(data.n) % 4.0, "smooth")})
+        data = replace(
+            data, covariates={"u": Covariate(np.resize(np.arange(4.0), data.n), "smooth")}
+        )
     estimator.fit(data, 0).effects("x", np.array([15.0, 25.0]), 20.0)

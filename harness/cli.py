@@ -217,7 +217,7 @@ def throughput(
 
 
 def _put_users_files_last() -> None:
-    """`ray job submit` puts the working directory, and any `cluster.py` there, first on the path."""
+    """`ray job submit` puts the working directory, with any `cluster.py`, first on the path."""
     home = Path(harness.__file__).parent.parent
     sys.path.sort(key=lambda entry: Path(entry).resolve() == Path.cwd() != home)
 

@@ -145,7 +145,7 @@ class Graph:
         for awaited in ray.wait(list(by_awaited), num_returns=len(by_awaited), timeout=0)[0]:
             item = by_awaited[awaited]
             try:
-                if awaited is item.stream:
+                if item.awaited is item.stream:
                     item.awaited = next(item.stream)
                 else:
                     item.awaited = item.stream
@@ -194,7 +194,7 @@ class Graph:
                     self._give_up(item.job, self.assignments(item.job.lane).too_slow())
 
     def _give_up(self, job: Job, outcome: Outcome) -> None:
-        facts = {"attempts": job.attempt, "finished": int(time.time() * 1e6)}
+        facts: dict[str, Any] = {"attempts": job.attempt, "finished": int(time.time() * 1e6)}
         rows = [self.assignments(job.lane).row(*fit, outcome, **facts) for fit in job.fits]
         nothing = pa.RecordBatch.from_pylist([], schema=ERRORS)
         self._store(job, pa.RecordBatch.from_pylist(rows, schema=FITS), nothing)

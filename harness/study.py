@@ -199,7 +199,7 @@ def check_fits(study: Study, replicates: int) -> None:
 def load_study(study: str | Path, **overrides: Any) -> Study:
     """Overrides that are not None replace the file's keys."""
     path = find(study)
-    content = {"name": path.stem} | read_toml(path)
+    content: dict[str, Any] = {"name": path.stem} | read_toml(path)
     file = StudyFile(**content | {k: v for k, v in overrides.items() if v is not None})
     check_tables("dgp", file.dgp, path.parent)
     check_tables("estimator", file.estimator, path.parent)

@@ -60,7 +60,7 @@ class Sweep:
             for status in [status for status in machines() if not status.problem][:1]:
                 environment |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
                 environment |= {k: status.packages.get(k, "") for names in uses for k in names}
-        self.manifest = {
+        self.manifest: manifests.Manifest = {
             "format": manifests.FORMAT,
             "name": self.file.name,
             "seed": self.file.seed,

@@ -150,7 +150,7 @@ def fit_block(
 
     rows, sent = _Rows(), time.monotonic()
     for batch in [[item] for item in work] if device == "cpu" else [work]:
-        ledger, copies = Ledger(), {}
+        ledger, copies = Ledger(), dict[int, Any]()
         for name in dict.fromkeys(name for _, names in batch for name in names):
             replicates = [replicate for replicate, names in batch if name in names]
             copies |= {r: pickle.loads(block[r]) for r in replicates if r not in copies}

@@ -53,7 +53,7 @@ def lagbench(*args, expect=0, **options):
 
 
 def write_study(folder, estimators, replicates=4, extra="", dgps='["dgp1"]'):
-    """`estimators` maps a name to the body of its table, or to the settings of the toy estimator."""
+    """`estimators` maps a name to the body of its table, or to the toy estimator's settings."""
     shutil.copy(HERE / "plugins" / "toy.py", folder)
     lines = [f"replicates = {replicates}", f"dgps = {dgps}", f"estimators = {list(estimators)}"]
     lines += ['grid = "0:40:4"', "data = { n = 200, max_lag = 3 }", extra]

@@ -1,4 +1,5 @@
 import importlib
+import os
 import shutil
 import subprocess
 import sys
@@ -56,8 +57,8 @@ def test_an_installed_copy_runs_outside_the_checkout(route, tmp_path):
     assert all((site / path).is_file() for path in shipped)
 
     work.mkdir()
-    start = f"import sys; sys.path.insert(0, {str(site)!r}); import os; os.environ['PYTHONPATH'] = sys.path[0]"
-    code = f"{start}\nimport harness.cli as c; assert c.__file__.startswith(sys.path[0]); c.main()"
-    args = "run demo --out out --replicates 2 --dgps dgp1 --estimators pdlnm --engine native --no-report"
-    subprocess.run([sys.executable, "-c", code, *args.split()], cwd=work, check=True)
+    code = f"import harness.cli as c; assert c.__file__.startswith({str(site)!r}); c.main()"
+    args = "run demo --out out --replicates 2 --dgps dgp1 --estimators pdlnm --engine native"
+    command = [sys.executable, "-c", code, *args.split(), "--no-report"]
+    subprocess.run(command, cwd=work, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert list(read(work / "out").status) == ["ok", "ok"]

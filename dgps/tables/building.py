@@ -202,8 +202,8 @@ class _Builder:
         if count < MIN_ROWS:
             reasons = "".join(f"; {n:,} have {why}" for why, n in self.dropped.items())
             raise InputError(
-                f"too few rows: of {len(self.keep):,}, {count} are left with lags up to {last_lag}, "
-                f"and at least {MIN_ROWS} are needed{reasons}."
+                f"too few rows: of {len(self.keep):,}, {count} are left with lags up to "
+                f"{last_lag}, and at least {MIN_ROWS} are needed{reasons}."
             )
 
 

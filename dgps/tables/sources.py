@@ -124,7 +124,8 @@ def _from_rows(rows: Rows, model: TableModel, delimiter: str | None, notes: list
     if one_longer and len({row[0] for row in sample}) == len(sample):
         names = names if _blank(row[-1] for row in sample) else ["", *names]
 
-    width, numbers, kept, blanks, inner_blanks = len(names), [], [], 0, 0
+    width, numbers, blanks, inner_blanks = len(names), [], 0, 0
+    kept: list[Sequence[Any]] = []
     for number, row in chain(first[position + 1 :], rows):
         if _blank(row):
             blanks += bool(kept)

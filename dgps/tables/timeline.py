@@ -20,7 +20,7 @@ class Timeline:
     ticks: NDArray[np.int64]
 
     @classmethod
-    def of(cls, rows: Rows, groups: Rows, steps: Array) -> "Timeline":
+    def of(cls, rows: Rows, groups: Rows, steps: Array | Rows) -> "Timeline":
         order = np.lexsort((steps[rows], groups[rows]))
         rows, stride = rows[order], 1_000_000
         distances = np.where(

@@ -81,7 +81,7 @@ class Values:
         where, distinct = pd.factorize(self.texts(column))
         texts = pd.Series(distinct, dtype="string")
 
-        def spread(values: np.ndarray, absent: object) -> np.ndarray:
+        def spread(values: np.ndarray, absent: float) -> np.ndarray:
             return np.append(values, absent)[where]
 
         if texts.str.lower().isin(_TRUTH).all():

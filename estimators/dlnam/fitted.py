@@ -70,7 +70,7 @@ class FittedDLNAM(Fitted):
 
     def _surface(self, name: str, scaled: Array, precision: float) -> LinearisedSurface:
         span = np.array([scaled.min(initial=0.0), scaled.max(initial=1.0)])
-        if (key := (name, *span)) not in self._surfaces:
+        if (key := (name, span[0], span[1])) not in self._surfaces:
             count = max(KERNEL_NODES, self.record["nodes"].get(name, self.nodes[name]))
             information = self.weights.sum(axis=0).max() / precision
             self._surfaces[key] = LinearisedSurface(

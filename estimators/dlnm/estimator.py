@@ -23,7 +23,7 @@ class Engine(Protocol):
     def search(
         self, current: Mapping[str, Dimensions], target: str, candidates: Sequence[Dimensions]
     ) -> Array:
-        """Each candidate's log-likelihood and dispersion, (candidates, 2); NaN if rank-deficient."""
+        """Log-likelihoods and dispersions, (candidates, 2); NaN where rank-deficient."""
 
     def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted: ...
 

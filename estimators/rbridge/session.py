@@ -39,7 +39,7 @@ def to_value(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return r.baseenv["simplify2array"](r.ListSexpVector([to_value(item) for item in value]))
     array = np.asarray(value, dtype=np.float64)
-    flat = r.FloatSexpVector.from_memoryview(memoryview(np.array(array.ravel(order="F"))))
+    flat = r.FloatSexpVector.from_memoryview(np.array(array.ravel(order="F")).data)
     return r.baseenv["dim<-"](flat, r.IntSexpVector(array.shape)) if array.ndim > 1 else flat
 
 

@@ -41,7 +41,7 @@ def exposure_spline(series: Array, df: int) -> Basis:
 
 
 def lag_spline(lags: range, df: int) -> Array:
-    """(lags, df) with an intercept. Knot i of k is at first + exp(i (1 + log span) / (k + 1) - 1)."""
+    """(lags, df) with an intercept. Knot i of k: first + exp(i (1 + log span) / (k + 1) - 1)."""
     if df == 1 or len(lags) == 1:
         return np.ones((len(lags), df))
     steps = np.arange(1, df - 1) * (1 + np.log(len(lags) - 1)) / (df - 1)

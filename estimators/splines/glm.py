@@ -71,7 +71,7 @@ def fit_glm(
         eta = design @ coefficients + offset
         with np.errstate(over="ignore", invalid="ignore"):
             deviance = 2 * np.sum(saturated - y * eta + family.cumulant(eta))
-        return GLMFit(coefficients, eta, deviance + coefficients @ ridge @ coefficients)
+        return GLMFit(coefficients, eta, float(deviance + coefficients @ ridge @ coefficients))
 
     mean = family.mean(start)
     weights = family.variance(mean)
@@ -85,7 +85,7 @@ def fit_glm(
         if score @ step > 0.05 * previous:
             factor = factorise(weighted_gram(design, family.variance(mean)) + ridge)
             step = solve(factor, score)
-        previous = score @ step
+        previous = float(score @ step)
         if previous <= tolerance * (abs(fit.deviance) + 0.1):
             return evaluate(fit.coefficients + step)
         for _ in range(30):

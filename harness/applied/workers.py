@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +28,9 @@ class Job:
     seed: int
 
 
-def run_jobs(job: Job, estimators: Sequence[Component], cpus: int) -> Iterator[tuple[str, Outcome]]:
+def run_jobs(
+    job: Job, estimators: Sequence[Component], cpus: int
+) -> Generator[tuple[str, Outcome], None, None]:
     """Outcomes as they come. A child ends when its input closes, so none outlives this process."""
     children: list[subprocess.Popen[bytes]] = []
     lock, stopped = threading.Lock(), threading.Event()

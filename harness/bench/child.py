@@ -1,4 +1,4 @@
-"""The process in which one timing is taken: a request on standard input, JSON on standard output."""
+"""The process in which one timing is taken. Its request and its answer are JSON."""
 
 import json
 import resource

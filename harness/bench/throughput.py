@@ -116,8 +116,8 @@ def bench_throughput(
     minutes = [projected_seconds([(_MAIN_FITS, t) for t in times], count) / 60 for count in cores]
     projection = pd.DataFrame({"cores": cores, "projected_minutes": minutes})
     about = (
-        "Fitting, and scheduling and idle, are shares of the workers' time. Writing is the share of "
-        "the driver's time, and overlaps the fits."
+        "Fitting, and scheduling and idle, are shares of the workers' time. Writing is the share "
+        "of the driver's time, and overlaps the fits."
     )
     listed = overhead.melt(var_name="quantity").replace("_", " ", regex=True)
     items = [

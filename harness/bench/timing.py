@@ -37,7 +37,7 @@ _QUICK = {
 
 
 class Bench(Settings):
-    """`quick` shrinks every size and budget: it shows that a benchmark runs, and measures little."""
+    """`quick` shrinks every size and budget: it shows that a benchmark runs, and no more."""
 
     repeats: int = Field(ge=1, le=1000)
     quick: bool
@@ -48,7 +48,7 @@ class Bench(Settings):
         return "bench"
 
     def settings(self, estimator: str) -> dict[str, Any]:
-        return _QUICK[type(get_estimator(estimator)).__name__] if self.quick else {}
+        return _QUICK.get(type(get_estimator(estimator)).__name__, {}) if self.quick else {}
 
     def rows(self, full: int = 5000) -> int:
         return full // 20 if self.quick else full

@@ -53,9 +53,8 @@ def give_study(head, tmp_path, *args, **options):
 @pytest.mark.r
 def test_a_study_outlives_a_node_and_waits_for_one_with_r(host, tmp_path):
     head, doomed, with_r = host(without_r=True), host(without_r=True), host()
-    head.run(
-        f"ray start --head --node-ip-address={head.ip} --num-cpus=1 --include-dashboard=false {SMALL}"
-    )
+    options = f"--node-ip-address={head.ip} --num-cpus=1 --include-dashboard=false {SMALL}"
+    head.run(f"ray start --head {options}")
     join = f"ray start --address={head.ip}:6379 --num-cpus=1 {SMALL} --node-ip-address="
     doomed.run(join + doomed.ip)
     estimators = {"toy": "sleep = 0.4", "in-r": "use = 'my_method.R'\ndf = 3"}
@@ -125,8 +124,8 @@ def test_ray_submit_through_the_launcher(host, tmp_path):
     options = f"-o AuthorizedKeysFile={key}.pub -o StrictModes=no -o ListenAddress={head.ip}"
     quiet = "-o 'SetEnv=RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9'"
     head.run(
-        "mount --bind ~/passwd /etc/passwd && mount -t tmpfs -o mode=755 none /run && mkdir /run/sshd && "
-        f"{shutil.which('sshd')} -f /dev/null -h {key} {options} {quiet}"
+        "mount --bind ~/passwd /etc/passwd && mount -t tmpfs -o mode=755 none /run && "
+        f"mkdir /run/sshd && {shutil.which('sshd')} -f /dev/null -h {key} {options} {quiet}"
     )
     config = (LAUNCH / "launcher.yaml").read_text().replace("$RAY_HEAD_IP", "$RAY_HEAD")
     filled = {
@@ -139,7 +138,8 @@ def test_ray_submit_through_the_launcher(host, tmp_path):
     for name, value in filled.items():
         config = config.replace(name, str(value))
     (tmp_path / "launcher.yaml").write_text(config.replace("$RAY_HEAD", "$RAY_HEAD_IP"))
-    study = f"demo --out {tmp_path / 'out'} --replicates 2 --estimators pdlnm --engine native --no-report"
+    study = f"demo --out {tmp_path / 'out'} --replicates 2 --estimators pdlnm --engine native"
+    study += " --no-report"
     laptop.run(f"ray up -y --no-config-cache --disable-usage-stats {tmp_path}/launcher.yaml")
     laptop.run(
         f"ray submit --no-config-cache {tmp_path}/launcher.yaml {LAUNCH}/submit.py -- {study}"
@@ -156,14 +156,15 @@ def test_slurm(host, tmp_path):
         "TaskPlugin=task/none\nSelectType=select/cons_tres\nMpiDefault=none\nSlurmdParameters=config_overrides\n"
         "StateSaveLocation=/run/state\nSlurmdSpoolDir=/run/spool\nReturnToService=2\n"
         f"SlurmctldLogFile={tmp_path}/slurmctld.log\nSlurmdLogFile={tmp_path}/slurmd.log\n"
-        f"NodeName={node.name} CPUs=2 RealMemory=4000\nPartitionName=all Nodes=ALL Default=YES State=UP\n"
+        f"NodeName={node.name} CPUs=2 RealMemory=4000\n"
+        "PartitionName=all Nodes=ALL Default=YES State=UP\n"
     )
     node.env["SLURM_CONF"] = str(tmp_path / "slurm.conf")
     node.run(
         "mount -t tmpfs -o mode=755 none /run && mkdir /run/{munge,state,spool} && "
         "head -c 128 /dev/urandom >/run/key && chmod 600 /run/key && "
-        "munged --force --key-file /run/key --log-file /run/munge/log --seed-file /run/munge/seed && "
-        "slurmctld && slurmd"
+        "munged --force --key-file /run/key --log-file /run/munge/log "
+        "--seed-file /run/munge/seed && slurmctld && slurmd"
     )
     give_study(node, tmp_path, {"toy": ""})
     job = f"{LAUNCH}/slurm.sh study.toml --out '{tmp_path}/my results' --no-report"

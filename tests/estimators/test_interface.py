@@ -19,7 +19,7 @@ SHORT = {
 STARTER = HERE.parent / "harness" / "starter"
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [k for k, item in BUILT_IN.items() if "native" in item.engines()])
 def test_built_ins_conform(name):
     check_estimator(get_estimator(name, **SHORT.get(type(BUILT_IN[name]).__name__, {})))
 

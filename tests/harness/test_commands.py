@@ -82,7 +82,7 @@ def undisturbed(tmp_path_factory):
 
 
 def interrupt(study, out, log, number, after):
-    """Send a signal `after` seconds into the fits. Returns when it was sent, and the exit status."""
+    """Send a signal `after` seconds into the fits. Returns its time, and the exit status."""
     size = log.stat().st_size
     command = [LAGBENCH, "run", study, "--out", out, "--cpus", "2", "--no-report"]
     driver = subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL)
@@ -138,7 +138,8 @@ def test_a_full_disk(tmp_path, undisturbed):
     disk.mkdir()
     lagbench("run", study, "--out", out, "--replicates", 10, "--no-report")
     run = shlex.join([LAGBENCH, "run", str(study), "--out", "disk/out"])
-    script = f"mount -t tmpfs -o size=200k none disk && mv out disk; {run}; s=$?; cp -r disk/out .; exit $s"
+    small_disk = "mount -t tmpfs -o size=200k none disk && mv out disk"
+    script = f"{small_disk}; {run}; s=$?; cp -r disk/out .; exit $s"
     done = subprocess.run(
         ["unshare", "-rm", "sh", "-c", script], cwd=tmp_path, capture_output=True, text=True
     )

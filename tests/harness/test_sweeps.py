@@ -231,7 +231,8 @@ def test_dlnam_goes_to_a_declared_gpu_in_batches(tmp_path):
 def test_r_has_its_own_workers_and_a_study_keeps_its_engine(tmp_path):
     (tmp_path / "m.R").write_text(
         (Path(harness.__file__).parent / "starter/my_method.R").read_text()
-        + "\ndiagnostics <- function(model) { warning('careful'); list(pid = Sys.getpid(), home = path.expand('~')) }"
+        + "\ndiagnostics <- function(model) { warning('careful'); "
+        + "list(pid = Sys.getpid(), home = path.expand('~')) }"
     )
     estimators = {"r": "use = 'm.R'\ndf = 3", "a": "", "spline": "use = 'dlnm-qaic'\nmax_df = 3"}
     study, out = write_study(tmp_path, estimators), tmp_path / "out"

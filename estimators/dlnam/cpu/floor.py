@@ -1,4 +1,4 @@
-"""A lower bound on the tuned form's training time, from its operation count and this core's rates."""
+"""A floor under the tuned form's time, from its operation count and this core's rates."""
 
 import timeit
 

@@ -39,9 +39,17 @@ class MarginNetworks:
         grid = (len(values), len(lags))
         self.table = zeros(len(values), len(net.mixing), padded(len(lags)))
         self.work = _Work(
-            *(zeros(nets, rows, size) for size in (d // 2, d // 2, d, d)),
-            *(zeros(nets, *grid), np.zeros(nets, dtype=np.bool_), zeros(rows, d + LANES)),
-            *(zeros(*grid), zeros(rows), zeros(rows, d), zeros(rows, d // 2)),
+            h=zeros(nets, rows, d // 2),
+            slope=zeros(nets, rows, d // 2),
+            z=zeros(nets, rows, d),
+            e=zeros(nets, rows, d),
+            out=zeros(nets, *grid),
+            product_form=np.zeros(nets, dtype=np.bool_),
+            weighted=zeros(rows, d + LANES),
+            g=zeros(*grid),
+            sums=zeros(rows),
+            dz=zeros(rows, d),
+            dh=zeros(rows, d // 2),
         )
 
     def move_to(self, values: Array) -> None:
