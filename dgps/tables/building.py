@@ -129,7 +129,8 @@ class _Builder:
         elif times is None or times.dates is None:
             raise InputError(f"covariate {name!r} needs a column of calendar dates; set --date.")
         else:
-            part = getattr(times.dates.dt, spec.calendar.replace("-", "_")).astype(np.float64)
+            attribute = spec.calendar.replace("weekday", "day-of-week").replace("-", "_")
+            part = getattr(times.dates.dt, attribute).astype(np.float64)
         if spec.discrete:
             names = dict(enumerate(_WEEKDAYS)) if spec.calendar == "weekday" else {}
             part = part.map(lambda value: names.get(value) or label(value), na_action="ignore")

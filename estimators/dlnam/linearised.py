@@ -19,7 +19,8 @@ from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Interpolation, interpolation_matrix
 from estimators.dlnam.problem import NetworkInput
 
-_NEGLIGIBLE_INFORMATION = 1e-3
+_LOST_VARIANCE = 0.03
+"""The most prior variance that Z leaves out of a sum over lags, in units of the intercept's."""
 
 
 def _input_slopes(net: Mixture, points: Tensor, z: Tensor, delta: Tensor) -> list[Tensor]:
@@ -85,8 +86,7 @@ class LinearisedSurface:
                 f"limit of {MAX_KERNEL:,} points; keep the grid nearer the data"
             )
         self.scheme = Interpolation.spline(term.scaled.series, self.count, span)
-        # Spread evenly over the nodes, the data give this much information per unit of kernel.
-        tolerance = _NEGLIGIBLE_INFORMATION / (information * lags / self.count)
+        tolerance = _LOST_VARIANCE / (information * lags**2)
         self.roots = []
         for kernel in kernels(net, self.scheme.nodes, term.lags):
             factor, pivots, rank, _ = linalg.lapack.dpstrf(kernel.T, tol=tolerance, lower=True)

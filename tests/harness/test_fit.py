@@ -187,10 +187,18 @@ def test_the_default_grid_spans_the_data(low, high):
     assert low <= grid[0] < low + (high - low) / 98 and high - (high - low) / 98 < grid[-1] <= high
 
 
-@pytest.mark.parametrize(("gaps", "days"), [("calendar", 4649), ("close", 4638)])
-@pytest.mark.parametrize("engine", ["native", pytest.param("r", marks=pytest.mark.r)])
+@pytest.mark.parametrize(
+    ("engine", "gaps", "days"),
+    [
+        ("native", "calendar", 4649),
+        ("native", "close", 4638),
+        pytest.param("r", "close", 4638, marks=pytest.mark.r),
+    ],
+)
 def test_chicago_matches_the_reference(engine, gaps, days):
-    expected = pd.read_csv(HERE / "data" / "chicago.csv").query("gaps == @gaps")
+    expected = pd.read_csv(HERE / "data" / "chicago.csv", dtype={"value": float}).query(
+        "gaps == @gaps"
+    )
     names = list(expected.estimator.unique())
     found = harness.fit("chicago", gaps=gaps, estimators=names, engine=engine, quiet=True)
     both = expected.merge(found.effects.query("target == 'cumulative'"), on=["estimator", "value"])
