@@ -44,7 +44,7 @@ class DLNAM(Estimator):
 
     laplace: Literal["joint", "target"] = "joint"
     linearised: bool = False
-    linearised_precision: float = Field(1.0, ge=1e-3, le=1e6)
+    linearised_precision: float = Field(2.0, ge=1e-3, le=1e6)
 
     form: Literal["auto", "portable", "direct"] = "auto"
     nodes: int | None = Field(None, ge=8, le=MAX_NODES)

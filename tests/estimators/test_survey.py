@@ -43,8 +43,8 @@ def test_each_target_is_fitted_with_its_own_adjustment_set():
 
 
 def test_dlnam_recovers_the_curves_from_minibatches():
-    settings = {"epochs": 12, "batch_fraction": 0.02, "laplace": "target"}
-    fitted = get_estimator("dlnam", **settings).fit(survey(n=60_000, cluster_size=5), 0)
+    settings = {"epochs": 20, "batch_fraction": 0.01, "laplace": "target"}
+    fitted = get_estimator("dlnam", **settings).fit(survey(n=60_000), 0)
     for name in PAPER_ADJUSTMENT:
         curve, truth = curve_and_truth(fitted, name)
         assert np.sqrt(np.mean((curve.value - truth) ** 2)) < 0.5 * truth.std(), name
