@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import shlex
 import sys
 from pathlib import Path
@@ -224,6 +225,9 @@ def _put_users_files_last() -> None:
 
 def main() -> None:
     _put_users_files_last()
+    # A name that the terminal's encoding lacks must not cost a finished run its tables.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="lagbench")
     except ValueError as error:

@@ -32,16 +32,28 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
         text = raw.decode(chosen or "utf-8")
     except LookupError:
         raise InputError(f"unknown --encoding {encoding!r}; try cp1252 or utf-16.") from None
-    except UnicodeError:
+    except UnicodeError as error:
         if chosen:
             raise InputError(f"the file is not text in {chosen}; set --encoding.") from None
+        # Text in a code page has few byte sequences that happen to be valid UTF-8.
+        lenient = raw.decode("utf-8", errors="replace")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * lenient.count("\ufffd"):
+            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"row {line} has a byte that is not UTF-8, though most of the file is; mend it, "
+                "or set --encoding."
+            ) from None
         text = raw.decode("cp1252", errors="backslashreplace")
         notes.append(
             "The file is not UTF-8, and was read as Windows-1252; --encoding changes that."
         )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError("the file is not text. Save the table as CSV, Parquet or Excel (.xlsx).")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"the file is not text: row {line} has a zero byte. Save the table as CSV, Parquet or "
+            "Excel (.xlsx)."
+        )
     return text, notes
 
 

@@ -1,6 +1,7 @@
 """A column's cells as numbers or as labels."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
@@ -40,8 +41,8 @@ def _is_number(cell: object) -> bool:
 
 
 def label(cell: object) -> str:
-    """3, 3.0 and "3" are one level."""
-    text = str(cell).strip()
+    """3, 3.0 and "3" are one level, and so are the two spellings of an accented letter."""
+    text = unicodedata.normalize("NFC", str(cell).strip())
     return re.sub(r"(?<=\d)\.0+$", "", text) if re.fullmatch(r"-?\d+\.0+", text) else text
 
 

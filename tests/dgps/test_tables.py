@@ -189,6 +189,10 @@ def changed(column, value, row=5):
         (text().replace("city", "deaths"), "could mean 'deaths' .column 2. and 'deaths' .column 4"),
         (changed("city", "@").replace("@", "a,b"), "row 7 has 5 cells, but the header has 4"),
         (changed("city", "@").replace("@", '"a'), "row 7 cannot be read: a quotation mark"),
+        (
+            changed("city", "@").encode().replace(b"@", b"\xff"),
+            "row 7 has a byte that is not UTF-8",
+        ),
         ("", "the table is empty"),
         ("date,deaths,mean_temp\n", "a header, but no rows"),
         (bytes(range(256)), "is not text"),

@@ -160,6 +160,14 @@ def with_plug_in(folder, body):
     return ["fit", SERIES, "--model", folder / "model.toml", "--out", folder / "out", "--no-report"]
 
 
+def test_a_name_that_the_terminal_cannot_show(tmp_path):
+    pd.read_csv(SERIES).rename(columns={"x": "höhe"}).to_csv(tmp_path / "t.csv")
+    flags = "--outcome y --exposure höhe --lags 0:2 --estimators pdlnm --engine native --no-report"
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = lagbench("fit", "t.csv", "--out", "out", *flags.split(), cwd=tmp_path, env=ascii_only)
+    assert r"h\xf6he" in done.stdout
+
+
 def test_a_crash_costs_only_its_own_estimator(tmp_path):
     done = lagbench(*with_plug_in(tmp_path, "os.kill(os.getpid(), 9)"), expect=1)
     assert "mine failed: its process ended with status -9" in done.stderr
