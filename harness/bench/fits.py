@@ -21,7 +21,7 @@ from harness.bench.timing import (
 )
 
 _DGPS = ("dgp2", "dgp4", "dgp1", "dgp3")
-_PRESETS = ("dlnam-no-exu", "dlnam-local-bias", "dlnam-shared-bias")
+_PRESETS = ("dlnam-linearised", "dlnam-no-exu", "dlnam-local-bias", "dlnam-shared-bias")
 _DIRECT = ("dlnam", "direct torch", 1)
 
 Timings = dict[tuple[str, str, int], Timing]
