@@ -14,7 +14,7 @@ from estimators.dlnam.laplace import Laplace, mackay_precision
 from estimators.dlnam.lastlayer import LinearTerm, LookupLayer, NetworkLayer
 from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.model import Ensemble
-from estimators.dlnam.nodes import ample_nodes
+from estimators.dlnam.nodes import ample_nodes, own_nodes
 from estimators.dlnam.predictor import predictors
 from estimators.dlnam.problem import Problem
 
@@ -34,6 +34,8 @@ class FittedDLNAM(Fitted):
         # Single hidden units are sharper than their mixture, so the intervals take more nodes.
         self.nodes = {
             name: max(nodes.get(name, 0), ample_nodes(term))
+            if (times := own_nodes(term)) is None
+            else len(times)
             for name, term in problem.networks.items()
         }
         self._laplace: dict[tuple[str, ...], Laplace] = {}

@@ -1,7 +1,8 @@
 """Interpolating a network from its values at nodes in exposure.
 
 The interpolant is the quintic spline through equally spaced nodes. Its B-spline coefficients are
-a fixed linear map of the node values, and each data value then reads six of them.
+a fixed linear map of the node values, and each data value then reads six of them. A trend can
+grow a spike a few days wide, so data values can also be nodes of their own.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from dgps.families import Array
 from estimators.dlnam.problem import NetworkInput
 
 ORDER = 6
+MAX_OWN_NODES = 20_000
+"""A trend of up to this many times is evaluated at each of them wherever that is needed."""
 
 Single = NDArray[np.float32]
 
@@ -35,12 +38,18 @@ def interpolation_matrix(count: int, points: Array) -> Array:
     return _cardinal(count)(points)
 
 
+def _identity(count: int) -> Any:
+    """With rows of zeros below, since every value reads six coefficients."""
+    return sparse.eye_array(count + ORDER - 1, count, dtype=np.float32, format="csr")
+
+
 @dataclass(frozen=True, eq=False)
 class Interpolation:
     """f(series[p]) = sum over k of weights[p, k] * (to_coefficients @ f(nodes))[first[p] + k]."""
 
     nodes: Array
-    to_coefficients: Single
+    to_coefficients: Any
+    """An array, or a sparse one."""
     first: NDArray[np.int32]
     weights: Single
     exact: bool = False
@@ -68,15 +77,30 @@ class Interpolation:
             if len(nodes) <= count:
                 weights = np.zeros((len(series), ORDER), dtype=np.float32)
                 weights[:, 0] = 1
-                identity = np.eye(len(nodes) + ORDER - 1, len(nodes), dtype=np.float32)
-                return cls(nodes, identity, first.astype(np.int32), weights, exact=True)
+                return cls(nodes, _identity(len(nodes)), first.astype(np.int32), weights, True)
         return cls.spline(series, count)
+
+    def exact_at(self, series: Array, values: Array) -> "Interpolation":
+        """The same, but each of the sorted `values` is a node of its own."""
+        own, first, weights = np.isin(series, values), self.first.copy(), self.weights.copy()
+        first[own] = self.size + np.searchsorted(values, series[own])
+        weights[own] = np.arange(ORDER) == 0
+        blocks = [sparse.csr_array(self.to_coefficients), _identity(len(values))]
+        both = sparse.block_diag(blocks, format="csr")
+        return Interpolation(np.r_[self.nodes, values], both, first, weights)
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return int(self.to_coefficients.shape[0])
 
     @cached_property
     def prefilter(self) -> Any:
         """`to_coefficients`, as a sparse matrix where its band is narrow beside its size."""
         matrix = self.to_coefficients
-        return sparse.csr_array(matrix) if len(matrix) > 200 else matrix
+        if self.size > 200:
+            return sparse.csr_array(matrix)
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
 
     @cached_property
     def by_interval(self) -> tuple[NDArray[np.int32], NDArray[np.int32], Single]:
@@ -85,13 +109,20 @@ class Interpolation:
         Neighbours in time are kept apart, because overlapping vector stores stall the processor.
         """
         order = np.lexsort((np.arange(len(self.first)) % 16, self.first)).astype(np.int32)
-        groups = np.arange(len(self.to_coefficients) - ORDER + 2)
+        groups = np.arange(self.size - ORDER + 2)
         starts = np.searchsorted(self.first[order], groups).astype(np.int32)
         return order, starts, self.weights[order]
 
 
 def ample_nodes(term: NetworkInput) -> int:
     """A number of nodes that is nearly always enough for a trained network of this kind."""
-    if not term.layout.is_surface and term.layout.input_layer != "linear":
+    if term.layout.is_trend:
         return 1024
     return 384 if term.layout.activation == "capped-relu" else 64
+
+
+def own_nodes(term: NetworkInput) -> Array | None:
+    """A trend's times, if they are few enough to be nodes."""
+    if term.layout.is_trend and len(times := np.unique(term.scaled.series)) <= MAX_OWN_NODES:
+        return times
+    return None

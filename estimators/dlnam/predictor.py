@@ -33,8 +33,9 @@ def evaluate(net: Mixture, values: Array, lags: Array) -> Array:
     return table
 
 
-def interpolated(net: Mixture, term: NetworkInput, count: int, rows: np.ndarray) -> np.ndarray:
-    scheme = Interpolation.best(term.scaled.series, count)
+def interpolated(
+    net: Mixture, term: NetworkInput, scheme: Interpolation, rows: np.ndarray
+) -> np.ndarray:
     return row_sums(evaluate(net, scheme.nodes, term.lags), scheme, term.scaled.ends[rows])
 
 
@@ -42,7 +43,9 @@ def predictors(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> A
     """Each member's predictor, (rows, members)."""
     total = problem.offset[:, None] + model.intercept.detach().numpy()
     for name, net in model.networks.items():
-        total += interpolated(net, problem.networks[name], nodes[name], np.arange(problem.n))
+        term = problem.networks[name]
+        scheme = Interpolation.best(term.scaled.series, nodes[name])
+        total += interpolated(net, term, scheme, np.arange(problem.n))
     for name, lookup in problem.lookups.items():
         total += (model.lookups[name].detach().numpy()[:, lookup.codes] * lookup.factor).T
     return total
@@ -68,11 +71,12 @@ def exact(net: Mixture, term: NetworkInput, rows: np.ndarray) -> Array:
     return evaluate(net, values, term.lags)[where, np.arange(len(term.lags))].sum(axis=1)
 
 
-def interpolation_error(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> float:
-    """The largest difference, over rows and members, of the interpolated and exact predictors."""
-    rows = checked_rows(problem)
-    error = np.zeros((len(rows), len(model.intercept)))
-    for name, net in model.networks.items():
-        term = problem.networks[name]
-        error += interpolated(net, term, nodes[name], rows) - exact(net, term, rows)
-    return float(np.abs(error).max())
+def interpolation_errors(
+    model: Ensemble, problem: Problem, schemes: Mapping[str, Interpolation]
+) -> dict[str, Array]:
+    """Each term's interpolated minus its exact part of the predictor, (checked rows, members)."""
+    rows, errors = checked_rows(problem), {}
+    for name, scheme in schemes.items():
+        net, term = model.networks[name], problem.networks[name]
+        errors[name] = interpolated(net, term, scheme, rows) - exact(net, term, rows)
+    return errors

@@ -25,6 +25,10 @@ class Layout:
     def is_surface(self) -> bool:
         return len(self.log_weights) == 2
 
+    @property
+    def is_trend(self) -> bool:
+        return not self.is_surface and self.input_layer != "linear"
+
 
 @dataclass(frozen=True, eq=False)
 class NetworkInput:
@@ -83,7 +87,7 @@ def _network(layout: Layout, raw: Exposure) -> NetworkInput:
     used = np.zeros(len(raw.series), dtype=bool)
     used[raw.positions] = True
     values = raw.series[used]
-    if layout.is_surface or layout.input_layer != "linear":
+    if layout.is_surface or layout.is_trend:
         centre, spread = float(values.min()), float(np.ptp(values))
     else:
         centre, spread = float(values.mean()), float(values.std())

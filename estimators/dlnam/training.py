@@ -6,15 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dgps import Dataset
+from dgps.families import Array
 from estimators.base import Fitted
 from estimators.dlnam.cpu.form import TunedForm
 from estimators.dlnam.cpu.terms import has_kernels
 from estimators.dlnam.estimator import DLNAM, MAX_NODES
 from estimators.dlnam.fitted import FittedDLNAM
 from estimators.dlnam.model import Ensemble
-from estimators.dlnam.nodes import ample_nodes
+from estimators.dlnam.nodes import Interpolation, ample_nodes
 from estimators.dlnam.portable import AutogradForm, NodeForm
-from estimators.dlnam.predictor import interpolation_error
+from estimators.dlnam.predictor import interpolation_errors
 from estimators.dlnam.problem import Problem, prepare
 from estimators.dlnam.schedule import batches, learning_rates
 
@@ -66,13 +67,27 @@ def _form(
     if not _is_tuned(settings, problems[0], device):
         nodes = nodes or {name: ample_nodes(term) for name, term in terms.items()}
         return NodeForm(models, problems, settings, device, nodes)
-    if nodes:
-        return TunedForm(models[0], problems[0], settings, nodes)
     # The terms' errors add up, roughly as independent ones do.
-    tolerance = 0.75 * TOLERANCE / np.sqrt(max(1, len(terms) / 2))
-    return TunedForm(
-        models[0], problems[0], settings, dict.fromkeys(terms, _FIRST_NODES), tolerance
-    )
+    tolerance = None if settings.nodes else 0.75 * TOLERANCE / np.sqrt(max(1, len(terms) / 2))
+    nodes = nodes or dict.fromkeys(terms, _FIRST_NODES)
+    return TunedForm(models[0], problems[0], settings, nodes, tolerance)
+
+
+def _schemes(form: Form, problem: Problem) -> dict[str, Interpolation]:
+    if isinstance(form, TunedForm):
+        return {name: term.scheme for name, term in form.terms.items()}
+    series = {name: term.scaled.series for name, term in problem.networks.items()}
+    return {name: Interpolation.best(series[name], count) for name, count in form.nodes.items()}
+
+
+def _finer(nodes: Mapping[str, int], errors: Mapping[str, Array]) -> dict[str, int] | None:
+    """Twice the nodes for the terms at fault, or None if no more nodes can mend the fit."""
+    worst = {name: np.abs(error).max() for name, error in errors.items()}
+    if any(worst[name] > TOLERANCE for name in nodes if nodes[name] == MAX_NODES):
+        return None
+    at_fault = [name for name in nodes if worst[name] > TOLERANCE / (2 * len(nodes))]
+    finer = {**nodes, **{name: min(2 * nodes[name], MAX_NODES) for name in at_fault}}
+    return None if finer == nodes else finer
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:
@@ -108,15 +123,16 @@ def _fit_together(
     for model, problem, seed in zip(models, problems, seeds, strict=True):
         if not all(parameter.isfinite().all() for parameter in model.parameters()):
             raise FloatingPointError("DLNAM's training diverged; try a lower learning_rate.")
-        error = interpolation_error(model, problem, form.nodes) if form.nodes else 0.0
+        schemes = _schemes(form, problem)
+        errors = interpolation_errors(model, problem, schemes)
+        error = float(np.abs(sum(errors.values())).max())
         if error > TOLERANCE:
-            finer = {name: min(2 * count, MAX_NODES) for name, count in form.nodes.items()}
-            if finer != form.nodes:
+            if finer := _finer(form.nodes, errors):
                 fits += _fit_together(settings, [problem], [seed], device, finer, refits + 1)
                 continue
             warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
         record = {
-            "nodes": form.nodes,
+            "nodes": {name: len(scheme.nodes) for name, scheme in schemes.items()},
             "mean_nodes": mean_nodes,
             "interpolation_error": error,
             "refits": refits,

@@ -185,6 +185,38 @@ def test_too_few_nodes_are_found_out_and_the_fit_repeated():
     assert record["interpolation_error"] <= 2e-3
 
 
+def test_a_spike_in_a_trend_gets_nodes_of_its_own():
+    data = simulate(n=3000, max_lag=1)
+    data = replace(data, covariates={"time": Covariate(np.arange(data.n), "trend")})
+    settings = get_estimator("dlnam", width=32, trend_log_weight=2.0)
+    problem = prepare(data, settings)
+    model = Ensemble(problem, settings, np.random.default_rng(0))
+    with torch.no_grad():
+        net = model.networks["time"]
+        # Two opposed units that rise within a day, three days apart, leave a step.
+        net.input_weight[..., :2], net.input_bias[..., :2] = 8.0, torch.tensor([0.5, 0.501])
+        net.hidden_weight[:, :, 0, 1] = -net.hidden_weight[:, :, 0, 0]
+    direct = AutogradForm([model], [problem], settings, "cpu")
+    fast = TunedForm(twin := copy.deepcopy(model), problem, settings, {"x": 64, "time": 16}, 1e-4)
+    fast.refine()
+    term = fast.terms["time"]
+    assert term.count < len(term.scheme.nodes) < 800
+    with torch.no_grad():
+        _, exact = model.terms(problem, np.arange(data.n), {})
+    np.testing.assert_allclose(term.forward(None), exact, atol=1e-4)
+    direct.gradients([Batch()])
+    fast.gradients([Batch()])
+    assert_same_gradients(direct.model.networks["x"], twin.networks["x"], 1e-3)
+    ours, theirs = (m.networks["time"].output_weight.grad for m in (twin, direct.model))
+    assert (ours - theirs).norm() < 1e-2 * theirs.norm()
+
+
+def test_only_the_terms_at_fault_get_more_nodes_and_a_hopeless_refit_is_not_tried():
+    errors = {"sharp": np.array([0.05]), "smooth": np.array([1e-5])}
+    assert training._finer({"sharp": 64, "smooth": 16}, errors) == {"sharp": 128, "smooth": 16}
+    assert training._finer({"sharp": 2048, "smooth": 16}, errors) is None
+
+
 def test_the_direct_form_gives_the_same_fit():
     grid, data = np.linspace(5, 35, 7), simulate()
     fast, direct = (

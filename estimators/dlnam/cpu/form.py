@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import torch
 
+from dgps.families import Array
 from estimators.dlnam.cpu.buffers import FlatAdamW, padded
-from estimators.dlnam.cpu.terms import NetworkTerm, Rows
+from estimators.dlnam.cpu.terms import NetworkTerm, Rows, row_sums
 from estimators.dlnam.estimator import DLNAM, MAX_NODES
 from estimators.dlnam.model import Ensemble
-from estimators.dlnam.nodes import Single
-from estimators.dlnam.predictor import checked_rows, exact
+from estimators.dlnam.nodes import Interpolation, Single, own_nodes
+from estimators.dlnam.predictor import checked_rows, evaluate, exact
 from estimators.dlnam.problem import Problem
 from estimators.dlnam.schedule import Batch
 
@@ -18,6 +19,23 @@ from estimators.dlnam.schedule import Batch
 def _grad(parameter: torch.Tensor) -> np.ndarray:
     assert parameter.grad is not None
     return parameter.grad.numpy()
+
+
+def _more(count: int) -> int:
+    return min(count + 4 if count < 64 else padded(count * 5 // 4), MAX_NODES)
+
+
+def _refined_trend(term: NetworkTerm, times: Array, tolerance: float) -> NetworkTerm:
+    """Times that the spline nearly fails become nodes. It grows until they are the smaller part."""
+    net, lags, count = term.net, term.data.lags, term.count
+    truth = evaluate(net, times, lags)[:, 0]
+    while True:
+        scheme = Interpolation.best(times, count)
+        guess = row_sums(evaluate(net, scheme.nodes, lags), scheme, np.arange(len(times)))
+        own = times[np.abs(guess - truth).max(axis=1) > tolerance / 4]
+        if len(own) <= count or count == MAX_NODES:
+            return NetworkTerm(net, term.data, count, 0.0, own)
+        count = _more(count)
 
 
 class TunedForm:
@@ -98,8 +116,8 @@ class TunedForm:
         self.optimiser.step(rate)
 
     def _error(self, term: NetworkTerm) -> float:
-        """Between nodes a smooth network errs most at the midpoints; a kinked one errs anywhere."""
-        if term.data.layout.activation != "capped-relu":
+        """A smooth network errs most midway between nodes; kinks and spikes err anywhere."""
+        if term.data.layout.activation != "capped-relu" and own_nodes(term.data) is None:
             return term.midpoint_error()
         rows = checked_rows(self.problem)
         return float(np.abs(term.forward(rows).T - exact(term.net, term.data, rows)).max())
@@ -108,10 +126,12 @@ class TunedForm:
         if self.tolerance is None:
             return
         for name, term in self.terms.items():
+            if (times := own_nodes(term.data)) is not None:
+                if self._error(term) > self.tolerance:
+                    self.terms[name] = _refined_trend(term, times, self.tolerance)
+                continue
             while term.count < MAX_NODES and self._error(term) > self.tolerance:
-                count = term.count + 4 if term.count < 64 else padded(term.count * 5 // 4)
-                count = min(count, MAX_NODES)
-                term = NetworkTerm(term.net, term.data, count, self.settings.roughness)
+                term = NetworkTerm(term.net, term.data, _more(term.count), self.settings.roughness)
             self.terms[name] = term
 
     def finish(self) -> None:

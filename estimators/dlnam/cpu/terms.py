@@ -28,7 +28,7 @@ def networks_at(net: Mixture, values: Array, lags: Array) -> MarginNetworks | De
 def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -> Single:
     """Interpolate a table (nodes, lags, columns) and sum over each row's lags: (rows, columns)."""
     nodes, lags, columns = table.shape
-    c = zeros(len(scheme.to_coefficients), lags, padded(columns))
+    c = zeros(scheme.size, lags, padded(columns))
     c[..., :columns] = (scheme.prefilter @ table.reshape(nodes, -1)).reshape(-1, lags, columns)
     out = zeros(len(ends), padded(columns))
     lagsums.rows_forward(c, ends, scheme.first, scheme.weights, out)
@@ -36,7 +36,16 @@ def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -
 
 
 class NetworkTerm:
-    def __init__(self, net: Mixture, data: NetworkInput, count: int, roughness: float) -> None:
+    """On `count` equally spaced nodes, and on any data values that are to be their `own`."""
+
+    def __init__(
+        self,
+        net: Mixture,
+        data: NetworkInput,
+        count: int,
+        roughness: float,
+        own: Array | None = None,
+    ) -> None:
         self.net, self.data, self.count = net, data, count
         self.roughness = roughness if data.layout.is_surface else 0.0
         self.grads = Weights.of(net, lambda p: p.grad)
@@ -44,9 +53,11 @@ class NetworkTerm:
         self.scheme = (Interpolation.spline if self.roughness else Interpolation.best)(
             series, count
         )
+        if own is not None and len(own):
+            self.scheme = self.scheme.exact_at(series, own)
         self.networks = networks_at(net, self.scheme.nodes, data.lags)
         self.lags, self.members = len(data.lags), len(net.mixing)
-        shape = (len(self.scheme.to_coefficients), *self.networks.table.shape[1:])
+        shape = (self.scheme.size, *self.networks.table.shape[1:])
         self.c, self.dc = zeros(*shape), zeros(*shape)
         self.dtable = zeros(*self.networks.table.shape)
         self.to_grid = interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID))
