@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from analysis import style
 from analysis.applied import Applied
@@ -28,7 +28,9 @@ def _panels(titles: Sequence[str], label: str, **share: Any) -> tuple[Figure, li
     columns = 2 if len(titles) == 4 else min(len(titles), _COLUMNS)
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(max(7.0, 1.0 + 2.7 * columns), 0.7 + 2.3 * rows))
-    axes = list(figure.subplots(rows, columns, squeeze=False, **share).flat)
+    axes = list(
+        figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share).flat
+    )
     for ax in axes[len(titles) :]:
         ax.remove()
     for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
@@ -64,8 +66,11 @@ def cumulative(applied: Applied, exposure: str) -> Figure:
     margin = 0.15 * (np.ptp(seen) or 1.0)
     limits = natural(applied, np.array([min(seen) - margin, max(seen) + margin]))
     axes[0].set_ylim(*limits)
-    if measure(applied) != "Difference" and limits[1] > 10 * limits[0]:
+    if measure(applied) != "Difference" and limits[1] > 3 * limits[0]:
         style.log_axis(axes[0], "y")
+        if limits[1] < 20 * limits[0]:
+            axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+            axes[0].set_ylim(*limits)
     return figure
 
 
@@ -81,13 +86,16 @@ def surfaces(applied: Applied, exposure: str) -> Figure:
     covered = (grid >= applied.percentile(exposure, 0)) & (
         grid <= applied.percentile(exposure, 100)
     )
-    scale = style.signed_scale([table.to_numpy()[covered | ~covered.any()] for table in tables])
+    # One estimator's extreme corner would otherwise leave all the rest white.
+    sizes = [np.abs(table.to_numpy()[covered | ~covered.any()]) for table in tables]
+    scale = style.signed_scale([np.quantile(size, 0.98, keepdims=True) for size in sizes])
     for ax, table in zip(axes, tables, strict=True):
         image = style.heat_map(ax, grid, lags, table.to_numpy(), **scale)
         ax.set_xlabel(style.short(exposure))
-    bar = figure.colorbar(image, ax=axes, label=f"{measure(applied)} at one lag", aspect=30)
+    label = f"{measure(applied)} at one lag"
+    bar = figure.colorbar(image, ax=axes, label=label, aspect=30, extend="both")
     ends = natural(applied, np.array([scale["vmin"], scale["vmax"]]))
-    ticks = np.asarray(MaxNLocator(6).tick_values(*ends))
+    ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*ends))
     ticks = ticks if measure(applied) == "Difference" else ticks[ticks > 0]
     places = ticks if measure(applied) == "Difference" else np.log(ticks)
     within = np.abs(places) <= scale["vmax"]

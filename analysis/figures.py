@@ -215,7 +215,7 @@ def cost(summary: Summary, panels: Panels) -> Figure:
                 ax.errorbar(np.median(seconds), value, 1.96 * mcse, **style.point(i))
         if ax.lines:
             style.log_axis(ax, "x")
-        ax.set(xlabel="Seconds for a fit", ylim=(0, None))
+        ax.set(xlabel="Seconds for a fit", ylim=(0, 1.08 * ax.get_ylim()[1]))
     axes[0, 0].set_ylabel("Cumulative RMSE")
     style.legend(figure, [(name, style.point(i)) for i, name in enumerate(_shown(summary))])
     return figure

@@ -99,8 +99,9 @@ def log_axis(ax: Axes, which: str) -> None:
     (ax.set_xscale if which == "x" else ax.set_yscale)("log")
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_view_interval()
-    if high < 3 * low:
-        axis.set_view_interval(low / 1.7, high * 1.7)
+    # With fewer than two of its ticks in view, matplotlib crowds the axis with linear ones.
+    if (short_by := 12 * low / high) > 1:
+        axis.set_view_interval(low / np.sqrt(short_by), high * np.sqrt(short_by))
     axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 3), numticks=6))
     axis.set_major_formatter(lambda value, _: f"{value:g}")
     axis.set_minor_formatter(NullFormatter())

@@ -34,9 +34,9 @@ class Progress:
 
     def show(self, seconds_left: float) -> None:
         failures = f", {self.failed} failed" if self.failed else ""
-        self.bar.set_postfix_str(
-            f"{tqdm.format_interval(seconds_left)} left{failures}", refresh=False
-        )
+        # Until a fit has finished, the times are the estimators' guesses for data of usual size.
+        left = f"{tqdm.format_interval(seconds_left)} left" if self.bar.n else "timing the first"
+        self.bar.set_postfix_str(f"{left}{failures}", refresh=False)
         self.bar.update(0)
 
     def close(self) -> None:

@@ -4,7 +4,9 @@ import subprocess
 from html.parser import HTMLParser
 
 import pytest
+from matplotlib.figure import Figure
 
+from analysis import style
 from analysis.formats import inert, measures
 from analysis.metrics import Measure
 from analysis.report import write_report
@@ -113,6 +115,16 @@ def test_too_few_replicates_are_said(count, says, tmp_path):
     assert not re.search(r"\(0\.0*\)|\bnan\b", text)
     assert (tmp_path / "notes.txt").exists()
     assert not (tmp_path / "figure-old.png").exists()
+
+
+@pytest.mark.parametrize("limits", [(200, 320), (1, 1), (0.4, 2.5), (0.09, 3), (0.01, 9000)])
+def test_a_log_axis_has_a_few_round_ticks(limits):
+    ax = Figure().subplots()
+    ax.plot(limits, (0, 1))
+    style.log_axis(ax, "x")
+    low, high = ax.get_xlim()
+    shown = [f"{tick:.1e}"[:3] for tick in ax.get_xticks() if low <= tick <= high]
+    assert 2 <= len(shown) <= 7 and set(shown) <= {"1.0", "3.0"}
 
 
 def test_cells_never_round_to_a_false_zero():
