@@ -166,10 +166,7 @@ def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
         for ax, values in zip(column, maps, strict=True):
             mesh = style.heat_map(ax, panel.grid, panel.lags, values, **scale)
         column[-1].set_xlabel(style.short(panel.exposure))
-        bar = figure.colorbar(
-            mesh, cax=column[-1].inset_axes((0.08, -0.85, 0.84, 0.1)), orientation="horizontal"
-        )
-        bar.ax.locator_params(nbins=3)
+        style.colour_bar(figure, mesh, column[-1])
     for row, name in zip(axes, names, strict=True):
         row[0].set_ylabel("Lag")
         where: Any = {"xycoords": ("axes fraction", "axes fraction"), "textcoords": "offset points"}
@@ -184,9 +181,7 @@ def true_surfaces(summary: Summary, panels: Panels) -> Figure:
         top.plot(panel.grid, panel.truth("cumulative"), **_TRUTH)
         scale = style.signed_scale([panel.surface])
         mesh = style.heat_map(bottom, panel.grid, panel.lags, panel.surface, **scale)
-        figure.colorbar(
-            mesh, ax=bottom, location="bottom", shrink=0.85, aspect=14
-        ).ax.locator_params(nbins=3)
+        style.colour_bar(figure, mesh, bottom)
     return figure
 
 

@@ -1,5 +1,6 @@
 """One look for all figures: Okabe and Ito's colours, with markers and dashes that repeat them."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -66,7 +67,9 @@ def point(index: int) -> dict[str, Any]:
 
 
 def short(name: str, most: int = 26) -> str:
-    """Variants differ at their ends, so the middle goes."""
+    """A variant loses the keys of its settings first, and then the middle of its name."""
+    if len(name) > most:
+        name = re.sub(r"(?<=[\[;])\w+=", "", name)
     return name if len(name) <= most else f"{name[: most // 3]}…{name[-(most - most // 3 - 1) :]}"
 
 
@@ -113,6 +116,17 @@ def heat_map(ax: Axes, grid: np.ndarray, lags: np.ndarray, values: np.ndarray, *
     columns = np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]]
     ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     return ax.pcolormesh(columns, edges, values.T, rasterized=True, **look)
+
+
+def colour_bar(figure: Figure, mesh: Any, above: Axes) -> None:
+    """Three ticks are all that fit under a panel."""
+    low, high = mesh.get_clim()
+    unit = 10 ** np.floor(np.log10(high))
+    last = high // unit * unit
+    ticks = np.linspace(-last if low < 0 else 0, last, 3)
+    figure.colorbar(
+        mesh, ax=above, location="bottom", shrink=0.8, aspect=14, ticks=ticks, format="%g"
+    )
 
 
 def signed_scale(values: Sequence[np.ndarray]) -> dict[str, Any]:

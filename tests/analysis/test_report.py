@@ -127,6 +127,10 @@ def test_a_log_axis_has_a_few_round_ticks(limits):
     assert 2 <= len(shown) <= 7 and set(shown) <= {"1.0", "3.0"}
 
 
+def test_long_variants_stay_distinct_in_figures():
+    assert style.short("dlnam[epochs=100;learning_rate=0.0008]") == "dlnam[100;0.0008]"
+
+
 def test_cells_never_round_to_a_false_zero():
     column = [Measure(0.0167, 0.0005), Measure(0.02, 2e-6), Measure(0.03), Measure()]
     assert measures(column) == ["0.0167 (0.0005)", "0.0200 (2e-06)", "0.0300 (n/a)", "n/a"]
