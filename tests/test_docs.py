@@ -1,0 +1,33 @@
+import re
+import tomllib
+
+import pytest
+
+from harness.applied.model import FitModel
+from harness.study import load_study
+from tests.support import HERE
+
+PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
+
+
+def example(page):
+    return re.search(r"```toml\n(.*?)```", (HERE.parent / "docs" / page).read_text(), re.S)[1]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [text.lower().replace(" ", "-") for text in headings]
+
+
+def test_the_study_example_loads(tmp_path):
+    (path := tmp_path / "study.toml").write_text(example("studies.md"))
+    assert [item.name for item in load_study(path).dgps][:2] == ["dgp1[n=1500]", "dgp1[n=5000]"]
+
+
+def test_the_model_example_loads():
+    assert FitModel(**tomllib.loads(example("fit.md"))).adjust == {"temp": [], "ozone": ["temp"]}
