@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -75,13 +76,15 @@ def run_jobs(
                     child.communicate()
 
 
-def _leave_with_parent() -> None:
+def _leave_with_parent(folder: Path) -> None:
+    """A parent that is killed cannot remove its copy of the user's data."""
     os.read(0, 1)
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)
 
 
 def _work(folder: Path, index: int) -> None:
-    threading.Thread(target=_leave_with_parent, daemon=True).start()
+    threading.Thread(target=_leave_with_parent, args=(folder,), daemon=True).start()
     job, estimators = pickle.loads((folder / "job").read_bytes())
     component = estimators[index]
     seed = fit_seed(job.seed, "fit", 0, component.name)

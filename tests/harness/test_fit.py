@@ -177,15 +177,16 @@ def test_a_crash_costs_only_its_own_estimator(tmp_path):
 
 
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
-def test_no_worker_outlives_the_command(how, status, tmp_path):
+def test_no_worker_or_copy_of_the_data_outlives_the_command(how, status, tmp_path):
     mark = tmp_path / "pid"
     body = f"pathlib.Path({str(mark)!r}).write_text(str(os.getpid())); time.sleep(300)"
-    command = [LAGBENCH, *map(str, with_plug_in(tmp_path, body))]
+    command = [LAGBENCH, *map(str, with_plug_in(tmp_path, body)), "--estimators", "mine"]
     with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as driver:
         worker = psutil.Process(int(wait_until(lambda: mark.exists() and mark.read_text())))
         driver.send_signal(how)
     assert driver.returncode == status
     wait_until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 30)
+    assert not list(tmp_path.glob("lagbench-*/job"))
 
 
 @pytest.mark.parametrize(("low", "high"), [(-26.7, 33.3), (0, 1), (1e-7, 3e-7), (1e9, 1e9 + 7)])
