@@ -76,6 +76,13 @@ class Exposure:
         return self.series[self.positions]
 
 
+def used_values(exposure: Exposure) -> Array:
+    """Each value of the series that is in some row's history, once."""
+    used = np.zeros(len(exposure.series), dtype=bool)
+    used[exposure.positions] = True
+    return exposure.series[used]
+
+
 @dataclass(frozen=True, eq=False)
 class Covariate:
     """An unlagged term. `df` is the spline dimension of a smooth or trend term in the DLNMs.

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgps import Covariate, Dataset, Exposure, Family
+from dgps.dataset import used_values
 from dgps.families import Array
 from estimators.dlnam.estimator import DLNAM, Activation, InputLayer
 
@@ -84,9 +85,7 @@ class Problem:
 
 
 def _network(layout: Layout, raw: Exposure) -> NetworkInput:
-    used = np.zeros(len(raw.series), dtype=bool)
-    used[raw.positions] = True
-    values = raw.series[used]
+    values = used_values(raw)
     if layout.is_surface or layout.is_trend:
         centre, spread = float(values.min()), float(np.ptp(values))
     else:

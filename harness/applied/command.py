@@ -14,6 +14,7 @@ from pydantic import Field
 from analysis.applied import PERCENTILES, Applied
 from analysis.applied_report import rows_used, terminal, write_applied_report
 from dgps import Dataset
+from dgps.dataset import used_values
 from dgps.settings import InputError, Settings
 from dgps.tables.building import Prepared, prepare
 from estimators.rbridge.probe import r_status
@@ -22,7 +23,7 @@ from harness import progress
 from harness.applied import folder as folders
 from harness.applied.chicago import chicago_series
 from harness.applied.model import FitModel, load_model
-from harness.applied.points import covariate_points, exposure_points, model_cautions, used_values
+from harness.applied.points import covariate_points, exposure_points, model_cautions
 from harness.applied.workers import Job, run_jobs
 from harness.components import Component
 from harness.engines import choose_engines, require_r
@@ -174,7 +175,9 @@ def _record(
         name: {
             "reference": points.reference,
             "lags": [points.lags[0], points.lags[-1]],
-            "percentiles": np.percentile(used_values(job.data, name), PERCENTILES).tolist(),
+            "percentiles": np.percentile(
+                used_values(job.data.exposures[name]), PERCENTILES
+            ).tolist(),
         }
         for name, points in job.exposures.items()
     }

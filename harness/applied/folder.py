@@ -19,6 +19,7 @@ from harness import manifest
 from harness.applied.workers import Job
 from harness.files import check_writable, write_atomically
 from harness.fitting import Outcome
+from harness.parts import encode
 from harness.scenarios import Points
 
 FORMAT = 1
@@ -82,9 +83,7 @@ def write_folder(folder: Path, applied: Applied) -> None:
     # The record goes first, as it marks the other files as a fit's own.
     text = json.dumps({"format": FORMAT, **applied.record}, indent=1, ensure_ascii=False)
     write_atomically(folder / RECORD, f"{text}\n".encode())
-    sink = pa.BufferOutputStream()
-    pq.write_table(applied.table, sink)
-    write_atomically(folder / _ESTIMATES, memoryview(sink.getvalue()))
+    write_atomically(folder / _ESTIMATES, encode(applied.table))
     views = {
         "effects.csv": applied.effects(),
         "covariates.csv": applied.covariates(),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dgps import Dataset, InputError
+from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.tables.model import TableModel
@@ -18,20 +19,11 @@ def round_grid(low: float, high: float) -> Array:
     return np.unique(np.round(steps * step, int(-exponent)).clip(low, high)) + 0.0
 
 
-def used_values(data: Dataset, name: str) -> Array:
-    """Each value of the exposure that is in some row's history, once."""
-    exposure = data.exposures[name]
-    used = np.zeros(len(exposure.series), dtype=bool)
-    for lag in range(len(exposure.lags)):
-        used[exposure.ends - lag] = True
-    return exposure.series[used]
-
-
 def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points], list[str]]:
     """By default the grid spans the data, and the reference is their median."""
     points, cautions = {}, []
     for name in data.targets:
-        spec, values = model.exposure[name], used_values(data, name)
+        spec, values = model.exposure[name], used_values(data.exposures[name])
         low, high = float(values.min()), float(values.max())
         span = f"the data, which run from {low:.6g} to {high:.6g}"
         reference = float(np.median(values)) if spec.reference is None else spec.reference
