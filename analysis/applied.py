@@ -44,11 +44,8 @@ class Applied:
 
     @cached_property
     def shown(self) -> pd.DataFrame:
-        """One interval for each estimate. The linearised one is there only if it was asked for."""
-        rows = self._all
-        wanted = rows.interval == "linearised"
-        has_it = wanted.groupby([rows.estimator, rows.term]).transform("any")
-        return rows[wanted | (~has_it & (rows.interval == MAIN))]
+        """Each estimate with its estimator's main interval."""
+        return self._all[self._all.interval == MAIN]
 
     def percentile(self, exposure: str, which: int) -> float:
         return float(self.record["exposures"][exposure]["percentiles"][PERCENTILES.index(which)])

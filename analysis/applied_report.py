@@ -127,19 +127,17 @@ def _brief(value: Any) -> str:
 
 def _design(applied: Applied) -> Section:
     record, model = applied.record, applied.record["model"]
-    intervals = applied.shown[applied.shown.target == "cumulative"].groupby("estimator").interval
     fits = [
         (
             name,
             item["engine"],
-            "; ".join(intervals.get_group(name).unique()) if not item["error"] else "",
             "" if item["seconds"] is None else f"{item['seconds']:.1f}",
             _brief(item["given"]),
             item["error"] or _brief(item["diagnostics"]),
         )
         for name, item in record["estimators"].items()
     ]
-    header = ("estimator", "engine", "interval", "seconds", "changed settings", "diagnostics")
+    header = ("estimator", "engine", "seconds", "changed settings", "diagnostics")
     terms = [
         (name, kind, _brief({k: v for k, v in spec.items() if k != "df" or spec["kind"] in bent}))
         for bent in [("smooth", "trend")]
@@ -153,7 +151,7 @@ def _design(applied: Applied) -> Section:
     return Section(
         "Data and model",
         [
-            Table("fits", "Fits", "", header, fits, labels=6),
+            Table("fits", "Fits", "", header, fits, labels=5),
             Table("terms", "Terms", "", ("term", "role", "settings"), terms, labels=3),
         ],
         [rows_used(record), *record["notes"]],

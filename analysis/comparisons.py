@@ -1,4 +1,4 @@
-"""Estimators against each other on shared data, and a joint study against single-exposure ones."""
+"""Estimators against each other on shared data."""
 
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -39,8 +39,6 @@ def compare(
 ) -> Pair:
     cells = [summary.digests[panel, name, target] for name in (first, second)]
     a, b = aligned(cells[0], cells[1], (region, region))
-    both = ~np.isnan(a + b)
-    a, b = a[both], b[both]
     return Pair(len(a), metrics.rmse_difference(a, b), metrics.rmse_ratio(a, b))
 
 
@@ -79,31 +77,3 @@ def all_pairs(summary: Summary) -> pd.DataFrame:
                 rows.append((*key, pair.replicates, *pair.difference, *pair.ratio, better))
     names = "dgp exposure target region first second replicates rmse_difference difference_mcse"
     return pd.DataFrame(rows, columns=[*names.split(), "rmse_ratio", "ratio_mcse", "better"])
-
-
-Degradation = dict[tuple[Panel, str, str], Measure]
-
-
-def degradation(joint: Summary, single: Summary) -> Degradation:
-    """Joint over single-exposure cumulative RMSE, by (panel, estimator, region).
-
-    An exposure is matched with the first single-exposure DGP that has the same true surface.
-    """
-    alone = [p for p in single.panels if sum(q.dgp == p.dgp for q in single.panels) == 1]
-    ratios = {}
-    for panel in joint.panels:
-        twins = (
-            p
-            for p in alone
-            if np.array_equal(p.grid, panel.grid) and np.array_equal(p.lags, panel.lags)
-            if np.allclose(p.surface, panel.surface)
-        )
-        if (twin := next(twins, None)) is None:
-            continue
-        for name, region in product(joint.estimators_of(panel.dgp), REGIONS):
-            if name in single.estimators_of(twin.dgp):
-                ratios[panel, name, region] = metrics.independent_ratio(
-                    joint.measure(panel, name, "cumulative", region, "rmse"),
-                    single.measure(twin, name, "cumulative", region, "rmse"),
-                )
-    return ratios

@@ -32,6 +32,14 @@ class Section:
     """Tables that the page shows on request."""
 
 
+def document_files(folder: Path) -> list[Path]:
+    """The files of the report that was last written to `folder`, its page first."""
+    record = folder / ".files"
+    listed = record.read_text(encoding="utf-8").split("\n") if record.is_file() else []
+    names = dict.fromkeys(["index.html", "tables.tex", *filter(None, listed)])
+    return [folder / Path(name).name for name in names]
+
+
 def write_document(folder: Path, title: str, lead: str, sections: Sequence[Section]) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     images, written, inputs = {}, set(), []
@@ -54,14 +62,14 @@ def write_document(folder: Path, title: str, lead: str, sections: Sequence[Secti
                 figure.savefig(pdf, metadata={"CreationDate": None})
             images[item.slug] = base64.b64encode(png.read_bytes()).decode()
             written |= {png, pdf}
-    (folder / "tables.tex").write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
+    written.add(path := folder / "tables.tex")
+    path.write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
 
     # What an earlier report wrote would otherwise pass for part of this one.
-    record = folder / ".files"
-    earlier = record.read_text(encoding="utf-8").splitlines() if record.exists() else []
-    for stale in {folder / Path(name).name for name in earlier if name} - written:
+    for stale in set(document_files(folder)[1:]) - written:
         stale.unlink(missing_ok=True)
-    record.write_text("".join(f"{path.name}\n" for path in sorted(written)), encoding="utf-8")
+    names = "".join(f"{path.name}\n" for path in sorted(written))
+    (folder / ".files").write_text(names, encoding="utf-8")
 
     source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from analysis import paper, style
 from analysis.cells import REGIONS, Panel
-from analysis.comparisons import Degradation
+from analysis.degradation import Degradation
 from analysis.metrics import Measure
 from analysis.summary import Summary
 
@@ -141,11 +141,11 @@ def interval_kinds(summary: Summary, panels: Panels) -> Figure:
     return _dots(panels, rows, "Coverage", 0.95, measure)
 
 
-def degradation(summary: Summary, panels: Panels, ratios: Degradation) -> Figure:
+def degradation(summary: Summary, panels: Panels, found: Degradation) -> Figure:
     names = _shown(summary)
 
     def measure(panel: Panel, row: int, region: str) -> Measure:
-        return ratios.get((panel, names[row], region), Measure())
+        return found.ratios.get((panel, names[row], region), Measure())
 
     return _dots(panels, [(k, i) for i, k in enumerate(names)], "Joint / single RMSE", 1.0, measure)
 

@@ -40,7 +40,10 @@ def caveats(summary: Summary) -> Iterator[str]:
         yield f"The study is incomplete: {missing:,} fits have not been run."
     if extra := len(summary.fits) - sum(done.values()):
         yield f"The folder holds {extra:,} fits beyond those last asked for, and they are included."
-    if differing := int((summary.fits.groupby(["dgp", "replicate"]).data.nunique() > 1).sum()):
+    # Hashes of different lengths are of different kinds, and cannot be compared.
+    hashed = summary.fits.dropna(subset="data")
+    kinds = hashed.groupby(["dgp", "replicate", hashed.data.map(len)])
+    if differing := int((kinds.data.nunique() > 1).sum()):
         yield (
             f"On {differing:,} replicates the estimators saw different data: the DGP is not a "
             "function of its random generator alone, or software changed between runs."

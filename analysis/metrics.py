@@ -70,19 +70,13 @@ def rmse_difference(first: Array, second: Array) -> Measure:
 
 
 def rmse_ratio(first: Array, second: Array) -> Measure:
-    """RMSE(first) / RMSE(second). NaN marks a replicate that only the other one has.
+    """RMSE(first) / RMSE(second), from the mean squared errors of the same replicates.
 
     Its log is half the difference of two log means; the MCSE counts their covariance.
     """
-    influence, means = np.zeros(len(first)), []
-    for sign, mse in ((1, first), (-1, second)):
-        present = ~np.isnan(mse)
-        means.append(mean(mse[present]).value)
-        count = present.sum()
-        scale = sign / np.sqrt(count * (count - 1)) if count > 1 else np.nan
-        influence[present] += scale * (mse[present] / (means[-1] or np.nan) - 1)
-    ratio = float(np.sqrt(means[0] / (means[1] or np.nan)))
-    return Measure(ratio, ratio * float(np.linalg.norm(influence)) / 2)
+    a, b = mean(first).value, mean(second).value or np.nan
+    ratio = float(np.sqrt(a / b))
+    return Measure(ratio, ratio * mean(first / (a or np.nan) - second / b).mcse / 2)
 
 
 def independent_ratio(first: Measure, second: Measure) -> Measure:

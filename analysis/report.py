@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from analysis import comparisons, figures, findings, paper, tables
 from analysis.cells import TARGETS, Panel
+from analysis.degradation import Degradation, degradation
 from analysis.document import Section, write_document
 from analysis.formats import frame_to_csv
 from analysis.style import Plot
@@ -71,13 +72,14 @@ def _result_sections(
 ) -> Iterator[Section]:
     plots = partial(_plots, summary)
     yield from (_target_section(summary, target) for target in TARGETS)
-    ratios = comparisons.degradation(summary, single) if single else {}
-    if ratios or any(panel.is_null for panel in summary.panels):
-        matched = list(dict.fromkeys(panel for panel, _, _ in ratios))
+    found = degradation(summary, single) if single else Degradation({}, {}, [])
+    if found.ratios or any(panel.is_null for panel in summary.panels):
+        matched = list(dict.fromkeys(panel for panel, _, _ in found.ratios))
         caption = f"Joint over single-exposure RMSE of the cumulative curve. {_BARS}"
-        drawn = plots("degradation", caption, figures.degradation, ratios, panels=matched)
-        listed = (tables.degradation(summary, ratios), tables.leakage(summary))
-        yield Section("Other exposures" if ratios else "Leakage", [*drawn, *listed])
+        drawn = plots("degradation", caption, figures.degradation, found, panels=matched)
+        listed = (tables.degradation(summary, found), tables.leakage(summary))
+        title = "Other exposures" if found.ratios else "Leakage"
+        yield Section(title, [*drawn, *listed], cautions=found.cautions)
     with_parts = [name for (_, name, _), cell in summary.digests.items() if cell.parts]
     inside: list[Plot] = []
     if summary.other_intervals:

@@ -64,12 +64,9 @@ def digest(cell: Cell, panel: Panel, target: str) -> Digest:
 
 
 def aligned(first: Digest, second: Digest, regions: tuple[str, str]) -> tuple[Array, Array]:
-    """Both cells' mean squared errors on the replicates of either, with NaN where one has none."""
-    either = np.union1d(first.replicates, second.replicates)
-    result = np.full((2, len(either)), np.nan)
-    for row, cell, region in zip(result, (first, second), regions, strict=True):
-        row[np.searchsorted(either, cell.replicates)] = cell.mse[region]
-    return result[0], result[1]
+    """Both cells' mean squared errors, on the replicates that both have."""
+    _, a, b = np.intersect1d(first.replicates, second.replicates, return_indices=True)
+    return first.mse[regions[0]][a], second.mse[regions[1]][b]
 
 
 class Summary:

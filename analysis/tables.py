@@ -8,6 +8,7 @@ import pandas as pd
 
 from analysis import comparisons, paper
 from analysis.cells import REGIONS, TARGETS, Panel
+from analysis.degradation import Degradation
 from analysis.formats import MISSING, Table, measures
 from analysis.metrics import Measure
 from analysis.results import Status
@@ -72,7 +73,10 @@ def overview(summary: Summary, target: str) -> Table:
 
 
 def by_region(summary: Summary, target: str) -> list[Table]:
-    relative = f"Relative RMSE is over the total RMSE of {summary.baseline} on the same DGP."
+    relative = (
+        f"Relative RMSE is over the total RMSE of {summary.baseline} on the same DGP, both on "
+        "the replicates where both succeeded."
+    )
     quality = (
         "The interval score is the width plus 40 times any miss; lower is better. "
         "Bias-eliminated (BE) coverage is of the mean estimate instead of the truth."
@@ -151,16 +155,23 @@ def paired(summary: Summary, target: str) -> Table:
     )
 
 
-def degradation(summary: Summary, ratios: comparisons.Degradation) -> Table:
+def degradation(summary: Summary, found: Degradation) -> Table:
+    ratios = found.ratios
     keys = list(dict.fromkeys((panel, name) for panel, name, _ in ratios))
     columns = [measures([ratios[p, k, region] for p, k in keys]) for region in REGIONS]
     return Table(
         "degradation",
         "Joint RMSE over single-exposure RMSE",
         f"Above 1, the cumulative curve is recovered worse among other exposures. {_MCSE}",
-        ["DGP", "Estimator", "R", *(f"Ratio {region}" for region in REGIONS)],
         [
-            (p.label, k, _count(summary, p, k), *row)
+            "DGP",
+            "Estimator",
+            "R",
+            *(f"Ratio {region}" for region in REGIONS),
+            "Single-exposure DGP",
+        ],
+        [
+            (p.label, k, _count(summary, p, k), *row, found.counterparts[p])
             for (p, k), *row in zip(keys, *columns, strict=True)
         ],
     )

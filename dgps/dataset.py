@@ -85,10 +85,10 @@ def used_values(exposure: Exposure) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """An unlagged term. `df` is the spline dimension of a smooth or trend term in the DLNMs.
+    """An unlagged term. `df` is the spline dimension of a smooth or trend term.
 
-    Categorical and cluster terms hold codes 0, 1, ... A categorical term has few levels, each a
-    fixed effect; a cluster term has many, which are shrunk.
+    Categorical and cluster terms hold codes 0, 1, ... A categorical term's levels are fixed
+    effects. A cluster term's are shrunk in DLNAM and the mixed DLNM, and fixed in the others.
     """
 
     values: Array

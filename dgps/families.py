@@ -37,6 +37,10 @@ class Family(StrEnum):
             return mean
         return mean * (1 - mean) if self is Family.BERNOULLI else np.ones_like(mean)
 
+    def weights(self, mean: Array) -> Array:
+        """V(mu), kept above zero so that it can be divided by."""
+        return np.maximum(self.variance(mean), 1e-12)
+
     def variance_slope(self, mean: Array) -> Array:
         """dV / dmu."""
         if self.counts:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dgps import paper, stress, survey
+from dgps import paper, pitfalls, stress, survey
 from dgps.base import DGP
 from dgps.settings import InputError, unknown
 
@@ -16,6 +16,7 @@ BUILT_IN: dict[str, type[DGP]] = {
     "near-linear": stress.NearLinear,
     "window": stress.Window,
     "delayed": stress.Delayed,
+    "pitfall": pitfalls.Pitfall,
     "malaria": survey.Malaria,
 }
 

@@ -1,7 +1,7 @@
 """A `Dataset` in, effects with intervals out."""
 
 from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
-from estimators.checks import check_estimator
+from estimators.conformance import check_estimator
 from estimators.registry import get_estimator
 
 __all__ = [

@@ -101,3 +101,7 @@ class Estimator(Settings):
     def engines(self) -> Mapping[str, "Estimator"]:
         """This method on each engine that it has: "native", "r" or both."""
         return {"native" if self.needs().r_packages is None else "r": self}
+
+    def engines_agree(self) -> bool:
+        """Whether its engines fit the same model. If not, `auto` takes the native one."""
+        return True

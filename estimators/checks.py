@@ -1,15 +1,9 @@
-"""What every estimator must do."""
-
-import json
-import pickle
-from dataclasses import replace
+"""What the effects of every fit must be like, for them to be scored or shown."""
 
 import numpy as np
 
-from dgps import Dataset, Exposure
 from dgps.families import Array
-from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
-from estimators.examples import example
+from estimators.base import Effects, Estimate, Fitted
 
 
 class BadEstimate(ValueError):
@@ -40,75 +34,49 @@ def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> E
     return Estimate(value, *intervals.pop(""), se, intervals)
 
 
+def _without(estimate: Estimate, extra: list[int]) -> Estimate:
+    def cut(values: Array) -> Array:
+        return np.delete(values, extra, axis=0)
+
+    se = None if estimate.se is None else cut(estimate.se)
+    others = {name: (cut(low), cut(high)) for name, (low, high) in estimate.intervals.items()}
+    return Estimate(cut(estimate.value), cut(estimate.lower), cut(estimate.upper), se, others)
+
+
+def _check_centred(values: Array, at_reference: Array, target: str) -> None:
+    """A method may round the reference to a grid of its own, so a small value there passes."""
+    ratios = np.isclose(at_reference, 1, atol=1e-3).all()
+    if ratios or np.abs(at_reference).max() > 0.05 * np.abs(values).max() + 1e-6:
+        found = at_reference.flat[np.abs(at_reference).argmax()]
+        hint = "; these look like ratios, so return their logarithms" * bool(ratios)
+        raise BadEstimate(
+            f"effects must be 0 at the reference value, as contrasts on the link scale, but the "
+            f"{target} estimate is {found:.3g} there{hint}"
+        )
+
+
 def checked_effects(fitted: object, name: str, grid: Array, reference: float, lags: int) -> Effects:
-    """The model's effects as finite arrays of the right shapes, or `BadEstimate`."""
+    """The model's effects as finite, centred arrays of the right shapes, or `BadEstimate`.
+
+    The model is asked for the reference value too, if the grid lacks it.
+    """
     if not isinstance(fitted, Fitted):
         raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
-    effects = fitted.effects(name, grid.copy(), reference)
+    extra = [] if reference in grid else [int(np.sum(grid < reference))]
+    asked = np.insert(grid, extra, reference)
+    effects = fitted.effects(name, asked.copy(), reference)
     if not isinstance(effects, Effects):
         raise BadEstimate(f"effects() must return an Effects; got {type(effects).__name__}")
-    return Effects(
-        checked_estimate(effects.cumulative, grid.shape, "cumulative"),
-        checked_estimate(effects.surface, (len(grid), lags), "surface"),
-        {str(k): _checked_array(v, grid.shape, f"part {k!r}") for k, v in effects.parts.items()},
-    )
-
-
-def _require(condition: object, message: str) -> None:
-    if not condition:
-        raise AssertionError(message)
-
-
-def check_estimator(estimator: Estimator) -> None:
-    """Fit a few small datasets, and raise `AssertionError` at the first broken rule.
-
-    Data of a kind that the estimator refuses are skipped, but it must accept one Poisson series.
-    """
-    _require(isinstance(estimator, Estimator), "it must be an instance of an Estimator subclass")
-    _require(isinstance(estimator.needs(), Needs), "needs() must return a Needs")
-    _require(estimator.replace() == estimator, "it must be rebuilt by its own settings")
-    single = example(("x",), range(7))
-    _require(not estimator.refusal(single), f"it refuses a series: {estimator.refusal(single)}")
-    own_columns = Exposure.from_history(single.exposures["x"].history, range(1, 8))
-    examples = (
-        single,
-        replace(single, exposures={"x": own_columns}),
-        example(("a b", "c"), range(5)),
-    )
-    try:
-        for data in examples:
-            if not estimator.refusal(data):
-                _check_fit(estimator, data)
-    except BadEstimate as error:
-        raise AssertionError(str(error)) from None
-
-
-def _check_fit(estimator: Estimator, data: Dataset) -> None:
-    grid, before = np.array([5.0, 15.0, 20.0, 25.0, 35.0]), pickle.dumps(data)
-    fitted = estimator.fit(data, 1)
-    _require(pickle.dumps(data) == before, "fit() must not alter the data")
-    results = {
-        name: checked_effects(fitted, name, grid, 20.0, len(item.lags))
-        for name, item in data.exposures.items()
+    estimates = []
+    for target, shape in (("cumulative", asked.shape), ("surface", (len(asked), lags))):
+        estimate = checked_estimate(getattr(effects, target), shape, target)
+        _check_centred(estimate.value, estimate.value[asked == reference], target)
+        estimates.append(_without(estimate, extra))
+    parts = {
+        str(key): np.delete(_checked_array(values, asked.shape, f"part {key!r}"), extra)
+        for key, values in effects.parts.items()
     }
-    for effects in results.values():
-        curve, surface = effects.cumulative.value, effects.surface.value
-        _require(np.allclose(surface[2], 0, atol=1e-6), "effects must be 0 at the reference value")
-        _require(np.allclose(surface.sum(1), curve, atol=1e-5), "the surface must sum to the curve")
-    name, first = next(iter(results.items()))
-    curve, lags = first.cumulative.value, first.surface.value.shape[1]
-    _require(0 < curve[3] - curve[1] < 0.8, f"a rise of 0.4 came out as {curve[3] - curve[1]:.3f}")
-    moved = checked_effects(fitted, name, grid[:0:-1], 15.0, lags).cumulative.value
-    _require(
-        np.allclose(moved, curve[:0:-1] - curve[1], atol=1e-4),
-        "effects must follow the grid and the reference value that are asked for",
-    )
-    again = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
-    _require(np.array_equal(again.value, curve), "the same seed must give the same estimate")
-    try:
-        json.dumps(dict(fitted.diagnostics()), default=plain)
-    except (TypeError, ValueError) as error:
-        raise AssertionError(f"diagnostics must be plain numbers and text: {error}") from None
+    return Effects(estimates[0], estimates[1], parts)
 
 
 def plain(value: object) -> object:

@@ -1,5 +1,6 @@
 """Small datasets for checking and warming up estimators."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +9,11 @@ from dgps import Covariate, Dataset, Exposure
 from estimators.base import Estimator
 
 
-def example(names: tuple[str, ...], lags: range) -> Dataset:
-    """Only the first exposure matters: its cumulative effect rises by 0.4 from 15 to 25."""
+def example(names: tuple[str, ...], lags: range, rise: float = 0.4) -> Dataset:
+    """Only the first exposure matters: its cumulative effect rises by `rise` from 15 to 25."""
     rng = np.random.default_rng(0)
     exposures = {k: Exposure.from_series(rng.uniform(10, 30, 600 + lags[-1]), lags) for k in names}
-    effect = 0.04 * (exposures[names[0]].history - 20).mean(axis=1)
+    effect = rise / 10 * (exposures[names[0]].history - 20).mean(axis=1)
     return Dataset(rng.poisson(50 * np.exp(effect)).astype(np.float64), exposures)
 
 
@@ -22,4 +23,6 @@ def rehearse(estimator: Estimator, covariates: bool = False) -> None:
         data = replace(
             data, covariates={"u": Covariate(np.resize(np.arange(4.0), data.n), "smooth")}
         )
-    estimator.fit(data, 0).effects("x", np.array([15.0, 25.0]), 20.0)
+    # A rehearsal's budget is too small to converge.
+    with warnings.catch_warnings(action="ignore"):
+        estimator.fit(data, 0).effects("x", np.array([15.0, 25.0]), 20.0)

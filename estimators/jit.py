@@ -1,10 +1,14 @@
 """Compiling kernels with numba, cached on disk wherever there is room."""
 
 import getpass
+import hashlib
+import inspect
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -15,8 +19,32 @@ Kernel = Callable[..., Any]
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 
 
+def _inputs(module: ModuleType, found: dict[str, bytes]) -> dict[str, bytes]:
+    """The source and constants of a module, and of those that it takes code from, by name."""
+    path, package = getattr(module, "__file__", None), module.__name__.partition(".")[0]
+    if module.__name__ in found or not path:
+        return found
+    values = {k: v for k, v in vars(module).items() if not k.startswith("__")}
+    constants = {k: v for k, v in values.items() if isinstance(v, int | float | tuple)}
+    found[module.__name__] = Path(path).read_bytes() + repr(constants).encode()
+    for value in values.values():
+        # numba keeps a kernel's Python function as `py_func`, and an intrinsic's as `_defn`.
+        plain = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+        if isinstance(value, ModuleType) or plain or value is inline or value is kernel:
+            home = inspect.getmodule(plain or value)
+            if home and home.__name__.partition(".")[0] == package:
+                _inputs(home, found)
+    return found
+
+
 def kernel(function: Kernel) -> Kernel:
-    """numba caches beside the source, else in the user's cache folder, else where we say."""
+    """numba caches beside the source, else in the user's cache folder, else where we say.
+
+    It compiles in the helpers and constants of other files, but looks only at the kernel's own
+    file for changes. Its cache is named after the function, so their hash goes into that name.
+    """
+    inputs = _inputs(sys.modules[function.__module__], {})
+    function.__qualname__ += "_" + hashlib.sha256(b"".join(inputs.values())).hexdigest()[:12]
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -1,7 +1,7 @@
 """A separate fit for each target exposure."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dgps import Dataset
@@ -11,9 +11,10 @@ from estimators.base import Effects, Estimate, Estimator, Fitted
 
 @dataclass(frozen=True, eq=False)
 class PerTarget(Fitted):
-    """Covariate effects are those of the first target's fit."""
+    """Covariate effects are those of the first target's fit. `record` is common to all fits."""
 
     fits: Mapping[str, Fitted]
+    record: Mapping[str, Any] = field(default_factory=dict)
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         return self.fits[exposure].effects(exposure, grid, reference)
@@ -23,7 +24,7 @@ class PerTarget(Fitted):
 
     def diagnostics(self) -> Mapping[str, Any]:
         each = {name: fit.diagnostics() for name, fit in self.fits.items()}
-        return next(iter(each.values())) if len(each) == 1 else each
+        return {**self.record, **(next(iter(each.values())) if len(each) == 1 else each)}
 
 
 def _by_target(data: Dataset) -> Iterator[tuple[str, Dataset]]:

@@ -5,41 +5,29 @@ import linecache
 import sys
 import traceback
 import types
+import uuid
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
 from dgps import DGP, InputError, get_dgp
 from dgps.settings import Settings, unknown
+from dgps.text_files import read_text
 from estimators import Estimator, get_estimator
+from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
+from estimators.twin import TwoEngines
+from harness.imports import forget_edited_modules, imported_files, remember_modules
 from harness.seeds import fingerprint
 
 Kind = Literal["dgp", "estimator"]
 
-MAX_SOURCE = 1_000_000
 
-
-def read_text(path: Path) -> str:
-    """A user's small text file, in UTF-8 or, with its byte-order mark, UTF-16."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_SOURCE + 1)
-        if len(raw) > MAX_SOURCE:
-            raise InputError(f"{path} is larger than the limit of {MAX_SOURCE:,} bytes.")
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: the file must be saved as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-@cache
-def _module(file: str, source: str) -> types.ModuleType:
+@lru_cache(maxsize=512)
+def _module(file: str, source: str, reading: str) -> types.ModuleType:
     """The source is run under a name of its own, so the file may be called anything."""
+    forget_edited_modules()
     module = types.ModuleType(f"lagbench_plugin_{fingerprint(source)}")
     module.__file__ = label = f"<plug-in>/{file}"
     sys.modules[module.__name__] = module
@@ -52,12 +40,18 @@ def _module(file: str, source: str) -> types.ModuleType:
         hint = " A plug-in is one file, and imports only installed packages."
         hint = hint if isinstance(error, ImportError) else ""
         raise InputError(f"{where}: {type(error).__name__}: {error}.{hint}") from None
+    remember_modules(source)
     return module
 
 
 @dataclass(frozen=True)
 class Component:
-    """`use` is a built-in's name, "file.py:Class" or "file.R"; `source` is that file's text."""
+    """`use` is a built-in's name, "file.py:Class" or "file.R"; `source` is that file's text.
+
+    `helpers` holds the text of the files that an R file sources. `folders` are where a plug-in's
+    relative paths may start. A process runs a Python file once for each `reading`, so that a new
+    run sees anew whatever the file loads.
+    """
 
     kind: Kind
     name: str
@@ -65,13 +59,31 @@ class Component:
     settings: dict[str, Any] = field(default_factory=dict)
     source: str | None = None
     engine: str | None = None
+    helpers: dict[str, str] = field(default_factory=dict)
+    folders: tuple[Path, ...] = ()
+    reading: str = field(default="", compare=False)
 
     @classmethod
-    def locate(cls, kind: Kind, name: str, use: str, folder: Path) -> "Component":
+    def locate(
+        cls, kind: Kind, name: str, use: str, folder: Path, reading: str = ""
+    ) -> "Component":
+        """A built-in, or a plug-in whose path starts from `folder`."""
         file = use.rpartition(":")[0] if ".py:" in use else use
         if not file.lower().endswith((".py", ".r")):
             return cls(kind, name, use)
-        return cls(kind, name, use, source=read_text(folder / file))
+        folders = ((folder / file).parent, folder, Path())
+        source = read_text(folder / file)
+        found = cls(kind, name, use, source=source, folders=folders, reading=reading)
+        return found.with_settings(name, {})
+
+    @property
+    def in_r(self) -> bool:
+        return self.source is not None and ".py:" not in self.use and self.use[-2:].lower() == ".r"
+
+    def with_settings(self, name: str, settings: dict[str, Any]) -> "Component":
+        """A variant under another name. An R file's settings may name files that it sources."""
+        helpers = find_helpers(self.source or "", self.folders, settings) if self.in_r else {}
+        return replace(self, name=name, settings=settings, helpers=helpers)
 
     def build(self) -> Any:
         try:
@@ -83,13 +95,12 @@ class Component:
     def _build(self) -> Any:
         if self.source is None:
             return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **self.settings)
-        if ".py:" not in self.use and self.use.lower().endswith(".r"):
+        if self.in_r:
             if self.kind == "dgp":
                 raise InputError("a DGP must be written in Python.")
-            own = dict(self.settings)
-            return REstimator(source=self.source, packages=own.pop("packages", []), settings=own)
+            return REstimator.of(self.source, self.helpers, self.settings)
         file, _, wanted = self.use.rpartition(":") if ".py:" in self.use else (self.use, "", "")
-        module = _module(Path(file).name, self.source)
+        module = _module(Path(file).name, self.source, self.reading)
         base = DGP if self.kind == "dgp" else Estimator
         found: dict[str, Any] = {
             name: item
@@ -109,24 +120,33 @@ class Component:
         return replace(self, engine=engine)
 
     def describe(self) -> dict[str, Any]:
-        """The record kept in study.json.
-
-        Settings at their defaults stay out of the fingerprint, so that a release can add one.
-        """
+        """The record kept in study.json. Its fingerprint covers all that decides a result."""
         built: Settings = self.build()
-        changed = built.model_dump(mode="json", exclude_defaults=True)
-        identity = (type(built).__name__, getattr(built, "version", 1), self.engine, self.source)
-        return {
-            "use": self.use,
-            "given": self.settings,
-            "class": identity[0],
-            "version": identity[1],
+        python = self.source is not None and not self.in_r
+        identity = {
+            "class": type(built).__name__,
+            "version": getattr(built, "version", 1),
             "engine": self.engine,
-            "settings": built.model_dump(mode="json", exclude={"source", "engine"}),
+            "settings": self._resolved(built),
             "source": self.source,
-            "fingerprint": fingerprint(*identity, changed),
+            "helpers": self.helpers,
+            "imports": imported_files(self.source or "", self.folders) if python else {},
         }
+        labels = {"use": self.use, "given": self.settings}
+        return labels | identity | {"fingerprint": fingerprint(identity)}
+
+    def _resolved(self, built: Settings) -> dict[str, Any]:
+        """Every setting, at its default or not, but for those that the record holds elsewhere."""
+        fields = type(built).model_fields
+        found = {k: v for k, v in self.settings.items() if k in fields}
+        found |= built.model_dump(mode="json")
+        # A set's order differs from one process to the next.
+        sets = (k for k, value in built if isinstance(value, set | frozenset) and k in found)
+        found |= {key: sorted(found[key], key=str) for key in sets}
+        apart = ("source", "helpers") if self.in_r else ("engine",) * isinstance(built, TwoEngines)
+        return {key: found[key] for key in (*fields, *found) if key in found and key not in apart}
 
     @classmethod
     def restore(cls, kind: Kind, name: str, record: dict[str, Any]) -> "Component":
-        return cls(kind, name, record["use"], record["given"], record["source"], record["engine"])
+        stored = (record["use"], record["given"], record["source"], record["engine"])
+        return cls(kind, name, *stored, record.get("helpers", {}), reading=uuid.uuid4().hex)

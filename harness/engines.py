@@ -20,15 +20,15 @@ def choose_engines(
     """
     chosen, taken = [], dict[str, list[str]]()
     for component in components:
-        options = component.build().engines()
+        estimator = component.build()
+        options = estimator.engines()
         engine = component.settings.get("engine", wanted)
         if len(options) == 1:
             engine = next(iter(options))
         elif engine == "auto":
             packages = options["r"].needs().r_packages
-            engine = begun.get(component.name) or (
-                "r" if any(not status.lacks(packages) for status in machines()) else "native"
-            )
+            in_r = estimator.engines_agree() and any(not m.lacks(packages) for m in machines())
+            engine = begun.get(component.name) or ("r" if in_r else "native")
             taken.setdefault(engine, []).append(component.name)
         chosen.append(component.with_engine(engine))
     line = "; ".join(f"{engine} for {', '.join(names)}" for engine, names in taken.items())

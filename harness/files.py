@@ -1,6 +1,7 @@
 """Writing files so that a reader, or a crash, finds either the old one or the whole new one."""
 
 import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from dgps import InputError
@@ -21,18 +22,59 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is read-only.")
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    temporary = path.with_name(TEMPORARY + path.name)
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+def _write_synced(path: Path, content: bytes | memoryview) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync_folder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)
     finally:
         os.close(folder)
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    temporary = path.with_name(TEMPORARY + path.name)
+    try:
+        _write_synced(temporary, content)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def replace_together(
+    contents: Mapping[Path, bytes | memoryview], obsolete: Iterable[Path] = ()
+) -> None:
+    """Replace files that belong together, and remove the `obsolete` ones that went with them.
+
+    An error leaves all the old files. They all go before a new one comes, so even a kill never
+    leaves a mixture. The first of `contents` is the last to go and the first to come.
+    """
+    staged = {path: path.with_name(TEMPORARY + path.name) for path in contents}
+    going = [path for path in (*obsolete, *reversed(list(contents))) if path.is_file()]
+    aside = {path: path.with_name(f".replaced-{path.name}") for path in going}
+    moves = [*aside.items(), *((temporary, path) for path, temporary in staged.items())]
+    done: list[tuple[Path, Path]] = []
+    try:
+        for path, content in contents.items():
+            _write_synced(staged[path], content)
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        raise
+    finally:
+        for temporary in staged.values():
+            if temporary.is_file():
+                temporary.unlink()
+    for folder in {path.parent for path in contents}:
+        _sync_folder(folder)
+    for path in aside.values():
+        path.unlink()

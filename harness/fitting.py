@@ -7,7 +7,6 @@ import sys
 import time
 import traceback
 import warnings
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -52,13 +51,6 @@ def seed_globals(seed: int) -> None:
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):
         torch.default_generator.manual_seed(seed)
-
-
-def digest(data: Dataset) -> str:
-    value = zlib.crc32(data.outcome.tobytes())
-    for exposure in data.exposures.values():
-        value = zlib.crc32(exposure.series.tobytes(), value)
-    return f"{value:08x}"
 
 
 def clip(text: str) -> str:

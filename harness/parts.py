@@ -5,6 +5,7 @@ last and makes the part count; it names its partner's checksum and any parts tha
 """
 
 import json
+import os
 import uuid
 import zlib
 from collections.abc import Sequence
@@ -87,11 +88,23 @@ def write_part(
 
 @dataclass
 class Inventory:
-    """`damaged` names the bad file of each unusable part; `leftover` parts hold nothing new."""
+    """`damaged` names the bad file of each unusable part; `leftover` parts hold nothing new.
+
+    `outdated` says that a running study replaced some part while the inventory was being taken.
+    """
 
     sound: list[Part]
     damaged: dict[Part, str]
     leftover: list[Part]
+    outdated: bool = False
+
+
+def _names(folder: Path) -> set[str]:
+    """A listing that overlaps a merge can miss both the old files and the new one."""
+    before = None
+    while (names := {path.name for path in folder.glob("[!._]*")}) != before:
+        before = names
+    return names
 
 
 def _checksum(path: Path) -> int:
@@ -104,7 +117,7 @@ def _checksum(path: Path) -> int:
 
 def inventory(folder: Path, thorough: bool = True) -> Inventory:
     """Without `thorough`, the large files are checked by their size alone."""
-    names = {path.name for path in (folder / "fits").glob("[!._]*")}
+    names, outdated = _names(folder / "fits"), False
     orphans = {path.name for path in (folder / "errors").glob("[!._]*")} - names
     sound, damaged, replaced = [], {}, set()
     for part in (Part(folder, name) for name in sorted(names)):
@@ -120,8 +133,10 @@ def inventory(folder: Path, thorough: bool = True) -> Inventory:
             raise
         except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
             # A running study may have merged it away since the listing.
-            if part.fits_path.exists():
+            if os.path.lexists(part.fits_path):
                 damaged[part] = f"{suspect.relative_to(folder)} is truncated, damaged or missing"
+            else:
+                outdated = True
         else:
             sound.append(part)
             replaced.update(note["replaces"])
@@ -129,4 +144,5 @@ def inventory(folder: Path, thorough: bool = True) -> Inventory:
         [part for part in sound if part.name not in replaced],
         {part: why for part, why in damaged.items() if part.name not in replaced},
         [Part(folder, name) for name in sorted(orphans | (replaced & names))],
+        outdated,
     )

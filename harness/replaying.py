@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from dgps.settings import InputError, unknown
 from estimators import Effects
 from estimators.rbridge.probe import r_status
+from harness.checksums import matches
 from harness.components import Component
 from harness.engines import require_r
 from harness.fitting import Outcome, error_rows, one_thread, run_fits
@@ -44,6 +45,9 @@ def replay(
     component = Component.restore("estimator", estimator, study["estimators"][estimator])
     require_r([component], r_status)
 
+    key = (pc.field("dgp") == dgp) & (pc.field("estimator") == estimator)
+    key &= pc.field("replicate") == replicate
+    hashes = results.fits.filter(key)["data"].drop_null().to_pylist()
     with one_thread():
         scenario = Scenario.restore(dgp, study["dgps"][dgp])
         try:
@@ -53,9 +57,12 @@ def replay(
         else:
             seed = fit_seed(study["seed"], dgp, replicate, estimator)
             (outcome,) = run_fits(warmed_up(component), [data], [seed], scenario.targets)
+            if not all(matches(data, value) for value in hashes):
+                outcome.warnings.append("the DGP now gives other data than the stored fit had")
+    if component.describe()["version"] != study["estimators"][estimator]["version"]:
+        outcome.warnings.append("the stored fit was made by another version of this estimator")
 
-    key = (pc.field("dgp") == dgp) & (pc.field("estimator") == estimator)
-    rows = results.errors.to_table(filter=key & (pc.field("replicate") == replicate)).to_pylist()
+    rows = results.errors.to_table(filter=key).to_pylist()
     stored = {(row["exposure"], row["target"]): row["error"] for row in rows}
     fresh = {
         (r["exposure"], r["target"]): r["error"] for r in error_rows(outcome, scenario.targets)

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from analysis import applied_report, comparisons, findings, tables
+from analysis import applied_report, findings, tables
+from analysis.degradation import degradation
 from analysis.formats import Table
 from analysis.paper import REPLICATES, PaperDesign
 from analysis.report import write_report
@@ -51,19 +52,21 @@ def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool 
     if (Path(folder) / RECORD).exists():
         return _report_fit(Path(folder), single, quiet)
     results = open_results(folder)
-    summary, alone = Summary(results), None
+    summary, alone, cautions = Summary(results), None, []
     if single is not None:
         alone = Summary(open_results(single))
-        if not comparisons.degradation(summary, alone):
-            raise InputError(
-                f"{single} has no single-exposure DGP with a surface, a grid and an estimator "
-                f"in common with {folder}."
+        found = degradation(summary, alone)
+        cautions = found.cautions
+        if not found.ratios:
+            problem = (
+                f"{single} has no single-exposure DGP with a surface, a grid, settings and an "
+                f"estimator in common with {folder}."
             )
+            raise InputError("\n".join([problem, *cautions]))
     page = write_report(summary, Path(folder) / "report", alone, paper_design(results))
     if not quiet:
-        print(
-            "\n".join(["", tables.terminal(summary), *findings.caveats(summary), f"Report: {page}"])
-        )
+        cautions += findings.caveats(summary)
+        print("\n".join(["", tables.terminal(summary), *cautions, f"Report: {page}"]))
     return page
 
 

@@ -156,9 +156,9 @@ class _Session:
     def _machines(self) -> list[RStatus]:
         return r_statuses(self._connect()) if self.options.address else [r_status()]
 
-    def _prepare(self, retry_failed: bool) -> tuple[str | None, dict[tuple[str, str], int]]:
+    def _prepare(self, retry_failed: bool) -> tuple[list[str], dict[tuple[str, str], int]]:
         sweep, options = self.sweep, self.options
-        line = sweep.reconcile(self._machines)
+        lines = sweep.reconcile(self._machines)
         cap = max(sweep.file.replicates, options.max_replicates if options.target_mcse else 0)
         outdated = sweep.outdated(cap if retry_failed else 0)
         sweep.forget(outdated)
@@ -166,13 +166,13 @@ class _Session:
             cells = sweep.plan(self.asked).cells
             busy = {name for (_, name), cell in cells.items() if cell.left or options.target_mcse}
             require_r([item for name, item in sweep.estimators.items() if name in busy], r_status)
-        return line, outdated
+        return lines, outdated
 
     def rehearse(self, retry_failed: bool) -> RunResult:
         from harness.projection import describe_projection
 
         with self.stack:
-            self.say(*filter(None, self._prepare(retry_failed)[:1]))
+            self.say(*self._prepare(retry_failed)[0])
             cores = self.options.cpus
             if self.options.address and not cores:
                 cores = int(sum(node.cpus for node in self._connect().alive.values()))
@@ -189,8 +189,8 @@ class _Session:
                 # A refusal must come before the folder is made.
                 self._prepare(retry_failed)
             outer.enter_context(locked(sweep.folder))
-            line, outdated = self._prepare(retry_failed)
-            self.say(*filter(None, [line]))
+            lines, outdated = self._prepare(retry_failed)
+            self.say(*lines)
             interrupts = outer.enter_context(deferred_interrupts())
             try:
                 writer = sweep.open(outdated, progress.say)

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
+from pyarrow.fs import LocalFileSystem
 
 from analysis.results import ERRORS, FITS, TRUTH, Results, Status
 from dgps import InputError
@@ -22,6 +23,7 @@ from harness.parts import Inventory, Part, encode, inventory, write_part
 FLUSH_SECONDS = 3.0
 _FLUSH_BYTES = 16 << 20
 _SMALL_PART = 8 << 20
+_READING_ATTEMPTS = 1000
 _LOCK = ".lock"
 
 
@@ -73,18 +75,47 @@ def read_truth(folder: Path) -> pa.Table | None:
         return None
 
 
-def open_results(folder: str | Path, thorough: bool = True) -> Results:
-    """Read a folder without changing it. Its study may still be running."""
-    folder = Path(folder)
+def _errors(parts: Sequence[Part], fits: Sequence[pa.Table]) -> ds.Dataset:
+    """A dataset that is read on demand, and so must outlast the files that a run may replace.
+
+    Those are the small ones and those with failures. A mapping keeps a deleted file readable.
+    """
+    form, local, fragments = ds.ParquetFileFormat(), LocalFileSystem(), []
+    for part, table in zip(parts, fits, strict=True):
+        failures = pc.any(pc.not_equal(table["status"], Status.OK.value)).as_py()
+        if failures or part.errors_path.stat().st_size < _SMALL_PART + (1 << 20):
+            with pa.memory_map(str(part.errors_path)) as file:
+                fragments.append(form.make_fragment(file.read_buffer()))
+        else:
+            fragments.append(form.make_fragment(str(part.errors_path.absolute()), local))
+    return ds.FileSystemDataset(fragments, ERRORS, form)
+
+
+def _snapshot(folder: Path, thorough: bool) -> Results | None:
+    """The folder at one moment, or None if a run changed it under the reader."""
     manifest = read_manifest(folder)
     if (truth := read_truth(folder)) is None:
         raise InputError(
             f"{folder}/truth.parquet is damaged or missing; run the study again to mend it."
         )
-    found, _ = survey_folder(folder, manifest, thorough)
-    fits = pa.concat_tables([FITS.empty_table(), *(part.fits().cast(FITS) for part in found.sound)])
-    errors = ds.dataset([str(part.errors_path) for part in found.sound], ERRORS, format="parquet")
+    try:
+        found, _ = survey_folder(folder, manifest, thorough)
+        tables = [part.fits().cast(FITS) for part in found.sound]
+        errors = _errors(found.sound, tables)
+    except FileNotFoundError:
+        return None
+    if found.outdated or read_manifest(folder) != manifest:
+        return None
+    fits = pa.concat_tables([FITS.empty_table(), *tables])
     return Results(manifest, truth, fits, errors, tuple(found.damaged.values()))
+
+
+def open_results(folder: str | Path, thorough: bool = True) -> Results:
+    """Read a folder as it is now, without changing it. Its study may go on running."""
+    for _ in range(_READING_ATTEMPTS):
+        if results := _snapshot(Path(folder), thorough):
+            return results
+    raise InputError(f"the files in {folder} keep changing; try again when its run has ended.")
 
 
 def is_running(folder: Path) -> bool:

@@ -3,6 +3,7 @@
 import json
 import math
 import tomllib
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -15,8 +16,9 @@ from dgps import InputError
 from dgps import registry as dgp_registry
 from dgps.ranges import parse_grid
 from dgps.settings import Settings, unknown
+from dgps.text_files import read_text
 from estimators import registry as estimator_registry
-from harness.components import Component, Kind, read_text
+from harness.components import Component, Kind
 
 BUILT_IN = Path(__file__).with_name("studies")
 
@@ -110,7 +112,7 @@ def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
     """Whether the list is the setting's one value, rather than several values to try."""
     if any(isinstance(item, list) for item in value):
         return False
-    if component.source is not None and ".py" not in component.use:
+    if component.in_r:
         return key == "packages"
     try:
         fields = type(replace(component, settings={}).build()).model_fields
@@ -141,7 +143,7 @@ def _expand(component: Component, settings: Mapping[str, Any]) -> list[Component
         label = ";".join(f"{key}={chosen[key]}" for key in sorted(chosen)).replace(", ", " ")
         name = f"{component.name}[{label}]" if chosen else component.name
         check_name(name)
-        variants.append(replace(component, name=name, settings={**settings, **chosen}))
+        variants.append(component.with_settings(name, {**settings, **chosen}))
     return variants
 
 
@@ -151,9 +153,13 @@ def components(
     tables: Mapping[str, Mapping[str, Any]],
     folder: Path,
     common: Mapping[str, Any] | None = None,
+    reading: str | None = None,
 ) -> tuple[Component, ...]:
-    """Each name is a table of the file, a built-in, or one variant of either."""
-    built_in = _REGISTRIES[kind]
+    """Each name is a table of the file, a built-in, or one variant of either.
+
+    Python plug-ins are run afresh, unless `reading` is that of an earlier call.
+    """
+    built_in, reading = _REGISTRIES[kind], reading or uuid.uuid4().hex
     found: dict[str, Component] = {}
     for name in names:
         base = name if name in tables else name.partition("[")[0]
@@ -164,7 +170,7 @@ def components(
         use = settings.pop("use", base)
         if not isinstance(use, str):
             raise InputError(f"{kind} {base!r}: 'use' must be text; got {use!r}.")
-        variants = _expand(Component.locate(kind, base, use, folder), settings)
+        variants = _expand(Component.locate(kind, base, use, folder, reading), settings)
         chosen = [variant for variant in variants if name in (base, variant.name)]
         if not chosen:
             raise InputError(f"'{kind}s': " + unknown(kind, name, [v.name for v in variants]))
@@ -203,10 +209,11 @@ def load_study(study: str | Path, **overrides: Any) -> Study:
     file = StudyFile(**content | {k: v for k, v in overrides.items() if v is not None})
     check_tables("dgp", file.dgp, path.parent)
     check_tables("estimator", file.estimator, path.parent)
+    reading = uuid.uuid4().hex
     result = Study(
         file,
-        components("dgp", file.dgps, file.dgp, path.parent, file.data),
-        components("estimator", file.estimators, file.estimator, path.parent),
+        components("dgp", file.dgps, file.dgp, path.parent, file.data, reading),
+        components("estimator", file.estimators, file.estimator, path.parent, None, reading),
     )
     check_fits(result, file.replicates)
     names = [item.name for item in result.estimators]

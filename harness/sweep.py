@@ -1,7 +1,7 @@
 """A study bound to its folder: what it asks for, what is stored, and what is left to do."""
 
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from harness.engines import choose_engines
 from harness.files import write_atomically
 from harness.parts import Inventory, encode
 from harness.plan import Cell, Lane, Plan
+from harness.resuming import check_data, kept_truth, stored_hashes
 from harness.scenarios import Scenario, survey
 from harness.store import Holdings, Stored, Writer, read_truth, survey_folder
 from harness.study import MAX_REPLICATES, Study
@@ -42,8 +43,8 @@ class Sweep:
             fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), _BLOCK_SECONDS / (seconds + 1e-6))
             self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))
 
-    def reconcile(self, machines: Callable[[], Sequence[RStatus]]) -> str | None:
-        """Read the folder, settle the engines, and refuse a conflict. Returns what `auto` took."""
+    def reconcile(self, machines: Callable[[], Sequence[RStatus]]) -> list[str]:
+        """Read the folder, settle the engines, and refuse a conflict. Returns lines to show."""
         self.stored = None
         self.found, self.holdings = Inventory([], {}, []), Holdings(Stored)
         if (self.folder / manifests.NAME).exists():
@@ -72,9 +73,24 @@ class Sweep:
             "estimators": {name: item.describe() for name, item in self.estimators.items()},
             "dgps": {name: scenario.describe() for name, scenario in self.scenarios.items()},
         }
+        lines = [line] if line else []
         if self.stored:
+            lines += manifests.unrecorded_helpers(self.stored, self.manifest)
             self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
-        return line
+        self.truth = pa.concat_tables(self._truths())
+        return lines
+
+    def _truths(self) -> Iterator[pa.Table]:
+        """Each DGP's truth. One that stored fits were scored against is checked, never replaced."""
+        old, hashes = read_truth(self.folder), stored_hashes(self.found.sound)
+        for name, record in self.manifest["dgps"].items():
+            stored = None if old is None else old.filter(pc.equal(old["dgp"], name))
+            if stored and name not in self.scenarios:
+                yield stored
+                continue
+            scenario = self.scenarios.get(name) or Scenario.restore(name, record)
+            yield kept_truth(scenario, stored) if stored and name in hashes else scenario.truth()
+            check_data(scenario, self.file.seed, hashes.get(name, {}))
 
     def outdated(self, retry: int) -> dict[tuple[str, str], int]:
         """For each cell, the failures to withdraw: those below this replicate."""
@@ -99,13 +115,7 @@ class Sweep:
         writer = Writer(self.folder, self.found, say)
         if outdated:
             writer.withdraw_failures(outdated)
-        old, tables = read_truth(self.folder), []
-        for name, record in self.manifest["dgps"].items():
-            kept = None if old is None else old.filter(pc.equal(old["dgp"], name))
-            if name in self.scenarios or not kept:
-                kept = (self.scenarios.get(name) or Scenario.restore(name, record)).truth()
-            tables.append(kept)
-        write_atomically(self.folder / "truth.parquet", encode(pa.concat_tables(tables)))
+        write_atomically(self.folder / "truth.parquet", encode(self.truth))
         manifests.write_manifest(self.folder, self.manifest)
         return writer
 

@@ -18,8 +18,9 @@ from dgps import Dataset
 from estimators import Estimator
 from estimators.rbridge.probe import r_status
 from estimators.sharing import Ledger
+from harness.checksums import data_hash
 from harness.components import Component
-from harness.fitting import Outcome, digest, error_rows, run_fits, seed_globals
+from harness.fitting import Outcome, error_rows, run_fits, seed_globals
 from harness.scenarios import Scenario, simulate
 from harness.seeds import data_rng, fit_seed
 
@@ -163,7 +164,7 @@ def fit_block(
             for replicate, outcome in outcomes.items():
                 if (outcome.seconds or 0) > assignment.timeout:
                     outcome = replace(assignment.too_slow(), seconds=outcome.seconds)
-                checksum = digest(data[replicate]) if replicate in data else None
+                checksum = data_hash(data[replicate]) if replicate in data else None
                 stamp = {"data": checksum, "finished": int(time.time() * 1e6)}
                 rows.fits.append(assignment.row(replicate, name, outcome, **facts, **stamp))
                 key_columns = {"dgp": scenario.name, "estimator": name, "replicate": replicate}

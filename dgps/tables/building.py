@@ -18,6 +18,7 @@ from dgps.tables.timeline import Rows, Timeline
 from dgps.tables.values import Values, in_order, label
 
 MIN_ROWS = 10
+_MOST_NAMED = 20
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -30,6 +31,7 @@ class Prepared:
     rows_read: int
     dropped: dict[str, int]
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
@@ -87,12 +89,25 @@ class _Builder:
             self.notes.append(f"Lags follow {times.column.name!r}, in steps of {times.unit}.")
         return times
 
-    def _groups(self) -> Rows:
+    def _groups(self) -> tuple[Rows, list[str]]:
+        """Each row's group, or -1, and the groups' names."""
         if not self.model.group:
-            return np.zeros(len(self.keep), dtype=np.intp)
+            return np.zeros(len(self.keep), dtype=np.intp), []
         labels = self.values.labels(self.model.group)
         self._drop(labels.isna(), f"no {labels.name!r}")
-        return np.asarray(pd.factorize(labels, sort=True)[0])
+        codes, names = pd.factorize(labels, sort=True)
+        return np.asarray(codes), list(names)
+
+    def _lost_groups(self, groups: Rows, names: list[str], last_lag: int) -> list[str]:
+        """A caution that names the groups with no row left, if there are any."""
+        sizes = np.bincount(groups[groups >= 0])
+        lost = np.setdiff1d(np.arange(len(names)), groups[self.keep])
+        listed = [f"{names[k]!r} ({sizes[k]:,} read)" for k in lost[:_MOST_NAMED]]
+        listed += [f"and {len(lost) - _MOST_NAMED:,} more"] * (len(lost) > _MOST_NAMED)
+        need = f"lags up to {last_lag} need {last_lag + 1} complete rows in a row"
+        why = need if self.lagging else "all have missing values"
+        what = f"{self.model.group!r} {', '.join(listed)}"
+        return [f"No row is left of {what}: {why}."] * bool(listed)
 
     def _outcome(self) -> pd.Series:
         outcome, family = self.values.numbers(self.model.outcome), Family(self.model.family)
@@ -143,7 +158,7 @@ class _Builder:
             name: [values.numbers(each) for each in wide or [model.exposure[name].column or name]]
             for name, wide in self.wide.items()
         }
-        times, groups = self._times(), self._groups()
+        times, (groups, group_names) = self._times(), self._groups()
         in_group = pd.Series(groups).groupby(groups).cumcount().to_numpy(dtype=np.float64)
         steps = in_group if times is None else times.steps
         line = Timeline.of(np.flatnonzero(self.keep), groups, steps)
@@ -174,7 +189,9 @@ class _Builder:
         self._drop_missing(own)
 
         rows = line.rows[self.keep[line.rows]]
-        self._check_count(len(rows), max(each[-1] for each in lags.values()))
+        last_lag = max(each[-1] for each in lags.values())
+        self._check_count(len(rows), last_lag)
+        cautions = self._lost_groups(groups, group_names, last_lag)
         check_size(len(rows), sum(map(len, lags.values())))
         exposures = {}
         for name, found in columns.items():
@@ -185,15 +202,24 @@ class _Builder:
                 exposures[name] = Exposure.from_history(history, lags[name])
             _must_vary(exposures[name].history, f"the exposure {name!r}")
         _must_vary(outcome.to_numpy()[rows], f"the outcome {outcome.name!r}")
+        terms = {}
+        for name, column in covariates.items():
+            if (used := column.iloc[rows]).nunique() > 1:
+                terms[name] = _term(name, model.covariate[name], used)
+            else:
+                cautions.append(
+                    f"The covariate {name!r} is dropped: it is {used.iloc[0]} in every row that "
+                    "is used."
+                )
         data = Dataset(
             outcome.to_numpy()[rows],
             exposures,
             Family(model.family),
-            {k: _term(k, model.covariate[k], found.iloc[rows]) for k, found in covariates.items()},
+            terms,
             np.sum(offsets, axis=0)[rows] if offsets else None,
             {target: tuple(others) for target, others in model.adjust.items()},
         )
-        return Prepared(data, len(self.keep), self.dropped, self.notes)
+        return Prepared(data, len(self.keep), self.dropped, self.notes, cautions)
 
     def _drop_missing(self, columns: list[pd.Series]) -> None:
         for column in columns:
@@ -214,7 +240,6 @@ def _must_vary(values: np.ndarray, what: str) -> None:
 
 
 def _term(name: str, spec: CovariateModel, column: pd.Series) -> Covariate:
-    _must_vary(column.to_numpy(), f"the covariate {name!r}")
     if not spec.discrete:
         return Covariate(column.to_numpy(dtype=np.float64), spec.kind, spec.df)
     levels = in_order(column.unique())

@@ -1,7 +1,7 @@
 """DLNAM's settings."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -19,6 +19,8 @@ MAX_KERNEL = 8000
 
 class DLNAM(Estimator):
     """The defaults are those of the paper's main simulation."""
+
+    version: ClassVar[int] = 2
 
     members: int = Field(3, ge=1, le=64)
     subnetworks: int = Field(3, ge=1, le=32)
@@ -56,10 +58,12 @@ class DLNAM(Estimator):
         return self
 
     def refusal(self, data: Dataset) -> str | None:
+        from estimators.adjustment.limits import too_wide, unidentifiable
+
         lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_KERNEL // 64
         if self.linearised and lags > most:
             return f"{lags} lags are more than the linearised interval's limit of {most}"
-        return None
+        return too_wide(data) or unidentifiable(data, random_clusters=True)
 
     def needs(self) -> Needs:
         effort = 1 if self.input_layer == "concat" else 6

@@ -1,21 +1,21 @@
 """Effects and intervals of a trained ensemble."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dgps import Family
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
+from estimators.dlnam.convergence import Convergence
 from estimators.dlnam.estimator import DLNAM, KERNEL_NODES
 from estimators.dlnam.laplace import Laplace, mackay_precision
-from estimators.dlnam.lastlayer import LinearTerm, LookupLayer, NetworkLayer
+from estimators.dlnam.lastlayer import LinearTerm, NetworkLayer
 from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import ample_nodes, own_nodes
-from estimators.dlnam.predictor import predictors
+from estimators.dlnam.predictor import network_predictors
 from estimators.dlnam.problem import Problem
 
 
@@ -31,6 +31,7 @@ class FittedDLNAM(Fitted):
         record: Mapping[str, Any],
     ) -> None:
         self.model, self.problem, self.settings, self.record = model, problem, settings, record
+        self.adjustment = model.linear.adjustment
         # Single hidden units are sharper than their mixture, so the intervals take more nodes.
         self.nodes = {
             name: max(nodes.get(name, 0), ample_nodes(term))
@@ -41,33 +42,33 @@ class FittedDLNAM(Fitted):
         self._laplace: dict[tuple[str, ...], Laplace] = {}
         self._surfaces: dict[tuple[str, float, float], LinearisedSurface] = {}
         self._linearised: dict[tuple[LinearTerm, ...], Laplace] = {}
-        family = problem.family
-        means = family.mean(predictors(model, problem, self.nodes))
-        self.dispersion = 1.0
-        if family in (Family.QUASIPOISSON, Family.GAUSSIAN):
-            pearson = family.pearson(problem.outcome[:, None], means) / settings.members
-            self.dispersion = max(pearson / (problem.n - 1), 1.0 if family.counts else 1e-12)
-        self.weights = family.variance(means) / self.dispersion
+        rest = network_predictors(model, problem, self.nodes).T
+        means = problem.family.mean(rest + model.linear.values)
+        self.dispersion = model.linear.dispersion(rest)
+        self.weights = problem.family.weights(means.T) / self.dispersion
+        self.convergence = Convergence.of(problem, model.linear, means.mean(axis=0))
 
     @cached_property
-    def terms(self) -> dict[str, NetworkLayer | LookupLayer]:
-        """Cluster effects are left out: the intervals condition on them."""
-        terms: dict[str, NetworkLayer | LookupLayer] = {
+    def terms(self) -> dict[str, NetworkLayer]:
+        return {
             name: NetworkLayer(net, self.problem.networks[name], self.nodes[name])
             for name, net in self.model.networks.items()
         }
-        for name, lookup in self.problem.lookups.items():
-            if lookup.covariate.kind != "cluster":
-                terms[name] = LookupLayer(self.model.lookups[name], lookup)
-        return terms
+
+    def _approximate(
+        self, terms: Mapping[str, LinearTerm], rule: Callable[[list[Array]], float]
+    ) -> Laplace:
+        return Laplace(terms, self.model.linear, self.weights, self.dispersion, rule)
 
     def laplace(self, name: str) -> Laplace:
-        names = tuple(self.terms) if self.settings.laplace == "joint" else (name,)
+        """The approximation that serves the effects of the exposure or covariate `name`."""
+        alone = self.settings.laplace == "target" and name not in self.adjustment.covariates
+        names = (name,) if alone else tuple(self.terms)
         if names not in self._laplace:
             terms = {k: self.terms[k] for k in names}
             norm = sum(float(np.sum(term.coefficients**2)) for term in terms.values())
             rule = partial(mackay_precision, squared_norm=norm)
-            self._laplace[names] = Laplace(terms, self.weights, rule)
+            self._laplace[names] = self._approximate(terms, rule)
         return self._laplace[names]
 
     def _surface(self, name: str, scaled: Array, precision: float) -> LinearisedSurface:
@@ -86,49 +87,69 @@ class FittedDLNAM(Fitted):
         precision = self.settings.linearised_precision * last_layer.precision
         scaled = networks[name].scale(np.r_[grid, reference])
         terms: dict[str, LinearTerm] = {k: self.terms[k] for k in last_layer.names}
-        for other in terms.keys() & networks.keys() - {name}:
+        for other in terms.keys() - {name}:
             if networks[other].layout.is_surface:
                 terms[other] = self._surface(other, np.empty(0), precision)
         terms[name] = surface = self._surface(name, scaled, precision)
         if (key := tuple(terms.values())) not in self._linearised:
-            self._linearised = {key: Laplace(terms, self.weights, lambda _: precision)}
+            self._linearised = {key: self._approximate(terms, lambda _: precision)}
         return self._linearised[key].variances(name, surface.contrasts(scaled))
 
-    def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        term, unit = self.terms[exposure], self.problem.unit
+    def _contrasts(self, name: str, grid: Array, reference: float) -> tuple[np.ndarray, Array]:
+        """A network's J (members, values, lags, p), and its effect (members, values, lags)."""
+        term = self.terms[name]
         values, where = np.unique(np.r_[grid, reference], return_inverse=True)
         design = term.design(values)
         contrasts = design[:, where[:-1]]
         contrasts -= design[:, where[-1:]]
         coefficients = term.coefficients.astype(contrasts.dtype)
-        members = unit * np.einsum("bvlp,bp->bvl", contrasts, coefficients).astype(np.float64)
+        return contrasts, np.einsum("bvlp,bp->bvl", contrasts, coefficients).astype(np.float64)
 
-        last_layer, full = self.laplace(exposure).variances(exposure, list(contrasts)), None
-        network = self.problem.networks.get(exposure)
-        if self.settings.linearised and network and network.layout.is_surface:
+    def _estimate(self, members: Array, within: Array, linearised: Array | None = None) -> Estimate:
+        """From each member's effect and the Laplace variances, all in the problem's unit."""
+        unit, between = self.problem.unit, members.var(axis=0)
+        se, others = unit * np.sqrt(within + between), {"laplace": unit * np.sqrt(within)}
+        if linearised is not None:
+            others["last_layer"] = se
+            others["linearised"] = se = unit * np.sqrt(linearised + between)
+        return Estimate.normal((unit * members).mean(axis=0), se, **others)
+
+    def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
+        contrasts, members = self._contrasts(exposure, grid, reference)
+        within = self.laplace(exposure).variances(exposure, list(contrasts))
+        full: tuple[Array | None, ...] = (None, None)
+        if self.settings.linearised:
             full = self.linearised_variances(exposure, grid, reference)
-        estimates = []
-        for target, curves in enumerate((members.sum(axis=2), members)):
-            within, between = unit**2 * last_layer[target], curves.var(axis=0)
-            others = {"laplace": np.sqrt(within)}
-            if full:
-                others["linearised"] = np.sqrt(unit**2 * full[target] + between)
-            estimates.append(Estimate.normal(curves.mean(0), np.sqrt(within + between), **others))
-
-        parts = {}
-        if network:
-            first = unit * contrasts[0].sum(axis=1) * term.coefficients[0]
-            shares = first.reshape(len(grid), self.settings.subnetworks, -1).sum(axis=2)
-            parts = {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)}
-        return Effects(estimates[0], estimates[1], parts)
+        first = self.problem.unit * contrasts[0].sum(axis=1) * self.terms[exposure].coefficients[0]
+        shares = first.reshape(len(grid), self.settings.subnetworks, -1).sum(axis=2)
+        return Effects(
+            self._estimate(members.sum(axis=2), within[0], full[0]),
+            self._estimate(members, within[1], full[1]),
+            {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)},
+        )
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
-        return self.effects(name, values, reference).cumulative if name in self.terms else None
+        if name in self.adjustment.random:
+            return None
+        columns, slopes = self.adjustment.contrasts(name, values, reference), None
+        members = (columns @ self.model.linear.coefficients.T).T
+        if name in self.terms:
+            contrasts, curves = self._contrasts(name, values, reference)
+            slopes, members = contrasts[:, :, 0], members + curves[:, :, 0]
+        within = self.laplace(name).covariate_variances(name, columns, slopes)
+        return self._estimate(members, within)
 
     def diagnostics(self) -> dict[str, Any]:
         precisions = [laplace.precision for laplace in self._laplace.values()]
+        unit, spreads = self.problem.unit, self.model.linear.cluster_sd
+        smooths = self.adjustment.covariates.items()
         return {
             **self.record,
-            "dispersion": self.dispersion * self.problem.unit**2,
+            "dispersion": self.dispersion * unit**2,
             "prior_precision": precisions[0] if len(precisions) == 1 else precisions,
+            "converged": not self.convergence.warnings(),
+            "unfitted": self.convergence.distances,
+            **{f"df of {name}": item.df for name, item in smooths if item.kind == "smooth"},
+            **{f"sd of {name}": unit * spread for name, spread in spreads.items()},
+            **self.adjustment.diagnostics(),
         }

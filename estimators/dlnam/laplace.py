@@ -6,6 +6,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from dgps.families import Array
+from estimators.adjustment.gram import Sparse
+from estimators.adjustment.solver import Solver
 from estimators.dlnam.lastlayer import LinearTerm
 
 RIDGE = 1e-6
@@ -32,41 +34,56 @@ def mackay_precision(information: Sequence[Array], squared_norm: float) -> float
 class Laplace:
     """Sigma = (H + lambda I)^-1 for each member, over the coefficients of `terms`.
 
-    H = Phi' W Phi with the intercept profiled out. `weights` is (rows, members), and holds the
-    working weights over the dispersion. `rule` gives lambda from the members' H.
+    H = Phi' W Phi - Phi' W Z A^-1 Z' W Phi, with A = Z' W Z + S: the information that is left
+    once the intercept and the covariates' columns Z of `linear` are integrated out. `weights`
+    is W, (rows, members): the working weights over `dispersion`. `rule` gives lambda from the H.
     """
 
     def __init__(
-        self, terms: Mapping[str, LinearTerm], weights: Array, rule: Callable[[list[Array]], float]
+        self,
+        terms: Mapping[str, LinearTerm],
+        linear: Solver,
+        weights: Array,
+        dispersion: float,
+        rule: Callable[[list[Array]], float],
     ) -> None:
-        self.names = list(terms)
+        self.names, adjustment = list(terms), linear.adjustment
         self.bases: list[list[Array]] = []
         self.information: list[Array] = []
-        for member, w in enumerate(weights.T):
+        self._grams = [adjustment.gram(w, linear.penalty / dispersion) for w in weights.T]
+        self._regressions: list[Array] = []
+        for member, (w, gram) in enumerate(zip(weights.T, self._grams, strict=True)):
             bases = [term.basis(member, w.sum()) for term in terms.values()]
-            size = 1 + sum(basis.shape[1] for basis in bases)
-            full = np.zeros((size, size))
+            size = sum(basis.shape[1] for basis in bases)
+            own, cross = np.zeros((size, size)), np.zeros((adjustment.matrix.shape[1], size))
             for start in range(0, len(w), _ROWS):
                 rows = slice(start, start + _ROWS)
                 blocks = [
                     t.rows(member, b, rows) for t, b in zip(terms.values(), bases, strict=True)
                 ]
-                design = np.hstack([np.ones((len(w[rows]), 1)), *blocks])
-                design *= np.sqrt(w[rows, None])
-                full += design.T @ design
+                roots = np.sqrt(w[rows, None])
+                design = np.hstack(blocks) * roots
+                own += design.T @ design
+                cross += (adjustment.matrix[rows] * roots).T @ design
+            regression = gram.solve(cross)
             self.bases.append(bases)
-            self.information.append(full[1:, 1:] - np.outer(full[0, 1:], full[0, 1:]) / full[0, 0])
+            self.information.append(own - cross.T @ regression)
+            self._regressions.append(regression[: adjustment.fixed].copy())
         self.precision = rule(self.information)
         self._reduced = [
             linalg.inv(h + (self.precision + RIDGE) * np.eye(len(h)), assume_a="pos")
             for h in self.information
         ]
 
-    def covariance(self, name: str, member: int) -> Array:
-        """One term's block of Sigma, (p, p)."""
+    def _directions(self, name: str, member: int) -> tuple[Array, slice]:
+        """A term's basis, and its place in H."""
         index, bases = self.names.index(name), self.bases[member]
         start, basis = sum(b.shape[1] for b in bases[:index]), bases[index]
-        span = slice(start, start + basis.shape[1])
+        return basis, slice(start, start + basis.shape[1])
+
+    def covariance(self, name: str, member: int) -> Array:
+        """One term's block of Sigma, (p, p)."""
+        basis, span = self._directions(name, member)
         unseen = (np.eye(len(basis)) - basis @ basis.T) / (self.precision + RIDGE)
         return basis @ self._reduced[member][span, span] @ basis.T + unseen
 
@@ -83,3 +100,21 @@ class Laplace:
             cumulative += np.square(white.sum(axis=1)).sum(axis=-1)
             surface += np.einsum("vlp,vlp->vl", white, white)
         return cumulative / members, surface / members
+
+    def covariate_variances(self, name: str, columns: Sparse, slopes: np.ndarray | None) -> Array:
+        """The mean over members of the variance of C g + J xi, (values,).
+
+        C is `columns`, on the coefficients g of Z. J is `slopes`, (members, values, p), on the
+        covariate's network if it has one. Given xi, g has the mean -A^-1 Z' W Phi xi.
+        """
+        total = np.zeros(columns.shape[0])
+        for member, regression in enumerate(self._regressions):
+            moved = -columns[:, : len(regression)] @ regression
+            if slopes is not None:
+                basis, span = self._directions(name, member)
+                moved[:, span] += (seen := slopes[member] @ basis)
+                unseen = np.sum((slopes[member] - seen @ basis.T) ** 2, axis=1)
+                total += unseen / (self.precision + RIDGE)
+            total += self._grams[member].variances(columns)
+            total += np.sum(moved @ self._reduced[member] * moved, axis=1)
+        return total / len(self._regressions)

@@ -11,7 +11,7 @@ from estimators.dlnam.cpu.terms import row_sums
 from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Interpolation
 from estimators.dlnam.portable import grid_features
-from estimators.dlnam.problem import LookupInput, NetworkInput
+from estimators.dlnam.problem import NetworkInput
 
 _NEGLIGIBLE_INFORMATION = 1e-3
 
@@ -69,22 +69,3 @@ class NetworkLayer:
         return row_sums(
             reduced.reshape(*table.shape[:2], -1), self.scheme, self.term.scaled.ends[rows]
         )
-
-
-class LookupLayer:
-    def __init__(self, weight: torch.Tensor, term: LookupInput) -> None:
-        self.term, self.coefficients = term, weight.detach().double().numpy()
-
-    def design(self, values: Array) -> np.ndarray:
-        if self.term.covariate.discrete:
-            columns = values[:, None] == np.arange(self.term.levels)
-        else:
-            columns = values[:, None] / (self.term.covariate.values.std() or 1.0)
-        shape = (len(self.coefficients), len(values), 1, self.term.levels)
-        return np.broadcast_to(columns[:, None].astype(np.float64), shape)
-
-    def basis(self, member: int, total_weight: float) -> Array:
-        return np.eye(self.term.levels)
-
-    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
-        return basis[self.term.codes[rows]] * self.term.factor[rows, None]

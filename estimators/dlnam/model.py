@@ -114,7 +114,11 @@ class Mixture(nn.Module):
 
 
 class Ensemble(nn.Module):
-    """B complete additive models: an intercept, network terms and looked-up terms."""
+    """B complete additive models: an intercept, network terms and the covariates' columns.
+
+    The columns' coefficients are not trained by gradient steps, which could not take them far
+    enough. `linear` holds them at the maximum of the likelihood given the networks.
+    """
 
     def __init__(self, problem: Problem, settings: DLNAM, rng: np.random.Generator) -> None:
         super().__init__()
@@ -122,20 +126,15 @@ class Ensemble(nn.Module):
         self._networks = nn.ModuleList(
             Mixture(term.layout, settings, rng) for term in problem.networks.values()
         )
-        self._lookups = nn.ParameterList(
-            parameter(np.zeros((settings.members, term.levels)))
-            for term in problem.lookups.values()
+        self.linear = problem.start.for_members(
+            settings.members, problem.offset + problem.intercept
         )
         # Users' names need not be valid attribute names, so torch holds the terms by position.
-        self._names = (tuple(problem.networks), tuple(problem.lookups))
+        self._names = tuple(problem.networks)
 
     @property
     def networks(self) -> dict[str, Mixture]:
-        return dict(zip(self._names[0], self._networks, strict=True))  # type: ignore[arg-type]
-
-    @property
-    def lookups(self) -> dict[str, Tensor]:
-        return dict(zip(self._names[1], self._lookups, strict=True))
+        return dict(zip(self._names, self._networks, strict=True))  # type: ignore[arg-type]
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=self.intercept.dtype, device=self.intercept.device)
@@ -143,12 +142,25 @@ class Ensemble(nn.Module):
     def terms(
         self, problem: Problem, rows: np.ndarray, masks: Mapping[str, Masks]
     ) -> Iterator[Tensor]:
-        """Each term's contribution to the predictor, (B, rows)."""
+        """Each network term's contribution to the predictor, (B, rows)."""
         for name, term in problem.networks.items():
             history, lags = self.tensor(term.scaled.history[rows]), self.tensor(term.lags)
             yield self.networks[name](history, lags, masks.get(name, NO_DROPOUT)).sum(-1)
-        for name, lookup in problem.lookups.items():
-            yield self.lookups[name][:, lookup.codes[rows]] * self.tensor(lookup.factor[rows])
+
+    def linear_part(self, rest: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        """The columns' contribution to the predictor, given the `rest` of it; both (B, rows).
+
+        On all rows the coefficients are solved first. A minibatch is too small for that, so it
+        uses those from the start of its epoch.
+
+        The overall level stays where it started, and is left to the trained intercept as in a
+        model with no covariates. The gradient along it is what keeps Adam's steps short: with
+        that solved too, the surfaces follow the noise.
+        """
+        whole = rows is None or len(rows) == len(self.linear.outcome)
+        if whole:
+            self.linear.follow(rest)
+        return self.linear.at_starting_level(slice(None) if whole else rows)
 
     def loss(
         self, problem: Problem, settings: DLNAM, rows: np.ndarray, masks: Mapping[str, Masks]
@@ -156,7 +168,10 @@ class Ensemble(nn.Module):
         """The mean over members of the penalised mean negative log-likelihood."""
         terms = list(self.terms(problem, rows, masks))
         outcome, offset = self.tensor(problem.outcome[rows]), self.tensor(problem.offset[rows])
-        loss = data_loss(self.intercept[:, None] + offset, terms, outcome, problem.family, settings)
+        base = self.intercept[:, None] + offset
+        if problem.adjusted:
+            base = base + self.tensor(self.linear_part(detached_sum(base, terms), rows))
+        loss = data_loss(base, terms, outcome, problem.family, settings)
         for name, term in problem.networks.items():
             if settings.roughness and term.layout.is_surface:
                 grid = self.tensor(np.linspace(0, 1, ROUGHNESS_GRID)[:, None])
@@ -164,6 +179,11 @@ class Ensemble(nn.Module):
                 surface = net(grid, lags, masks.get(name, NO_DROPOUT))
                 loss = loss + settings.roughness * roughness(surface)
         return loss.mean()
+
+
+def detached_sum(base: Tensor, terms: list[Tensor]) -> np.ndarray:
+    """Their sum as an array. No gradient need pass through coefficients at their optimum."""
+    return (base + torch.stack(terms).sum(0)).detach().cpu().numpy()
 
 
 def data_loss(

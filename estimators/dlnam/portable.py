@@ -15,6 +15,7 @@ from estimators.dlnam.model import (
     Masks,
     Mixture,
     data_loss,
+    detached_sum,
     roughness,
 )
 from estimators.dlnam.nodes import ORDER, Interpolation, interpolation_matrix
@@ -44,7 +45,7 @@ class AutogradForm:
         self, models: Sequence[Ensemble], problems: Sequence[Problem], settings: DLNAM, device: str
     ) -> None:
         self.models, self.problems, self.settings = models, problems, settings
-        self.model = copy.deepcopy(models[0])
+        self.model = copy.deepcopy(models[0], {id(models[0].linear): models[0].linear})
         for joint, *parts in zip(*(m.parameters() for m in (self.model, *models)), strict=True):
             joint.data = torch.cat([part.data for part in parts])
         self.model.to(device)
@@ -138,13 +139,6 @@ class NodeForm(AutogradForm):
         tensor = self.model.tensor
         self.outcome = tensor(np.stack([problem.outcome for problem in problems]))
         self.offset = tensor(np.stack([problem.offset for problem in problems]))
-        self.lookups = {
-            name: (
-                torch.tensor(np.stack([p.lookups[name].codes for p in problems]), device=device),
-                tensor(np.stack([p.lookups[name].factor for p in problems])),
-            )
-            for name in problems[0].lookups
-        }
 
     def loss(self, batches: Sequence[Batch]) -> Tensor:
         settings, device = self.settings, self.outcome.device
@@ -163,8 +157,12 @@ class NodeForm(AutogradForm):
             terms.append(term.contribution(table, rows))
             if settings.roughness and net.layout.is_surface:
                 penalty = penalty + settings.roughness * roughness(term.to_grid @ table)
-        for name, (codes, factor) in self.lookups.items():
-            terms.append(self.model.lookups[name].gather(1, per_member(codes)) * per_member(factor))
         base = self.model.intercept[:, None] + per_member(self.offset)
+        if self.problems[0].adjusted:
+            rests = np.split(detached_sum(base, terms), len(batches))
+            each = zip(self.models, rests, batches, strict=True)
+            base = base + self.model.tensor(
+                np.concatenate([model.linear_part(rest, batch.rows) for model, rest, batch in each])
+            )
         loss = data_loss(base, terms, per_member(self.outcome), self.problems[0].family, settings)
         return (loss + penalty).sum() / settings.members

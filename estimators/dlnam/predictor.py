@@ -39,15 +39,13 @@ def interpolated(
     return row_sums(evaluate(net, scheme.nodes, term.lags), scheme, term.scaled.ends[rows])
 
 
-def predictors(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> Array:
-    """Each member's predictor, (rows, members)."""
+def network_predictors(model: Ensemble, problem: Problem, nodes: Mapping[str, int]) -> Array:
+    """Each member's predictor without the covariates' columns, (rows, members)."""
     total = problem.offset[:, None] + model.intercept.detach().numpy()
     for name, net in model.networks.items():
         term = problem.networks[name]
         scheme = Interpolation.best(term.scaled.series, nodes[name])
         total += interpolated(net, term, scheme, np.arange(problem.n))
-    for name, lookup in problem.lookups.items():
-        total += (model.lookups[name].detach().numpy()[:, lookup.codes] * lookup.factor).T
     return total
 
 

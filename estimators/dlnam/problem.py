@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dgps import Covariate, Dataset, Exposure, Family
+from dgps import Dataset, Exposure, Family
 from dgps.dataset import used_values
 from dgps.families import Array
+from estimators.adjustment.design import Adjustment
+from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.estimator import DLNAM, Activation, InputLayer
+from estimators.dlnam.smooths import with_ample_smooths
 
 
 @dataclass(frozen=True)
@@ -49,25 +51,20 @@ class NetworkInput:
 
 
 @dataclass(frozen=True, eq=False)
-class LookupInput:
-    """A term weight[codes] * factor: one number per level, or one slope on a z-score."""
-
-    codes: NDArray[np.intp]
-    factor: Array
-    levels: int
-    covariate: Covariate
-
-
-@dataclass(frozen=True, eq=False)
 class Problem:
-    """`unit` is the outcome's scale: a Gaussian outcome is standardised, and no other."""
+    """`unit` is the outcome's scale: for a Gaussian one, what the covariates leave; otherwise 1.
+
+    `start` is the fit of the covariates' columns alone. If `adjusted`, every member begins there
+    and keeps those coefficients solved. A plain series has an intercept only, which is trained.
+    """
 
     outcome: Array
     offset: Array
     family: Family
     unit: float
     networks: dict[str, NetworkInput]
-    lookups: dict[str, LookupInput]
+    start: Solver
+    adjusted: bool
 
     @property
     def n(self) -> int:
@@ -75,13 +72,7 @@ class Problem:
 
     @property
     def intercept(self) -> float:
-        """The link of the mean outcome, net of the offset."""
-        if self.family.counts:
-            return float(np.log(max(self.outcome.sum(), 0.5) / np.exp(self.offset).sum()))
-        mean = self.outcome.mean()
-        if self.family is Family.BERNOULLI:
-            mean = np.clip(mean, 0.5 / self.n, 1 - 0.5 / self.n)
-        return float(self.family.link(mean) - self.offset.mean())
+        return starting_level(self.outcome, self.offset, self.family)
 
 
 def _network(layout: Layout, raw: Exposure) -> NetworkInput:
@@ -105,20 +96,23 @@ def prepare(data: Dataset, settings: DLNAM) -> Problem:
         "smooth": Layout("linear", (0.0,), s.covariate_width, 0, s.activation),
     }
     networks = {name: _network(layouts["surface"], raw) for name, raw in data.exposures.items()}
-    lookups = {}
     for name, item in data.covariates.items():
-        if item.discrete:
-            lookups[name] = LookupInput(item.codes, np.ones(data.n), len(item.levels), item)
-        elif item.kind == "linear":
-            scores = (item.values - item.values.mean()) / (item.values.std() or 1.0)
-            lookups[name] = LookupInput(np.zeros(data.n, dtype=np.intp), scores, 1, item)
-        else:
+        if item.kind in layouts and np.ptp(item.values):
             single_lag = Exposure.from_series(item.values, range(1))
             networks[name] = _network(layouts[item.kind], single_lag)
 
+    adjustment, family = Adjustment(with_ample_smooths(data), random_clusters=True), data.family
     outcome, offset, unit = data.outcome, data.offsets, 1.0
-    if data.family is Family.GAUSSIAN:
-        net = outcome - offset
+    if family is Family.GAUSSIAN:
+        net, offset = outcome - offset, np.zeros(data.n)
         unit = float(net.std()) or 1.0
-        outcome, offset = (net - net.mean()) / unit, np.zeros(data.n)
-    return Problem(outcome, offset, data.family, unit, networks, lookups)
+        if data.covariates:
+            # The networks learn at a fixed rate, which suits effects of about the noise's size.
+            solver, rest = fit_covariates(adjustment, (net - net.mean()) / unit, offset, family)
+            unit *= solver.dispersion(rest) ** 0.5
+        outcome = (net - net.mean()) / unit
+    adjusted = bool(data.covariates or offset.any())
+    start = Solver(adjustment, outcome, family)
+    if adjusted:
+        start, _ = fit_covariates(adjustment, outcome, offset, family)
+    return Problem(outcome, offset, family, unit, networks, start, adjusted)

@@ -25,9 +25,13 @@ def _batch_size(settings: DLNAM, n: int) -> int:
     return math.ceil(settings.batch_fraction * n)
 
 
+def steps_in_epoch(settings: DLNAM, n: int) -> int:
+    return math.ceil(n / _batch_size(settings, n))
+
+
 def learning_rates(settings: DLNAM, n: int) -> list[float]:
     """Cosine annealing, one value for each update."""
-    steps = settings.epochs * math.ceil(n / _batch_size(settings, n))
+    steps = settings.epochs * steps_in_epoch(settings, n)
     high, low = settings.learning_rate, settings.final_learning_rate
     return (low + (high - low) * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).tolist()
 

@@ -15,17 +15,29 @@ from estimators.dlnam.fitted import FittedDLNAM
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import Interpolation, ample_nodes
 from estimators.dlnam.portable import AutogradForm, NodeForm
-from estimators.dlnam.predictor import interpolation_errors
+from estimators.dlnam.predictor import interpolation_errors, network_predictors
 from estimators.dlnam.problem import Problem, prepare
-from estimators.dlnam.schedule import batches, learning_rates
+from estimators.dlnam.schedule import batches, learning_rates, steps_in_epoch
 
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
 
 _REFINE_EVERY = 100
 _FIRST_NODES = 16
+_DIVERGED = "DLNAM's training diverged; try a lower learning_rate."
 
 Form = TunedForm | AutogradForm
+
+
+def _settle(form: Form) -> None:
+    """Solve for the covariates' coefficients on all rows, and update the clusters' variances."""
+    if isinstance(form, TunedForm):
+        form.model.linear.settle(form.rest(None)[0])
+        return
+    form.finish()
+    for model, problem in zip(form.models, form.problems, strict=True):
+        nodes = form.nodes or {name: ample_nodes(term) for name, term in problem.networks.items()}
+        model.linear.settle(network_predictors(model, problem, nodes).T)
 
 
 def train(
@@ -33,6 +45,10 @@ def train(
 ) -> float:
     """Returns the mean number of nodes over the steps and the terms."""
     used: list[int] = []
+    # Full batches solve for the covariates in every step, and settle only for the variances.
+    epoch = steps_in_epoch(settings, problem.n)
+    settle_every = _REFINE_EVERY if epoch == 1 else epoch
+    settles = problem.adjusted and (epoch > 1 or problem.start.adjustment.random)
     draws = zip(*(batches(settings, problem, rng) for rng in rngs), strict=True)
     for step, (rate, draw) in enumerate(
         zip(learning_rates(settings, problem.n), draws, strict=True)
@@ -40,8 +56,12 @@ def train(
         if step % _REFINE_EVERY == 0:
             form.refine()
             used += form.nodes.values()
+        if settles and step % settle_every == 0:
+            _settle(form)
         form.gradients(draw)
         form.update(rate)
+    if problem.adjusted:
+        _settle(form)
     form.finish()
     return sum(used) / max(len(used), 1)
 
@@ -92,7 +112,7 @@ def _finer(nodes: Mapping[str, int], errors: Mapping[str, Array]) -> dict[str, i
 
 def _shape(problem: Problem) -> tuple[object, ...]:
     networks = [(name, term.layout, term.scaled.lags) for name, term in problem.networks.items()]
-    return problem.n, problem.family, networks, [(k, t.levels) for k, t in problem.lookups.items()]
+    return problem.n, problem.family, networks, problem.adjusted
 
 
 def fit(
@@ -117,12 +137,15 @@ def _fit_together(
     rngs = [np.random.default_rng(seed) for seed in seeds]
     models = [Ensemble(problem, settings, rng) for problem, rng in zip(problems, rngs, strict=True)]
     form = _form(models, problems, settings, device, nodes)
-    mean_nodes = train(form, settings, problems[0], rngs)
+    try:
+        mean_nodes = train(form, settings, problems[0], rngs)
+    except FloatingPointError:
+        raise FloatingPointError(_DIVERGED) from None
 
     fits: list[Fitted] = []
     for model, problem, seed in zip(models, problems, seeds, strict=True):
         if not all(parameter.isfinite().all() for parameter in model.parameters()):
-            raise FloatingPointError("DLNAM's training diverged; try a lower learning_rate.")
+            raise FloatingPointError(_DIVERGED)
         schemes = _schemes(form, problem)
         errors = interpolation_errors(model, problem, schemes)
         error = float(np.abs(sum(errors.values())).max())
@@ -137,5 +160,7 @@ def _fit_together(
             "interpolation_error": error,
             "refits": refits,
         }
-        fits.append(FittedDLNAM(model, problem, settings, form.nodes, record))
+        fits.append(fitted := FittedDLNAM(model, problem, settings, form.nodes, record))
+        for message in fitted.convergence.warnings():
+            warnings.warn(message, stacklevel=1)
     return fits

@@ -32,6 +32,7 @@ class DLNM(TwoEngines):
     """Natural cubic splines in both margins, each with `min_df` to `max_df` degrees of freedom.
 
     With several exposures, one sweep chooses each in turn, the rest starting from `start_df`.
+    A margin has no more columns than the lags, or the exposure's distinct values, can bear.
     """
 
     criterion: Literal["qaic", "qbic"] = "qaic"
@@ -53,11 +54,11 @@ class DLNM(TwoEngines):
         rehearse(self.replace(min_df=2, max_df=2))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_large
+        from estimators.adjustment.limits import dense_refusal
 
         lags = [len(item.lags) for item in data.exposures.values()]
         sizes = [self.min_df] + [self.start_df] * (len(lags) - 1)
-        return too_large(data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True)))
+        return dense_refusal(data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True)))
 
     def _engine(self, data: Dataset) -> Engine:
         if self.engine == "r":
@@ -69,15 +70,16 @@ class DLNM(TwoEngines):
         return NativeEngine(data)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.dlnm.sizes import attainable, largest_value_df
+
         engine = self._engine(data)
         sizes = range(self.min_df, self.max_df + 1)
-        current = {
-            name: (self.start_df, min(self.start_df, len(item.lags)))
-            for name, item in data.exposures.items()
-        }
+        current = {name: attainable(item, self.start_df) for name, item in data.exposures.items()}
         for name, exposure in data.exposures.items():
+            most = largest_value_df(exposure, self.max_df)
+            value_sizes = sorted({min(size, most) for size in sizes})
             lag_sizes = sorted({min(size, len(exposure.lags)) for size in sizes})
-            candidates = tuple(product(sizes, lag_sizes))
+            candidates = tuple(product(value_sizes, lag_sizes))
             others = tuple(item for item in current.items() if item[0] != name)
             key = (self.engine, data, name, others, candidates)
             log_likelihood, dispersion = shared(
@@ -86,7 +88,7 @@ class DLNM(TwoEngines):
             if np.isnan(log_likelihood).all():
                 raise ValueError(
                     f"no cross-basis for {name!r} has full rank: {data.n} rows are too few, or the "
-                    "exposure has too few distinct values, or it is collinear with other terms"
+                    "exposure is constant, or it is collinear with other terms"
                 )
             # A Gaussian log-likelihood has its scale in it already.
             scale = 1.0 if data.family is Family.GAUSSIAN else dispersion

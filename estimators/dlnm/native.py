@@ -6,34 +6,16 @@ import numpy as np
 
 from dgps import Dataset, Exposure
 from dgps.families import Array
+from estimators.adjustment.design import Adjustment
 from estimators.base import Fitted
 from estimators.dlnm.estimator import Dimensions
+from estimators.dlnm.sizes import lag_basis, value_basis
 from estimators.splines import glm
-from estimators.splines.bases import Basis, exposure_spline, lag_spline, whitener
-from estimators.splines.crossbasis import Adjustment, CrossBasis, LinearFit, windows
-
-# Both margins are made orthonormal. That leaves the fit as it is, and keeps the normal equations
-# accurate where log-spaced knots make the lag basis ill-conditioned.
-
-
-def _value_basis(exposure: Exposure, df: int) -> Basis | None:
-    if np.ptp(exposure.series) == 0:
-        return None
-    raw = exposure_spline(exposure.series, df)
-    columns = raw(exposure.series)
-    centre = columns.mean(axis=0)
-    white = whitener(columns - centre)
-    return None if white is None else lambda values: (raw(values) - centre) @ white
-
-
-def _lag_basis(exposure: Exposure, df: int) -> Array | None:
-    raw = lag_spline(exposure.lags, df)
-    white = whitener(raw)
-    return None if white is None else raw @ white
+from estimators.splines.crossbasis import CrossBasis, LinearFit, windows
 
 
 def natural_crossbasis(name: str, exposure: Exposure, dimensions: Dimensions) -> CrossBasis:
-    value, lag = _value_basis(exposure, dimensions[0]), _lag_basis(exposure, dimensions[1])
+    value, lag = value_basis(exposure, dimensions[0]), lag_basis(exposure, dimensions[1])
     if value is None or lag is None:
         raise glm.RankDeficient(f"a {dimensions} cross-basis for {name!r} is not of full rank")
     return CrossBasis(value, lag)
@@ -54,11 +36,11 @@ class NativeEngine:
     ) -> Array:
         data, exposure = self.data, self.data.exposures[target]
         fixed, _ = self._design({name: size for name, size in current.items() if name != target})
-        lag_bases = {df: _lag_basis(exposure, df) for df in {df for _, df in candidates}}
+        lag_bases = {df: lag_basis(exposure, df) for df in {df for _, df in candidates}}
         scores = np.full((len(candidates), 2), np.nan)
         start = glm.starting_predictor(data)
         for value_df in sorted({df for df, _ in candidates}):
-            if (value := _value_basis(exposure, value_df)) is None:
+            if (value := value_basis(exposure, value_df)) is None:
                 continue
             lagged = windows(value, exposure)
             for index, (df, lag_df) in enumerate(candidates):

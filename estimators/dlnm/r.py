@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
+from estimators.adjustment.design import Adjustment
 from estimators.base import Fitted
 from estimators.dlnm.estimator import Dimensions
 from estimators.rbridge.models import RFitted, load, to_r
@@ -27,5 +29,5 @@ class REngine:
 
     def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted:
         model = self.script.call("fit", self.r_data, np.array(list(dimensions.values())))
-        record = {"df": {name: list(size) for name, size in dimensions.items()}}
-        return RFitted(self.script, model, self.data, record)
+        record: dict[str, Any] = {"df": {name: list(size) for name, size in dimensions.items()}}
+        return RFitted(self.script, model, self.data, record | Adjustment(self.data).diagnostics())

@@ -7,6 +7,7 @@ import pandas as pd
 from pydantic import Field
 
 from dgps import Dataset, Family
+from dgps.dataset import used_values
 from estimators.base import Estimator, Fitted, Needs
 from estimators.examples import rehearse
 from estimators.targets import PerTarget
@@ -25,13 +26,15 @@ class MixedDLNM(Estimator):
         rehearse(self)
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_large
+        from estimators.adjustment.limits import dense_refusal
 
         if data.family is Family.QUASIPOISSON:
             return "a mixed model needs a likelihood, and quasipoisson has none; use poisson"
-        return too_large(data, self.value_df * self.lag_df + len(data.exposures), clusters=False)
+        columns = self.value_df * self.lag_df + len(data.exposures)
+        return dense_refusal(data, columns, random_clusters=True)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.adjustment.design import Adjustment
         from estimators.rbridge.models import RFitted, load, to_r
 
         script, r_data = load(Path(__file__).with_name("mixed.R")), to_r(data)
@@ -39,10 +42,12 @@ class MixedDLNM(Estimator):
         fits = {}
         for position, name in enumerate(data.exposures, start=1):
             if name in data.targets:
-                sizes = (self.value_df, min(self.lag_df, len(data.exposures[name].lags)))
+                exposure = data.exposures[name]
+                value_df = min(self.value_df, max(len(np.unique(used_values(exposure))) - 1, 1))
+                sizes = (value_df, min(self.lag_df, len(exposure.lags)))
                 model = script.call("fit", r_data, position, np.array(sizes), rows + 1, counts)
                 fits[name] = RFitted(script, model, data)
-        return PerTarget(fits)
+        return PerTarget(fits, Adjustment(data, random_clusters=True).diagnostics())
 
 
 def distinct_rows(data: Dataset) -> tuple[np.ndarray, np.ndarray]:

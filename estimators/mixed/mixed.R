@@ -12,7 +12,7 @@ fit <- function(data, target, size, rows, counts) {
 
   random <- vapply(data$covariates, function(covariate) covariate$kind == "cluster", NA)
   covariates <- lapply(data$covariates, function(covariate) list(design = matrix(0, length(data$outcome), 0)))
-  covariates[!random] <- covariate_terms(list(covariates = data$covariates[!random]))
+  covariates[!random] <- covariate_terms(list(outcome = data$outcome, covariates = data$covariates[!random]))
   design <- bind_design(data, c(covariates, exposures))[rows, , drop = FALSE]
 
   # Orthonormal columns spare the optimiser most of its steps.
@@ -37,5 +37,5 @@ fit <- function(data, target, size, rows, counts) {
 
 covariate_effect <- function(model, covariate, values, reference) {
   term <- model$covariates[[covariate]]
-  if (ncol(term$design)) term_effects(term, values, reference)$cumulative
+  if (!is.null(term$contrasts)) term_effects(term, values, reference)$cumulative
 }

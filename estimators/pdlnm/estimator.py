@@ -26,19 +26,21 @@ class PDLNM(TwoEngines):
         rehearse(self.replace(value_df=4, lag_df=4))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_large
+        from estimators.adjustment.limits import dense_refusal
 
         columns = sum(
             self.value_df * min(self.lag_df, len(x.lags)) for x in data.exposures.values()
         )
-        return too_large(data, columns)
+        return dense_refusal(data, columns)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         if self.engine == "native":
             from estimators.pdlnm.native import fit
 
             return fit(data, self.value_df, self.lag_df)
+        from estimators.adjustment.design import Adjustment
         from estimators.rbridge.models import RFitted, load, to_r
 
         script = load(Path(__file__).with_name("pdlnm.R"))
-        return RFitted(script, script.call("fit", to_r(data), self.value_df, self.lag_df), data)
+        model = script.call("fit", to_r(data), self.value_df, self.lag_df)
+        return RFitted(script, model, data, Adjustment(data).diagnostics())

@@ -4,11 +4,12 @@ import numpy as np
 
 from dgps import Dataset, Exposure, Family
 from dgps.families import Array
+from estimators.adjustment.design import Adjustment, spans
 from estimators.base import Fitted
 from estimators.pdlnm.reml import minimise_reml
 from estimators.splines import glm
 from estimators.splines.bases import p_spline
-from estimators.splines.crossbasis import Adjustment, CrossBasis, LinearFit, spans
+from estimators.splines.crossbasis import CrossBasis, LinearFit
 
 
 def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:

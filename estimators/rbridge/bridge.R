@@ -19,8 +19,61 @@ guarded <- function(f, arguments) {
   c(outcome, list(seen))
 }
 
-run_source <- function(text) {
-  scope <- new.env(parent = globalenv())
+# A path without its "." and ".." steps.
+plain_path <- function(path) {
+  steps <- character()
+  for (step in strsplit(gsub("/+", "/", path), "/", fixed = TRUE)[[1]]) {
+    back <- step == ".." && length(steps) && steps[length(steps)] != ".."
+    if (back) steps <- steps[-length(steps)] else if (step != ".") steps <- c(steps, step)
+  }
+  paste(steps, collapse = "/")
+}
+
+# The name in `helpers` of the file at `path`, or NULL. `here` is the folder that chdir has set.
+helper_name <- function(helpers, path, here) {
+  exact <- intersect(c(plain_path(file.path(here, path)), plain_path(path)), names(helpers))
+  if (length(exact)) {
+    return(exact[1])
+  }
+  alike <- Filter(function(name) basename(name) == basename(path), as.character(names(helpers)))
+  if (file.exists(path)) {
+    text <- trimws(paste(readLines(path, warn = FALSE, encoding = "UTF-8"), collapse = "\n"))
+    alike <- Filter(function(name) trimws(helpers[[name]]) == text, alike)
+  } else {
+    alike <- alike[endsWith(path, paste0("/", alike))]
+  }
+  if (length(alike)) alike[1]
+}
+
+# Run `text` in an environment of its own, where source() reads `helpers`, a list of texts by path.
+# What they define stays in that environment, so two plug-ins never share a helper's functions.
+run_source <- function(text, helpers) {
+  outer <- new.env(parent = globalenv())
+  scope <- new.env(parent = outer)
+  here <- "."
+  run_file <- function(file, envir, chdir, ...) {
+    name <- if (is.character(file)) helper_name(helpers, file, here)
+    if (is.null(name)) {
+      result <- base::source(file, local = envir, chdir = chdir, ...)
+      if (is.character(file)) {
+        warning(
+          "edits to ", file, " cannot be noticed; give source() its path as one string",
+          call. = FALSE
+        )
+      }
+      return(invisible(result))
+    }
+    before <- here
+    on.exit(here <<- before)
+    if (chdir) here <<- dirname(name)
+    value <- eval(parse(text = helpers[[name]], encoding = "UTF-8"), envir)
+    invisible(list(value = value, visible = FALSE))
+  }
+  outer$source <- function(file, local = FALSE, ..., chdir = FALSE) {
+    envir <- if (is.environment(local)) local else if (isTRUE(local)) parent.frame() else scope
+    if (missing(file)) base::source(local = envir, ...) else run_file(file, envir, chdir, ...)
+  }
+  outer$sys.source <- function(file, envir = scope, chdir = FALSE, ...) run_file(file, envir, chdir)
   eval(parse(text = text, encoding = "UTF-8"), scope)
   scope
 }

@@ -1,5 +1,6 @@
 """An estimator written in a user's R file."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import Field
@@ -14,6 +15,13 @@ class REstimator(Estimator):
     source: str
     packages: list[str] = Field(default_factory=list)
     settings: dict[str, Any] = Field(default_factory=dict)
+    helpers: dict[str, str] = Field(default_factory=dict)
+
+    @classmethod
+    def of(cls, source: str, helpers: dict[str, str], table: Mapping[str, Any]) -> "REstimator":
+        """`table` holds the settings, and may list `packages`."""
+        own = dict(table)
+        return cls(source=source, helpers=helpers, packages=own.pop("packages", []), settings=own)
 
     def needs(self) -> Needs:
         return Needs(r_packages=tuple(self.packages))
@@ -26,5 +34,5 @@ class REstimator(Estimator):
         from estimators.rbridge.session import Script, set_seed
 
         set_seed(seed)
-        script = Script(self.source)
+        script = Script(self.source, self.helpers)
         return RFitted(script, script.call("fit", to_r(data), self.settings), data)

@@ -68,10 +68,11 @@ def _guarded(function: Any, *args: Any) -> Any:
 
 
 class Script:
-    """R source, run in an environment of its own."""
+    """R source, run in an environment of its own. `helpers` are the texts that it may source."""
 
-    def __init__(self, source: str) -> None:
-        self._environment = _guarded(_BRIDGE["run_source"], to_value(source))
+    def __init__(self, source: str, helpers: Mapping[str, str] | None = None) -> None:
+        arguments = (to_value(source), to_value(helpers or {}))
+        self._environment = _guarded(_BRIDGE["run_source"], *arguments)
 
     def defines(self, name: str) -> bool:
         return name in self._environment

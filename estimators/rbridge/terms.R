@@ -78,17 +78,31 @@ plain_term <- function(basis, values) {
   )
 }
 
+covariate_basis <- function(covariate) {
+  values <- covariate$values
+  if (diff(range(values)) == 0) {
+    return(function(x) matrix(0, length(x), 0))
+  }
+  switch(covariate$kind,
+    linear = function(x) cbind((x - mean(values)) / stats::sd(values)),
+    smooth = ,
+    trend = quantile_spline(values, covariate$df),
+    function(x) outer(x, sort(unique(values))[-1], "==") + 0
+  )
+}
+
+# A column that the intercept and the columns before it determine is dropped, as glm does.
 covariate_terms <- function(data) {
-  lapply(data$covariates, function(covariate) {
-    values <- covariate$values
-    basis <- switch(covariate$kind,
-      linear = function(x) cbind((x - mean(values)) / stats::sd(values)),
-      smooth = ,
-      trend = quantile_spline(values, covariate$df),
-      function(x) outer(x, sort(unique(values))[-1], "==") + 0
-    )
-    plain_term(basis, values)
-  })
+  bases <- lapply(data$covariates, covariate_basis)
+  values <- lapply(data$covariates, `[[`, "values")
+  whole <- Map(plain_term, bases, values)
+  decomposition <- qr(bind_design(data, whole), tol = 1e-5)
+  kept <- decomposition$pivot[seq_len(decomposition$rank)] - 1
+  widths <- vapply(whole, function(term) ncol(term$design), 0)
+  Map(function(basis, own, before, width) {
+    columns <- which((before + seq_len(width)) %in% kept)
+    plain_term(function(x) basis(x)[, columns, drop = FALSE], own)
+  }, bases, values, cumsum(widths) - widths, widths)
 }
 
 bind_design <- function(data, terms) {

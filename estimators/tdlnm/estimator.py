@@ -6,7 +6,6 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from dgps import Dataset, Family
-from dgps.families import Array
 from estimators.base import Fitted, Needs
 from estimators.examples import rehearse
 from estimators.targets import PerTarget
@@ -16,8 +15,14 @@ MAX_TABLE = 6000
 
 
 class TDLNM(TwoEngines):
-    """One model for each exposure, with cross-bases of `adjust_df` for the others."""
+    """One model for each exposure, with cross-bases of `adjust_df` for the others.
 
+    `log1p` models counts as Gaussian on log(1 + y), as the paper does, instead of by their own
+    likelihood. `forced_changes` makes the change moves that `dlmtree` forces. The `r` engine is
+    that package, so it does both whatever they say.
+    """
+
+    version: ClassVar[int] = 2
     r_packages: ClassVar[tuple[str, ...]] = ("dlmtree",)
 
     trees: int = Field(20, ge=1, le=500)
@@ -28,6 +33,8 @@ class TDLNM(TwoEngines):
     chains: int = Field(1, ge=1, le=64)
     adjust_df: int = Field(4, ge=1, le=30)
     attempts: int = Field(10, ge=1, le=100)
+    log1p: bool = False
+    forced_changes: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -44,6 +51,9 @@ class TDLNM(TwoEngines):
         names = ("native", "r") if self.chains == 1 else ("native",)
         return {engine: self.replace(engine=engine) for engine in names}
 
+    def engines_agree(self) -> bool:
+        return self.log1p and self.forced_changes
+
     def needs(self) -> Needs:
         updates = self.chains * self.trees * (self.burn + self.iterations)
         return Needs(
@@ -54,26 +64,27 @@ class TDLNM(TwoEngines):
         rehearse(self.replace(burn=1, iterations=4, thin=1, chains=1))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.splines.crossbasis import too_large
+        from estimators.adjustment.limits import dense_refusal
 
-        if data.family is Family.BERNOULLI:
-            return "its Gaussian model for log(1 + y) does not suit a bernoulli outcome"
+        transformed = self.log1p or self.engine == "r"
+        advice = "use the native engine with log1p = false"
+        if transformed and data.family is Family.BERNOULLI:
+            return f"a Gaussian model of log(1 + y) does not suit a bernoulli outcome; {advice}"
+        if transformed and data.family.counts and np.ptp(data.offsets):
+            return f"a Gaussian model of log(1 + y) cannot take an offset; {advice}"
         cells = self.splits * max(len(item.lags) for item in data.exposures.values())
         if cells > MAX_TABLE:
             return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"
-        return too_large(data, 1 + self.adjust_df**2 * (len(data.exposures) - 1))
+        return dense_refusal(data, 1 + self.adjust_df**2 * (len(data.exposures) - 1))
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.adjustment.design import Adjustment
+
         if self.engine == "r":
             from estimators.tdlnm.r import fit_target
         else:
             from estimators.tdlnm.native import fit_target
         seeds = np.random.SeedSequence(seed).spawn(len(data.exposures))
         by_name = dict(zip(data.exposures, seeds, strict=True))
-        return PerTarget(
-            {name: fit_target(self, data, name, by_name[name]) for name in data.targets}
-        )
-
-
-def response(data: Dataset) -> Array:
-    return (np.log1p(data.outcome) if data.family.counts else data.outcome) - data.offsets
+        fits = {name: fit_target(self, data, name, by_name[name]) for name in data.targets}
+        return PerTarget(fits, Adjustment(data).diagnostics())

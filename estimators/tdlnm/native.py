@@ -1,69 +1,22 @@
-"""T-DLNM without R: the sufficient statistics, the chains, and the effects of their draws."""
+"""T-DLNM without R: the chains, and the effects of their draws."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
-from dgps import Dataset, Exposure
+from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
-from estimators.dlnm.native import natural_crossbasis
-from estimators.splines.crossbasis import Adjustment
-from estimators.tdlnm.estimator import TDLNM, response
+from estimators.tdlnm.design import SoftEdges, fixed_effects, statistics
+from estimators.tdlnm.estimator import TDLNM
+from estimators.tdlnm.forcing import rounding
 from estimators.tdlnm.sampler import Statistics, advance, initial_state
+from estimators.tdlnm.transformed import time_index, transformed_response
+from estimators.tdlnm.working import Likelihood
 
-FIXED_EFFECT_VARIANCE = 1e4
-
-
-@dataclass(frozen=True, eq=False)
-class SoftEdges:
-    """A value x is below an edge b with weight Phi((b - x) / softness). The last is infinite."""
-
-    edges: Array
-    softness: float
-
-    @classmethod
-    def of(cls, exposure: Exposure, splits: int) -> "SoftEdges":
-        history = exposure.history
-        inner = np.unique(np.quantile(history, np.arange(1, splits) / splits))
-        return cls(np.r_[inner, np.inf], float(history.std(ddof=1)) / 2 or 1.0)
-
-    def below(self, values: Array) -> Array:
-        return ndtr((self.edges - values[:, None]) / self.softness)
-
-
-def fixed_effects(data: Dataset, target: str, adjust_df: int) -> Array:
-    """Columns of unit length. A linear index is among them, unless a trend already is."""
-    blocks = [Adjustment(data).design]
-    if not any(item.kind == "trend" for item in data.covariates.values()):
-        blocks.append(np.linspace(-1, 1, data.n)[:, None])
-    for name, item in data.exposures.items():
-        if name != target:
-            size = (adjust_df, min(adjust_df, len(item.lags)))
-            blocks.append(natural_crossbasis(name, item, size).design(item))
-    columns = np.hstack(blocks)
-    columns[:, 1:] -= columns[:, 1:].mean(axis=0)
-    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-
-
-def statistics(y: Array, fixed: Array, exposure: Exposure, soft: SoftEdges) -> Statistics:
-    bins, lags = len(soft.edges), len(exposure.lags)
-    cells = 1 + bins * lags
-    moments = np.zeros((cells + 1 + fixed.shape[1],) * 2)
-    for start in range(0, len(y), 2048):
-        rows = slice(start, start + 2048)
-        at = exposure.ends[rows, None] - np.arange(lags)
-        weights = soft.below(exposure.series[at.min() : at.max() + 1])[at - at.min()]
-        table = weights.cumsum(axis=1).transpose(0, 2, 1).reshape(len(at), -1)
-        block = np.column_stack([np.zeros(len(at)), table, y[rows], fixed[rows]])
-        moments += block.T @ block
-    own, z = slice(cells + 1), slice(cells + 1, None)
-    precision = moments[z, z] + np.eye(fixed.shape[1]) / FIXED_EFFECT_VARIANCE
-    white = np.linalg.solve(np.linalg.cholesky(precision), moments[z, own])
-    net = moments[own, own] - white.T @ white
-    return Statistics(net[:-1, :-1].copy(), net[-1, :-1].copy(), net[-1, -1], len(y), bins, lags)
+_LARGEST_EXPANSION_ERROR = 3.0
 
 
 def split_rhat(draws: Array) -> float:
@@ -108,23 +61,50 @@ class TreedFit(Fitted):
         return self.record
 
 
-def fit_target(settings: TDLNM, data: Dataset, name: str, seed: np.random.SeedSequence) -> Fitted:
-    exposure, y = data.exposures[name], response(data)
-    soft, unit = SoftEdges.of(exposure, settings.splits), float(np.ptp(y)) or 1.0
-    y = (y - (y.min() + y.max()) / 2) / unit
-    stats = statistics(y, fixed_effects(data, name, settings.adjust_df), exposure, soft)
-
+def _run_chains(
+    settings: TDLNM, stats: Statistics, seed: np.random.SeedSequence
+) -> tuple[Array, float]:
+    """The draws of the corners' coefficients, (draws, corners), and a tree's mean leaves."""
     kept = np.empty((settings.chains, settings.iterations // settings.thin, len(stats.gram)))
+    forcing = [rounding(stats.bins - 1), rounding(stats.lags - 1)] * settings.forced_changes
     leaves = 0.0
     for chain, chain_seed in zip(kept, seed.spawn(settings.chains), strict=True):
-        rng, state = np.random.default_rng(chain_seed), initial_state(settings.trees)
+        rng, state = np.random.default_rng(chain_seed), initial_state(settings.trees, forcing)
         # Each call works out the running sums afresh, so that rounding cannot build up.
         for done in range(0, settings.burn, 100):
             advance(stats, state, min(100, settings.burn - done), rng, chain[0])
         for draw in chain:
             advance(stats, state, settings.thin, rng, draw)
             leaves += (int(state.sizes[:-1].sum()) / settings.trees + 1) / 2
+    draws = kept.reshape(-1, len(stats.gram))
+    return draws, leaves / len(draws)
+
+
+def fit_target(settings: TDLNM, data: Dataset, name: str, seed: np.random.SeedSequence) -> Fitted:
+    exposure, record = data.exposures[name], dict[str, Any]()
+    soft = SoftEdges.of(exposure, settings.splits)
+    if settings.log1p and data.family.counts:
+        y = transformed_response(data)
+        fixed = fixed_effects(data, name, settings.adjust_df, time_index(data))
+        unit = float(np.ptp(y)) or 1.0
+        stats = statistics((y - (y.min() + y.max()) / 2) / unit, fixed, exposure, soft)
+        kept, record["mean_leaves"] = _run_chains(settings, stats, seed)
+    else:
+        likelihood = Likelihood(data, fixed_effects(data, name, settings.adjust_df), exposure, soft)
+        about, unit = likelihood.expand(settings.trees, np.random.default_rng(seed)), 1.0
+        if data.family is Family.GAUSSIAN:
+            unit = float(np.ptp(data.outcome - about.fit.predictor)) or 1.0
+        stats = likelihood.statistics(about, unit)
+        kept, record["mean_leaves"] = _run_chains(settings, stats, seed)
+        if data.family is not Family.GAUSSIAN:
+            record["expansion_error"] = likelihood.error(about, likelihood.at(kept.mean(axis=0)))
+            if not record["expansion_error"] < _LARGEST_EXPANSION_ERROR:
+                warnings.warn(
+                    f"the likelihood's approximation has not converged for {name!r}, so "
+                    "estimates and intervals may be wrong",
+                    stacklevel=1,
+                )
     # Corner (i, j) counts at every lag before edge j.
-    corners = unit * kept[..., 1:].reshape(-1, stats.bins, stats.lags)
+    corners = unit * kept[:, 1:].reshape(-1, stats.bins, stats.lags)
     draws = np.ascontiguousarray(corners[..., ::-1].cumsum(axis=-1)[..., ::-1].T)
-    return TreedFit(soft, draws, settings.chains, {"mean_leaves": leaves / len(corners)})
+    return TreedFit(soft, draws, settings.chains, record)

@@ -6,15 +6,20 @@ import numpy as np
 
 from dgps import Dataset
 from estimators.base import Fitted
+from estimators.dlnm.sizes import attainable
 from estimators.rbridge.models import RFitted, load, to_r
 from estimators.rbridge.session import RError, set_seed
-from estimators.tdlnm.estimator import TDLNM, response
+from estimators.tdlnm.estimator import TDLNM
+from estimators.tdlnm.transformed import time_index, transformed_response
 
 
 def fit_target(settings: TDLNM, data: Dataset, name: str, seed: np.random.SeedSequence) -> Fitted:
     """Some of dlmtree's starts end in NaN; each is repeated with a new seed."""
     script, failures = load(Path(__file__).with_name("tdlnm.R")), []
-    arguments = (to_r(data), response(data), list(data.exposures).index(name) + 1, dict(settings))
+    sizes = np.array([attainable(item, settings.adjust_df) for item in data.exposures.values()])
+    index, target = time_index(data), list(data.exposures).index(name) + 1
+    model_of = (transformed_response(data), np.empty(0) if index is None else index, target, sizes)
+    arguments = (to_r(data), *model_of, dict(settings))
     for state in seed.generate_state(settings.attempts):
         set_seed(int(state))
         try:

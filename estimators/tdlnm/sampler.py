@@ -2,16 +2,18 @@
 
 The model is y = Z gamma + T c + noise. Column (i, j) of the table T holds a row's weight below
 exposure edge i, summed over the lags before edge j, so a leaf adds its effect to c at four corners
-with signs + - - +. With P = (I + 1e4 Z Z')^-1 from integrating out gamma, the chain needs only
-gram = T' P T, cross = T' P y and total = y' P y.
+with signs + - - +. With sigma^-2 P the precision of y once gamma is integrated out, the chain needs
+only gram = T' P T, cross = T' P y and total = y' P y.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dgps.families import Array
 from estimators.jit import inline, kernel
+from estimators.tdlnm.forcing import change_gain, move_marks
 from estimators.tdlnm.trees import L0, L1, MAX_NODES, X0, X1, prior, propose
 
 MAX_LEAVES = (MAX_NODES + 1) // 2
@@ -27,6 +29,8 @@ class Statistics(NamedTuple):
     n: int
     bins: int
     lags: int
+    known_variance: float = 0.0
+    """sigma^2 where the family fixes it; at 0 it is estimated."""
 
 
 class State(NamedTuple):
@@ -42,9 +46,12 @@ class State(NamedTuple):
     tau: Array
     scales: Array
     """sigma^2 and nu."""
+    marks: np.ndarray
+    forcing: Array
+    """See the module `forcing`. It is empty for the valid sampler, which then keeps no marks."""
 
 
-def initial_state(trees: int) -> State:
+def initial_state(trees: int, forcing: Sequence[float] = ()) -> State:
     """Every tree is a lone root with no effect."""
     rows = trees + 1
     return State(
@@ -57,6 +64,8 @@ def initial_state(trees: int) -> State:
         effects=np.zeros((rows, MAX_LEAVES)),
         tau=np.ones(trees),
         scales=np.ones(2),
+        marks=np.zeros((trees, MAX_NODES), dtype=np.bool_),
+        forcing=np.array(forcing, dtype=np.float64),
     )
 
 
@@ -167,8 +176,8 @@ def advance(
     stats: Statistics, state: State, sweeps: int, rng: np.random.Generator, coefficients: Array
 ) -> None:
     """Update every tree and the scales, `sweeps` times. `coefficients` is set to c."""
-    gram, bins, lags = stats.gram, stats.bins, stats.lags
-    rules, sizes, boxes, priors, corners, leaf_gram, effects, tau, scales = state
+    gram, bins, lags, known = stats.gram, stats.bins, stats.lags, stats.known_variance
+    rules, sizes, boxes, priors, corners, leaf_gram, effects, tau, scales, marks, forcing = state
     trees = new = len(tau)
     change, touched = np.zeros(len(gram)), np.zeros(8 * MAX_LEAVES + 1, dtype=np.int64)
     factors, whites = np.zeros((2, MAX_LEAVES, MAX_LEAVES)), np.zeros((2, MAX_LEAVES))
@@ -209,7 +218,9 @@ def advance(
             used = _shift(c, theta, leaves, -1.0, change, touched, 0)
 
             uniforms = (rng.random(), rng.random(), rng.random())
-            size, ratio = propose(rules[t], sizes[t], boxes[t], bins, lags, uniforms, rules[new])
+            size, ratio, node = propose(
+                rules[t], sizes[t], boxes[t], bins, lags, uniforms, rules[new]
+            )
             chance = prior(rules[new], size, bins, lags, boxes[new]) if size else 0.0
             chosen = 0
             if chance > 0:
@@ -220,19 +231,31 @@ def advance(
                         column = _leaf_sum(gram[touched[k]], corners[new], i)
                         whites[1, i] -= change[touched[k]] * column
                 trial = integrate(leaf_gram[new], (size + 1) // 2, variance, factors[1], whites[1])
-                # sigma^2 is integrated out, given its mixing variable.
-                odds = (max(rest - trial[1], 0.0) + 2 * rate) / (
-                    max(rest - explained, 0.0) + 2 * rate
-                )
-                gain = trial[0] - volume - (stats.n + count + 1) / 2 * np.log(odds)
+                if known:
+                    gain = trial[0] - volume + (trial[1] - explained) / (2 * known)
+                else:
+                    # sigma^2 is integrated out, given its mixing variable.
+                    odds = (max(rest - trial[1], 0.0) + 2 * rate) / (
+                        max(rest - explained, 0.0) + 2 * rate
+                    )
+                    gain = trial[0] - volume - (stats.n + count + 1) / 2 * np.log(odds)
+                if len(forcing) and size == sizes[t]:
+                    gain += change_gain(
+                        rules[t], size, node, boxes[t], boxes[new], marks[t], forcing
+                    )
                 if rng.random() < np.exp(gain) * ratio * chance / priors[t]:
+                    if len(forcing):
+                        move_marks(marks[t], node, sizes[t], size, boxes[new])
                     chosen, explained, leaves = 1, trial[1], (size + 1) // 2
                     sizes[t], priors[t] = size, chance
                     rules[t, :size], boxes[t, :size] = rules[new, :size], boxes[new, :size]
                     c[:leaves] = corners[new, :leaves]
                     xx[:leaves, :leaves] = leaf_gram[new, :leaves, :leaves]
 
-            scales[0] = _draw_variance(rate, stats.n + count, max(rest - explained, 0.0), rng)
+            if known:
+                scales[0] = known
+            else:
+                scales[0] = _draw_variance(rate, stats.n + count, max(rest - explained, 0.0), rng)
             factor, white, distance = factors[chosen], whites[chosen], 0.0
             norms[t] = 0.0
             for i in range(leaves - 1, -1, -1):

@@ -1,16 +1,12 @@
 # The treed DLNM by dlmtree, for exposure `target`; the other exposures are fixed effects.
 
-fit <- function(data, response, target, settings) {
-  lag_counts <- vapply(data$exposures, function(x) length(x$lags), 0)
-  sizes <- cbind(settings$adjust_df, pmin(settings$adjust_df, lag_counts))
+# `index` is the paper's linear trend, or empty. `sizes` has a row for each exposure's cross-basis.
+fit <- function(data, response, index, target, sizes, settings) {
   others <- natural_terms(data, sizes, seq_along(data$exposures)[-target])
-  fixed <- bind_design(data, c(covariate_terms(data), others))
-  # dlmtree adds the intercept, and needs one more column at least: a linear index takes its place.
-  if (any(vapply(data$covariates, function(x) x$kind == "trend", NA))) {
-    fixed <- fixed[, -1, drop = FALSE]
-  } else {
-    fixed[, 1] <- seq(-1, 1, length.out = length(response))
-  }
+  fixed <- bind_design(data, c(covariate_terms(data), others))[, -1, drop = FALSE]
+  if (length(index)) fixed <- cbind(index, fixed)
+  # dlmtree adds the intercept, and needs one more column at least. Noise adjusts for nothing.
+  if (!ncol(fixed)) fixed <- cbind(stats::rnorm(length(response)))
   colnames(fixed) <- paste0("z", seq_len(ncol(fixed)))
   dlmtree::dlmtree(
     stats::reformulate(colnames(fixed), "y"),

@@ -100,10 +100,10 @@ def propose(
     lags: int,
     uniforms: tuple[float, float, float],
     new: np.ndarray,
-) -> tuple[int, float]:
+) -> tuple[int, float, int]:
     """Write a grown, pruned or changed tree to `new`; a lone root always grows.
 
-    Returns its size, or 0 if there is no such move, and q(old | new) / q(new | old).
+    Returns its size, or 0 if there is no such move; q(old | new) / q(new | old); and the node.
     """
     move = 0 if size == 1 else int(3 * uniforms[0])
     choices = _count(rules, size, move)
@@ -114,7 +114,7 @@ def propose(
     rule = 0 if move == 1 else _draw_rule(boxes, node, bins, lags, uniforms[2])
     change = (2, -2, 0)[move]
     if (rule == 0 and move != 1) or size + change > MAX_NODES:
-        return 0, 0.0
+        return 0, 0.0, node
     for i in range(node):
         new[i] = rules[i]
     new[node] = rule
@@ -123,10 +123,10 @@ def propose(
 
     if move == 2:
         forward = _rule_probability(rule, boxes, node, bins, lags)
-        return size, _rule_probability(rules[node], boxes, node, bins, lags) / forward
+        return size, _rule_probability(rules[node], boxes, node, bins, lags) / forward, node
     ratio = choices / _count(new, size + change, 1 - move)
     if move == 0:
         ratio /= _rule_probability(rule, boxes, node, bins, lags) * (3 if size == 1 else 1)
     else:
         ratio *= _rule_probability(rules[node], boxes, node, bins, lags) * (3 if size == 3 else 1)
-    return size + change, ratio
+    return size + change, ratio, node

@@ -117,7 +117,8 @@ def fit(
     able, line = choose_engines(able, spec.engine, {}, lambda: [r_status()])
     require_r(able, r_status)
     job = Job(data, exposures, covariate_points(data), spec.seed)
-    record = _record(title, spec, prepared, job, cautions + refusals + model_cautions(data, spec))
+    cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec)]
+    record = _record(title, spec, prepared, job, cautions)
     say(*prepared.notes, rows_used(record), *filter(None, [line]))
     say(*(f"warning: {caution}" for caution in record["cautions"]))
 
@@ -141,6 +142,8 @@ def fit(
             written.append(f"Report: {write_applied_report(applied, folder / 'report')}")
         if not quiet:
             print("\n".join(["", terminal(applied), *written]))
+    elif folder and (folder / folders.RECORD).exists():
+        say(f"No estimator succeeded, so {folder} still holds the earlier fit.")
     return FitResult(
         applied.effects(),
         applied.covariates(),
@@ -161,11 +164,15 @@ def _able(
 ) -> tuple[list[Component], list[str]]:
     """An estimator that was `asked` for by name must fit; a default one may stand down."""
     reasons = {item.name: refusal(item.build(), data) for item in chosen}
-    refusals = [f"{name!r} cannot fit these data: {why}." for name, why in reasons.items() if why]
+    refusals = [
+        f"{', '.join(repr(name) for name in reasons if reasons[name] == why)} cannot fit these "
+        f"data: {why}."
+        for why in dict.fromkeys(filter(None, reasons.values()))
+    ]
     if refusals and (asked or all(reasons.values())):
-        raise InputError("\n".join(f"estimator {text}" for text in refusals))
+        raise InputError("\n".join(refusals))
     able = [item for item in chosen if not reasons[item.name]]
-    return able, [f"The estimator {text} It is left out." for text in refusals]
+    return able, [f"Left out: {text}" for text in refusals]
 
 
 def _record(

@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from analysis.applied import ESTIMATES, MAIN, Applied
+from analysis.document import document_files
 from analysis.formats import frame_to_csv
 from dgps import InputError
 from estimators import Estimate
 from estimators.base import Z95
 from harness import manifest
 from harness.applied.workers import Job
-from harness.files import check_writable, write_atomically
+from harness.files import check_writable, replace_together
 from harness.fitting import Outcome
 from harness.parts import encode
 from harness.scenarios import Points
@@ -73,24 +74,28 @@ def tabulate(job: Job, outcomes: Mapping[str, Outcome]) -> pa.Table:
             covariate = job.data.covariates[term]
             levels = list(covariate.levels) if covariate.discrete else None
             labels = {"estimator": estimator, "term": term, "target": "covariate"}
-            frames += _rows(estimate, job.covariates[term], level=levels, **labels)
+            points = job.covariates[term]
+            # A column that was dropped as aliased has no estimate, which is not one of zero.
+            known = (estimate.lower != 0) | (estimate.upper != 0)
+            known |= known.any() & (points.grid == points.reference)
+            frames += (rows[known] for rows in _rows(estimate, points, level=levels, **labels))
     tables = (pa.Table.from_pandas(f, ESTIMATES, preserve_index=False) for f in frames)
     return pa.concat_tables([ESTIMATES.empty_table(), *(t.cast(ESTIMATES) for t in tables)])
 
 
 def write_folder(folder: Path, applied: Applied) -> None:
+    """Replace any earlier fit whole, and remove its report; or fail, and leave it whole."""
     folder.mkdir(parents=True, exist_ok=True)
-    # The record goes first, as it marks the other files as a fit's own.
     text = json.dumps({"format": FORMAT, **applied.record}, indent=1, ensure_ascii=False)
-    write_atomically(folder / RECORD, f"{text}\n".encode())
-    write_atomically(folder / _ESTIMATES, encode(applied.table))
-    views = {
-        "effects.csv": applied.effects(),
-        "covariates.csv": applied.covariates(),
-        "intervals.csv": applied.intervals(),
+    # The record comes first, as it marks the other files as a fit's own.
+    contents: dict[Path, bytes | memoryview] = {
+        folder / RECORD: f"{text}\n".encode(),
+        folder / _ESTIMATES: encode(applied.table),
+        folder / "effects.csv": frame_to_csv(applied.effects()).encode(),
+        folder / "covariates.csv": frame_to_csv(applied.covariates()).encode(),
+        folder / "intervals.csv": frame_to_csv(applied.intervals()).encode(),
     }
-    for name, frame in views.items():
-        write_atomically(folder / name, frame_to_csv(frame).encode())
+    replace_together(contents, document_files(folder / "report"))
 
 
 def _read_record(folder: Path) -> dict[str, Any]:
@@ -104,9 +109,24 @@ def _read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
+def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.Table:
+    """Version 1 of DLNAM stored its last-layer interval as the main one, and showed the other."""
+    for name, item in record["estimators"].items():
+        if (item["class"], item["version"], item["source"]) == ("DLNAM", 1, None):
+            rows = table.to_pandas()
+            own = (rows.estimator == name) & (rows.target != "covariate")
+            main, shown = (own & (rows.interval == k) for k in (MAIN, "linearised"))
+            if shown.any():
+                old, numbers = rows[main].assign(interval="last_layer"), ["se", "lower", "upper"]
+                rows.loc[main, numbers] = rows.loc[shown, numbers].to_numpy()
+                table = pa.Table.from_pandas(pd.concat([rows, old]), ESTIMATES, False)
+    return table
+
+
 def read_folder(folder: Path) -> Applied:
     record = _read_record(folder)
     try:
-        return Applied(record, pq.read_table(folder / _ESTIMATES).cast(ESTIMATES))
+        table = pq.read_table(folder / _ESTIMATES).cast(ESTIMATES)
+        return Applied(record, _with_linearised_as_main(table, record))
     except (OSError, ValueError, pa.ArrowException):
         raise InputError(f"{folder / _ESTIMATES} is damaged or missing; fit again.") from None

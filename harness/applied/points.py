@@ -8,6 +8,8 @@ from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.tables.model import TableModel
 from dgps.tables.table import key
+from estimators.adjustment.design import Adjustment
+from estimators.adjustment.limits import too_large, too_wide
 from harness.scenarios import Points
 
 
@@ -52,8 +54,17 @@ def covariate_points(data: Dataset) -> dict[str, Points]:
     return points
 
 
+def _aliased(data: Dataset) -> list[str]:
+    """Which of the covariates' columns the built-in estimators drop."""
+    notes = [] if too_wide(data) else Adjustment(data, random_clusters=True).notes()
+    if any(item.kind == "cluster" for item in data.covariates.values()) and not too_large(data, 0):
+        more = (note for note in Adjustment(data).notes() if note not in notes)
+        notes += [f"{note} That is where clusters are fitted as fixed effects." for note in more]
+    return notes
+
+
 def model_cautions(data: Dataset, model: TableModel) -> list[str]:
-    cautions, terms = [], model.covariate
+    cautions, terms = _aliased(data), model.covariate
     columns = {key(spec.column or name) for name, spec in terms.items() if spec.discrete}
     if model.group and key(model.group) not in columns:
         cautions.append(

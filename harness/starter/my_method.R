@@ -2,10 +2,15 @@
 
 # data has outcome, family, offset, covariates and exposures; each exposure has history (a matrix,
 # rows by lags) and lags. settings holds the other keys of the estimator's table in study.toml.
+# Use each part of the data, or refuse it with stop().
 fit <- function(data, settings) {
+  if (length(data$exposures) > 1 || length(data$covariates)) {
+    stop("it takes one exposure and no covariates")
+  }
+  family <- switch(data$family, gaussian = gaussian(), bernoulli = binomial(), quasipoisson())
   history <- data$exposures[[1]]$history
   basis <- splines::ns(rowMeans(history), df = settings$df)
-  model <- glm(data$outcome ~ basis, family = quasipoisson())
+  model <- glm(data$outcome ~ basis, family = family, offset = data$offset)
   list(basis = basis, beta = coef(model)[-1], vcov = vcov(model)[-1, -1], lags = ncol(history))
 }
 

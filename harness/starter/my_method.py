@@ -1,4 +1,4 @@
-"""An estimator of your own: least squares on log counts, polynomial in exposure, free in lag."""
+"""An estimator of your own: a quasi-Poisson model, polynomial in exposure and free in lag."""
 
 from dataclasses import dataclass
 
@@ -16,16 +16,22 @@ class Polynomial(Estimator):
     degree: int = 3
 
     def refusal(self, data: Dataset) -> str | None:
-        return None if len(data.exposures) == 1 else "it takes one exposure"
+        """Whatever `fit` would ignore must be refused here."""
+        if len(data.exposures) > 1 or data.covariates:
+            return "it takes one exposure and no covariates"
+        return None if data.family in ("poisson", "quasipoisson") else "it takes counts only"
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         (exposure,) = data.exposures.values()
-        design = powers(exposure.history, self.degree).reshape(data.n, -1)
-        design -= design.mean(axis=0)
-        y = np.log(data.outcome + 0.5)
-        inverse = np.linalg.inv(design.T @ design)
-        beta = inverse @ design.T @ y
-        return PolynomialFit(self.degree, beta, inverse * np.var(y - design @ beta))
+        design = np.c_[np.ones(data.n), powers(exposure.history, self.degree).reshape(data.n, -1)]
+        y, offset = data.outcome, 0 if data.offset is None else data.offset
+        mean = y + 0.5
+        for _ in range(12):  # iteratively reweighted least squares
+            inverse = np.linalg.inv(design.T * mean @ design)
+            beta = inverse @ design.T @ (mean * (np.log(mean) - offset) + y - mean)
+            mean = np.exp(design @ beta + offset)
+        dispersion = np.sum((y - mean) ** 2 / mean) / (data.n - len(beta))
+        return PolynomialFit(self.degree, beta[1:], dispersion * inverse[1:, 1:])
 
 
 @dataclass

@@ -49,7 +49,8 @@ class TunedForm:
         nodes: Mapping[str, int],
         tolerance: float | None = None,
     ) -> None:
-        self.problem, self.settings, self.tolerance = problem, settings, tolerance
+        self.model, self.problem, self.settings = model, problem, settings
+        self.tolerance = tolerance
         self.optimiser = FlatAdamW(model, settings.weight_decay, settings.clip)
         self.terms = {
             name: NetworkTerm(net, problem.networks[name], nodes[name], settings.roughness)
@@ -57,10 +58,6 @@ class TunedForm:
         }
         self.intercept = model.intercept.detach().numpy()[:, None]
         self.dintercept = _grad(model.intercept)
-        self.lookups = [
-            (weight.detach().numpy(), _grad(weight), term.codes, term.factor.astype(np.float32))
-            for weight, term in zip(model.lookups.values(), problem.lookups.values(), strict=True)
-        ]
         self.outcome = problem.outcome.astype(np.float32)
         self.offset = problem.offset.astype(np.float32) if problem.offset.any() else None
 
@@ -68,16 +65,21 @@ class TunedForm:
     def nodes(self) -> dict[str, int]:
         return {name: term.count for name, term in self.terms.items()}
 
-    def _forward(self, rows: Rows) -> tuple[Single, list[Single]]:
-        """The predictor and each term's part of it, all (members, rows)."""
-        chosen = slice(None) if rows is None else rows
+    def rest(self, rows: Rows) -> tuple[Single, list[Single]]:
+        """The predictor without the covariates' columns, and each network term's part of it."""
         parts = [term.forward(rows) for term in self.terms.values()]
-        parts += [w[:, codes[chosen]] * factor[chosen] for w, _, codes, factor in self.lookups]
         predictor = self.intercept + parts[0]
         for part in parts[1:]:
             predictor += part
         if self.offset is not None:
-            predictor += self.offset[chosen]
+            predictor += self.offset[slice(None) if rows is None else rows]
+        return predictor, parts
+
+    def _forward(self, rows: Rows) -> tuple[Single, list[Single]]:
+        """The predictor and each network term's part of it, all (members, rows)."""
+        predictor, parts = self.rest(rows)
+        if self.problem.adjusted:
+            predictor += self.model.linear_part(predictor, rows)
         return predictor, parts
 
     def loss(self, batches: Sequence[Batch]) -> float:
@@ -104,13 +106,8 @@ class TunedForm:
         slopes = [slope] * len(parts)
         if penalty := self.settings.output_penalty:
             slopes = [slope + part * (2 * penalty / (len(parts) * part.size)) for part in parts]
-        for term, upstream in reversed(list(zip(self.terms.values(), slopes, strict=False))):
+        for term, upstream in reversed(list(zip(self.terms.values(), slopes, strict=True))):
             term.backward(upstream, rows)
-        for (_, grad, codes, factor), upstream in zip(
-            self.lookups, slopes[len(self.terms) :], strict=True
-        ):
-            for member, line in zip(grad, upstream * factor[chosen], strict=True):
-                member[:] = np.bincount(codes[chosen], line, len(member))
 
     def update(self, rate: float) -> None:
         self.optimiser.step(rate)

@@ -1,0 +1,71 @@
+"""The normal equations of a sparse design, one of whose factors may have very many levels."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dgps.families import Array
+
+Sparse = Any
+"""A `scipy.sparse.csr_array`."""
+
+ALIAS_TOLERANCE = 1e-10
+"""A column is aliased if those before it leave less than this share of its sum of squares."""
+
+
+class Gram:
+    """A = Z' W Z + diag(penalty), for a design Z, dense or sparse, and the rows' weights W.
+
+    The columns `wide` are indicators of one factor. Their block of A is diagonal, so they are
+    eliminated first, and only the Schur complement for the other columns is ever dense.
+    """
+
+    def __init__(
+        self, design: Sparse, wide: slice, weights: Array, penalty: Array | float = 0.0
+    ) -> None:
+        full = design.T @ (design * weights[:, None])
+        self.diagonal = full.diagonal() + penalty
+        self._wide, self._rest = wide, np.delete(np.arange(len(self.diagonal)), wide)
+        self._link, eliminated = np.zeros((0, len(self._rest))), 0.0
+        if wide.stop:
+            across = sparse.csr_array(full)[wide][:, self._rest]
+            self._link = sparse.csr_array(across * (1 / self.diagonal[wide, None]))
+            full = sparse.csr_array(full)[self._rest][:, self._rest]
+            eliminated = (across.T @ self._link).toarray()
+        self._reduced = full.toarray() if sparse.issparse(full) else full
+        np.fill_diagonal(self._reduced, self.diagonal[self._rest])
+        self._reduced -= eliminated
+
+    @cached_property
+    def _root(self) -> Array:
+        """The inverse of the Schur complement's lower Cholesky factor."""
+        return linalg.lapack.dtrtri(np.linalg.cholesky(self._reduced), lower=True)[0]
+
+    def solve(self, right: Array) -> Array:
+        """A^-1 right, for a vector or a matrix."""
+        if not self._wide.stop:
+            return self._root.T @ (self._root @ right)
+        wide, result = right[self._wide], np.empty(right.shape)
+        rest = self._root.T @ (self._root @ (right[self._rest] - self._link.T @ wide))
+        result[self._rest] = rest
+        result[self._wide] = (wide.T / self.diagonal[self._wide]).T - self._link @ rest
+        return result
+
+    def variances(self, contrasts: Sparse) -> Array:
+        """The diagonal of C A^-1 C', for contrasts C (count, columns)."""
+        wide = contrasts[:, self._wide]
+        white = (contrasts[:, self._rest].toarray() - wide @ self._link) @ self._root.T
+        return (wide * wide) @ (1 / self.diagonal[self._wide]) + np.sum(white**2, axis=1)
+
+    def aliased(self) -> list[int]:
+        """The columns that lie in the span of those before them. The `wide` ones count as first."""
+        factor, found = np.zeros_like(self._reduced), []
+        for k, column in enumerate(self._rest):
+            left = self._reduced[k:, k] - factor[k:, :k] @ factor[k, :k]
+            if left[0] > ALIAS_TOLERANCE * self.diagonal[column]:
+                factor[k:, k] = left / np.sqrt(left[0])
+            else:
+                found.append(int(column))
+        return found

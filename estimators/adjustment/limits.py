@@ -1,0 +1,95 @@
+"""Why a model with the covariates' columns cannot be fitted: its size, or a lost effect."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgps import Covariate, Dataset
+from dgps.families import Array
+from estimators.adjustment.design import MAX_LEVELS, Adjustment, column_count
+from estimators.adjustment.gram import ALIAS_TOLERANCE
+
+MAX_FACTOR = 500_000
+MAX_COLUMNS = 3000
+"""Of all the covariates but the factor with the most levels, which may have `MAX_FACTOR`."""
+
+
+def too_wide(data: Dataset) -> str | None:
+    """Why even a sparse design of the covariates, with random clusters, cannot be solved."""
+    counts = {name: column_count(item) for name, item in data.covariates.items()}
+    levels = max((counts[k] for k, item in data.covariates.items() if item.discrete), default=0)
+    if levels >= MAX_FACTOR:
+        return f"a factor of {levels + 1:,} levels is beyond the limit of {MAX_FACTOR:,}"
+    if (columns := sum(counts.values()) - levels) > MAX_COLUMNS:
+        return (
+            f"the covariates take {columns:,} columns beside the largest factor, more than the "
+            f"limit of {MAX_COLUMNS:,}"
+        )
+    fixed = 1 + sum(counts[k] for k, item in data.covariates.items() if item.kind != "cluster")
+    if fixed >= data.n:
+        return f"{data.n} rows are too few for the covariates' {fixed} columns"
+    return None
+
+
+def too_large(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
+    """Why a dense design of the covariates and `columns` more cannot be fitted."""
+    columns += 1
+    for name, item in data.covariates.items():
+        if item.kind == "cluster" and random_clusters:
+            continue
+        columns += column_count(item)
+        if len(item.levels) > MAX_LEVELS:
+            return (
+                f"it fits {name!r} as fixed effects, and {len(item.levels):,} levels are more "
+                f"than the limit of {MAX_LEVELS}"
+            )
+    if columns >= data.n:
+        return f"{data.n} rows are too few for a basis of {columns} columns"
+    return None
+
+
+def _lost_direction(gram: Array, rows: int) -> Array:
+    """The part of (1, ..., 1) in the null space of the Gram matrix of standardised lags."""
+    sizes, axes = np.linalg.eigh(gram / rows)
+    null = axes[:, sizes < ALIAS_TOLERANCE]
+    direction = null @ null.sum(axis=0)
+    return direction * (np.linalg.norm(direction) > 1e-2)
+
+
+def unidentifiable(data: Dataset, random_clusters: bool = False) -> str | None:
+    """Which target's cumulative effect the other terms absorb, or None if there is none.
+
+    The test is on the model with a slope for each lag: the sum of those slopes must be estimable
+    beside the covariates and the other exposures' means over their lags.
+    """
+    fixed = {
+        name: item
+        for name, item in data.covariates.items()
+        if not (random_clusters and item.kind == "cluster")
+    }
+    if not fixed and len(data.exposures) == 1:
+        return None
+    means = {name: Covariate(item.history.mean(axis=1)) for name, item in data.exposures.items()}
+    for name in data.targets:
+        others = fixed | {other: mean for other, mean in means.items() if other != name}
+        alone = replace(data, exposures={name: data.exposures[name]}, covariates=others, adjust={})
+        adjustment, lags = Adjustment(alone), data.exposures[name].history
+        lags -= lags.mean(axis=0)
+        lags /= lags.std() or 1.0
+        own, cross = lags.T @ lags, adjustment.matrix.T @ lags
+        # With fewer rows than slopes, or lags that repeat each other, no other term is to blame.
+        if data.n <= len(own) + len(cross) or _lost_direction(own, data.n).any():
+            continue
+        left = own - cross.T @ adjustment.gram(np.ones(data.n)).solve(cross)
+        if (direction := _lost_direction(left, data.n)).any():
+            causes = ", ".join(map(repr, adjustment.needed_for(lags @ direction)))
+            return (
+                f"the effect of {name!r} cannot be told apart from that of {causes}, which "
+                "determines its values; leave that out of the model"
+            )
+    return None
+
+
+def dense_refusal(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
+    """Why a dense model of the covariates and `columns` more cannot be fitted, or None."""
+    return too_large(data, columns, random_clusters) or unidentifiable(data, random_clusters)

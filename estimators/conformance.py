@@ -1,0 +1,180 @@
+"""What every estimator must do: `check_estimator`."""
+
+import json
+import pickle
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgps import Dataset, Exposure
+from dgps.pitfalls import Kind, Pitfall
+from dgps.text_files import read_text
+from estimators.base import Estimate, Estimator, Needs
+from estimators.checks import BadEstimate, checked_effects, plain
+from estimators.examples import example
+from estimators.rbridge.helpers import find_helpers
+from estimators.rbridge.plugin import REstimator
+
+_LOW, _HIGH = 15.0, 25.0
+"""The trials judge the cumulative effect at the second against the first, well inside the data."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Data of one `kind` whose true rise is `effect`. `what` names them in a message."""
+
+    kind: Kind
+    effect: float
+    rows: int
+    what: str
+
+
+_TRIALS = (
+    _Trial("confounder", 0.0, 1500, "a confounder among the covariates"),
+    _Trial("levels", 0.0, 1500, "groups whose levels differ"),
+    _Trial("offset", 0.0, 3000, "an offset that differs between groups"),
+    _Trial("levels", 0.8, 1500, "groups whose levels differ"),
+    _Trial("small-counts", 0.8, 4000, "a mean count near 1"),
+    _Trial("bernoulli", 1.2, 6000, "a bernoulli outcome"),
+    _Trial("gaussian", 2.0, 1500, "a gaussian outcome in natural units"),
+)
+
+
+def _require(condition: object, message: str) -> None:
+    if not condition:
+        raise AssertionError(message)
+
+
+def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> None:
+    """Fit about twenty small datasets, and raise `AssertionError` at the first broken rule.
+
+    `estimator` is an instance, or the path of an R file; `settings` are changed, or given to the
+    file. The rules are on the form of the effects, and on their values where the truth is known.
+    Data that the estimator refuses are skipped, but it must accept one Poisson series. An R file
+    refuses data by calling `stop`.
+    """
+    if isinstance(estimator, str | Path):
+        source, folders = read_text(Path(estimator)), (Path(estimator).parent, Path())
+        estimator = REstimator.of(source, find_helpers(source, folders, settings), settings)
+    elif settings:
+        estimator = estimator.replace(**settings)
+    _require(isinstance(estimator, Estimator), "it must be an instance of an Estimator subclass")
+    _require(isinstance(estimator.needs(), Needs), "needs() must return a Needs")
+    _require(estimator.replace() == estimator, "it must be rebuilt by its own settings")
+    single = example(("x",), range(7))
+    _require(not estimator.refusal(single), f"it refuses a series: {estimator.refusal(single)}")
+    own_columns = Exposure.from_history(single.exposures["x"].history, range(1, 8))
+    try:
+        _check_fit(estimator, single)
+        for data in (
+            replace(single, exposures={"x": own_columns}),
+            example(("a b", "c"), range(5)),
+        ):
+            if not _refuses(estimator, data):
+                _check_fit(estimator, data)
+        _check_link_scale(estimator)
+        _check_order(estimator)
+        for trial in _TRIALS:
+            _check_trial(estimator, trial)
+    except BadEstimate as error:
+        raise AssertionError(str(error)) from None
+
+
+def _refuses(estimator: Estimator, data: Dataset) -> bool:
+    if isinstance(estimator, REstimator):
+        try:
+            estimator.fit(data, 1)
+        except RuntimeError:
+            return True
+    return bool(estimator.refusal(data))
+
+
+def _check_fit(estimator: Estimator, data: Dataset) -> None:
+    grid, before = np.array([5.0, 15.0, 20.0, 25.0, 35.0]), pickle.dumps(data)
+    fitted = estimator.fit(data, 1)
+    _require(pickle.dumps(data) == before, "fit() must not alter the data")
+    results = {
+        name: checked_effects(fitted, name, grid, 20.0, len(item.lags))
+        for name, item in data.exposures.items()
+    }
+    for effects in results.values():
+        curve, surface = effects.cumulative.value, effects.surface.value
+        _require(np.allclose(surface[2], 0, atol=1e-6), "effects must be 0 at the reference value")
+        _require(np.allclose(surface.sum(1), curve, atol=1e-5), "the surface must sum to the curve")
+    name, first = next(iter(results.items()))
+    curve, lags = first.cumulative.value, first.surface.value.shape[1]
+    _require(0 < curve[3] - curve[1] < 0.8, f"a rise of 0.4 came out as {curve[3] - curve[1]:.3f}")
+    follow = "effects must follow the grid and the reference value that are asked for"
+    try:
+        moved = checked_effects(fitted, name, grid[:0:-1], 15.0, lags).cumulative.value
+    except BadEstimate as error:
+        raise BadEstimate(f"{follow}: {error}") from None
+    _require(np.allclose(moved, curve[:0:-1] - curve[1], atol=1e-4), follow)
+    again = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
+    _require(np.array_equal(again.value, curve), "the same seed must give the same estimate")
+    try:
+        json.dumps(dict(fitted.diagnostics()), default=plain)
+    except (TypeError, ValueError) as error:
+        raise AssertionError(f"diagnostics must be plain numbers and text: {error}") from None
+
+
+def _rise(estimator: Estimator, data: Dataset, seed: int = 1) -> Estimate:
+    """The cumulative effect of "x" at the grid (`_LOW`, `_HIGH`), against the first."""
+    fitted, lags = estimator.fit(data, seed), len(data.exposures["x"].lags)
+    return checked_effects(fitted, "x", np.array([_LOW, _HIGH]), _LOW, lags).cumulative
+
+
+def _check_value(rise: Estimate, truth: float, what: str) -> None:
+    """The estimate may miss by a fixed margin, or by its own interval up to twice that margin."""
+    value, margin = rise.value[1], max(0.1, 0.15 * truth)
+    margin = np.clip(0.75 * (rise.upper[1] - rise.lower[1]), margin, 2 * margin)
+    found = f"{value:.3f} ({rise.lower[1]:.3f} to {rise.upper[1]:.3f})"
+    message = f"with {what} and no effect, it found an effect of {found}"
+    if truth:
+        message = f"with {what}, an effect of {truth:g} on the link scale came out as {found}"
+    _require(abs(value - truth) <= margin, message)
+
+
+def _check_link_scale(estimator: Estimator) -> None:
+    """A large effect tells a logarithm from an excess risk, a percentage or another base."""
+    _check_value(_rise(estimator, example(("x",), range(3), rise=1.0)), 1.0, "a plain series")
+
+
+def _check_order(estimator: Estimator) -> None:
+    """Two seeds show how far Monte Carlo error alone moves the estimate."""
+    rng = np.random.default_rng(0)
+    history = rng.uniform(10, 30, (600, 4))
+    outcome = rng.poisson(50 * np.exp(0.04 * (history - 20).mean(axis=1))).astype(np.float64)
+    shuffled, in_order = (
+        Dataset(outcome[rows], {"x": Exposure.from_history(history[rows], range(4))})
+        for rows in (np.arange(len(outcome)), np.argsort(outcome))
+    )
+    if not _refuses(estimator, shuffled):
+        first, second = (_rise(estimator, shuffled, seed).value[1] for seed in (1, 2))
+        after = _rise(estimator, in_order).value[1]
+        _require(
+            abs(after - first) <= 0.03 + 3 * abs(second - first),
+            f"sorting independent rows changed its estimate from {first:.3f} to {after:.3f}",
+        )
+
+
+def _check_trial(estimator: Estimator, trial: _Trial) -> None:
+    dgp = Pitfall(kind=trial.kind, effect=trial.effect, n=trial.rows, max_lag=2)
+    data = dgp.simulate(np.random.default_rng(0))
+    if _refuses(estimator, data):
+        return
+    rise = _rise(estimator, data)
+    if not trial.effect:
+        part = "covariates" if data.covariates else "offset"
+        # Without that part the model is wrong, and may well say so.
+        with warnings.catch_warnings(action="ignore"):
+            bare = _rise(estimator, replace(data, covariates={}, offset=None))
+        _require(
+            not np.array_equal(bare.value, rise.value),
+            f"it ignores the {part} of the data, which it must use or refuse",
+        )
+    ends = dgp.surface("x", np.array([[_LOW], [_HIGH]]), np.arange(3.0)).sum(axis=1)
+    _check_value(rise, float(np.round(ends[1] - ends[0], 6)), trial.what)

@@ -1,0 +1,80 @@
+"""Whether training has reached a maximum of the likelihood, in the directions that matter most.
+
+A network can take any smooth shape, so at a maximum the score U vanishes along a small spline of
+its input. With I the information there, net of the covariates' columns, sqrt(U' I^-1 U) is the
+number of standard errors by which one more Newton step would move some contrast of the term.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from dgps import Family
+from dgps.families import Array
+from estimators.adjustment.solver import Solver
+from estimators.dlnam.problem import NetworkInput, Problem
+from estimators.splines.bases import lag_spline, quantile_spline
+
+_SURFACE_DF, _COVARIATE_DF = 3, 8
+_SURFACE_LIMIT = 3.0
+"""On the paper's DGPs a surface at the default budget is within about 1 standard error."""
+_CHANCE = 1e-4
+"""A covariate's network is too small to follow noise, so its limit is this chi-squared tail."""
+
+
+def _directions(term: NetworkInput) -> Array:
+    """A cross-basis of the term's input, (rows, columns)."""
+    series, lags = term.scaled.series, len(term.lags)
+    if np.ptp(series) == 0:
+        return np.zeros((len(term.scaled.ends), 1))
+    values = quantile_spline(series, _SURFACE_DF if term.layout.is_surface else _COVARIATE_DF)
+    columns, by_lag = values(series), lag_spline(range(lags), min(_SURFACE_DF, lags))
+    lagged = (columns[term.scaled.ends - lag, :, None] * row for lag, row in enumerate(by_lag))
+    return np.reshape(sum(lagged), (len(term.scaled.ends), -1))
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """`distances` holds each term's step in standard errors, and `limits` the most allowed."""
+
+    distances: dict[str, float]
+    limits: dict[str, float]
+    solved: bool
+
+    @classmethod
+    def of(cls, problem: Problem, linear: Solver, mean: Array) -> "Convergence":
+        """From the ensemble's fitted means. A trend is left out: its residuals are never noise."""
+        family, matrix, left = problem.family, linear.adjustment.matrix, problem.outcome - mean
+        weights = family.weights(mean)
+        gram = linear.adjustment.gram(weights, linear.penalty)
+        # Overdispersion is no sign of poor training, whatever the family assumes.
+        scale = family.pearson(problem.outcome, mean) / max(problem.n - linear.df, 1)
+        scale = max(scale, 1e-12 if family is Family.GAUSSIAN else 1.0)
+        linear_score = matrix.T @ left - linear.penalty * linear.coefficients.mean(axis=0)
+        distances, limits = {}, {}
+        for name, term in problem.networks.items():
+            if term.layout.is_trend:
+                continue
+            design = _directions(term)
+            weighted = design * weights[:, None]
+            own, cross = design.T @ weighted, matrix.T @ weighted
+            regression = gram.solve(cross)
+            sizes, axes = np.linalg.eigh(own - cross.T @ regression)
+            free = sizes > 1e-9 * own.trace()
+            score = (left @ design - linear_score @ regression) @ axes[:, free]
+            distances[name] = float(np.sqrt(np.sum(score**2 / sizes[free]) / scale))
+            by_chance = float(np.sqrt(chdtri(max(free.sum(), 1), _CHANCE)))
+            limits[name] = _SURFACE_LIMIT if term.layout.is_surface else by_chance
+        return cls(distances, limits, linear.converged)
+
+    def warnings(self) -> list[str]:
+        """Their text has no figures, so that a study's report can count like ones together."""
+        found = [
+            f"training has not converged: the effect of {name!r} is still several standard errors "
+            "from its best fit, so estimates and intervals may be wrong; raise 'epochs' or "
+            "'learning_rate', or a covariate's 'df'"
+            for name, distance in self.distances.items()
+            if distance > self.limits[name]
+        ]
+        return found + ["the covariates' coefficients have not converged"] * (not self.solved)

@@ -1,0 +1,44 @@
+"""The natural-spline margins of a cross-basis, and the sizes that an exposure can bear."""
+
+import numpy as np
+
+from dgps import Exposure
+from dgps.dataset import used_values
+from dgps.families import Array
+from estimators.splines.bases import Basis, exposure_spline, lag_spline, whitener
+
+# Both margins are made orthonormal. That leaves the fit as it is, and keeps the normal equations
+# accurate where log-spaced knots make the lag basis ill-conditioned.
+
+
+def value_basis(exposure: Exposure, df: int) -> Basis | None:
+    """The exposure margin, or None if the exposure has too few distinct values for it."""
+    if np.ptp(exposure.series) == 0:
+        return None
+    raw = exposure_spline(exposure.series, df)
+    columns = raw(exposure.series)
+    centre = columns.mean(axis=0)
+    white = whitener(columns - centre)
+    return None if white is None else lambda values: (raw(values) - centre) @ white
+
+
+def lag_basis(exposure: Exposure, df: int) -> Array | None:
+    """The lag margin, (lags, df), or None if it is not of full rank."""
+    raw = lag_spline(exposure.lags, df)
+    white = whitener(raw)
+    return None if white is None else raw @ white
+
+
+def largest_value_df(exposure: Exposure, wanted: int) -> int:
+    """`wanted`, or less if the exposure has too few distinct values: an indicator bears 1."""
+    values = np.unique(used_values(exposure))
+    for df in range(min(wanted, len(values) - 1), 1, -1):
+        columns = exposure_spline(exposure.series, df)(values)
+        if whitener(columns - columns.mean(axis=0)) is not None:
+            return df
+    return 1
+
+
+def attainable(exposure: Exposure, df: int) -> tuple[int, int]:
+    """Degrees of freedom in exposure and in lag: `df`, or as many as each margin can bear."""
+    return largest_value_df(exposure, df), min(df, len(exposure.lags))

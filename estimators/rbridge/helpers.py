@@ -1,0 +1,74 @@
+"""Finding the files that an R plug-in sources, without running it."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dgps import InputError
+from dgps.text_files import read_text
+
+MAX_HELPERS = 200
+
+# A comment, a quoted name, or a string with any `source(` that leads up to it.
+_TOKEN = re.compile(
+    r"""\#.*|`[^`]*`|(source\s*\(\s*(?:file\s*=\s*)?)?(["'])((?:\\[\s\S]|(?!\2)[^\\])*)\2"""
+)
+_LISTS_FILES = re.compile(r"\b(list\.files|dir|Sys\.glob)\s*\(")
+_SOURCES = re.compile(r"\bsource\b")
+
+
+def _named_files(
+    text: str, sourced: bool, lists: bool, here: str, folders: Sequence[Path]
+) -> Iterator[tuple[str, Path]]:
+    """The R files that a string may stand for, each with the path that `source` would be given.
+
+    `here` is the folder of the file that holds the string, and `lists` says that it lists folders.
+    """
+    name = posixpath.normpath(text)
+    is_code = sourced or name.lower().endswith(".r")
+    found = False
+    for label in dict.fromkeys([name, posixpath.normpath(posixpath.join(here, name))]):
+        paths = [folder / os.path.expanduser(label) for folder in folders]  # noqa: PTH111
+        # Unlike Path's, these tests are false for text that cannot be a path.
+        if is_code and (path := next(filter(os.path.isfile, paths), None)):
+            found = True
+            yield label, path
+        elif lists and text and (path := next(filter(os.path.isdir, paths), None)):
+            for each in sorted(path.glob("*.[Rr]")):
+                yield posixpath.normpath(posixpath.join(label, each.name)), each
+    if is_code and not found:
+        # The last piece of a path that the code puts together, as file.path does.
+        for each in sorted(
+            p for depth in ("", "*/", "*/*/") for p in folders[0].glob(f"{depth}*.[Rr]")
+        ):
+            if each.name == posixpath.basename(name):
+                yield each.relative_to(folders[0]).as_posix(), each
+
+
+def find_helpers(
+    source: str, folders: Sequence[Path], settings: Mapping[str, Any]
+) -> dict[str, str]:
+    """The text of each R file that `source`, its settings or those files name, by its path.
+
+    A relative path is sought in each of `folders` in turn; the first is the plug-in's own.
+    """
+    helpers: dict[str, str] = {}
+    waiting = [("", source, [value for value in settings.values() if isinstance(value, str)])]
+    while waiting:
+        here, code, given = waiting.pop()
+        strings = [(m[3], bool(m[1])) for m in _TOKEN.finditer(code) if m[2]]
+        bare = _TOKEN.sub(lambda m: m[1] or "", code)
+        if not _SOURCES.search(bare):
+            continue
+        lists = bool(_LISTS_FILES.search(bare))
+        for text, sourced in [*strings, *((value, False) for value in given)]:
+            for label, path in _named_files(text, sourced, lists, here, folders):
+                if label not in helpers:
+                    helpers[label] = read_text(path)
+                    waiting.append((posixpath.dirname(label), helpers[label], []))
+            if len(helpers) > MAX_HELPERS:
+                raise InputError(f"it sources more files than the limit of {MAX_HELPERS}.")
+    return dict(sorted(helpers.items()))

@@ -1,0 +1,35 @@
+"""Hashes of a dataset, by which a later run can tell that it draws the same data."""
+
+import hashlib
+import zlib
+
+import numpy as np
+
+from dgps import Dataset
+
+_SHORT = 8
+
+
+def data_hash(data: Dataset) -> str:
+    """Of all that an estimator is given. Single precision hides processors' rounding."""
+    found = hashlib.blake2b(digest_size=8)
+    terms = [(name, item.lags) for name, item in data.exposures.items()]
+    kinds = [(name, item.kind, int(item.df)) for name, item in data.covariates.items()]
+    found.update(repr((str(data.family), terms, kinds, dict(data.adjust))).encode())
+    arrays = [data.outcome, data.offsets, *(item.values for item in data.covariates.values())]
+    with np.errstate(over="ignore"):
+        for values in (*arrays, *(item.series for item in data.exposures.values())):
+            found.update(values.astype("<f4").tobytes())
+    for item in data.exposures.values():
+        found.update(item.ends.astype("<i8").tobytes())
+    return found.hexdigest()
+
+
+def matches(data: Dataset, stored: str) -> bool:
+    """Version 0.1.0 stored a shorter hash, of the outcome and the exposures alone."""
+    if len(stored) != _SHORT:
+        return data_hash(data) == stored
+    value = zlib.crc32(data.outcome.tobytes())
+    for exposure in data.exposures.values():
+        value = zlib.crc32(exposure.series.tobytes(), value)
+    return f"{value:08x}" == stored

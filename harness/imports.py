@@ -1,0 +1,107 @@
+"""The user's own Python files that a plug-in imports, which are part of its identity.
+
+Installed packages and lagbench itself are left out. Imports are found in the text, so one that
+is worked out while the code runs is missed.
+"""
+
+import ast
+import hashlib
+import importlib
+import importlib.util
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from importlib.machinery import PathFinder
+from itertools import islice
+from pathlib import Path
+
+from dgps import InputError
+
+MAX_FILES = 2000
+
+_LAGBENCH = {"analysis", "cluster", "dgps", "estimators", "harness"}
+_loaded: dict[Path, tuple[str, str]] = {}
+"""Each file that this process may have imported for a plug-in: its package and its hash then."""
+
+
+def _is_installed(path: Path) -> bool:
+    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    named = {"site-packages", "dist-packages"} & set(path.parts)
+    return bool(named) or any(path.is_relative_to(root) for root in roots)
+
+
+def _package_files(name: str, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
+    """All the files of the top-level module or package `name`, if it is the user's."""
+    if name in _LAGBENCH or name in sys.stdlib_module_names:
+        return
+    spec = None
+    with suppress(ImportError, ValueError):
+        spec = importlib.util.find_spec(name)
+    if not (spec := spec or PathFinder.find_spec(name, [str(folder) for folder in folders])):
+        return
+    for root in map(Path, spec.submodule_search_locations or filter(None, [spec.origin])):
+        if not _is_installed(root):
+            files = [root] if root.is_file() else islice(root.rglob("*.py"), MAX_FILES + 1)
+            yield from ((path.relative_to(root.parent).as_posix(), path) for path in files)
+
+
+def _mentioned(text: str | bytes, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
+    """The files that this code imports, or names in a string, each with a label."""
+    nodes: list[ast.AST] = []
+    with suppress(SyntaxError, ValueError):
+        nodes = list(ast.walk(ast.parse(text)))
+    names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    names |= {n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module and not n.level}
+    for name in sorted({name.partition(".")[0] for name in names}):
+        yield from _package_files(name, folders)
+    for value in (node.value for node in nodes if isinstance(node, ast.Constant)):
+        if isinstance(value, str) and value.endswith(".py"):
+            with suppress(OSError, ValueError):
+                paths = (folder / value for folder in folders)
+                yield from islice(((value, path) for path in paths if path.is_file()), 1)
+
+
+def _files(source: str, folders: Sequence[Path]) -> dict[str, Path]:
+    importlib.invalidate_caches()
+    found, waiting = dict[str, Path](), list[str | bytes]([source])
+    while waiting:
+        for label, path in _mentioned(waiting.pop(), folders):
+            if label not in found:
+                found[label] = path
+                waiting.append(_content(path))
+        if len(found) > MAX_FILES:
+            raise InputError(f"it imports more of your files than the limit of {MAX_FILES:,}.")
+    return found
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes().replace(b"\r\n", b"\n")
+    except OSError:
+        return b""
+
+
+def _hash(path: Path) -> str:
+    return hashlib.sha256(_content(path)).hexdigest()[:16]
+
+
+def imported_files(source: str, folders: Sequence[Path]) -> dict[str, str]:
+    """The hash of each such file, by its name. Relative paths are sought in `folders`."""
+    return {label: _hash(path) for label, path in sorted(_files(source, folders).items())}
+
+
+def remember_modules(source: str) -> None:
+    """Note the state of a plug-in's imports, for `forget_edited_modules`."""
+    for label, path in _files(source, ()).items():
+        _loaded.setdefault(path, (label.partition("/")[0].removesuffix(".py"), _hash(path)))
+
+
+def forget_edited_modules() -> None:
+    """Have Python import them again, or old code would run under the new files' identity."""
+    if any(_hash(path) != then for path, (_, then) in _loaded.items()):
+        packages = {package for package, _ in _loaded.values()}
+        for name in [name for name in sys.modules if name.partition(".")[0] in packages]:
+            del sys.modules[name]
+        _loaded.clear()
