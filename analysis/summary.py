@@ -82,14 +82,12 @@ class Summary:
             for panel in self.panels
             for name, target in product(self.estimators_of(panel.dgp), TARGETS)
         }
+        self._shared: dict[tuple[Panel, str, str], int] = {}
         for (panel, name, target), cell in self.digests.items():
             base = self.digests.get((panel, self.baseline, target))
             for region in cell.mse:
-                ratio = (
-                    metrics.rmse_ratio(*aligned(cell, base, (region, "total")))
-                    if base
-                    else Measure()
-                )
+                own, other = aligned(cell, base, (region, "total")) if base else np.empty((2, 0))
+                ratio, self._shared[panel, name, target] = metrics.rmse_ratio(own, other), len(own)
                 own_yardstick = name == self.baseline and region == "total"
                 cell.measures[region, "relative_rmse"] = (
                     Measure(ratio.value) if own_yardstick else ratio
@@ -145,7 +143,7 @@ class Summary:
                 target,
                 *key,
                 *value,
-                len(cell.replicates),
+                self._shared[p, name, target] if "relative_rmse" in key else len(cell.replicates),
             )
             for (p, name, target), cell in self.digests.items()
             for key, value in sorted(cell.measures.items(), key=lambda i: REGIONS.index(i[0][0]))

@@ -10,10 +10,22 @@ import pandas as pd
 import pytest
 
 from dgps import Dataset, Exposure
+from estimators import get_estimator
 
 HERE = Path(__file__).parent
 LAGBENCH = str(Path(sys.executable).with_name("lagbench"))
 GRID = np.arange(41.0)
+DEFAULTS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
+SHORT = {
+    "DLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
+    "TDLNM": {"burn": 300, "iterations": 600},
+}
+
+
+def quick(name, **settings):
+    """A built-in, on a budget that serves for a simple surface."""
+    estimator = get_estimator(name)
+    return estimator.replace(**SHORT.get(type(estimator).__name__, {}) | settings)
 
 
 def need(condition, reason):

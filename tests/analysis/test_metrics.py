@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from analysis import comparisons, metrics, paper, summarise
 from analysis.cells import Cell, panels
+from analysis.degradation import degradation
 from analysis.precision import next_round
 from analysis.summary import Summary, digest
 from tests.analysis.toy_results import SURFACE, toy_results
@@ -46,7 +47,8 @@ def test_summary_equals_the_formulas_on_the_raw_rows():
         "interval_score": 0.12 + 40 * miss.mean(),
         "bias_eliminated_coverage": np.mean((lower <= centre) & (centre <= upper)),
         "relative_rmse": np.sqrt(
-            np.mean(error**2) / np.mean(np.stack(rows[rows.estimator == "a"].error) ** 2)
+            np.mean(error**2)
+            / np.mean(np.stack(rows.query("estimator == 'a' and replicate >= 3").error) ** 2)
         ),
     }
     for metric, value in expected.items():
@@ -75,7 +77,6 @@ def test_mcses_match_the_spread_over_repeated_studies():
             metric: value for (region, metric), value in first.measures.items() if region == "total"
         }
         own["difference"], own["ratio"] = metrics.rmse_difference(a, b), metrics.rmse_ratio(a, b)
-        own["partly paired"] = metrics.rmse_ratio(np.where(np.arange(count) < 20, np.nan, a), b)
         own["independent"] = metrics.independent_ratio(
             own["rmse"], separate.measures["total", "rmse"]
         )
@@ -119,11 +120,54 @@ def test_pairs_use_the_replicates_where_both_succeeded():
     assert (set(pairs.replicates), set(pairs.better)) == ({8}, {"a"})
 
 
+def test_relative_rmse_rests_on_the_replicates_that_the_baseline_has_too():
+    results = toy_results({"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: name == "a" and r < 6)
+    both = toy_results({"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: r < 6)
+    first, second = (
+        summarise(each).to_pandas().query("metric == 'relative_rmse'") for each in (results, both)
+    )
+    pd.testing.assert_frame_equal(first, second)
+    assert set(first.replicates) == {4}
+
+
+def with_settings(results, **settings):
+    records = results.study["dgps"]
+    results.study["dgps"] = {k: records[k] | {"settings": settings[k]} for k in records}
+    return Summary(results)
+
+
 def test_degradation_matches_exposures_by_their_truth():
     joint = Summary(toy_results({"a": 0.02}, 200, exposures=("x1", "x2")))
-    ratios = comparisons.degradation(joint, Summary(toy_results({"a": 0.01}, 200, seed=1)))
+    ratios = degradation(joint, Summary(toy_results({"a": 0.01}, 200, seed=1))).ratios
     assert len(ratios) == 6
     assert all(abs(value - 2) < 3 * mcse < 0.5 for value, mcse in ratios.values())
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ({"n": 500}, {"n": 5000}, "second"),
+        ({"n": 5000}, {"n": 500}, "first"),
+        ({"n": 5000, "noise": 2}, {"n": 5000}, "second"),
+        ({"n": 500}, {"n": 50}, "differ from it in 'n'"),
+        ({"n": 5000, "noise": 1}, {"n": 5000, "noise": 2}, "not clear which of first, second"),
+    ],
+)
+def test_degradation_takes_the_scenario_with_the_same_design(first, second, expected):
+    joint = toy_results({"a": 0.02}, 5, exposures=("x1", "x2"))
+    joint = with_settings(joint, d={"n": 5000, "exposures": 2})
+    single = toy_results({"a": 0.01}, 5, seed=1, dgps=("first", "second"))
+    single = with_settings(single, first=first, second=second)
+    found, panel = degradation(joint, single), joint.panels[0]
+    if others := [p for p in single.panels if p.dgp == expected]:
+        rmses = [
+            s.measure(p, "a", "cumulative", "total", "rmse").value
+            for s, p in ((joint, panel), (single, others[0]))
+        ]
+        assert found.ratios[panel, "a", "total"].value == pytest.approx(rmses[0] / rmses[1])
+        assert (found.counterparts[panel], found.cautions) == (expected, [])
+    else:
+        assert not found.ratios and expected in found.cautions[0]
 
 
 def test_rounds_depend_only_on_the_replicates_asked_for():

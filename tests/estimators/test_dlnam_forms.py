@@ -57,6 +57,10 @@ CASES = {
     "long lag": (simulate(max_lag=20), {}),
     "two exposures": (simulate("joint", exposures=2), {"output_penalty": 0.5}),
     "covariates": (with_covariates(simulate()), {"roughness": 0.003, "trend_log_weight": 2.0}),
+    "covariates in batches": (
+        with_covariates(simulate()),
+        {"batch_fraction": 0.25, "epochs": 5, "trend_log_weight": 2.0},
+    ),
     "bernoulli": (own_columns(simulate(family="bernoulli")), {"batch_fraction": 0.25, "epochs": 5}),
     "gaussian": (with_gaps(simulate(family="gaussian")), {}),
     "dropout": (simulate(), {"dropout": 0.2, "subnetwork_dropout": 0.3}),
@@ -112,7 +116,8 @@ def test_twenty_steps(case, form):
 
     def predictor(model):
         with torch.no_grad():
-            return model.intercept[:, None] + sum(model.terms(problem, rows, {}))
+            networks = model.intercept[:, None] + sum(model.terms(problem, rows, {}))
+            return networks + torch.tensor(model.linear.values)
 
     start = predictor(direct.model)
     for each in (direct, fast):

@@ -39,7 +39,7 @@ def test_variances_equal_those_in_weight_space(data, scope):
     fitted = get_estimator("dlnam-linearised", **SMALL, **settings).fit(data, 0)
     exposure, grid = list(data.exposures)[-1], np.array([0.0, 12.0, 20.0, 31.0, 45.0])
     model, eta, contrasts = direct_quantities(fitted, exposure, grid)
-    parameters = [model.intercept, *model.lookups.values()]
+    parameters = [model.columns]
     for name, net in model.networks.items():
         if scope == "joint" or name == exposure:
             last_layer = (net.output_weight, net.output_bias)
@@ -48,7 +48,7 @@ def test_variances_equal_those_in_weight_space(data, scope):
     precision, covariances = 3 * fitted.laplace(exposure).precision, []
     for member, mean in enumerate(data.family.mean(eta.detach().numpy())):
         design = jacobian(eta[member], parameters, member)
-        prior = precision * np.diag(np.arange(design.shape[1]) > 0)
+        prior = precision * np.diag(np.arange(design.shape[1]) >= model.columns.shape[1])
         covariances.append(np.linalg.inv(design.T * data.family.variance(mean) @ design + prior))
 
     effects = fitted.effects(exposure, grid, 20.0)
@@ -61,14 +61,17 @@ def test_variances_equal_those_in_weight_space(data, scope):
         np.testing.assert_allclose((upper + lower) / 2, estimate.value, atol=1e-12)
 
 
-def test_it_leaves_the_estimate_and_the_papers_interval_alone():
+def test_it_is_the_main_interval_and_leaves_the_estimate_and_the_papers_interval_alone():
     data, grid = simulate(), np.array([10.0, 30.0])
     plain, both = (
         get_estimator(name, **SMALL, epochs=10).fit(data, 0).effects("x", grid, 20.0).cumulative
         for name in ("dlnam", "dlnam-linearised")
     )
-    assert (set(plain.intervals), set(both.intervals)) == ({"laplace"}, {"laplace", "linearised"})
-    np.testing.assert_array_equal((plain.value, plain.lower), (both.value, both.lower))
+    assert set(plain.intervals) == {"laplace"}
+    np.testing.assert_array_equal(plain.value, both.value)
+    np.testing.assert_array_equal((plain.lower, plain.upper), both.intervals["last_layer"])
+    np.testing.assert_array_equal((both.lower, both.upper), both.intervals["linearised"])
+    assert (both.se > plain.se).all()
 
 
 def test_what_it_cannot_do_is_refused():

@@ -1,27 +1,24 @@
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-from dgps import InputError
+from dgps import Covariate, InputError
 from estimators import Effects, Estimate, Estimator, Fitted, check_estimator, get_estimator
 from estimators.examples import example
 from estimators.rbridge.plugin import REstimator
 from estimators.registry import BUILT_IN
 from harness.components import Component
-from tests.support import HERE
+from tests.support import HERE, quick
 
-SHORT = {
-    "DLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
-    "TDLNM": {"burn": 300, "iterations": 600},
-}
 STARTER = HERE.parent / "harness" / "starter"
 
 
 @pytest.mark.parametrize("name", [k for k, item in BUILT_IN.items() if "native" in item.engines()])
 def test_built_ins_conform(name):
-    check_estimator(get_estimator(name, **SHORT.get(type(BUILT_IN[name]).__name__, {})))
+    check_estimator(quick(name))
 
 
 @pytest.mark.r
@@ -37,8 +34,16 @@ def test_the_starter_python_method_conforms():
 
 @pytest.mark.r
 def test_the_starter_r_method_conforms(in_r):
-    component = Component.locate("estimator", "mine", "my_method.R", STARTER)
-    in_r(check_estimator, replace(component, settings={"df": 3}).build())
+    in_r(partial(check_estimator, df=3), STARTER / "my_method.R")
+
+
+@pytest.mark.r
+def test_an_r_method_that_forgets_the_offset_is_caught(in_r, tmp_path):
+    text = (STARTER / "my_method.R").read_text().replace(", offset = data$offset", "")
+    (tmp_path / "helper.R").write_text(text)
+    (tmp_path / "mine.R").write_text("source('helper.R')")
+    with pytest.raises(AssertionError, match="ignores the offset"):
+        in_r(partial(check_estimator, df=3), tmp_path / "mine.R")
 
 
 class Spoilt(Estimator):
@@ -57,9 +62,14 @@ class SpoiltFit(Fitted):
         good = self.good.effects(
             exposure, grid, 20.0 if self.fault == "stuck" else reference
         ).surface
-        value = {"shifted": good.value + 1, "nan": good.value * np.nan, "sign": -good.value}.get(
-            self.fault, good.value
-        )
+        lags, total = good.value.shape[1], good.value.sum(axis=1, keepdims=True)
+        value = {
+            "shifted": good.value + 1,
+            "nan": good.value * np.nan,
+            "sign": -good.value,
+            "ratios": np.exp(total).repeat(lags, axis=1) / lags,
+            "base 10": good.value / np.log(10),
+        }.get(self.fault, good.value)
         curve = Estimate.normal(
             self.scale * value.sum(1) * (1 + (self.fault == "sum")), good.se.sum(1)
         )
@@ -73,6 +83,8 @@ class SpoiltFit(Fitted):
     ("fault", "message"),
     [
         ("shifted", "0 at the reference"),
+        ("ratios", "look like ratios"),
+        ("base 10", "an effect of 1 on the link scale came out as 0.4"),
         ("nan", "not finite"),
         ("sign", "a rise of 0.4"),
         ("sum", "must sum"),
@@ -85,6 +97,64 @@ class SpoiltFit(Fitted):
 def test_the_check_catches(fault, message):
     with pytest.raises(AssertionError, match=message):
         check_estimator(Spoilt(fault=fault))
+
+
+def numbered(data):
+    return replace(data, covariates={**data.covariates, "row": Covariate(np.arange(data.n))})
+
+
+def scrambled(data, discrete):
+    order = np.random.default_rng(0).permutation(data.n)
+    chosen = {k: item for k, item in data.covariates.items() if item.discrete == discrete}
+    changed = {k: replace(item, values=item.values[order]) for k, item in chosen.items()}
+    return replace(data, covariates=data.covariates | changed)
+
+
+MISREADINGS = {
+    "ignores the covariates": lambda data: replace(data, covariates={}),
+    "ignores the offset": lambda data: replace(data, offset=None),
+    "a confounder among the covariates and no effect": partial(scrambled, discrete=False),
+    "groups whose levels differ and no effect": partial(scrambled, discrete=True),
+    "an offset that differs between groups and no": lambda data: replace(
+        data, offset=data.offsets / 2
+    ),
+    "sorting independent rows": numbered,
+    "a mean count near 1": lambda data: (
+        replace(data, outcome=data.outcome + 1)
+        if 1 < data.outcome.max() < 20 and data.offset is None
+        else data
+    ),
+    "a bernoulli outcome": lambda data: (
+        replace(data, family="poisson") if data.family == "bernoulli" else data
+    ),
+    "a gaussian outcome": lambda data: (
+        replace(data, outcome=data.outcome / data.outcome.std())
+        if data.family == "gaussian"
+        else data
+    ),
+}
+
+
+class Misreading(Estimator):
+    fault: str
+    refuses: bool = False
+
+    def refusal(self, data):
+        return "no" if self.refuses and (data.covariates or data.offset is not None) else None
+
+    def fit(self, data, seed):
+        return get_estimator("dlnm-qbic", max_df=3).fit(MISREADINGS[self.fault](data), seed)
+
+
+@pytest.mark.parametrize("fault", MISREADINGS)
+def test_the_check_catches_a_method_that_misreads_the_data(fault):
+    with pytest.raises(AssertionError, match=fault):
+        check_estimator(Misreading(fault=fault))
+
+
+@pytest.mark.parametrize("fault", ["ignores the covariates", "ignores the offset"])
+def test_what_is_refused_is_not_held_against_a_method(fault):
+    assert check_estimator(Misreading(fault=fault), refuses=True) is None
 
 
 def test_errors_name_the_setting_its_owner_what_is_allowed_and_what_was_given():

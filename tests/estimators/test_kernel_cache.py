@@ -31,3 +31,26 @@ def test_a_read_only_installation_compiles_once(home, tmp_path):
     command = [*unshare, "sh", "-c", script, sys.executable, CODE.format(site=str(site))]
     assert subprocess.check_output(command, cwd=tmp_path, env=env, text=True).split() == ["0", "1"]
     assert not list(site.rglob("*.nbi"))
+
+
+def test_a_kernel_is_compiled_again_when_what_it_calls_is_edited(tmp_path):
+    (package := tmp_path / "mine").mkdir()
+    (package / "__init__.py").touch()
+    (package / "outer.py").write_text(
+        "from estimators.jit import kernel\nfrom mine.middle import middle\n"
+        "from mine.sizes import SIZE\n@kernel\ndef outer(): return middle() + SIZE"
+    )
+    (package / "middle.py").write_text(
+        "from estimators.jit import inline\nfrom mine import inner\n"
+        "@inline\ndef middle(): return inner.value()"
+    )
+
+    def run(value, size):
+        inner = f"from estimators.jit import inline\n@inline\ndef value(): return {value}"
+        (package / "inner.py").write_text(inner)
+        (package / "sizes.py").write_text(f"SIZE = {size}")
+        code = "from mine.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
+
+    found = [run(1, 10), run(1, 10), run(2, 10), run(2, 20)]
+    assert found == [[b"11", b"0"], [b"11", b"1"], [b"12", b"0"], [b"22", b"0"]]

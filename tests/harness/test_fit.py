@@ -1,8 +1,11 @@
+import errno
+import itertools
 import json
 import os
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,8 +13,10 @@ import psutil
 import pytest
 
 import harness
+from analysis.applied import Applied
 from dgps import InputError, get_dgp
 from harness.applied import chicago
+from harness.applied.folder import read_folder, write_folder
 from harness.applied.points import round_grid
 from tests.support import HERE, LAGBENCH, lagbench, reference, wait_until
 
@@ -50,8 +55,11 @@ def test_covariates_and_an_offset_are_recovered(family, tmp_path):
     rng, n = np.random.default_rng(0), 6000
     frame = pd.DataFrame(rng.normal(size=(n, 4)), columns=["x", "line", "bend", "shift"])
     frame["kind"] = rng.choice(["<a>", "=b"], n)
-    eta = 0.2 * (frame.x.shift(1) + frame.x.shift(2)) + 0.3 * frame.line + 0.5 * frame["shift"]
-    eta = (eta + 0.4 * np.tanh(frame.bend) + 0.5 * (frame.kind == "=b")).fillna(0)
+    # The offset follows the exposure, so leaving it out would reverse the effect.
+    recent = (frame.x.shift(1) + frame.x.shift(2)).fillna(0)
+    frame["shift"] = 0.3 * frame["shift"] - 0.5 * recent
+    eta = 0.2 * recent + 0.3 * frame.line + frame["shift"]
+    eta = eta + 0.4 * np.tanh(frame.bend) + 0.5 * (frame.kind == "=b")
     frame["y"] = {
         "poisson": rng.poisson(np.exp(eta)),
         "bernoulli": rng.random(n) < 1 / (1 + np.exp(-eta)),
@@ -68,7 +76,7 @@ def test_covariates_and_an_offset_are_recovered(family, tmp_path):
         model=model,
         family=family,
         offset="shift",
-        estimators=["dlnam", "dlnm-qbic"],
+        estimators=["dlnam", "dlnm-qbic", "tdlnm"],
     )
     curves = found.effects.query("target == 'cumulative' and value != 0")
     terms = found.covariates.query("level == '=b' or 0.5 < abs(value) < 1.5")
@@ -78,7 +86,7 @@ def test_covariates_and_an_offset_are_recovered(family, tmp_path):
         [0.3 * (terms.value - median["line"]), 0.4 * (np.tanh(terms.value) - median["bend"])],
         0.5,
     )
-    assert len(curves) == 4 and terms.groupby(["estimator", "covariate"]).ngroups == 6
+    assert len(curves) == 6 and terms.groupby(["estimator", "covariate"]).ngroups == 6
     for rows, expected in ((curves, 0.4 * curves.value), (terms, truth)):
         assert (abs(rows.estimate - expected) < 4 * rows.se).all() and rows.se.max() < 0.15
 
@@ -107,7 +115,7 @@ def test_each_exposure_has_its_own_lags_and_the_linearised_interval_is_used(tmp_
     assert lags.to_numpy().tolist() == [[0, 3], [2, 6]]
     assert (found.effects.query("exposure == 'x2' and value == 15").estimate == 0).sum() == 6
     intervals = pd.read_csv(tmp_path / "intervals.csv").groupby("interval")
-    assert set(intervals.groups) == {"main", "laplace", "linearised"}
+    assert set(intervals.groups) == {"main", "laplace", "last_layer", "linearised"}
     columns = ["se", "lower", "upper"]
     np.testing.assert_allclose(intervals.get_group("linearised")[columns], found.effects[columns])
 
@@ -146,6 +154,62 @@ def test_a_users_files_are_not_overwritten(tmp_path):
     with pytest.raises(InputError, match="is a file, not a folder"):
         harness.fit(SERIES, tmp_path / "effects.csv" / "out", **QUICK)
     assert (tmp_path / "effects.csv").read_text() == "mine"
+
+
+def test_what_is_dropped_is_named(tmp_path):
+    rng = np.random.default_rng(0)
+    days = pd.DataFrame({"date": pd.date_range("2001-01-01", periods=400)})
+    frame = pd.concat([days.assign(city="Leeds"), days[:5].assign(city="Ely")], ignore_index=True)
+    frame["weekend"] = frame.date.dt.day_of_week > 4
+    frame = frame.assign(x=rng.normal(size=405), y=rng.poisson(30, 405), free=~frame.weekend)
+    covariates = {
+        "weekend": {},
+        "day": {"kind": "categorical", "calendar": "weekday"},
+        "free": {},
+        "city": {"kind": "categorical"},
+    }
+    options = {"lags": "0:7", "group": "city", "estimators": "dlnm-qbic", "report": False}
+    found = harness.fit(frame, tmp_path, **QUICK | options, model={"covariate": covariates})
+    assert (found.exit_status, found.rows) == (0, 393)
+    assert found.cautions == [
+        "No row is left of 'city' 'Ely' (5 read): lags up to 7 need 8 complete rows in a row.",
+        "The covariate 'city' is dropped: it is Leeds in every row that is used.",
+        "The level 'Sunday' of 'day' is dropped, as aliased with 'weekend'.",
+        "The covariate 'free' is dropped, as aliased with 'weekend'.",
+    ]
+    assert set(found.covariates.covariate) == {"weekend", "day"}
+    assert list(found.covariates.level.dropna().str[:2]) == ["Mo", "Tu", "We", "Th", "Fr", "Sa"]
+
+
+def test_an_effect_that_a_covariate_hides_is_refused_before_any_fit(tmp_path):
+    frame = pd.read_csv(SERIES).eval("fahrenheit = 32 + 1.8 * x")
+    with pytest.raises(InputError, match="'x' cannot be told apart from that of 'fahrenheit'"):
+        harness.fit(frame, tmp_path / "out", **QUICK, model={"covariate": {"fahrenheit": {}}})
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_refit_that_cannot_be_written_leaves_the_earlier_fit_whole(tmp_path, monkeypatch):
+    def files():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    harness.fit(SERIES, tmp_path, **QUICK | {"lags": "0:2", "estimators": "dlnm-qbic"})
+    before, applied = files(), read_folder(tmp_path)
+    other = Applied({**applied.record, "table": "another"}, applied.table[:1])
+    for owner, name, failing in ((os, "fsync", 2), (Path, "replace", 3), (Path, "replace", 17)):
+        real, calls = getattr(owner, name), itertools.count()
+
+        def fail(*args, real=real, calls=calls, failing=failing):
+            if next(calls) == failing:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return real(*args)
+
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+            patch.setattr(owner, name, fail)
+            write_folder(tmp_path, other)
+        assert files() == before
+    write_folder(tmp_path, other)
+    assert read_folder(tmp_path).record["table"] == "another"
+    assert [path.name for path in (tmp_path / "report").iterdir()] == [".files"]
 
 
 def with_plug_in(folder, body):

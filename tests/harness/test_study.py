@@ -65,7 +65,14 @@ def study(folder, **changes):
         ({"boundary": "[30, 5]"}, "'boundary' must be [low, high]"),
         ({"timeout": "inf"}, "must be finite"),
         ({"name": "["}, "not valid TOML"),
-        ({"data.family": '"bernoulli"', "estimators": '["tdlnm"]'}, "'tdlnm' cannot fit 'dgp1'"),
+        (
+            {
+                "data.family": '"bernoulli"',
+                "estimators": '["tdlnm"]',
+                "estimator.tdlnm.log1p": "true",
+            },
+            "'tdlnm' cannot fit 'dgp1'",
+        ),
     ],
 )
 def test_bad_studies(changes, message, tmp_path, monkeypatch):

@@ -22,6 +22,7 @@ class Line(Fitted):
 
     def effects(self, exposure, grid, reference):
         curve = self.slope * (grid - reference) + (np.nan if self.fault == "nan" else 0)
+        curve = np.exp(curve) if self.fault == "ratios" else curve
         surface = np.repeat(curve[:, None] / self.lags, self.lags + (self.fault == "shape"), axis=1)
         return Effects(Estimate.normal(curve, abs(curve)), Estimate.normal(surface, abs(surface)))
 
