@@ -2,9 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from dgps import InputError
+from dgps import Dataset, InputError
 from estimators.rbridge.probe import RStatus
+from estimators.targets import refusal
 from harness.components import Component
+
+
+def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | None:
+    """Why the estimator cannot fit the data on the engine that is asked for, or None.
+
+    `auto` only chooses between engines that fit the same model, so either one can answer for it.
+    """
+    estimator = component.build()
+    engine = component.settings.get("engine", wanted)
+    return refusal(estimator.engines().get(str(engine), estimator), data)
 
 
 def choose_engines(

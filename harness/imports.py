@@ -1,7 +1,7 @@
 """The user's own Python files that a plug-in imports, which are part of its identity.
 
-Installed packages and lagbench itself are left out. Imports are found in the text, so one that
-is worked out while the code runs is missed.
+Installed packages, very large ones and lagbench itself are left out. Imports are found in the
+text, so one that is worked out while the code runs is missed.
 """
 
 import ast
@@ -17,9 +17,8 @@ from importlib.machinery import PathFinder
 from itertools import islice
 from pathlib import Path
 
-from dgps import InputError
-
-MAX_FILES = 2000
+MAX_FILES = 500
+"""A package with more files is taken for a library, not for the user's own work."""
 
 _LAGBENCH = {"analysis", "cluster", "dgps", "estimators", "harness"}
 _loaded: dict[Path, tuple[str, str]] = {}
@@ -29,6 +28,7 @@ _loaded: dict[Path, tuple[str, str]] = {}
 def _is_installed(path: Path) -> bool:
     roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     named = {"site-packages", "dist-packages"} & set(path.parts)
+    named |= {item.name for item in path.parent.glob("*.dist-info")}
     return bool(named) or any(path.is_relative_to(root) for root in roots)
 
 
@@ -43,8 +43,9 @@ def _package_files(name: str, folders: Sequence[Path]) -> Iterator[tuple[str, Pa
         return
     for root in map(Path, spec.submodule_search_locations or filter(None, [spec.origin])):
         if not _is_installed(root):
-            files = [root] if root.is_file() else islice(root.rglob("*.py"), MAX_FILES + 1)
-            yield from ((path.relative_to(root.parent).as_posix(), path) for path in files)
+            files = [root] if root.is_file() else [*islice(root.rglob("*.py"), MAX_FILES + 1)]
+            if len(files) <= MAX_FILES:
+                yield from ((path.relative_to(root.parent).as_posix(), path) for path in files)
 
 
 def _mentioned(text: str | bytes, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
@@ -71,8 +72,6 @@ def _files(source: str, folders: Sequence[Path]) -> dict[str, Path]:
             if label not in found:
                 found[label] = path
                 waiting.append(_content(path))
-        if len(found) > MAX_FILES:
-            raise InputError(f"it imports more of your files than the limit of {MAX_FILES:,}.")
     return found
 
 

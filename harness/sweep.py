@@ -10,10 +10,9 @@ import pyarrow.compute as pc
 
 from dgps import InputError
 from estimators.rbridge.probe import RStatus
-from estimators.targets import refusal
 from harness import manifest as manifests
 from harness.components import Component
-from harness.engines import choose_engines
+from harness.engines import choose_engines, refusal_as_asked
 from harness.files import write_atomically
 from harness.parts import Inventory, encode
 from harness.plan import Cell, Lane, Plan
@@ -38,7 +37,7 @@ class Sweep:
         for component in study.dgps:
             self.scenarios[component.name], data, seconds = survey(component, study.file)
             for estimator in study.estimators:
-                if reason := refusal(estimator.build(), data):
+                if reason := refusal_as_asked(estimator, study.file.engine, data):
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
             fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), _BLOCK_SECONDS / (seconds + 1e-6))
             self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))

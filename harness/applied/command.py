@@ -18,7 +18,6 @@ from dgps.dataset import used_values
 from dgps.settings import InputError, Settings
 from dgps.tables.building import Prepared, prepare
 from estimators.rbridge.probe import r_status
-from estimators.targets import refusal
 from harness import progress
 from harness.applied import folder as folders
 from harness.applied.chicago import chicago_series
@@ -26,7 +25,7 @@ from harness.applied.model import FitModel, load_model
 from harness.applied.points import covariate_points, exposure_points, model_cautions
 from harness.applied.workers import Job, run_jobs
 from harness.components import Component
-from harness.engines import choose_engines, require_r
+from harness.engines import choose_engines, refusal_as_asked, require_r
 from harness.fitting import Outcome
 from harness.manifest import versions
 from harness.projection import available_cores
@@ -113,7 +112,7 @@ def fit(
     prepared = prepare(table, spec)
     data = prepared.data
     exposures, cautions = exposure_points(data, spec)
-    able, refusals = _able(chosen, data, asked=spec.estimators is not None)
+    able, refusals = _able(chosen, data, spec.engine, asked=spec.estimators is not None)
     able, line = choose_engines(able, spec.engine, {}, lambda: [r_status()])
     require_r(able, r_status)
     job = Job(data, exposures, covariate_points(data), spec.seed)
@@ -160,10 +159,10 @@ _MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 def _able(
-    chosen: Sequence[Component], data: Dataset, asked: bool
+    chosen: Sequence[Component], data: Dataset, engine: str, asked: bool
 ) -> tuple[list[Component], list[str]]:
     """An estimator that was `asked` for by name must fit; a default one may stand down."""
-    reasons = {item.name: refusal(item.build(), data) for item in chosen}
+    reasons = {item.name: refusal_as_asked(item, engine, data) for item in chosen}
     refusals = [
         f"{', '.join(repr(name) for name in reasons if reasons[name] == why)} cannot fit these "
         f"data: {why}."

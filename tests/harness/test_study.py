@@ -66,6 +66,10 @@ def study(folder, **changes):
         ({"timeout": "inf"}, "must be finite"),
         ({"name": "["}, "not valid TOML"),
         (
+            {"data.family": '"bernoulli"', "estimators": '["tdlnm"]', "engine": '"r"'},
+            "'tdlnm' cannot fit 'dgp1'",
+        ),
+        (
             {
                 "data.family": '"bernoulli"',
                 "estimators": '["tdlnm"]',
