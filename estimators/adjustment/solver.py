@@ -11,7 +11,7 @@ _RIDGE = 1e-6
 """Keeps a coefficient finite where the outcome is constant within its level."""
 _SAFE_CHANGE = 0.3
 """A step that changes no row's predictor by more needs no new Hessian and no line search."""
-_ROUGH, _EXACT = 5e-2, 1e-7
+_ROUGH, _CLOSE, _EXACT = 5e-2, 1e-3, 1e-7
 _MOST_STEPS = 200
 
 
@@ -102,14 +102,14 @@ class Solver:
             stale = count > 1
         self.converged = False
 
-    def settle(self, rest: np.ndarray, rounds: int = 1) -> None:
-        """Solve exactly. With clusters, also update their variances, `rounds` times."""
-        self._grams = []
-        self.follow(rest, _EXACT)
+    def settle(self, rest: np.ndarray, rounds: int = 1, exact: bool = True) -> None:
+        """Solve with new Hessians, after `rounds` updates of any clusters' variances."""
         for _ in range(rounds if self.adjustment.random else 0):
+            self.follow(rest, _CLOSE)
             self._update_variances(rest)
             self._grams = []
-            self.follow(rest, _EXACT)
+        self._grams = []
+        self.follow(rest, _EXACT if exact else _CLOSE)
 
     def dispersion(self, rest: Array) -> float:
         """Pearson's, averaged over the members; 1 where the family fixes it."""

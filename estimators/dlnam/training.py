@@ -29,15 +29,15 @@ _DIVERGED = "DLNAM's training diverged; try a lower learning_rate."
 Form = TunedForm | AutogradForm
 
 
-def _settle(form: Form) -> None:
+def _settle(form: Form, exact: bool) -> None:
     """Solve for the covariates' coefficients on all rows, and update the clusters' variances."""
     if isinstance(form, TunedForm):
-        form.model.linear.settle(form.rest(None)[0])
+        form.model.linear.settle(form.rest(None)[0], exact=exact)
         return
     form.finish()
     for model, problem in zip(form.models, form.problems, strict=True):
         nodes = form.nodes or {name: ample_nodes(term) for name, term in problem.networks.items()}
-        model.linear.settle(network_predictors(model, problem, nodes).T)
+        model.linear.settle(network_predictors(model, problem, nodes).T, exact=exact)
 
 
 def train(
@@ -57,11 +57,11 @@ def train(
             form.refine()
             used += form.nodes.values()
         if settles and step % settle_every == 0:
-            _settle(form)
+            _settle(form, exact=False)
         form.gradients(draw)
         form.update(rate)
     if problem.adjusted:
-        _settle(form)
+        _settle(form, exact=True)
     form.finish()
     return sum(used) / max(len(used), 1)
 
