@@ -4,7 +4,7 @@ from dgps.base import DGP
 from dgps.dataset import Covariate, Dataset, Exposure
 from dgps.families import Family
 from dgps.registry import get_dgp
-from dgps.series import SeriesDGP
+from dgps.scenarios.series import SeriesDGP
 from dgps.settings import InputError
 
 __all__ = [

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dgps import paper, pitfalls, stress, survey
 from dgps.base import DGP
+from dgps.scenarios import malaria, paper, pitfalls, stress
 from dgps.settings import InputError, unknown
 
 BUILT_IN: dict[str, type[DGP]] = {
@@ -17,7 +17,7 @@ BUILT_IN: dict[str, type[DGP]] = {
     "window": stress.Window,
     "delayed": stress.Delayed,
     "pitfall": pitfalls.Pitfall,
-    "malaria": survey.Malaria,
+    "malaria": malaria.Malaria,
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dgps import Dataset, Exposure
-from dgps.pitfalls import Kind, Pitfall
+from dgps.scenarios.pitfalls import Kind, Pitfall
 from dgps.text_files import read_text
 from estimators.base import Estimate, Estimator, Needs
 from estimators.checks import BadEstimate, checked_effects, plain

@@ -17,7 +17,7 @@ def example(names: tuple[str, ...], lags: range, rise: float = 0.4) -> Dataset:
     return Dataset(rng.poisson(50 * np.exp(effect)).astype(np.float64), exposures)
 
 
-def rehearse(estimator: Estimator, covariates: bool = False) -> None:
+def fit_example(estimator: Estimator, covariates: bool = False) -> None:
     data = example(("x",), range(5))
     if covariates:
         data = replace(

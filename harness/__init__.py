@@ -5,20 +5,20 @@ from typing import Any
 
 # Loaded on first use, so that `lagbench --help` is quick.
 _HOMES = {
-    "FitResult": "applied.command",
-    "Replay": "replaying",
-    "RunResult": "running",
+    "FitResult": "commands.fit",
+    "Replay": "commands.replay",
+    "RunResult": "commands.run",
     "bench_fits": "bench.fits",
     "bench_scaling": "bench.scaling",
     "bench_throughput": "bench.throughput",
-    "doctor": "environment",
-    "fit": "applied.command",
-    "new": "scaffold",
-    "open_results": "store",
-    "replay": "replaying",
-    "report": "reporting",
-    "run": "running",
-    "status": "reporting",
+    "doctor": "commands.doctor",
+    "fit": "commands.fit",
+    "new": "commands.new",
+    "open_results": "storage.store",
+    "replay": "commands.replay",
+    "report": "commands.report",
+    "run": "commands.run",
+    "status": "commands.status",
 }
 
 __all__ = [

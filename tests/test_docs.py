@@ -3,8 +3,8 @@ import tomllib
 
 import pytest
 
-from harness.applied.model import FitModel
-from harness.study import load_study
+from harness.spec.model import FitModel
+from harness.spec.study import load_study
 from tests.support import HERE
 
 PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]

@@ -48,8 +48,8 @@ def _levels(covariate: Covariate, data: Dataset, random: bool) -> np.ndarray:
     present = np.unique(covariate.codes)
     if random:
         return present
-    means = np.bincount(covariate.codes, data.outcome)[present]
-    means /= np.bincount(covariate.codes)[present]
+    totals = np.bincount(covariate.codes, data.outcome)[present]
+    means = totals / np.bincount(covariate.codes)[present]
     return np.delete(present, np.argmax(data.family.variance(means) > 0))
 
 

@@ -1,61 +1,18 @@
-"""DLNAM's settings."""
+"""DLNAM behind the estimator interface."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal, Self
-
-from pydantic import Field, model_validator
+from typing import ClassVar
 
 from dgps import Dataset
 from estimators.base import Estimator, Fitted, Needs
-from estimators.examples import rehearse
-
-InputLayer = Literal["concat", "linear", "local-bias", "shared-bias"]
-Activation = Literal["mish", "silu", "capped-relu"]
-
-MAX_NODES = 2048
-KERNEL_NODES = 32
-MAX_KERNEL = 8000
+from estimators.dlnam.settings import MAX_KERNEL, DLNAMSettings
+from estimators.examples import fit_example
 
 
-class DLNAM(Estimator):
-    """The defaults are those of the paper's main simulation."""
+class DLNAM(DLNAMSettings, Estimator):
+    """The distributed lag neural additive model; `model.py` defines it."""
 
     version: ClassVar[int] = 2
-
-    members: int = Field(3, ge=1, le=64)
-    subnetworks: int = Field(3, ge=1, le=32)
-    width: int = Field(128, ge=2, le=1024)
-    input_layer: InputLayer = "concat"
-    activation: Activation = "mish"
-    exposure_log_weight: float = Field(1.5, ge=-10, le=10)
-    lag_log_weight: float = Field(2.5, ge=-10, le=10)
-    trend_log_weight: float = Field(4.5, ge=-10, le=10)
-    covariate_width: int = Field(32, ge=1, le=1024)
-    mixing_start: float | None = None
-
-    epochs: int = Field(2500, ge=1, le=1_000_000)
-    batch_fraction: float = Field(1.0, gt=0, le=1)
-    learning_rate: float = Field(8e-4, gt=0)
-    final_learning_rate: float = Field(1e-4, ge=0)
-    weight_decay: float = Field(1e-4, ge=0)
-    clip: float = Field(10.0, gt=0)
-    roughness: float = Field(0.0, ge=0)
-    output_penalty: float = Field(0.0, ge=0)
-    dropout: float = Field(0.0, ge=0, lt=1)
-    subnetwork_dropout: float = Field(0.0, ge=0, lt=1)
-
-    laplace: Literal["joint", "target"] = "joint"
-    linearised: bool = False
-    linearised_precision: float = Field(2.0, ge=1e-3, le=1e6)
-
-    form: Literal["auto", "portable", "direct"] = "auto"
-    nodes: int | None = Field(None, ge=8, le=MAX_NODES)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.linearised and self.activation == "capped-relu":
-            raise ValueError("'linearised' needs a smooth activation; got 'capped-relu'.")
-        return self
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import too_wide, unidentifiable
@@ -71,8 +28,8 @@ class DLNAM(Estimator):
         return Needs(gpu=True, seconds=effort * steps * self.members * self.subnetworks * 1e-4)
 
     def warm_up(self) -> None:
-        rehearse(self.replace(epochs=1, batch_fraction=1.0), covariates=True)
-        rehearse(self.replace(epochs=1, batch_fraction=0.5))
+        fit_example(self.replace(epochs=1, batch_fraction=1.0), covariates=True)
+        fit_example(self.replace(epochs=1, batch_fraction=0.5))
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         return self.fit_batch([data], [seed], "cpu")[0]

@@ -9,7 +9,6 @@ import numpy as np
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
 from estimators.dlnam.convergence import Convergence
-from estimators.dlnam.estimator import DLNAM, KERNEL_NODES
 from estimators.dlnam.laplace import Laplace, mackay_precision
 from estimators.dlnam.lastlayer import LinearTerm, NetworkLayer
 from estimators.dlnam.linearised import LinearisedSurface
@@ -17,6 +16,7 @@ from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import ample_nodes, own_nodes
 from estimators.dlnam.predictor import network_predictors
 from estimators.dlnam.problem import Problem
+from estimators.dlnam.settings import KERNEL_NODES, DLNAMSettings
 
 
 class FittedDLNAM(Fitted):
@@ -26,7 +26,7 @@ class FittedDLNAM(Fitted):
         self,
         model: Ensemble,
         problem: Problem,
-        settings: DLNAM,
+        settings: DLNAMSettings,
         nodes: Mapping[str, int],
         record: Mapping[str, Any],
     ) -> None:

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from dgps.families import Array
 from estimators.dlnam.cpu.terms import row_sums
-from estimators.dlnam.estimator import MAX_KERNEL
 from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Interpolation, interpolation_matrix
 from estimators.dlnam.problem import NetworkInput
+from estimators.dlnam.settings import MAX_KERNEL
 
 _LOST_VARIANCE = 0.03
 """The most prior variance that Z leaves out of a sum over lags, in units of the intercept's."""

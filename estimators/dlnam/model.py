@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dgps import Family
-from estimators.dlnam.estimator import DLNAM
 from estimators.dlnam.problem import Layout, Problem
+from estimators.dlnam.settings import DLNAMSettings
 
 ROUGHNESS_GRID = 64
 
@@ -42,7 +42,7 @@ NO_DROPOUT = Masks()
 class Mixture(nn.Module):
     """f(x, lag) = sum over s of mixing[s] * subnetwork_s(x, lag), for each member."""
 
-    def __init__(self, layout: Layout, settings: DLNAM, rng: np.random.Generator) -> None:
+    def __init__(self, layout: Layout, settings: DLNAMSettings, rng: np.random.Generator) -> None:
         super().__init__()
         self.layout = layout
         self.activate = ACTIVATIONS[layout.activation]
@@ -120,7 +120,7 @@ class Ensemble(nn.Module):
     enough. `linear` holds them at the maximum of the likelihood given the networks.
     """
 
-    def __init__(self, problem: Problem, settings: DLNAM, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, settings: DLNAMSettings, rng: np.random.Generator) -> None:
         super().__init__()
         self.intercept = parameter(np.full(settings.members, problem.intercept))
         self._networks = nn.ModuleList(
@@ -163,7 +163,11 @@ class Ensemble(nn.Module):
         return self.linear.at_starting_level(slice(None) if whole else rows)
 
     def loss(
-        self, problem: Problem, settings: DLNAM, rows: np.ndarray, masks: Mapping[str, Masks]
+        self,
+        problem: Problem,
+        settings: DLNAMSettings,
+        rows: np.ndarray,
+        masks: Mapping[str, Masks],
     ) -> Tensor:
         """The mean over members of the penalised mean negative log-likelihood."""
         terms = list(self.terms(problem, rows, masks))
@@ -187,7 +191,7 @@ def detached_sum(base: Tensor, terms: list[Tensor]) -> np.ndarray:
 
 
 def data_loss(
-    base: Tensor, terms: list[Tensor], outcome: Tensor, family: Family, settings: DLNAM
+    base: Tensor, terms: list[Tensor], outcome: Tensor, family: Family, settings: DLNAMSettings
 ) -> Tensor:
     """mean(b(eta) - y eta) + output_penalty * mean over terms of mean(term^2), per member.
 

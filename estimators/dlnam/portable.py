@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from estimators.dlnam.estimator import DLNAM
 from estimators.dlnam.model import (
     NO_DROPOUT,
     ROUGHNESS_GRID,
@@ -21,6 +20,7 @@ from estimators.dlnam.model import (
 from estimators.dlnam.nodes import ORDER, Interpolation, interpolation_matrix
 from estimators.dlnam.problem import Problem
 from estimators.dlnam.schedule import Batch
+from estimators.dlnam.settings import DLNAMSettings
 
 
 def grid_features(net: Mixture, values: Tensor, lags: Tensor, masks: Masks = NO_DROPOUT) -> Tensor:
@@ -42,7 +42,11 @@ class AutogradForm:
     """R fits as one ensemble of R * B members, each fit with its own data and its own clipping."""
 
     def __init__(
-        self, models: Sequence[Ensemble], problems: Sequence[Problem], settings: DLNAM, device: str
+        self,
+        models: Sequence[Ensemble],
+        problems: Sequence[Problem],
+        settings: DLNAMSettings,
+        device: str,
     ) -> None:
         self.models, self.problems, self.settings = models, problems, settings
         self.model = copy.deepcopy(models[0], {id(models[0].linear): models[0].linear})
@@ -129,7 +133,7 @@ class NodeForm(AutogradForm):
         self,
         models: Sequence[Ensemble],
         problems: Sequence[Problem],
-        settings: DLNAM,
+        settings: DLNAMSettings,
         device: str,
         nodes: Mapping[str, int],
     ) -> None:

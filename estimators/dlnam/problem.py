@@ -9,7 +9,7 @@ from dgps.dataset import used_values
 from dgps.families import Array
 from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
-from estimators.dlnam.estimator import DLNAM, Activation, InputLayer
+from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
 from estimators.dlnam.smooths import with_ample_smooths
 
 
@@ -87,7 +87,7 @@ def _network(layout: Layout, raw: Exposure) -> NetworkInput:
     return NetworkInput(layout, Exposure(series, raw.ends, raw.lags), centre, spread)
 
 
-def prepare(data: Dataset, settings: DLNAM) -> Problem:
+def prepare(data: Dataset, settings: DLNAMSettings) -> Problem:
     s = settings
     log_weights = (s.exposure_log_weight, s.lag_log_weight)
     layouts = {

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgps.families import Array
-from estimators.dlnam.estimator import DLNAM
 from estimators.dlnam.problem import Problem
+from estimators.dlnam.settings import DLNAMSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,22 +21,22 @@ class Batch:
     nets: dict[str, Array] = field(default_factory=dict)
 
 
-def _batch_size(settings: DLNAM, n: int) -> int:
+def _batch_size(settings: DLNAMSettings, n: int) -> int:
     return math.ceil(settings.batch_fraction * n)
 
 
-def steps_in_epoch(settings: DLNAM, n: int) -> int:
+def steps_in_epoch(settings: DLNAMSettings, n: int) -> int:
     return math.ceil(n / _batch_size(settings, n))
 
 
-def learning_rates(settings: DLNAM, n: int) -> list[float]:
+def learning_rates(settings: DLNAMSettings, n: int) -> list[float]:
     """Cosine annealing, one value for each update."""
     steps = settings.epochs * steps_in_epoch(settings, n)
     high, low = settings.learning_rate, settings.final_learning_rate
     return (low + (high - low) * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).tolist()
 
 
-def batches(settings: DLNAM, problem: Problem, rng: np.random.Generator) -> Iterator[Batch]:
+def batches(settings: DLNAMSettings, problem: Problem, rng: np.random.Generator) -> Iterator[Batch]:
     size = _batch_size(settings, problem.n)
     for _ in range(settings.epochs):
         if size == problem.n:
@@ -48,7 +48,10 @@ def batches(settings: DLNAM, problem: Problem, rng: np.random.Generator) -> Iter
 
 
 def _with_dropout(
-    rows: NDArray[np.intp] | None, settings: DLNAM, problem: Problem, rng: np.random.Generator
+    rows: NDArray[np.intp] | None,
+    settings: DLNAMSettings,
+    problem: Problem,
+    rng: np.random.Generator,
 ) -> Batch:
     """Unit masks differ between lags and are shared by the rows of a step.
 

@@ -8,9 +8,7 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from estimators.base import Fitted
-from estimators.dlnam.cpu.form import TunedForm
 from estimators.dlnam.cpu.terms import has_kernels
-from estimators.dlnam.estimator import DLNAM, MAX_NODES
 from estimators.dlnam.fitted import FittedDLNAM
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import Interpolation, ample_nodes
@@ -18,6 +16,8 @@ from estimators.dlnam.portable import AutogradForm, NodeForm
 from estimators.dlnam.predictor import interpolation_errors, network_predictors
 from estimators.dlnam.problem import Problem, prepare
 from estimators.dlnam.schedule import batches, learning_rates, steps_in_epoch
+from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
+from estimators.dlnam.tuned import TunedForm
 
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
@@ -41,7 +41,7 @@ def _settle(form: Form, exact: bool) -> None:
 
 
 def train(
-    form: Form, settings: DLNAM, problem: Problem, rngs: Sequence[np.random.Generator]
+    form: Form, settings: DLNAMSettings, problem: Problem, rngs: Sequence[np.random.Generator]
 ) -> float:
     """Returns the mean number of nodes over the steps and the terms."""
     used: list[int] = []
@@ -66,7 +66,7 @@ def train(
     return sum(used) / max(len(used), 1)
 
 
-def _is_tuned(settings: DLNAM, problem: Problem, device: str) -> bool:
+def _is_tuned(settings: DLNAMSettings, problem: Problem, device: str) -> bool:
     plain = settings.form == "auto" and not (settings.dropout or settings.subnetwork_dropout)
     covered = all(has_kernels(term.layout) for term in problem.networks.values())
     return device == "cpu" and plain and covered
@@ -75,7 +75,7 @@ def _is_tuned(settings: DLNAM, problem: Problem, device: str) -> bool:
 def _form(
     models: Sequence[Ensemble],
     problems: Sequence[Problem],
-    settings: DLNAM,
+    settings: DLNAMSettings,
     device: str,
     nodes: Mapping[str, int] | None,
 ) -> Form:
@@ -116,7 +116,7 @@ def _shape(problem: Problem) -> tuple[object, ...]:
 
 
 def fit(
-    settings: DLNAM, data: Sequence[Dataset], seeds: Sequence[int], device: str
+    settings: DLNAMSettings, data: Sequence[Dataset], seeds: Sequence[int], device: str
 ) -> list[Fitted]:
     problems = [prepare(item, settings) for item in data]
     alone = settings.form == "direct" or _is_tuned(settings, problems[0], device)
@@ -127,7 +127,7 @@ def fit(
 
 
 def _fit_together(
-    settings: DLNAM,
+    settings: DLNAMSettings,
     problems: Sequence[Problem],
     seeds: Sequence[int],
     device: str,

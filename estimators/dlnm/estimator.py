@@ -1,22 +1,18 @@
-"""The settings, and the search over dimensions that both engines follow."""
+"""The search over a cross-basis's dimensions, which both engines follow."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Literal, Protocol, Self
+from typing import Protocol
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.base import Fitted, Needs
-from estimators.examples import rehearse
+from estimators.dlnm.settings import Dimensions, SearchSettings
+from estimators.examples import fit_example
 from estimators.sharing import shared
-from estimators.twin import TwoEngines
-
-Dimensions = tuple[int, int]
-"""Degrees of freedom in exposure and in lag."""
 
 
 class Engine(Protocol):
@@ -28,30 +24,19 @@ class Engine(Protocol):
     def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted: ...
 
 
-class DLNM(TwoEngines):
+class DLNM(SearchSettings):
     """Natural cubic splines in both margins, each with `min_df` to `max_df` degrees of freedom.
 
     With several exposures, one sweep chooses each in turn, the rest starting from `start_df`.
     A margin has no more columns than the lags, or the exposure's distinct values, can bear.
     """
 
-    criterion: Literal["qaic", "qbic"] = "qaic"
-    min_df: int = Field(2, ge=1, le=30)
-    max_df: int = Field(10, ge=1, le=30)
-    start_df: int = Field(4, ge=1, le=30)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.min_df > self.max_df:
-            raise ValueError(f"'min_df' {self.min_df} must not exceed 'max_df' {self.max_df}.")
-        return self
-
     def needs(self) -> Needs:
         seconds = 3.0 if self.engine == "r" else 0.2
         return Needs(self.required_r_packages, seconds=seconds, shares="cross-basis search")
 
     def warm_up(self) -> None:
-        rehearse(self.replace(min_df=2, max_df=2))
+        fit_example(self.replace(min_df=2, max_df=2))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import dense_refusal

@@ -8,10 +8,11 @@ from dgps import Dataset, Exposure
 from dgps.families import Array
 from estimators.adjustment.design import Adjustment
 from estimators.base import Fitted
-from estimators.dlnm.estimator import Dimensions
+from estimators.dlnm.settings import Dimensions
 from estimators.dlnm.sizes import lag_basis, value_basis
-from estimators.splines import glm
-from estimators.splines.crossbasis import CrossBasis, LinearFit, windows
+from estimators.regression import glm
+from estimators.regression.fitted import LinearFit
+from estimators.splines.crossbasis import CrossBasis, windows
 
 
 def natural_crossbasis(name: str, exposure: Exposure, dimensions: Dimensions) -> CrossBasis:

@@ -10,7 +10,7 @@ from dgps import Dataset
 from dgps.families import Array
 from estimators.adjustment.design import Adjustment
 from estimators.base import Fitted
-from estimators.dlnm.estimator import Dimensions
+from estimators.dlnm.settings import Dimensions
 from estimators.rbridge.models import RFitted, load, to_r
 from estimators.rbridge.session import from_value
 

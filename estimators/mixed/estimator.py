@@ -8,9 +8,9 @@ from pydantic import Field
 
 from dgps import Dataset, Family
 from dgps.dataset import used_values
+from estimators.adjustment_sets import PerTarget
 from estimators.base import Estimator, Fitted, Needs
-from estimators.examples import rehearse
-from estimators.targets import PerTarget
+from estimators.examples import fit_example
 
 
 class MixedDLNM(Estimator):
@@ -23,7 +23,7 @@ class MixedDLNM(Estimator):
         return Needs(("glmmTMB",), seconds=10.0)
 
     def warm_up(self) -> None:
-        rehearse(self)
+        fit_example(self)
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import dense_refusal

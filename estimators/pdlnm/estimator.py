@@ -7,8 +7,8 @@ from pydantic import Field
 
 from dgps import Dataset
 from estimators.base import Fitted, Needs
-from estimators.examples import rehearse
-from estimators.twin import TwoEngines
+from estimators.examples import fit_example
+from estimators.two_engines import TwoEngines
 
 
 class PDLNM(TwoEngines):
@@ -23,7 +23,7 @@ class PDLNM(TwoEngines):
         return Needs(self.required_r_packages, seconds=1.5 if self.engine == "r" else 0.1)
 
     def warm_up(self) -> None:
-        rehearse(self.replace(value_df=4, lag_df=4))
+        fit_example(self.replace(value_df=4, lag_df=4))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import dense_refusal

@@ -7,9 +7,10 @@ from dgps.families import Array
 from estimators.adjustment.design import Adjustment, spans
 from estimators.base import Fitted
 from estimators.pdlnm.reml import minimise_reml
-from estimators.splines import glm
+from estimators.regression import glm
+from estimators.regression.fitted import LinearFit
 from estimators.splines.bases import p_spline
-from estimators.splines.crossbasis import CrossBasis, LinearFit
+from estimators.splines.crossbasis import CrossBasis
 
 
 def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:

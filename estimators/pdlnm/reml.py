@@ -16,7 +16,7 @@ from scipy import linalg
 
 from dgps import Dataset, Family
 from dgps.families import Array
-from estimators.splines import glm
+from estimators.regression import glm
 
 _MAX_STEP = 5.0
 

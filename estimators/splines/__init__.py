@@ -1,1 +1,1 @@
-"""Spline bases, cross-bases and the GLM fit that the native DLNMs share."""
+"""Spline bases and cross-bases."""

@@ -1,20 +1,20 @@
-"""T-DLNM's settings."""
+"""T-DLNM behind the estimator interface."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from dgps import Dataset, Family
+from estimators.adjustment_sets import PerTarget
 from estimators.base import Fitted, Needs
-from estimators.examples import rehearse
-from estimators.targets import PerTarget
-from estimators.twin import TwoEngines
+from estimators.examples import fit_example
+from estimators.tdlnm.settings import TDLNMSettings
+from estimators.two_engines import TwoEngines
 
 MAX_TABLE = 6000
 
 
-class TDLNM(TwoEngines):
+class TDLNM(TDLNMSettings):
     """One model for each exposure, with cross-bases of `adjust_df` for the others.
 
     `log1p` models counts as Gaussian on log(1 + y), as the paper does, instead of by their own
@@ -24,28 +24,6 @@ class TDLNM(TwoEngines):
 
     version: ClassVar[int] = 2
     r_packages: ClassVar[tuple[str, ...]] = ("dlmtree",)
-
-    trees: int = Field(20, ge=1, le=500)
-    splits: int = Field(30, ge=2, le=200)
-    burn: int = Field(5000, ge=0, le=10_000_000)
-    iterations: int = Field(15000, ge=1, le=10_000_000)
-    thin: int = Field(10, ge=1)
-    chains: int = Field(1, ge=1, le=64)
-    adjust_df: int = Field(4, ge=1, le=30)
-    attempts: int = Field(10, ge=1, le=100)
-    log1p: bool = False
-    forced_changes: bool = False
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if not 4 <= self.iterations // self.thin <= 100_000 // self.chains:
-            raise ValueError(
-                "'iterations' over 'thin' must leave at least 4 draws a chain, and at most "
-                f"100,000 in all; got {self.iterations // self.thin} a chain."
-            )
-        if self.engine == "r" and self.chains > 1:
-            raise ValueError("'chains' must be 1 on the R engine; several need engine 'native'.")
-        return self
 
     def engines(self) -> dict[str, TwoEngines]:
         names = ("native", "r") if self.chains == 1 else ("native",)
@@ -61,7 +39,7 @@ class TDLNM(TwoEngines):
         )
 
     def warm_up(self) -> None:
-        rehearse(self.replace(burn=1, iterations=4, thin=1, chains=1))
+        fit_example(self.replace(burn=1, iterations=4, thin=1, chains=1))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import dense_refusal

@@ -10,9 +10,9 @@ from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
 from estimators.tdlnm.design import SoftEdges, fixed_effects, statistics
-from estimators.tdlnm.estimator import TDLNM
 from estimators.tdlnm.forcing import rounding
 from estimators.tdlnm.sampler import Statistics, advance, initial_state
+from estimators.tdlnm.settings import TDLNMSettings
 from estimators.tdlnm.transformed import time_index, transformed_response
 from estimators.tdlnm.working import Likelihood
 
@@ -62,7 +62,7 @@ class TreedFit(Fitted):
 
 
 def _run_chains(
-    settings: TDLNM, stats: Statistics, seed: np.random.SeedSequence
+    settings: TDLNMSettings, stats: Statistics, seed: np.random.SeedSequence
 ) -> tuple[Array, float]:
     """The draws of the corners' coefficients, (draws, corners), and a tree's mean leaves."""
     kept = np.empty((settings.chains, settings.iterations // settings.thin, len(stats.gram)))
@@ -80,7 +80,9 @@ def _run_chains(
     return draws, leaves / len(draws)
 
 
-def fit_target(settings: TDLNM, data: Dataset, name: str, seed: np.random.SeedSequence) -> Fitted:
+def fit_target(
+    settings: TDLNMSettings, data: Dataset, name: str, seed: np.random.SeedSequence
+) -> Fitted:
     exposure, record = data.exposures[name], dict[str, Any]()
     soft = SoftEdges.of(exposure, settings.splits)
     if settings.log1p and data.family.counts:

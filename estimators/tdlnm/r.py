@@ -9,11 +9,13 @@ from estimators.base import Fitted
 from estimators.dlnm.sizes import attainable
 from estimators.rbridge.models import RFitted, load, to_r
 from estimators.rbridge.session import RError, set_seed
-from estimators.tdlnm.estimator import TDLNM
+from estimators.tdlnm.settings import TDLNMSettings
 from estimators.tdlnm.transformed import time_index, transformed_response
 
 
-def fit_target(settings: TDLNM, data: Dataset, name: str, seed: np.random.SeedSequence) -> Fitted:
+def fit_target(
+    settings: TDLNMSettings, data: Dataset, name: str, seed: np.random.SeedSequence
+) -> Fitted:
     """Some of dlmtree's starts end in NaN; each is repeated with a new seed."""
     script, failures = load(Path(__file__).with_name("tdlnm.R")), []
     sizes = np.array([attainable(item, settings.adjust_df) for item in data.exposures.values()])

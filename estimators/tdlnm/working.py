@@ -11,7 +11,7 @@ import numpy as np
 
 from dgps import Dataset, Exposure, Family
 from dgps.families import Array
-from estimators.splines import glm
+from estimators.regression import glm
 from estimators.tdlnm.design import SoftEdges, statistics
 from estimators.tdlnm.sampler import Statistics, advance, initial_state
 

@@ -6,16 +6,16 @@ import sys
 import time
 from typing import Any
 
-from harness.components import Component
-from harness.fitting import run_fits
-from harness.scenarios import survey
-from harness.study import StudyFile
-from harness.tasks import draw, warmed_up
+from harness.execution.fitting import run_fits
+from harness.execution.tasks import build_and_warm_up, draw
+from harness.spec.components import Component
+from harness.spec.scenarios import build_scenario
+from harness.spec.study import StudyFile
 
 
 def time_fits(request: dict[str, Any]) -> dict[str, Any]:
     name = request["estimator"]
-    estimator = warmed_up(
+    estimator = build_and_warm_up(
         Component("estimator", name, name, request["settings"], engine=request["engine"])
     )
     file = StudyFile(name="bench", replicates=1, dgps=request["dgps"], estimators=[name])
@@ -23,7 +23,7 @@ def time_fits(request: dict[str, Any]) -> dict[str, Any]:
     for repeat in range(request["repeats"]):
         dgp = file.dgps[repeat % len(file.dgps)]
         component = Component("dgp", dgp, dgp, request["data"])
-        targets = survey(component, file)[0].targets
+        targets = build_scenario(component, file)[0].truths
         (outcome,) = run_fits(estimator, [draw(component, 0, repeat)], [repeat], targets)
         if outcome.error:
             sys.exit(outcome.error)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis import style
-from analysis.document import Section
+from analysis.render import style
+from analysis.render.document import Section
 from harness.bench.timing import (
     Bench,
     Timing,

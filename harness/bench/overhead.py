@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from harness.running import run
+from harness.commands.run import run
 
 _ESTIMATOR = """
 import numpy as np

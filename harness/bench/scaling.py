@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis import style
-from analysis.document import Section
+from analysis.render import style
+from analysis.render.document import Section
 from dgps.settings import InputError, unknown
 from harness.bench.timing import FIVE, Bench, as_table, installed_engines, make_folder, publish
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis import style
-from analysis.document import Section
+from analysis.render import style
+from analysis.render.document import Section
 from cluster import connection
 from dgps import InputError
 from harness.bench.overhead import measure_overhead
 from harness.bench.timing import Bench, as_table, make_folder, publish, spread
-from harness.projection import projected_seconds
-from harness.running import run
-from harness.store import open_results
+from harness.commands.run import run
+from harness.execution.projection import projected_seconds
+from harness.storage.store import open_results
 
 # QBIC is left out: its recorded time includes a search that it shares with QAIC.
 _ESTIMATORS = ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm")

@@ -16,15 +16,15 @@ import psutil
 from pydantic import Field
 from threadpoolctl import threadpool_info
 
-from analysis.document import Section, write_document
-from analysis.formats import Table, frame_to_csv
+from analysis.render.document import Section, write_document
+from analysis.render.formats import TextTable, frame_to_csv
 from dgps.settings import InputError, Settings
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
-from harness.fitting import ONE_THREAD
-from harness.manifest import versions
-from harness.progress import say
-from harness.projection import available_cores
+from harness.execution.fitting import ONE_THREAD
+from harness.execution.progress import say
+from harness.execution.projection import available_cores
+from harness.storage.manifest import versions
 
 FIVE = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
 
@@ -120,7 +120,7 @@ def make_folder(out: str | Path) -> Path:
     return folder
 
 
-def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> Table:
+def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> TextTable:
     def show(value: Any) -> str:
         if isinstance(value, str):
             return value
@@ -128,7 +128,7 @@ def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> Table:
 
     labels = sum(not pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes)
     rows = [list(map(show, row)) for row in frame.itertuples(index=False)]
-    return Table(slug, title, caption, [name.replace("_", " ") for name in frame], rows, labels)
+    return TextTable(slug, title, caption, [name.replace("_", " ") for name in frame], rows, labels)
 
 
 def _describe(pool: dict[str, Any]) -> str:
@@ -137,7 +137,7 @@ def _describe(pool: dict[str, Any]) -> str:
     return f"{pool['internal_api']} {kernel}".strip() if pool["user_api"] == "blas" else ""
 
 
-def _hardware() -> Table:
+def _hardware() -> TextTable:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
@@ -148,7 +148,9 @@ def _hardware() -> Table:
         "BLAS": ", ".join(sorted({_describe(pool) for pool in threadpool_info()} - {""})),
         "R": r_status().packages.get("base", "not available"),
     }
-    return Table("hardware", "This machine", "", ["", "Found"], list((facts | versions()).items()))
+    return TextTable(
+        "hardware", "This machine", "", ["", "Found"], list((facts | versions()).items())
+    )
 
 
 def publish(
@@ -168,6 +170,9 @@ def publish(
     )
     if not bench.quiet:
         tables = [
-            item.text() for section in shown for item in section.items if isinstance(item, Table)
+            item.text()
+            for section in shown
+            for item in section.items
+            if isinstance(item, TextTable)
         ]
         print("\n\n".join([*tables, f"Report: {page}"]))

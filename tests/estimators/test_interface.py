@@ -10,7 +10,7 @@ from estimators import Effects, Estimate, Estimator, Fitted, check_estimator, ge
 from estimators.examples import example
 from estimators.rbridge.plugin import REstimator
 from estimators.registry import BUILT_IN
-from harness.components import Component
+from harness.spec.components import Component
 from tests.support import HERE, quick
 
 STARTER = HERE.parent / "harness" / "starter"

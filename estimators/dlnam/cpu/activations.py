@@ -3,7 +3,7 @@
 from typing import get_args
 
 from estimators.dlnam.cpu.simd import Vector, clamp, exp, where_less
-from estimators.dlnam.estimator import Activation
+from estimators.dlnam.settings import Activation
 from estimators.jit import inline
 
 CODES: dict[str, int] = {name: code for code, name in enumerate(get_args(Activation))}

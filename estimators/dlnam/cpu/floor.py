@@ -6,8 +6,8 @@ import numpy as np
 
 from estimators.dlnam.cpu.buffers import padded, zeros
 from estimators.dlnam.cpu.simd import LANES, splat, total
-from estimators.dlnam.estimator import DLNAM
 from estimators.dlnam.nodes import ORDER
+from estimators.dlnam.settings import DLNAMSettings
 from estimators.jit import kernel
 
 # Vector instructions for each element, forwards and backwards; a multiply-add counts as one.
@@ -25,7 +25,7 @@ def _multiply_adds(rounds: int, x: float) -> float:
     return float(total(a + b + c + d + e + f + g + h))
 
 
-def floor(settings: DLNAM, rows: int, lags: int, nodes: float) -> dict[str, float]:
+def floor(settings: DLNAMSettings, rows: int, lags: int, nodes: float) -> dict[str, float]:
     """For one exposure under the concatenated layer, at a mean of `nodes` nodes."""
     left, right, out = zeros(60, 128), zeros(128, 128), zeros(60, 128)
     left[:], right[:] = 1, 1

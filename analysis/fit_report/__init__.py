@@ -1,0 +1,1 @@
+"""The tables and figures of a fit to one table of data."""

@@ -1,0 +1,87 @@
+"""The estimates from one table, where no truth is known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+MAIN = "main"
+"""The name of an estimator's own interval, beside its further named ones."""
+
+PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
+
+_NUMBERS = ["estimate", "se", "lower", "upper"]
+
+ESTIMATES = pa.schema(
+    [
+        *((name, pa.string()) for name in ("estimator", "term", "target", "interval", "level")),
+        ("value", pa.float64()),
+        ("lag", pa.int32()),
+        *((name, pa.float64()) for name in _NUMBERS),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TableFit:
+    """`record` is the content of fit.json, and `table` has the schema `ESTIMATES`."""
+
+    record: Mapping[str, Any]
+    table: pa.Table
+
+    @property
+    def estimators(self) -> list[str]:
+        """Those that succeeded."""
+        return [name for name, item in self.record["estimators"].items() if not item["error"]]
+
+    @cached_property
+    def _all(self) -> pd.DataFrame:
+        return self.table.to_pandas().astype({"lag": "Int64"})
+
+    @cached_property
+    def shown(self) -> pd.DataFrame:
+        """Each estimate with its estimator's main interval."""
+        return self._all[self._all.interval == MAIN]
+
+    def percentile(self, exposure: str, which: int) -> float:
+        return float(self.record["exposures"][exposure]["percentiles"][PERCENTILES.index(which)])
+
+    def part(self, estimator: str, term: str, target: str) -> pd.DataFrame:
+        rows = self.shown
+        return rows[(rows.estimator == estimator) & (rows.term == term) & (rows.target == target)]
+
+    def effects(self) -> pd.DataFrame:
+        rows = self.shown[self.shown.target != "covariate"].rename(columns={"term": "exposure"})
+        columns = ["estimator", "exposure", "target", "value", "lag", *_NUMBERS]
+        return rows[columns].reset_index(drop=True)
+
+    def covariates(self) -> pd.DataFrame:
+        rows = self.shown[self.shown.target == "covariate"].rename(columns={"term": "covariate"})
+        rows = rows.assign(value=rows.value.where(rows.level.isna()))
+        return rows[["estimator", "covariate", "value", "level", *_NUMBERS]].reset_index(drop=True)
+
+    def intervals(self) -> pd.DataFrame:
+        """All the exposures' intervals, of the estimators that give more than one."""
+        rows = self._all[self._all.target != "covariate"].rename(columns={"term": "exposure"})
+        rows = rows[rows.estimator.isin(rows.estimator[rows.interval != MAIN].unique())]
+        return rows[["estimator", "exposure", "target", "interval", "value", "lag", *_NUMBERS]]
+
+    def minimum(self) -> pd.DataFrame:
+        """The grid value with the lowest cumulative effect, from the 1st to the 99th percentile.
+
+        `at_edge` says that it is the first or last value searched, and so no turning point.
+        """
+        found = []
+        for exposure in self.record["exposures"]:
+            for name in self.estimators:
+                curve = self.part(name, exposure, "cumulative")
+                inside = curve.value.between(*(self.percentile(exposure, p) for p in (1, 99)))
+                curve = curve[inside] if inside.any() else curve
+                at = int(np.argmin(curve.estimate))
+                numbers = curve[["value", *_NUMBERS]].iloc[at]
+                found.append((name, exposure, *numbers, at in (0, len(curve) - 1)))
+        return pd.DataFrame(found, columns=["estimator", "exposure", "value", *_NUMBERS, "at_edge"])

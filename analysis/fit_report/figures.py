@@ -1,0 +1,112 @@
+"""The figures of a fit's report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from analysis.fit_report.estimates import TableFit
+from analysis.render import style
+
+_COLUMNS = 3
+
+
+def measure(fit: TableFit) -> str:
+    names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
+    return names.get(fit.record["model"]["family"], "Relative risk")
+
+
+def natural(fit: TableFit, link: Any) -> Any:
+    """From the link scale to that of `measure`."""
+    return link if measure(fit) == "Difference" else np.exp(np.clip(link, -700, 700))
+
+
+def _panels(titles: Sequence[str], label: str, **share: Any) -> tuple[Figure, list[Axes]]:
+    columns = 2 if len(titles) == 4 else min(len(titles), _COLUMNS)
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(max(7.0, 1.0 + 2.7 * columns), 0.7 + 2.3 * rows))
+    axes = list(
+        figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share).flat
+    )
+    for ax in axes[len(titles) :]:
+        ax.remove()
+    for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
+        ax.set_title(style.short(title))
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.set_ylabel("" if index % columns else label)
+    return figure, axes[: len(titles)]
+
+
+def _curve(fit: TableFit, ax: Axes, rows: Any, index: int, alpha: float) -> None:
+    lower, upper = (natural(fit, rows[limit]) for limit in ("lower", "upper"))
+    ax.fill_between(rows.value, lower, upper, color=style.colour(index), alpha=alpha, linewidth=0)
+    ax.plot(rows.value, natural(fit, rows.estimate), **style.line(index))
+
+
+def cumulative(fit: TableFit, exposure: str) -> Figure:
+    """The axis leaves room for the estimates and the well-supported limits, not for every limit."""
+    figure, axes = _panels(fit.estimators, measure(fit), sharey=True)
+    low, first, last, high = (fit.percentile(exposure, p) for p in (0, 1, 99, 100))
+    lowest = fit.minimum().set_index(["estimator", "exposure"])
+    seen = [0.0]
+    for index, (ax, name) in enumerate(zip(axes, fit.estimators, strict=True)):
+        rows, least = fit.part(name, exposure, "cumulative"), lowest.loc[(name, exposure)]
+        ends = rows.value.iloc[0], rows.value.iloc[-1]
+        for start, stop in ((ends[0], first), (last, ends[1])):
+            ax.axvspan(start, max(start, stop), color="0.93", linewidth=0, zorder=0)
+        ax.axhline(natural(fit, 0.0), **style.GUIDE)
+        _curve(fit, ax, rows, index, 0.2)
+        ax.plot(least.value, natural(fit, least.estimate), "o", color="black", markersize=4)
+        ax.set(xlim=ends, xlabel=style.short(exposure))
+        inner, covered = rows[rows.value.between(first, last)], rows.value.between(low, high)
+        seen += [*inner.lower, *inner.upper, *rows.estimate[covered | ~covered.any()]]
+    margin = 0.15 * (np.ptp(seen) or 1.0)
+    limits = natural(fit, np.array([min(seen) - margin, max(seen) + margin]))
+    axes[0].set_ylim(*limits)
+    if measure(fit) != "Difference" and limits[1] > 3 * limits[0]:
+        style.log_axis(axes[0], "y")
+        if limits[1] < 20 * limits[0]:
+            axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+            axes[0].set_ylim(*limits)
+    return figure
+
+
+def surfaces(fit: TableFit, exposure: str) -> Figure:
+    figure, axes = _panels(fit.estimators, "Lag", sharey=True)
+    tables = [
+        fit.part(name, exposure, "surface").pivot(index="value", columns="lag", values="estimate")
+        for name in fit.estimators
+    ]
+    grid, lags = tables[0].index.to_numpy(), tables[0].columns.to_numpy(dtype=np.float64)
+    covered = (grid >= fit.percentile(exposure, 0)) & (grid <= fit.percentile(exposure, 100))
+    # One estimator's extreme corner would otherwise leave all the rest white.
+    sizes = [np.abs(table.to_numpy()[covered | ~covered.any()]) for table in tables]
+    scale = style.signed_scale([np.quantile(size, 0.98, keepdims=True) for size in sizes])
+    for ax, table in zip(axes, tables, strict=True):
+        image = style.heat_map(ax, grid, lags, table.to_numpy(), **scale)
+        ax.set_xlabel(style.short(exposure))
+    label = f"{measure(fit)} at one lag"
+    bar = figure.colorbar(image, ax=axes, label=label, aspect=30, extend="both")
+    ends = natural(fit, np.array([scale["vmin"], scale["vmax"]]))
+    ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*ends))
+    ticks = ticks if measure(fit) == "Difference" else ticks[ticks > 0]
+    places = ticks if measure(fit) == "Difference" else np.log(ticks)
+    within = np.abs(places) <= scale["vmax"]
+    bar.set_ticks(places[within], labels=[f"{tick:.6g}" for tick in ticks[within]])
+    return figure
+
+
+def covariates(fit: TableFit, names: Sequence[str]) -> Figure:
+    figure, axes = _panels(names, measure(fit))
+    keys = {}
+    for ax, covariate in zip(axes, names, strict=True):
+        ax.axhline(natural(fit, 0.0), **style.GUIDE)
+        for index, name in enumerate(fit.estimators):
+            if len(rows := fit.part(name, covariate, "covariate")):
+                _curve(fit, ax, rows, index, 0.1)
+                keys[name] = style.line(index)
+    style.legend(figure, list(keys.items()))
+    return figure

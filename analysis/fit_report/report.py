@@ -1,0 +1,180 @@
+"""The report of a fit to one table."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from analysis.fit_report import figures
+from analysis.fit_report.estimates import TableFit
+from analysis.fit_report.figures import measure, natural
+from analysis.render.document import Section, write_document
+from analysis.render.formats import TextTable
+from analysis.render.style import Plot
+
+_MOST_LEVELS = 60
+_CURVES_IN_A_FIGURE = 9
+
+
+def rows_used(record: Mapping[str, Any]) -> str:
+    reasons = "; ".join(f"{count:,} with {why}" for why, count in record["dropped"].items())
+    dropped = f" Dropped: {reasons}." if reasons else ""
+    return f"{record['rows']:,} of {record['rows_read']:,} rows are used.{dropped}"
+
+
+def _cell(fit: TableFit, row: Any) -> str:
+    value, lower, upper = natural(fit, np.array([row.estimate, row.lower, row.upper]))
+    form = ".3f" if measure(fit) != "Difference" and 0.01 < lower < upper < 100 else ".4g"
+    return f"{value:{form}} ({lower:{form}} to {upper:{form}})"
+
+
+def _minimum(fit: TableFit) -> TextTable:
+    rows = [
+        (r.exposure, r.estimator, f"{r.value:.6g}{' (edge)' * r.at_edge}", _cell(fit, r))
+        for r in fit.minimum().itertuples()
+    ]
+    caption = (
+        "The grid value with the lowest cumulative effect between the exposure's 1st and 99th "
+        "percentiles. At an edge the curve is still falling. The interval is that of the effect "
+        "at this value against the reference, and ignores that the value was chosen."
+    )
+    header = ("exposure", "estimator", "minimum at", f"{measure(fit).lower()} (95%)")
+    return TextTable("minimum", "Minimum-risk exposure", caption, header, rows)
+
+
+def _at_percentiles(fit: TableFit, exposure: str, number: int) -> TextTable:
+    curves = {name: fit.part(name, exposure, "cumulative") for name in fit.estimators}
+    grid = next(iter(curves.values())).value.to_numpy()
+    places = sorted(
+        {int(np.abs(grid - fit.percentile(exposure, p)).argmin()) for p in (1, 10, 90, 99)}
+    )
+    reference = fit.record["exposures"][exposure]["reference"]
+    return TextTable(
+        f"cumulative-{number}",
+        f"Cumulative {measure(fit).lower()} of {exposure} against {reference:.6g}",
+        "With 95% intervals, at the grid values nearest the 1st, 10th, 90th and 99th percentiles.",
+        ("estimator", *(f"at {grid[k]:.6g}" for k in places)),
+        [(name, *(_cell(fit, c.iloc[k]) for k in places)) for name, c in curves.items()],
+        labels=1,
+    )
+
+
+def terminal(fit: TableFit) -> str:
+    tables = [_at_percentiles(fit, name, 0) for name in fit.record["exposures"]]
+    return "\n\n".join(table.text() for table in (*tables, _minimum(fit))) + "\n"
+
+
+def _exposure(fit: TableFit, name: str, number: int) -> Section:
+    item, what = fit.record["exposures"][name], measure(fit).lower()
+    against = f"against {item['reference']:.6g}"
+    curves = Plot(
+        f"cumulative-{number}",
+        f"The {what} when {name} is held at a value over lags {item['lags'][0]} to "
+        f"{item['lags'][1]}, {against}, with pointwise 95% intervals. The dot is the minimum. "
+        "Grey is beyond the 1st and 99th percentiles of the data.",
+        partial(figures.cumulative, fit, name),
+    )
+    surfaces = Plot(
+        f"surface-{number}",
+        f"The {what} for each value and lag of {name}, {against}.",
+        partial(figures.surfaces, fit, name),
+    )
+    return Section(f"Effect of {name}", [curves, _at_percentiles(fit, name, number), surfaces])
+
+
+def _covariates(fit: TableFit) -> list[Section]:
+    rows = fit.shown[fit.shown.target == "covariate"]
+    smooth, levels = list(rows.term[rows.level.isna()].unique()), rows[rows.level.notna()]
+    items: list[str | TextTable | Plot] = [
+        Plot(
+            f"covariates-{start // _CURVES_IN_A_FIGURE + 1}",
+            "Each covariate's effect against its median, with pointwise 95% intervals. Time is "
+            "counted in steps from the first date.",
+            partial(figures.covariates, fit, smooth[start : start + _CURVES_IN_A_FIGURE]),
+        )
+        for start in range(0, len(smooth), _CURVES_IN_A_FIGURE)
+    ]
+    names, cells = list(levels.estimator.unique()), dict[tuple[str, str], dict[str, str]]()
+    for row in levels[levels.value.between(1, _MOST_LEVELS)].itertuples():
+        cells.setdefault((row.term, row.level), {})[row.estimator] = _cell(fit, row)
+    first = levels[levels.value == 0].drop_duplicates("term")
+    caption = f"{measure(fit)} (95%) against " + "; ".join(first.level + " for " + first.term)
+    if (levels.value > _MOST_LEVELS).any():
+        caption += f". Levels after the first {_MOST_LEVELS} are in covariates.csv"
+    body = [(*key, *(found.get(name, "") for name in names)) for key, found in cells.items()]
+    header = ("covariate", "level", *names)
+    items.append(TextTable("levels", "Categorical covariates", f"{caption}.", header, body))
+    if silent := [name for name in fit.estimators if name not in set(rows.estimator)]:
+        items.append(
+            f"These adjust for the covariates without reporting them: {', '.join(silent)}."
+        )
+    return [Section("Covariates", items)] if len(rows) else []
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(
+            f"{k} ({_brief(v)})" if isinstance(v, dict) else f"{k} {_brief(v)}"
+            for k, v in value.items()
+        )
+    if isinstance(value, list):
+        return ", ".join(map(_brief, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _design(fit: TableFit) -> Section:
+    record, model = fit.record, fit.record["model"]
+    fits = [
+        (
+            name,
+            item["engine"],
+            "" if item["seconds"] is None else f"{item['seconds']:.1f}",
+            _brief(item["given"]),
+            item["error"] or _brief(item["diagnostics"]),
+        )
+        for name, item in record["estimators"].items()
+    ]
+    header = ("estimator", "engine", "seconds", "changed settings", "diagnostics")
+    terms = [
+        (name, kind, _brief({k: v for k, v in spec.items() if k != "df" or spec["kind"] in bent}))
+        for bent in [("smooth", "trend")]
+        for kind in ("exposure", "covariate")
+        for name, spec in model[kind].items()
+    ]
+    tables = ("exposure", "covariate", "estimator", "estimators")
+    keys = [
+        (k, json.dumps(v, ensure_ascii=False)) for k, v in model.items() if k not in tables and v
+    ]
+    return Section(
+        "Data and model",
+        [
+            TextTable("fits", "Fits", "", header, fits, labels=5),
+            TextTable("terms", "Terms", "", ("term", "role", "settings"), terms, labels=3),
+        ],
+        [rows_used(record), *record["notes"]],
+        details=[
+            TextTable("model", "Other keys of the model", "", ("key", "value"), keys),
+            TextTable(
+                "versions", "Versions", "", ("of", "version"), list(record["versions"].items())
+            ),
+        ],
+    )
+
+
+def write_fit_report(fit: TableFit, folder: Path) -> Path:
+    record, cautions = fit.record, list(fit.record["cautions"])
+    for name, item in record["estimators"].items():
+        cautions += [f"{name} failed: {item['error']}"] * bool(item["error"])
+        cautions += [f"{name} warned: {text}" for text in item["warnings"]]
+    sections = [
+        Section("Findings", [_minimum(fit)], cautions=cautions),
+        *(_exposure(fit, name, k) for k, name in enumerate(record["exposures"], start=1)),
+        *_covariates(fit),
+        _design(fit),
+    ]
+    model = record["model"]
+    lead = f"A {model['family']} model of {model['outcome']}. {rows_used(record)}"
+    return write_document(folder, f"Distributed-lag fits to {record['table']}", lead, sections)

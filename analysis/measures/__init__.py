@@ -1,0 +1,1 @@
+"""Numbers: performance measures with their standard errors, and published quantities."""

@@ -1,0 +1,41 @@
+"""How many replicates each scenario needs for a given precision."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from analysis.measures import metrics
+from analysis.measures.cells import panels, read_cell
+from analysis.results import Results
+
+FEWEST = 10
+"""An MCSE from fewer replicates is too rough to stop by."""
+
+
+def next_round(
+    results: Results, asked: Mapping[str, int], estimators: Sequence[str], target: float, cap: int
+) -> tuple[dict[str, int], list[str]]:
+    """Each DGP's replicates after the next round, and a line about each DGP.
+
+    The aim is an MCSE of at most `target` for every estimator's total cumulative RMSE. Only the
+    replicates `asked` for so far count, so the rounds are the same whatever else is stored.
+    """
+    worst = dict.fromkeys(asked, -1.0)
+    for panel in (panel for panel in panels(results) if panel.dgp in asked):
+        for name in estimators:
+            cell = read_cell(results, panel, name, "cumulative")
+            mse = np.mean(cell.errors[cell.replicates < asked[panel.dgp]] ** 2, axis=1)
+            worst[panel.dgp] = float(np.fmax(worst[panel.dgp], metrics.rmse(mse).mcse))
+    more, notes = dict(asked), []
+    for dgp, count in asked.items():
+        needed = math.ceil(1.1 * count * min(worst[dgp] / target, 2) ** 2)
+        goal = max(FEWEST, min(needed, 4 * count) if worst[dgp] > target else count)
+        more[dgp] = max(count, min(goal, cap))
+        if more[dgp] > count:
+            verdict = f"going on to {more[dgp]}"
+        else:
+            verdict = "target met" if 0 <= worst[dgp] <= target else "target not met"
+        level = f"{worst[dgp]:.2g}" if worst[dgp] >= 0 else "unknown"
+        notes.append(f"{dgp}: largest MCSE of RMSE {level} at {count} replicates; {verdict}.")
+    return more, notes

@@ -1,0 +1,160 @@
+"""One pass over a study's errors, a cell at a time, keeping only what the report needs."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from analysis.measures import metrics
+from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels, read_cell
+from analysis.measures.metrics import Array, Measure
+from analysis.results import Results, Status
+
+COLUMNS = ("study", "dgp", "exposure", "estimator", "target", "region", "metric")
+
+
+@dataclass(frozen=True, eq=False)
+class CellSummary:
+    """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate."""
+
+    replicates: np.ndarray
+    measures: dict[tuple[str, str], Measure]
+    mse: dict[str, Array]
+    bias: Array
+    bias_mcse: Array
+    coverage: Array
+    parts: dict[str, Array]
+
+
+def _pointwise(cell: Cell, truth: Array) -> Iterator[tuple[str, np.ndarray]]:
+    """The quantities (replicates, points) whose plain means are measures."""
+    for name, (lower, upper) in cell.intervals.items():
+        suffix = f"_{name}" if name else ""
+        yield f"coverage{suffix}", (lower <= truth) & (truth <= upper)
+        yield f"width{suffix}", upper - lower
+        yield f"interval_score{suffix}", metrics.interval_score(lower, upper, truth)
+    (lower, upper), count = cell.intervals[""], len(cell.errors)
+    centre = truth + cell.errors.sum(axis=0) / max(count, 1)
+    yield "bias_eliminated_coverage", ((lower <= centre) & (centre <= upper))[: count * (count > 1)]
+
+
+def summarise_cell(cell: Cell, panel: Panel, target: str) -> CellSummary:
+    truth, count = panel.truth(target), len(cell.errors)
+    masks = {name: mask for name in REGIONS if (mask := panel.region(target, name)).any()}
+    measures, mse = {}, {}
+    for region, mask in masks.items():
+        errors = cell.errors[:, mask]
+        mse[region] = np.mean(errors**2, axis=1)
+        measures[region, "rmse"] = metrics.rmse(mse[region])
+        measures[region, "bias2"], measures[region, "variance"] = metrics.bias_and_variance(errors)
+    bias = mcse = coverage = np.full(len(truth), np.nan)
+    for metric, values in _pointwise(cell, truth):
+        for region, mask in masks.items():
+            measures[region, metric] = metrics.mean(values[:, mask].mean(axis=1))
+        if metric == "coverage" and count:
+            bias, coverage = cell.errors.mean(axis=0), values.mean(axis=0)
+    if count > 1:
+        mcse = cell.errors.std(axis=0, ddof=1) / np.sqrt(count)
+    return CellSummary(cell.replicates, measures, mse, bias, mcse, coverage, cell.parts)
+
+
+def aligned(
+    first: CellSummary, second: CellSummary, regions: tuple[str, str]
+) -> tuple[Array, Array]:
+    """Both cells' mean squared errors, on the replicates that both have."""
+    _, a, b = np.intersect1d(first.replicates, second.replicates, return_indices=True)
+    return first.mse[regions[0]][a], second.mse[regions[1]][b]
+
+
+class Summary:
+    """Every measure of a study. It rests on all the successful fits in `results`."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, self.study, self.panels = results, results.study, panels(results)
+        self.estimators = list(self.study["estimators"])
+        stated = self.study["baseline"]
+        self.baseline = stated if stated in self.estimators else self.estimators[0]
+        self.cells = {
+            (panel, name, target): summarise_cell(
+                read_cell(results, panel, name, target), panel, target
+            )
+            for panel in self.panels
+            for name, target in product(self.estimators_of(panel.dgp), TARGETS)
+        }
+        self._shared: dict[tuple[Panel, str, str], int] = {}
+        for (panel, name, target), cell in self.cells.items():
+            base = self.cells.get((panel, self.baseline, target))
+            for region in cell.mse:
+                own, other = aligned(cell, base, (region, "total")) if base else np.empty((2, 0))
+                ratio, self._shared[panel, name, target] = metrics.rmse_ratio(own, other), len(own)
+                own_yardstick = name == self.baseline and region == "total"
+                cell.measures[region, "relative_rmse"] = (
+                    Measure(ratio.value) if own_yardstick else ratio
+                )
+
+    def estimators_of(self, dgp: str) -> list[str]:
+        return [name for name in self.estimators if name in self.study["replicates"].get(dgp, ())]
+
+    def measure(
+        self, panel: Panel, estimator: str, target: str, region: str, metric: str
+    ) -> Measure:
+        cell = self.cells.get((panel, estimator, target))
+        return cell.measures.get((region, metric), Measure()) if cell else Measure()
+
+    def count(self, panel: Panel, estimator: str) -> int:
+        return len(self.cells[panel, estimator, "cumulative"].replicates)
+
+    @cached_property
+    def fits(self) -> pd.DataFrame:
+        columns = ["dgp", "estimator", "replicate", "status", "seconds", "error", "warnings"]
+        columns += ["engine", "device", "data"]
+        return self.results.fits.select(columns).to_pandas().sort_values(columns[:3])
+
+    @cached_property
+    def failures(self) -> Counter[tuple[str, str]]:
+        failed = self.fits[self.fits.status != Status.OK]
+        return Counter(zip(failed.dgp, failed.estimator, strict=True))
+
+    @cached_property
+    def seconds(self) -> dict[tuple[str, str], Array]:
+        good = self.fits[self.fits.status == Status.OK].groupby(["dgp", "estimator"]).seconds
+        return {key: times.to_numpy() for key, times in good}
+
+    @cached_property
+    def other_intervals(self) -> list[tuple[str, str]]:
+        """(estimator, name) of each further interval."""
+        found = [
+            (estimator, metric.removeprefix("width_"))
+            for (_, estimator, _), cell in self.cells.items()
+            for _, metric in cell.measures
+            if metric.startswith("width_")
+        ]
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        rows = [
+            (
+                self.study["name"],
+                p.dgp,
+                p.exposure,
+                name,
+                target,
+                *key,
+                *value,
+                self._shared[p, name, target] if "relative_rmse" in key else len(cell.replicates),
+            )
+            for (p, name, target), cell in self.cells.items()
+            for key, value in sorted(cell.measures.items(), key=lambda i: REGIONS.index(i[0][0]))
+        ]
+        return pd.DataFrame(rows, columns=[*COLUMNS, "value", "mcse", "replicates"])
+
+
+def summarise(results: Results) -> pa.Table:
+    """The rows of summary.csv. A value or an MCSE that cannot be estimated is null."""
+    return pa.Table.from_pandas(Summary(results).frame, preserve_index=False)

@@ -1,0 +1,1 @@
+"""Writing tables, figures and pages, whatever they show."""

@@ -1,0 +1,80 @@
+"""A report as one self-contained HTML page, with its tables and figures as files beside it."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+
+from analysis.render.formats import TextTable
+from analysis.render.style import Plot, styled
+
+_LATEX_START = r"""\documentclass{article}
+\usepackage[a4paper,landscape,margin=12mm]{geometry}
+\usepackage{iftex,booktabs,longtable}
+\ifPDFTeX\usepackage[T1]{fontenc}\fi
+\setlength{\LTcapwidth}{\linewidth}
+\begin{document}
+\footnotesize
+"""
+
+
+@dataclass(frozen=True)
+class Section:
+    """Text is a paragraph. A table without rows is left out."""
+
+    title: str
+    items: Sequence[str | TextTable | Plot] = ()
+    points: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    details: Sequence[TextTable] = field(default=(), kw_only=True)
+    """Tables that the page shows on request."""
+
+
+def document_files(folder: Path) -> list[Path]:
+    """The files of the report that was last written to `folder`, its page first."""
+    record = folder / ".files"
+    listed = record.read_text(encoding="utf-8").split("\n") if record.is_file() else []
+    names = dict.fromkeys(["index.html", "tables.tex", *filter(None, listed)])
+    return [folder / Path(name).name for name in names]
+
+
+def write_document(folder: Path, title: str, lead: str, sections: Sequence[Section]) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    images, written, inputs = {}, set(), []
+    for item in (item for section in sections for item in (*section.items, *section.details)):
+        if isinstance(item, TextTable) and item.rows:
+            inputs.append(f"\\input{{table-{item.slug}}}\n")
+            for suffix, text in (
+                ("csv", item.csv()),
+                ("md", item.markdown()),
+                ("tex", item.latex()),
+            ):
+                written.add(path := folder / f"table-{item.slug}.{suffix}")
+                path.write_text(text, encoding="utf-8")
+        elif isinstance(item, Plot):
+            png, pdf = (folder / f"figure-{item.slug}.{suffix}" for suffix in ("png", "pdf"))
+            with styled():
+                figure = item.draw()
+                figure.savefig(png)
+                figure.set_layout_engine("none")
+                figure.savefig(pdf, metadata={"CreationDate": None})
+            images[item.slug] = base64.b64encode(png.read_bytes()).decode()
+            written |= {png, pdf}
+    written.add(path := folder / "tables.tex")
+    path.write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
+
+    # What an earlier report wrote would otherwise pass for part of this one.
+    for stale in set(document_files(folder)[1:]) - written:
+        stale.unlink(missing_ok=True)
+    names = "".join(f"{path.name}\n" for path in sorted(written))
+    (folder / ".files").write_text(names, encoding="utf-8")
+
+    source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = folder / "index.html"
+    page.write_text(
+        template.render(title=title, lead=lead, sections=sections, images=images), encoding="utf-8"
+    )
+    return page

@@ -1,0 +1,127 @@
+"""A table of text, written for the terminal, CSV, Markdown and LaTeX. Names stay text in each."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from analysis.measures.metrics import Measure
+
+MISSING = "n/a"
+
+_NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]\d+)?( \([^()]*\))?")
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "-": "-{}",
+}
+
+
+def measures(column: Sequence[Measure], scale: float = 1.0) -> list[str]:
+    """ "estimate (MCSE)" cells with one number of decimals. Nothing is rounded to a false zero."""
+    sizes = [abs(m.value * scale) for m in column if np.isfinite(m.value) and m.value]
+    decimals = int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)) if sizes else 3
+
+    def show(number: float) -> str:
+        if not np.isfinite(number):
+            return MISSING
+        text = f"{number * scale:.{decimals}f}"
+        return text if float(text) or not number else f"{number * scale:.0e}"
+
+    return [
+        f"{show(m.value)} ({show(m.mcse)})" if np.isfinite(m.value) else MISSING for m in column
+    ]
+
+
+def inert(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula; a leading quote stops it."""
+    formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if formula else text
+
+
+def frame_to_csv(frame: pd.DataFrame) -> str:
+    safe = frame.copy()
+    for name in safe.columns[[not pd.api.types.is_numeric_dtype(t) for t in safe.dtypes]]:
+        safe[name] = safe[name].map(inert, na_action="ignore")
+    return str(safe.to_csv(index=False, float_format="%.10g", lineterminator="\n"))
+
+
+def _latex(text: str) -> str:
+    """Characters that pdfLaTeX has no glyph for are spelt by their code."""
+    text = " ".join(text.split())
+    plain = (c if c.isprintable() and ord(c) < 256 else f"[U+{ord(c):04X}]" for c in text)
+    return "".join(_LATEX.get(char, char) for char in "".join(plain))
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", " ".join(text.split()))
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The first `labels` columns are set left and the rest right. `slug` names its files."""
+
+    slug: str
+    title: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 2
+
+    def text(self) -> str:
+        lines = [
+            ["".join(c if c.isprintable() else " " for c in cell) for cell in row]
+            for row in self.rows
+        ]
+        widths = [max(map(len, column)) for column in zip(self.header, *lines, strict=True)]
+        lines[:0] = [list(self.header), ["-" * width for width in widths]]
+        aligned = (
+            "  ".join(
+                cell.ljust(width) if k < self.labels else cell.rjust(width)
+                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in lines
+        )
+        return "\n".join([self.title, *aligned])
+
+    def csv(self) -> str:
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows(
+            map(inert, r) for r in (self.header, *self.rows)
+        )
+        return out.getvalue()
+
+    def markdown(self) -> str:
+        lines = [" | ".join(map(_markdown, row)) for row in (self.header, *self.rows)]
+        lines.insert(
+            1, " | ".join(":--" if k < self.labels else "--:" for k in range(len(self.header)))
+        )
+        body = "".join(f"| {line} |\n" for line in lines)
+        return f"**{_markdown(self.title)}.** {_markdown(self.caption)}\n\n{body}"
+
+    def latex(self) -> str:
+        """Needs the booktabs and longtable packages. Columns of long text wrap."""
+        kinds = [
+            r"p{0.3\linewidth}" if max(map(len, column)) > 50 else "l" if k < self.labels else "r"
+            for k, column in enumerate(zip(self.header, *self.rows, strict=True))
+        ]
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        top = [r"\toprule", header, r"\midrule"]
+        lines = [
+            rf"\begin{{longtable}}{{{''.join(kinds)}}}",
+            rf"\caption{{{_latex(self.title)}. {_latex(self.caption)}}} \\",
+            *(*top, r"\endfirsthead", *top, r"\endhead", *rows),
+            *(r"\bottomrule", r"\end{longtable}"),
+        ]
+        return "\n".join(lines) + "\n"

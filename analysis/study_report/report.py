@@ -1,0 +1,156 @@
+"""A study's report: what goes in it, and in what order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from analysis.measures import comparisons, paper
+from analysis.measures.cells import TARGETS, Panel
+from analysis.measures.degradation import Degradation, degradation
+from analysis.measures.summary import Summary
+from analysis.render.document import Section, write_document
+from analysis.render.formats import frame_to_csv
+from analysis.render.style import Plot
+from analysis.study_report import figures, findings, tables
+
+_PANELS_IN_A_FIGURE = 5
+_MOST_PANELS = 20
+_BARS = "Bars are 95% Monte Carlo intervals."
+
+
+def _plots(
+    summary: Summary,
+    slug: str,
+    caption: str,
+    draw: Callable[..., Figure],
+    *args: Any,
+    panels: Sequence[Panel] | None = None,
+) -> Iterator[Plot]:
+    """As many figures as the panels need, evenly filled."""
+    chosen = (summary.panels if panels is None else panels)[:_MOST_PANELS]
+    pages = -(-len(chosen) // _PANELS_IN_A_FIGURE)
+    for page in range(pages):
+        part = chosen[page * len(chosen) // pages : (page + 1) * len(chosen) // pages]
+        name = slug if pages == 1 else f"{slug}-{page + 1}"
+        yield Plot(name, caption, partial(draw, summary, part, *args))
+
+
+def _target_section(summary: Summary, target: str) -> Section:
+    plots = partial(_plots, summary)
+    if target == "cumulative":
+        caption = "Mean estimates against the truth. The boundary region is shaded."
+        first = [*plots("mean-curves", caption, figures.mean_curves)]
+        caption = "Bias, with 95% Monte Carlo bands, and coverage along the exposure range."
+        last = [*plots("pointwise", caption, figures.pointwise)]
+    else:
+        caption = "The true surface and each mean estimate, on the link scale."
+        first = [*plots("surface-mean", caption, figures.surface_maps, "mean")]
+        last = [
+            plot
+            for what in ("bias", "coverage")
+            for plot in plots(f"surface-{what}", f"Pointwise {what}.", figures.surface_maps, what)
+        ]
+    split = f"RMSE, divided in proportion to squared bias and variance. {_BARS}"
+    covered = f"Coverage of pointwise 95% intervals. {_BARS}"
+    accuracy, *others = tables.by_region(summary, target)
+    items = [
+        *first,
+        *plots(f"rmse-{target}", split, figures.rmse_split, target),
+        *plots(f"coverage-{target}", covered, figures.coverage, target),
+        accuracy,
+        tables.paired(summary, target),
+    ]
+    title = "Cumulative curve" if target == "cumulative" else "Surface"
+    return Section(title, [*items, *last], details=[tables.overview(summary, target), *others])  # type: ignore[list-item]
+
+
+def _result_sections(
+    summary: Summary, single: Summary | None, comparison: pd.DataFrame | None
+) -> Iterator[Section]:
+    plots = partial(_plots, summary)
+    yield from (_target_section(summary, target) for target in TARGETS)
+    found = degradation(summary, single) if single else Degradation({}, {}, [])
+    if found.ratios or any(panel.is_null for panel in summary.panels):
+        matched = list(dict.fromkeys(panel for panel, _, _ in found.ratios))
+        caption = f"Joint over single-exposure RMSE of the cumulative curve. {_BARS}"
+        drawn = plots("degradation", caption, figures.degradation, found, panels=matched)
+        listed = (tables.degradation(summary, found), tables.leakage(summary))
+        title = "Other exposures" if found.ratios else "Leakage"
+        yield Section(title, [*drawn, *listed], cautions=found.cautions)
+    with_parts = [name for (_, name, _), cell in summary.cells.items() if cell.parts]
+    inside: list[Plot] = []
+    if summary.other_intervals:
+        caption = (
+            f"Cumulative coverage by each interval of the estimators that give several. {_BARS}"
+        )
+        inside += plots("intervals", caption, figures.interval_kinds)
+    for name in with_parts[:1]:
+        caption = f"The parts of one fit of {name}; for DLNAM, one member's weighted subnetworks."
+        inside += plots("parts", caption, figures.parts, name)
+    if inside:
+        yield Section(
+            "Inside the fits", inside, details=[tables.intervals(summary, t) for t in TARGETS]
+        )
+    if comparison is not None and len(paper.judged(comparison)):
+        caption = "Every RMSE and coverage cell against that of Helmersson and others."
+        plot = Plot("paper", caption, partial(figures.against_paper, summary, comparison))
+        curve, surface = (tables.against_paper(summary, comparison, target) for target in TARGETS)
+        yield Section(
+            "The paper", [plot, curve, tables.paper_outliers(comparison)], details=[surface]
+        )
+
+
+def write_report(
+    summary: Summary,
+    folder: Path,
+    single: Summary | None = None,
+    design: paper.PaperDesign | None = None,
+) -> Path:
+    """`single` holds single-exposure fits of the surfaces that `summary` fits jointly."""
+    folder.mkdir(parents=True, exist_ok=True)
+    comparison = paper.beside_paper(summary.frame, design) if design else None
+    frames = {
+        "summary": summary.frame,
+        "paired": comparisons.all_pairs(summary),
+        "paper": comparison,
+    }
+    for name, frame in frames.items():
+        (folder / f"{name}.csv").unlink(missing_ok=True)
+        if frame is not None:
+            (folder / f"{name}.csv").write_text(frame_to_csv(frame), encoding="utf-8")
+
+    cautions = list(findings.caveats(summary))
+    if len(summary.panels) > _MOST_PANELS or len(summary.estimators) > figures.MOST_ESTIMATORS:
+        cautions.append(
+            f"Figures show the first {_MOST_PANELS} scenarios and {figures.MOST_ESTIMATORS} "
+            "estimators; the tables have them all."
+        )
+    sections = [Section("Findings", (), list(findings.findings(summary, comparison)), cautions)]
+    if summary.seconds:
+        sections += _result_sections(summary, single, comparison)
+    trouble = [t for t in (tables.failures(summary.fits), tables.warnings(summary.fits)) if t.rows]
+    sections.append(
+        Section("Failures and warnings", trouble or ["No fit failed, and none warned."])
+    )
+    if summary.seconds:
+        cost = _plots(
+            summary, "cost", f"Accuracy against the median time for a fit. {_BARS}", figures.cost
+        )
+        sections.append(Section("Timings", [*cost, tables.timings(summary)]))
+    truth = _plots(
+        summary, "truth", "The true curves and surfaces, on the link scale.", figures.true_surfaces
+    )
+    sections.append(Section("Design", [*truth, *tables.design(summary)]))
+
+    counts = sorted({summary.count(panel, name) for panel, name, _ in summary.cells})
+    lead = (
+        f"A Monte Carlo study by lagbench. DGPs: {len(summary.study['dgps'])}. Estimators: "
+        f"{len(summary.estimators)}. Successful replicates of each pair: "
+        f"{' to '.join(dict.fromkeys(map(str, (counts[0], counts[-1]))))}. Effects are on the link "
+        "scale, and Monte Carlo standard errors are in brackets."
+    )
+    return write_document(folder, summary.study["name"], lead, sections)

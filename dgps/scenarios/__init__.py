@@ -1,0 +1,1 @@
+"""The built-in data-generating processes, and the parts that they share."""

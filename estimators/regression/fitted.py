@@ -1,0 +1,47 @@
+"""The effects of a linear model that has cross-bases."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgps.families import Array
+from estimators.adjustment.design import Adjustment, spans
+from estimators.base import Effects, Estimate, Fitted
+from estimators.splines.crossbasis import CrossBasis
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit(Fitted):
+    """Coefficients for the adjustment and then for each cross-basis, with Wald intervals."""
+
+    adjustment: Adjustment
+    crossbases: Mapping[str, CrossBasis]
+    coefficients: Array
+    covariance: Array
+    record: Mapping[str, Any]
+
+    @cached_property
+    def _spans(self) -> dict[str, slice]:
+        rows = {name: cb.contrasts(np.zeros(1), 0.0)[0] for name, cb in self.crossbases.items()}
+        return self.adjustment.spans | spans(rows, self.adjustment.design.shape[1])
+
+    def _estimate(self, name: str, contrasts: Array) -> Estimate:
+        span = self._spans[name]
+        variance = np.sum((contrasts @ self.covariance[span, span]) * contrasts, axis=-1)
+        return Estimate.normal(contrasts @ self.coefficients[span], np.sqrt(variance.clip(min=0)))
+
+    def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
+        contrasts = self.crossbases[exposure].contrasts(grid, reference)
+        return Effects(
+            self._estimate(exposure, contrasts.sum(axis=1)), self._estimate(exposure, contrasts)
+        )
+
+    def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate:
+        contrasts = self.adjustment.contrasts(name, values, reference)
+        return self._estimate(name, contrasts[:, self._spans[name]].toarray())
+
+    def diagnostics(self) -> Mapping[str, Any]:
+        return {**self.record, **self.adjustment.diagnostics()}

@@ -1,1 +1,0 @@
-"""The estimators on a user's own table: `lagbench fit`."""

@@ -1,0 +1,1 @@
+"""The public functions behind `lagbench`, a file for each command."""

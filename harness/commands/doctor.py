@@ -1,0 +1,42 @@
+"""What this machine has, and how to get the rest."""
+
+import subprocess
+import sys
+
+import psutil
+
+from estimators.rbridge.probe import r_status
+from estimators.registry import BUILT_IN
+from harness.execution.projection import available_cores
+from harness.storage.manifest import versions
+
+
+def _gpus() -> str:
+    """Asked of a child process, which also shows that torch loads."""
+    code = "import torch; print(torch.cuda.device_count())"
+    child = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
+    if child.returncode:
+        return f"torch does not load: {child.stderr.strip().splitlines()[-1:]}"
+    count = int(child.stdout.split()[-1])
+    return str(count) if count else "none; DLNAM runs on the CPU"
+
+
+def doctor(*, quiet: bool = False) -> dict[str, str]:
+    """A line for each thing that lagbench can use."""
+    status = r_status()
+    found = versions() | {
+        "cores": str(available_cores()),
+        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "GPUs": _gpus(),
+        "R": status.problem or f"{status.packages['base']}, through rpy2 {status.rpy2}",
+    }
+    for name, estimator in BUILT_IN.items():
+        engines = estimator.engines()
+        if "r" in engines:
+            problem = status.lacks(engines["r"].needs().r_packages or ())
+            problem = "See R above." if status.problem else problem
+            usable = [engine for engine in engines if engine != "r" or not problem]
+            found[name] = f"engines: {', '.join(usable) or 'none'}. {problem or ''}".strip()
+    if not quiet:
+        print("\n".join(f"{name:<12}{text}" for name, text in found.items()))
+    return found

@@ -1,0 +1,24 @@
+"""Starting a study of one's own."""
+
+import json
+import shutil
+from pathlib import Path
+
+from dgps import InputError
+from harness.spec.study import check_name
+
+
+def new(name: str | Path) -> Path:
+    """Make the folder `name` with a study and example plug-ins, and return the study's path."""
+    folder = Path(name)
+    check_name(folder.resolve().name)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists already, and is not an empty folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in (Path(__file__).parents[1] / "starter").glob("*.*"):
+        shutil.copyfile(path, folder / path.name)
+    study = folder / "study.toml"
+    first, rest = study.read_text(encoding="utf-8").split("\n", 1)
+    title = json.dumps(folder.resolve().name, ensure_ascii=False)
+    study.write_text(f"{first}\nname = {title}\n{rest}", encoding="utf-8")
+    return study

@@ -1,0 +1,83 @@
+"""Running one stored fit again, in this process."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow.compute as pc
+
+from dgps.settings import InputError, unknown
+from estimators import Effects
+from estimators.rbridge.probe import r_status
+from harness.execution.fitting import Outcome, error_rows, one_thread, run_fits
+from harness.execution.tasks import build_and_warm_up, draw
+from harness.spec.checksums import matches
+from harness.spec.components import Component
+from harness.spec.engines import require_r
+from harness.spec.scenarios import Scenario
+from harness.spec.seeds import fit_seed
+from harness.spec.study import MAX_REPLICATES
+from harness.storage.store import open_results
+
+
+@dataclass(frozen=True)
+class Replay:
+    """`difference` is the largest gap from the stored estimates, or None if either is absent."""
+
+    status: str
+    effects: dict[str, Effects]
+    error: str | None
+    difference: float | None
+
+
+def replay(
+    folder: str | Path, *, dgp: str, estimator: str, replicate: int, quiet: bool = False
+) -> Replay:
+    """The data, seed, settings and plug-in code come from the folder, which is left unchanged."""
+    results = open_results(folder, thorough=False)
+    study = results.study
+    for kind, name in (("dgp", dgp), ("estimator", estimator)):
+        if name not in study[f"{kind}s"]:
+            raise InputError(unknown(kind, name, study[f"{kind}s"]))
+    if not 0 <= replicate < MAX_REPLICATES:
+        raise InputError(f"--replicate must be from 0 to {MAX_REPLICATES - 1}; got {replicate}.")
+    component = Component.restore("estimator", estimator, study["estimators"][estimator])
+    require_r([component], r_status)
+
+    key = (pc.field("dgp") == dgp) & (pc.field("estimator") == estimator)
+    key &= pc.field("replicate") == replicate
+    hashes = results.fits.filter(key)["data"].drop_null().to_pylist()
+    with one_thread():
+        scenario = Scenario.restore(dgp, study["dgps"][dgp])
+        try:
+            data = draw(scenario.component, study["seed"], replicate)
+        except Exception as error:
+            outcome = Outcome.of_exception(error, "the DGP failed: ")
+        else:
+            seed = fit_seed(study["seed"], dgp, replicate, estimator)
+            (outcome,) = run_fits(build_and_warm_up(component), [data], [seed], scenario.truths)
+            if not all(matches(data, value) for value in hashes):
+                outcome.warnings.append("the DGP now gives other data than the stored fit had")
+    if component.describe()["version"] != study["estimators"][estimator]["version"]:
+        outcome.warnings.append("the stored fit was made by another version of this estimator")
+
+    rows = results.errors.to_table(filter=key).to_pylist()
+    stored = {(row["exposure"], row["target"]): row["error"] for row in rows}
+    fresh = {(r["exposure"], r["target"]): r["error"] for r in error_rows(outcome, scenario.truths)}
+    gaps = [float(np.abs(fresh[k] - stored[k]).max()) for k in fresh.keys() & stored.keys()]
+    result = Replay(outcome.status.value, outcome.effects, outcome.error, max(gaps, default=None))
+    if not quiet:
+        print(outcome.traceback or "", end="", file=sys.stderr)
+        lines = [f"{estimator} on {dgp}, replicate {replicate}: {result.status}"]
+        lines += [f"warning: {message}" for message in outcome.warnings]
+        lines += [f"{x} {t} RMSE: {np.sqrt(np.mean(e**2)):.6g}" for (x, t), e in fresh.items()]
+        if fresh:
+            lines += [f"seconds: {outcome.seconds:.3g}", f"diagnostics: {outcome.diagnostics}"]
+        if result.difference is not None:
+            same = (
+                "identical to" if result.difference == 0 else f"up to {result.difference:.2g} from"
+            )
+            lines.append(f"The estimates are {same} the stored ones.")
+        print("\n".join(lines))
+    return result

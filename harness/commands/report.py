@@ -1,0 +1,78 @@
+"""A results folder's report and status."""
+
+from pathlib import Path
+from typing import Any
+
+from analysis.fit_report import report as applied_report
+from analysis.measures.degradation import degradation
+from analysis.measures.paper import REPLICATES, PaperDesign
+from analysis.measures.summary import Summary
+from analysis.results import Results
+from analysis.study_report import findings, tables
+from analysis.study_report.report import write_report
+from dgps import InputError
+from harness.spec.scenarios import build_scenario
+from harness.spec.study import BUILT_IN, load_study
+from harness.storage.fit_folder import RECORD, read_folder
+from harness.storage.store import open_results
+
+
+def paper_design(results: Results) -> PaperDesign | None:
+    """The DGPs and estimators in the folder that are set as in the paper's study of that name."""
+    stored = results.study
+    name = "main" if stored["name"] == "demo" else stored["name"]
+    if name not in REPLICATES:
+        return None
+    study = load_study(BUILT_IN / f"{name}.toml")
+
+    def same(record: dict[str, Any] | None, expected: dict[str, Any]) -> bool:
+        keys = ("class", "source", "exposures", "boundary")
+        if record is None or any(record.get(key) != expected.get(key) for key in keys):
+            return False
+        return bool(record["settings"].items() <= expected["settings"].items())
+
+    dgps = [
+        c.name
+        for c in study.dgps
+        if same(stored["dgps"].get(c.name), build_scenario(c, study.file)[0].describe())
+    ]
+    estimators = [
+        c.name for c in study.estimators if same(stored["estimators"].get(c.name), c.describe())
+    ]
+    return PaperDesign(name, dgps, estimators) if dgps and estimators else None
+
+
+def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool = False) -> Path:
+    """Write `report/` from all the fits in a results folder, and return the path of its page.
+
+    `single` is the folder of a single-exposure study to compare a joint one with.
+    """
+    if (Path(folder) / RECORD).exists():
+        return _report_fit(Path(folder), single, quiet)
+    results = open_results(folder)
+    summary, alone, cautions = Summary(results), None, []
+    if single is not None:
+        alone = Summary(open_results(single))
+        found = degradation(summary, alone)
+        cautions = found.cautions
+        if not found.ratios:
+            problem = (
+                f"{single} has no single-exposure DGP with a surface, a grid, settings and an "
+                f"estimator in common with {folder}."
+            )
+            raise InputError("\n".join([problem, *cautions]))
+    page = write_report(summary, Path(folder) / "report", alone, paper_design(results))
+    if not quiet:
+        cautions += findings.caveats(summary)
+        print("\n".join(["", tables.terminal(summary), *cautions, f"Report: {page}"]))
+    return page
+
+
+def _report_fit(folder: Path, single: str | Path | None, quiet: bool) -> Path:
+    if single is not None:
+        raise InputError(f"--single is for a study, and {folder} holds a fit to a table.")
+    applied = read_folder(folder)
+    page = applied_report.write_fit_report(applied, folder / "report")
+    if not quiet:
+        print(f"{applied_report.terminal(applied)}\nReport: {page}")
+    return page

@@ -1,0 +1,267 @@
+"""Running a study."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from cluster import connection
+from cluster.nodes import Nodes
+from dgps.settings import InputError, Settings
+from estimators.rbridge.probe import RStatus, r_status
+from harness.execution import progress
+from harness.execution.interrupts import Interrupts, deferred_interrupts
+from harness.execution.placement import r_statuses, unusable
+from harness.execution.plan import HOPELESS, Plan
+from harness.execution.study_state import StudyState
+from harness.spec.engines import require_r
+from harness.spec.study import MAX_REPLICATES, check_fits, load_study
+from harness.storage.store import Writer, check_usable, is_running, locked, open_results
+
+_PROBE = "harness.execution.tasks:probe"
+
+
+class RunOptions(Settings):
+    cpus: int | None = Field(ge=1, le=4096)
+    gpus: int | None = Field(ge=0, le=256)
+    address: str | None
+    wait_for_nodes: float = Field(ge=0)
+    target_mcse: float | None = Field(gt=0)
+    max_replicates: int = Field(ge=2, le=MAX_REPLICATES)
+
+    @classmethod
+    def owner(cls) -> str:
+        return "run"
+
+
+@dataclass
+class RunResult:
+    """`computed` counts this run's fits. `failed` and `missing` count those that were asked for."""
+
+    folder: Path
+    computed: int = 0
+    failed: int = 0
+    missing: int = 0
+    interrupted: bool = False
+    writing_seconds: float = 0.0
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def exit_status(self) -> int:
+        return 130 if self.interrupted else int(bool(self.failed or self.missing or self.problems))
+
+
+def run(
+    study: str | Path,
+    out: str | Path,
+    *,
+    replicates: int | None = None,
+    dgps: Sequence[str] | None = None,
+    estimators: Sequence[str] | None = None,
+    seed: int | None = None,
+    engine: str | None = None,
+    cpus: int | None = None,
+    gpus: int | None = None,
+    address: str | None = None,
+    wait_for_nodes: float = 120.0,
+    timeout: float | None = None,
+    gpu_fraction: float | None = None,
+    retry_failed: bool = False,
+    target_mcse: float | None = None,
+    max_replicates: int = 1000,
+    report: bool = True,
+    dry_run: bool = False,
+    quiet: bool = False,
+) -> RunResult:
+    """Do the fits of `study` that the folder `out` lacks, then write and print its report.
+
+    `study` is a TOML file or a built-in's name. Bad input raises `InputError` or `ClusterError`
+    before anything is written. Failed fits and interrupts are told by the result.
+    """
+    options = RunOptions(
+        cpus=cpus,
+        gpus=gpus,
+        address=address or ("auto" if connection.in_job() else None),
+        wait_for_nodes=wait_for_nodes,
+        target_mcse=target_mcse,
+        max_replicates=max_replicates,
+    )
+    if options.address and gpus is not None:
+        raise InputError("--gpus is for a local run; a cluster's nodes declare their own.")
+    loaded = load_study(
+        study,
+        replicates=replicates,
+        dgps=_names(dgps),
+        estimators=_names(estimators),
+        seed=seed,
+        engine=engine,
+        timeout=timeout,
+        gpu_fraction=gpu_fraction,
+    )
+    if target_mcse:
+        check_fits(loaded, max_replicates)
+    folder = Path(out).expanduser()
+    connection.check_lasting(folder)
+    check_usable(folder)
+    session = _Session(StudyState(loaded, folder), options, quiet)
+    if dry_run:
+        return session.dry_run(retry_failed)
+    result = session.run(retry_failed)
+    session.say(*result.problems)
+    if result.interrupted:
+        session.say("Interrupted. Finished fits are saved; the same command goes on from here.")
+    elif report and not session.out_of_space:
+        from harness.commands.report import report as write_report
+
+        write_report(folder, quiet=quiet)
+    return result
+
+
+def _names(names: Sequence[str] | None) -> Any:
+    return list(names) if isinstance(names, tuple) else names
+
+
+class _Session:
+    """Ray is started only once there is a fit to do, or a cluster to ask about R."""
+
+    def __init__(self, state: StudyState, options: RunOptions, quiet: bool) -> None:
+        self.state, self.options, self.quiet = state, options, quiet
+        self.say: Callable[..., None] = (lambda *lines: None) if quiet else progress.say
+        self.stack, self.result = ExitStack(), RunResult(state.folder)
+        self.nodes: Nodes | None = None
+        self.out_of_space = False
+        self.asked = dict.fromkeys(state.scenarios, state.file.replicates)
+
+    def _connect(self) -> Nodes:
+        if self.nodes is None:
+            options, known = self.options, None
+            if options.address:
+                self.stack.enter_context(connection.attached(options.address))
+            else:
+                uses_r = any(needs.r_packages is not None for needs in self.state.needs.values())
+                status = r_status() if uses_r else RStatus("R is not needed")
+                known = {"lagbench": version("lagbench"), "r": asdict(status)}
+                self.stack.enter_context(connection.local(options.cpus, options.gpus))
+            self.nodes = Nodes(_PROBE, known)
+            self.nodes.settle()
+            for node in self.nodes.alive.values():
+                if reason := unusable(node):
+                    self.say(f"Node {node.name} is not used: {reason}.")
+        return self.nodes
+
+    def _machines(self) -> list[RStatus]:
+        return r_statuses(self._connect()) if self.options.address else [r_status()]
+
+    def _prepare(self, retry_failed: bool) -> tuple[list[str], dict[tuple[str, str], int]]:
+        state, options = self.state, self.options
+        lines = state.reconcile(self._machines)
+        cap = max(state.file.replicates, options.max_replicates if options.target_mcse else 0)
+        outdated = state.outdated(cap if retry_failed else 0)
+        state.forget(outdated)
+        if not options.address:
+            backlogs = state.plan(self.asked).backlogs
+            busy = {
+                name
+                for (_, name), backlog in backlogs.items()
+                if backlog.left or options.target_mcse
+            }
+            require_r([item for name, item in state.estimators.items() if name in busy], r_status)
+        return lines, outdated
+
+    def dry_run(self, retry_failed: bool) -> RunResult:
+        from harness.execution.projection import describe_projection
+
+        with self.stack:
+            self.say(*self._prepare(retry_failed)[0])
+            cores = self.options.cpus
+            if self.options.address and not cores:
+                cores = int(sum(node.cpus for node in self._connect().alive.values()))
+        if not self.quiet:
+            print(describe_projection(self.state, self.state.plan(self.asked), cores))
+        return self.result
+
+    def run(self, retry_failed: bool) -> RunResult:
+        state = self.state
+        with ExitStack() as outer, self.stack:
+            if self.options.address and not is_running(state.folder):
+                self._connect()
+            if not state.folder.exists():
+                # A refusal must come before the folder is made.
+                self._prepare(retry_failed)
+            outer.enter_context(locked(state.folder))
+            lines, outdated = self._prepare(retry_failed)
+            self.say(*lines)
+            interrupts = outer.enter_context(deferred_interrupts())
+            try:
+                writer = state.open(outdated, progress.say)
+                self._rounds(writer, interrupts)
+                self.stack.close()
+                if not interrupts.received:
+                    writer.compact()
+            except OSError as error:
+                self.out_of_space = True
+                self.result.problems.append(
+                    f"Stopped: cannot write to {state.folder}: {error.strerror or error}. What was "
+                    "saved is intact; when that is mended, the same command goes on from here."
+                )
+            self.result.interrupted = interrupts.received
+        return self.result
+
+    def _rounds(self, writer: Writer, interrupts: Interrupts) -> None:
+        state, options, result = self.state, self.options, self.result
+        while True:
+            plan = state.plan(self.asked)
+            self._execute(plan, writer, interrupts)
+            held = ((state.holdings[key].failed, backlog) for key, backlog in plan.backlogs.items())
+            result.failed = sum(c.failed + sum(r < len(c.missing) for r in old) for old, c in held)
+            result.missing = sum(backlog.left for backlog in plan.backlogs.values())
+            if not options.target_mcse or interrupts.received or result.problems:
+                return
+            from analysis.measures.precision import next_round
+
+            results = open_results(state.folder, thorough=False)
+            more, notes = next_round(
+                results,
+                self.asked,
+                list(state.estimators),
+                options.target_mcse,
+                options.max_replicates,
+            )
+            self.say(*notes)
+            if more == self.asked:
+                return
+            self.asked = more
+            state.ask_for(more)
+
+    def _execute(self, plan: Plan, writer: Writer, interrupts: Interrupts) -> None:
+        total = sum(backlog.left for backlog in plan.backlogs.values())
+        stored = sum(len(backlog.missing) for backlog in plan.backlogs.values()) - total
+        self.say(f"{self.state.file.name}: {total:,} fits to do, {stored:,} stored already.")
+        if not total:
+            return
+        nodes = self._connect()
+        interrupts.listen()
+        from harness.execution.graph import Graph
+
+        patience = self.options.wait_for_nodes if self.options.address else 0.0
+        most = self.options.cpus if self.options.address else None
+        bar = progress.Progress(total, self.quiet)
+        graph = Graph(
+            self.state.file, self.state.assignment, nodes, writer, interrupts, patience, most
+        )
+        try:
+            self.result.problems += graph.run(plan, bar)
+        finally:
+            bar.close()
+            self.result.computed += total - sum(backlog.left for backlog in plan.backlogs.values())
+            writer.flush()
+            self.result.writing_seconds = writer.seconds
+        self.result.problems += [
+            f"{name!r} was stopped on {dgp!r}: it failed {HOPELESS} times and never succeeded."
+            for (dgp, name), backlog in plan.backlogs.items()
+            if backlog.stopped and backlog.left
+        ]

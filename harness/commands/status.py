@@ -1,0 +1,36 @@
+"""`lagbench status`: how far a study has got."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from analysis.render.formats import TextTable
+from analysis.results import Status
+from analysis.study_report import tables
+from harness.storage.store import is_running, open_results
+
+
+def status(folder: str | Path, *, quiet: bool = False) -> pd.DataFrame:
+    """For each DGP and estimator: the fits asked for, those stored by outcome, and the missing."""
+    results = open_results(folder, thorough=False)
+    fits = results.fits.select(
+        ["dgp", "estimator", "replicate", "status", "seconds", "error"]
+    ).to_pandas()
+    cells, rows = dict(iter(fits.groupby(["dgp", "estimator"]))), []
+    for dgp, estimators in results.study["replicates"].items():
+        for name, asked in estimators.items():
+            own = cells.get((dgp, name), fits[:0])
+            counts = [int((own.status == outcome).sum()) for outcome in Status]
+            missing = asked - int((own.replicate < asked).sum())
+            engine = results.study["estimators"][name]["engine"]
+            rows.append((dgp, name, engine, asked, *counts, missing, own.seconds.mean()))
+    columns = ["dgp", "estimator", "engine", "asked", *map(str, Status), "missing", "seconds"]
+    frame = pd.DataFrame(rows, columns=columns)
+    if not quiet:
+        missing = int(frame.missing.sum())
+        state = "running" if is_running(Path(folder)) else "stopped" if missing else "finished"
+        title = f"{results.study['name']}: {state}; {len(fits):,} fits stored, {missing:,} missing"
+        text = [(*map(str, row[:-1]), f"{row[-1]:.3g}".replace("nan", "")) for row in rows]
+        shown = [TextTable("status", title, "", columns, text, labels=3), tables.failures(fits)]
+        print("\n\n".join([*(table.text() for table in shown if table.rows), *results.unreadable]))
+    return frame

@@ -1,0 +1,1 @@
+"""Doing fits: the plan, the scheduler, its pools of workers and the fitting step."""

@@ -1,0 +1,66 @@
+"""Which nodes can run which fits."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from cluster.nodes import Node, Nodes
+from estimators import Needs
+from estimators.rbridge.probe import RStatus
+from harness.execution.fitting import ONE_THREAD
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`slots` tasks of this kind can run at once, on the nodes that `selector` picks."""
+
+    in_r: bool
+    gpus: float
+    selector: str | None
+    slots: int
+
+    def options(self) -> dict[str, Any]:
+        # Ray never gives a worker tasks from two environments, which keeps R apart from torch.
+        pool = {"LAGBENCH_WORKER": "r" if self.in_r else "python"}
+        return {
+            "num_cpus": 1,
+            "num_gpus": self.gpus,
+            "runtime_env": {"env_vars": ONE_THREAD | pool},
+            "label_selector": {"ray.io/node-id": self.selector} if self.selector else None,
+        }
+
+
+def r_statuses(nodes: Nodes) -> list[RStatus]:
+    return [RStatus(**node.facts["r"]) for node in nodes.alive.values() if node.facts]
+
+
+def unusable(node: Node) -> str | None:
+    if node.problem:
+        return f"lagbench does not start there ({node.problem})"
+    if node.facts and node.facts["lagbench"] != (ours := version("lagbench")):
+        return f"it has lagbench {node.facts['lagbench']}, and this is {ours}"
+    return None
+
+
+def obstacle(node: Node, needs: Needs) -> str | None:
+    if node.cpus < 1:
+        return "it offers no CPU"
+    if problem := unusable(node):
+        return problem
+    return None if needs.r_packages is None else RStatus(**node.facts["r"]).lacks(needs.r_packages)
+
+
+def place(nodes: Nodes, needs: Needs, gpu_fraction: float) -> Placement:
+    able = [node for node in nodes.alive.values() if not obstacle(node, needs)]
+    in_r = needs.r_packages is not None
+    if in_r:
+        selector = f"in({','.join(sorted(node.id for node in able))})"
+    else:
+        # Naming the nodes to avoid leaves an autoscaler free to add others.
+        avoid = sorted(node.id for node in nodes.alive.values() if unusable(node))
+        selector = f"!in({','.join(avoid)})" if avoid else ""
+    if needs.gpu and gpu_fraction:
+        slots = sum(min(int(node.cpus), int(node.gpus) * int(1 / gpu_fraction)) for node in able)
+        if slots:
+            return Placement(in_r, gpu_fraction, selector or None, slots)
+    return Placement(in_r, 0, selector or None, sum(int(node.cpus) for node in able))

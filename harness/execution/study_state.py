@@ -1,0 +1,150 @@
+"""A study bound to its folder: what it asks for, what is stored, and what is left to do."""
+
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgps import InputError
+from estimators.rbridge.probe import RStatus
+from harness.execution.plan import Backlog, Lane, Plan
+from harness.execution.resuming import check_data, kept_truth, stored_hashes
+from harness.execution.tasks import Assignment
+from harness.spec.components import Component
+from harness.spec.engines import choose_engines, refusal_as_asked
+from harness.spec.scenarios import Scenario, build_scenario
+from harness.spec.study import MAX_REPLICATES, Study
+from harness.storage import manifest as manifests
+from harness.storage.files import write_atomically
+from harness.storage.parts import Inventory, encode
+from harness.storage.store import Holdings, Stored, Writer, read_truth, scan_folder
+
+_BLOCK_BYTES = 4 << 20
+_BLOCK_SECONDS = 0.25
+_BLOCK_REPLICATES = 256
+
+
+class StudyState:
+    """Building one checks the study against its DGPs' data, and writes nothing."""
+
+    def __init__(self, study: Study, folder: Path) -> None:
+        self.study, self.file, self.folder = study, study.file, folder
+        self.scenarios: dict[str, Scenario] = {}
+        self.blocks: dict[str, int] = {}
+        for component in study.dgps:
+            self.scenarios[component.name], data, seconds = build_scenario(component, study.file)
+            for estimator in study.estimators:
+                if reason := refusal_as_asked(estimator, study.file.engine, data):
+                    raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
+            fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), _BLOCK_SECONDS / (seconds + 1e-6))
+            self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))
+
+    def reconcile(self, machines: Callable[[], Sequence[RStatus]]) -> list[str]:
+        """Read the folder, settle the engines, and refuse a conflict. Returns lines to show."""
+        self.stored = None
+        self.found, self.holdings = Inventory([], {}, []), Holdings(Stored)
+        if (self.folder / manifests.NAME).exists():
+            self.stored = manifests.read_manifest(self.folder)
+            self.found, self.holdings = scan_folder(self.folder, self.stored)
+        succeeded = [pair for pair, stored in self.holdings.items() if stored.succeeded]
+        begun = {k: self.stored["estimators"][k]["engine"] for _, k in succeeded if self.stored}
+        chosen, line = choose_engines(self.study.estimators, self.file.engine, begun, machines)
+        self.estimators: dict[str, Component] = {item.name: item for item in chosen}
+        self.needs = {item.name: item.build().needs() for item in chosen}
+
+        environment = manifests.versions()
+        if uses := [n.r_packages for n in self.needs.values() if n.r_packages is not None]:
+            for status in [status for status in machines() if not status.problem][:1]:
+                environment |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
+                environment |= {k: status.packages.get(k, "") for names in uses for k in names}
+        self.manifest: manifests.Manifest = {
+            "format": manifests.FORMAT,
+            "name": self.file.name,
+            "seed": self.file.seed,
+            "baseline": self.file.baseline,
+            "replicates": {
+                dgp: dict.fromkeys(self.estimators, self.file.replicates) for dgp in self.scenarios
+            },
+            "versions": [environment],
+            "estimators": {name: item.describe() for name, item in self.estimators.items()},
+            "dgps": {name: scenario.describe() for name, scenario in self.scenarios.items()},
+        }
+        lines = [line] if line else []
+        if self.stored:
+            lines += manifests.unrecorded_helpers(self.stored, self.manifest)
+            self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
+        self.truth = pa.concat_tables(self._truths())
+        return lines
+
+    def _truths(self) -> Iterator[pa.Table]:
+        """Each DGP's truth. One that stored fits were scored against is checked, never replaced."""
+        old, hashes = read_truth(self.folder), stored_hashes(self.found.sound)
+        for name, record in self.manifest["dgps"].items():
+            stored = None if old is None else old.filter(pc.equal(old["dgp"], name))
+            if stored and name not in self.scenarios:
+                yield stored
+                continue
+            scenario = self.scenarios.get(name) or Scenario.restore(name, record)
+            yield (
+                kept_truth(scenario, stored)
+                if stored and name in hashes
+                else scenario.truth_table()
+            )
+            check_data(scenario, self.file.seed, hashes.get(name, {}))
+
+    def outdated(self, retry: int) -> dict[tuple[str, str], int]:
+        """For each pair, the failures to withdraw: those below this replicate."""
+        limits = {}
+        for (dgp, name), held in self.holdings.items():
+            if not held.failed or not self.stored:
+                continue
+            if len({manifests.identity(m, dgp, name) for m in (self.stored, self.manifest)}) > 1:
+                limits[dgp, name] = MAX_REPLICATES
+            elif retry and dgp in self.scenarios and name in self.estimators:
+                limits[dgp, name] = retry
+        return limits
+
+    def forget(self, limits: Mapping[tuple[str, str], int]) -> None:
+        for pair, limit in limits.items():
+            self.holdings[pair].failed = [r for r in self.holdings[pair].failed if r >= limit]
+
+    def open(self, outdated: dict[tuple[str, str], int], say: Callable[[str], None]) -> Writer:
+        """Bring the folder up to date with the study. The caller holds its lock."""
+        if not self.stored:
+            manifests.write_manifest(self.folder, self.manifest)
+        writer = Writer(self.folder, self.found, say)
+        if outdated:
+            writer.withdraw_failures(outdated)
+        write_atomically(self.folder / "truth.parquet", encode(self.truth))
+        manifests.write_manifest(self.folder, self.manifest)
+        return writer
+
+    def ask_for(self, replicates: Mapping[str, int]) -> None:
+        """Record a later round's numbers of replicates, and read what the earlier ones stored."""
+        for dgp, count in replicates.items():
+            self.manifest["replicates"][dgp] |= dict.fromkeys(self.estimators, count)
+        manifests.write_manifest(self.folder, self.manifest)
+        self.holdings = scan_folder(self.folder, self.manifest, thorough=False)[1]
+
+    def plan(self, replicates: Mapping[str, int]) -> Plan:
+        backlogs = {}
+        for dgp, count in replicates.items():
+            for name, needs in self.needs.items():
+                held = self.holdings[dgp, name]
+                missing = ~np.isin(np.arange(count), held.succeeded + held.failed)
+                backlogs[dgp, name] = Backlog(
+                    missing, needs.seconds, len(held.succeeded), held.seconds
+                )
+        return Plan(backlogs, self.needs, self.blocks)
+
+    def assignment(self, lane: Lane) -> Assignment:
+        return Assignment(
+            self.scenarios[lane.dgp],
+            {name: self.estimators[name] for name in lane.backlogs},
+            {name: manifests.identity(self.manifest, lane.dgp, name) for name in lane.backlogs},
+            self.file.seed,
+            self.file.timeout,
+        )

@@ -1,0 +1,1 @@
+"""What is asked for: study and model files, plug-ins, seeds and identities."""

@@ -1,0 +1,57 @@
+"""Choosing each estimator's engine."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from dgps import Dataset, InputError
+from estimators.adjustment_sets import refusal
+from estimators.rbridge.probe import RStatus
+from harness.spec.components import Component
+
+
+def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | None:
+    """Why the estimator cannot fit the data on the engine that is asked for, or None.
+
+    `auto` only chooses between engines that fit the same model, so either one can answer for it.
+    """
+    estimator = component.build()
+    engine = component.settings.get("engine", wanted)
+    return refusal(estimator.engines().get(str(engine), estimator), data)
+
+
+def choose_engines(
+    components: Sequence[Component],
+    wanted: str,
+    begun: Mapping[str, str],
+    machines: Callable[[], Sequence[RStatus]],
+) -> tuple[list[Component], str | None]:
+    """The components with their engines, and a line that says what `auto` took.
+
+    An estimator's own `engine` setting comes first, then `wanted`. Under `auto`, one that has
+    `begun` keeps its engine. `machines` says what R offers on each machine.
+    """
+    chosen, taken = [], dict[str, list[str]]()
+    for component in components:
+        estimator = component.build()
+        options = estimator.engines()
+        engine = component.settings.get("engine", wanted)
+        if len(options) == 1:
+            engine = next(iter(options))
+        elif engine == "auto":
+            packages = options["r"].needs().r_packages
+            in_r = estimator.engines_agree() and any(not m.lacks(packages) for m in machines())
+            engine = begun.get(component.name) or ("r" if in_r else "native")
+            taken.setdefault(engine, []).append(component.name)
+        chosen.append(component.with_engine(engine))
+    line = "; ".join(f"{engine} for {', '.join(names)}" for engine, names in taken.items())
+    return chosen, f"Engines: {line}." if line else None
+
+
+def require_r(components: Sequence[Component], status: Callable[[], RStatus]) -> None:
+    for component in components:
+        packages = component.build().needs().r_packages
+        if packages is not None and (problem := status().lacks(packages)):
+            other = "native" in component.build().engines()
+            raise InputError(
+                f"estimator {component.name!r} cannot run on the R engine. {problem}"
+                + ("\nOr use --engine native, which needs no R." if other else "")
+            )

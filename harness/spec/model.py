@@ -1,0 +1,93 @@
+"""The model of a fit, from a TOML file and from the options that override it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from dgps import InputError
+from dgps.tables.model import TableModel
+from harness.spec.study import Engine, check_name, check_tables, find, read_toml
+
+BUILT_IN = Path(__file__).parents[1] / "models"
+
+
+class FitModel(TableModel):
+    estimators: list[str] | None = Field(None, min_length=1)
+    estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    engine: Engine = "auto"
+    seed: int = Field(1, ge=0)
+
+
+def listed(given: Any) -> Any:
+    """One name, or any collection of them, as a list."""
+    if isinstance(given, str):
+        return [given]
+    return list(given) if hasattr(given, "__iter__") else given
+
+
+def _for_each(key: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """One value for all the exposures, one for each in order, or a mapping from their names."""
+    if isinstance(given, Mapping):
+        for name in given.keys() - set(names):
+            raise InputError(f"{key!r} is given for {name!r}, which is not an exposure.")
+        return dict(given)
+    values = [given] if isinstance(given, str | range) or not hasattr(given, "__len__") else given
+    if len(values) not in (1, len(names)):
+        raise InputError(
+            f"--{key} needs one value, or one for each of the {len(names)} exposures; "
+            f"got {len(values)}."
+        )
+    return dict(zip(names, list(values) * len(names), strict=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, range) and value and value.step == 1:
+        return f"{value[0]}:{value[-1]}"
+    return value.item() if hasattr(value, "item") and not hasattr(value, "__len__") else value
+
+
+def _exposures(tables: Any, names: Any, options: Mapping[str, Any]) -> Any:
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise InputError("each exposure needs a table of its own, such as [exposure.temp].")
+    names = list(tables) if names is None else listed(names)
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"'exposure' must be a column's name, or a list of them; got {names!r}.")
+    if not names:
+        raise InputError("name an exposure's column with --exposure, or give a --model.")
+    if len(set(names)) < len(names):
+        raise InputError(f"--exposure lists a column twice: {', '.join(names)}.")
+    merged = {name: dict(tables.get(name, {})) for name in names}
+    for key, given in options.items():
+        if given is not None:
+            for name, value in _for_each(key, given, names).items():
+                merged[name][key] = _plain(value)
+    for name, table in merged.items():
+        if "lags" not in table:
+            raise InputError(f"the exposure {name!r} needs its lags, such as --lags 0:14.")
+    return merged
+
+
+def load_model(
+    model: str | Path | Mapping[str, Any] | None, options: Mapping[str, Any]
+) -> tuple[FitModel, Path]:
+    """The model, and the folder that its plug-ins' paths start from."""
+    folder, content = Path(), dict[str, Any]()
+    if isinstance(model, Mapping):
+        content = dict(model)
+    elif model is not None:
+        path = find(model, BUILT_IN, "model")
+        folder, content = path.parent, read_toml(path)
+    given = dict(options)
+    each = {key: given.pop(key) for key in ("lags", "reference", "grid")}
+    content["exposure"] = _exposures(content.get("exposure", {}), given.pop("exposure"), each)
+    given |= {key: listed(given[key]) for key in ("estimators", "missing")}
+    content |= {key: value for key, value in given.items() if value is not None}
+    if "outcome" not in content:
+        raise InputError("name the outcome's column with --outcome.")
+    built = FitModel(**content)
+    for name in (*built.exposure, *built.covariate):
+        check_name(name)
+    check_tables("estimator", built.estimator, folder)
+    return built, folder

@@ -1,0 +1,80 @@
+"""Where the effects of a fit are worked out, and cautions about the model."""
+
+import numpy as np
+
+from dgps import Dataset, InputError
+from dgps.dataset import used_values
+from dgps.families import Array
+from dgps.ranges import parse_grid
+from dgps.tables.model import TableModel
+from dgps.tables.table import key
+from estimators.adjustment.design import Adjustment
+from estimators.adjustment.limits import too_large, too_wide
+from harness.spec.scenarios import Points
+
+
+def round_grid(low: float, high: float) -> Array:
+    """About 100 to 250 round numbers within the range."""
+    exponent = np.floor(np.log10((high - low) / 100))
+    step = max(k * 10**exponent for k in (1, 2, 5) if k * 10**exponent <= (high - low) / 99)
+    steps = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+    return np.unique(np.round(steps * step, int(-exponent)).clip(low, high)) + 0.0
+
+
+def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points], list[str]]:
+    """By default the grid spans the data, and the reference is their median."""
+    points, cautions = {}, []
+    for name in data.targets:
+        spec, values = model.exposure[name], used_values(data.exposures[name])
+        low, high = float(values.min()), float(values.max())
+        span = f"the data, which run from {low:.6g} to {high:.6g}"
+        reference = float(np.median(values)) if spec.reference is None else spec.reference
+        if not low <= reference <= high:
+            raise InputError(f"the reference value {reference:g} of {name!r} is outside {span}.")
+        grid = round_grid(low, high) if spec.grid is None else parse_grid(spec.grid)
+        if grid[0] < low or grid[-1] > high:
+            cautions.append(
+                f"The grid {spec.grid} of {name!r} goes beyond {span}; effects there are "
+                "extrapolated."
+            )
+        points[name] = Points(grid, reference, data.exposures[name].lags)
+    return points, cautions
+
+
+def covariate_points(data: Dataset) -> dict[str, Points]:
+    """Levels against the first, and numbers against their median. Clusters are not reported."""
+    points = {}
+    for name, item in data.covariates.items():
+        if item.kind == "categorical":
+            points[name] = Points(np.arange(float(len(item.levels))), 0.0, range(1))
+        elif not item.discrete:
+            count = 1001 if item.kind == "trend" else 101
+            grid = np.linspace(item.values.min(), item.values.max(), count)
+            points[name] = Points(grid, float(np.median(item.values)), range(1))
+    return points
+
+
+def _aliased(data: Dataset) -> list[str]:
+    """Which of the covariates' columns the built-in estimators drop."""
+    notes = [] if too_wide(data) else Adjustment(data, random_clusters=True).notes()
+    if any(item.kind == "cluster" for item in data.covariates.values()) and not too_large(data, 0):
+        more = (note for note in Adjustment(data).notes() if note not in notes)
+        notes += [f"{note} That is where clusters are fitted as fixed effects." for note in more]
+    return notes
+
+
+def model_cautions(data: Dataset, model: TableModel) -> list[str]:
+    cautions, terms = _aliased(data), model.covariate
+    columns = {key(spec.column or name) for name, spec in terms.items() if spec.discrete}
+    if model.group and key(model.group) not in columns:
+        cautions.append(
+            f"All groups share one intercept. If their levels differ, make {model.group!r} a "
+            "categorical covariate in a --model file."
+        )
+    series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
+    if series and not any(spec.kind == "trend" or spec.calendar for spec in terms.values()):
+        cautions.append(
+            "Nothing adjusts for season or trend. Real series usually need that: add a trend "
+            "covariate in a --model file."
+        )
+    return cautions

@@ -1,0 +1,1 @@
+"""Results folders: their formats, their lock and their one writer."""

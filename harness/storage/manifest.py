@@ -1,0 +1,162 @@
+"""study.json: what a results folder holds, and whether a study may add to it."""
+
+import copy
+import difflib
+import json
+import platform
+import shlex
+from collections.abc import Collection, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from dgps import InputError
+from harness.spec.seeds import fingerprint
+from harness.storage.files import write_atomically
+
+FORMAT = 1
+NAME = "study.json"
+
+Manifest = dict[str, Any]
+
+_KEYS = {"name", "seed", "baseline", "replicates", "dgps", "estimators", "versions"}
+_PACKAGES = ("lagbench", "ray", "torch", "numba", "numpy", "scipy", "pyarrow")
+
+
+def versions() -> dict[str, str]:
+    found = {name: metadata.version(name) for name in _PACKAGES}
+    return {"python": platform.python_version(), "platform": platform.platform(), **found}
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / NAME
+    try:
+        manifest: Manifest = json.loads(path.read_text(encoding="utf-8"))
+        if manifest["format"] > FORMAT:
+            raise InputError(
+                f"{folder} has format {manifest['format']}, and this lagbench reads up to "
+                f"{FORMAT}. Upgrade lagbench."
+            )
+        if missing := _KEYS - manifest.keys():
+            raise KeyError(*missing)
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} is not a results folder: it has no {NAME}.") from None
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or not lagbench's: {error!r}.") from None
+    return manifest
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    text = json.dumps(manifest, indent=1, ensure_ascii=False)
+    write_atomically(folder / NAME, f"{text}\n".encode())
+
+
+def identity(manifest: Manifest, dgp: str, estimator: str) -> str:
+    """The fingerprint of all that decides a fit's result, other than its replicate number."""
+    parts = (manifest["dgps"][dgp]["fingerprint"], manifest["estimators"][estimator]["fingerprint"])
+    return fingerprint(manifest["seed"], dgp, estimator, *parts)
+
+
+def _values(record: Mapping[str, Any]) -> dict[str, Any]:
+    """All that decides a result, other than code."""
+    found = {key: record.get(key) for key in ("class", "version", "engine")}
+    found |= {f"setting {k}" if k in found else k: v for k, v in record["settings"].items()}
+    for name, scoring in record.get("exposures", {}).items():
+        found |= {f"{key} of {name}": value for key, value in scoring.items()}
+    return found
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, list) and len(value) > 6:
+        return f"[{value[0]}, {value[1]}, ..., {value[-1]}] ({len(value)} values)"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _edits(name: str, old: str | None, new: str | None) -> list[str]:
+    before, after = (old or "").splitlines(), (new or "").splitlines()
+    diff = difflib.unified_diff(before, after, f"stored {name}", f"{name} now", n=0, lineterm="")
+    return list(diff)[:20]
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """How two records of a DGP or an estimator differ in anything that decides a result.
+
+    A setting that the old one lacks was added since. At its default it keeps the old behaviour,
+    or else the version has been raised.
+    """
+    added = {
+        key: old["given"].get(key, None if key in new["given"] else value)
+        for key, value in new["settings"].items()
+    }
+    before, after = _values({**old, "settings": added | old["settings"]}), _values(new)
+    lines = [
+        f"{key}: stored {_show(before.get(key))}, now {_show(after.get(key))}"
+        for key in before | after
+        if before.get(key) != after.get(key)
+    ]
+    if old["version"] != new["version"] and new["source"] is None:
+        lines.append("This release of lagbench computes it differently from the one that ran it.")
+    lines += _edits("source", old["source"], new["source"])
+    helpers, imports = (old.get(key, new[key]) for key in ("helpers", "imports"))
+    for name in helpers | new["helpers"]:
+        lines += _edits(name, helpers.get(name), new["helpers"].get(name))
+    changed = [k for k in imports | new["imports"] if imports.get(k) != new["imports"].get(k)]
+    return lines + [f"{name}, which it imports, has changed" for name in changed[:20]]
+
+
+def unrecorded_helpers(stored: Manifest, new: Manifest) -> list[str]:
+    """A line for each plug-in whose other files the folder has no record of."""
+    return [
+        f"warning: the folder has no record of {', '.join(files[:6])}, which {name!r} uses. They "
+        "are taken as unchanged, and recorded now."
+        for kind in ("dgps", "estimators")
+        for name, record in new[kind].items()
+        if name in stored[kind] and "helpers" not in stored[kind][name]
+        if (files := [*record["helpers"], *record["imports"]])
+    ]
+
+
+WAY_FORWARD = (
+    "The stored fits are unchanged, and `lagbench report` still reads them. Undo the change, or "
+    "use another --out. To keep both in this folder, give the changed DGP or estimator a new "
+    'name: [dgp.NEW] or [estimator.NEW], with use = "OLD".'
+)
+
+
+def merge(stored: Manifest, new: Manifest, succeeded: Collection[tuple[str, str]]) -> Manifest:
+    """Add a study to what is stored. What has no successful fit yet may change freely.
+
+    Records are compared by their content. An unchanged one keeps its stored fingerprint, which
+    its fits carry, however the release that wrote it worked that out.
+    """
+    conflicts, changed, new = [], set(), copy.deepcopy(new)
+    if succeeded and stored["seed"] != new["seed"]:
+        conflicts.append(f"  seed: stored {stored['seed']}, now {new['seed']}")
+    for index, kind in enumerate(("dgps", "estimators")):
+        used = {pair[index] for pair in succeeded}
+        for name, record in new[kind].items():
+            if name not in stored[kind]:
+                continue
+            if not (lines := _differences(stored[kind][name], record)):
+                record["fingerprint"] = stored[kind][name]["fingerprint"]
+            elif name in used:
+                changed.add((kind, name))
+                conflicts += [f"  {kind[:-1]} {name!r}:", *(f"    {line}" for line in lines)]
+    if conflicts:
+        rest = [name for name in new["estimators"] if ("estimators", name) not in changed]
+        advice = WAY_FORWARD
+        if rest and changed and len(rest) + len(changed) == len(new["estimators"]):
+            advice += f" To go on with the others, add --estimators {shlex.quote(','.join(rest))}"
+        heading = "the folder holds fits that were made with other settings or code:"
+        raise InputError("\n".join([heading, *conflicts, advice]))
+    merged = new | {kind: stored[kind] | new[kind] for kind in ("dgps", "estimators")}
+    merged["replicates"] = stored["replicates"] | {
+        dgp: stored["replicates"].get(dgp, {}) | asked for dgp, asked in new["replicates"].items()
+    }
+    merged["baseline"] = new["baseline"] or stored["baseline"]
+    merged["versions"] = stored["versions"] + [
+        v for v in new["versions"] if v not in stored["versions"]
+    ]
+    return merged

@@ -1,0 +1,196 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from analysis import summarise
+from analysis.measures import comparisons, metrics, paper
+from analysis.measures.cells import Cell, panels
+from analysis.measures.degradation import degradation
+from analysis.measures.precision import next_round
+from analysis.measures.summary import Summary, summarise_cell
+from tests.analysis.toy_results import SURFACE, toy_results
+
+
+@given(st.integers(3, 30), st.integers(1, 8), st.sampled_from([0.0, 1.0, 1e3]))
+def test_jackknife_equals_literal_deletion_and_mse_splits(count, points, bias):
+    errors = bias + np.random.default_rng(count).normal(size=(count, points))
+    found = metrics.bias_and_variance(errors)
+    for measure, statistic in zip(
+        found, (lambda e: np.mean(e.mean(0) ** 2), lambda e: e.var(0).mean()), strict=True
+    ):
+        deleted = np.array([statistic(np.delete(errors, r, axis=0)) for r in range(count)])
+        literal = np.sqrt((count - 1) / count * np.sum((deleted - deleted.mean()) ** 2))
+        assert measure == pytest.approx((statistic(errors), literal), rel=1e-7)
+    assert metrics.rmse(np.mean(errors**2, axis=1)).value ** 2 == pytest.approx(
+        found[0].value + found[1].value
+    )
+
+
+def test_summary_equals_the_formulas_on_the_raw_rows():
+    results = toy_results({"a": 0.01, "b": 0.02}, 12, failed=lambda name, r: name == "b" and r < 3)
+    table = summarise(results).to_pandas().set_index(["estimator", "target", "region", "metric"])
+    rows = results.errors.to_table().to_pandas().query("target == 'surface'")
+    outer = np.repeat([True, True, False, False, False, False, False, True, True], 2)
+    error, lower, upper = (
+        np.stack(rows[rows.estimator == "b"][k])[:, outer] for k in ("error", "lower", "upper")
+    )
+    truth = SURFACE.ravel()[outer]
+    centre, miss = (
+        truth + error.mean(0),
+        np.clip(lower - truth, 0, None) + np.clip(truth - upper, 0, None),
+    )
+    expected = {
+        "rmse": np.sqrt(np.mean(error**2)),
+        "coverage": np.mean((lower <= truth) & (truth <= upper)),
+        "width": 0.12,
+        "interval_score": 0.12 + 40 * miss.mean(),
+        "bias_eliminated_coverage": np.mean((lower <= centre) & (centre <= upper)),
+        "relative_rmse": np.sqrt(
+            np.mean(error**2)
+            / np.mean(np.stack(rows.query("estimator == 'a' and replicate >= 3").error) ** 2)
+        ),
+    }
+    for metric, value in expected.items():
+        found = table.loc["b", "surface", "boundary", metric]
+        assert (found.value, found.replicates) == (pytest.approx(value), 9)
+    assert table.loc["a", "cumulative", "total", "width_narrow"].value == pytest.approx(0.03)
+
+
+def test_mcses_match_the_spread_over_repeated_studies():
+    (panel,) = panels(toy_results({"a": 1.0}, 1))
+    rng, truth, count, found = np.random.default_rng(0), panel.truth("cumulative"), 60, []
+
+    def study(scale, shared):
+        errors = scale * (0.8 + shared + 0.5 * rng.normal(size=shared.shape))
+        half = rng.uniform(1, 3, (count, 1))
+        cell = Cell(
+            np.arange(count), errors, {"": (truth + errors - half, truth + errors + half)}, {}
+        )
+        return summarise_cell(cell, panel, "cumulative")
+
+    for _ in range(600):
+        shared, other = rng.normal(size=(2, count, 1)) + rng.normal(size=(2, count, 9))
+        first, second, separate = study(1.0, shared), study(1.2, shared), study(1.1, other)
+        a, b = first.mse["total"], second.mse["total"]
+        own = {
+            metric: value for (region, metric), value in first.measures.items() if region == "total"
+        }
+        own["difference"], own["ratio"] = metrics.rmse_difference(a, b), metrics.rmse_ratio(a, b)
+        own["independent"] = metrics.independent_ratio(
+            own["rmse"], separate.measures["total", "rmse"]
+        )
+        found.append(own)
+    for name in found[0]:
+        values, mcses = np.array([each[name] for each in found]).T
+        assert np.sqrt(np.mean(mcses**2)) == pytest.approx(values.std(), rel=0.1), name
+    assert found[0]["difference"].mcse < found[0]["rmse"].mcse / 2
+
+
+@pytest.mark.parametrize("count", [0, 1, 2])
+def test_few_replicates_give_no_false_zero(count):
+    results = toy_results({"a": 0.01, "b": 0.02}, 3, failed=lambda name, r: r >= count)
+    table = summarise(results).to_pandas()
+    assert set(table.replicates) == {count}
+    assert table[table.metric.isin(["variance", "bias2"])].mcse.isna().all()
+    assert table.mcse.isna().all() == (count < 2)
+    assert table[table.metric == "variance"].value.isna().all() == (count < 2)
+    assert table.value.isna().all() == (count == 0)
+
+
+def test_a_winner_is_named_only_on_evidence():
+    def winner(scales, replicates, seed=0):
+        summary = Summary(toy_results(scales, replicates, seed))
+        return comparisons.winner(summary, summary.panels[0], "cumulative", "total")
+
+    assert winner({"a": 0.02, "b": 0.01, "c": 0.03}, 20) == "b"
+    assert winner({"a": 0.02, "b": 0.01}, 3) is None
+    assert winner({"a": 0.02}, 20) is None
+    assert (
+        sum(winner({"a": 0.01, "b": 0.01, "c": 0.01}, 15, seed) is not None for seed in range(40))
+        <= 3
+    )
+
+
+def test_pairs_use_the_replicates_where_both_succeeded():
+    results = toy_results(
+        {"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: r == (0 if name == "a" else 9)
+    )
+    pairs = comparisons.all_pairs(Summary(results))
+    assert (set(pairs.replicates), set(pairs.better)) == ({8}, {"a"})
+
+
+def test_relative_rmse_rests_on_the_replicates_that_the_baseline_has_too():
+    results = toy_results({"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: name == "a" and r < 6)
+    both = toy_results({"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: r < 6)
+    first, second = (
+        summarise(each).to_pandas().query("metric == 'relative_rmse'") for each in (results, both)
+    )
+    pd.testing.assert_frame_equal(first, second)
+    assert set(first.replicates) == {4}
+
+
+def with_settings(results, **settings):
+    records = results.study["dgps"]
+    results.study["dgps"] = {k: records[k] | {"settings": settings[k]} for k in records}
+    return Summary(results)
+
+
+def test_degradation_matches_exposures_by_their_truth():
+    joint = Summary(toy_results({"a": 0.02}, 200, exposures=("x1", "x2")))
+    ratios = degradation(joint, Summary(toy_results({"a": 0.01}, 200, seed=1))).ratios
+    assert len(ratios) == 6
+    assert all(abs(value - 2) < 3 * mcse < 0.5 for value, mcse in ratios.values())
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ({"n": 500}, {"n": 5000}, "second"),
+        ({"n": 5000}, {"n": 500}, "first"),
+        ({"n": 5000, "noise": 2}, {"n": 5000}, "second"),
+        ({"n": 500}, {"n": 50}, "differ from it in 'n'"),
+        ({"n": 5000, "noise": 1}, {"n": 5000, "noise": 2}, "not clear which of first, second"),
+    ],
+)
+def test_degradation_takes_the_scenario_with_the_same_design(first, second, expected):
+    joint = toy_results({"a": 0.02}, 5, exposures=("x1", "x2"))
+    joint = with_settings(joint, d={"n": 5000, "exposures": 2})
+    single = toy_results({"a": 0.01}, 5, seed=1, dgps=("first", "second"))
+    single = with_settings(single, first=first, second=second)
+    found, panel = degradation(joint, single), joint.panels[0]
+    if others := [p for p in single.panels if p.dgp == expected]:
+        rmses = [
+            s.measure(p, "a", "cumulative", "total", "rmse").value
+            for s, p in ((joint, panel), (single, others[0]))
+        ]
+        assert found.ratios[panel, "a", "total"].value == pytest.approx(rmses[0] / rmses[1])
+        assert (found.counterparts[panel], found.cautions) == (expected, [])
+    else:
+        assert not found.ratios and expected in found.cautions[0]
+
+
+def test_rounds_depend_only_on_the_replicates_asked_for():
+    first, longer = toy_results({"a": 0.01}, 12), toy_results({"a": 0.01}, 50)
+    assert next_round(first, {"d": 12}, ["a"], 0.002, 100) == next_round(
+        longer, {"d": 12}, ["a"], 0.002, 100
+    )
+    assert next_round(first, {"d": 12}, ["a"], 1.0, 100)[0] == {"d": 12}
+    assert next_round(first, {"d": 12}, ["a"], 1e-6, 30)[0] == {"d": 30}
+    assert next_round(first, {"d": 2}, ["a"], 1.0, 100)[0] == {"d": 10}
+
+
+def test_z_allows_for_the_papers_rounding():
+    key = {
+        "dgp": "dgp1",
+        "exposure": "x",
+        "estimator": "dlnam",
+        "target": "cumulative",
+        "region": "total",
+    }
+    ours = pd.DataFrame(
+        [key | {"metric": "rmse", "value": 0.01805, "mcse": 0.0012, "replicates": 30}]
+    )
+    (z,) = paper.beside_paper(ours, paper.PaperDesign("main", ["dgp1"], ["dlnam"])).z
+    assert z == pytest.approx((0.01805 - 0.01675) / np.hypot(0.0012, 0.0005))

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dgps import Covariate, Dataset, Exposure, InputError, get_dgp
+from dgps.ranges import parse_grid, parse_lags
+from dgps.scenarios.series import autoregression, lagged_effect
+from tests.support import reference_series
+
+
+@pytest.mark.parametrize("name", ["dgp1", "dgp2", "dgp3", "dgp4", "joint"])
+def test_surfaces_explain_independently_simulated_series(name):
+    data, dgp = reference_series(name), get_dgp(name)
+    mean = 50 * np.exp(sum(lagged_effect(dgp, k, x) for k, x in data.exposures.items()))
+    residuals = (data.outcome - mean) / np.sqrt(mean)
+    assert abs(residuals.mean()) < 3 / np.sqrt(data.n)
+    assert abs(residuals.var() - 1) < 3 * np.sqrt(2 / data.n)
+
+
+def test_exposure_process():
+    data = get_dgp("joint", n=100_000).simulate(np.random.default_rng(0))
+    angle = 2 * np.pi * np.arange(100_014) / 365
+    phases = np.pi / 6 * np.array([0, 1, 2, 3, 0])
+    noise = (
+        np.array([x.series for x in data.exposures.values()])
+        - 20
+        - 12 * np.sin(angle + phases[:, None])
+    )
+    innovations = noise[:, 1:] - 0.8 * noise[:, :-1]
+    np.testing.assert_allclose(np.cov(innovations), 2 + 2 * np.eye(5), atol=0.06)
+    assert abs(np.corrcoef(innovations[0, 1:], innovations[0, :-1])[0, 1]) < 0.01
+
+
+@given(st.integers(1, 70))
+def test_the_scan_is_the_recursion(length):
+    innovations = np.random.default_rng(length).normal(size=length)
+    expected = [innovations[0] / 0.6]
+    for value in innovations[1:]:
+        expected.append(0.8 * expected[-1] + value)
+    np.testing.assert_allclose(autoregression(innovations, 0.8), expected)
+
+
+@pytest.mark.parametrize(
+    ("family", "dispersion", "variance"),
+    [
+        ("poisson", 1, lambda m: m),
+        ("quasipoisson", 3, lambda m: 3 * m),
+        ("negative-binomial", 0.1, lambda m: m + 0.1 * m**2),
+        ("bernoulli", 1, lambda m: m * (1 - m)),
+        ("gaussian", 4, lambda m: 4),
+    ],
+)
+def test_outcome_moments(family, dispersion, variance):
+    dgp = get_dgp("dgp1", n=50_000, family=family, dispersion=dispersion, baseline=0.6)
+    data = dgp.simulate(np.random.default_rng(1))
+    mean = data.family.mean(data.family.link(0.6) + lagged_effect(dgp, "x", data.exposures["x"]))
+    residuals = (data.outcome - mean) / np.sqrt(variance(mean))
+    assert abs(residuals.mean()) < 0.02
+    assert abs(residuals.var() - 1) < 0.06
+
+
+@given(st.integers(0, 4), st.integers(1, 5))
+def test_histories(first, count):
+    lags = range(first, first + count)
+    exposure = Exposure.from_series(np.arange(20.0), lags)
+    np.testing.assert_array_equal(
+        exposure.history, np.arange(lags[-1], 20)[:, None] - np.array(lags)
+    )
+    np.testing.assert_array_equal(
+        Exposure.from_history(exposure.history, lags).history, exposure.history
+    )
+
+
+def test_ranges_include_both_ends():
+    grid = parse_grid("0:40:0.2")
+    assert (len(grid), grid[100], grid[-1]) == (201, 20, 40)
+    assert ((grid < 5.970) | (grid > 34.009)).sum() == 60
+    assert list(parse_grid("-1:1")) == [-1, 0, 1]
+    assert list(parse_grid("0:1:0.4")) == [0, 0.4, 0.8, 1]
+    assert parse_lags("1:6") == range(1, 7)
+
+
+@pytest.mark.parametrize(
+    "text", ["", "1", "2:1", "0:1:0", "0:nan", "0:inf", "a:b", "0:1:1e-9", "0:1:2:3", "0:1e999999"]
+)
+def test_bad_grids(text):
+    with pytest.raises(InputError, match="grid"):
+        parse_grid(text)
+
+
+X = Exposure.from_series(np.arange(4.0), range(2))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Dataset([1, -1, 2], {"x": X}), "position 1 is -1"),
+        (lambda: Dataset([1, 0.5, 2], {"x": X}), "whole numbers"),
+        (lambda: Dataset([1, 2], {"x": X}), "has 3 rows"),
+        (lambda: Dataset([1, 0, 2], {"x": X}, "bernoulli"), "0 or 1"),
+        (lambda: Dataset([1, 0, 2], {"x": X}, "gamma"), "Choose from: poisson"),
+        (lambda: Dataset([1, 0, 2], {"x": X}, covariates={"x": Covariate([1, 2, 3])}), "both"),
+        (lambda: Exposure.from_series([1, np.inf, 3], range(2)), "position 1 is inf"),
+        (lambda: Exposure.from_series([1, 2], range(5)), "too few"),
+        (
+            lambda: get_dgp("dgp1", n=10**9),
+            "'n' must be less than or equal to 5000000; got 1000000000",
+        ),
+        (lambda: get_dgp("dgp1", baseline=-1), "not a possible poisson mean"),
+    ],
+)
+def test_bad_data_name_their_cause(build, message):
+    with pytest.raises(InputError, match=message):
+        build()

@@ -1,0 +1,85 @@
+"""The benchmarks run, and work out their figures rightly. How fast things are is not tested."""
+
+from types import SimpleNamespace
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import harness
+from harness.bench import child, fits, throughput, timing
+from harness.commands.run import RunResult
+from harness.execution.projection import projected_seconds
+from tests.support import lagbench
+
+
+def test_fits(tmp_path):
+    lagbench("bench", "fits", "--out", tmp_path, "--quick", "--repeats", 2, "--no-presets")
+    times = pd.read_csv(tmp_path / "fits.csv").set_index(["estimator", "engine", "exposures"])
+    ratios = pd.read_csv(tmp_path / "ratios.csv").set_index("comparison").ratio
+    expected = times["min"]["dlnam", "direct torch", 1] / times["median"]["dlnam", "native", 1]
+    assert ratios["direct torch (quickest step) / DLNAM"] == pytest.approx(expected)
+    native = times.xs("native", level="engine").repeats.to_dict()
+    assert native == {(k, 1): 2 for k in ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm")} | {
+        ("dlnm-qaic", 5): 1
+    }
+    floor = pd.read_csv(tmp_path / "floor.csv").set_index("quantity").value["floor, s"]
+    assert ratios["DLNAM / its floor"] == pytest.approx(
+        times["median"]["dlnam", "native", 1] / floor
+    )
+
+
+def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():
+    request = {"estimator": "pdlnm", "engine": "native", "dgps": ["joint"], "repeats": 2}
+    request |= {"settings": {"value_df": 4, "lag_df": 4}, "data": {"n": 200, "exposures": 3}}
+    first, second = child.time_fits(request)["diagnostics"]
+    assert len(first["smoothing"]) == 6 and first["edf"] < 49 and first != second
+
+
+def test_scaling_from_known_times(tmp_path, monkeypatch):
+    def ask(task, data, **request):
+        cost = data["exposures"] ** 2 * data["n"] * (data["max_lag"] + 1) / 75_000
+        return {"seconds": [3 * cost, cost, 8 * cost], "megabytes": 1.0}
+
+    monkeypatch.setattr(timing, "ask", ask)
+    harness.bench_scaling(tmp_path, estimators=["pdlnm"], engine="native", quiet=True)
+    table = pd.read_csv(tmp_path / "scaling.csv")
+    expected = [1, 4, 9, 16, 1, 10, 1, 31 / 15, 61 / 15]
+    assert list(table["size"]) == [1, 2, 3, 4, 5000, 50_000, 14, 30, 60]
+    assert list(table.relative) == pytest.approx(expected)
+    for column, times in (("min", 1), ("median", 3), ("max", 8)):
+        assert list(table[column]) == pytest.approx([times * each for each in expected])
+
+
+def test_ratios_from_known_times():
+    times = {
+        ("dlnam", "native", 1): [1, 2, 9],
+        ("dlnam", "direct torch", 1): [100, 400, 900],
+        ("pdlnm", "native", 1): [0.5],
+        ("pdlnm", "r", 1): [3, 4, 8],
+    }
+    found = fits._ratios({key: timing.Timing(each, 0.0) for key, each in times.items()})
+    assert dict(found) == {"direct torch (quickest step) / DLNAM": 50, "mgcv / native P-DLNM": 8}
+
+
+def test_throughput(tmp_path):
+    lagbench("bench", "throughput", "--out", tmp_path, "--quick", "--repeats", 1, "--workers", "1")
+    assert list(pd.read_csv(tmp_path / "throughput.csv").workers) == [1]
+    assert list(pd.read_csv(tmp_path / "projection.csv").cores) == [2, 8, 64, 512]
+    (row,) = pd.read_csv(tmp_path / "overhead.csv").itertuples()
+    assert (row.fits, row.ratio) == (1000, pytest.approx(row.seconds / row.bare_task_seconds))
+
+
+def test_throughput_from_known_times(tmp_path, monkeypatch):
+    """Two workers have 20 s between them, from the first fit's start at 0 to the last one's end."""
+    finished = pd.to_datetime([4, 5, 10], unit="s")
+    table = pa.table({"estimator": ["a"] * 3, "seconds": [4.0, 3.0, 5.0], "finished": finished})
+    monkeypatch.setattr(throughput, "run", lambda *_, **__: RunResult(tmp_path, writing_seconds=1))
+    monkeypatch.setattr(throughput, "open_results", lambda folder: SimpleNamespace(fits=table))
+    found, _ = throughput._one_run(tmp_path, tmp_path, 2)
+    assert found == pytest.approx({"rate": 1080, "fitting": 0.6, "writing": 0.1})
+
+
+def test_a_projection_is_never_shorter_than_the_longest_fit():
+    assert projected_seconds([(10, 2.0), (4, 5.0), (0, 99.0)], 2) == 20
+    assert projected_seconds([(10, 2.0), (4, 5.0)], 1000) == 5
