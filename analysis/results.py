@@ -1,4 +1,4 @@
-"""The Arrow tables that a study produces, and that every analysis starts from."""
+"""The Arrow tables that a study or a fit produces, and that every analysis starts from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -50,6 +50,17 @@ ERRORS = pa.schema(
         ("parts", pa.list_(pa.struct([("name", pa.string()), ("values", _NUMBERS)]))),
     ]
 )
+
+ESTIMATES = pa.schema(
+    [
+        *((name, pa.string()) for name in ("estimator", "term", "target", "interval", "level")),
+        ("value", pa.float64()),
+        ("lag", pa.int32()),
+        *((name, pa.float64()) for name in ("estimate", "se", "lower", "upper")),
+    ]
+)
+STORED_ESTIMATES = pa.schema([*_KEY, *ESTIMATES.remove(0)])
+"""A published quantity is stored among the estimates, with its name as the `level`."""
 
 TRUTH = pa.schema(
     [

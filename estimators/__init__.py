@@ -3,6 +3,7 @@
 from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
 from estimators.conformance import check_estimator
 from estimators.registry import get_estimator
+from estimators.support import Support
 
 __all__ = [
     "Effects",
@@ -10,6 +11,7 @@ __all__ = [
     "Estimator",
     "Fitted",
     "Needs",
+    "Support",
     "check_estimator",
     "get_estimator",
 ]

@@ -1,8 +1,10 @@
-"""A separate fit for each target exposure."""
+"""Adjustment sets: a separate fit for each exposure, with only its own set of the others."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
@@ -10,7 +12,7 @@ from estimators.base import Effects, Estimate, Estimator, Fitted
 
 
 @dataclass(frozen=True, eq=False)
-class PerTarget(Fitted):
+class SeparateFits(Fitted):
     """Covariate effects are those of the first target's fit. `record` is common to all fits."""
 
     fits: Mapping[str, Fitted]
@@ -18,6 +20,14 @@ class PerTarget(Fitted):
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         return self.fits[exposure].effects(exposure, grid, reference)
+
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+        return self.fits[exposure].surface_estimate(exposure, values, reference)
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array | None:
+        return self.fits[exposure].surface_draws(exposure, values, reference, count, rng)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         return next(iter(self.fits.values())).covariate_effect(name, values, reference)
@@ -27,7 +37,7 @@ class PerTarget(Fitted):
         return {**self.record, **(next(iter(each.values())) if len(each) == 1 else each)}
 
 
-def _by_target(data: Dataset) -> Iterator[tuple[str, Dataset]]:
+def _sets(data: Dataset) -> Iterator[tuple[str, Dataset]]:
     """Each target with the exposures that it is adjusted for, which come after it."""
     for target, others in data.adjust.items():
         exposures = {name: data.exposures[name] for name in (target, *others)}
@@ -35,13 +45,15 @@ def _by_target(data: Dataset) -> Iterator[tuple[str, Dataset]]:
 
 
 def refusal(estimator: Estimator, data: Dataset) -> str | None:
-    """Why `fit_targets` cannot fit these data, or None if it can."""
-    each = [own for _, own in _by_target(data)] or [data]
-    return next(filter(None, map(estimator.refusal, each)), None)
+    """Why `fit_each_set` cannot fit these data, or None if it can."""
+    each = [own for _, own in _sets(data)] or [data]
+    # A plug-in's own `refusal` need not know of what it has not declared.
+    reasons = (estimator.supported_data().refusal(own) or estimator.refusal(own) for own in each)
+    return next(filter(None, reasons), None)
 
 
-def fit_targets(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
+def fit_each_set(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
     """One fit, or with adjustment sets one for each target."""
     if not data.adjust:
         return estimator.fit(data, seed)
-    return PerTarget({target: estimator.fit(own, seed) for target, own in _by_target(data)})
+    return SeparateFits({target: estimator.fit(own, seed) for target, own in _sets(data)})

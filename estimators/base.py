@@ -5,9 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dgps import Dataset
 from dgps.families import Array
 from dgps.settings import Settings
+from estimators.support import Support
 
 Z95 = 1.959963984540054
 
@@ -51,6 +54,20 @@ class Fitted(ABC):
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         """The effect of holding `exposure` at each grid value instead of at `reference`."""
 
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+        """The surface alone, (values, lags). Override it if that is much quicker than `effects`."""
+        return self.effects(exposure, values, reference).surface.value
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array | None:
+        """Joint draws of the surface, (count, values, lags), or None if the method has none.
+
+        They come from its posterior or its sampling distribution, with `rng` as the only source of
+        randomness. They give the limits of the minimum-risk exposure and of attributable figures.
+        """
+        return None
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         """The same contrast for a covariate, where the method gives one."""
         return None
@@ -90,9 +107,13 @@ class Estimator(Settings):
     def warm_up(self) -> None:
         """Load and compile what `fit` needs. A worker calls it once, outside the timings."""
 
+    def supported_data(self) -> Support:
+        """The kinds of data that it can fit. Data of other kinds never reach it."""
+        return Support()
+
     def refusal(self, data: Dataset) -> str | None:
-        """Why this method cannot fit data of this kind, or None if it can."""
-        return None
+        """Why it cannot fit these data, or None. Override it for reasons such as their size."""
+        return self.supported_data().refusal(data)
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
         """Fit several replicates of one DGP on a torch device, such as "cuda"."""

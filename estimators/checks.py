@@ -10,7 +10,7 @@ class BadEstimate(ValueError):
     """An estimator returned something that cannot be scored."""
 
 
-def _checked_array(values: object, shape: tuple[int, ...], what: str) -> Array:
+def checked_array(values: object, shape: tuple[int, ...], what: str) -> Array:
     array = np.asarray(values, dtype=np.float64)
     if array.shape != shape:
         raise BadEstimate(f"{what} has shape {array.shape}, but must have {shape}")
@@ -22,15 +22,15 @@ def _checked_array(values: object, shape: tuple[int, ...], what: str) -> Array:
 def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> Estimate:
     if not isinstance(estimate, Estimate):
         raise BadEstimate(f"the {target} effect must be an Estimate; got {type(estimate).__name__}")
-    value = _checked_array(estimate.value, shape, f"the {target} estimate")
+    value = checked_array(estimate.value, shape, f"the {target} estimate")
     intervals = {}
     for name, limits in {"": (estimate.lower, estimate.upper), **estimate.intervals}.items():
         what = f"the {target} {name} interval".replace("  ", " ")
-        lower, upper = (_checked_array(limit, shape, what) for limit in limits)
+        lower, upper = (checked_array(limit, shape, what) for limit in limits)
         if (lower > upper).any():
             raise BadEstimate(f"{what} has a lower limit above its upper limit")
         intervals[str(name)] = (lower, upper)
-    se = None if estimate.se is None else _checked_array(estimate.se, shape, f"the {target} se")
+    se = None if estimate.se is None else checked_array(estimate.se, shape, f"the {target} se")
     return Estimate(value, *intervals.pop(""), se, intervals)
 
 
@@ -73,7 +73,7 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
         _check_centred(estimate.value, estimate.value[asked == reference], target)
         estimates.append(_without(estimate, extra))
     parts = {
-        str(key): np.delete(_checked_array(values, asked.shape, f"part {key!r}"), extra)
+        str(key): np.delete(checked_array(values, asked.shape, f"part {key!r}"), extra)
         for key, values in effects.parts.items()
     }
     return Effects(estimates[0], estimates[1], parts)

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from dgps import Dataset, Exposure
+from dgps.families import Array
 from dgps.scenarios.pitfalls import Kind, Pitfall
 from dgps.text_files import read_text
-from estimators.base import Estimate, Estimator, Needs
-from estimators.checks import BadEstimate, checked_effects, plain
+from estimators.adjustment_sets import refusal
+from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
+from estimators.checks import BadEstimate, checked_array, checked_effects, plain
 from estimators.examples import example
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
+from estimators.support import Support
 
 _LOW, _HIGH = 15.0, 25.0
 """The trials judge the cumulative effect at the second against the first, well inside the data."""
@@ -63,9 +66,12 @@ def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> No
         estimator = estimator.replace(**settings)
     _require(isinstance(estimator, Estimator), "it must be an instance of an Estimator subclass")
     _require(isinstance(estimator.needs(), Needs), "needs() must return a Needs")
+    _require(
+        isinstance(estimator.supported_data(), Support), "supported_data() must return a Support"
+    )
     _require(estimator.replace() == estimator, "it must be rebuilt by its own settings")
     single = example(("x",), range(7))
-    _require(not estimator.refusal(single), f"it refuses a series: {estimator.refusal(single)}")
+    _require(not (reason := refusal(estimator, single)), f"it refuses a series: {reason}")
     own_columns = Exposure.from_history(single.exposures["x"].history, range(1, 8))
     try:
         _check_fit(estimator, single)
@@ -89,7 +95,7 @@ def _refuses(estimator: Estimator, data: Dataset) -> bool:
             estimator.fit(data, 1)
         except RuntimeError:
             return True
-    return bool(estimator.refusal(data))
+    return bool(refusal(estimator, data))
 
 
 def _check_fit(estimator: Estimator, data: Dataset) -> None:
@@ -113,12 +119,28 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
     except BadEstimate as error:
         raise BadEstimate(f"{follow}: {error}") from None
     _require(np.allclose(moved, curve[:0:-1] - curve[1], atol=1e-4), follow)
+    _check_draws(fitted, name, grid, first)
     again = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
     _require(np.array_equal(again.value, curve), "the same seed must give the same estimate")
     try:
         json.dumps(dict(fitted.diagnostics()), default=plain)
     except (TypeError, ValueError) as error:
         raise AssertionError(f"diagnostics must be plain numbers and text: {error}") from None
+
+
+def _check_draws(fitted: Fitted, name: str, grid: Array, effects: Effects) -> None:
+    """Against 20. The spread of the draws' sums over lags tests that they are joint."""
+    surface, curve = effects.surface.value, effects.cumulative
+    alone = checked_array(fitted.surface_estimate(name, grid, 20.0), surface.shape, "the surface")
+    _require(np.allclose(alone, surface, atol=1e-4), "surface_estimate() must agree with effects()")
+    draws = fitted.surface_draws(name, grid, 20.0, 400, np.random.default_rng(0))
+    if draws is None:
+        return
+    sums = checked_array(draws, (400, *surface.shape), "the draws").sum(axis=2)
+    lower, upper = np.quantile(sums, [0.025, 0.975], axis=0)
+    misses = np.abs([lower - curve.lower, upper - curve.upper])
+    allowed = 0.25 * (curve.upper - curve.lower) + 1e-5
+    _require((misses <= allowed).all(), "the draws, summed over lags, must give the curve's limits")
 
 
 def _rise(estimator: Estimator, data: Dataset, seed: int = 1) -> Estimate:

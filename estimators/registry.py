@@ -6,12 +6,14 @@ from dgps.settings import InputError, unknown
 from estimators.base import Estimator
 from estimators.dlnam.estimator import DLNAM
 from estimators.dlnm.estimator import DLNM
+from estimators.dlnm.fixed import FixedDLNM
 from estimators.mixed.estimator import MixedDLNM
 from estimators.pdlnm.estimator import PDLNM
 from estimators.tdlnm.estimator import TDLNM
 
 BUILT_IN: dict[str, Estimator] = {
     "dlnam": DLNAM(),
+    "dlnm": FixedDLNM(),
     "dlnm-qaic": DLNM(criterion="qaic"),
     "dlnm-qbic": DLNM(criterion="qbic"),
     "pdlnm": PDLNM(),

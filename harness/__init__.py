@@ -14,7 +14,7 @@ _HOMES = {
     "doctor": "commands.doctor",
     "fit": "commands.fit",
     "new": "commands.new",
-    "open_results": "storage.store",
+    "open_results": "storage.study_folder",
     "replay": "commands.replay",
     "report": "commands.report",
     "run": "commands.run",

@@ -3,6 +3,7 @@
 import io
 import shlex
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,6 +25,9 @@ Folder = Annotated[Path, Argument(help="A results folder.", metavar="DIR")]
 Names = Annotated[str | None, Option(help="Names, separated by commas.", metavar="A,B")]
 Engine = Annotated[str | None, Option(help="auto, r or native.")]
 Address = Annotated[str | None, Option(help="Attach to a Ray cluster: auto or HOST:PORT.")]
+WaitForNodes = Annotated[float, Option(help="Seconds to wait for a missing kind of node.")]
+Timeout = Annotated[float | None, Option(help="Seconds that one fit may take.")]
+GpuFraction = Annotated[float | None, Option(help="Share of a GPU for a task; 0 for none.")]
 Seed = Annotated[int | None, Option(help="The seed of all randomness.")]
 
 
@@ -60,13 +64,9 @@ def run(
     cpus: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
     gpus: Annotated[int | None, Option(help="GPUs for a local run; by default all.")] = None,
     address: Address = None,
-    wait_for_nodes: Annotated[
-        float, Option(help="Seconds to wait for a missing kind of node.")
-    ] = 120,
-    timeout: Annotated[float | None, Option(help="Seconds that one fit may take.")] = None,
-    gpu_fraction: Annotated[
-        float | None, Option(help="Share of a GPU for a task; 0 for none.")
-    ] = None,
+    wait_for_nodes: WaitForNodes = 120,
+    timeout: Timeout = None,
+    gpu_fraction: GpuFraction = None,
     retry_failed: Annotated[bool, Option("--retry-failed", help="Try failed fits again.")] = False,
     target_mcse: Annotated[
         float | None, Option(help="Add replicates until RMSEs are this precise.")
@@ -108,7 +108,7 @@ def replay(
     raise typer.Exit(int(harness.replay(**locals()).status != "ok"))
 
 
-def _numbers(text: str | None, kind: type = int) -> list[Any] | None:
+def _numbers(text: str | None, kind: Callable[[str], Any] = int) -> list[Any] | None:
     try:
         return None if text is None else [kind(item) for item in text.split(",")]
     except ValueError:
@@ -126,7 +126,9 @@ def fit(
     outcome: Annotated[str | None, _text("The outcome's column.")] = None,
     exposure: Annotated[str | None, _text("The exposures' columns.", "COL[,COL]")] = None,
     lags: Annotated[str | None, _text("For all exposures, or a list with one each.", "A:B")] = None,
-    reference: Annotated[str | None, _text("Likewise; by default the median.", "X")] = None,
+    reference: Annotated[
+        str | None, _text("Likewise, or minimum; by default the median.", "X")
+    ] = None,
     grid: Annotated[str | None, _text("Likewise; by default the data's range.", "A:B:STEP")] = None,
     estimators: Names = None,
     family: Annotated[
@@ -150,14 +152,27 @@ def fit(
     encoding: Annotated[str | None, _text("Of a text file, such as cp1250.", "NAME")] = None,
     sheet: Annotated[str | None, _text("The sheet of an Excel file.", "NAME")] = None,
     missing: Annotated[str | None, _text("The marks of a missing value.", "NA,-999")] = None,
+    percentiles: Annotated[
+        str | None, _text("Where to give effects against the minimum.", "1,10,90,99")
+    ] = None,
     cpus: Annotated[int | None, Option(help="Estimators to fit at once.")] = None,
+    gpus: Annotated[int | None, Option(help="GPUs to use, through a private Ray.")] = None,
+    address: Address = None,
+    wait_for_nodes: WaitForNodes = 120,
+    timeout: Timeout = None,
+    gpu_fraction: GpuFraction = None,
     report: Annotated[bool, Option(help="Write the report.")] = True,
 ) -> None:
     """Fit the estimators to your own table."""
     given = dict(locals())
     for key in ("exposure", "lags", "grid", "estimators", "missing"):
         given[key] = _split(given[key])
-    raise typer.Exit(harness.fit(**given | {"reference": _numbers(reference, float)}).exit_status)
+    given["reference"] = _numbers(
+        reference, lambda x: x.strip() if x.strip() == "minimum" else float(x)
+    )
+    raise typer.Exit(
+        harness.fit(**given | {"percentiles": _numbers(percentiles, float)}).exit_status
+    )
 
 
 @app.command()

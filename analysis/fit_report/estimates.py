@@ -12,18 +12,12 @@ import pyarrow as pa
 MAIN = "main"
 """The name of an estimator's own interval, beside its further named ones."""
 
+SUMMARY = "summary"
+"""The `target` of a published quantity in the store."""
+
 PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
-
-ESTIMATES = pa.schema(
-    [
-        *((name, pa.string()) for name in ("estimator", "term", "target", "interval", "level")),
-        ("value", pa.float64()),
-        ("lag", pa.int32()),
-        *((name, pa.float64()) for name in _NUMBERS),
-    ]
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +63,18 @@ class TableFit:
         rows = self._all[self._all.target != "covariate"].rename(columns={"term": "exposure"})
         rows = rows[rows.estimator.isin(rows.estimator[rows.interval != MAIN].unique())]
         return rows[["estimator", "exposure", "target", "interval", "value", "lag", *_NUMBERS]]
+
+    def summaries(self) -> pd.DataFrame:
+        """The published quantities. A folder from before they existed has none."""
+        numbers = ["estimate", "lower", "upper"]
+        rows = self.record.get("summaries", [])
+        frame = pd.DataFrame(rows, columns=["estimator", "exposure", "quantity", *numbers])
+        return frame.astype(dict.fromkeys(numbers, np.float64))
+
+    def reference(self, exposure: str) -> str:
+        """What the exposure's effects are against, in words."""
+        value = self.record["exposures"][exposure]["reference"]
+        return "each estimator's minimum" if value == "minimum" else f"{value:.6g}"
 
     def minimum(self) -> pd.DataFrame:
         """The grid value with the lowest cumulative effect, from the 1st to the 99th percentile.

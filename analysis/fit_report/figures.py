@@ -50,16 +50,22 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
     """The axis leaves room for the estimates and the well-supported limits, not for every limit."""
     figure, axes = _panels(fit.estimators, measure(fit), sharey=True)
     low, first, last, high = (fit.percentile(exposure, p) for p in (0, 1, 99, 100))
-    lowest = fit.minimum().set_index(["estimator", "exposure"])
+    on_grid, found = fit.minimum(), fit.summaries()
+    minima = found[found.quantity == "minimum"]
+    lowest = dict(
+        zip(zip(on_grid.estimator, on_grid.exposure, strict=True), on_grid.value, strict=True)
+    )
+    lowest |= {(row.estimator, row.exposure): row.estimate for row in minima.itertuples()}
     seen = [0.0]
     for index, (ax, name) in enumerate(zip(axes, fit.estimators, strict=True)):
-        rows, least = fit.part(name, exposure, "cumulative"), lowest.loc[(name, exposure)]
+        rows, least = fit.part(name, exposure, "cumulative"), lowest[name, exposure]
         ends = rows.value.iloc[0], rows.value.iloc[-1]
         for start, stop in ((ends[0], first), (last, ends[1])):
             ax.axvspan(start, max(start, stop), color="0.93", linewidth=0, zorder=0)
         ax.axhline(natural(fit, 0.0), **style.GUIDE)
         _curve(fit, ax, rows, index, 0.2)
-        ax.plot(least.value, natural(fit, least.estimate), "o", color="black", markersize=4)
+        height = np.interp(least, rows.value, rows.estimate)
+        ax.plot(least, natural(fit, height), "o", color="black", markersize=4)
         ax.set(xlim=ends, xlabel=style.short(exposure))
         inner, covered = rows[rows.value.between(first, last)], rows.value.between(low, high)
         seen += [*inner.lower, *inner.upper, *rows.estimate[covered | ~covered.any()]]

@@ -6,11 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from analysis.fit_report import figures
+from analysis.fit_report import figures, tables
 from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.figures import measure, natural
+from analysis.fit_report.figures import measure
 from analysis.render.document import Section, write_document
 from analysis.render.formats import TextTable
 from analysis.render.style import Plot
@@ -25,51 +23,17 @@ def rows_used(record: Mapping[str, Any]) -> str:
     return f"{record['rows']:,} of {record['rows_read']:,} rows are used.{dropped}"
 
 
-def _cell(fit: TableFit, row: Any) -> str:
-    value, lower, upper = natural(fit, np.array([row.estimate, row.lower, row.upper]))
-    form = ".3f" if measure(fit) != "Difference" and 0.01 < lower < upper < 100 else ".4g"
-    return f"{value:{form}} ({lower:{form}} to {upper:{form}})"
-
-
-def _minimum(fit: TableFit) -> TextTable:
-    rows = [
-        (r.exposure, r.estimator, f"{r.value:.6g}{' (edge)' * r.at_edge}", _cell(fit, r))
-        for r in fit.minimum().itertuples()
-    ]
-    caption = (
-        "The grid value with the lowest cumulative effect between the exposure's 1st and 99th "
-        "percentiles. At an edge the curve is still falling. The interval is that of the effect "
-        "at this value against the reference, and ignores that the value was chosen."
-    )
-    header = ("exposure", "estimator", "minimum at", f"{measure(fit).lower()} (95%)")
-    return TextTable("minimum", "Minimum-risk exposure", caption, header, rows)
-
-
-def _at_percentiles(fit: TableFit, exposure: str, number: int) -> TextTable:
-    curves = {name: fit.part(name, exposure, "cumulative") for name in fit.estimators}
-    grid = next(iter(curves.values())).value.to_numpy()
-    places = sorted(
-        {int(np.abs(grid - fit.percentile(exposure, p)).argmin()) for p in (1, 10, 90, 99)}
-    )
-    reference = fit.record["exposures"][exposure]["reference"]
-    return TextTable(
-        f"cumulative-{number}",
-        f"Cumulative {measure(fit).lower()} of {exposure} against {reference:.6g}",
-        "With 95% intervals, at the grid values nearest the 1st, 10th, 90th and 99th percentiles.",
-        ("estimator", *(f"at {grid[k]:.6g}" for k in places)),
-        [(name, *(_cell(fit, c.iloc[k]) for k in places)) for name, c in curves.items()],
-        labels=1,
-    )
-
-
 def terminal(fit: TableFit) -> str:
-    tables = [_at_percentiles(fit, name, 0) for name in fit.record["exposures"]]
-    return "\n\n".join(table.text() for table in (*tables, _minimum(fit))) + "\n"
+    """What `fit` prints."""
+    if not fit.estimators:
+        return "No estimator has succeeded.\n"
+    each = (table for name in fit.record["exposures"] for table in tables.of_exposure(fit, name, 0))
+    return "\n\n".join(table.text() for table in (tables.minimum(fit), *each)) + "\n"
 
 
 def _exposure(fit: TableFit, name: str, number: int) -> Section:
     item, what = fit.record["exposures"][name], measure(fit).lower()
-    against = f"against {item['reference']:.6g}"
+    against = f"against {fit.reference(name)}"
     curves = Plot(
         f"cumulative-{number}",
         f"The {what} when {name} is held at a value over lags {item['lags'][0]} to "
@@ -82,7 +46,7 @@ def _exposure(fit: TableFit, name: str, number: int) -> Section:
         f"The {what} for each value and lag of {name}, {against}.",
         partial(figures.surfaces, fit, name),
     )
-    return Section(f"Effect of {name}", [curves, _at_percentiles(fit, name, number), surfaces])
+    return Section(f"Effect of {name}", [curves, *tables.of_exposure(fit, name, number), surfaces])
 
 
 def _covariates(fit: TableFit) -> list[Section]:
@@ -99,7 +63,7 @@ def _covariates(fit: TableFit) -> list[Section]:
     ]
     names, cells = list(levels.estimator.unique()), dict[tuple[str, str], dict[str, str]]()
     for row in levels[levels.value.between(1, _MOST_LEVELS)].itertuples():
-        cells.setdefault((row.term, row.level), {})[row.estimator] = _cell(fit, row)
+        cells.setdefault((row.term, row.level), {})[row.estimator] = tables.effect(fit, row)
     first = levels[levels.value == 0].drop_duplicates("term")
     caption = f"{measure(fit)} (95%) against " + "; ".join(first.level + " for " + first.term)
     if (levels.value > _MOST_LEVELS).any():
@@ -144,9 +108,9 @@ def _design(fit: TableFit) -> Section:
         for kind in ("exposure", "covariate")
         for name, spec in model[kind].items()
     ]
-    tables = ("exposure", "covariate", "estimator", "estimators")
+    apart = ("exposure", "covariate", "estimator", "estimators")
     keys = [
-        (k, json.dumps(v, ensure_ascii=False)) for k, v in model.items() if k not in tables and v
+        (k, json.dumps(v, ensure_ascii=False)) for k, v in model.items() if k not in apart and v
     ]
     return Section(
         "Data and model",
@@ -167,14 +131,23 @@ def _design(fit: TableFit) -> Section:
 def write_fit_report(fit: TableFit, folder: Path) -> Path:
     record, cautions = fit.record, list(fit.record["cautions"])
     for name, item in record["estimators"].items():
-        cautions += [f"{name} failed: {item['error']}"] * bool(item["error"])
+        ending = "is missing" if item["status"] == "missing" else "failed"
+        cautions += [f"{name} {ending}: {item['error']}"] * bool(item["error"])
         cautions += [f"{name} warned: {text}" for text in item["warnings"]]
     sections = [
-        Section("Findings", [_minimum(fit)], cautions=cautions),
-        *(_exposure(fit, name, k) for k, name in enumerate(record["exposures"], start=1)),
+        Section("Findings", [tables.minimum(fit)], cautions=cautions),
+        *(
+            _exposure(fit, name, k)
+            for k, name in enumerate(record["exposures"], 1)
+            if fit.estimators
+        ),
         *_covariates(fit),
         _design(fit),
     ]
+    files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
+    downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     model = record["model"]
     lead = f"A {model['family']} model of {model['outcome']}. {rows_used(record)}"
-    return write_document(folder, f"Distributed-lag fits to {record['table']}", lead, sections)
+    return write_document(
+        folder, f"Distributed-lag fits to {record['table']}", lead, sections, downloads
+    )

@@ -33,6 +33,13 @@ class Pair:
         resolved = resolved and abs(value) > stdtrit(self.replicates - 1, 0.975) * mcse + 1e-12
         return int(np.sign(value)) if resolved else 0
 
+    @property
+    def verdict(self) -> str:
+        """Of the first against the second, in words."""
+        if self.replicates < FEWEST_REPLICATES:
+            return "too few replicates"
+        return ("unresolved", "worse", "better")[self.sign]
+
 
 def compare(
     summary: Summary, panel: Panel, target: str, region: str, first: str, second: str

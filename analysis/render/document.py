@@ -40,7 +40,10 @@ def document_files(folder: Path) -> list[Path]:
     return [folder / Path(name).name for name in names]
 
 
-def write_document(folder: Path, title: str, lead: str, sections: Sequence[Section]) -> Path:
+def write_document(
+    folder: Path, title: str, lead: str, sections: Sequence[Section], downloads: Sequence[str] = ()
+) -> Path:
+    """Write the page, which links to every file. `downloads` are paths from it to further ones."""
     folder.mkdir(parents=True, exist_ok=True)
     images, written, inputs = {}, set(), []
     for item in (item for section in sections for item in (*section.items, *section.details)):
@@ -74,7 +77,8 @@ def write_document(folder: Path, title: str, lead: str, sections: Sequence[Secti
     source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = folder / "index.html"
+    content = {"title": title, "lead": lead, "sections": sections, "images": images}
     page.write_text(
-        template.render(title=title, lead=lead, sections=sections, images=images), encoding="utf-8"
+        template.render(content, downloads=[*downloads, "tables.tex"]), encoding="utf-8"
     )
     return page

@@ -24,6 +24,11 @@ def _shown(summary: Summary) -> list[str]:
     return summary.estimators[:MOST_ESTIMATORS]
 
 
+def _bar(value: float, mcse: float, most: float = np.inf) -> np.ndarray:
+    """A 95% Monte Carlo interval's reach down and up, cut to the possible values, 0 to `most`."""
+    return np.minimum(1.96 * mcse, [[value], [most - value]]).clip(min=0)
+
+
 def _along_exposure(
     summary: Summary, panels: Panels, labels: Sequence[str], height: float
 ) -> tuple[Figure, Any]:
@@ -93,14 +98,15 @@ def _dots(
     label: str,
     guide: float,
     measure: Callable[[Panel, int, str], Measure],
+    most: float = np.inf,
 ) -> Figure:
-    """`rows` holds each row's name and the index of its colour."""
+    """`rows` holds each row's name and the index of its colour. Bars stay within 0 and `most`."""
     figure, axes = _by_region(panels, [name for name, _ in rows], label)
     for (r, c), ax in np.ndenumerate(axes):
         ax.axvline(guide, **style.GUIDE)
         for row, (_, index) in enumerate(rows):
             value, mcse = measure(panels[c], row, REGIONS[r])
-            ax.errorbar(value, row, xerr=1.96 * mcse, **style.point(index))
+            ax.errorbar(value, row, xerr=_bar(value, mcse, most), **style.point(index))
     return figure
 
 
@@ -114,7 +120,7 @@ def rmse_split(summary: Summary, panels: Panels, target: str) -> Figure:
             if rmse > 0:
                 ax.barh(i, rmse, 0.7, color=style.colour(i), alpha=0.35)
                 ax.barh(i, np.nan_to_num(bias2 / rmse), 0.7, color=style.colour(i))
-                ax.errorbar(rmse, i, xerr=1.96 * mcse, color="black", linewidth=1)
+                ax.errorbar(rmse, i, xerr=_bar(rmse, mcse), color="black", linewidth=1)
     shades = (("share of squared bias", 1.0), ("share of variance", 0.35))
     style.legend(figure, [(k, {"color": "0.3", "alpha": a, "linewidth": 7}) for k, a in shades])
     return figure
@@ -126,7 +132,7 @@ def coverage(summary: Summary, panels: Panels, target: str) -> Figure:
     def measure(panel: Panel, row: int, region: str) -> Measure:
         return summary.measure(panel, names[row], target, region, "coverage")
 
-    return _dots(panels, [(k, i) for i, k in enumerate(names)], "Coverage", 0.95, measure)
+    return _dots(panels, [(k, i) for i, k in enumerate(names)], "Coverage", 0.95, measure, most=1.0)
 
 
 def interval_kinds(summary: Summary, panels: Panels) -> Figure:
@@ -139,7 +145,7 @@ def interval_kinds(summary: Summary, panels: Panels) -> Figure:
         metric = f"coverage_{name}" if name else "coverage"
         return summary.measure(panel, estimator, "cumulative", region, metric)
 
-    return _dots(panels, rows, "Coverage", 0.95, measure)
+    return _dots(panels, rows, "Coverage", 0.95, measure, most=1.0)
 
 
 def degradation(summary: Summary, panels: Panels, found: Degradation) -> Figure:
@@ -208,7 +214,7 @@ def cost(summary: Summary, panels: Panels) -> Figure:
         for i, name in enumerate(_shown(summary)):
             if (seconds := summary.seconds.get((panel.dgp, name))) is not None:
                 value, mcse = summary.measure(panel, name, "cumulative", "total", "rmse")
-                ax.errorbar(np.median(seconds), value, 1.96 * mcse, **style.point(i))
+                ax.errorbar(np.median(seconds), value, _bar(value, mcse), **style.point(i))
         if ax.lines:
             style.log_axis(ax, "x")
         ax.set(xlabel="Seconds for a fit", ylim=(0, 1.08 * ax.get_ylim()[1]))

@@ -58,9 +58,11 @@ def _accuracy(summary: Summary, panel: Panel) -> str | None:
     if len(ranked) == 1:
         return f"{panel.label}: {ranked[0]} has a cumulative RMSE of {value}."
     start = f"{panel.label}: {ranked[0]} has the lowest cumulative RMSE, {value}"
+    pair = comparisons.compare(summary, panel, "cumulative", "total", ranked[1], ranked[0])
+    if pair.replicates < comparisons.FEWEST_REPLICATES:
+        return f"{start}, but there are too few replicates to rank the estimators."
     if close := comparisons.rivals(summary, panel, "cumulative", "total")[1:]:
         return f"{start}, but the evidence does not separate it from {', '.join(close)}."
-    pair = comparisons.compare(summary, panel, "cumulative", "total", ranked[1], ranked[0])
     return f"{start}. The next, {ranked[1]}, has {measures([pair.ratio])[0]} times that."
 
 

@@ -153,4 +153,5 @@ def write_report(
         f"{' to '.join(dict.fromkeys(map(str, (counts[0], counts[-1]))))}. Effects are on the link "
         "scale, and Monte Carlo standard errors are in brackets."
     )
-    return write_document(folder, summary.study["name"], lead, sections)
+    downloads = [f"{name}.csv" for name, frame in frames.items() if frame is not None]
+    return write_document(folder, summary.study["name"], lead, sections, downloads)

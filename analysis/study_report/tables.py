@@ -139,13 +139,13 @@ def paired(summary: Summary, target: str) -> TextTable:
         [str(pair.replicates) for pair in pairs],
         measures([pair.difference for pair in pairs]),
         measures([pair.ratio for pair in pairs]),
-        [("unresolved", "worse", "better")[pair.sign] for pair in pairs],
+        [pair.verdict for pair in pairs],
     )
     return TextTable(
         f"paired-{target}",
         f"Total RMSE against the leader: {_TARGET[target]}",
         "On the R replicates where both succeeded, with paired Monte Carlo standard errors. "
-        "The verdict is that of a paired t test at 5%.",
+        f"The verdict is a paired t test's, at 5%, on {comparisons.FEWEST_REPLICATES} or more.",
         ["DGP", "Estimator", "Leader", "R", "Difference", "Ratio", "Verdict"],
         [(*key, *row) for key, *row in zip(keys, *columns, strict=True)],
         labels=3,

@@ -25,13 +25,18 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`dropped` counts rows by the first reason that applies to each."""
+    """`dropped` counts rows by the first reason that applies to each.
+
+    For each exposure that is a series, `onward` has the rows (value, mean outcome over its lags),
+    for every time where both are known, even if the time's own row was dropped.
+    """
 
     data: Dataset
     rows_read: int
     dropped: dict[str, int]
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    onward: dict[str, Array] = field(default_factory=dict)
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
@@ -219,7 +224,8 @@ class _Builder:
             np.sum(offsets, axis=0)[rows] if offsets else None,
             {target: tuple(others) for target, others in model.adjust.items()},
         )
-        return Prepared(data, len(self.keep), self.dropped, self.notes, cautions)
+        onward = {name: _onward(line, columns[name][0], outcome, lags[name]) for name in windows}
+        return Prepared(data, len(self.keep), self.dropped, self.notes, cautions, onward)
 
     def _drop_missing(self, columns: list[pd.Series]) -> None:
         for column in columns:
@@ -232,6 +238,13 @@ class _Builder:
                 f"too few rows: of {len(self.keep):,}, {count} are left with lags up to "
                 f"{last_lag}, and at least {MIN_ROWS} are needed{reasons}."
             )
+
+
+def _onward(line: Timeline, exposure: pd.Series, outcome: pd.Series, lags: range) -> Array:
+    """Both are looked up from the time of the last lag, by which the outcomes have all come."""
+    earlier = line.mean(exposure.to_numpy(), range(lags[-1], lags[-1] + 1))
+    pairs = np.c_[earlier, line.mean(outcome.to_numpy(), range(len(lags)))][line.rows]
+    return pairs[np.isfinite(pairs).all(axis=1)]
 
 
 def _must_vary(values: np.ndarray, what: str) -> None:

@@ -19,7 +19,7 @@ class ExposureModel(Settings):
     lags: str
     column: str | None = None
     columns: list[str] | None = None
-    reference: float | None = None
+    reference: float | Literal["minimum"] | None = None
     grid: str | None = None
 
     @classmethod

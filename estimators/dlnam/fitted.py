@@ -14,7 +14,7 @@ from estimators.dlnam.lastlayer import LinearTerm, NetworkLayer
 from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import ample_nodes, own_nodes
-from estimators.dlnam.predictor import network_predictors
+from estimators.dlnam.predictor import evaluate, network_predictors
 from estimators.dlnam.problem import Problem
 from estimators.dlnam.settings import KERNEL_NODES, DLNAMSettings
 
@@ -42,6 +42,7 @@ class FittedDLNAM(Fitted):
         self._laplace: dict[tuple[str, ...], Laplace] = {}
         self._surfaces: dict[tuple[str, float, float], LinearisedSurface] = {}
         self._linearised: dict[tuple[LinearTerm, ...], Laplace] = {}
+        self._posterior: dict[tuple[str, bytes, float], tuple[Array, list[np.ndarray]]] = {}
         rest = network_predictors(model, problem, self.nodes).T
         means = problem.family.mean(rest + model.linear.values)
         self.dispersion = model.linear.dispersion(rest)
@@ -81,8 +82,10 @@ class FittedDLNAM(Fitted):
             )
         return self._surfaces[key]
 
-    def linearised_variances(self, name: str, grid: Array, reference: float) -> tuple[Array, Array]:
-        """The last-layer approximation, with each surface in it widened to all its parameters."""
+    def _widened(
+        self, name: str, grid: Array, reference: float
+    ) -> tuple[Laplace, list[np.ndarray]]:
+        """The approximation over all of each surface's parameters, and each member's J in it."""
         last_layer, networks = self.laplace(name), self.problem.networks
         precision = self.settings.linearised_precision * last_layer.precision
         scaled = networks[name].scale(np.r_[grid, reference])
@@ -93,7 +96,11 @@ class FittedDLNAM(Fitted):
         terms[name] = surface = self._surface(name, scaled, precision)
         if (key := tuple(terms.values())) not in self._linearised:
             self._linearised = {key: self._approximate(terms, lambda _: precision)}
-        return self._linearised[key].variances(name, surface.contrasts(scaled))
+        return self._linearised[key], surface.contrasts(scaled)
+
+    def linearised_variances(self, name: str, grid: Array, reference: float) -> tuple[Array, Array]:
+        laplace, slopes = self._widened(name, grid, reference)
+        return laplace.variances(name, slopes)
 
     def _contrasts(self, name: str, grid: Array, reference: float) -> tuple[np.ndarray, Array]:
         """A network's J (members, values, lags, p), and its effect (members, values, lags)."""
@@ -127,6 +134,33 @@ class FittedDLNAM(Fitted):
             self._estimate(members, within[1], full[1]),
             {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)},
         )
+
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+        scaled = self.problem.networks[exposure].scale(np.r_[values, reference])
+        members = evaluate(
+            self.model.networks[exposure], scaled, self.problem.networks[exposure].lags
+        )
+        surface = members.mean(axis=-1, dtype=np.float64)
+        return self.problem.unit * (surface[:-1] - surface[-1])
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        """From the mixture of the members' Laplace posteriors, whose variance is the interval's."""
+        key = (exposure, values.tobytes(), reference)
+        if key not in self._posterior:
+            contrasts, members = self._contrasts(exposure, values, reference)
+            laplace, slopes = self.laplace(exposure), list(contrasts)
+            if self.settings.linearised:
+                laplace, slopes = self._widened(exposure, values, reference)
+            self._posterior = {key: (members, list(laplace.whitened(exposure, slopes)))}
+        members, roots = self._posterior[key]
+        chosen = rng.integers(len(members), size=count)
+        draws = members[chosen]
+        for member, root in enumerate(roots):
+            noise = rng.standard_normal((np.sum(chosen == member), root.shape[-1]), np.float32)
+            draws[chosen == member] += np.tensordot(noise, root, (1, 2))
+        return self.problem.unit * draws
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if name in self.adjustment.random:

@@ -1,6 +1,6 @@
 """The Laplace approximation for linear terms, with one prior precision for the whole ensemble."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import linalg, optimize
@@ -87,6 +87,12 @@ class Laplace:
         unseen = (np.eye(len(basis)) - basis @ basis.T) / (self.precision + RIDGE)
         return basis @ self._reduced[member][span, span] @ basis.T + unseen
 
+    def whitened(self, name: str, contrasts: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """J L for each member's J (values, lags, p), where L L' = Sigma."""
+        for member, slopes in enumerate(contrasts):
+            root = np.linalg.cholesky(self.covariance(name, member)).astype(slopes.dtype)
+            yield (slopes.reshape(-1, len(root)) @ root).reshape(slopes.shape)
+
     def variances(self, name: str, contrasts: Sequence[np.ndarray]) -> tuple[Array, Array]:
         """The mean over members of J Sigma J', for each member's J (values, lags, p).
 
@@ -94,9 +100,7 @@ class Laplace:
         """
         members, (values, lags, _) = len(contrasts), contrasts[0].shape
         cumulative, surface = np.zeros(values), np.zeros((values, lags))
-        for member, slopes in enumerate(contrasts):
-            root = np.linalg.cholesky(self.covariance(name, member)).astype(slopes.dtype)
-            white = (slopes.reshape(-1, len(root)) @ root).reshape(slopes.shape)
+        for white in self.whitened(name, contrasts):
             cumulative += np.square(white.sum(axis=1)).sum(axis=-1)
             surface += np.einsum("vlp,vlp->vl", white, white)
         return cumulative / members, surface / members

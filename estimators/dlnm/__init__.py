@@ -1,1 +1,1 @@
-"""The cross-basis DLNM whose dimensions are chosen by QAIC or QBIC."""
+"""The cross-basis DLNM: with fixed bases, or with dimensions chosen by QAIC or QBIC."""

@@ -42,9 +42,37 @@ search <- function(data, sizes, target, candidates) {
   })
 }
 
-fit <- function(data, sizes) {
+fit <- function(data, sizes) fit_terms(data, natural_terms(data, sizes, seq_along(data$exposures)))
+
+# A margin's columns, without an intercept; see `Margin` in Python.
+margin_basis <- function(margin) {
+  knots <- margin$knots
+  limits <- c(margin$low, margin$high)
+  function(x) {
+    below <- pmax(-outer(x, knots, "-"), 0)
+    above <- pmax(outer(x, knots, "-"), 0)
+    columns <- switch(margin$kind,
+      natural = natural_spline(knots, limits)(x),
+      # bs() warns of values beyond the limits, which the caller has been told of already.
+      bspline = suppressWarnings(splines::bs(x, knots = knots, degree = margin$degree, Boundary.knots = limits)),
+      linear = (x - limits[1]) / diff(limits),
+      threshold = switch(margin$side, above = above, below = below, cbind(below[, 1], above[, length(knots)])),
+      strata = outer(findInterval(x, knots), seq_along(knots), "==") + 0
+    )
+    matrix(columns, length(x))
+  }
+}
+
+# The lag margin gains an intercept, and loses what the lags are too few to tell apart.
+fit_margins <- function(data, margins) {
+  fit_terms(data, Map(function(exposure, own) {
+    lag <- svd(cbind(1, margin_basis(own$lag)(exposure$lags)))
+    crossbasis(exposure, margin_basis(own$value), lag$u[, lag$d > 1e-7 * lag$d[1], drop = FALSE])
+  }, data$exposures, margins))
+}
+
+fit_terms <- function(data, exposures) {
   covariates <- covariate_terms(data)
-  exposures <- natural_terms(data, sizes, seq_along(data$exposures))
   design <- bind_design(data, c(covariates, exposures))
   model <- fit_design(data, design)
   if (anyNA(model$coefficients)) stop("the model's columns are collinear")

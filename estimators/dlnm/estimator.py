@@ -1,27 +1,16 @@
 """The search over a cross-basis's dimensions, which both engines follow."""
 
-from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 
 from dgps import Dataset, Family
-from dgps.families import Array
 from estimators.base import Fitted, Needs
-from estimators.dlnm.settings import Dimensions, SearchSettings
+from estimators.dlnm.engines import engine_for
+from estimators.dlnm.settings import SearchSettings
 from estimators.examples import fit_example
 from estimators.sharing import shared
-
-
-class Engine(Protocol):
-    def search(
-        self, current: Mapping[str, Dimensions], target: str, candidates: Sequence[Dimensions]
-    ) -> Array:
-        """Log-likelihoods and dispersions, (candidates, 2); NaN where rank-deficient."""
-
-    def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted: ...
 
 
 class DLNM(SearchSettings):
@@ -45,19 +34,10 @@ class DLNM(SearchSettings):
         sizes = [self.min_df] + [self.start_df] * (len(lags) - 1)
         return dense_refusal(data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True)))
 
-    def _engine(self, data: Dataset) -> Engine:
-        if self.engine == "r":
-            from estimators.dlnm.r import REngine
-
-            return REngine(data)
-        from estimators.dlnm.native import NativeEngine
-
-        return NativeEngine(data)
-
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.dlnm.sizes import attainable, largest_value_df
 
-        engine = self._engine(data)
+        engine = engine_for(self.engine, data)
         sizes = range(self.min_df, self.max_df + 1)
         current = {name: attainable(item, self.start_df) for name, item in data.exposures.items()}
         for name, exposure in data.exposures.items():

@@ -1,6 +1,7 @@
-"""The cross-basis search in R."""
+"""The cross-basis DLNMs in R."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from estimators.base import Fitted
 from estimators.dlnm.settings import Dimensions
 from estimators.rbridge.models import RFitted, load, to_r
 from estimators.rbridge.session import from_value
+from estimators.splines.margins import Margin
 
 
 class REngine:
@@ -29,5 +31,19 @@ class REngine:
 
     def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted:
         model = self.script.call("fit", self.r_data, np.array(list(dimensions.values())))
-        record: dict[str, Any] = {"df": {name: list(size) for name, size in dimensions.items()}}
+        return self._fitted(model, {"df": {name: list(df) for name, df in dimensions.items()}})
+
+    def fit_margins(
+        self, margins: Mapping[str, tuple[Margin, Margin]], record: dict[str, Any]
+    ) -> Fitted:
+        described = {
+            name: {
+                which: asdict(margin) | {"knots": np.array(margin.knots)}
+                for which, margin in zip(("value", "lag"), pair, strict=True)
+            }
+            for name, pair in margins.items()
+        }
+        return self._fitted(self.script.call("fit_margins", self.r_data, described), record)
+
+    def _fitted(self, model: Any, record: dict[str, Any]) -> Fitted:
         return RFitted(self.script, model, self.data, record | Adjustment(self.data).diagnostics())

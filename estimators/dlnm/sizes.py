@@ -11,15 +11,18 @@ from estimators.splines.bases import Basis, exposure_spline, lag_spline, whitene
 # accurate where log-spaced knots make the lag basis ill-conditioned.
 
 
+def orthonormal(raw: Basis, values: Array) -> Basis | None:
+    """The basis, centred and orthonormal over `values`; None if it is not of full rank there."""
+    columns = raw(values)
+    centre = columns.mean(axis=0)
+    white = whitener(columns - centre) if columns.size else None
+    return None if white is None else lambda x: (raw(x) - centre) @ white
+
+
 def value_basis(exposure: Exposure, df: int) -> Basis | None:
     """The exposure margin, or None if the exposure has too few distinct values for it."""
-    if np.ptp(exposure.series) == 0:
-        return None
-    raw = exposure_spline(exposure.series, df)
-    columns = raw(exposure.series)
-    centre = columns.mean(axis=0)
-    white = whitener(columns - centre)
-    return None if white is None else lambda values: (raw(values) - centre) @ white
+    series = exposure.series
+    return orthonormal(exposure_spline(series, df), series) if np.ptp(series) else None
 
 
 def lag_basis(exposure: Exposure, df: int) -> Array | None:
@@ -33,8 +36,7 @@ def largest_value_df(exposure: Exposure, wanted: int) -> int:
     """`wanted`, or less if the exposure has too few distinct values: an indicator bears 1."""
     values = np.unique(used_values(exposure))
     for df in range(min(wanted, len(values) - 1), 1, -1):
-        columns = exposure_spline(exposure.series, df)(values)
-        if whitener(columns - columns.mean(axis=0)) is not None:
+        if orthonormal(exposure_spline(exposure.series, df), values):
             return df
     return 1
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dgps import Dataset, Family
+from dgps import Dataset
 from dgps.dataset import used_values
-from estimators.adjustment_sets import PerTarget
+from estimators.adjustment_sets import SeparateFits
 from estimators.base import Estimator, Fitted, Needs
 from estimators.examples import fit_example
+from estimators.support import Support
 
 
 class MixedDLNM(Estimator):
@@ -25,13 +26,15 @@ class MixedDLNM(Estimator):
     def warm_up(self) -> None:
         fit_example(self)
 
+    def supported_data(self) -> Support:
+        advice = "a mixed model needs a likelihood, and quasipoisson has none, so use poisson"
+        return Support(families=("poisson", "bernoulli", "gaussian"), advice=advice)
+
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import dense_refusal
 
-        if data.family is Family.QUASIPOISSON:
-            return "a mixed model needs a likelihood, and quasipoisson has none; use poisson"
         columns = self.value_df * self.lag_df + len(data.exposures)
-        return dense_refusal(data, columns, random_clusters=True)
+        return super().refusal(data) or dense_refusal(data, columns, random_clusters=True)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.adjustment.design import Adjustment
@@ -47,7 +50,7 @@ class MixedDLNM(Estimator):
                 sizes = (value_df, min(self.lag_df, len(exposure.lags)))
                 model = script.call("fit", r_data, position, np.array(sizes), rows + 1, counts)
                 fits[name] = RFitted(script, model, data)
-        return PerTarget(fits, Adjustment(data, random_clusters=True).diagnostics())
+        return SeparateFits(fits, Adjustment(data, random_clusters=True).diagnostics())
 
 
 def distinct_rows(data: Dataset) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
-from estimators.rbridge.session import RError, Script, from_value, to_value
+from estimators.rbridge.session import RError, Script, from_value, set_seed, to_value
 
 
 @cache
@@ -50,7 +50,7 @@ def _estimate(parts: Any, what: str) -> Estimate:
 
 
 class RFitted(Fitted):
-    """Its script has `effects`, and may have `covariate_effect` and `diagnostics`.
+    """Its script has `effects`, and may have `surface_draws`, `covariate_effect` and `diagnostics`.
 
     They receive the model, and the position of the exposure or covariate in the data.
     """
@@ -74,6 +74,14 @@ class RFitted(Fitted):
         targets = ("cumulative", "surface")
         cumulative, surface = (_estimate(result.get(key), f"effects()${key}") for key in targets)
         return Effects(cumulative, surface)
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array | None:
+        if not self.script.defines("surface_draws"):
+            return None
+        set_seed(int(rng.integers(2**31 - 1)))
+        return self._ask("surface_draws", self.positions[exposure], values, reference, count)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if not self.script.defines("covariate_effect"):

@@ -142,6 +142,17 @@ effects <- function(model, exposure, grid, reference) {
   term_effects(model$exposures[[exposure]], grid, reference)
 }
 
+# An array (count, values, lags), from the normal distribution of the coefficients.
+surface_draws <- function(model, exposure, values, reference, count) {
+  term <- model$exposures[[exposure]]
+  parts <- eigen(term$covariance, symmetric = TRUE)
+  noise <- matrix(stats::rnorm(length(parts$values) * count), ncol = count)
+  drawn <- term$coefficients + parts$vectors %*% (sqrt(pmax(parts$values, 0)) * noise)
+  by_lag <- term$contrasts(values, reference)
+  flat <- unlist(lapply(by_lag, function(j) crossprod(drawn, t(j))), use.names = FALSE)
+  array(flat, c(count, length(values), length(by_lag)))
+}
+
 covariate_effect <- function(model, covariate, values, reference) {
   term_effects(model$covariates[[covariate]], values, reference)$cumulative
 }

@@ -39,6 +39,20 @@ class LinearFit(Fitted):
             self._estimate(exposure, contrasts.sum(axis=1)), self._estimate(exposure, contrasts)
         )
 
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+        coefficients = self.coefficients[None, self._spans[exposure]]
+        return self.crossbases[exposure].surfaces(values, reference, coefficients)[0]
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        span = self._spans[exposure]
+        sizes, axes = np.linalg.eigh(self.covariance[span, span])
+        noise = (rng.standard_normal((count, len(sizes))) * np.sqrt(sizes.clip(min=0))) @ axes.T
+        return self.crossbases[exposure].surfaces(
+            values, reference, self.coefficients[span] + noise
+        )
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate:
         contrasts = self.adjustment.contrasts(name, values, reference)
         return self._estimate(name, contrasts[:, self._spans[name]].toarray())

@@ -40,12 +40,16 @@ def exposure_spline(series: Array, df: int) -> Basis:
     return natural(np.linspace(low, high, df + 1)[1:-1], low, high, intercept=False)
 
 
+def log_knots(lags: range, count: int) -> Array:
+    """Knot i of k is the first lag plus exp(i (1 + log span) / (k + 1) - 1)."""
+    return lags[0] + np.exp(np.arange(1, count + 1) * (1 + np.log(len(lags) - 1)) / (count + 1) - 1)
+
+
 def lag_spline(lags: range, df: int) -> Array:
-    """(lags, df) with an intercept. Knot i of k: first + exp(i (1 + log span) / (k + 1) - 1)."""
+    """A natural spline with log-spaced knots and an intercept, (lags, df)."""
     if df == 1 or len(lags) == 1:
         return np.ones((len(lags), df))
-    steps = np.arange(1, df - 1) * (1 + np.log(len(lags) - 1)) / (df - 1)
-    spline = natural(lags[0] + np.exp(steps - 1), lags[0], lags[-1], intercept=True)
+    spline = natural(log_knots(lags, df - 2), lags[0], lags[-1], intercept=True)
     return spline(np.array(lags, dtype=np.float64))
 
 

@@ -4,14 +4,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from dgps import Dataset, Family
-from estimators.adjustment_sets import PerTarget
+from dgps import Dataset
+from estimators.adjustment_sets import SeparateFits
 from estimators.base import Fitted, Needs
 from estimators.examples import fit_example
+from estimators.support import Support
 from estimators.tdlnm.settings import TDLNMSettings
 from estimators.two_engines import TwoEngines
 
 MAX_TABLE = 6000
+_NOT_LOG1P = "use the native engine with log1p = false"
 
 
 class TDLNM(TDLNMSettings):
@@ -41,15 +43,18 @@ class TDLNM(TDLNMSettings):
     def warm_up(self) -> None:
         fit_example(self.replace(burn=1, iterations=4, thin=1, chains=1))
 
+    def supported_data(self) -> Support:
+        if self.log1p or self.engine == "r":
+            return Support(families=("poisson", "quasipoisson", "gaussian"), advice=_NOT_LOG1P)
+        return Support()
+
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import dense_refusal
 
-        transformed = self.log1p or self.engine == "r"
-        advice = "use the native engine with log1p = false"
-        if transformed and data.family is Family.BERNOULLI:
-            return f"a Gaussian model of log(1 + y) does not suit a bernoulli outcome; {advice}"
-        if transformed and data.family.counts and np.ptp(data.offsets):
-            return f"a Gaussian model of log(1 + y) cannot take an offset; {advice}"
+        if reason := super().refusal(data):
+            return reason
+        if (self.log1p or self.engine == "r") and data.family.counts and np.ptp(data.offsets):
+            return f"a Gaussian model of log(1 + y) cannot take an offset; {_NOT_LOG1P}"
         cells = self.splits * max(len(item.lags) for item in data.exposures.values())
         if cells > MAX_TABLE:
             return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"
@@ -59,10 +64,10 @@ class TDLNM(TDLNMSettings):
         from estimators.adjustment.design import Adjustment
 
         if self.engine == "r":
-            from estimators.tdlnm.r import fit_target
+            from estimators.tdlnm.r import fit_exposure
         else:
-            from estimators.tdlnm.native import fit_target
+            from estimators.tdlnm.native import fit_exposure
         seeds = np.random.SeedSequence(seed).spawn(len(data.exposures))
         by_name = dict(zip(data.exposures, seeds, strict=True))
-        fits = {name: fit_target(self, data, name, by_name[name]) for name in data.targets}
-        return PerTarget(fits, Adjustment(data).diagnostics())
+        fits = {name: fit_exposure(self, data, name, by_name[name]) for name in data.targets}
+        return SeparateFits(fits, Adjustment(data).diagnostics())

@@ -48,8 +48,20 @@ class TreedFit(Fitted):
     chains: int
     record: dict[str, Any] = field(default_factory=dict)
 
+    def _contrasts(self, values: Array, reference: float) -> Array:
+        return self.soft.below(values) - self.soft.below(np.array([reference]))
+
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+        return self._contrasts(values, reference) @ self.draws.mean(axis=-1).T
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        chosen = np.resize(rng.permutation(self.draws.shape[-1]), count)
+        return self._contrasts(values, reference) @ np.ascontiguousarray(self.draws[..., chosen].T)
+
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        contrasts = self.soft.below(grid) - self.soft.below(np.array([reference]))
+        contrasts = self._contrasts(grid, reference)
         cumulative = contrasts @ self.draws.sum(axis=0)
         self.record["rhat"] = split_rhat(cumulative.T.reshape(self.chains, -1, len(grid)))
         by_lag = [_summarise(contrasts @ draws) for draws in self.draws]
@@ -80,7 +92,7 @@ def _run_chains(
     return draws, leaves / len(draws)
 
 
-def fit_target(
+def fit_exposure(
     settings: TDLNMSettings, data: Dataset, name: str, seed: np.random.SeedSequence
 ) -> Fitted:
     exposure, record = data.exposures[name], dict[str, Any]()

@@ -13,7 +13,7 @@ from estimators.tdlnm.settings import TDLNMSettings
 from estimators.tdlnm.transformed import time_index, transformed_response
 
 
-def fit_target(
+def fit_exposure(
     settings: TDLNMSettings, data: Dataset, name: str, seed: np.random.SeedSequence
 ) -> Fitted:
     """Some of dlmtree's starts end in NaN; each is repeated with a new seed."""

@@ -40,6 +40,8 @@ effects <- function(model, exposure, grid, reference) {
   )
 }
 
+surface_draws <- function(model, exposure, values, reference, count) NULL
+
 covariate_effect <- function(model, covariate, values, reference) NULL
 
 diagnostics <- function(model) list(mean_leaves = mean(model$termNodes))

@@ -7,6 +7,7 @@ import time
 from typing import Any
 
 from harness.execution.fitting import run_fits
+from harness.execution.scoring import Scoring
 from harness.execution.tasks import build_and_warm_up, draw
 from harness.spec.components import Component
 from harness.spec.scenarios import build_scenario
@@ -23,8 +24,8 @@ def time_fits(request: dict[str, Any]) -> dict[str, Any]:
     for repeat in range(request["repeats"]):
         dgp = file.dgps[repeat % len(file.dgps)]
         component = Component("dgp", dgp, dgp, request["data"])
-        targets = build_scenario(component, file)[0].truths
-        (outcome,) = run_fits(estimator, [draw(component, 0, repeat)], [repeat], targets)
+        question = Scoring(dgp, build_scenario(component, file)[0].truths)
+        (outcome,) = run_fits(estimator, [draw(component, 0, repeat)], [repeat], question)
         if outcome.error:
             sys.exit(outcome.error)
         seconds.append(outcome.seconds)

@@ -17,7 +17,7 @@ from harness.bench.overhead import measure_overhead
 from harness.bench.timing import Bench, as_table, make_folder, publish, spread
 from harness.commands.run import run
 from harness.execution.projection import projected_seconds
-from harness.storage.store import open_results
+from harness.storage.study_folder import open_results
 
 # QBIC is left out: its recorded time includes a search that it shares with QAIC.
 _ESTIMATORS = ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm")

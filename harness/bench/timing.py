@@ -22,8 +22,8 @@ from dgps.settings import InputError, Settings
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
 from harness.execution.fitting import ONE_THREAD
+from harness.execution.placement import available_cores
 from harness.execution.progress import say
-from harness.execution.projection import available_cores
 from harness.storage.manifest import versions
 
 FIVE = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
@@ -166,7 +166,11 @@ def publish(
     lead += " This was a quick run at toy sizes: its figures mean little." * bench.quick
     shown = list(sections)
     page = write_document(
-        folder, f"lagbench bench {name}", lead, [*shown, Section("Hardware", [_hardware()])]
+        folder,
+        f"lagbench bench {name}",
+        lead,
+        [*shown, Section("Hardware", [_hardware()])],
+        [f"{stem}.csv" for stem in frames],
     )
     if not bench.quiet:
         tables = [

@@ -7,7 +7,7 @@ import psutil
 
 from estimators.rbridge.probe import r_status
 from estimators.registry import BUILT_IN
-from harness.execution.projection import available_cores
+from harness.execution.placement import available_cores
 from harness.storage.manifest import versions
 
 

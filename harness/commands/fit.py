@@ -1,45 +1,36 @@
-"""Fitting a table."""
+"""`lagbench fit`: the estimators on a user's table, by the steps that a study uses."""
 
-import json
 from collections.abc import Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
-from analysis.fit_report.estimates import PERCENTILES, TableFit
+from analysis.fit_report.estimates import PERCENTILES
 from analysis.fit_report.report import rows_used, terminal, write_fit_report
-from dgps import Dataset
+from cluster import connection
+from dgps import Dataset, InputError
 from dgps.dataset import used_values
-from dgps.settings import InputError, Settings
 from dgps.tables.building import Prepared, prepare
 from estimators.rbridge.probe import r_status
-from harness.execution import progress
-from harness.execution.fitting import Outcome
-from harness.execution.projection import available_cores
-from harness.execution.workers import Job, run_jobs
+from harness.execution.session import Resources, Session
+from harness.execution.table_run import TableRun
+from harness.execution.tabulating import Tabulating
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
 from harness.spec.engines import choose_engines, refusal_as_asked, require_r
 from harness.spec.model import FitModel, load_model
 from harness.spec.points import covariate_points, exposure_points, model_cautions
 from harness.spec.study import components
-from harness.storage import fit_folder as folders
+from harness.storage.fit_folder import check_folder
+from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
-
-
-class _Options(Settings):
-    cpus: int | None = Field(ge=1, le=4096)
-
-    @classmethod
-    def owner(cls) -> str:
-        return "fit"
+_MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +45,7 @@ class FitResult:
     cautions: list[str]
     diagnostics: dict[str, dict[str, Any]]
     failed: dict[str, str]
+    summaries: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def exit_status(self) -> int:
@@ -85,25 +77,28 @@ def fit(
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Sequence[str] | None = None,
+    percentiles: Sequence[float] | None = None,
     cpus: int | None = None,
+    gpus: int | None = None,
+    address: str | None = None,
+    wait_for_nodes: float = 120.0,
+    timeout: float | None = None,
+    gpu_fraction: float | None = None,
     report: bool = True,
     quiet: bool = False,
 ) -> FitResult:
-    """Fit a table, or "chicago", and write the effects and their report to `out` if it is given.
-
-    `model` is a TOML file, a built-in's name or a dict of the same keys; other arguments override
-    it. `lags`, `reference` and `grid` each take one value, or one for each exposure. Bad input
-    raises `InputError` before anything is fitted or written.
-    """
+    """Fit."""
     options = {key: value for key, value in locals().items() if key in _MODEL_OPTIONS}
-    cores = _Options(cpus=cpus).cpus or available_cores()
-    say = (lambda *lines: None) if quiet else progress.say
+    resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
+    session = Session(resources, quiet, use_ray=bool(address or gpus))
     built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
     spec, home = load_model("chicago" if built_in and model is None else model, options)
     chosen = components("estimator", spec.estimators or DEFAULT_ESTIMATORS, spec.estimator, home)
-    folder = None if out is None else Path(out).expanduser()
-    if folder:
-        folders.check_folder(folder, table)
+    if out is not None:
+        out = Path(out).expanduser()
+        if address:
+            connection.check_lasting(out)
+        check_folder(out, table)
     title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
     if built_in:
         table, source = chicago_series()
@@ -112,50 +107,46 @@ def fit(
     prepared = prepare(table, spec)
     data = prepared.data
     exposures, cautions = exposure_points(data, spec)
+    at_minimum = tuple(name for name in exposures if spec.exposure[name].reference == "minimum")
+    question = Tabulating(
+        exposures, covariate_points(data), tuple(spec.percentiles), at_minimum, prepared.onward
+    )
     able, refusals = _able(chosen, data, spec.engine, asked=spec.estimators is not None)
-    able, line = choose_engines(able, spec.engine, {}, lambda: [r_status()])
-    require_r(able, r_status)
-    job = Job(data, exposures, covariate_points(data), spec.seed)
     cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec)]
-    record = _record(title, spec, prepared, job, cautions)
-    say(*prepared.notes, rows_used(record), *filter(None, [line]))
-    say(*(f"warning: {caution}" for caution in record["cautions"]))
-
-    outcomes = {}
-    with closing(run_jobs(job, able, cores)) as finished:
-        for name, result in finished:
-            outcomes[name] = result
-            ending = f"failed: {result.error}" if result.error else f"took {result.seconds:.1f} s."
-            say(f"{name} {ending}", *(f"warning: {name}: {text}" for text in result.warnings))
-    outcomes = {item.name: outcomes[item.name] for item in able}
-    record["estimators"] = {item.name: _describe(item, outcomes[item.name]) for item in able}
-    if any(item.engine == "r" for item in able):
-        record["versions"]["R"] = r_status().packages["base"]
-    applied = TableFit(record, folders.tabulate(job, outcomes))
-
-    # With nothing to show, an earlier fit in the folder is worth more than this one.
-    if folder and applied.estimators:
-        folders.write_folder(folder, applied)
-        written = [f"Effects: {folder / 'effects.csv'}"]
-        if report or (folder / "report").exists():
-            written.append(f"Report: {write_fit_report(applied, folder / 'report')}")
-        if not quiet:
-            print("\n".join(["", terminal(applied), *written]))
-    elif folder and (folder / folders.RECORD).exists():
-        say(f"No estimator succeeded, so {folder} still holds the earlier fit.")
+    with session:
+        if address:
+            session.connect()
+        able, line = choose_engines(able, spec.engine, {}, session.machines)
+        if not address:
+            require_r(able, r_status)
+        record = _record(title, spec, prepared, question, cautions) | {
+            "estimators": {item.name: item.describe() for item in able},
+            "versions": versions([item.build().needs() for item in able], session.machines),
+        }
+        folder = out or Path(session.enter_context(TemporaryDirectory(prefix="lagbench-")))
+        session.enter_context(locked(folder))
+        session.say(*prepared.notes, rows_used(record), *filter(None, [line]))
+        session.say(*(f"warning: {caution}" for caution in cautions))
+        table_run = TableRun(folder, record, session, publishes=out is not None)
+        found = table_run.run(data, question, able, spec)
+        if out and found.estimators:
+            written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
+            if report or (out / "report").exists():
+                written.append(f"Report: {write_fit_report(found, out / 'report')}")
+            if not quiet:
+                print("\n".join(["", terminal(found), *written]))
+    described = found.record["estimators"]
     return FitResult(
-        applied.effects(),
-        applied.covariates(),
-        applied.minimum(),
+        found.effects(),
+        found.covariates(),
+        found.minimum(),
         data.n,
         prepared.dropped,
-        record["cautions"],
-        {name: item["diagnostics"] for name, item in record["estimators"].items()},
-        {name: result.error for name, result in outcomes.items() if result.error},
+        cautions,
+        {name: item["diagnostics"] for name, item in described.items()},
+        {name: item["error"] for name, item in described.items() if item["error"]},
+        found.summaries(),
     )
-
-
-_MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 def _able(
@@ -175,38 +166,26 @@ def _able(
 
 
 def _record(
-    title: str, spec: FitModel, prepared: Prepared, job: Job, cautions: list[str]
+    title: str, spec: FitModel, prepared: Prepared, question: Tabulating, cautions: list[str]
 ) -> dict[str, Any]:
     exposures = {
         name: {
-            "reference": points.reference,
+            "reference": "minimum" if name in question.at_minimum else points.reference,
             "lags": [points.lags[0], points.lags[-1]],
             "percentiles": np.percentile(
-                used_values(job.data.exposures[name]), PERCENTILES
+                used_values(prepared.data.exposures[name]), PERCENTILES
             ).tolist(),
         }
-        for name, points in job.exposures.items()
+        for name, points in question.exposures.items()
     }
     return {
         "table": title,
         "model": spec.model_dump(mode="json", exclude_none=True),
         "rows_read": prepared.rows_read,
-        "rows": job.data.n,
+        "rows": prepared.data.n,
         "dropped": prepared.dropped,
         "notes": prepared.notes,
         "cautions": cautions,
         "exposures": exposures,
-        "covariates": {name: {"reference": p.reference} for name, p in job.covariates.items()},
-        "versions": versions(),
-    }
-
-
-def _describe(component: Component, outcome: Outcome) -> dict[str, Any]:
-    return component.describe() | {
-        "status": outcome.status.value,
-        "seconds": outcome.seconds,
-        "warnings": outcome.warnings,
-        "error": outcome.error,
-        "traceback": outcome.traceback,
-        "diagnostics": json.loads(outcome.diagnostics or "{}"),
+        "covariates": {name: {"reference": p.reference} for name, p in question.covariates.items()},
     }

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from dgps.settings import InputError, unknown
 from estimators import Effects
 from estimators.rbridge.probe import r_status
-from harness.execution.fitting import Outcome, error_rows, one_thread, run_fits
+from harness.execution.fitting import Outcome, one_thread, run_fits
+from harness.execution.scoring import Scoring
 from harness.execution.tasks import build_and_warm_up, draw
 from harness.spec.checksums import matches
 from harness.spec.components import Component
@@ -18,7 +19,7 @@ from harness.spec.engines import require_r
 from harness.spec.scenarios import Scenario
 from harness.spec.seeds import fit_seed
 from harness.spec.study import MAX_REPLICATES
-from harness.storage.store import open_results
+from harness.storage.study_folder import open_results
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ def replay(
             outcome = Outcome.of_exception(error, "the DGP failed: ")
         else:
             seed = fit_seed(study["seed"], dgp, replicate, estimator)
-            (outcome,) = run_fits(build_and_warm_up(component), [data], [seed], scenario.truths)
+            (outcome,) = run_fits(
+                build_and_warm_up(component), [data], [seed], Scoring(dgp, scenario.truths)
+            )
             if not all(matches(data, value) for value in hashes):
                 outcome.warnings.append("the DGP now gives other data than the stored fit had")
     if component.describe()["version"] != study["estimators"][estimator]["version"]:
@@ -64,7 +67,7 @@ def replay(
 
     rows = results.errors.to_table(filter=key).to_pylist()
     stored = {(row["exposure"], row["target"]): row["error"] for row in rows}
-    fresh = {(r["exposure"], r["target"]): r["error"] for r in error_rows(outcome, scenario.truths)}
+    fresh = {(row["exposure"], row["target"]): row["error"] for row in outcome.rows}
     gaps = [float(np.abs(fresh[k] - stored[k]).max()) for k in fresh.keys() & stored.keys()]
     result = Replay(outcome.status.value, outcome.effects, outcome.error, max(gaps, default=None))
     if not quiet:

@@ -14,7 +14,7 @@ from dgps import InputError
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study
 from harness.storage.fit_folder import RECORD, read_folder
-from harness.storage.store import open_results
+from harness.storage.study_folder import open_results
 
 
 def paper_design(results: Results) -> PaperDesign | None:

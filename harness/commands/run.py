@@ -1,35 +1,28 @@
-"""Running a study."""
+"""`lagbench run`: a Monte Carlo study."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
 from cluster import connection
-from cluster.nodes import Nodes
-from dgps.settings import InputError, Settings
-from estimators.rbridge.probe import RStatus, r_status
+from estimators.rbridge.probe import r_status
 from harness.execution import progress
 from harness.execution.interrupts import Interrupts, deferred_interrupts
-from harness.execution.placement import r_statuses, unusable
 from harness.execution.plan import HOPELESS, Plan
+from harness.execution.session import Resources, Session
 from harness.execution.study_state import StudyState
 from harness.spec.engines import require_r
 from harness.spec.study import MAX_REPLICATES, check_fits, load_study
-from harness.storage.store import Writer, check_usable, is_running, locked, open_results
+from harness.storage.lock import is_running, locked
+from harness.storage.study_folder import check_usable, open_results
+from harness.storage.writer import Writer
 
-_PROBE = "harness.execution.tasks:probe"
 
-
-class RunOptions(Settings):
-    cpus: int | None = Field(ge=1, le=4096)
-    gpus: int | None = Field(ge=0, le=256)
-    address: str | None
-    wait_for_nodes: float = Field(ge=0)
+class RunOptions(Resources):
     target_mcse: float | None = Field(gt=0)
     max_replicates: int = Field(ge=2, le=MAX_REPLICATES)
 
@@ -90,8 +83,7 @@ def run(
         target_mcse=target_mcse,
         max_replicates=max_replicates,
     )
-    if options.address and gpus is not None:
-        raise InputError("--gpus is for a local run; a cluster's nodes declare their own.")
+    session = Session(options, quiet)
     loaded = load_study(
         study,
         replicates=replicates,
@@ -107,14 +99,14 @@ def run(
     folder = Path(out).expanduser()
     connection.check_lasting(folder)
     check_usable(folder)
-    session = _Session(StudyState(loaded, folder), options, quiet)
+    study_run = _StudyRun(StudyState(loaded, folder), options, session)
     if dry_run:
-        return session.dry_run(retry_failed)
-    result = session.run(retry_failed)
+        return study_run.dry_run(retry_failed)
+    result = study_run.run(retry_failed)
     session.say(*result.problems)
     if result.interrupted:
         session.say("Interrupted. Finished fits are saved; the same command goes on from here.")
-    elif report and not session.out_of_space:
+    elif report and not study_run.out_of_space:
         from harness.commands.report import report as write_report
 
         write_report(folder, quiet=quiet)
@@ -125,40 +117,17 @@ def _names(names: Sequence[str] | None) -> Any:
     return list(names) if isinstance(names, tuple) else names
 
 
-class _Session:
-    """Ray is started only once there is a fit to do, or a cluster to ask about R."""
+class _StudyRun:
+    """One call of `run`: rounds of fits, until the folder has all that is asked for."""
 
-    def __init__(self, state: StudyState, options: RunOptions, quiet: bool) -> None:
-        self.state, self.options, self.quiet = state, options, quiet
-        self.say: Callable[..., None] = (lambda *lines: None) if quiet else progress.say
-        self.stack, self.result = ExitStack(), RunResult(state.folder)
-        self.nodes: Nodes | None = None
-        self.out_of_space = False
+    def __init__(self, state: StudyState, options: RunOptions, session: Session) -> None:
+        self.state, self.options, self.session, self.say = state, options, session, session.say
+        self.result, self.out_of_space = RunResult(state.folder), False
         self.asked = dict.fromkeys(state.scenarios, state.file.replicates)
-
-    def _connect(self) -> Nodes:
-        if self.nodes is None:
-            options, known = self.options, None
-            if options.address:
-                self.stack.enter_context(connection.attached(options.address))
-            else:
-                uses_r = any(needs.r_packages is not None for needs in self.state.needs.values())
-                status = r_status() if uses_r else RStatus("R is not needed")
-                known = {"lagbench": version("lagbench"), "r": asdict(status)}
-                self.stack.enter_context(connection.local(options.cpus, options.gpus))
-            self.nodes = Nodes(_PROBE, known)
-            self.nodes.settle()
-            for node in self.nodes.alive.values():
-                if reason := unusable(node):
-                    self.say(f"Node {node.name} is not used: {reason}.")
-        return self.nodes
-
-    def _machines(self) -> list[RStatus]:
-        return r_statuses(self._connect()) if self.options.address else [r_status()]
 
     def _prepare(self, retry_failed: bool) -> tuple[list[str], dict[tuple[str, str], int]]:
         state, options = self.state, self.options
-        lines = state.reconcile(self._machines)
+        lines = state.reconcile(self.session.machines)
         cap = max(state.file.replicates, options.max_replicates if options.target_mcse else 0)
         outdated = state.outdated(cap if retry_failed else 0)
         state.forget(outdated)
@@ -175,20 +144,20 @@ class _Session:
     def dry_run(self, retry_failed: bool) -> RunResult:
         from harness.execution.projection import describe_projection
 
-        with self.stack:
+        with self.session:
             self.say(*self._prepare(retry_failed)[0])
             cores = self.options.cpus
             if self.options.address and not cores:
-                cores = int(sum(node.cpus for node in self._connect().alive.values()))
-        if not self.quiet:
+                cores = int(sum(node.cpus for node in self.session.connect().alive.values()))
+        if not self.session.quiet:
             print(describe_projection(self.state, self.state.plan(self.asked), cores))
         return self.result
 
     def run(self, retry_failed: bool) -> RunResult:
         state = self.state
-        with ExitStack() as outer, self.stack:
+        with ExitStack() as outer, self.session:
             if self.options.address and not is_running(state.folder):
-                self._connect()
+                self.session.connect()
             if not state.folder.exists():
                 # A refusal must come before the folder is made.
                 self._prepare(retry_failed)
@@ -199,7 +168,7 @@ class _Session:
             try:
                 writer = state.open(outdated, progress.say)
                 self._rounds(writer, interrupts)
-                self.stack.close()
+                self.session.close()
                 if not interrupts.received:
                     writer.compact()
             except OSError as error:
@@ -218,7 +187,7 @@ class _Session:
             self._execute(plan, writer, interrupts)
             held = ((state.holdings[key].failed, backlog) for key, backlog in plan.backlogs.items())
             result.failed = sum(c.failed + sum(r < len(c.missing) for r in old) for old, c in held)
-            result.missing = sum(backlog.left for backlog in plan.backlogs.values())
+            result.missing = plan.left
             if not options.target_mcse or interrupts.received or result.problems:
                 return
             from analysis.measures.precision import next_round
@@ -238,27 +207,14 @@ class _Session:
             state.ask_for(more)
 
     def _execute(self, plan: Plan, writer: Writer, interrupts: Interrupts) -> None:
-        total = sum(backlog.left for backlog in plan.backlogs.values())
+        total = plan.left
         stored = sum(len(backlog.missing) for backlog in plan.backlogs.values()) - total
         self.say(f"{self.state.file.name}: {total:,} fits to do, {stored:,} stored already.")
-        if not total:
-            return
-        nodes = self._connect()
-        interrupts.listen()
-        from harness.execution.graph import Graph
-
-        patience = self.options.wait_for_nodes if self.options.address else 0.0
-        most = self.options.cpus if self.options.address else None
-        bar = progress.Progress(total, self.quiet)
-        graph = Graph(
-            self.state.file, self.state.assignment, nodes, writer, interrupts, patience, most
-        )
         try:
-            self.result.problems += graph.run(plan, bar)
+            workload = self.state.workload()
+            self.result.problems += self.session.execute(plan, workload, writer, interrupts)
         finally:
-            bar.close()
-            self.result.computed += total - sum(backlog.left for backlog in plan.backlogs.values())
-            writer.flush()
+            self.result.computed += total - plan.left
             self.result.writing_seconds = writer.seconds
         self.result.problems += [
             f"{name!r} was stopped on {dgp!r}: it failed {HOPELESS} times and never succeeded."

@@ -7,7 +7,8 @@ import pandas as pd
 from analysis.render.formats import TextTable
 from analysis.results import Status
 from analysis.study_report import tables
-from harness.storage.store import is_running, open_results
+from harness.storage.lock import is_running
+from harness.storage.study_folder import open_results
 
 
 def status(folder: str | Path, *, quiet: bool = False) -> pd.DataFrame:

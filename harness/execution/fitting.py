@@ -1,4 +1,4 @@
-"""One fit: run it, time it, and score it on the grid. Workers and `replay` both use this."""
+"""The one fitting step: fit, ask the model a question, and time both. Every command uses it."""
 
 import json
 import os
@@ -7,10 +7,10 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 from unittest.mock import patch
 
 import numpy as np
@@ -18,12 +18,11 @@ from threadpoolctl import threadpool_limits
 
 from analysis.results import Status
 from dgps import Dataset
-from dgps.families import Array
-from estimators import Effects, Estimate, Estimator, Fitted
-from estimators.adjustment_sets import fit_targets
-from estimators.checks import checked_effects, checked_estimate, plain
+from estimators import Effects, Estimator, Fitted
+from estimators.adjustment_sets import fit_each_set
+from estimators.checks import plain
 from estimators.sharing import Ledger, sharing
-from harness.spec.scenarios import Points, Truth
+from harness.storage.parts import Layout
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -54,7 +53,7 @@ def seed_globals(seed: int) -> None:
 
 
 def truncate_message(text: str) -> str:
-    """Of bounded length, and valid in UTF-8."""
+    """The text with its middle cut out if it is long, and made valid in UTF-8."""
     half = _MAX_TEXT // 2
     text = text if len(text) <= _MAX_TEXT else f"{text[:half]} [...] {text[-half:]}"
     return text.encode(errors="replace").decode()
@@ -62,7 +61,7 @@ def truncate_message(text: str) -> str:
 
 @dataclass
 class Outcome:
-    """What became of one fit."""
+    """What became of one fit. `rows` are its results, to be stored."""
 
     status: Status = Status.OK
     seconds: float | None = None
@@ -71,7 +70,7 @@ class Outcome:
     traceback: str | None = None
     diagnostics: str | None = None
     effects: dict[str, Effects] = field(default_factory=dict)
-    covariates: dict[str, Estimate] = field(default_factory=dict)
+    rows: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def of_exception(cls, error: BaseException, prefix: str = "") -> "Outcome":
@@ -82,30 +81,30 @@ class Outcome:
         )
 
 
-def _extract(
-    fitted: Fitted, targets: Mapping[str, Points], covariates: Mapping[str, Points]
-) -> Outcome:
-    effects = {
-        name: checked_effects(fitted, name, target.grid, target.reference, len(target.lags))
-        for name, target in targets.items()
-    }
-    others = {
-        name: checked_estimate(estimate, points.grid.shape, repr(name))
-        for name, points in covariates.items()
-        if (estimate := fitted.covariate_effect(name, points.grid, points.reference)) is not None
-    }
-    diagnostics = json.dumps(dict(fitted.diagnostics()), default=plain)
-    return Outcome(effects=effects, covariates=others, diagnostics=diagnostics)
+class Question(Protocol):
+    """What is asked of each model that is fitted to the data called `name`."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def layout(self) -> Layout:
+        """Where the answer's rows are stored."""
+
+    def ask(self, fitted: Fitted, data: Dataset, seed: int) -> Outcome: ...
+
+
+def diagnostics_json(fitted: Fitted) -> str:
+    return json.dumps(dict(fitted.diagnostics()), default=plain)
 
 
 def run_fits(
     estimator: Estimator,
     data: Sequence[Dataset],
     seeds: Sequence[int],
-    targets: Mapping[str, Points],
+    question: Question,
     device: str = "cpu",
     ledger: Ledger | None = None,
-    covariates: Mapping[str, Points] | None = None,
 ) -> list[Outcome]:
     """One fit on a CPU, or a batch on another device, whose time and warnings its fits share.
 
@@ -119,19 +118,16 @@ def run_fits(
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
             if device == "cpu" or data[0].adjust:
-                fits = [fit_targets(estimator, *pair) for pair in zip(data, seeds, strict=True)]
+                fits = [fit_each_set(estimator, *pair) for pair in zip(data, seeds, strict=True)]
             else:
                 fits = estimator.fit_batch(data, seeds, device)
-            outcomes = [
-                _extract(fitted, targets, covariates or {})
-                for fitted, _ in zip(fits, data, strict=True)
-            ]
+            outcomes = [question.ask(*each) for each in zip(fits, data, seeds, strict=True)]
         except (Exception, SystemExit) as error:
             outcomes = [Outcome.of_exception(error)]
     if len(outcomes) < len(data):
         # One bad replicate must not take its batch with it.
         pairs = zip(data, seeds, strict=True)
-        return [run_fits(estimator, [item], [seed], targets, device)[0] for item, seed in pairs]
+        return [run_fits(estimator, [item], [seed], question, device)[0] for item, seed in pairs]
     seconds = (time.perf_counter() - start + ledger.saved - saved) / len(data)
     messages = list(dict.fromkeys(truncate_message(str(item.message)) for item in caught))[
         :_MAX_WARNINGS
@@ -139,34 +135,3 @@ def run_fits(
     for outcome in outcomes:
         outcome.seconds, outcome.warnings = seconds, messages
     return outcomes
-
-
-def _scored(estimate: Estimate, truth: Array, at_reference: np.ndarray) -> dict[str, Any]:
-    def flat(values: Array) -> Array:
-        # A contrast is zero at the reference; rounding there must not count against coverage.
-        if at_reference.size and 0 < np.abs(values[at_reference]).max() < 1e-6:
-            values = values.copy()
-            values[at_reference] = 0
-        return values.ravel()
-
-    return {
-        "error": flat(estimate.value) - truth.ravel(),
-        "lower": flat(estimate.lower),
-        "upper": flat(estimate.upper),
-        "se": None if estimate.se is None else estimate.se.ravel(),
-        "intervals": [
-            {"name": name, "lower": flat(lower), "upper": flat(upper)}
-            for name, (lower, upper) in estimate.intervals.items()
-        ],
-    }
-
-
-def error_rows(outcome: Outcome, targets: Mapping[str, Truth]) -> Iterator[dict[str, Any]]:
-    for name, effects in outcome.effects.items():
-        target = targets[name]
-        at_reference = np.flatnonzero(target.grid == target.reference)
-        parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
-        curve = _scored(effects.cumulative, target.surface.sum(axis=1), at_reference)
-        yield {"exposure": name, "target": "cumulative", "parts": parts} | curve
-        surface = _scored(effects.surface, target.surface, at_reference)
-        yield {"exposure": name, "target": "surface", "parts": []} | surface

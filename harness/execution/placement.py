@@ -1,12 +1,13 @@
 """Which nodes can run which fits."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from typing import Any
 
 from cluster.nodes import Node, Nodes
 from estimators import Needs
-from estimators.rbridge.probe import RStatus
+from estimators.rbridge.probe import RStatus, r_status
 from harness.execution.fitting import ONE_THREAD
 
 
@@ -28,6 +29,16 @@ class Placement:
             "runtime_env": {"env_vars": ONE_THREAD | pool},
             "label_selector": {"ray.io/node-id": self.selector} if self.selector else None,
         }
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def probe(uses_r: bool = True) -> dict[str, Any]:
+    """What this machine offers; the `facts` of its node."""
+    status = r_status() if uses_r else RStatus("R is not needed")
+    return {"lagbench": version("lagbench"), "r": asdict(status)}
 
 
 def r_statuses(nodes: Nodes) -> list[RStatus]:

@@ -165,6 +165,11 @@ class Plan:
         return True
 
     @property
+    def left(self) -> int:
+        """The number of fits that have no result yet."""
+        return sum(backlog.left for backlog in self.backlogs.values())
+
+    @property
     def seconds_left(self) -> float:
         return sum(
             backlog.left * backlog.cost for backlog in self.backlogs.values() if not backlog.stopped

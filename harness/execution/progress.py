@@ -1,8 +1,12 @@
 """The progress bar and the lines above it, on standard error."""
 
 import sys
+from collections.abc import Callable
 
+import pyarrow as pa
 from tqdm import tqdm
+
+Listener = Callable[[pa.RecordBatch], None]
 
 
 def say(*lines: str) -> None:
@@ -13,24 +17,23 @@ def say(*lines: str) -> None:
 class Progress:
     """Long fits go first, so the time left comes from the plan and not from the rate so far."""
 
-    def __init__(self, total: int, quiet: bool) -> None:
-        self.failed, self.quiet = 0, quiet
+    def __init__(self, total: int, quiet: bool, on_stored: Listener | None) -> None:
+        self.failed, self.on_stored = 0, on_stored
         self.bar = tqdm(
             total=total,
-            disable=quiet,
+            disable=quiet or on_stored is not None,
             mininterval=0.2 if sys.stderr.isatty() else 15.0,
             maxinterval=30.0,
             miniters=0,
             bar_format="{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} fits [{elapsed}{postfix}]",
         )
 
-    def say(self, *lines: str) -> None:
-        if not self.quiet:
-            say(*lines)
-
-    def advance(self, finished: int, failed: int) -> None:
+    def advance(self, fits: pa.RecordBatch, failed: int) -> None:
+        """Count the `fits` that have just gone to the writer, of which `failed` failed."""
         self.failed += failed
-        self.bar.update(finished)
+        self.bar.update(len(fits))
+        if self.on_stored:
+            self.on_stored(fits)
 
     def show(self, seconds_left: float) -> None:
         failures = f", {self.failed} failed" if self.failed else ""

@@ -1,11 +1,11 @@
 """Projecting a study's duration from measured fit times."""
 
-import os
 from collections.abc import Iterable
 
 from tqdm import tqdm
 
 from analysis.render.formats import TextTable
+from harness.execution.placement import available_cores
 from harness.execution.plan import Plan
 from harness.execution.study_state import StudyState
 
@@ -15,10 +15,6 @@ def projected_seconds(work: Iterable[tuple[int, float]], cores: int) -> float:
     items = [(count, seconds) for count, seconds in work if count]
     total = sum(count * seconds for count, seconds in items)
     return max([total / max(cores, 1), *(seconds for _, seconds in items)])
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def describe_projection(state: StudyState, plan: Plan, cores: int | None) -> str:

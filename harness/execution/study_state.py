@@ -2,25 +2,29 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from analysis.results import Status
 from dgps import InputError
 from estimators.rbridge.probe import RStatus
-from harness.execution.plan import Backlog, Lane, Plan
+from harness.execution.plan import Backlog, Plan
 from harness.execution.resuming import check_data, kept_truth, stored_hashes
-from harness.execution.tasks import Assignment
+from harness.execution.scheduler import Workload
+from harness.execution.scoring import Scoring
 from harness.spec.components import Component
 from harness.spec.engines import choose_engines, refusal_as_asked
 from harness.spec.scenarios import Scenario, build_scenario
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.storage import manifest as manifests
 from harness.storage.files import write_atomically
-from harness.storage.parts import Inventory, encode
-from harness.storage.store import Holdings, Stored, Writer, read_truth, scan_folder
+from harness.storage.parts import STUDY, Inventory, encode
+from harness.storage.study_folder import Holdings, Stored, read_truth, scan_folder
+from harness.storage.writer import Writer
 
 _BLOCK_BYTES = 4 << 20
 _BLOCK_SECONDS = 0.25
@@ -55,11 +59,7 @@ class StudyState:
         self.estimators: dict[str, Component] = {item.name: item for item in chosen}
         self.needs = {item.name: item.build().needs() for item in chosen}
 
-        environment = manifests.versions()
-        if uses := [n.r_packages for n in self.needs.values() if n.r_packages is not None]:
-            for status in [status for status in machines() if not status.problem][:1]:
-                environment |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
-                environment |= {k: status.packages.get(k, "") for names in uses for k in names}
+        environment = manifests.versions(list(self.needs.values()), machines)
         self.manifest: manifests.Manifest = {
             "format": manifests.FORMAT,
             "name": self.file.name,
@@ -115,9 +115,16 @@ class StudyState:
         """Bring the folder up to date with the study. The caller holds its lock."""
         if not self.stored:
             manifests.write_manifest(self.folder, self.manifest)
-        writer = Writer(self.folder, self.found, say)
+
+        def is_outdated(fits: pa.Table) -> np.ndarray:
+            rows = fits.select(["dgp", "estimator", "replicate", "status"]).to_pylist()
+            limits = np.array([outdated.get((row["dgp"], row["estimator"]), 0) for row in rows])
+            failed = np.array([row["status"] != Status.OK for row in rows], dtype=bool)
+            return failed & (fits["replicate"].to_numpy() < limits)
+
+        writer = Writer(self.folder, STUDY, self.found, say)
         if outdated:
-            writer.withdraw_failures(outdated)
+            writer.withdraw(is_outdated)
         write_atomically(self.folder / "truth.parquet", encode(self.truth))
         manifests.write_manifest(self.folder, self.manifest)
         return writer
@@ -140,11 +147,16 @@ class StudyState:
                 )
         return Plan(backlogs, self.needs, self.blocks)
 
-    def assignment(self, lane: Lane) -> Assignment:
-        return Assignment(
-            self.scenarios[lane.dgp],
-            {name: self.estimators[name] for name in lane.backlogs},
-            {name: manifests.identity(self.manifest, lane.dgp, name) for name in lane.backlogs},
-            self.file.seed,
-            self.file.timeout,
+    def workload(self) -> Workload:
+        file, scenarios = self.file, self.scenarios
+        pairs = product(scenarios, self.estimators)
+        return Workload(
+            {name: scenario.component for name, scenario in scenarios.items()},
+            {name: Scoring(name, scenario.truths) for name, scenario in scenarios.items()},
+            self.estimators,
+            {pair: manifests.identity(self.manifest, *pair) for pair in pairs},
+            file.seed,
+            file.timeout,
+            file.gpu_fraction,
+            file.gpu_batch,
         )

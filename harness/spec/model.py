@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field
 
 from dgps import InputError
 from dgps.tables.model import TableModel
-from harness.spec.study import Engine, check_name, check_tables, find, read_toml
+from harness.spec.study import Engine, GpuFraction, check_name, check_tables, find, read_toml
 
 BUILT_IN = Path(__file__).parents[1] / "models"
 
@@ -18,6 +18,11 @@ class FitModel(TableModel):
     estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
     engine: Engine = "auto"
     seed: int = Field(1, ge=0)
+    timeout: float = Field(1e7, gt=0, le=1e7)
+    gpu_fraction: GpuFraction = 0.25
+    percentiles: list[Annotated[float, Field(ge=0, le=100)]] = Field(
+        [1.0, 10.0, 90.0, 99.0], min_length=1, max_length=20
+    )
 
 
 def listed(given: Any) -> Any:
@@ -83,6 +88,9 @@ def load_model(
     each = {key: given.pop(key) for key in ("lags", "reference", "grid")}
     content["exposure"] = _exposures(content.get("exposure", {}), given.pop("exposure"), each)
     given |= {key: listed(given[key]) for key in ("estimators", "missing")}
+    if (percentiles := given["percentiles"]) is not None:
+        many = hasattr(percentiles, "__iter__")
+        given["percentiles"] = [_plain(p) for p in (percentiles if many else [percentiles])]
     content |= {key: value for key, value in given.items() if value is not None}
     if "outcome" not in content:
         raise InputError("name the outcome's column with --outcome.")

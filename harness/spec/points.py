@@ -22,13 +22,18 @@ def round_grid(low: float, high: float) -> Array:
 
 
 def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points], list[str]]:
-    """By default the grid spans the data, and the reference is their median."""
+    """By default the grid spans the data, and the reference is their median.
+
+    The median also stands in for "minimum", which only a fitted model can tell.
+    """
     points, cautions = {}, []
     for name in data.targets:
         spec, values = model.exposure[name], used_values(data.exposures[name])
         low, high = float(values.min()), float(values.max())
         span = f"the data, which run from {low:.6g} to {high:.6g}"
-        reference = float(np.median(values)) if spec.reference is None else spec.reference
+        reference = (
+            spec.reference if isinstance(spec.reference, float) else float(np.median(values))
+        )
         if not low <= reference <= high:
             raise InputError(f"the reference value {reference:g} of {name!r} is outside {span}.")
         grid = round_grid(low, high) if spec.grid is None else parse_grid(spec.grid)

@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal, Self, get_args, get_origin
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from dgps import InputError
 from dgps import registry as dgp_registry
@@ -35,6 +36,15 @@ _REGISTRIES: dict[Kind, Mapping[str, Any]] = {
 Engine = Literal["auto", "r", "native"]
 
 
+def _check_fraction(share: float) -> float:
+    if 0 < share < 0.001:
+        raise InputError(f"it must be 0 or at least 0.001; got {share}.")
+    return share
+
+
+GpuFraction = Annotated[float, Field(ge=0, le=1), AfterValidator(_check_fraction)]
+
+
 class StudyFile(Settings):
     name: str
     replicates: int = Field(ge=1, le=MAX_REPLICATES)
@@ -47,7 +57,7 @@ class StudyFile(Settings):
     reference: float | None = None
     boundary: list[float] | None = Field(None, min_length=2, max_length=2)
     timeout: float = Field(3600.0, gt=0, le=1e7)
-    gpu_fraction: float = Field(0.25, ge=0, le=1)
+    gpu_fraction: GpuFraction = 0.25
     gpu_batch: int = Field(8, ge=1, le=128)
     data: dict[str, Any] = Field(default_factory=dict)
     dgp: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -64,10 +74,6 @@ class StudyFile(Settings):
             parse_grid(self.grid)
         if self.boundary and self.boundary[0] >= self.boundary[1]:
             raise ValueError(f"'boundary' must be [low, high]; got {self.boundary}.")
-        if 0 < self.gpu_fraction < 0.001:
-            raise ValueError(
-                f"'gpu_fraction' must be 0 or at least 0.001; got {self.gpu_fraction}."
-            )
         return self
 
 
@@ -108,6 +114,12 @@ def find(study: str | Path, folder: Path = BUILT_IN, what: str = "study") -> Pat
     raise InputError(unknown(what, str(study), built_in) + " Or give the path of a TOML file.")
 
 
+def _allows_list(annotation: Any) -> bool:
+    origin = get_origin(annotation)
+    wraps = origin in (Annotated, Union, UnionType)
+    return list in (annotation, origin) or (wraps and any(map(_allows_list, get_args(annotation))))
+
+
 def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
     """Whether the list is the setting's one value, rather than several values to try."""
     if any(isinstance(item, list) for item in value):
@@ -118,10 +130,7 @@ def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
         fields = type(replace(component, settings={}).build()).model_fields
     except InputError:
         return False
-    annotation = fields[key].annotation if key in fields else None
-    return any(
-        list in (option, get_origin(option)) for option in (annotation, *get_args(annotation))
-    )
+    return key in fields and _allows_list(fields[key].annotation)
 
 
 def _expand(component: Component, settings: Mapping[str, Any]) -> list[Component]:

@@ -1,99 +1,96 @@
-"""The folder that `fit` writes."""
+"""The folder of a fit to a table.
+
+`fits/` and `estimates/` are its store, as `fits/` and `errors/` are a study's. The other files are
+published from them, all together, whenever an estimator finishes.
+"""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from analysis.fit_report.estimates import ESTIMATES, MAIN, TableFit
+from analysis.fit_report.estimates import MAIN, SUMMARY, TableFit
 from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv
+from analysis.results import ESTIMATES
 from dgps import InputError
-from estimators import Estimate
-from estimators.base import Z95
-from harness.execution.fitting import Outcome
-from harness.execution.workers import Job
-from harness.spec.scenarios import Points
 from harness.storage import manifest
 from harness.storage.files import check_writable, replace_together
-from harness.storage.parts import encode
+from harness.storage.parts import TABLE, Part, encode
 
 FORMAT = 1
 RECORD = "fit.json"
 
 _ESTIMATES = "estimates.parquet"
 _WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv", "report")
+_FACTS = ("status", "seconds", "warnings", "error", "traceback", "attempts", "device", "node")
+_NOT_FITTED: dict[str, Any] = dict.fromkeys(_FACTS) | {
+    "status": "missing",
+    "warnings": [],
+    "error": "it has not finished; the same command goes on from here",
+    "diagnostics": None,
+}
 
 
 def check_folder(folder: Path, table: object) -> None:
-    """A fit may replace an earlier fit, and nothing else."""
+    """Refuse a folder where a fit would overwrite anything but an earlier fit's files."""
     check_writable(folder)
     if (folder / manifest.NAME).exists():
         raise InputError(f"{folder} holds a study; choose another --out.")
-    if (folder / RECORD).exists():
-        _read_record(folder)
-    for path in (folder / name for name in _WRITTEN):
-        is_input = isinstance(table, str | Path) and Path(table).resolve() == path.resolve()
-        if path.exists() and (is_input or not (folder / RECORD).exists()):
-            raise InputError(f"{path} exists and would be overwritten; choose another --out.")
+    record = _read_record(folder) if (folder / RECORD).exists() else {}
+    own = _WRITTEN * bool(record) + ("summaries.csv",) * ("summaries" in record)
+    source = Path(table).resolve() if isinstance(table, str | Path) else None
+    paths = [folder / name for name in (*_WRITTEN, "summaries.csv")]
+    taken = [p for p in paths if p.exists() and (p.name not in own or p.resolve() == source)]
+    for store in (folder / "fits", folder / TABLE.name):
+        foreign = any(not path.match("part-*.parquet") for path in store.glob("[!._]*"))
+        taken += [store] * (foreign or store.is_file())
+    if taken:
+        raise InputError(f"{taken[0]} exists and would be overwritten; choose another --out.")
 
 
-def _rows(estimate: Estimate, points: Points, **labels: Any) -> Iterator[pd.DataFrame]:
-    by_lag = estimate.value.ndim == 2
-    where = {
-        "value": np.repeat(points.grid, len(points.lags)) if by_lag else points.grid,
-        "lag": np.tile(points.lags, len(points.grid)) if by_lag else np.nan,
-        "estimate": estimate.value.ravel(),
-    }
-    for name, limits in {MAIN: (estimate.lower, estimate.upper), **estimate.intervals}.items():
-        lower, upper = (limit.ravel() for limit in limits)
-        if name == MAIN:
-            se = np.nan if estimate.se is None else estimate.se.ravel()
-        else:
-            symmetric = np.allclose((lower + upper) / 2, where["estimate"], rtol=0, atol=1e-9)
-            se = (upper - lower) / (2 * Z95) if symmetric else np.nan
-        yield pd.DataFrame(
-            labels | where | {"interval": name, "se": se, "lower": lower, "upper": upper}
-        )
+def holds_estimates(folder: Path) -> bool:
+    """Whether some estimator succeeded in the fit that is published in the folder."""
+    found = _read_record(folder)["estimators"] if (folder / RECORD).exists() else {}
+    return any(not item["error"] for item in found.values())
 
 
-def tabulate(job: Job, outcomes: Mapping[str, Outcome]) -> pa.Table:
-    frames: list[pd.DataFrame] = []
-    for estimator, outcome in outcomes.items():
-        for term, effects in outcome.effects.items():
-            labels = {"estimator": estimator, "term": term, "level": None}
-            for target in ("cumulative", "surface"):
-                estimate = getattr(effects, target)
-                frames += _rows(estimate, job.exposures[term], target=target, **labels)
-        for term, estimate in outcome.covariates.items():
-            covariate = job.data.covariates[term]
-            levels = list(covariate.levels) if covariate.discrete else None
-            labels = {"estimator": estimator, "term": term, "target": "covariate"}
-            points = job.covariates[term]
-            # A column that was dropped as aliased has no estimate, which is not one of zero.
-            known = (estimate.lower != 0) | (estimate.upper != 0)
-            known |= known.any() & (points.grid == points.reference)
-            frames += (rows[known] for rows in _rows(estimate, points, level=levels, **labels))
-    tables = (pa.Table.from_pandas(f, ESTIMATES, preserve_index=False) for f in frames)
-    return pa.concat_tables([ESTIMATES.empty_table(), *(t.cast(ESTIMATES) for t in tables)])
+def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
+    """The fit as it stands in `parts`. `record` describes the data and each estimator."""
+    rows = {row["estimator"]: row for part in parts for row in part.fits().to_pylist()}
+    stored = pa.concat_tables([TABLE.schema.empty_table(), *(part.results() for part in parts)])
+    estimators = {}
+    for name, item in record["estimators"].items():
+        row = rows.get(name, _NOT_FITTED)
+        diagnostics = json.loads(row["diagnostics"] or "{}")
+        estimators[name] = item | {key: row[key] for key in _FACTS} | {"diagnostics": diagnostics}
+    order = pc.sort_indices(pc.index_in(stored["estimator"], pa.array(list(estimators))))
+    table, is_summary = stored.take(order).select(ESTIMATES.names), pc.field("target") == SUMMARY
+    summaries = table.filter(is_summary).select(
+        ["estimator", "term", "level", "estimate", "lower", "upper"]
+    )
+    listed = summaries.rename_columns({"term": "exposure", "level": "quantity"}).to_pylist()
+    whole = {**record, "estimators": estimators, "summaries": listed}
+    return TableFit(whole, table.filter(~is_summary))
 
 
-def write_folder(folder: Path, applied: TableFit) -> None:
+def write_folder(folder: Path, fit: TableFit) -> None:
     """Replace any earlier fit whole, and remove its report; or fail, and leave it whole."""
     folder.mkdir(parents=True, exist_ok=True)
-    text = json.dumps({"format": FORMAT, **applied.record}, indent=1, ensure_ascii=False)
+    text = json.dumps({"format": FORMAT, **fit.record}, indent=1, ensure_ascii=False)
     # The record comes first, as it marks the other files as a fit's own.
     contents: dict[Path, bytes | memoryview] = {
         folder / RECORD: f"{text}\n".encode(),
-        folder / _ESTIMATES: encode(applied.table),
-        folder / "effects.csv": frame_to_csv(applied.effects()).encode(),
-        folder / "covariates.csv": frame_to_csv(applied.covariates()).encode(),
-        folder / "intervals.csv": frame_to_csv(applied.intervals()).encode(),
+        folder / _ESTIMATES: encode(fit.table),
+        folder / "effects.csv": frame_to_csv(fit.effects()).encode(),
+        folder / "covariates.csv": frame_to_csv(fit.covariates()).encode(),
+        folder / "intervals.csv": frame_to_csv(fit.intervals()).encode(),
+        folder / "summaries.csv": frame_to_csv(fit.summaries()).encode(),
     }
     replace_together(contents, document_files(folder / "report"))
 

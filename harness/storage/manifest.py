@@ -5,12 +5,14 @@ import difflib
 import json
 import platform
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from dgps import InputError
+from estimators import Needs
+from estimators.rbridge.probe import RStatus
 from harness.spec.seeds import fingerprint
 from harness.storage.files import write_atomically
 
@@ -23,8 +25,15 @@ _KEYS = {"name", "seed", "baseline", "replicates", "dgps", "estimators", "versio
 _PACKAGES = ("lagbench", "ray", "torch", "numba", "numpy", "scipy", "pyarrow")
 
 
-def versions() -> dict[str, str]:
+def versions(
+    needs: Sequence[Needs] = (), machines: Callable[[], Sequence[RStatus]] = list
+) -> dict[str, str]:
+    """The software in use. R's is that of the first of the `machines` with R, if fits need it."""
     found = {name: metadata.version(name) for name in _PACKAGES}
+    if uses := [need.r_packages for need in needs if need.r_packages is not None]:
+        for status in [status for status in machines() if not status.problem][:1]:
+            found |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
+            found |= {name: status.packages.get(name, "") for names in uses for name in names}
     return {"python": platform.python_version(), "platform": platform.platform(), **found}
 
 

@@ -1,7 +1,8 @@
 """The Parquet files of a results folder.
 
-A part is a file in `errors/` and one of the same name in `fits/`. The one in `fits/` is written
-last and makes the part count; it names its partner's checksum and any parts that it replaces.
+A part is a file in `fits/`, and one of the same name with those fits' results: in `errors/` for a
+study, in `estimates/` for a fit to a table. The one in `fits/` is written last and makes the part
+count; it names its partner's checksum and any parts that it replaces.
 """
 
 import json
@@ -16,36 +17,48 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from analysis.results import ERRORS, FITS
+from analysis.results import ERRORS, FITS, STORED_ESTIMATES
 from harness.storage.files import write_atomically
 
-_CELL = ("dgp", "estimator", "exposure", "target")
+
+@dataclass(frozen=True)
+class Layout:
+    """Results are in the folder `name`, with a row group for each value of the `keys`."""
+
+    name: str
+    schema: pa.Schema
+    keys: tuple[str, ...]
+
+
+STUDY = Layout("errors", ERRORS, ("dgp", "estimator", "exposure", "target"))
+TABLE = Layout("estimates", STORED_ESTIMATES, ("estimator",))
 
 
 @dataclass(frozen=True)
 class Part:
     folder: Path
     name: str
+    layout: Layout
 
     @property
     def fits_path(self) -> Path:
         return self.folder / "fits" / self.name
 
     @property
-    def errors_path(self) -> Path:
-        return self.folder / "errors" / self.name
+    def results_path(self) -> Path:
+        return self.folder / self.layout.name / self.name
 
     def fits(self, columns: Sequence[str] | None = None) -> pa.Table:
         with pq.ParquetFile(self.fits_path, page_checksum_verification=True) as file:
             return file.read(columns).replace_schema_metadata()
 
-    def errors(self) -> pa.Table:
-        with pq.ParquetFile(self.errors_path) as file:
+    def results(self) -> pa.Table:
+        with pq.ParquetFile(self.results_path) as file:
             return file.read()
 
     def remove(self) -> None:
         self.fits_path.unlink(missing_ok=True)
-        self.errors_path.unlink(missing_ok=True)
+        self.results_path.unlink(missing_ok=True)
 
 
 def encode(table: pa.Table, groups: Sequence[int] = ()) -> memoryview:
@@ -60,21 +73,22 @@ def encode(table: pa.Table, groups: Sequence[int] = ()) -> memoryview:
 
 
 def write_part(
-    folder: Path, fits: pa.Table, errors: pa.Table, replaces: Sequence[Part] = ()
+    folder: Path, layout: Layout, fits: pa.Table, results: pa.Table, replaces: Sequence[Part] = ()
 ) -> Part:
-    """Each cell gets a row group of its own, so that reading one cell skips the others."""
-    part = Part(folder, f"part-{uuid.uuid4().hex[:16]}.parquet")
-    errors = errors.cast(ERRORS).sort_by([(key, "ascending") for key in (*_CELL, "replicate")])
-    changes = np.zeros(max(len(errors) - 1, 0), dtype=bool)
-    for key in _CELL:
-        changes |= np.diff(errors[key].combine_chunks().dictionary_encode().indices) != 0
-    content = encode(errors, (np.flatnonzero(changes) + 1).tolist())
+    """Row groups follow the layout's keys, so that a reader of one key skips the others."""
+    part = Part(folder, f"part-{uuid.uuid4().hex[:16]}.parquet", layout)
+    order = [(key, "ascending") for key in (*layout.keys, "replicate")]
+    results = results.cast(layout.schema).sort_by(order)
+    changes = np.zeros(max(len(results) - 1, 0), dtype=bool)
+    for key in layout.keys:
+        changes |= np.diff(results[key].combine_chunks().dictionary_encode().indices) != 0
+    content = encode(results, (np.flatnonzero(changes) + 1).tolist())
     note = {
         "size": len(content),
         "crc32": zlib.crc32(content),
         "replaces": [p.name for p in replaces],
     }
-    write_atomically(part.errors_path, content)
+    write_atomically(part.results_path, content)
     try:
         labelled = fits.cast(FITS).replace_schema_metadata({"lagbench": json.dumps(note)})
         write_atomically(part.fits_path, encode(labelled))
@@ -115,17 +129,17 @@ def _checksum(path: Path) -> int:
     return value
 
 
-def inventory(folder: Path, thorough: bool = True) -> Inventory:
+def inventory(folder: Path, layout: Layout, thorough: bool = True) -> Inventory:
     """Without `thorough`, the large files are checked by their size alone."""
     names, outdated = _names(folder / "fits"), False
-    orphans = {path.name for path in (folder / "errors").glob("[!._]*")} - names
+    orphans = {path.name for path in (folder / layout.name).glob("[!._]*")} - names
     sound, damaged, replaced = [], {}, set()
-    for part in (Part(folder, name) for name in sorted(names)):
+    for part in (Part(folder, name, layout) for name in sorted(names)):
         suspect = part.fits_path
         try:
             note = json.loads(pq.read_schema(suspect).metadata[b"lagbench"])
             part.fits()
-            suspect = part.errors_path
+            suspect = part.results_path
             whole = suspect.stat().st_size == note["size"]
             if not whole or (thorough and _checksum(suspect) != note["crc32"]):
                 raise ValueError
@@ -143,6 +157,6 @@ def inventory(folder: Path, thorough: bool = True) -> Inventory:
     return Inventory(
         [part for part in sound if part.name not in replaced],
         {part: why for part, why in damaged.items() if part.name not in replaced},
-        [Part(folder, name) for name in sorted(orphans | (replaced & names))],
+        [Part(folder, name, layout) for name in sorted(orphans | (replaced & names))],
         outdated,
     )

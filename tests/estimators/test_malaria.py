@@ -8,7 +8,7 @@ import pytest
 from dgps import Family, get_dgp
 from dgps.scenarios.malaria import LAGS, PAPER_ADJUSTMENT
 from estimators import check_estimator, get_estimator
-from estimators.adjustment_sets import fit_targets, refusal
+from estimators.adjustment_sets import fit_each_set, refusal
 from estimators.mixed import estimator as mixed
 from estimators.rbridge.probe import r_status
 from tests.support import need
@@ -37,7 +37,7 @@ def test_the_design_has_the_shape_of_the_papers():
 
 
 def test_each_target_is_fitted_with_its_own_adjustment_set():
-    fitted = fit_targets(get_estimator("dlnam", epochs=1), survey(n=1000, adjustment="paper"), 0)
+    fitted = fit_each_set(get_estimator("dlnam", epochs=1), survey(n=1000, adjustment="paper"), 0)
     for target, others in PAPER_ADJUSTMENT.items():
         assert list(fitted.fits[target].model.networks) == [target, *others, "month", "year"]
 

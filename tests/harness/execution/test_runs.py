@@ -13,7 +13,7 @@ from dgps import InputError
 from harness.execution.plan import HOPELESS, MAX_ATTEMPTS
 from harness.spec.seeds import fit_seed
 from harness.storage.parts import inventory, write_part
-from harness.storage.store import locked
+from harness.storage.study_folder import locked
 from tests.support import assert_same_numbers, read, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
@@ -157,12 +157,12 @@ def test_damage_is_named_set_aside_and_made_good(damage, tmp_path, capsys):
     run(study, clean)
     shutil.copytree(clean, out)
     (part,) = inventory(out).sound
-    path = {"fits": part.fits_path, "truth": out / "truth.parquet"}.get(damage, part.errors_path)
+    path = {"fits": part.fits_path, "truth": out / "truth.parquet"}.get(damage, part.results_path)
     content = path.read_bytes()
     if damage == "gone":
         path.unlink()
     elif damage == "copy":
-        for path in (part.errors_path, part.fits_path):
+        for path in (part.results_path, part.fits_path):
             shutil.copy(path, path.with_name("z-copy.parquet"))
     else:
         path.write_bytes(
@@ -184,8 +184,8 @@ def test_a_crash_between_two_renames_leaves_no_duplicate(tmp_path, monkeypatch):
     (part,) = inventory(out).sound
     with monkeypatch.context() as patch:
         patch.setattr(type(part), "remove", lambda self: None)
-        write_part(out, part.fits(), part.errors(), replaces=[part])
-    shutil.copy(part.errors_path, out / "errors" / "part-orphan.parquet")
+        write_part(out, part.fits(), part.results(), replaces=[part])
+    shutil.copy(part.results_path, out / "errors" / "part-orphan.parquet")
     assert len(harness.open_results(out).fits) == 4
     assert run(study, out).computed == 0
     assert (len(read(out)), len(read(out, "errors"))) == (4, 8)

@@ -12,7 +12,8 @@ from analysis import summarise
 from dgps import InputError
 from estimators import registry
 from estimators.rbridge.helpers import find_helpers
-from harness.storage import parts, store
+from harness.storage import parts
+from harness.storage import study_folder as store
 from harness.storage.parts import Part, inventory, write_part
 from tests.harness.execution.test_runs import run
 from tests.support import read, write_study
@@ -162,7 +163,7 @@ def in_two_parts(tmp_path_factory):
     out = run(write_study(folder, {"a": ""}), folder / "out").folder
     (whole,) = inventory(out).sound
     for half in (0, 1):
-        tables = (whole.fits(), whole.errors())
+        tables = (whole.fits(), whole.results())
         write_part(out, *(t.filter(np.array(t["replicate"]) % 2 == half) for t in tables))
     whole.remove()
     return out

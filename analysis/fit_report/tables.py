@@ -1,0 +1,138 @@
+"""The tables of findings in a fit's report: effects, the minimum and attributable figures."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from analysis.fit_report.estimates import TableFit
+from analysis.fit_report.figures import measure, natural
+from analysis.render.formats import TextTable
+
+Format = Callable[[float], str]
+
+
+def _with_limits(numbers: Any, show: Format) -> str:
+    value, lower, upper = numbers
+    return show(value) + ("" if np.isnan(lower) else f" ({show(lower)} to {show(upper)})")
+
+
+def _contrast(fit: TableFit, numbers: Any) -> str:
+    ratio = measure(fit) != "Difference" and 0.01 < numbers[1] <= numbers[2] < 100
+    return _with_limits(numbers, ("{:.3f}" if ratio else "{:.4g}").format)
+
+
+def effect(fit: TableFit, row: Any) -> str:
+    """A row's estimate and limits, taken from the link scale to that of the report."""
+    return _contrast(fit, natural(fit, np.array([row.estimate, row.lower, row.upper])))
+
+
+def _quantities(fit: TableFit, exposure: str) -> dict[str, dict[str, Any]]:
+    """For each estimator that has any, each quantity's estimate and limits."""
+    found: dict[str, dict[str, Any]] = {}
+    for row in fit.summaries().itertuples():
+        if row.exposure == exposure:
+            found.setdefault(row.estimator, {})[row.quantity] = (row.estimate, row.lower, row.upper)
+    return found
+
+
+def _minimum_on_the_grid(fit: TableFit) -> TextTable:
+    rows = [
+        (r.exposure, r.estimator, f"{r.value:.6g}{' (edge)' * r.at_edge}", effect(fit, r))
+        for r in fit.minimum().itertuples()
+    ]
+    caption = (
+        "The grid value with the lowest cumulative effect between the exposure's 1st and 99th "
+        "percentiles. At an edge the curve is still falling. The interval is that of the effect "
+        "at this value against the reference, and ignores that the value was chosen."
+    )
+    header = ("exposure", "estimator", "minimum at", f"{measure(fit).lower()} (95%)")
+    return TextTable("minimum", "Minimum-risk exposure", caption, header, rows)
+
+
+def minimum(fit: TableFit) -> TextTable:
+    if fit.summaries().empty:
+        return _minimum_on_the_grid(fit)
+    rows = []
+    for exposure in fit.record["exposures"]:
+        low, high = (fit.percentile(exposure, p) for p in (1, 99))
+        for name, own in _quantities(fit, exposure).items():
+            at_edge = min(own["minimum"][0] - low, high - own["minimum"][0]) < (high - low) / 100
+            place = _with_limits(own["minimum"], "{:.6g}".format)
+            rank = _with_limits(own["minimum_percentile"], "{:.0f}".format)
+            rows.append((exposure, name, "(edge) " * at_edge + place, rank))
+    caption = (
+        "Where the cumulative effect is lowest, between the exposure's 1st and 99th percentiles. "
+        "At an edge the curve is still falling. The limits are quantiles of that place over joint "
+        "draws of the curve."
+    )
+    header = ("exposure", "estimator", "minimum at (95%)", "its percentile")
+    return TextTable("minimum", "Minimum-risk exposure", caption, header, rows)
+
+
+def against_minimum(fit: TableFit, exposure: str, number: int) -> TextTable:
+    found = _quantities(fit, exposure)
+    first: Mapping[str, Any] = next(iter(found.values()), {})
+    ranks = [key.removeprefix("value_p") for key in first if key.startswith("value_p")]
+    kind = {"Odds ratio": "or", "Difference": "difference"}.get(measure(fit), "rr")
+    return TextTable(
+        f"against-minimum-{number}",
+        f"Cumulative {measure(fit).lower()} of {exposure} against each estimator's minimum",
+        "At percentiles of the exposure, with 95% intervals that take the minimum as known.",
+        ("estimator", *(f"at {first[f'value_p{p}'][0]:.4g} ({p}%)" for p in ranks)),
+        [
+            (name, *(_contrast(fit, own[f"{kind}_p{p}"]) for p in ranks))
+            for name, own in found.items()
+        ],
+        labels=1,
+    )
+
+
+def attributable(fit: TableFit, exposure: str, number: int) -> list[TextTable]:
+    """The fractions, and then the numbers. Both are empty unless the outcome is a count."""
+    caption = (
+        "Backward counts each row's outcome against its past exposures; forward counts each "
+        "exposure against the outcomes that follow it. Cold and heat are the exposures below and "
+        "above the reference, and need not add up to the total. The 95% limits come from draws."
+    )
+    formats: dict[str, Format] = {"af": "{:z.2%}".format, "an": "{:z,.0f}".format}
+    tables = []
+    for (key, show), what in zip(formats.items(), ("fraction", "number"), strict=True):
+        rows = [
+            (
+                name,
+                way,
+                *(_with_limits(own[f"{key}_{way}{side}"], show) for side in ("", "_cold", "_heat")),
+            )
+            for name, own in _quantities(fit, exposure).items()
+            for way in ("backward", "forward")
+            if f"{key}_{way}" in own
+        ]
+        title = f"Attributable {what} of {exposure} against {fit.reference(exposure)}"
+        header = ("estimator", "direction", "total", "cold", "heat")
+        tables.append(TextTable(f"attributable-{what}-{number}", title, caption, header, rows))
+    return tables
+
+
+def at_percentiles(fit: TableFit, exposure: str, number: int) -> TextTable:
+    curves = {name: fit.part(name, exposure, "cumulative") for name in fit.estimators}
+    grid = next(iter(curves.values())).value.to_numpy()
+    places = sorted(
+        {int(np.abs(grid - fit.percentile(exposure, p)).argmin()) for p in (1, 10, 90, 99)}
+    )
+    return TextTable(
+        f"cumulative-{number}",
+        f"Cumulative {measure(fit).lower()} of {exposure} against {fit.reference(exposure)}",
+        "With 95% intervals, at the grid values nearest the 1st, 10th, 90th and 99th percentiles.",
+        ("estimator", *(f"at {grid[k]:.6g}" for k in places)),
+        [(name, *(effect(fit, c.iloc[k]) for k in places)) for name, c in curves.items()],
+        labels=1,
+    )
+
+
+def of_exposure(fit: TableFit, exposure: str, number: int) -> list[TextTable]:
+    """An exposure's tables that have rows. `number` tells their files from another's."""
+    tables = [against_minimum(fit, exposure, number), *attributable(fit, exposure, number)]
+    if fit.record["exposures"][exposure]["reference"] != "minimum" or not tables[0].rows:
+        tables.insert(0, at_percentiles(fit, exposure, number))
+    return [table for table in tables if table.rows]

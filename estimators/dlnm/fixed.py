@@ -1,0 +1,97 @@
+"""The cross-basis DLNM whose bases the user fixes in advance, as most published analyses do."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from dgps import Dataset, Exposure, InputError
+from dgps.dataset import used_values
+from dgps.families import Array
+from estimators.base import Fitted, Needs
+from estimators.dlnm.engines import engine_for
+from estimators.dlnm.settings import FixedSettings
+from estimators.dlnm.sizes import largest_value_df, orthonormal
+from estimators.examples import fit_example
+from estimators.splines.bases import log_knots
+from estimators.splines.margins import Margin
+
+_PERCENTILES = (10, 75, 90)
+
+
+class FixedDLNM(FixedSettings):
+    """A generalised linear model with one cross-basis for each exposure, and Wald intervals."""
+
+    def needs(self) -> Needs:
+        return Needs(self.required_r_packages, seconds=0.3 if self.engine == "r" else 0.05)
+
+    def warm_up(self) -> None:
+        fit_example(FixedDLNM(engine=self.engine))
+
+    def _margin(self, which: str, name: str, values: Array, usual: Array) -> Margin:
+        """The "value" or "lag" margin over `values`, with the `usual` knots by default."""
+        kind, degree, knots, percentiles, side = (
+            getattr(self, f"{which}_{key}")
+            for key in ("basis", "degree", "knots", "percentiles", "side")
+        )
+        low, high = float(values.min()), float(values.max())
+        if isinstance(knots, dict):
+            if name not in knots:
+                raise InputError(f"'{which}_knots' has no list for {name!r}")
+            knots = knots[name]
+
+        # A stratum may begin at the last value, as the 1 of an indicator does.
+        def inside(knot: float) -> bool:
+            return low < knot < high or (kind == "strata" and low < knot == high)
+
+        if knots is None:
+            # Percentiles tie where many values are the same, as on days without rain.
+            knots = filter(
+                inside, usual if percentiles is None else np.percentile(values, percentiles)
+            )
+        elif kind != "threshold" and (outside := [knot for knot in knots if not inside(knot)]):
+            what = f"the lags of {name!r}" if which == "lag" else f"the values of {name!r}"
+            raise InputError(f"the knot {outside[0]:g} is not inside {what}, {low:g} to {high:g}")
+        found = () if kind == "linear" else tuple(sorted(set(map(float, knots))))
+        if kind == "threshold" and not found:
+            raise InputError(f"no threshold lies inside the {which}s of {name!r}")
+        return Margin(kind, found, low, high, degree, side)
+
+    def margins(self, name: str, exposure: Exposure) -> tuple[Margin, Margin]:
+        """The exposure's margin and its lags', with their knots worked out; or `InputError`."""
+        values, lags = used_values(exposure), np.array(exposure.lags, dtype=np.float64)
+        value = self._margin("value", name, values, np.percentile(values, _PERCENTILES))
+        if np.ptp(values) == 0 or not orthonormal(value, values):
+            if np.ptp(values) == 0 or (self.value_knots, self.value_percentiles) != (None, None):
+                raise InputError(f"{name!r} has too few distinct values for its basis and knots")
+            df = largest_value_df(exposure, value(values[:1]).shape[1])
+            knots = np.linspace(value.low, value.high, df + 1)[1:-1]
+            value = replace(value, kind="natural", knots=tuple(knots.tolist()))
+            warnings.warn(
+                f"{name!r} has few distinct values, so it gets a natural spline of {df} df",
+                stacklevel=1,
+            )
+        if len(lags) == 1:
+            return value, Margin("strata", (), lags[0], lags[0])
+        return value, self._margin("lag", name, lags, log_knots(exposure.lags, self.lag_log_knots))
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.adjustment.limits import dense_refusal
+        from estimators.dlnm.native import fixed_crossbasis
+
+        columns = 0
+        try:
+            for name, item in data.exposures.items():
+                with warnings.catch_warnings(action="ignore"):
+                    basis = fixed_crossbasis(item, *self.margins(name, item))
+                columns += basis.contrasts(item.series[:1], item.series[0]).shape[-1]
+        except InputError as error:
+            return str(error)
+        return dense_refusal(data, columns)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        margins = {name: self.margins(name, item) for name, item in data.exposures.items()}
+        knots = {
+            k: {"value": list(v.knots), "lag": list(lag.knots)} for k, (v, lag) in margins.items()
+        }
+        return engine_for(self.engine, data).fit_margins(margins, {"knots": knots})

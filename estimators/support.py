@@ -1,0 +1,87 @@
+"""The kinds of data that an estimator declares it can fit."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, fields
+from typing import get_args
+
+from dgps import Dataset, Family
+from dgps.dataset import CovariateKind
+from dgps.settings import InputError, unknown
+
+# These defaults are what an estimator that declares nothing was written for. They must never
+# grow: a new family, kind or field is refused until an estimator names it.
+_FAMILIES = ("poisson", "quasipoisson", "bernoulli", "gaussian")
+_COVARIATES = ("linear", "smooth", "trend", "categorical", "cluster")
+_FIELDS = ("outcome", "exposures", "family", "covariates", "offset", "adjust")
+
+
+@dataclass(frozen=True)
+class Support:
+    """The kinds of data that an estimator can fit. Other data are refused before any work.
+
+    Parameters
+    ----------
+    families : collection of str, default ("poisson", "quasipoisson", "bernoulli", "gaussian")
+        The outcome families.
+    covariates : collection of str, default ("linear", "smooth", "trend", "categorical", "cluster")
+        The kinds of covariate; empty for a method that takes none.
+    offset : bool, default True
+        Whether it uses an offset.
+    several_exposures : bool, default True
+        Whether one model may have more than one exposure.
+    other_fields : collection of str, default ()
+        The fields of `Dataset` that it uses, among any that later releases add.
+    advice : str, default ""
+        What to do instead, added to a refusal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dgps import get_dgp
+    >>> data = get_dgp("dgp1", family="bernoulli").simulate(np.random.default_rng(1))
+    >>> Support(families=["poisson"]).refusal(data)
+    'it does not support a bernoulli outcome'
+    """
+
+    families: Collection[str] = _FAMILIES
+    covariates: Collection[str] = _COVARIATES
+    offset: bool = True
+    several_exposures: bool = True
+    other_fields: Collection[str] = ()
+    advice: str = ""
+
+    def __post_init__(self) -> None:
+        known = {
+            "families": list(Family),
+            "covariates": get_args(CovariateKind),
+            "other_fields": None,
+        }
+        for key, choices in known.items():
+            given = getattr(self, key)
+            object.__setattr__(self, key, (given,) if isinstance(given, str) else tuple(given))
+            for name in getattr(self, key):
+                if choices and name not in choices:
+                    raise InputError(f"Support: {key!r}: " + unknown("name", name, choices))
+
+    def _unsupported(self, data: Dataset) -> Iterator[str]:
+        if data.family not in self.families:
+            yield f"a {data.family} outcome"
+        for name, item in data.covariates.items():
+            if item.kind not in self.covariates:
+                yield f"the {item.kind} covariate {name!r}"
+        if data.offsets.any() and not self.offset:
+            yield "an offset"
+        if len(data.exposures) > 1 and not self.several_exposures:
+            yield "several exposures in one model"
+        for name in (field.name for field in fields(Dataset)):
+            if name not in (*_FIELDS, *self.other_fields) and getattr(data, name) is not None:
+                yield f"data with {name!r}"
+
+    def refusal(self, data: Dataset) -> str | None:
+        """Name each part of `data` that is not supported, or return None if there is none."""
+        found = " or ".join(self._unsupported(data))
+        return (
+            "; ".join(filter(None, [f"it does not support {found}", self.advice]))
+            if found
+            else None
+        )

@@ -1,0 +1,100 @@
+"""Workers without Ray: a process for each task, which keeps R apart from torch.
+
+A child reads its order from its input and ends when that closes, so none outlives its parent.
+"""
+
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+from analysis.results import Status
+from estimators import Needs
+from harness.execution.fitting import ONE_THREAD, Outcome, truncate_message
+from harness.execution.placement import Placement
+from harness.execution.pool import Message, Order, Pool
+from harness.execution.tasks import fit_block, load_block
+
+_SECONDS_TO_EXIT = 2.0
+
+
+class ProcessPool(Pool):
+    """Runs `cpus` tasks at a time on this machine. Its owner must `close` it."""
+
+    def __init__(self, cpus: int) -> None:
+        self.cpus = cpus
+        self._inbox: queue.SimpleQueue[tuple[Any, Message]] = queue.SimpleQueue()
+        self._listeners: dict[subprocess.Popen[bytes], threading.Thread] = {}
+
+    def placement(self, needs: Needs) -> Placement:
+        return Placement(needs.r_packages is not None, 0, None, self.cpus)
+
+    def start(self, order: Order, placement: Placement) -> Any:
+        log = tempfile.TemporaryFile()  # noqa: SIM115
+        child = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env=os.environ | ONE_THREAD,
+            start_new_session=True,
+        )
+        self._listeners[child] = threading.Thread(
+            target=self._listen, args=(child, order, log), daemon=True
+        )
+        self._listeners[child].start()
+        return child
+
+    def _listen(self, child: Any, order: Order, log: Any) -> None:
+        """Pass on the child's messages, and then its end, which matters if its work is not done."""
+        with log, suppress(OSError), child:
+            with suppress(EOFError, OSError, pickle.UnpicklingError):
+                pickle.dump(order, child.stdin)
+                child.stdin.flush()
+                while True:
+                    self._inbox.put((child, pickle.load(child.stdout)))
+            cause = f"its process ended with status {child.wait()} (-9 can mean lack of memory)"
+            log.seek(max(log.seek(0, os.SEEK_END) - 4000, 0))
+            last = log.read().decode(errors="replace").strip().splitlines()[-1:]
+            error = truncate_message(": ".join([cause, *last]))
+            self._inbox.put((child, Outcome(Status.FAILED, error=error)))
+
+    def messages(self, tasks: Sequence[Any], seconds: float) -> Iterator[tuple[Any, Message]]:
+        with suppress(queue.Empty):
+            yield self._inbox.get(timeout=seconds)
+
+    def cancel(self, task: Any) -> None:
+        with suppress(psutil.Error):
+            for process in psutil.Process(task.pid).children(True) if task.poll() is None else ():
+                process.kill()
+        task.kill()
+
+    def close(self) -> None:
+        for child, listener in self._listeners.items():
+            listener.join(_SECONDS_TO_EXIT)
+            self.cancel(child)
+
+
+def _leave_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(1)
+
+
+def serve() -> None:
+    """The child's side. What an estimator prints goes to the log, not among the messages."""
+    with os.fdopen(os.dup(1), "wb") as parent:
+        os.dup2(2, 1)
+        order: Order = pickle.load(sys.stdin.buffer)
+        threading.Thread(target=_leave_with_parent, daemon=True).start()
+        block = load_block(order.source, order.replicates)
+        for message in fit_block(order.assignment, order.work, order.attempt, block):
+            pickle.dump(message, parent)
+            parent.flush()

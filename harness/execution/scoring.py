@@ -1,0 +1,59 @@
+"""A study's question: how far is a fitted model from the truth, at each point of the grid?"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dgps import Dataset
+from dgps.families import Array
+from estimators import Estimate, Fitted
+from estimators.checks import checked_effects
+from harness.execution.fitting import Outcome, diagnostics_json
+from harness.spec.scenarios import Truth
+from harness.storage.parts import STUDY
+
+
+def _scored(estimate: Estimate, truth: Array, at_reference: np.ndarray) -> dict[str, Any]:
+    def flat(values: Array) -> Array:
+        # A contrast is zero at the reference; rounding there must not count against coverage.
+        if at_reference.size and 0 < np.abs(values[at_reference]).max() < 1e-6:
+            values = values.copy()
+            values[at_reference] = 0
+        return values.ravel()
+
+    return {
+        "error": flat(estimate.value) - truth.ravel(),
+        "lower": flat(estimate.lower),
+        "upper": flat(estimate.upper),
+        "se": None if estimate.se is None else estimate.se.ravel(),
+        "intervals": [
+            {"name": name, "lower": flat(lower), "upper": flat(upper)}
+            for name, (lower, upper) in estimate.intervals.items()
+        ],
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """Gives the rows of `errors/` for the DGP `name`, from each exposure's truth."""
+
+    name: str
+    truths: dict[str, Truth]
+    layout = STUDY
+
+    def ask(self, fitted: Fitted, data: Dataset, seed: int) -> Outcome:
+        outcome = Outcome()
+        for name, truth in self.truths.items():
+            effects = checked_effects(fitted, name, truth.grid, truth.reference, len(truth.lags))
+            at_reference = np.flatnonzero(truth.grid == truth.reference)
+            parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
+            curve = _scored(effects.cumulative, truth.surface.sum(axis=1), at_reference)
+            surface = _scored(effects.surface, truth.surface, at_reference)
+            outcome.effects[name] = effects
+            outcome.rows += [
+                {"exposure": name, "target": "cumulative", "parts": parts} | curve,
+                {"exposure": name, "target": "surface", "parts": []} | surface,
+            ]
+        outcome.diagnostics = diagnostics_json(fitted)
+        return outcome

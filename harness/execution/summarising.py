@@ -1,0 +1,101 @@
+"""From any fitted model to the quantities that epidemiologists publish, with their limits."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from analysis.measures import published
+from analysis.measures.published import Attribution, Quantity
+from dgps import Dataset, Family
+from dgps.dataset import used_values
+from dgps.families import Array
+from estimators import Fitted
+from estimators.checks import checked_array, checked_effects
+
+DRAWS = 2000
+_EXACT_POINTS = 200_000
+"""An estimate uses every distinct exposure value, if they and the lags give no more points."""
+_DRAWN_VALUES = 400
+_BATCH = 5_000_000
+"""The most numbers in one batch of draws."""
+
+_CONTRASTS = {Family.BERNOULLI: "or", Family.GAUSSIAN: "difference"}
+
+
+class Summariser:
+    """The published quantities of the exposure `name`. Without draws, some have no limits."""
+
+    def __init__(self, fitted: Fitted, data: Dataset, name: str, seed: int) -> None:
+        self.fitted, self.data, self.name, self.seed = fitted, data, name, seed
+        self.exposure = data.exposures[name]
+        self.values, self.lags = used_values(self.exposure), len(self.exposure.lags)
+        self.candidates = published.minimum_candidates(self.values)
+        self.median = float(np.median(self.values))
+
+    def _surface(self, values: Array, reference: float) -> Array:
+        """The estimate, (values, lags), asked for in portions no larger than a usual grid."""
+        found = []
+        for part in np.array_split(values, -(-len(values) * self.lags // 20_000)):
+            surface = self.fitted.surface_estimate(self.name, part.copy(), reference)
+            found.append(checked_array(surface, (len(part), self.lags), "the surface"))
+        return np.concatenate(found)
+
+    def _draws(self, values: Array, reference: float) -> Iterator[Array]:
+        """Batches (draws, values, lags), `DRAWS` in all; or none, if the model gives none."""
+        rng, size = np.random.default_rng(self.seed), max(_BATCH // (len(values) * self.lags), 1)
+        for start in range(0, DRAWS, size):
+            shape = (min(size, DRAWS - start), len(values), self.lags)
+            batch = self.fitted.surface_draws(self.name, values.copy(), reference, shape[0], rng)
+            if batch is None:
+                return
+            yield checked_array(batch, shape, "the draws")
+
+    @cached_property
+    def minimum(self) -> float:
+        curve = self._surface(self.candidates, self.median).sum(axis=1)
+        return float(self.candidates[curve.argmin()])
+
+    def quantities(
+        self, reference: float, percentiles: Sequence[float], onward: Array
+    ) -> dict[str, Quantity]:
+        """Attributable figures are against `reference`, and for counts only.
+
+        `onward` is as in `Attribution`; if it is empty, there are no forward figures.
+        """
+        found = self._about_the_minimum(percentiles)
+        return found | (self._attributable(reference, onward) if self.data.family.counts else {})
+
+    def _about_the_minimum(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
+        batches = self._draws(self.candidates, self.median)
+        drawn = [self.candidates[batch.sum(axis=2).argmin(axis=1)] for batch in batches]
+        minimum = Quantity.of(self.minimum, drawn, attained=True)
+        ranks = (None if x is None else 100 * float(np.mean(self.values <= x)) for x in minimum)
+        found = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
+
+        places = np.percentile(self.values, percentiles)
+        grid, where = np.unique(places, return_inverse=True)
+        curve = checked_effects(self.fitted, self.name, grid, self.minimum, self.lags).cumulative
+        numbers = np.column_stack([curve.value, curve.lower, curve.upper])[where]
+        if self.data.family is not Family.GAUSSIAN:
+            numbers = np.exp(numbers.clip(max=700))
+        contrast = _CONTRASTS.get(self.data.family, "rr")
+        for percentile, place, row in zip(percentiles, places, numbers.tolist(), strict=True):
+            found[f"value_p{percentile:g}"] = Quantity(float(place))
+            found[f"{contrast}_p{percentile:g}"] = Quantity(*row)
+        return found
+
+    def _attributable(self, reference: float, onward: Array) -> dict[str, Quantity]:
+        def at(most: int) -> Attribution:
+            nodes = published.nodes(np.r_[self.values, onward[:, 0]], reference, most)
+            return Attribution(self.exposure.history, self.data.outcome, onward, nodes, reference)
+
+        exact, rough = at(_EXACT_POINTS // self.lags), at(_DRAWN_VALUES)
+        estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
+        drawn = [rough.fractions(batch) for batch in self._draws(rough.nodes, reference)]
+        fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
+        total = float(self.data.outcome.sum())
+        return {f"af_{k}": value for k, value in fractions.items()} | {
+            f"an_{k}": Quantity(*(None if x is None else total * x for x in value))
+            for k, value in fractions.items()
+        }

@@ -1,0 +1,112 @@
+"""A fit to a table, bound to its folder: what is stored there, and what is left to do."""
+
+import hashlib
+import pickle
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from analysis.fit_report.estimates import TableFit
+from analysis.results import Status
+from dgps import Dataset
+from harness.execution.interrupts import deferred_interrupts
+from harness.execution.plan import Backlog, Plan
+from harness.execution.scheduler import Workload
+from harness.execution.session import Session
+from harness.execution.tabulating import Tabulating
+from harness.spec.components import Component
+from harness.spec.model import FitModel
+from harness.spec.seeds import fingerprint
+from harness.storage.fit_folder import assemble, holds_estimates, write_folder
+from harness.storage.parts import TABLE, inventory
+from harness.storage.writer import Writer
+
+
+class TableRun:
+    """To the scheduler it is a study with one source of data and one replicate.
+
+    `record` becomes fit.json, if it `publishes`. The caller holds the folder's lock.
+    """
+
+    def __init__(
+        self, folder: Path, record: Mapping[str, Any], session: Session, publishes: bool
+    ) -> None:
+        self.folder, self.record, self.session, self.publishes = folder, record, session, publishes
+        self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
+        self.earlier = holds_estimates(folder)
+
+    def run(
+        self,
+        data: Dataset,
+        question: Tabulating,
+        estimators: Sequence[Component],
+        model: FitModel,
+    ) -> TableFit:
+        """Fit the estimators that have no stored success with these data and settings."""
+        asked = hashlib.sha256(pickle.dumps((data, question), protocol=5)).hexdigest()
+        identities = {
+            (question.name, name): fingerprint(model.seed, asked, name, item["fingerprint"])
+            for name, item in self.record["estimators"].items()
+        }
+        stored = self._keep_only(list(identities.values()))
+        needs = {item.name: item.build().needs() for item in estimators}
+        backlogs = {
+            (question.name, name): Backlog(np.array([name not in stored]), need.seconds)
+            for name, need in needs.items()
+        }
+        by_name = {item.name: item for item in estimators}
+        sources, questions = {question.name: data}, {question.name: question}
+        workload = Workload(
+            sources, questions, by_name, identities, model.seed, model.timeout, model.gpu_fraction
+        )
+        with deferred_interrupts() as interrupts:
+            self._publish()
+            plan = Plan(backlogs, needs, {question.name: 1})
+            problems = self.session.execute(plan, workload, self.writer, interrupts, self._finished)
+            found = self._publish()
+        self.session.say(*problems)
+        if interrupts.received:
+            self.session.say(
+                "Interrupted. Finished fits are saved; the same command goes on from here."
+            )
+            raise KeyboardInterrupt
+        if self.earlier and not found.estimators:
+            self.session.say(
+                f"No estimator succeeded, so {self.folder} still holds the earlier fit."
+            )
+        return found
+
+    def _keep_only(self, fingerprints: list[str]) -> list[str]:
+        """Withdraw failures and fits of any other identity. Returns the estimators that stay."""
+        self.writer.withdraw(
+            lambda fits: (
+                ~np.isin(fits["fingerprint"].to_numpy(), fingerprints)
+                | (fits["status"].to_numpy() != Status.OK.value)
+            )
+        )
+        self.writer.compact()
+        rows = [row for part in self.writer.parts for row in part.fits().to_pylist()]
+        for row in rows:
+            self._tell(row, "is stored already.")
+        return [row["estimator"] for row in rows]
+
+    def _tell(self, row: Mapping[str, Any], ending: str) -> None:
+        name = row["estimator"]
+        self.session.say(f"{name} {ending}", *(f"warning: {name}: {w}" for w in row["warnings"]))
+
+    def _finished(self, fits: pa.RecordBatch) -> None:
+        self._publish()
+        for row in fits.to_pylist():
+            failure = row["error"]
+            self._tell(row, f"failed: {failure}" if failure else f"took {row['seconds']:.1f} s.")
+
+    def _publish(self) -> TableFit:
+        """With no success to show, an earlier fit in the folder is worth more than this one."""
+        self.writer.flush()
+        found = assemble(self.record, self.writer.parts)
+        if self.publishes and (found.estimators or not self.earlier):
+            write_folder(self.folder, found)
+        return found

@@ -1,0 +1,121 @@
+"""Reading a study's folder, even while its run goes on."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
+from pyarrow.fs import LocalFileSystem
+
+from analysis.results import ERRORS, FITS, TRUTH, Results, Status
+from dgps import InputError
+from harness.storage.files import check_writable
+from harness.storage.manifest import NAME, Manifest, identity, read_manifest
+from harness.storage.parts import STUDY, Inventory, Part, inventory
+from harness.storage.writer import SMALL_PART
+
+_READING_ATTEMPTS = 1000
+
+
+@dataclass
+class Stored:
+    """What the folder holds of one estimator on one DGP."""
+
+    succeeded: list[int] = field(default_factory=list)
+    failed: list[int] = field(default_factory=list)
+    seconds: float = 0.0
+
+
+Holdings = defaultdict[tuple[str, str], Stored]
+
+
+def scan_folder(
+    folder: Path, manifest: Manifest, thorough: bool = True
+) -> tuple[Inventory, Holdings]:
+    """A part with fits of another identity, or with fits held already, counts as damaged."""
+    found, holdings = inventory(folder, STUDY, thorough), Holdings(Stored)
+    seen = defaultdict[tuple[str, str], set[int]](set)
+    for part in list(found.sound):
+        keys = ["dgp", "estimator", "fingerprint", "status"]
+        table = part.fits([*keys, "replicate", "seconds"]).group_by(keys, use_threads=False)
+        groups = table.aggregate([("replicate", "list"), ("seconds", "sum")]).to_pylist()
+        for group in groups:
+            dgp, name = pair = group["dgp"], group["estimator"]
+            known = dgp in manifest["dgps"] and name in manifest["estimators"]
+            if not known or group["fingerprint"] != identity(manifest, *pair):
+                found.damaged[part] = f"fits/{part.name} belongs to another study"
+            elif not seen[pair].isdisjoint(group["replicate_list"]):
+                found.damaged[part] = f"fits/{part.name} repeats fits of another file"
+        if part in found.damaged:
+            found.sound.remove(part)
+            continue
+        for group in groups:
+            pair, good = (group["dgp"], group["estimator"]), group["status"] == Status.OK
+            seen[pair].update(group["replicate_list"])
+            stored = holdings[pair]
+            (stored.succeeded if good else stored.failed).extend(group["replicate_list"])
+            stored.seconds += group["seconds_sum"] if good else 0.0
+    return found, holdings
+
+
+def read_truth(folder: Path) -> pa.Table | None:
+    try:
+        return pq.read_table(folder / "truth.parquet", page_checksum_verification=True).cast(TRUTH)
+    except (OSError, ValueError, pa.ArrowException):
+        return None
+
+
+def _errors(parts: Sequence[Part], fits: Sequence[pa.Table]) -> ds.Dataset:
+    """A dataset that is read on demand, and so must outlast the files that a run may replace.
+
+    Those are the small ones and those with failures. A mapping keeps a deleted file readable.
+    """
+    form, local, fragments = ds.ParquetFileFormat(), LocalFileSystem(), []
+    for part, table in zip(parts, fits, strict=True):
+        failures = pc.any(pc.not_equal(table["status"], Status.OK.value)).as_py()
+        if failures or part.results_path.stat().st_size < SMALL_PART + (1 << 20):
+            with pa.memory_map(str(part.results_path)) as file:
+                fragments.append(form.make_fragment(file.read_buffer()))
+        else:
+            fragments.append(form.make_fragment(str(part.results_path.absolute()), local))
+    return ds.FileSystemDataset(fragments, ERRORS, form)
+
+
+def _snapshot(folder: Path, thorough: bool) -> Results | None:
+    """The folder at one moment, or None if a run changed it under the reader."""
+    manifest = read_manifest(folder)
+    if (truth := read_truth(folder)) is None:
+        raise InputError(
+            f"{folder}/truth.parquet is damaged or missing; run the study again to mend it."
+        )
+    try:
+        found, _ = scan_folder(folder, manifest, thorough)
+        tables = [part.fits().cast(FITS) for part in found.sound]
+        errors = _errors(found.sound, tables)
+    except FileNotFoundError:
+        return None
+    if found.outdated or read_manifest(folder) != manifest:
+        return None
+    fits = pa.concat_tables([FITS.empty_table(), *tables])
+    return Results(manifest, truth, fits, errors, tuple(found.damaged.values()))
+
+
+def open_results(folder: str | Path, thorough: bool = True) -> Results:
+    """Read a folder as it is now, without changing it. Its study may go on running."""
+    for _ in range(_READING_ATTEMPTS):
+        if results := _snapshot(Path(folder), thorough):
+            return results
+    raise InputError(f"the files in {folder} keep changing; try again when its run has ended.")
+
+
+def check_usable(folder: Path) -> None:
+    """Before anything is written: the folder must be new, or hold nothing that we would touch."""
+    check_writable(folder)
+    if not (folder / NAME).exists():
+        for name in ("fits", "errors", "report", "truth.parquet", "fit.json"):
+            if (folder / name).exists():
+                raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")
