@@ -77,9 +77,29 @@ TRUTH = pa.schema(
 
 @dataclass(frozen=True)
 class Results:
-    """`study` is the content of study.json; `errors` is a `pyarrow.dataset.Dataset`.
+    """The contents of a study's folder, from `harness.open_results`.
 
-    `unreadable` describes any files that had to be left out.
+    Attributes
+    ----------
+    study : mapping
+        The content of study.json: settings, plug-ins' source and software versions.
+    truth : pyarrow.Table
+        A row for each DGP and exposure, with its grid, lags and true surface.
+    fits : pyarrow.Table
+        A row for each fit, with its status, time, warnings and diagnostics.
+    errors : pyarrow.dataset.Dataset
+        A row for each successful fit, exposure and target, with its errors and limits on the grid.
+    unreadable : tuple of str
+        A sentence about each file that had to be left out.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> results = harness.open_results(done.folder)
+    >>> len(results.fits), results.errors.count_rows()
+    (2, 4)
     """
 
     study: Mapping[str, Any]

@@ -29,7 +29,17 @@ _QUIET = {
 
 
 class ClusterError(ValueError):
-    """The cluster cannot be used as asked. The message is complete without a traceback."""
+    """The cluster cannot be used as asked. The message is complete without a traceback.
+
+    Examples
+    --------
+    >>> import harness
+    >>> try:
+    ...     harness.run("demo", "results/demo", address="nowhere")
+    ... except ClusterError as error:
+    ...     print(str(error).split(";")[0])
+    --address must be 'auto' or the head's HOST:PORT
+    """
 
 
 def in_job() -> bool:
@@ -118,7 +128,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
 
 
 def _check_reachable(address: str) -> None:
-    """Ray would keep trying a wrong address for minutes."""
+    """Refuse a wrong address at once; Ray would keep trying it for minutes."""
     if address == "auto":
         return
     host, _, port = address.rpartition(":")

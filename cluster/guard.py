@@ -21,7 +21,10 @@ def guarded(roots: Iterable[psutil.Process]) -> Iterator[None]:
 
 
 def _watch(pids: Iterable[int]) -> None:
-    """psutil knows a process by its start time too, so a reused number is never killed."""
+    """Wait for the parent to end, and then kill the processes that it started.
+
+    psutil knows a process by its start time too, so a reused number is never killed.
+    """
     family: set[psutil.Process] = set()
     for pid in pids:
         with suppress(psutil.Error):

@@ -11,7 +11,10 @@ _LOOK_EVERY = 2.0
 
 @dataclass(frozen=True)
 class Node:
-    """`facts` is what the probe returned there; if it failed, `problem` says why."""
+    """One machine of the cluster.
+
+    `facts` is what the probe returned there; if it failed, `problem` says why.
+    """
 
     id: str
     name: str
@@ -44,7 +47,7 @@ class Nodes:
             self.refresh(force=True)
 
     def refresh(self, force: bool = False) -> bool:
-        """Whether the set of nodes has changed."""
+        """Look at the cluster again, and say whether its set of nodes has changed."""
         import ray
 
         if not force and time.monotonic() - self._looked < _LOOK_EVERY:

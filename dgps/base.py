@@ -11,19 +11,55 @@ from dgps.settings import Settings
 
 
 class DGP(Settings):
-    """Draws datasets whose true exposure-lag surfaces are known."""
+    """A data-generating process: it draws datasets whose true exposure-lag surfaces are known.
+
+    Subclass it, and write `simulate` and `surface`. Annotated class attributes are its settings,
+    which a study file may set.
+
+    Attributes
+    ----------
+    version : int
+        Raise it when a change alters the data, so that old and new fits are never mixed.
+
+    Examples
+    --------
+    >>> from dgps import Exposure
+    >>> class Cohort(DGP):
+    ...     slope: float = 0.1
+    ...
+    ...     def surface(self, exposure, x, lags):
+    ...         return self.slope * x * (lags < 2)
+    ...
+    ...     def simulate(self, rng):
+    ...         x = rng.normal(size=(500, 4))
+    ...         y = rng.normal(self.slope * x[:, :2].sum(axis=1))
+    ...         return Dataset(y, {"x": Exposure.from_history(x, range(4))}, "gaussian")
+    >>> Cohort(slope=0.3).simulate(np.random.default_rng(1)).n
+    500
+    """
 
     version: ClassVar[int] = 1
-    """Raise it when a change alters the data, so that old and new fits are never mixed."""
 
     @abstractmethod
     def simulate(self, rng: np.random.Generator) -> Dataset:
-        """Draw one replicate, with `rng` as the only source of randomness."""
+        """Draw one `Dataset`, with the generator `rng` as the only source of randomness."""
 
     @abstractmethod
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
-        """f(x, lag) on the link scale, not centred: x is (values, 1) and lags is (lags,)."""
+        """The true effect f(x, lag) on the link scale. It need not be centred.
+
+        Parameters
+        ----------
+        exposure : str
+            The exposure's name.
+        x : ndarray of shape (values, 1)
+        lags : ndarray of shape (lags,)
+
+        Returns
+        -------
+        ndarray that broadcasts to (values, lags)
+        """
 
     def grid(self, exposure: str) -> tuple[Array, float] | None:
-        """The values to score at and the reference value; None derives them from the data."""
+        """The values to score `exposure` at, and its reference; None takes them from the data."""
         return None

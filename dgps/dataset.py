@@ -31,10 +31,27 @@ def _vector(values: ArrayLike, what: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """One exposure's history for each row: row t has series[ends[t] - j] at lag lags[j].
+    """One exposure's recent history for each row. Make one with `from_series` or `from_history`.
 
-    Rows of a time series overlap in `series`, which the fast algorithms exploit. Build one with
-    `from_series` or `from_history`.
+    Row t has series[ends[t] - j] at lag lags[j]. The rows of a time series overlap in `series`,
+    which the fast algorithms exploit.
+
+    Attributes
+    ----------
+    series : ndarray of shape (values,)
+        The values that the histories are drawn from, in order of time.
+    ends : ndarray of shape (rows,)
+        The position in `series` of each row's first lag.
+    lags : range
+        Consecutive lags, within 0 to 365.
+    history : ndarray of shape (rows, lags)
+        Each row's values, the first lag first.
+
+    Examples
+    --------
+    >>> Exposure.from_series([5, 6, 7, 8], range(3)).history
+    array([[7., 6., 5.],
+           [8., 7., 6.]])
     """
 
     series: Array
@@ -53,13 +70,29 @@ class Exposure:
 
     @classmethod
     def from_series(cls, series: ArrayLike, lags: range) -> "Exposure":
-        """One row for each time step after the first `lags[-1]`, which are prehistory."""
+        """Lag a time series. Its first `lags[-1]` values are only history, and get no row.
+
+        Parameters
+        ----------
+        series : array-like of shape (rows + lags[-1],)
+            Values at equal steps of time, the earliest first.
+        lags : range
+            Such as range(15) for lags 0 to 14.
+        """
         values = np.asarray(series, dtype=np.float64)
         return cls(values, np.arange(len(lags) - 1, len(values) - lags.start), lags)
 
     @classmethod
     def from_history(cls, history: ArrayLike, lags: range) -> "Exposure":
-        """Rows with their own lag columns: `history` is (rows, lags), the first lag first."""
+        """Take rows that each have their own history, as in a cohort.
+
+        Parameters
+        ----------
+        history : array-like of shape (rows, lags)
+            The first lag is the first column.
+        lags : range
+            The lags of the columns.
+        """
         matrix = np.asarray(history, dtype=np.float64)
         if matrix.ndim != 2 or matrix.shape[1] != len(lags):
             raise InputError(f"a history must be (rows, {len(lags)}); got {matrix.shape}.")
@@ -85,10 +118,24 @@ def used_values(exposure: Exposure) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """An unlagged term. `df` is the spline dimension of a smooth or trend term.
+    """A term of the model that has no lags.
 
-    Categorical and cluster terms hold codes 0, 1, ... A categorical term's levels are fixed
-    effects. A cluster term's are shrunk in DLNAM and the mixed DLNM, and fixed in the others.
+    Parameters
+    ----------
+    values : array-like of shape (rows,)
+        Numbers; or codes 0, 1, ... for a categorical or cluster term.
+    kind : {"linear", "smooth", "trend", "categorical", "cluster"}, default "linear"
+        A categorical term's levels are fixed effects. A cluster term's are shrunk in DLNAM and
+        the mixed DLNM, and fixed in the others.
+    df : int, default 3
+        The number of spline columns of a smooth or trend term.
+    levels : tuple of str, optional
+        The name of each code.
+
+    Examples
+    --------
+    >>> Covariate([0, 1, 1, 2], "categorical").levels
+    ('0', '1', '2')
     """
 
     values: Array
@@ -122,10 +169,32 @@ class Covariate:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """An outcome for each row, with complete exposure histories and covariates.
+    """What an estimator is given: an outcome for each row, with complete exposure histories.
 
-    `adjust` maps a target exposure to the other exposures that its model includes. When it is
-    given, each target gets a fit of its own; otherwise one fit has all exposures.
+    Its arrays are finite and read-only.
+
+    Parameters
+    ----------
+    outcome : array-like of shape (rows,)
+    exposures : mapping of str to Exposure
+        At least one.
+    family : Family or str, default "poisson"
+    covariates : mapping of str to Covariate, optional
+    offset : array-like of shape (rows,), optional
+        A known part of the linear predictor, on the link scale.
+    adjust : mapping of str to tuple of str, optional
+        For each exposure to report, the others that its model includes. Each then gets a fit of
+        its own. By default one fit has all the exposures.
+
+    Attributes
+    ----------
+    n : int
+        The number of rows.
+
+    Examples
+    --------
+    >>> Dataset([3, 0], {"temp": Exposure.from_series([5, 6, 7, 8], range(3))}).n
+    2
     """
 
     outcome: Array

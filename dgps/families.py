@@ -10,7 +10,16 @@ Array = NDArray[np.float64]
 
 
 class Family(StrEnum):
-    """The model for the outcome that estimators are asked to fit."""
+    """The distribution of the outcome that estimators are asked to fit, with its canonical link.
+
+    It is one of "poisson" and "quasipoisson" (log link), "bernoulli" (logit) and "gaussian"
+    (identity). Its methods take and return arrays of any shape.
+
+    Examples
+    --------
+    >>> Family("bernoulli").mean(np.array([0.0]))
+    array([0.5])
+    """
 
     POISSON = "poisson"
     QUASIPOISSON = "quasipoisson"
@@ -22,17 +31,19 @@ class Family(StrEnum):
         return self in (Family.POISSON, Family.QUASIPOISSON)
 
     def link(self, mean: Array) -> Array:
+        """The linear predictor at which the outcome has this `mean`."""
         if self.counts:
             return np.log(mean)
         return special.logit(mean) if self is Family.BERNOULLI else mean
 
     def mean(self, predictor: Array) -> Array:
+        """The outcome's mean at this linear `predictor`."""
         if self.counts:
             return np.exp(predictor)
         return special.expit(predictor) if self is Family.BERNOULLI else predictor
 
     def variance(self, mean: Array) -> Array:
-        """V(mu). Under a canonical link it is also the working weight."""
+        """V(mu), the variance at this `mean` for a dispersion of 1; also the working weight."""
         if self.counts:
             return mean
         return mean * (1 - mean) if self is Family.BERNOULLI else np.ones_like(mean)

@@ -12,7 +12,10 @@ MAX_GRID = 2_001
 
 
 def parse_grid(text: str) -> Array:
-    """Decimal arithmetic keeps 20 on the grid 0:40:0.2 exactly."""
+    """The values of a grid that is written first:last:step.
+
+    Decimal arithmetic keeps 20 on the grid 0:40:0.2 exactly.
+    """
     form = f"a grid is written first:last:step, such as 0:40:0.2; got {text!r}."
     try:
         first, last, step = map(Decimal, (text if text.count(":") > 1 else f"{text}:1").split(":"))

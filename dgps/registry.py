@@ -22,7 +22,25 @@ BUILT_IN: dict[str, type[DGP]] = {
 
 
 def get_dgp(name: str, /, **settings: Any) -> DGP:
-    """A built-in DGP, with any of its settings changed."""
+    """Make a built-in data-generating process.
+
+    Parameters
+    ----------
+    name : str
+        Such as "dgp1" or "joint".
+    **settings
+        Any of its settings, such as `n` or `max_lag`.
+
+    Returns
+    -------
+    DGP
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> get_dgp("dgp3", n=1000).simulate(np.random.default_rng(1)).n
+    1000
+    """
     if name not in BUILT_IN:
         raise InputError(unknown("DGP", name, BUILT_IN))
     return BUILT_IN[name](**settings)

@@ -8,7 +8,17 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 
 class InputError(ValueError):
-    """A mistake in what the user gave. Its message is complete without a traceback."""
+    """A mistake in what the user gave. Its message is complete without a traceback.
+
+    Examples
+    --------
+    >>> from dgps import get_dgp
+    >>> try:
+    ...     get_dgp("dgp1", n=5)
+    ... except InputError as error:
+    ...     print(error)
+    DGP1: 'n' must be greater than or equal to 10; got 5.
+    """
 
 
 def unknown(what: str, given: object, choices: Iterable[str]) -> str:
@@ -21,7 +31,10 @@ def unknown(what: str, given: object, choices: Iterable[str]) -> str:
 
 
 class Settings(BaseModel):
-    """Annotated class attributes become settings, checked when an instance is built."""
+    """A frozen object whose values are checked.
+
+    Annotated class attributes become settings, checked when an instance is built.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 

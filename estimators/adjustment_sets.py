@@ -13,7 +13,10 @@ from estimators.base import Effects, Estimate, Estimator, Fitted
 
 @dataclass(frozen=True, eq=False)
 class SeparateFits(Fitted):
-    """Covariate effects are those of the first target's fit. `record` is common to all fits."""
+    """A fit for each exposure, answering as one model.
+
+    Covariate effects are those of the first target's fit. `record` is common to all fits.
+    """
 
     fits: Mapping[str, Fitted]
     record: Mapping[str, Any] = field(default_factory=dict)

@@ -17,9 +17,21 @@ Z95 = 1.959963984540054
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Estimates on the link scale with pointwise 95% limits, all of one shape.
+    """Estimates on the link scale, with pointwise 95% limits. All its arrays have one shape.
 
-    `intervals` holds any further intervals, as name: (lower, upper).
+    Parameters
+    ----------
+    value, lower, upper : ndarray
+        The estimates and their limits.
+    se : ndarray, optional
+        Their standard errors.
+    intervals : mapping of str to (ndarray, ndarray), optional
+        Further named intervals, as (lower, upper). A study scores each.
+
+    Examples
+    --------
+    >>> Estimate.normal(np.array([0.5]), se=np.array([0.1])).lower.round(3)
+    array([0.304])
     """
 
     value: Array
@@ -30,16 +42,33 @@ class Estimate:
 
     @classmethod
     def normal(cls, value: Array, se: Array, **other_se: Array) -> "Estimate":
-        """Wald intervals; each keyword gives the standard error of a further named one."""
+        """Make Wald intervals of `value` and `se`; each of `other_se` gives a further one."""
         others = {name: (value - Z95 * s, value + Z95 * s) for name, s in other_se.items()}
         return cls(value, value - Z95 * se, value + Z95 * se, se, others)
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Contrasts against the reference value: cumulative is (grid,), surface is (grid, lags).
+    """The effect of holding an exposure at each value of a grid, against a reference value.
 
-    `parts` may hold named curves (grid,) that add up to a cumulative curve of the model.
+    Parameters
+    ----------
+    cumulative : Estimate of shape (grid,)
+        The effect of holding it there over all the lags.
+    surface : Estimate of shape (grid, lags)
+        The effect at each lag alone.
+    parts : mapping of str to ndarray of shape (grid,), optional
+        Named curves that add up to a cumulative curve of the model, for a study's report.
+
+    Examples
+    --------
+    >>> from dgps import get_dgp
+    >>> from estimators import get_estimator
+    >>> data = get_dgp("dgp1", n=1000).simulate(np.random.default_rng(1))
+    >>> fitted = get_estimator("dlnm").fit(data, seed=1)
+    >>> effects = fitted.effects("x", np.array([10.0, 30.0]), reference=20.0)
+    >>> effects.cumulative.value.shape, effects.surface.value.shape
+    ((2,), (2, 15))
     """
 
     cumulative: Estimate
@@ -48,60 +77,157 @@ class Effects:
 
 
 class Fitted(ABC):
-    """A fitted model."""
+    """A fitted model. Subclass it and write `effects`; the other methods are optional.
+
+    Examples
+    --------
+    >>> from dgps import get_dgp
+    >>> from estimators import get_estimator
+    >>> data = get_dgp("dgp1", n=1000).simulate(np.random.default_rng(1))
+    >>> fitted = get_estimator("dlnm").fit(data, seed=1)
+    >>> rng = np.random.default_rng(2)
+    >>> fitted.surface_draws("x", np.array([10.0, 30.0]), 20.0, 500, rng).shape
+    (500, 2, 15)
+    """
 
     @abstractmethod
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        """The effect of holding `exposure` at each grid value instead of at `reference`."""
+        """Estimate the effect of an exposure, as contrasts on the link scale.
+
+        Parameters
+        ----------
+        exposure : str
+            Its name in the data.
+        grid : ndarray of shape (grid,)
+            The values to hold it at.
+        reference : float
+            The value that they are compared with.
+
+        Returns
+        -------
+        Effects
+        """
 
     def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
-        """The surface alone, (values, lags). Override it if that is much quicker than `effects`."""
+        """The surface of `exposure` at `values` against `reference`, as an array (values, lags).
+
+        Summaries ask for it at thousands of values, so override it if limits are slow to compute.
+        """
         return self.effects(exposure, values, reference).surface.value
 
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:
-        """Joint draws of the surface, (count, values, lags), or None if the method has none.
+        """Draw surfaces from the posterior, or from the estimate's sampling distribution.
 
-        They come from its posterior or its sampling distribution, with `rng` as the only source of
-        randomness. They give the limits of the minimum-risk exposure and of attributable figures.
+        They give the limits of the minimum-risk exposure and of attributable figures.
+
+        Parameters
+        ----------
+        exposure : str
+            Its name in the data.
+        values : ndarray of shape (values,)
+            Any exposure values. A draw is joint over all of them, and over the lags.
+        reference : float
+            The value at which every draw is zero.
+        count : int
+            The number of draws.
+        rng : numpy.random.Generator
+            The only source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (count, values, lags), or None if the method has no draws
         """
         return None
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
-        """The same contrast for a covariate, where the method gives one."""
+        """The effect of the covariate `name` at `values` against `reference`, or None."""
         return None
 
     def diagnostics(self) -> Mapping[str, Any]:
-        """Numbers and text to keep with the fit. Asked for after the effects."""
+        """Numbers and text to keep with the fit. It is called after `effects`."""
         return {}
 
 
 @dataclass(frozen=True)
 class Needs:
-    """Where an estimator's fits can run, and how they are best scheduled."""
+    """Where an estimator's fits can run, and how they are best scheduled.
+
+    Parameters
+    ----------
+    r_packages : tuple of str, optional
+        For an estimator that runs in R, the packages that it needs, perhaps none.
+    gpu : bool, default False
+        Whether it would use a GPU, through `fit_batch`. It must still run without one.
+    seconds : float, default 1
+        A rough time for one fit, which orders the work until fits have been timed.
+    shares : str, optional
+        Estimators with the same label run in one task, so that they can share work.
+
+    Examples
+    --------
+    >>> from estimators import get_estimator
+    >>> get_estimator("pdlnm", engine="r").needs().r_packages
+    ('mgcv',)
+    """
 
     r_packages: tuple[str, ...] | None = None
-    """Not None for an estimator that runs in R; it then gets a worker of its own kind."""
     gpu: bool = False
-    """Whether it would use a GPU, through `fit_batch`. It must still run without one."""
     seconds: float = 1.0
-    """A rough time for one fit, which orders the work until fits have been timed."""
     shares: str | None = None
-    """Estimators with the same label run in one task, so that `shared` work is done once."""
 
 
 class Estimator(Settings):
-    """A method with its settings. Subclass it, annotate the settings, and write `fit`."""
+    """A method with its settings. Subclass it and write `fit`; the other methods are optional.
+
+    Annotated class attributes are its settings, which a study file may set.
+
+    Attributes
+    ----------
+    version : int
+        Raise it when a change alters results, so that old and new fits are never mixed.
+
+    Examples
+    --------
+    >>> class Zero(Fitted):
+    ...     def __init__(self, lags):
+    ...         self.lags = lags
+    ...
+    ...     def effects(self, exposure, grid, reference):
+    ...         curve, surface = np.zeros(len(grid)), np.zeros((len(grid), self.lags))
+    ...         return Effects(Estimate.normal(curve, curve), Estimate.normal(surface, surface))
+    >>> class Sceptic(Estimator):
+    ...     def supported_data(self):
+    ...         return Support(several_exposures=False)
+    ...
+    ...     def fit(self, data, seed):
+    ...         return Zero(len(data.exposures["x"].lags))
+    >>> from dgps import get_dgp
+    >>> Sceptic().refusal(get_dgp("joint").simulate(np.random.default_rng(1)))
+    'it does not support several exposures in one model'
+    """
 
     version: ClassVar[int] = 1
-    """Raise it when a change alters results, so that old and new fits are never mixed."""
 
     @abstractmethod
     def fit(self, data: Dataset, seed: int) -> Fitted:
-        """Fit one dataset, with `seed` as the only source of randomness."""
+        """Fit one dataset.
+
+        Parameters
+        ----------
+        data : Dataset
+            Each part of it must be used, or else refused through `supported_data` or `refusal`.
+        seed : int
+            The only source of randomness.
+
+        Returns
+        -------
+        Fitted
+        """
 
     def needs(self) -> Needs:
+        """Where its fits can run, and roughly how long one takes."""
         return Needs()
 
     def warm_up(self) -> None:
@@ -112,11 +238,11 @@ class Estimator(Settings):
         return Support()
 
     def refusal(self, data: Dataset) -> str | None:
-        """Why it cannot fit these data, or None. Override it for reasons such as their size."""
+        """Why it cannot fit `data`, or None. Override it for reasons such as their size."""
         return self.supported_data().refusal(data)
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
-        """Fit several replicates of one DGP on a torch device, such as "cuda"."""
+        """Fit the replicates `data` with their `seeds` on a torch `device`, such as "cuda"."""
         return [self.fit(item, seed) for item, seed in zip(data, seeds, strict=True)]
 
     def engines(self) -> Mapping[str, "Estimator"]:

@@ -44,7 +44,10 @@ def _without(estimate: Estimate, extra: list[int]) -> Estimate:
 
 
 def _check_centred(values: Array, at_reference: Array, target: str) -> None:
-    """A method may round the reference to a grid of its own, so a small value there passes."""
+    """Refuse effects that are not zero at the reference value.
+
+    A method may round the reference to a grid of its own, so a small value there passes.
+    """
     ratios = np.isclose(at_reference, 1, atol=1e-3).all()
     if ratios or np.abs(at_reference).max() > 0.05 * np.abs(values).max() + 1e-6:
         found = at_reference.flat[np.abs(at_reference).argmax()]

@@ -52,12 +52,26 @@ def _require(condition: object, message: str) -> None:
 
 
 def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> None:
-    """Fit about twenty small datasets, and raise `AssertionError` at the first broken rule.
+    """Test an estimator on about twenty small datasets, for the form and the truth of its effects.
 
-    `estimator` is an instance, or the path of an R file; `settings` are changed, or given to the
-    file. The rules are on the form of the effects, and on their values where the truth is known.
-    Data that the estimator refuses are skipped, but it must accept one Poisson series. An R file
-    refuses data by calling `stop`.
+    Data that it refuses are skipped, but it must accept one Poisson series.
+
+    Parameters
+    ----------
+    estimator : Estimator, str or Path
+        An instance, or the path of an R file. Such a file refuses data by calling `stop`.
+    **settings
+        Settings to change in the instance, or to give to the file.
+
+    Raises
+    ------
+    AssertionError
+        At the first rule that it breaks, saying which.
+
+    Examples
+    --------
+    >>> from estimators import get_estimator
+    >>> check_estimator(get_estimator("dlnm"), lag_log_knots=1)
     """
     if isinstance(estimator, str | Path):
         source, folders = read_text(Path(estimator)), (Path(estimator).parent, Path())
@@ -129,7 +143,7 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
 
 
 def _check_draws(fitted: Fitted, name: str, grid: Array, effects: Effects) -> None:
-    """Against 20. The spread of the draws' sums over lags tests that they are joint."""
+    """Check that the draws' sums over lags give the curve's limits, as joint draws do."""
     surface, curve = effects.surface.value, effects.cumulative
     alone = checked_array(fitted.surface_estimate(name, grid, 20.0), surface.shape, "the surface")
     _require(np.allclose(alone, surface, atol=1e-4), "surface_estimate() must agree with effects()")
@@ -150,7 +164,10 @@ def _rise(estimator: Estimator, data: Dataset, seed: int = 1) -> Estimate:
 
 
 def _check_value(rise: Estimate, truth: float, what: str) -> None:
-    """The estimate may miss by a fixed margin, or by its own interval up to twice that margin."""
+    """Check an estimated effect against the truth.
+
+    The estimate may miss by a fixed margin, or by its own interval up to twice that margin.
+    """
     value, margin = rise.value[1], max(0.1, 0.15 * truth)
     margin = np.clip(0.75 * (rise.upper[1] - rise.lower[1]), margin, 2 * margin)
     found = f"{value:.3f} ({rise.lower[1]:.3f} to {rise.upper[1]:.3f})"
@@ -161,12 +178,18 @@ def _check_value(rise: Estimate, truth: float, what: str) -> None:
 
 
 def _check_link_scale(estimator: Estimator) -> None:
-    """A large effect tells a logarithm from an excess risk, a percentage or another base."""
+    """Check that effects are on the link scale.
+
+    A large effect tells a logarithm from an excess risk, a percentage or another base.
+    """
     _check_value(_rise(estimator, example(("x",), range(3), rise=1.0)), 1.0, "a plain series")
 
 
 def _check_order(estimator: Estimator) -> None:
-    """Two seeds show how far Monte Carlo error alone moves the estimate."""
+    """Check that sorting independent rows does not change the estimate.
+
+    Two seeds show how far Monte Carlo error alone moves the estimate.
+    """
     rng = np.random.default_rng(0)
     history = rng.uniform(10, 30, (600, 4))
     outcome = rng.poisson(50 * np.exp(0.04 * (history - 20).mean(axis=1))).astype(np.float64)

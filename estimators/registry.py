@@ -29,7 +29,24 @@ BUILT_IN: dict[str, Estimator] = {
 
 
 def get_estimator(name: str, /, **settings: Any) -> Estimator:
-    """A built-in estimator, with any of its settings changed."""
+    """Make a built-in estimator.
+
+    Parameters
+    ----------
+    name : str
+        Such as "dlnam", "dlnm" or "pdlnm".
+    **settings
+        Any of its settings. The comparators are native unless `engine` is "r".
+
+    Returns
+    -------
+    Estimator
+
+    Examples
+    --------
+    >>> get_estimator("pdlnm", value_df=20).value_df
+    20
+    """
     if name not in BUILT_IN:
         raise InputError(unknown("estimator", name, BUILT_IN))
     return BUILT_IN[name].replace(**settings)

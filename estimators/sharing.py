@@ -13,7 +13,10 @@ T = TypeVar("T")
 
 @dataclass
 class Ledger:
-    """`saved` counts the seconds that reuse has spared; add them to a fit's own time."""
+    """The shared results for one dataset.
+
+    `saved` counts the seconds that reuse has spared; add them to a fit's own time.
+    """
 
     entries: dict[Hashable, tuple[Any, float, list[str]]] = field(default_factory=dict)
     saved: float = 0.0

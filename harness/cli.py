@@ -233,7 +233,10 @@ def throughput(
 
 
 def _put_users_files_last() -> None:
-    """`ray job submit` puts the working directory, with any `cluster.py`, first on the path."""
+    """Keep a user's files from being imported in place of lagbench's packages.
+
+    `ray job submit` puts the working directory, with any `cluster.py`, first on the path.
+    """
     home = Path(harness.__file__).parent.parent
     sys.path.sort(key=lambda entry: Path(entry).resolve() == Path.cwd() != home)
 

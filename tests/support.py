@@ -1,3 +1,4 @@
+import doctest
 import os
 import shutil
 import subprocess
@@ -98,3 +99,12 @@ def wait_until(condition, seconds=180):
         assert time.monotonic() < end, "waited in vain"
         time.sleep(0.05)
     return found
+
+
+def run_examples(item):
+    """Run the examples in a docstring, and return the variables that they leave."""
+    names = dict(vars(sys.modules[item.__module__]))
+    test = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, None)
+    result = doctest.DocTestRunner().run(test, clear_globs=False)
+    assert result.attempted and not result.failed
+    return test.globs

@@ -1,9 +1,11 @@
+import graphlib
 import importlib
 import os
 import shutil
 import subprocess
 import sys
 
+import grimp
 import pytest
 
 from tests.support import HERE, read
@@ -30,6 +32,13 @@ def test_public_names_exist_and_are_documented(name):
     for public in package.__all__:
         assert getattr(package, public)
         assert f"`{public}" in page
+
+
+def test_no_module_imports_itself_through_others():
+    """`make lint` checks folders too, but passes over a circle through an `__init__`."""
+    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == graph.modules
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])

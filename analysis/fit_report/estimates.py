@@ -22,14 +22,17 @@ _NUMBERS = ["estimate", "se", "lower", "upper"]
 
 @dataclass(frozen=True, eq=False)
 class TableFit:
-    """`record` is the content of fit.json, and `table` has the schema `ESTIMATES`."""
+    """The estimates of all the estimators that were fitted to one table.
+
+    `record` is the content of fit.json, and `table` has the schema `ESTIMATES`.
+    """
 
     record: Mapping[str, Any]
     table: pa.Table
 
     @property
     def estimators(self) -> list[str]:
-        """Those that succeeded."""
+        """The names of the estimators that succeeded."""
         return [name for name, item in self.record["estimators"].items() if not item["error"]]
 
     @cached_property

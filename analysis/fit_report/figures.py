@@ -47,7 +47,10 @@ def _curve(fit: TableFit, ax: Axes, rows: Any, index: int, alpha: float) -> None
 
 
 def cumulative(fit: TableFit, exposure: str) -> Figure:
-    """The axis leaves room for the estimates and the well-supported limits, not for every limit."""
+    """A panel with each estimator's cumulative curve.
+
+    The axis leaves room for the estimates and the well-supported limits, not for every limit.
+    """
     figure, axes = _panels(fit.estimators, measure(fit), sharey=True)
     low, first, last, high = (fit.percentile(exposure, p) for p in (0, 1, 99, 100))
     on_grid, found = fit.minimum(), fit.summaries()

@@ -58,7 +58,9 @@ def panels(results: Results) -> list[Panel]:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Arrays are (replicates, points). The main interval has the name "".
+    """One estimator's errors and limits, for one exposure of one DGP and one target.
+
+    Arrays are (replicates, points). The main interval has the name "".
 
     A further interval counts only if every replicate has it. `parts` are the first replicate's.
     """

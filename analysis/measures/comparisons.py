@@ -72,7 +72,10 @@ def winner(summary: Summary, panel: Panel, target: str, region: str) -> str | No
 
 
 def all_pairs(summary: Summary) -> pd.DataFrame:
-    """Among very many estimators, only the pairs with the leader or the baseline."""
+    """The rows of paired.csv: each pair of estimators' difference and ratio of RMSEs.
+
+    Among very many estimators, only the pairs with the leader or the baseline.
+    """
     rows = []
     for panel, target, region in product(summary.panels, TARGETS, REGIONS):
         ranked = ranking(summary, panel, target, region)

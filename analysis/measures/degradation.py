@@ -60,7 +60,10 @@ def _counterpart(joint: Summary, panel: Panel, single: Summary, alike: list[Pane
 
 
 def degradation(joint: Summary, single: Summary) -> Degradation:
-    """An exposure is compared with the DGP that has its true surface and its other settings."""
+    """Compare each exposure's RMSE in a joint study with its RMSE alone.
+
+    An exposure is compared with the DGP that has its true surface and its other settings.
+    """
     alone = [p for p in single.panels if sum(q.dgp == p.dgp for q in single.panels) == 1]
     found = Degradation({}, {}, [])
     for panel in joint.panels:

@@ -19,7 +19,7 @@ class Measure(NamedTuple):
 
 
 def mean(per_replicate: Array) -> Measure:
-    """The MCSE is sd / sqrt(R)."""
+    """The mean over replicates, whose MCSE is sd / sqrt(R)."""
     count = len(per_replicate)
     if count < 2:
         return Measure(float(per_replicate[0])) if count else Measure()
@@ -27,7 +27,7 @@ def mean(per_replicate: Array) -> Measure:
 
 
 def rmse(mse: Array) -> Measure:
-    """From each replicate's mean squared error. By the delta method, MCSE(MSE) / (2 RMSE)."""
+    """The RMSE, from each replicate's MSE. By the delta method, its MCSE is MSE's over 2 RMSE."""
     value, mcse = mean(mse)
     return Measure(float(np.sqrt(value)), float(mcse / (2 * np.sqrt(value))) if value else mcse)
 

@@ -37,7 +37,9 @@ class PaperDesign:
 
 
 def beside_paper(ours: pd.DataFrame, design: PaperDesign) -> pd.DataFrame:
-    """z = (ours - paper) / sqrt(MCSE^2 + paper's MCSE^2), after taking off the paper's rounding.
+    """Our figures beside the paper's, each with a z-score.
+
+    z = (ours - paper) / sqrt(MCSE^2 + paper's MCSE^2), after taking off the paper's rounding.
 
     Where the paper prints no MCSE, ours stands in for it, scaled to the paper's replicates.
     """

@@ -156,5 +156,27 @@ class Summary:
 
 
 def summarise(results: Results) -> pa.Table:
-    """The rows of summary.csv. A value or an MCSE that cannot be estimated is null."""
+    """Compute a study's performance measures, with their Monte Carlo standard errors.
+
+    Parameters
+    ----------
+    results : Results
+        From `harness.open_results`.
+
+    Returns
+    -------
+    pyarrow.Table
+        The rows of summary.csv: `study`, `dgp`, `exposure`, `estimator`, `target`, `region`,
+        `metric`, `value`, `mcse` and `replicates`. What cannot be estimated is null.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> table = summarise(harness.open_results(done.folder)).to_pandas()
+    >>> rmse = table.query("metric == 'rmse' and target == 'cumulative' and region == 'total'")
+    >>> rmse.value.item() < 0.1
+    True
+    """
     return pa.Table.from_pandas(Summary(results).frame, preserve_index=False)

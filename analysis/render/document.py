@@ -22,7 +22,10 @@ _LATEX_START = r"""\documentclass{article}
 
 @dataclass(frozen=True)
 class Section:
-    """Text is a paragraph. A table without rows is left out."""
+    """A titled part of a page.
+
+    Text is a paragraph. A table without rows is left out.
+    """
 
     title: str
     items: Sequence[str | TextTable | Plot] = ()

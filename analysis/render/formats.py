@@ -45,7 +45,10 @@ def measures(column: Sequence[Measure], scale: float = 1.0) -> list[str]:
 
 
 def inert(text: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula; a leading quote stops it."""
+    """Text as a safe CSV cell.
+
+    A spreadsheet would run a cell that begins like a formula; a leading quote stops it.
+    """
     formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return f"'{text}" if formula else text
 
@@ -58,7 +61,10 @@ def frame_to_csv(frame: pd.DataFrame) -> str:
 
 
 def _latex(text: str) -> str:
-    """Characters that pdfLaTeX has no glyph for are spelt by their code."""
+    """Text as LaTeX.
+
+    Characters that pdfLaTeX has no glyph for are spelt by their code.
+    """
     text = " ".join(text.split())
     plain = (c if c.isprintable() and ord(c) < 256 else f"[U+{ord(c):04X}]" for c in text)
     return "".join(_LATEX.get(char, char) for char in "".join(plain))
@@ -70,7 +76,10 @@ def _markdown(text: str) -> str:
 
 @dataclass(frozen=True)
 class TextTable:
-    """The first `labels` columns are set left and the rest right. `slug` names its files."""
+    """A table whose cells are text already.
+
+    The first `labels` columns are set left and the rest right. `slug` names its files.
+    """
 
     slug: str
     title: str
@@ -111,7 +120,7 @@ class TextTable:
         return f"**{_markdown(self.title)}.** {_markdown(self.caption)}\n\n{body}"
 
     def latex(self) -> str:
-        """Needs the booktabs and longtable packages. Columns of long text wrap."""
+        """The table as LaTeX, for the booktabs and longtable packages. Long text wraps."""
         kinds = [
             r"p{0.3\linewidth}" if max(map(len, column)) > 50 else "l" if k < self.labels else "r"
             for k, column in enumerate(zip(self.header, *self.rows, strict=True))

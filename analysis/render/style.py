@@ -67,7 +67,10 @@ def point(index: int) -> dict[str, Any]:
 
 
 def short(name: str, most: int = 26) -> str:
-    """A variant loses the keys of its settings first, and then the middle of its name."""
+    """Shorten a name to `most` characters, for a figure.
+
+    A variant loses the keys of its settings first, and then the middle of its name.
+    """
     if len(name) > most:
         name = re.sub(r"(?<=[\[;])\w+=", "", name)
     return name if len(name) <= most else f"{name[: most // 3]}…{name[-(most - most // 3 - 1) :]}"
@@ -85,7 +88,7 @@ def panel_grid(rows: int, titles: Sequence[str], height: float, **share: Any) ->
 
 
 def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
-    """Below the panels, in as many columns as fit; the figure grows to make room."""
+    """Add a legend below the panels, in as many columns as fit; the figure grows for it."""
     names = [short(name) for name, _ in entries]
     width, height = figure.get_size_inches()
     columns = max(1, min(len(names), int(width / (0.75 + 0.085 * max(map(len, names))))))
@@ -98,7 +101,7 @@ def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> Non
 
 
 def log_axis(ax: Axes, which: str) -> None:
-    """With plain numbers, since the style turns mathematical text off."""
+    """Make an axis logarithmic, with plain numbers, since mathematical text is turned off."""
     (ax.set_xscale if which == "x" else ax.set_yscale)("log")
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_view_interval()
@@ -111,7 +114,7 @@ def log_axis(ax: Axes, which: str) -> None:
 
 
 def heat_map(ax: Axes, grid: np.ndarray, lags: np.ndarray, values: np.ndarray, **look: Any) -> Any:
-    """`values` is (grid, lags)."""
+    """Draw `values` (grid, lags) as colours."""
     edges = np.r_[lags - 0.5, lags[-1] + 0.5]
     columns = np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]]
     ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
@@ -119,7 +122,7 @@ def heat_map(ax: Axes, grid: np.ndarray, lags: np.ndarray, values: np.ndarray, *
 
 
 def colour_bar(figure: Figure, mesh: Any, above: Axes) -> None:
-    """Three ticks are all that fit under a panel."""
+    """Add a colour bar under a panel, with the three ticks that fit there."""
     low, high = mesh.get_clim()
     unit = 10 ** np.floor(np.log10(high))
     last = high // unit * unit

@@ -100,7 +100,10 @@ def _dots(
     measure: Callable[[Panel, int, str], Measure],
     most: float = np.inf,
 ) -> Figure:
-    """`rows` holds each row's name and the index of its colour. Bars stay within 0 and `most`."""
+    """A dot and its bar for each row, region and panel.
+
+    `rows` holds each row's name and the index of its colour. Bars stay within 0 and `most`.
+    """
     figure, axes = _by_region(panels, [name for name, _ in rows], label)
     for (r, c), ax in np.ndenumerate(axes):
         ax.axvline(guide, **style.GUIDE)
@@ -158,7 +161,10 @@ def degradation(summary: Summary, panels: Panels, found: Degradation) -> Figure:
 
 
 def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
-    """`quantity` is "mean", "bias" or "coverage". The mean has the truth above it."""
+    """A heat map of the surface for each estimator and panel.
+
+    `quantity` is "mean", "bias" or "coverage". The mean has the truth above it.
+    """
     names = [*(["truth"] if quantity == "mean" else []), *_shown(summary)]
     titles = [p.label for p in panels]
     figure, axes = style.panel_grid(len(names), titles, 1.15, sharex="col", sharey="col")

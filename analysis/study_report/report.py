@@ -110,7 +110,10 @@ def write_report(
     single: Summary | None = None,
     design: paper.PaperDesign | None = None,
 ) -> Path:
-    """`single` holds single-exposure fits of the surfaces that `summary` fits jointly."""
+    """Write a study's report into `folder`, and return its page.
+
+    `single` holds single-exposure fits of the surfaces that `summary` fits jointly.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     comparison = paper.beside_paper(summary.frame, design) if design else None
     frames = {

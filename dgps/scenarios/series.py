@@ -39,10 +39,30 @@ def lagged_effect(dgp: DGP, name: str, exposure: Exposure) -> Array:
 
 
 class SeriesDGP(DGP):
-    """The paper's design, for any surface: subclass it and write `surface`.
+    """The paper's daily series, for any surface: subclass it and write `surface`.
 
     x[t] = 20 + 12 sin(2 pi t / 365 + phase) + a[t], where a[t] = 0.8 a[t - 1] + N(0, 2^2), and
     g(mu[t]) = g(baseline) + the sum over exposures and lags of f(x[t - lag], lag).
+
+    Parameters
+    ----------
+    n : int, default 5000
+        The number of rows.
+    max_lag : int, default 14
+    family : str, default "poisson"
+        Or "quasipoisson", "negative-binomial", "bernoulli" or "gaussian".
+    baseline : float, optional
+        The mean where the surface is zero; by default 50, or 0.2 if Bernoulli, or 0 if Gaussian.
+    dispersion : float, default 1
+        d in the variance: d mu (quasi-Poisson), mu + d mu^2 (negative binomial) or d (Gaussian).
+
+    Examples
+    --------
+    >>> class Heat(SeriesDGP):
+    ...     def surface(self, exposure, x, lags):
+    ...         return 0.01 * np.maximum(x - 26, 0) * np.exp(-lags / 3)
+    >>> Heat(n=1000).simulate(np.random.default_rng(1)).exposures["x"].history.shape
+    (1000, 15)
     """
 
     correlation: ClassVar[float] = 0.5

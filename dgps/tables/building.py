@@ -25,7 +25,9 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`dropped` counts rows by the first reason that applies to each.
+    """A table as a `Dataset`, with an account of what was done to it.
+
+    `dropped` counts rows by the first reason that applies to each.
 
     For each exposure that is a series, `onward` has the rows (value, mean outcome over its lags),
     for every time where both are known, even if the time's own row was dropped.
@@ -241,7 +243,10 @@ class _Builder:
 
 
 def _onward(line: Timeline, exposure: pd.Series, outcome: pd.Series, lags: range) -> Array:
-    """Both are looked up from the time of the last lag, by which the outcomes have all come."""
+    """Each time's exposure beside the mean outcome over its lags, (times, 2).
+
+    Both are looked up from the time of the last lag, by which the outcomes have all come.
+    """
     earlier = line.mean(exposure.to_numpy(), range(lags[-1], lags[-1] + 1))
     pairs = np.c_[earlier, line.mean(outcome.to_numpy(), range(len(lags)))][line.rows]
     return pairs[np.isfinite(pairs).all(axis=1)]

@@ -28,7 +28,10 @@ _SECONDS = {"hour": 3600, "day": 86_400, "week": 604_800}
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """`steps` counts from the earliest row, and is NaN where the date is missing."""
+    """A table's dates, as whole steps of time.
+
+    `steps` counts from the earliest row, and is NaN where the date is missing.
+    """
 
     column: pd.Series
     steps: Array

@@ -14,7 +14,10 @@ Step = Literal["hour", "day", "week", "month", "year"]
 
 
 class ExposureModel(Settings):
-    """`column` defaults to the exposure's name. `columns` lists one for each lag instead."""
+    """An exposure's table in a model file.
+
+    `column` defaults to the exposure's name. `columns` lists one for each lag instead.
+    """
 
     lags: str
     column: str | None = None
@@ -39,7 +42,10 @@ class ExposureModel(Settings):
 
 
 class CovariateModel(Settings):
-    """With `lags` the value is the mean over those lags; with `calendar` it comes from the date."""
+    """A covariate's table in a model file.
+
+    With `lags` the value is the mean over those lags; with `calendar` it comes from the date.
+    """
 
     kind: CovariateKind = "linear"
     column: str | None = None
@@ -84,7 +90,10 @@ def _each(kind: type[Settings]) -> BeforeValidator:
 
 
 class TableModel(Settings):
-    """`date` is found in the table if it is None; "" says that the rows are in order."""
+    """How to read a user's table, and what to model.
+
+    `date` is found in the table if it is None; "" says that the rows are in order.
+    """
 
     outcome: str
     family: Literal["poisson", "quasipoisson", "bernoulli", "gaussian"] = "quasipoisson"

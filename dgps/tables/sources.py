@@ -57,7 +57,10 @@ def _check_shape(rows: int, columns: int) -> None:
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:
-    """An index of dates, or one with a name, counts as a column. Rows count from 1."""
+    """A DataFrame as a `Table`.
+
+    An index of dates, or one with a name, counts as a column. Rows count from 1.
+    """
     _check_shape(*frame.shape)
     dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     if (dated or any(frame.index.names)) and frame.columns.intersection(frame.index.names).empty:
@@ -78,7 +81,10 @@ def _from_parquet(raw: bytes) -> Table:
 
 
 def _from_excel(path: Path, model: TableModel) -> Table:
-    """Without `sheet`, the sheet that has most of the model's columns."""
+    """An Excel sheet as a `Table`.
+
+    Without `sheet`, the sheet that has most of the model's columns.
+    """
     import openpyxl
 
     def rows(name: str) -> Rows:

@@ -19,7 +19,9 @@ def key(name: object) -> str:
 
 
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[int, int, int]:
-    """Of the first rows, the one with most of the wanted names, or else the first of the widest.
+    """Find the row that holds the columns' names.
+
+    Of the first rows, the one with most of the wanted names, or else the first of the widest.
 
     Returns how many names it has, its width and its position, in an order fit for comparing.
     """
@@ -33,7 +35,10 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[i
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`cells` has a column for each of `names`; its index is the row number that the user sees."""
+    """A user's table, before its cells are interpreted.
+
+    `cells` has a column for each of `names`; its index is the row number that the user sees.
+    """
 
     names: list[str]
     cells: pd.DataFrame
@@ -41,7 +46,10 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def find(self, name: str) -> int | None:
-        """An exact name comes first, then one in another case, then one in other punctuation."""
+        """Look a column up by its name.
+
+        An exact name comes first, then one in another case, then one in other punctuation.
+        """
         for form in (str, lambda text: text.strip().casefold(), key):
             found = [k for k, own in enumerate(self.names) if form(own) == form(name)]
             if len(found) > 1:

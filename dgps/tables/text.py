@@ -73,7 +73,10 @@ def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def find_delimiter(text: str, wanted: Sequence[str]) -> str:
-    """The one that gives the best header. Names may have spaces, so a space must do better."""
+    """Work out what separates a text file's fields.
+
+    The one that gives the best header. Names may have spaces, so a space must do better.
+    """
 
     def merit(delimiter: str) -> tuple[int, bool, int]:
         first: list[list[str]] = []

@@ -14,7 +14,10 @@ Rows = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """`rows` are positions in the table. Their `ticks` rise, and leap between groups."""
+    """A table's rows in order of group and time.
+
+    `rows` are positions in the table. Their `ticks` rise, and leap between groups.
+    """
 
     rows: Rows
     ticks: NDArray[np.int64]

@@ -27,7 +27,7 @@ def _pattern(decimal: str) -> str:
 
 
 def _parse(texts: pd.Series, decimal: str) -> Array:
-    """NaN where a text is not a number."""
+    """Texts as numbers, with NaN for any that is not one."""
     texts = texts.str.lower().str.replace("\u2212", "-")
     valid = texts.str.fullmatch(_pattern(decimal)).to_numpy(dtype=bool, na_value=False)
     plain = texts[valid].str.replace(f"[{',.'.replace(decimal, '')}{_SPACES}]", "", regex=True)
@@ -41,7 +41,10 @@ def _is_number(cell: object) -> bool:
 
 
 def label(cell: object) -> str:
-    """3, 3.0 and "3" are one level, and so are the two spellings of an accented letter."""
+    """A cell as the name of a level.
+
+    3, 3.0 and "3" are one level, and so are the two spellings of an accented letter.
+    """
     text = unicodedata.normalize("NFC", str(cell).strip())
     return re.sub(r"(?<=\d)\.0+$", "", text) if re.fullmatch(r"-?\d+\.0+", text) else text
 
@@ -114,7 +117,7 @@ class Values:
 
 
 def in_order(labels: Iterable[str]) -> list[str]:
-    """By number if all are numbers, and otherwise by the alphabet."""
+    """Sort levels: by number if all are numbers, and otherwise by the alphabet."""
     levels = sorted(labels)
     with suppress(ValueError):
         levels = sorted(levels, key=float)

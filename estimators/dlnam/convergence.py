@@ -36,7 +36,10 @@ def _directions(term: NetworkInput) -> Array:
 
 @dataclass(frozen=True)
 class Convergence:
-    """`distances` holds each term's step in standard errors, and `limits` the most allowed."""
+    """How far each term is from its best fit.
+
+    `distances` holds each term's step in standard errors, and `limits` the most allowed.
+    """
 
     distances: dict[str, float]
     limits: dict[str, float]
@@ -44,7 +47,7 @@ class Convergence:
 
     @classmethod
     def of(cls, problem: Problem, linear: Solver, mean: Array) -> "Convergence":
-        """From the ensemble's fitted means. A trend is left out: its residuals are never noise."""
+        """Measure it at the ensemble's means. A trend is left out: its residuals are not noise."""
         family, matrix, left = problem.family, linear.adjustment.matrix, problem.outcome - mean
         weights = family.weights(mean)
         gram = linear.adjustment.gram(weights, linear.penalty)
@@ -69,7 +72,10 @@ class Convergence:
         return cls(distances, limits, linear.converged)
 
     def warnings(self) -> list[str]:
-        """Their text has no figures, so that a study's report can count like ones together."""
+        """A message for each term that has not converged.
+
+        Their text has no figures, so that a study's report can count like ones together.
+        """
         found = [
             f"training has not converged: the effect of {name!r} is still several standard errors "
             "from its best fit, so estimates and intervals may be wrong; raise 'epochs' or "

@@ -20,7 +20,10 @@ from estimators.dlnam.settings import KERNEL_NODES, DLNAMSettings
 
 
 class FittedDLNAM(Fitted):
-    """The interval's variance is the mean Laplace variance plus the variance between members."""
+    """A trained ensemble, with its effects, intervals and draws.
+
+    The interval's variance is the mean Laplace variance plus the variance between members.
+    """
 
     def __init__(
         self,

@@ -25,7 +25,10 @@ class LinearTerm(Protocol):
 
 
 class NetworkLayer:
-    """The coefficients, (members, p), are each subnetwork's output weights and bias."""
+    """A network term as a linear function of its last layer.
+
+    The coefficients, (members, p), are each subnetwork's output weights and bias.
+    """
 
     def __init__(self, net: Mixture, term: NetworkInput, count: int) -> None:
         self.net, self.term = net, term

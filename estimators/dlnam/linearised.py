@@ -70,7 +70,9 @@ def kernels(net: Mixture, values: Array, lags: Array) -> list[Array]:
 
 
 class LinearisedSurface:
-    """The nodes cover the data and `span`, in scaled values, as densely as `count` cover the data.
+    """A surface as a linear function of all its parameters.
+
+    The nodes cover the data and `span`, in scaled values, as densely as `count` cover the data.
 
     `information` is the sum of the working weights over the prior precision.
     """

@@ -40,21 +40,22 @@ class FixedDLNM(FixedSettings):
                 raise InputError(f"'{which}_knots' has no list for {name!r}")
             knots = knots[name]
 
-        # A stratum may begin at the last value, as the 1 of an indicator does.
         def inside(knot: float) -> bool:
-            return low < knot < high or (kind == "strata" and low < knot == high)
+            """A stratum may begin at the last value, and a threshold lie at either end."""
+            ends = {"strata": [high], "threshold": [low, high]}.get(kind, [])
+            return low < knot < high or knot in ends
 
+        what = f"the {which}s of {name!r}, {low:g} to {high:g}"
         if knots is None:
             # Percentiles tie where many values are the same, as on days without rain.
             knots = filter(
                 inside, usual if percentiles is None else np.percentile(values, percentiles)
             )
-        elif kind != "threshold" and (outside := [knot for knot in knots if not inside(knot)]):
-            what = f"the lags of {name!r}" if which == "lag" else f"the values of {name!r}"
-            raise InputError(f"the knot {outside[0]:g} is not inside {what}, {low:g} to {high:g}")
+        elif outside := [knot for knot in knots if not inside(knot)]:
+            raise InputError(f"the knot {outside[0]:g} is not inside {what}")
         found = () if kind == "linear" else tuple(sorted(set(map(float, knots))))
-        if kind == "threshold" and not found:
-            raise InputError(f"no threshold lies inside the {which}s of {name!r}")
+        if not found and (kind == "threshold" or (kind, which) == ("strata", "value")):
+            raise InputError(f"a {kind} basis needs a knot inside {what}")
         return Margin(kind, found, low, high, degree, side)
 
     def margins(self, name: str, exposure: Exposure) -> tuple[Margin, Margin]:

@@ -50,7 +50,9 @@ def _estimate(parts: Any, what: str) -> Estimate:
 
 
 class RFitted(Fitted):
-    """Its script has `effects`, and may have `surface_draws`, `covariate_effect` and `diagnostics`.
+    """A fitted model that lives in R.
+
+    Its script has `effects`, and may have `surface_draws`, `covariate_effect` and `diagnostics`.
 
     They receive the model, and the position of the exposure or covariate in the data.
     """

@@ -10,7 +10,10 @@ from estimators.base import Estimator, Fitted, Needs
 
 
 class REstimator(Estimator):
-    """`source` defines `fit(data, settings)` and `effects(model, exposure, grid, reference)`."""
+    """An estimator whose code is a user's R file.
+
+    `source` defines `fit(data, settings)` and `effects(model, exposure, grid, reference)`.
+    """
 
     source: str
     packages: list[str] = Field(default_factory=list)

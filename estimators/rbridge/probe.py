@@ -28,7 +28,10 @@ _INSTALL_R = "sudo apt-get install r-base-dev r-cran-mgcv"
 
 @dataclass(frozen=True)
 class RStatus:
-    """`problem` says why R cannot be used at all, and what mends that."""
+    """What R offers on one machine.
+
+    `problem` says why R cannot be used at all, and what mends that.
+    """
 
     problem: str | None
     rpy2: str | None = None
@@ -46,7 +49,10 @@ class RStatus:
 
 
 def _install_rpy2() -> str:
-    """rpy2 3.6 needs R 4.5; on an older R it installs, and then fails at import."""
+    """The command that installs an rpy2 to suit this R.
+
+    rpy2 3.6 needs R 4.5; on an older R it installs, and then fails at import.
+    """
     try:
         code = "quit(status = getRversion() < '4.5')"
         old = subprocess.run(["Rscript", "-e", code], capture_output=True, timeout=60).returncode

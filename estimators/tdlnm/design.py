@@ -56,7 +56,7 @@ def fixed_effects(data: Dataset, target: str, adjust_df: int, index: Array | Non
 def statistics(
     y: Array, fixed: Array, exposure: Exposure, soft: SoftEdges, weights: Array | None = None
 ) -> Statistics:
-    """For y = fixed gamma + T c + noise.
+    """The sampler's sufficient statistics, for y = fixed gamma + T c + noise.
 
     Without `weights` this is `dlmtree`'s model, with its prior for gamma. With them, a row's
     noise has the variance sigma^2 / weight; their mean must be 1, and all of gamma but the

@@ -41,7 +41,10 @@ def _summarise(draws: Array) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class TreedFit(Fitted):
-    """`draws` is (lags, edges, chains * draws): each lag's coefficients of `soft.below`."""
+    """The posterior draws of one exposure's trees.
+
+    `draws` is (lags, edges, chains * draws): each lag's coefficients of `soft.below`.
+    """
 
     soft: SoftEdges
     draws: Array

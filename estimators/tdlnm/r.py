@@ -16,7 +16,10 @@ from estimators.tdlnm.transformed import time_index, transformed_response
 def fit_exposure(
     settings: TDLNMSettings, data: Dataset, name: str, seed: np.random.SeedSequence
 ) -> Fitted:
-    """Some of dlmtree's starts end in NaN; each is repeated with a new seed."""
+    """Fit one exposure's model with dlmtree.
+
+    Some of dlmtree's starts end in NaN; each is repeated with a new seed.
+    """
     script, failures = load(Path(__file__).with_name("tdlnm.R")), []
     sizes = np.array([attainable(item, settings.adjust_df) for item in data.exposures.values()])
     index, target = time_index(data), list(data.exposures).index(name) + 1

@@ -21,7 +21,10 @@ _SIGNS = (1.0, -1.0, -1.0, 1.0)
 
 
 class Statistics(NamedTuple):
-    """Corner (i, j) has index (i - 1) * lags + j; index 0 is every corner on a zero edge."""
+    """All that the sampler needs of the data.
+
+    Corner (i, j) has index (i - 1) * lags + j; index 0 is every corner on a zero edge.
+    """
 
     gram: Array
     cross: Array
@@ -34,7 +37,10 @@ class Statistics(NamedTuple):
 
 
 class State(NamedTuple):
-    """Arrays have a row for each tree, and a last one for the proposal."""
+    """A chain's current trees and variances.
+
+    Arrays have a row for each tree, and a last one for the proposal.
+    """
 
     rules: np.ndarray
     sizes: np.ndarray

@@ -81,7 +81,7 @@ def _count(rules: np.ndarray, size: int, move: int) -> int:
 
 @inline
 def _draw_rule(boxes: np.ndarray, node: int, bins: int, lags: int, uniform: float) -> int:
-    """0 if the node has no cut inside it."""
+    """Draw a splitting rule for a node; 0 if the node has no cut inside it."""
     exposure, lag = _cut_weights(boxes, node, bins, lags)
     if exposure + lag == 0:
         return 0

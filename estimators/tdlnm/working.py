@@ -32,7 +32,7 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Of one target's trees, with the `fixed` columns beside them."""
+    """The likelihood of one exposure's trees, with the `fixed` columns beside them."""
 
     data: Dataset
     fixed: Array
@@ -51,7 +51,10 @@ class Likelihood:
         return Expansion(coefficients, effect, fit)
 
     def statistics(self, about: Expansion, unit: float = 1.0) -> Statistics:
-        """Of z / unit. The weights are scaled to a mean of 1, so that sigma is in those units."""
+        """The sampler's statistics for the working response z about an expansion.
+
+        Of z / unit. The weights are scaled to a mean of 1, so that sigma is in those units.
+        """
         family = self.data.family
         mean = family.mean(about.fit.predictor)
         weights = family.weights(mean)
@@ -70,7 +73,7 @@ class Likelihood:
         return float(np.sqrt(np.sum(missed**2 / family.weights((old + new) / 2)) / dispersion))
 
     def expand(self, trees: int, rng: np.random.Generator) -> Expansion:
-        """About the posterior mean. A Gaussian likelihood is exact about any point."""
+        """Expand about the posterior mean. A Gaussian likelihood is exact about any point."""
         cells = 1 + len(self.soft.edges) * len(self.exposure.lags)
         about, state = self.at(np.zeros(cells)), initial_state(trees)
         for _ in range(0 if self.data.family is Family.GAUSSIAN else _MOST_ROUNDS):

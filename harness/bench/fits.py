@@ -86,7 +86,33 @@ def bench_fits(
     quick: bool = False,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Time each estimator on each installed engine, and return the ratios."""
+    """Time one fit of each estimator on one core, and each fast form against its slow one.
+
+    Parameters
+    ----------
+    out : str or Path
+        The folder for its CSV files and its report.
+    repeats : int, default 4
+        Timings of each kind.
+    presets : bool, default True
+        Time DLNAM's variants too.
+    quick : bool, default False
+        Use toy sizes, which show only that it runs.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `comparison`, with its `ratio` of times.
+
+    Examples
+    --------
+    >>> import harness
+    >>> ratios = harness.bench_fits("fits", repeats=1, presets=False, quick=True, quiet=True)
+    >>> list(ratios)
+    ['comparison', 'ratio']
+    """
     bench, folder = Bench(repeats=repeats, quick=quick, quiet=quiet), make_folder(out)
     timings = _measure(bench, presets)
     keys = ("estimator", "engine", "exposures")

@@ -33,7 +33,10 @@ estimator.trivial.use = "trivial.py"
 
 
 def measure_overhead(scratch: Path, count: int) -> dict[str, float]:
-    """On the Ray that this process is connected to. The fits are drawn, scored and stored."""
+    """Time `count` trivial fits, and as many bare Ray tasks.
+
+    On the Ray that this process is connected to. The fits are drawn, scored and stored.
+    """
     import ray
 
     (scratch / "trivial.py").write_text(_ESTIMATOR)

@@ -42,7 +42,37 @@ def bench_scaling(
     quick: bool = False,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Time fits of the joint DGP's first exposures, on `engine` or on every installed one."""
+    """Time fits against the number of exposures, of rows and of lags.
+
+    Parameters
+    ----------
+    out : str or Path
+        The folder for its CSV files and its report.
+    estimators : sequence of str, optional
+        Built-ins; by default the five main ones.
+    engine : {"auto", "r", "native"}, optional
+        By default each one that is installed.
+    repeats : int, default 3
+        Timings of each size.
+    quick : bool, default False
+        Use toy sizes, which show only that it runs.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `axis`, `estimator`, `engine` and `size`, with its seconds, and its time
+        `relative` to the smallest size.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"estimators": ["dlnm"], "engine": "native", "repeats": 1, "quick": True}
+    >>> times = harness.bench_scaling("scaling", **small, quiet=True)
+    >>> times.query("axis == 'exposures'")["size"].tolist()
+    [1, 2, 3, 4]
+    """
     bench = Bench(repeats=repeats, quick=quick, quiet=quiet)
     if engine not in (None, "auto", "native", "r"):
         raise InputError(unknown("engine", engine, ("auto", "native", "r")))

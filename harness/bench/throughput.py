@@ -36,7 +36,10 @@ def _write_study(bench: Bench, scratch: Path) -> Path:
 
 
 def _one_run(study: Path, folder: Path, workers: int) -> tuple[dict[str, float], pd.DataFrame]:
-    """Each worker gets the same amount of work. The clock starts with the first fit."""
+    """Run the study once, and return its rate and shares of time, and its fits.
+
+    Each worker gets the same amount of work. The clock starts with the first fit.
+    """
     result = run(
         study, folder, replicates=workers, address="auto", cpus=workers, report=False, quiet=True
     )
@@ -80,7 +83,39 @@ def bench_throughput(
     quick: bool = False,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Run a slice of the main study on each number of `workers`; project its time on `cores`."""
+    """Measure fits an hour against the number of workers, and the harness's own cost.
+
+    Parameters
+    ----------
+    out : str or Path
+        The folder for its CSV files and its report.
+    workers : sequence of int, optional
+        The numbers of workers to try; by default the powers of two, and all the cores.
+    address : str, optional
+        A Ray cluster to attach to: "auto" or "HOST:PORT".
+    cores : sequence of int, default (2, 8, 64, 512)
+        The numbers of cores on which to project the main study's time.
+    repeats : int, default 3
+        Runs for each number of workers.
+    trivial_fits : int, default 20000
+        The fits with which the harness's own cost is measured.
+    quick : bool, default False
+        Use toy sizes, which show only that it runs.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    DataFrame
+        A row for each number of `workers`: fits an hour, shares of the time, and `efficiency`.
+
+    Examples
+    --------
+    >>> import harness
+    >>> rates = harness.bench_throughput("rates", workers=[1], repeats=1, quick=True, quiet=True)
+    >>> rates.workers.tolist()
+    [1]
+    """
     bench = Bench(repeats=repeats, quick=quick, quiet=quiet)
     if min([*(workers or ()), *cores]) < 1 or not 1 <= trivial_fits <= 100_000:
         raise InputError(

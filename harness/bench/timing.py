@@ -37,7 +37,10 @@ _QUICK = {
 
 
 class Bench(Settings):
-    """`quick` shrinks every size and budget: it shows that a benchmark runs, and no more."""
+    """The options that all benchmarks share.
+
+    `quick` shrinks every size and budget: it shows that a benchmark runs, and no more.
+    """
 
     repeats: int = Field(ge=1, le=1000)
     quick: bool
@@ -54,7 +57,10 @@ class Bench(Settings):
         return full // 20 if self.quick else full
 
     def time(self, estimator: str, engine: str, dgps: Sequence[str], **data: int) -> "Timing":
-        """Repeat k fits replicate k of the next of `dgps`."""
+        """Time an estimator's fits in a fresh process.
+
+        Repeat k fits replicate k of the next of `dgps`.
+        """
         data = {"n": self.rows()} | data
         request = {"estimator": estimator, "engine": engine, "dgps": list(dgps), "data": data}
         timing = Timing(
@@ -132,7 +138,10 @@ def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> TextTa
 
 
 def _describe(pool: dict[str, Any]) -> str:
-    """The kernel that a BLAS picked matters: one for an older processor can halve its rate."""
+    """Name a BLAS and its kernel.
+
+    The kernel that a BLAS picked matters: one for an older processor can halve its rate.
+    """
     kernel = pool.get("architecture") or ""
     return f"{pool['internal_api']} {kernel}".strip() if pool["user_api"] == "blas" else ""
 

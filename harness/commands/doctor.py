@@ -1,4 +1,4 @@
-"""What this machine has, and how to get the rest."""
+"""`lagbench doctor`: what this machine has, and how to get the rest."""
 
 import subprocess
 import sys
@@ -12,7 +12,10 @@ from harness.storage.manifest import versions
 
 
 def _gpus() -> str:
-    """Asked of a child process, which also shows that torch loads."""
+    """Say how many GPUs torch sees.
+
+    Asked of a child process, which also shows that torch loads.
+    """
     code = "import torch; print(torch.cuda.device_count())"
     child = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
     if child.returncode:
@@ -22,7 +25,24 @@ def _gpus() -> str:
 
 
 def doctor(*, quiet: bool = False) -> dict[str, str]:
-    """A line for each thing that lagbench can use."""
+    """Say which software and hardware lagbench can use here, and how to get the rest.
+
+    Parameters
+    ----------
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    dict of str to str
+        A line about each package, the cores, the GPUs, R, and each estimator with an R engine.
+
+    Examples
+    --------
+    >>> import harness
+    >>> "native" in harness.doctor(quiet=True)["pdlnm"]
+    True
+    """
     status = r_status()
     found = versions() | {
         "cores": str(available_cores()),

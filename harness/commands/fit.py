@@ -35,7 +35,43 @@ _MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 @dataclass(frozen=True, eq=False)
 class FitResult:
-    """The tables are on the link scale. `dropped` counts rows by reason; `failed` gives causes."""
+    """What a call of `fit` found. All tables but `summaries` are on the link scale.
+
+    Attributes
+    ----------
+    effects : DataFrame
+        The rows of effects.csv: each estimator's cumulative curve and surface, with 95% limits.
+    covariates : DataFrame
+        The rows of covariates.csv.
+    minimum : DataFrame
+        The grid value with the lowest cumulative effect, and the effect there.
+    rows : int
+        The number of rows that were used.
+    dropped : dict of str to int
+        The number of rows that were left out, by reason.
+    cautions : list of str
+        What a reader should know about the data and the model.
+    diagnostics : dict of str to dict
+        Each estimator's own numbers, such as its dispersion.
+    failed : dict of str to str
+        The cause, for each estimator that has no results.
+    summaries : DataFrame
+        The rows of summaries.csv: the minimum-risk exposure, effects against it, and
+        attributable fractions and numbers.
+    exit_status : int
+        1 if an estimator failed, and otherwise 0.
+
+    Examples
+    --------
+    >>> import harness, numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(1)
+    >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 2000)})
+    >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
+    >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:3", "engine": "native"}
+    >>> found = harness.fit(table, **model, estimators="dlnm", quiet=True)
+    >>> found.rows, found.dropped
+    (1997, {"an incomplete history of 'temp'": 3})
+    """
 
     effects: pd.DataFrame
     covariates: pd.DataFrame
@@ -87,7 +123,97 @@ def fit(
     report: bool = True,
     quiet: bool = False,
 ) -> FitResult:
-    """Fit."""
+    """Fit the estimators to a table of your own, and give their effects and summaries.
+
+    Parameters
+    ----------
+    table : str, Path or DataFrame
+        A CSV, Parquet or Excel file, a DataFrame, or "chicago".
+    out : str or Path, optional
+        A folder for the results. Estimators that it holds for the same data and model are not
+        fitted again; any other earlier fit is replaced.
+    model : str, Path or mapping, optional
+        A TOML file, "chicago", or a dict of the same keys. Covariates and estimators' settings go
+        here. The arguments from `outcome` to `percentiles` override its keys.
+    outcome : str, optional
+        The outcome's column.
+    exposure : str or sequence of str, optional
+        The exposures' columns.
+    lags : str or range, optional
+        Such as "0:21", with both ends included. This and the next two take one value for all
+        exposures, a sequence with one for each, or a mapping from their names.
+    reference : float or "minimum", optional
+        The value that effects are against; by default the median.
+    grid : str, optional
+        Where effects are given, such as "0:40:0.5"; by default the data's range.
+    estimators : str or sequence of str, optional
+        By default the five main ones, less any that cannot fit the data.
+    family : {"quasipoisson", "poisson", "bernoulli", "gaussian"}, optional
+        The outcome's family; by default the first.
+    engine : {"auto", "r", "native"}, optional
+        The implementation of the estimators that have two.
+    seed : int, optional
+        The source of all randomness, 1 by default.
+    offset, log_offset : str, optional
+        A column on the link scale; or one of sizes, such as populations, whose log is the offset.
+    date : str, optional
+        The dates' column. By default it is found, and "" says that there is none.
+    group : str, optional
+        A column that tells several series apart, so that lags never cross them.
+    step : {"hour", "day", "week", "month", "year"}, optional
+        The length of a lag; by default the dates' usual spacing.
+    gaps : {"calendar", "close"}, optional
+        Lag by the calendar (the default), or drop incomplete rows and lag what is left.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        How to read dates such as 01/02/03.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file leaves it in doubt.
+    encoding, sheet : str, optional
+        A text file's encoding; an Excel file's sheet.
+    missing : sequence of str, optional
+        The marks of a missing value, in place of the usual ones.
+    percentiles : sequence of float, optional
+        Where effects against the minimum are given; by default 1, 10, 90 and 99.
+    cpus : int, optional
+        Estimators to fit at a time; by default one for each core.
+    gpus : int, optional
+        GPUs to use, through a private Ray. Without this or `address`, Ray is not started.
+    address : str, optional
+        A Ray cluster to attach to: "auto" or "HOST:PORT".
+    wait_for_nodes : float, default 120
+        Seconds to wait on a cluster for a kind of node that some fits need.
+    timeout : float, optional
+        Seconds that one estimator may take; by default there is no limit.
+    gpu_fraction : float, optional
+        The share of a GPU that a task takes, 0.25 by default; 0 keeps all fits on CPUs.
+    report : bool, default True
+        Write `report/` in `out`.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    FitResult
+        The tables. Estimators that failed are named there, and not raised.
+
+    Raises
+    ------
+    InputError, ClusterError
+        For bad input, before anything is fitted or written.
+    KeyboardInterrupt
+        On Ctrl-C or SIGTERM, once the estimators that have finished are saved.
+
+    Examples
+    --------
+    >>> import harness, numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(1)
+    >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 2000)})
+    >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
+    >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:3", "engine": "native"}
+    >>> found = harness.fit(table, **model, estimators="dlnm", quiet=True)
+    >>> round(found.summaries.query("quantity == 'minimum'").estimate.item())
+    18
+    """
     options = {key: value for key, value in locals().items() if key in _MODEL_OPTIONS}
     resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
     session = Session(resources, quiet, use_ray=bool(address or gpus))
@@ -152,7 +278,10 @@ def fit(
 def _able(
     chosen: Sequence[Component], data: Dataset, engine: str, asked: bool
 ) -> tuple[list[Component], list[str]]:
-    """An estimator that was `asked` for by name must fit; a default one may stand down."""
+    """The estimators that can fit the data, and a caution about those that cannot.
+
+    An estimator that was `asked` for by name must fit; a default one may stand down.
+    """
     reasons = {item.name: refusal_as_asked(item, engine, data) for item in chosen}
     refusals = [
         f"{', '.join(repr(name) for name in reasons if reasons[name] == why)} cannot fit these "

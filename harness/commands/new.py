@@ -1,4 +1,4 @@
-"""Starting a study of one's own."""
+"""`lagbench new`: a study to start from."""
 
 import json
 import shutil
@@ -9,7 +9,24 @@ from harness.spec.study import check_name
 
 
 def new(name: str | Path) -> Path:
-    """Make the folder `name` with a study and example plug-ins, and return the study's path."""
+    """Write a study to edit, with a working estimator in Python, one in R, and a DGP.
+
+    Parameters
+    ----------
+    name : str or Path
+        The folder to make. It must be new or empty.
+
+    Returns
+    -------
+    Path
+        The study's file.
+
+    Examples
+    --------
+    >>> import harness
+    >>> harness.new("mine").as_posix()
+    'mine/study.toml'
+    """
     folder = Path(name)
     check_name(folder.resolve().name)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):

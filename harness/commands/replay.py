@@ -1,4 +1,4 @@
-"""Running one stored fit again, in this process."""
+"""`lagbench replay`: one fit of a study again, in this process."""
 
 import sys
 from dataclasses import dataclass
@@ -24,7 +24,27 @@ from harness.storage.study_folder import open_results
 
 @dataclass(frozen=True)
 class Replay:
-    """`difference` is the largest gap from the stored estimates, or None if either is absent."""
+    """The result of running one stored fit again.
+
+    Attributes
+    ----------
+    status : {"ok", "failed"}
+    effects : dict of str to Effects
+        Each exposure's effects on the study's grid; empty if the fit failed.
+    error : str or None
+        The cause of a failure.
+    difference : float or None
+        The largest gap from the stored estimates; None if either fit has none.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> again = harness.replay(done.folder, dgp="dgp1", estimator="pdlnm", replicate=0, quiet=True)
+    >>> again.status, again.effects["x"].surface.value.shape
+    ('ok', (201, 15))
+    """
 
     status: str
     effects: dict[str, Effects]
@@ -35,7 +55,34 @@ class Replay:
 def replay(
     folder: str | Path, *, dgp: str, estimator: str, replicate: int, quiet: bool = False
 ) -> Replay:
-    """The data, seed, settings and plug-in code come from the folder, which is left unchanged."""
+    """Run one fit of a study again in this process, to see its traceback or to check its result.
+
+    The data, seed, settings and plug-in code come from the folder, which is left unchanged.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The study's results folder. Its plug-in code is run, so it must be one that you trust.
+    dgp, estimator : str
+        Their names in the study.
+    replicate : int
+        Counted from 0.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    Replay
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> again = harness.replay(done.folder, dgp="dgp1", estimator="pdlnm", replicate=0, quiet=True)
+    >>> again.difference < 1e-6
+    True
+    """
     results = open_results(folder, thorough=False)
     study = results.study
     for kind, name in (("dgp", dgp), ("estimator", estimator)):

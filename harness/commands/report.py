@@ -1,4 +1,4 @@
-"""A results folder's report and status."""
+"""`lagbench report`: the report of a study's folder or of a fit's."""
 
 from pathlib import Path
 from typing import Any
@@ -43,9 +43,29 @@ def paper_design(results: Results) -> PaperDesign | None:
 
 
 def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool = False) -> Path:
-    """Write `report/` from all the fits in a results folder, and return the path of its page.
+    """Write `report/` from all that a results folder holds, without fitting anything.
 
-    `single` is the folder of a single-exposure study to compare a joint one with.
+    Parameters
+    ----------
+    folder : str or Path
+        The folder of a study or of a fit.
+    single : str or Path, optional
+        For a study with several exposures, the folder of a single-exposure one to compare with.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    Path
+        The report's page.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> harness.report(done.folder, quiet=True).name
+    'index.html'
     """
     if (Path(folder) / RECORD).exists():
         return _report_fit(Path(folder), single, quiet)

@@ -33,7 +33,33 @@ class RunOptions(Resources):
 
 @dataclass
 class RunResult:
-    """`computed` counts this run's fits. `failed` and `missing` count those that were asked for."""
+    """What a call of `run` did.
+
+    Attributes
+    ----------
+    folder : Path
+        The results folder.
+    computed : int
+        The fits that this call finished, with or without success.
+    failed, missing : int
+        Of all the fits asked for, those that are stored as failed, and those not yet done.
+    interrupted : bool
+        Whether Ctrl-C or SIGTERM stopped it.
+    writing_seconds : float
+        The time that it spent in saving fits.
+    problems : list of str
+        Why it stopped early, such as a full disk or an estimator that no node can run.
+    exit_status : int
+        0 if all is done, 1 if some fits failed or are missing, and 130 if interrupted.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> done.failed, done.missing
+    (0, 0)
+    """
 
     folder: Path
     computed: int = 0
@@ -70,10 +96,64 @@ def run(
     dry_run: bool = False,
     quiet: bool = False,
 ) -> RunResult:
-    """Do the fits of `study` that the folder `out` lacks, then write and print its report.
+    """Run a Monte Carlo study: do the fits that its folder lacks, and then write its report.
 
-    `study` is a TOML file or a built-in's name. Bad input raises `InputError` or `ClusterError`
-    before anything is written. Failed fits and interrupts are told by the result.
+    Parameters
+    ----------
+    study : str or Path
+        A study's TOML file, or the name of a built-in such as "demo" or "main".
+    out : str or Path
+        The results folder. It may hold fits from earlier runs, which are kept and not repeated.
+    replicates : int, optional
+        Datasets to draw from each DGP. This and the next four override the study's keys.
+    dgps, estimators : sequence of str, optional
+        Names of built-ins, or of tables in the study's file.
+    seed : int, optional
+        The source of all randomness.
+    engine : {"auto", "r", "native"}, optional
+        The implementation of the estimators that have two.
+    cpus : int, optional
+        Fits to run at a time; by default one for each core.
+    gpus : int, optional
+        GPUs that a local run may use; by default all.
+    address : str, optional
+        A Ray cluster to attach to: "auto" or "HOST:PORT".
+    wait_for_nodes : float, default 120
+        Seconds to wait on a cluster for a kind of node that some fits need.
+    timeout : float, optional
+        Seconds that one fit may take, 3600 by default.
+    gpu_fraction : float, optional
+        The share of a GPU that a task takes, 0.25 by default; 0 keeps all fits on CPUs.
+    retry_failed : bool, default False
+        Try again the fits that are stored as failed.
+    target_mcse : float, optional
+        Add replicates until each total cumulative RMSE has at most this standard error.
+    max_replicates : int, default 1000
+        The most replicates that `target_mcse` may ask for.
+    report : bool, default True
+        Write `report/` and print its main tables.
+    dry_run : bool, default False
+        Only list the missing fits and project their time.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    RunResult
+        What was done. Failed fits and interrupts are told here, and not raised.
+
+    Raises
+    ------
+    InputError, ClusterError
+        For bad input, before anything is written.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> done.exit_status
+    0
     """
     options = RunOptions(
         cpus=cpus,

@@ -12,7 +12,29 @@ from harness.storage.study_folder import open_results
 
 
 def status(folder: str | Path, *, quiet: bool = False) -> pd.DataFrame:
-    """For each DGP and estimator: the fits asked for, those stored by outcome, and the missing."""
+    """Count the fits of a study, which may still be running.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The study's results folder.
+    quiet : bool, default False
+        Print nothing.
+
+    Returns
+    -------
+    DataFrame
+        A row for each DGP and estimator: its engine, the fits asked for, those stored as ok,
+        failed or timeout, those missing, and their mean seconds.
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> harness.status(done.folder, quiet=True)[["estimator", "ok", "missing"]].values.tolist()
+    [['pdlnm', 2, 0]]
+    """
     results = open_results(folder, thorough=False)
     fits = results.fits.select(
         ["dgp", "estimator", "replicate", "status", "seconds", "error"]

@@ -34,7 +34,7 @@ _MAX_WARNINGS = 20
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """As in a worker, for libraries that are loaded already and for those that load later."""
+    """Hold numerical libraries to one thread, whether they are loaded already or load later."""
     with ExitStack() as stack:
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -45,7 +45,7 @@ def one_thread() -> Iterator[None]:
 
 
 def seed_globals(seed: int) -> None:
-    """For users' code that draws from a global generator instead of the one it is given."""
+    """Seed the global generators, for users' code that draws from them."""
     random.seed(seed)
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):
@@ -106,7 +106,9 @@ def run_fits(
     device: str = "cpu",
     ledger: Ledger | None = None,
 ) -> list[Outcome]:
-    """One fit on a CPU, or a batch on another device, whose time and warnings its fits share.
+    """Fit each dataset and ask the `question` of it; a failure becomes an `Outcome` too.
+
+    There is one dataset on a CPU. A batch on another device shares its time and its warnings.
 
     The time covers fitting, intervals and effects, and includes work reused from the `ledger`.
     """

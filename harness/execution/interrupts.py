@@ -16,7 +16,10 @@ class Interrupts:
         self.received = True
 
     def listen(self) -> None:
-        """Ray installs a SIGTERM handler of its own when it starts, so call this again then."""
+        """Take over Ctrl-C and SIGTERM.
+
+        Ray installs a SIGTERM handler of its own when it starts, so call this again then.
+        """
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
                 signal.signal(number, self._note)

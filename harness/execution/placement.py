@@ -13,7 +13,10 @@ from harness.execution.fitting import ONE_THREAD
 
 @dataclass(frozen=True)
 class Placement:
-    """`slots` tasks of this kind can run at once, on the nodes that `selector` picks."""
+    """Where one kind of task runs.
+
+    `slots` tasks of this kind can run at once, on the nodes that `selector` picks.
+    """
 
     in_r: bool
     gpus: float

@@ -67,7 +67,10 @@ class Lane:
 
 @dataclass(eq=False)
 class Job:
-    """`work` maps a replicate to the estimators whose results are still to come."""
+    """The fits that one task is to do.
+
+    `work` maps a replicate to the estimators whose results are still to come.
+    """
 
     lane: Lane
     work: dict[int, tuple[str, ...]]
@@ -104,7 +107,10 @@ class Plan:
         return [*self.lanes, *(job.lane for job in self.again)]
 
     def take(self, has_room: Callable[[Needs], bool], batch: Callable[[Needs], int]) -> Job | None:
-        """The longest fits first; an estimator's DGPs advance together, replicate by replicate."""
+        """The next job that there is room for, or None.
+
+        The longest fits first; an estimator's DGPs advance together, replicate by replicate.
+        """
         for job in self.again:
             if has_room(job.lane.needs):
                 self.again.remove(job)

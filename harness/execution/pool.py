@@ -27,7 +27,10 @@ class Order:
 
 
 class Pool(ABC):
-    """The defaults suit workers that never come or go. A task is any hashable handle."""
+    """Workers that run tasks.
+
+    The defaults suit workers that never come or go. A task is any hashable handle.
+    """
 
     tasks_per_slot = 1
 

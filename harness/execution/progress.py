@@ -15,7 +15,10 @@ def say(*lines: str) -> None:
 
 
 class Progress:
-    """Long fits go first, so the time left comes from the plan and not from the rate so far."""
+    """A bar that counts finished fits.
+
+    Long fits go first, so the time left comes from the plan and not from the rate so far.
+    """
 
     def __init__(self, total: int, quiet: bool, on_stored: Listener | None) -> None:
         self.failed, self.on_stored = 0, on_stored

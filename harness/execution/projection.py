@@ -18,7 +18,10 @@ def projected_seconds(work: Iterable[tuple[int, float]], cores: int) -> float:
 
 
 def describe_projection(state: StudyState, plan: Plan, cores: int | None) -> str:
-    """An estimator not yet timed on a DGP is taken at its time on the others, or its own guess."""
+    """The text of a dry run: the missing fits, and how long they would take.
+
+    An estimator not yet timed on a DGP is taken at its time on the others, or its own guess.
+    """
     rows, work, cores = [], [], cores or available_cores()
     for (dgp, name), backlog in plan.backlogs.items():
         timed = [

@@ -25,7 +25,10 @@ _R_WORKER_TASKS = 100
 
 @dataclass(eq=False)
 class _Task:
-    """`awaited` is the task's stream, or a message of it that is on its way."""
+    """A running Ray task.
+
+    `awaited` is the task's stream, or a message of it that is on its way.
+    """
 
     block: tuple[bytes, tuple[int, ...]]
     stream: Any
@@ -33,7 +36,7 @@ class _Task:
 
 
 class RayPool(Pool):
-    """Waits `patience` seconds for a kind of node that is missing."""
+    """The workers of a Ray cluster. It waits `patience` seconds for a missing kind of node."""
 
     tasks_per_slot = 2
 

@@ -36,7 +36,10 @@ def stored_hashes(parts: Sequence[Part]) -> dict[str, dict[int, set[str]]]:
 
 @contextmanager
 def _global_generators_kept() -> Iterator[None]:
-    """Drawing from a plug-in seeds them, and this is the user's own process."""
+    """Restore the global random generators afterwards.
+
+    Drawing from a plug-in seeds them, and this is the user's own process.
+    """
     states = random.getstate(), np.random.get_state()
     try:
         yield

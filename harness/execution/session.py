@@ -33,7 +33,9 @@ class Resources(Settings):
 
 
 class Session(ExitStack):
-    """Ray is started only once there is a fit to do, or a cluster to ask about R.
+    """The workers that one command uses.
+
+    Ray is started only once there is a fit to do, or a cluster to ask about R.
 
     Without `use_ray`, fits run in plain processes. Closing the session ends what it started.
     """

@@ -32,7 +32,10 @@ _BLOCK_REPLICATES = 256
 
 
 class StudyState:
-    """Building one checks the study against its DGPs' data, and writes nothing."""
+    """A study, and what its folder holds of it.
+
+    Building one checks the study against its DGPs' data, and writes nothing.
+    """
 
     def __init__(self, study: Study, folder: Path) -> None:
         self.study, self.file, self.folder = study, study.file, folder

@@ -34,7 +34,7 @@ class Summariser:
         self.median = float(np.median(self.values))
 
     def _surface(self, values: Array, reference: float) -> Array:
-        """The estimate, (values, lags), asked for in portions no larger than a usual grid."""
+        """The estimated surface, (values, lags), asked for in portions of a usual grid's size."""
         found = []
         for part in np.array_split(values, -(-len(values) * self.lags // 20_000)):
             surface = self.fitted.surface_estimate(self.name, part.copy(), reference)

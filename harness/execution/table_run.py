@@ -26,9 +26,11 @@ from harness.storage.writer import Writer
 
 
 class TableRun:
-    """To the scheduler it is a study with one source of data and one replicate.
+    """One call of `fit`, once its folder is locked.
 
-    `record` becomes fit.json, if it `publishes`. The caller holds the folder's lock.
+    To the scheduler it is a study with one source of data and one replicate.
+
+    `record` becomes fit.json, if it `publishes`.
     """
 
     def __init__(
@@ -104,7 +106,10 @@ class TableRun:
             self._tell(row, f"failed: {failure}" if failure else f"took {row['seconds']:.1f} s.")
 
     def _publish(self) -> TableFit:
-        """With no success to show, an earlier fit in the folder is worth more than this one."""
+        """Save what has finished, and write the folder's tables from it.
+
+        With no success to show, an earlier fit in the folder is worth more than this one.
+        """
         self.writer.flush()
         found = assemble(self.record, self.writer.parts)
         if self.publishes and (found.estimators or not self.earlier):

@@ -104,7 +104,10 @@ def load_block(packed: bytes, replicates: Sequence[int]) -> dict[int, bytes]:
 
 
 def build_and_warm_up(component: Component) -> Estimator:
-    """Whatever goes wrong in a warm-up goes wrong again in the fit, which records it."""
+    """Build an estimator, and have it load and compile what it needs.
+
+    Whatever goes wrong in a warm-up goes wrong again in the fit, which records it.
+    """
     estimator: Estimator = component.build()
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         estimator.warm_up()

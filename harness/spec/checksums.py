@@ -11,7 +11,7 @@ _SHORT = 8
 
 
 def data_hash(data: Dataset) -> str:
-    """Of all that an estimator is given. Single precision hides processors' rounding."""
+    """A hash of all that an estimator is given. Single precision hides processors' rounding."""
     found = hashlib.blake2b(digest_size=8)
     terms = [(name, item.lags) for name, item in data.exposures.items()]
     kinds = [(name, item.kind, int(item.df)) for name, item in data.covariates.items()]
@@ -26,7 +26,10 @@ def data_hash(data: Dataset) -> str:
 
 
 def matches(data: Dataset, stored: str) -> bool:
-    """Version 0.1.0 stored a shorter hash, of the outcome and the exposures alone."""
+    """Whether `data` has the `stored` hash.
+
+    Version 0.1.0 stored a shorter hash, of the outcome and the exposures alone.
+    """
     if len(stored) != _SHORT:
         return data_hash(data) == stored
     value = zlib.crc32(data.outcome.tobytes())

@@ -26,7 +26,10 @@ Kind = Literal["dgp", "estimator"]
 
 @lru_cache(maxsize=512)
 def _module(file: str, source: str, reading: str) -> types.ModuleType:
-    """The source is run under a name of its own, so the file may be called anything."""
+    """Run a plug-in's source as a module.
+
+    The source is run under a name of its own, so the file may be called anything.
+    """
     forget_edited_modules()
     module = types.ModuleType(f"lagbench_plugin_{fingerprint(source)}")
     module.__file__ = label = f"<plug-in>/{file}"
@@ -46,7 +49,9 @@ def _module(file: str, source: str, reading: str) -> types.ModuleType:
 
 @dataclass(frozen=True)
 class Component:
-    """`use` is a built-in's name, "file.py:Class" or "file.R"; `source` is that file's text.
+    """A DGP or an estimator with its settings, as a recipe that any node can build.
+
+    `use` is a built-in's name, "file.py:Class" or "file.R"; `source` is that file's text.
 
     `helpers` holds the text of the files that an R file sources. `folders` are where a plug-in's
     relative paths may start. A process runs a Python file once for each `reading`, so that a new

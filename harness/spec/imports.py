@@ -87,7 +87,7 @@ def _hash(path: Path) -> str:
 
 
 def imported_files(source: str, folders: Sequence[Path]) -> dict[str, str]:
-    """The hash of each such file, by its name. Relative paths are sought in `folders`."""
+    """The hash of each user's file that `source` imports. Paths may start from `folders`."""
     return {label: _hash(path) for label, path in sorted(_files(source, folders).items())}
 
 
@@ -98,7 +98,10 @@ def remember_modules(source: str) -> None:
 
 
 def forget_edited_modules() -> None:
-    """Have Python import them again, or old code would run under the new files' identity."""
+    """Unload the plug-ins' imports that have been edited since they were loaded.
+
+    Have Python import them again, or old code would run under the new files' identity.
+    """
     if any(_hash(path) != then for path, (_, then) in _loaded.items()):
         packages = {package for package, _ in _loaded.values()}
         for name in [name for name in sys.modules if name.partition(".")[0] in packages]:

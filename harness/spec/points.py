@@ -22,7 +22,9 @@ def round_grid(low: float, high: float) -> Array:
 
 
 def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points], list[str]]:
-    """By default the grid spans the data, and the reference is their median.
+    """Each exposure's grid and reference, and cautions about them.
+
+    By default the grid spans the data, and the reference is their median.
 
     The median also stands in for "minimum", which only a fitted model can tell.
     """
@@ -47,7 +49,10 @@ def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points]
 
 
 def covariate_points(data: Dataset) -> dict[str, Points]:
-    """Levels against the first, and numbers against their median. Clusters are not reported."""
+    """Each covariate's grid and reference.
+
+    Levels against the first, and numbers against their median. Clusters are not reported.
+    """
     points = {}
     for name, item in data.covariates.items():
         if item.kind == "categorical":

@@ -63,7 +63,10 @@ class Scenario:
         return self.component.name
 
     def describe(self) -> dict[str, Any]:
-        """The regions are left out of the fingerprint: no fit depends on them."""
+        """The DGP's record in study.json, with its scoring grids.
+
+        The regions are left out of the fingerprint: no fit depends on them.
+        """
         record = self.component.describe()
         scoring = {
             name: {

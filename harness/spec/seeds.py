@@ -24,5 +24,5 @@ def data_rng(seed: int, dgp: str, replicate: int) -> np.random.Generator:
 
 
 def fit_seed(seed: int, dgp: str, replicate: int, estimator: str) -> int:
-    """Below 2^31, so that R and every other library accept it."""
+    """One fit's seed. It is below 2^31, so that R and every other library accept it."""
     return int(_sequence("fit", seed, dgp, replicate, estimator).generate_state(1)[0]) >> 1

@@ -164,7 +164,9 @@ def components(
     common: Mapping[str, Any] | None = None,
     reading: str | None = None,
 ) -> tuple[Component, ...]:
-    """Each name is a table of the file, a built-in, or one variant of either.
+    """Resolve a list of names into DGPs or estimators, with lists of settings expanded.
+
+    Each name is a table of the file, a built-in, or one variant of either.
 
     Python plug-ins are run afresh, unless `reading` is that of an earlier call.
     """
@@ -195,7 +197,10 @@ def components(
 
 
 def check_tables(kind: Kind, tables: Mapping[str, Mapping[str, Any]], folder: Path) -> None:
-    """A built-in's table is checked even if this run leaves it out; a plug-in is not run."""
+    """Refuse a mistake in any [dgp.NAME] or [estimator.NAME] table.
+
+    A built-in's table is checked even if this run leaves it out; a plug-in is not run.
+    """
     built_in = _REGISTRIES[kind]
     for name, table in tables.items():
         if "use" not in table and name not in built_in:
@@ -212,7 +217,7 @@ def check_fits(study: Study, replicates: int) -> None:
 
 
 def load_study(study: str | Path, **overrides: Any) -> Study:
-    """Overrides that are not None replace the file's keys."""
+    """Read and check a study. Overrides that are not None replace the file's keys."""
     path = find(study)
     content: dict[str, Any] = {"name": path.stem} | read_toml(path)
     file = StudyFile(**content | {k: v for k, v in overrides.items() if v is not None})

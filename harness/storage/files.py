@@ -11,7 +11,7 @@ TEMPORARY = ".writing-"
 
 
 def check_writable(folder: Path) -> None:
-    """So that a mistaken --out is refused before the work, and not after it."""
+    """Refuse a folder that cannot be written, before the work and not after it."""
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     except OSError as error:

@@ -107,7 +107,10 @@ def _read_record(folder: Path) -> dict[str, Any]:
 
 
 def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.Table:
-    """Version 1 of DLNAM stored its last-layer interval as the main one, and showed the other."""
+    """Migrate the estimates of a DLNAM version 1 fit that has a linearised interval.
+
+    Version 1 of DLNAM stored its last-layer interval as the main one, and showed the other.
+    """
     for name, item in record["estimators"].items():
         if (item["class"], item["version"], item["source"]) == ("DLNAM", 1, None):
             rows = table.to_pandas()

@@ -25,7 +25,10 @@ def is_running(folder: Path) -> bool:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The operating system holds the lock, so it ends with the process, however that ends."""
+    """Make the folder and hold its lock, or refuse if another process has it.
+
+    The operating system holds the lock, so it ends with the process, however that ends.
+    """
     lock = FileLock(folder / _LOCK, timeout=1)
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -75,7 +75,10 @@ def encode(table: pa.Table, groups: Sequence[int] = ()) -> memoryview:
 def write_part(
     folder: Path, layout: Layout, fits: pa.Table, results: pa.Table, replaces: Sequence[Part] = ()
 ) -> Part:
-    """Row groups follow the layout's keys, so that a reader of one key skips the others."""
+    """Write fits and their results as a new part, and remove those that it `replaces`.
+
+    Row groups follow the layout's keys, so that a reader of one key skips the others.
+    """
     part = Part(folder, f"part-{uuid.uuid4().hex[:16]}.parquet", layout)
     order = [(key, "ascending") for key in (*layout.keys, "replicate")]
     results = results.cast(layout.schema).sort_by(order)
@@ -102,7 +105,9 @@ def write_part(
 
 @dataclass
 class Inventory:
-    """`damaged` names the bad file of each unusable part; `leftover` parts hold nothing new.
+    """A folder's parts, sorted by their condition.
+
+    `damaged` names the bad file of each unusable part; `leftover` parts hold nothing new.
 
     `outdated` says that a running study replaced some part while the inventory was being taken.
     """
@@ -114,7 +119,10 @@ class Inventory:
 
 
 def _names(folder: Path) -> set[str]:
-    """A listing that overlaps a merge can miss both the old files and the new one."""
+    """List a folder until two listings agree.
+
+    A listing that overlaps a merge can miss both the old files and the new one.
+    """
     before = None
     while (names := {path.name for path in folder.glob("[!._]*")}) != before:
         before = names
@@ -130,7 +138,10 @@ def _checksum(path: Path) -> int:
 
 
 def inventory(folder: Path, layout: Layout, thorough: bool = True) -> Inventory:
-    """Without `thorough`, the large files are checked by their size alone."""
+    """Check each part of a folder.
+
+    Without `thorough`, the large files are checked by their size alone.
+    """
     names, outdated = _names(folder / "fits"), False
     orphans = {path.name for path in (folder / layout.name).glob("[!._]*")} - names
     sound, damaged, replaced = [], {}, set()

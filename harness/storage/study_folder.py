@@ -36,7 +36,10 @@ Holdings = defaultdict[tuple[str, str], Stored]
 def scan_folder(
     folder: Path, manifest: Manifest, thorough: bool = True
 ) -> tuple[Inventory, Holdings]:
-    """A part with fits of another identity, or with fits held already, counts as damaged."""
+    """A study's parts, and the fits that they hold of each DGP and estimator.
+
+    A part with fits of another identity, or with fits held already, counts as damaged.
+    """
     found, holdings = inventory(folder, STUDY, thorough), Holdings(Stored)
     seen = defaultdict[tuple[str, str], set[int]](set)
     for part in list(found.sound):
@@ -105,7 +108,27 @@ def _snapshot(folder: Path, thorough: bool) -> Results | None:
 
 
 def open_results(folder: str | Path, thorough: bool = True) -> Results:
-    """Read a folder as it is now, without changing it. Its study may go on running."""
+    """Read a study's folder as it is now, without changing it. The study may go on running.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The results folder.
+    thorough : bool, default True
+        Verify the checksums of the large files, and not only their sizes.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> import harness
+    >>> small = {"replicates": 2, "dgps": ["dgp1"], "estimators": ["pdlnm"], "engine": "native"}
+    >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
+    >>> harness.open_results(done.folder).fits["status"].to_pylist()
+    ['ok', 'ok']
+    """
     for _ in range(_READING_ATTEMPTS):
         if results := _snapshot(Path(folder), thorough):
             return results
@@ -113,7 +136,7 @@ def open_results(folder: str | Path, thorough: bool = True) -> Results:
 
 
 def check_usable(folder: Path) -> None:
-    """Before anything is written: the folder must be new, or hold nothing that we would touch."""
+    """Refuse a folder where a study would overwrite anything that is not its own."""
     check_writable(folder)
     if not (folder / NAME).exists():
         for name in ("fits", "errors", "report", "truth.parquet", "fit.json"):

@@ -22,9 +22,9 @@ def test_built_ins_conform(name):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize("name", ["dlnm-qaic", "dlnm-qbic", "pdlnm"])
+@pytest.mark.parametrize("name", ["dlnm", "dlnm-qaic", "dlnm-qbic", "pdlnm"])
 def test_r_engines_conform(name, in_r):
-    small = {"value_df": 6, "lag_df": 5} if name == "pdlnm" else {"max_df": 4}
+    small = {"pdlnm": {"value_df": 6, "lag_df": 5}, "dlnm": {}}.get(name, {"max_df": 4})
     in_r(check_estimator, get_estimator(name, engine="r", **small))
 
 

@@ -17,7 +17,10 @@ def padded(count: int) -> int:
 
 
 def zeros(*shape: int) -> Single:
-    """Aligned to a cache line. That is faster, and keeps BLAS's rounding the same in every run."""
+    """An array of zeros that starts at a cache line.
+
+    Aligned to a cache line. That is faster, and keeps BLAS's rounding the same in every run.
+    """
     size = int(np.prod(shape))
     raw = np.zeros(size + LANES, dtype=np.float32)
     start = -(raw.ctypes.data // 4) % LANES

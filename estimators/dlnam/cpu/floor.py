@@ -16,7 +16,10 @@ _PAIR, _EXU_UNIT, _EXPONENTIAL, _ADAMW = 8 + 13, 30, 12, 13
 
 @kernel
 def _multiply_adds(rounds: int, x: float) -> float:
-    """Eight independent chains, which is enough to keep the multipliers busy."""
+    """A loop of multiply-adds, to measure their peak rate.
+
+    Eight independent chains, which is enough to keep the multipliers busy.
+    """
     a, b, c, d = splat(x), splat(2 * x), splat(3 * x), splat(4 * x)
     e, f, g, h = splat(5 * x), splat(6 * x), splat(7 * x), splat(8 * x)
     for _ in range(rounds):
@@ -26,7 +29,10 @@ def _multiply_adds(rounds: int, x: float) -> float:
 
 
 def floor(settings: DLNAMSettings, rows: int, lags: int, nodes: float) -> dict[str, float]:
-    """For one exposure under the concatenated layer, at a mean of `nodes` nodes."""
+    """The least time that training's arithmetic could take at this core's peak rates.
+
+    For one exposure under the concatenated layer, at a mean of `nodes` nodes.
+    """
     left, right, out = zeros(60, 128), zeros(128, 128), zeros(60, 128)
     left[:], right[:] = 1, 1
     matrix_rate = (

@@ -32,7 +32,10 @@ def exponentiate(z: Single, e: Single) -> bool:
 
 @kernel
 def mish_forward(z: Single, e: Single, w: Single, weighted: Single, out: Single) -> None:
-    """Two units share a division: n1 / d1 + n2 / d2 = (n1 d2 + n2 d1) / (d1 d2)."""
+    """Sum each pair's weighted Mish units, from the margins' exponentials.
+
+    Two units share a division: n1 / d1 + n2 / d2 = (n1 d2 + n2 d1) / (d1 d2).
+    """
     values, lags = out.shape
     d = z.shape[1]
     # Each row of `weighted` is w z, followed by its sum over the units, lane by lane.

@@ -36,7 +36,10 @@ def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -
 
 
 class NetworkTerm:
-    """On `count` equally spaced nodes, and on any data values that are to be their `own`."""
+    """One network term of the predictor, evaluated at nodes and interpolated to the rows.
+
+    On `count` equally spaced nodes, and on any data values that are to be their `own`.
+    """
 
     def __init__(
         self,

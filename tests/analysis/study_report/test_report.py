@@ -10,6 +10,7 @@ from analysis.measures.metrics import Measure
 from analysis.measures.summary import Summary
 from analysis.render import style
 from analysis.render.formats import inert, measures
+from analysis.study_report import figures, findings, tables
 from analysis.study_report.report import write_report
 from tests.analysis.toy_results import toy_results
 from tests.support import need_tools
@@ -51,7 +52,8 @@ def folder(tmp_path_factory):
 def test_the_page_stands_alone_and_names_stay_text(folder):
     page = Page(folder / "index.html")
     assert not {"script", "b", "link"} & page.tags
-    assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
+    links = {source for source in page.sources if not source.startswith(("data:image/png", "#"))}
+    assert links == {path.name for path in folder.iterdir()} - {"index.html", ".files"}
     assert all(name in page.text for name in NASTY)
     assert "7 (1 failed)" in page.text
     assert "No replicate succeeded, so there are no results, for _hidden" in page.text
@@ -134,3 +136,13 @@ def test_long_variants_stay_distinct_in_figures():
 def test_cells_never_round_to_a_false_zero():
     column = [Measure(0.0167, 0.0005), Measure(0.02, 2e-6), Measure(0.03), Measure()]
     assert measures(column) == ["0.0167 (0.0005)", "0.0200 (2e-06)", "0.0300 (n/a)", "n/a"]
+
+
+def test_few_replicates_are_named_as_the_reason_and_bars_stay_possible():
+    summary = Summary(toy_results({"good": 0.01, "poor": 0.04}, 3))
+    assert [row[-1] for row in tables.paired(summary, "cumulative").rows] == ["too few replicates"]
+    assert "too few replicates to rank" in next(findings.findings(summary, None))
+    for cell in summary.cells.values():
+        cell.measures["total", "coverage"] = Measure(0.9, 0.6)
+    (ax, *_) = figures.coverage(summary, summary.panels, "cumulative").axes
+    assert [list(bars.get_segments()[0][:, 0]) for bars in ax.collections] == [[0, 1]] * 2

@@ -1,5 +1,7 @@
 """The benchmarks run, and work out their figures rightly. How fast things are is not tested."""
 
+import inspect
+from contextlib import chdir
 from types import SimpleNamespace
 
 import pandas as pd
@@ -8,25 +10,49 @@ import pytest
 
 import harness
 from harness.bench import child, fits, throughput, timing
+from harness.cli import app
 from harness.commands.run import RunResult
 from harness.execution.projection import projected_seconds
-from tests.support import lagbench
+from tests.support import run_examples
 
 
 def test_fits(tmp_path):
-    lagbench("bench", "fits", "--out", tmp_path, "--quick", "--repeats", 2, "--no-presets")
+    with chdir(tmp_path):
+        run_examples(harness.bench_fits)
+    tmp_path /= "fits"
     times = pd.read_csv(tmp_path / "fits.csv").set_index(["estimator", "engine", "exposures"])
     ratios = pd.read_csv(tmp_path / "ratios.csv").set_index("comparison").ratio
     expected = times["min"]["dlnam", "direct torch", 1] / times["median"]["dlnam", "native", 1]
     assert ratios["direct torch (quickest step) / DLNAM"] == pytest.approx(expected)
     native = times.xs("native", level="engine").repeats.to_dict()
-    assert native == {(k, 1): 2 for k in ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm")} | {
+    assert native == {(k, 1): 1 for k in ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm")} | {
         ("dlnm-qaic", 5): 1
     }
     floor = pd.read_csv(tmp_path / "floor.csv").set_index("quantity").value["floor, s"]
     assert ratios["DLNAM / its floor"] == pytest.approx(
         times["median"]["dlnam", "native", 1] / floor
     )
+
+
+def test_scaling(tmp_path):
+    with chdir(tmp_path):
+        times = run_examples(harness.bench_scaling)["times"]
+    assert list(times.groupby("axis").relative.first()) == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "expected"),
+    [
+        ("fits", "--no-presets --repeats 2", {"presets": False, "repeats": 2}),
+        ("scaling", "--estimators a,b --quick", {"estimators": ["a", "b"], "quick": True}),
+        ("throughput", "--workers 1,2", {"workers": [1, 2], "cores": [2, 8, 64, 512]}),
+    ],
+)
+def test_flags_reach_the_benchmarks(name, flags, expected, monkeypatch):
+    signature, calls = inspect.signature(getattr(harness, f"bench_{name}")), []
+    monkeypatch.setitem(vars(harness), f"bench_{name}", lambda **given: calls.append(given))
+    app(["bench", name, "--out", "out", *flags.split()], standalone_mode=False)
+    assert expected.items() <= signature.bind(**calls[0]).arguments.items()
 
 
 def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():
@@ -63,7 +89,9 @@ def test_ratios_from_known_times():
 
 
 def test_throughput(tmp_path):
-    lagbench("bench", "throughput", "--out", tmp_path, "--quick", "--repeats", 1, "--workers", "1")
+    with chdir(tmp_path):
+        run_examples(harness.bench_throughput)
+    tmp_path /= "rates"
     assert list(pd.read_csv(tmp_path / "throughput.csv").workers) == [1]
     assert list(pd.read_csv(tmp_path / "projection.csv").cores) == [2, 8, 64, 512]
     (row,) = pd.read_csv(tmp_path / "overhead.csv").itertuples()

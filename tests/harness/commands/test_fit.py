@@ -1,15 +1,12 @@
 import errno
 import itertools
-import json
 import os
 import shutil
-import signal
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 
 import harness
@@ -18,7 +15,7 @@ from dgps import InputError, get_dgp
 from harness.spec import chicago
 from harness.spec.points import round_grid
 from harness.storage.fit_folder import read_folder, write_folder
-from tests.support import HERE, LAGBENCH, lagbench, reference, wait_until
+from tests.support import HERE, lagbench, reference
 
 SERIES = HERE / "data" / "dgp2.csv"
 QUICK = {"outcome": "y", "exposure": "x", "lags": "0:14", "engine": "native", "quiet": True}
@@ -138,6 +135,9 @@ def test_each_exposure_has_its_own_lags_and_the_linearised_interval_is_used(tmp_
         ({"model": {"covariates": {}}}, "Did you mean 'covariate'"),
         ({"model": {"estimator": {"dlnam": {"epoch": 1}}}}, "Did you mean 'epochs'"),
         ({"model": "boston"}, "unknown model 'boston'"),
+        ({"percentiles": [1, 101]}, "'percentiles' must be less than or equal to 100"),
+        ({"reference": "maximum"}, "'reference' must be"),
+        ({"timeout": 0}, "'timeout' must be"),
         ({"cpus": 0}, "'cpus' must be"),
     ],
 )
@@ -154,6 +154,12 @@ def test_a_users_files_are_not_overwritten(tmp_path):
     with pytest.raises(InputError, match="is a file, not a folder"):
         harness.fit(SERIES, tmp_path / "effects.csv" / "out", **QUICK)
     assert (tmp_path / "effects.csv").read_text() == "mine"
+    for name in ("summaries.csv", "fits/mine.txt", "estimates/mine.txt"):
+        folder = shutil.copytree(HERE / "data" / "format-1" / "fit", tmp_path / name[:3])
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text("mine")
+        with pytest.raises(InputError, match="exists and would be overwritten"):
+            harness.fit(SERIES, folder, **QUICK)
 
 
 def test_what_is_dropped_is_named(tmp_path):
@@ -212,45 +218,12 @@ def test_a_refit_that_cannot_be_written_leaves_the_earlier_fit_whole(tmp_path, m
     assert [path.name for path in (tmp_path / "report").iterdir()] == [".files"]
 
 
-def with_plug_in(folder, body):
-    (folder / "mine.py").write_text(
-        "import os, pathlib, time\nfrom estimators import Estimator\n"
-        f"class Mine(Estimator):\n    def fit(self, data, seed):\n        {body}\n"
-    )
-    (folder / "model.toml").write_text(
-        "outcome = 'y'\nengine = 'native'\nestimators = ['mine', 'dlnm-qbic']\n"
-        "exposure.x.lags = '0:2'\nestimator.mine.use = 'mine.py'\n"
-    )
-    return ["fit", SERIES, "--model", folder / "model.toml", "--out", folder / "out", "--no-report"]
-
-
 def test_a_name_that_the_terminal_cannot_show(tmp_path):
     pd.read_csv(SERIES).rename(columns={"x": "höhe"}).to_csv(tmp_path / "t.csv")
     flags = "--outcome y --exposure höhe --lags 0:2 --estimators pdlnm --engine native --no-report"
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = lagbench("fit", "t.csv", "--out", "out", *flags.split(), cwd=tmp_path, env=ascii_only)
     assert r"h\xf6he" in done.stdout
-
-
-def test_a_crash_costs_only_its_own_estimator(tmp_path):
-    done = lagbench(*with_plug_in(tmp_path, "os.kill(os.getpid(), 9)"), expect=1)
-    assert "mine failed: its process ended with status -9" in done.stderr
-    assert set(pd.read_csv(tmp_path / "out" / "effects.csv").estimator) == {"dlnm-qbic"}
-    record = json.loads((tmp_path / "out" / "fit.json").read_text())
-    assert record["estimators"]["mine"]["status"] == "failed"
-
-
-@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
-def test_no_worker_or_copy_of_the_data_outlives_the_command(how, status, tmp_path):
-    mark = tmp_path / "pid"
-    body = f"pathlib.Path({str(mark)!r}).write_text(str(os.getpid())); time.sleep(300)"
-    command = [LAGBENCH, *map(str, with_plug_in(tmp_path, body)), "--estimators", "mine"]
-    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as driver:
-        worker = psutil.Process(int(wait_until(lambda: mark.exists() and mark.read_text())))
-        driver.send_signal(how)
-    assert driver.returncode == status
-    wait_until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 30)
-    assert not list(tmp_path.glob("lagbench-*/job"))
 
 
 @pytest.mark.parametrize(("low", "high"), [(-26.7, 33.3), (0, 1), (1e-7, 3e-7), (1e9, 1e9 + 7)])

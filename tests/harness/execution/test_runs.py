@@ -12,8 +12,8 @@ import harness
 from dgps import InputError
 from harness.execution.plan import HOPELESS, MAX_ATTEMPTS
 from harness.spec.seeds import fit_seed
-from harness.storage.parts import inventory, write_part
-from harness.storage.study_folder import locked
+from harness.storage.lock import locked
+from harness.storage.parts import STUDY, inventory, write_part
 from tests.support import assert_same_numbers, read, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
@@ -156,7 +156,7 @@ def test_damage_is_named_set_aside_and_made_good(damage, tmp_path, capsys):
     study, out, clean = write_study(tmp_path, {"a": ""}), tmp_path / "out", tmp_path / "clean"
     run(study, clean)
     shutil.copytree(clean, out)
-    (part,) = inventory(out).sound
+    (part,) = inventory(out, STUDY).sound
     path = {"fits": part.fits_path, "truth": out / "truth.parquet"}.get(damage, part.results_path)
     content = path.read_bytes()
     if damage == "gone":
@@ -181,10 +181,10 @@ def test_damage_is_named_set_aside_and_made_good(damage, tmp_path, capsys):
 def test_a_crash_between_two_renames_leaves_no_duplicate(tmp_path, monkeypatch):
     study, out = write_study(tmp_path, {"a": ""}), tmp_path / "out"
     run(study, out)
-    (part,) = inventory(out).sound
+    (part,) = inventory(out, STUDY).sound
     with monkeypatch.context() as patch:
         patch.setattr(type(part), "remove", lambda self: None)
-        write_part(out, part.fits(), part.results(), replaces=[part])
+        write_part(out, STUDY, part.fits(), part.results(), replaces=[part])
     shutil.copy(part.results_path, out / "errors" / "part-orphan.parquet")
     assert len(harness.open_results(out).fits) == 4
     assert run(study, out).computed == 0

@@ -14,7 +14,8 @@ from estimators import registry
 from estimators.rbridge.helpers import find_helpers
 from harness.storage import parts
 from harness.storage import study_folder as store
-from harness.storage.parts import Part, inventory, write_part
+from harness.storage.parts import STUDY, Part, inventory, write_part
+from harness.storage.writer import Writer
 from tests.harness.execution.test_runs import run
 from tests.support import read, write_study
 
@@ -161,10 +162,10 @@ def test_a_method_that_returns_ratios_fails_in_a_study(tmp_path):
 def in_two_parts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("parts")
     out = run(write_study(folder, {"a": ""}), folder / "out").folder
-    (whole,) = inventory(out).sound
+    (whole,) = inventory(out, STUDY).sound
     for half in (0, 1):
         tables = (whole.fits(), whole.results())
-        write_part(out, *(t.filter(np.array(t["replicate"]) % 2 == half) for t in tables))
+        write_part(out, STUDY, *(t.filter(np.array(t["replicate"]) % 2 == half) for t in tables))
     whole.remove()
     return out
 
@@ -184,7 +185,7 @@ def test_a_merge_at_any_moment_of_reading_loses_nothing(
 ):
     out = shutil.copytree(in_two_parts, tmp_path / "out")
     expected, real = summarise(harness.open_results(out)), getattr(owner, name)
-    writer, calls = store.Writer(out, inventory(out), print), []
+    writer, calls = Writer(out, STUDY, inventory(out, STUDY), print), []
 
     def merging(*args, **options):
         calls.append(None)
