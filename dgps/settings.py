@@ -23,7 +23,7 @@ class InputError(ValueError):
 
 def unknown(what: str, given: object, choices: Iterable[str]) -> str:
     """The message for a name that is not among `choices`."""
-    names = list(choices)
+    names = list(map(str, choices))
     folded = {name.casefold(): name for name in names}
     close = get_close_matches(str(given).casefold(), folded, n=1)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""

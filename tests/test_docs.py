@@ -1,11 +1,12 @@
 import re
 import tomllib
+from contextlib import chdir
 
 import pytest
 
 from harness.spec.model import FitModel
 from harness.spec.study import load_study
-from tests.support import HERE
+from tests.support import HERE, lagbench
 
 PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
 
@@ -31,3 +32,16 @@ def test_the_study_example_loads(tmp_path):
 
 def test_the_model_example_loads():
     assert FitModel(**tomllib.loads(example("fit.md"))).adjust == {"temp": [], "ozone": ["temp"]}
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    blocks = dict(
+        re.findall(r"```(\w+)\n(.*?)```", (PAGES[0].parent / "docs/tutorial.md").read_text(), re.S)
+    )
+    with chdir(tmp_path):
+        exec(blocks["python"], {})
+    (tmp_path / "model.toml").write_text(blocks["toml"])
+    flags = [*blocks["sh"].split()[1:], "--engine", "native", "--estimators", "dlnm", "--no-report"]
+    printed = lagbench(*flags, cwd=tmp_path).stdout
+    assert blocks["text"] in printed
+    assert all(text in printed for text in ("18.2 (", "11.30% (", "9.35% (", "1.95% ("))

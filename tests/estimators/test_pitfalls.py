@@ -33,9 +33,9 @@ def rise(estimator, data):
 def test_the_effect_comes_back_and_no_other(kind, effect, name):
     unit = 3 if kind == "gaussian" else 1
     estimator = quick(name, **{"epochs": 600, "members": 2} if name == "dlnam" else {})
-    value, se = rise(estimator, pitfall(kind, effect))
+    value, se = rise(estimator, pitfall(kind, effect, **{"n": 12_000} if unit > 1 else {}))
     assert abs(value / unit - effect) < 0.02 + 3 * se / unit
-    assert se / unit < (0.15 if kind == "gaussian" else 0.08)
+    assert se / unit < 0.08
 
 
 @pytest.mark.parametrize(

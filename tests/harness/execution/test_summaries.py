@@ -75,14 +75,12 @@ def poisson_regression(frame):
 
 def test_estimates_and_limits_match_a_direct_computation(frame):
     result = harness.fit(frame, **MODEL, estimators="dlnm", reference=21, percentiles=[2.5, 99])
-    found = result.summaries.set_index("quantity")
+    found = result.summaries.set_index("quantity")[["estimate", "lower", "upper"]]
     surface, b, covariance = poisson_regression(frame)
     expected = pd.Series(direct(frame, surface(b), 21))
     np.testing.assert_allclose(found.estimate[expected.index], expected, rtol=1e-7)
     total = frame.y[3:].sum()
-    np.testing.assert_allclose(
-        found.loc["an_forward_cold"][2:], total * found.loc["af_forward_cold"][2:]
-    )
+    np.testing.assert_allclose(found.loc["an_forward_cold"], total * found.loc["af_forward_cold"])
     curve = surface(b)(np.r_[np.percentile(frame.x, [2.5, 99]), expected.minimum]).sum(axis=1)
     np.testing.assert_allclose(found.estimate[["rr_p2.5", "rr_p99"]], np.exp(curve[:2] - curve[2]))
     assert found.estimate.minimum_percentile == pytest.approx(

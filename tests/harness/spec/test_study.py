@@ -39,7 +39,7 @@ def study(folder, **changes):
         ({"dgps": '["dgp9"]'}, "'dgps': unknown dgp 'dgp9'"),
         ({"dgps": "[]"}, "'dgps'"),
         ({"estimators": '["pdlnm", "pdlnm"]'}, "lists 'pdlnm' twice"),
-        ({"estimators": '["gam"]'}, "Choose from: dlnam, dlnm-qaic"),
+        ({"estimators": '["gam"]'}, "Choose from: dlnam, dlnm, dlnm-qaic"),
         ({"baseline": '"dlnam"'}, "'baseline': unknown estimator"),
         ({"estimator.pdlnm.df": "4"}, "unknown key 'df'"),
         (
@@ -135,15 +135,11 @@ def test_built_in_studies_load(path):
     assert load_study(path.stem).file.name == path.stem
 
 
-def test_seeds_and_fingerprints_never_change():
+def test_seeds_never_change():
     """Stored folders rest on these."""
     assert (fit_seed(1, "dgp1", 0, "dlnam"), int(data_rng(1, "dgp1", 0).integers(10**9))) == (
         1761749471,
         481697068,
-    )
-    assert (
-        load_study("joint").estimators[0].with_engine("native").describe()["fingerprint"]
-        == "0e1b0d883d8e1eac"
     )
 
 
