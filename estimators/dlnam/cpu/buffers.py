@@ -1,29 +1,27 @@
 """Parameters and gradients as flat buffers, and AdamW on them."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from estimators.dlnam.cpu.simd import LANES, load, splat, sqrt, store, total, where_less
+from estimators.dlnam.cpu.simd import LANES, LINE, load, splat, sqrt, store, total, where_less
 from estimators.dlnam.model import Ensemble, Mixture
 from estimators.dlnam.nodes import Single
 from estimators.jit import kernel
 
 
 def padded(count: int) -> int:
-    return -(-count // LANES) * LANES
+    return -(-count // LINE) * LINE
 
 
 def zeros(*shape: int) -> Single:
-    """An array of zeros that starts at a cache line.
-
-    Aligned to a cache line. That is faster, and keeps BLAS's rounding the same in every run.
-    """
-    size = int(np.prod(shape))
-    raw = np.zeros(size + LANES, dtype=np.float32)
-    start = -(raw.ctypes.data // 4) % LANES
+    """An array of zeros that starts at a cache line: faster, and the same rounding in each run."""
+    size = math.prod(shape)
+    raw = np.zeros(size + LINE, dtype=np.float32)
+    start = -(raw.ctypes.data // 4) % LINE
     return raw[start : start + size].reshape(shape)
 
 

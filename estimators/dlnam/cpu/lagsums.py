@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.dlnam.cpu.simd import LANES, item, load, splat, store
+from estimators.dlnam.cpu.simd import LINE, item, load_line, splat_line, store
 from estimators.dlnam.nodes import ORDER, Single
 from estimators.jit import kernel
 
@@ -20,10 +20,10 @@ def series_forward(
     out[:] = 0
     for group in range(len(starts) - 1):
         for b in range(members):
-            for lag in range(0, lags, LANES):
+            for lag in range(0, lags, LINE):
                 at, base = group * step + b * lags + lag, b * out.shape[1] + lag
-                c0, c1, c2 = load(c, at), load(c, at + step), load(c, at + 2 * step)
-                c3, c4, c5 = load(c, at + 3 * step), load(c, at + 4 * step), load(c, at + 5 * step)
+                c0, c1, c2 = load_line(c, at), load_line(c, at + step), load_line(c, at + 2 * step)
+                c3, c4, c5 = load_line(c, at + 3 * step), load_line(c, at + 4 * step), load_line(c, at + 5 * step)
                 for i in range(np.uintp(starts[group]), np.uintp(starts[group + 1])):
                     k, to = np.intp(i) * ORDER, base + order[i]
                     x = item(weights, k) * c0 + item(weights, k + 1) * c1
@@ -31,7 +31,7 @@ def series_forward(
                     x += item(weights, k + 3) * c3
                     x += item(weights, k + 4) * c4
                     x += item(weights, k + 5) * c5
-                    store(out, to, load(out, to) + x)
+                    store(out, to, load_line(out, to) + x)
 
 
 @kernel
@@ -43,11 +43,11 @@ def series_backward(
     dc[:] = 0
     for group in range(len(starts) - 1):
         for b in range(members):
-            for lag in range(0, lags, LANES):
-                c0 = c1 = c2 = c3 = c4 = c5 = splat(0.0)
+            for lag in range(0, lags, LINE):
+                c0 = c1 = c2 = c3 = c4 = c5 = splat_line(0.0)
                 base = b * dout.shape[1] + lag
                 for i in range(np.uintp(starts[group]), np.uintp(starts[group + 1])):
-                    k, x = np.intp(i) * ORDER, load(dout, base + order[i])
+                    k, x = np.intp(i) * ORDER, load_line(dout, base + order[i])
                     c0 += item(weights, k) * x
                     c1 += item(weights, k + 1) * x
                     c2 += item(weights, k + 2) * x
@@ -56,7 +56,7 @@ def series_backward(
                     c5 += item(weights, k + 5) * x
                 at = group * step + b * lags + lag
                 for part in (c0, c1, c2, c3, c4, c5):
-                    store(dc, at, load(dc, at) + part)
+                    store(dc, at, load_line(dc, at) + part)
                     at += step
 
 
@@ -67,13 +67,13 @@ def rows_forward(
     """The same sum for any rows: c is (coefficients, lags, columns) and out (rows, columns)."""
     _, lags, columns = c.shape
     for row in range(len(ends)):
-        for column in range(0, columns, LANES):
-            result = splat(0.0)
+        for column in range(0, columns, LINE):
+            result = splat_line(0.0)
             for lag in range(lags):
                 p = ends[row] - lag
-                at, x = (first[p] * lags + lag) * columns + column, splat(0.0)
+                at, x = (first[p] * lags + lag) * columns + column, splat_line(0.0)
                 for k in range(ORDER):
-                    x += item(weights, p * ORDER + k) * load(c, at + k * lags * columns)
+                    x += item(weights, p * ORDER + k) * load_line(c, at + k * lags * columns)
                 result += x
             store(out, row * columns + column, result)
 
@@ -85,10 +85,10 @@ def rows_backward(
     _, lags, columns = dc.shape
     dc[:] = 0
     for row in range(len(ends)):
-        for column in range(0, columns, LANES):
-            x = load(dout, row * columns + column)
+        for column in range(0, columns, LINE):
+            x = load_line(dout, row * columns + column)
             for lag in range(lags):
                 p = ends[row] - lag
                 for k in range(ORDER):
                     at = ((first[p] + k) * lags + lag) * columns + column
-                    store(dc, at, load(dc, at) + item(weights, p * ORDER + k) * x)
+                    store(dc, at, load_line(dc, at) + item(weights, p * ORDER + k) * x)

@@ -9,6 +9,7 @@ from estimators.dlnam.cpu import pairs
 from estimators.dlnam.cpu.activations import CODES, MISH, activate
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
 from estimators.dlnam.cpu.mixing import add_to_table, upstream
+from estimators.dlnam.cpu.products import multiply, multiply_first_transposed, multiply_second_transposed
 from estimators.dlnam.cpu.simd import LANES, exp, load, splat, store
 from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Single
@@ -79,7 +80,7 @@ def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) 
                     value, derivative = activate(scale * (points[row] - location), kind)
                     store(h, row * half + k, value)
                     store(slope, row * half + k, derivative)
-            np.dot(h[first:last], w.hidden_weight[net, 0, units : units + half], z[first:last])
+            multiply(h[first:last], w.hidden_weight[net, 0, units : units + half], z[first:last])
         for row in range(values, rows):
             for k in range(0, d, LANES):
                 store(z, row * d + k, load(z, row * d + k) + load(w.hidden_bias, net * d + k))
@@ -120,8 +121,8 @@ def _backward(
                 dbias += load(dz, row * d + k)
             store(dw.hidden_bias, net * d + k, dbias)
         for first, last, units in ((0, values, 0), (values, rows, half)):
-            np.dot(h[first:last].T, dz[first:last], dw.hidden_weight[net, 0, units : units + half])
-            np.dot(dz[first:last], w.hidden_weight[net, 0, units : units + half].T, dh[first:last])
+            multiply_first_transposed(h[first:last], dz[first:last], dw.hidden_weight[net, 0, units : units + half])
+            multiply_second_transposed(dz[first:last], w.hidden_weight[net, 0, units : units + half], dh[first:last])
             for k in range(0, half, LANES):
                 at = net * d + units + k
                 location, plain, moment = load(w.input_bias, at), splat(0.0), splat(0.0)

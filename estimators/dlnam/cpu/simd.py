@@ -1,58 +1,86 @@
-"""A vector of 16 single-precision numbers for numba kernels.
+"""Vectors of single-precision numbers for numba kernels.
 
 numba's own vectoriser gives up on the loops that matter here, so they are written on this type.
-It is LLVM's generic vector, which LLVM splits to fit any processor. Arrays are addressed by a
-flat offset, without bounds checks, and must be C-contiguous.
+It is LLVM's generic vector, which is right on any processor, and quickest where it is as wide as
+a register. Arrays are addressed by a flat offset, without bounds checks, and must be C-contiguous.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+import numba
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from estimators.jit import inline
 
-LANES = 16
+
+def _lanes() -> int:
+    """The width at which 16 vectors fit in the registers of the processor that numba targets."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    found = set(features.split(","))
+    return 16 if "+avx512f" in found else 8 if found & {"+avx", "+neon"} else 4
+
+
+LANES = _lanes()
+LINE = 16
+"""The numbers in a cache line, and in the vectors of `load_line`."""
 
 Vector = Any
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+
+def floats(lanes: int) -> Any:
+    return ir.VectorType(ir.FloatType(), lanes)
+
+
+def integers(values: list[int]) -> Any:
+    return ir.VectorType(ir.IntType(32), len(values))(values)
 
 
 class VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x16")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"float32x{lanes}")
 
 
-_VECTOR = VectorType()
+_VECTOR = VectorType(LANES)
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front_end_type: Any) -> None:
-        super().__init__(manager, front_end_type, _FLOATS)
+        super().__init__(manager, front_end_type, floats(front_end_type.lanes))
 
 
-def _vectors(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """The arguments, with each number repeated across the lanes."""
-    result = []
-    for kind, value in zip(signature.args, args, strict=True):
-        if kind != _VECTOR:
-            number = context.cast(builder, value, kind, types.float32)
-            one = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(one, one, _INTEGERS([0] * LANES))
-        result.append(value)
-    return result
+def repeated(builder: Any, number: Any, lanes: int) -> Any:
+    one = builder.insert_element(floats(lanes)(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, integers([0] * lanes))
+
+
+def _vector_among(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
 
 
 def _lanewise(build: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that calls `build` with each number repeated across the lanes."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return build(builder, *_vectors(context, builder, signature, args))
+        lanes = _vector_among(signature.return_type, *signature.args).lanes
+        vectors = (
+            value
+            if isinstance(kind, VectorType)
+            else repeated(builder, context.cast(builder, value, kind, types.float32), lanes)
+            for kind, value in zip(signature.args, args, strict=True)
+        )
+        return build(builder, *vectors)
 
     return generate
 
@@ -60,7 +88,7 @@ def _lanewise(build: Callable[..., Any]) -> Callable[..., Any]:
 def _define_operator(operators: tuple[Any, ...], instruction: str) -> None:
     generate = _lanewise(lambda b, x, y: getattr(b, instruction)(x, y, flags=("contract",)))
     for function in operators:
-        type_callable(function)(lambda _: lambda x, y: _VECTOR if _VECTOR in (x, y) else None)
+        type_callable(function)(lambda _: lambda x, y: _vector_among(x, y))
         for other in (VectorType, types.Float, types.Integer):
             lower_builtin(function, VectorType, other)(generate)
             if other is not VectorType:
@@ -84,17 +112,30 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(data, [offset])
 
 
-def _is_single(array: Any) -> bool:
+def is_single(array: Any) -> bool:
     return bool(array.dtype == types.float32 and array.layout == "C")
+
+
+def read(builder: Any, address: Any, lanes: int) -> Any:
+    return builder.load(builder.bitcast(address, floats(lanes).as_pointer()), align=4)
+
+
+def write(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
+
+
+def _generate_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return read(builder, _address(context, builder, signature, args), signature.return_type.lanes)
 
 
 @intrinsic
 def load(typer: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+    return (_VECTOR(array, offset), _generate_load) if is_single(array) else None
 
-    return (_VECTOR(array, offset), generate) if _is_single(array) else None
+
+@intrinsic
+def load_line(typer: Any, array: Any, offset: Any) -> Any:
+    return (VectorType(LINE)(array, offset), _generate_load) if is_single(array) else None
 
 
 @intrinsic
@@ -104,21 +145,25 @@ def item(typer: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args))
 
-    return (types.float32(array, offset), generate) if _is_single(array) else None
+    return (types.float32(array, offset), generate) if is_single(array) else None
 
 
 @intrinsic
 def store(typer: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        write(builder, _address(context, builder, signature, args), args[2])
 
-    return (types.void(array, offset, _VECTOR), generate) if _is_single(array) else None
+    return (types.void(array, offset, value), generate) if is_single(array) else None
 
 
 @intrinsic
 def splat(typer: Any, x: Any) -> Any:
     return _VECTOR(x), _lanewise(lambda builder, x: x)
+
+
+@intrinsic
+def splat_line(typer: Any, x: Any) -> Any:
+    return VectorType(LINE)(x), _lanewise(lambda builder, x: x)
 
 
 @intrinsic
@@ -130,14 +175,14 @@ def where_less(typer: Any, x: Any, y: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def sqrt(typer: Any, x: Any) -> Any:
-    return _VECTOR(x), _lanewise(lambda b, x: _call(b, "llvm.sqrt.v16f32", _FLOATS, x))
+    return _VECTOR(x), _lanewise(lambda b, x: _call(b, f"llvm.sqrt.v{LANES}f32", x.type, x))
 
 
 @intrinsic
 def total(typer: Any, x: Any) -> Any:
-    def build(builder: Any, x: Any) -> Any:
-        name, zero = "llvm.vector.reduce.fadd.v16f32", ir.FloatType()(-0.0)
-        return _call(builder, name, ir.FloatType(), zero, x, fastmath=("reassoc",))
+    def build(builder: Any, vector: Any) -> Any:
+        name, zero = f"llvm.vector.reduce.fadd.v{x.lanes}f32", ir.FloatType()(-0.0)
+        return _call(builder, name, ir.FloatType(), zero, vector, fastmath=("reassoc",))
 
     return types.float32(x), _lanewise(build)
 
@@ -145,8 +190,8 @@ def total(typer: Any, x: Any) -> Any:
 @intrinsic
 def _low_bits_as_exponent(typer: Any, x: Any) -> Any:
     def build(builder: Any, x: Any) -> Any:
-        shifted = builder.shl(builder.bitcast(x, _INTEGERS), _INTEGERS([23] * LANES))
-        return builder.bitcast(shifted, _FLOATS)
+        shift = integers([23] * LANES)
+        return builder.bitcast(builder.shl(builder.bitcast(x, shift.type), shift), x.type)
 
     return _VECTOR(x), _lanewise(build)
 

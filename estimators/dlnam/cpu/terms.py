@@ -8,7 +8,7 @@ from estimators.dlnam.cpu import lagsums
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
 from estimators.dlnam.cpu.dense import DenseNetworks
 from estimators.dlnam.cpu.margins import MarginNetworks
-from estimators.dlnam.cpu.simd import LANES
+from estimators.dlnam.cpu.simd import LINE
 from estimators.dlnam.model import ROUGHNESS_GRID, Mixture
 from estimators.dlnam.nodes import Interpolation, Single, interpolation_matrix
 from estimators.dlnam.problem import Layout, NetworkInput
@@ -17,7 +17,7 @@ Rows = NDArray[np.intp] | None
 
 
 def has_kernels(layout: Layout) -> bool:
-    return layout.width % (2 * LANES if layout.input_layer == "concat" else LANES) == 0
+    return layout.width % (2 * LINE if layout.input_layer == "concat" else LINE) == 0
 
 
 def networks_at(net: Mixture, values: Array, lags: Array) -> MarginNetworks | DenseNetworks:
