@@ -3,7 +3,7 @@
 from typing import Any
 
 from dgps.base import DGP
-from dgps.scenarios import malaria, paper, pitfalls, stress
+from dgps.scenarios import malaria, mortality, paper, pitfalls, stress
 from dgps.settings import InputError, unknown
 
 BUILT_IN: dict[str, type[DGP]] = {
@@ -16,6 +16,7 @@ BUILT_IN: dict[str, type[DGP]] = {
     "near-linear": stress.NearLinear,
     "window": stress.Window,
     "delayed": stress.Delayed,
+    "mortality": mortality.Mortality,
     "pitfall": pitfalls.Pitfall,
     "malaria": malaria.Malaria,
 }

@@ -20,9 +20,9 @@ def example(names: tuple[str, ...], lags: range, rise: float = 0.4) -> Dataset:
 def fit_example(estimator: Estimator, covariates: bool = False) -> None:
     data = example(("x",), range(5))
     if covariates:
-        data = replace(
-            data, covariates={"u": Covariate(np.resize(np.arange(4.0), data.n), "smooth")}
-        )
+        smooth = Covariate(np.resize(np.arange(4.0), data.n), "smooth")
+        trend = Covariate(np.arange(float(data.n)), "trend", df=20)
+        data = replace(data, covariates={"u": smooth, "t": trend})
     # A rehearsal's budget is too small to converge.
     with warnings.catch_warnings(action="ignore"):
         estimator.fit(data, 0).effects("x", np.array([15.0, 25.0]), 20.0)

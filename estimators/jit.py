@@ -30,14 +30,18 @@ def _inputs(module: ModuleType, found: dict[str, bytes]) -> dict[str, bytes]:
     for value in values.values():
         # numba keeps a kernel's Python function as `py_func`, and an intrinsic's as `_defn`.
         plain = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-        if isinstance(value, ModuleType) or plain or value is inline or value is kernel:
+        if (
+            isinstance(value, ModuleType)
+            or plain
+            or any(value is own for own in (inline, kernel, bare))
+        ):
             home = inspect.getmodule(plain or value)
             if home and home.__name__.partition(".")[0] == package:
                 _inputs(home, found)
     return found
 
 
-def kernel(function: Kernel) -> Kernel:
+def kernel(function: Kernel, **options: Any) -> Kernel:
     """numba caches beside the source, else in the user's cache folder, else where we say.
 
     It compiles in the helpers and constants of other files, but looks only at the kernel's own
@@ -46,7 +50,7 @@ def kernel(function: Kernel) -> Kernel:
     inputs = _inputs(sys.modules[function.__module__], {})
     function.__qualname__ += "_" + hashlib.sha256(b"".join(inputs.values())).hexdigest()[:12]
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         folder = Path(tempfile.gettempdir(), f"lagbench-kernels-{getpass.getuser()}")
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -54,9 +58,14 @@ def kernel(function: Kernel) -> Kernel:
         mine = folder.lstat().st_uid == os.getuid()
         if mine:
             numba.config.CACHE_DIR = str(folder)
-        return numba.njit(cache=mine, **_OPTIONS)(function)
+        return numba.njit(cache=mine, **_OPTIONS, **options)(function)
+
+
+def bare(function: Kernel) -> Kernel:
+    """A kernel that makes no arrays, and so is spared counting its references to them."""
+    return kernel(function, _nrt=False, forceinline=True)
 
 
 def inline(function: Kernel) -> Kernel:
     """For small helpers of kernels; LLVM folds them into the caller."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)

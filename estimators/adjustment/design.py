@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dgps import Covariate, Dataset
 from dgps.families import Array
-from estimators.adjustment.gram import Gram, Sparse
+from estimators.adjustment.gram import Gram, Moments, Sparse, moments
 from estimators.splines.bases import quantile_spline
 
 MAX_LEVELS = 500
@@ -147,7 +147,22 @@ class Adjustment:
         ]
 
     def gram(self, weights: Array, penalty: Array | float = 0.0) -> Gram:
-        return Gram(self.quickest, self._wide, weights, penalty)
+        return Gram(moments(self.quickest, self._wide, weights), self._wide, penalty)
+
+    @cached_property
+    def _quick_moments(self) -> Callable[[Array], Moments]:
+        from estimators.adjustment.moments import QuickMoments
+
+        return QuickMoments(self.quickest, self._wide)
+
+    def quick_gram(self, weights: Array, penalty: Array) -> Gram:
+        """`gram`, in a form that takes longer to set up and is then several times quicker."""
+        return Gram(self._quick_moments(np.ascontiguousarray(weights)), self._wide, penalty)
+
+    @cached_property
+    def transposed(self) -> Sparse:
+        """`quickest`, transposed."""
+        return sparse.csr_array(self.matrix.T) if self.quickest is self.matrix else self.quickest.T
 
     @cached_property
     def design(self) -> Array:

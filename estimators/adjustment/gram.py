@@ -1,7 +1,7 @@
 """The normal equations of a sparse design, one of whose factors may have very many levels."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,28 +15,40 @@ ALIAS_TOLERANCE = 1e-10
 """A column is aliased if those before it leave less than this share of its sum of squares."""
 
 
+class Moments(NamedTuple):
+    """The blocks of Z' W Z: among the other columns, the factor against them, and its diagonal."""
+
+    rest: Array
+    across: Sparse
+    wide: Array
+
+
+def moments(design: Sparse, wide: slice, weights: Array) -> Moments:
+    """For a design Z, dense or sparse, whose columns `wide` are indicators of one factor."""
+    full = design.T @ (design * weights[:, None])
+    if not sparse.issparse(full):
+        return Moments(full, full[:0], np.empty(0))
+    full, rest = sparse.csr_array(full), np.delete(np.arange(full.shape[0]), wide)
+    return Moments(full[rest][:, rest].toarray(), full[wide][:, rest], full.diagonal()[wide])
+
+
 class Gram:
-    """A = Z' W Z + diag(penalty), for a design Z, dense or sparse, and the rows' weights W.
+    """A = Z' W Z + diag(penalty), for a design Z and the rows' weights W.
 
     The columns `wide` are indicators of one factor. Their block of A is diagonal, so they are
     eliminated first, and only the Schur complement for the other columns is ever dense.
     """
 
-    def __init__(
-        self, design: Sparse, wide: slice, weights: Array, penalty: Array | float = 0.0
-    ) -> None:
-        full = design.T @ (design * weights[:, None])
-        self.diagonal = full.diagonal() + penalty
+    def __init__(self, blocks: Moments, wide: slice, penalty: Array | float = 0.0) -> None:
+        self.diagonal = np.insert(blocks.rest.diagonal(), wide.start, blocks.wide) + penalty
         self._wide, self._rest = wide, np.delete(np.arange(len(self.diagonal)), wide)
-        self._link, eliminated = np.zeros((0, len(self._rest))), 0.0
-        if wide.stop:
-            across = sparse.csr_array(full)[wide][:, self._rest]
-            self._link = sparse.csr_array(across * (1 / self.diagonal[wide, None]))
-            full = sparse.csr_array(full)[self._rest][:, self._rest]
-            eliminated = (across.T @ self._link).toarray()
-        self._reduced = full.toarray() if sparse.issparse(full) else full
+        self._link, self._reduced = np.zeros((0, len(self._rest))), blocks.rest
         np.fill_diagonal(self._reduced, self.diagonal[self._rest])
-        self._reduced -= eliminated
+        if wide.stop:
+            self._link = blocks.across * (1 / self.diagonal[wide, None])
+            if sparse.issparse(self._link):
+                self._link = sparse.csr_array(self._link)
+            self._reduced = self._reduced - blocks.across.T @ self._link
 
     @cached_property
     def _root(self) -> Array:

@@ -33,7 +33,7 @@ class Solver:
         self.penalty = np.r_[self.penalty, np.ones(columns - adjustment.fixed)]
         self.df, self.converged = float(adjustment.fixed), True
         self.cluster_sd: dict[str, float] = {}
-        self._matrix, self._transposed = adjustment.quickest, adjustment.quickest.T
+        self._matrix, self._transposed = adjustment.quickest, adjustment.transposed
         self._grams: list[Gram] = []
         self._start, self._column_means = np.zeros(columns), np.zeros(columns)
 
@@ -74,22 +74,22 @@ class Solver:
         That is a root mean square under the working weights. Hessians are kept while they
         serve, so following a small change in `rest` costs two products with Z.
         """
-        family, stale = self.family, not self._grams
-        for count in range(_MOST_STEPS):
-            eta = rest + self.values
-            mean = family.mean(eta)
-            if not np.isfinite(mean.sum()):
+        family, stale, previous = self.family, not self._grams, np.inf
+        # Single precision is several times quicker, and ample for a rough solution.
+        precision = np.float32 if tolerance >= _CLOSE and family.counts else np.float64
+        for _ in range(_MOST_STEPS):
+            mean = family.mean((eta := rest + self.values).astype(precision, copy=False))
+            if stale and np.isfinite(mean).all():
+                weights = family.weights(mean.astype(np.float64))
+                self._grams = [self.adjustment.quick_gram(w, self.penalty) for w in weights]
+            score = np.array([self._transposed @ (self.outcome - own) for own in mean])
+            if not np.isfinite(score).all():
                 raise FloatingPointError("the predictor is not finite")
-            if stale:
-                self._grams = [
-                    self.adjustment.gram(w, self.penalty) for w in self.family.weights(mean)
-                ]
-            score = (self._transposed @ (self.outcome - mean).T).T
             score -= self.penalty * self.coefficients
             step = np.array([gram.solve(s) for gram, s in zip(self._grams, score, strict=True)])
             change = np.array([self._matrix @ own for own in step])
             gain = np.max(np.sum(score * step, axis=1) / [g.diagonal[0] for g in self._grams])
-            if family is not Family.GAUSSIAN and np.abs(change).max() > _SAFE_CHANGE:
+            if family is not Family.GAUSSIAN and max(change.max(), -change.min()) > _SAFE_CHANGE:
                 if not stale:
                     stale = True
                     continue
@@ -99,7 +99,7 @@ class Solver:
             if gain < tolerance**2:
                 self.converged = True
                 return
-            stale = count > 1
+            stale, previous = gain > 0.05 * previous, gain
         self.converged = False
 
     def settle(self, rest: np.ndarray, rounds: int = 1, exact: bool = True) -> None:

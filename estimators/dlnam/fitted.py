@@ -9,12 +9,13 @@ import numpy as np
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
 from estimators.dlnam.convergence import Convergence
+from estimators.dlnam.cpu.networks import evaluate
 from estimators.dlnam.laplace import Laplace, mackay_precision
 from estimators.dlnam.lastlayer import LinearTerm, NetworkLayer
 from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import ample_nodes, own_nodes
-from estimators.dlnam.predictor import evaluate, network_predictors
+from estimators.dlnam.predictor import network_predictors
 from estimators.dlnam.problem import Problem
 from estimators.dlnam.settings import KERNEL_NODES, DLNAMSettings
 

@@ -50,7 +50,7 @@ class Laplace:
         self.names, adjustment = list(terms), linear.adjustment
         self.bases: list[list[Array]] = []
         self.information: list[Array] = []
-        self._grams = [adjustment.gram(w, linear.penalty / dispersion) for w in weights.T]
+        self._grams = [adjustment.quick_gram(w, linear.penalty / dispersion) for w in weights.T]
         self._regressions: list[Array] = []
         for member, (w, gram) in enumerate(zip(weights.T, self._grams, strict=True)):
             bases = [term.basis(member, w.sum()) for term in terms.values()]

@@ -7,13 +7,14 @@ import torch
 from scipy import linalg
 
 from dgps.families import Array
+from estimators.dlnam.cpu.networks import last_layer
 from estimators.dlnam.cpu.terms import row_sums
 from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Interpolation
-from estimators.dlnam.portable import grid_features
 from estimators.dlnam.problem import NetworkInput
 
-_NEGLIGIBLE_INFORMATION = 1e-3
+_NEGLIGIBLE_INFORMATION = (1e-3, 0.3)
+"""It counts against the prior precision, which is about 1 in small data and 20 in large."""
 
 
 class LinearTerm(Protocol):
@@ -35,32 +36,20 @@ class NetworkLayer:
         last = torch.cat([net.output_weight, net.output_bias[..., None]], dim=-1)
         self.coefficients = last.detach().flatten(1).double().numpy()
         self.scheme = Interpolation.best(term.scaled.series, count)
-        self.at_nodes = self._design(self.scheme.nodes)
-
-    @torch.no_grad()
-    def _design(self, scaled: Array) -> np.ndarray:
-        members, nets = self.net.mixing.shape
-        lags = torch.tensor(self.term.lags).float()
-        design = torch.ones(members, len(scaled), len(lags), nets, self.net.layout.width + 1)
-        for start in range(0, len(scaled), 32):
-            features = grid_features(
-                self.net, torch.tensor(scaled[start : start + 32]).float(), lags
-            )
-            design[:, start : start + 32, :, :, :-1] = features.permute(0, 2, 3, 1, 4)
-        design *= self.net.mixing[:, None, None, :, None]
-        return design.flatten(3).numpy()
+        self.at_nodes = last_layer(net, self.scheme.nodes, term.lags)
 
     def design(self, values: Array) -> np.ndarray:
         """The term at raw values is this, (members, values, lags, p), times the coefficients."""
-        return self._design(self.term.scale(values))
+        return last_layer(self.net, self.term.scale(values), self.term.lags)
 
     def basis(self, member: int, total_weight: float) -> Array:
         nodes, lags, p = self.at_nodes.shape[1:]
         table = self.at_nodes[member].reshape(-1, p).astype(np.float64)
         # Spread evenly over the nodes, the data give this much information per unit of table^2.
         scale = total_weight * lags / nodes
+        negligible = np.clip(total_weight * 1e-6, *_NEGLIGIBLE_INFORMATION)
         factor, pivots, rank, _ = linalg.lapack.dpstrf(
-            table.T @ table, tol=_NEGLIGIBLE_INFORMATION / (scale * p), lower=True
+            table.T @ table, tol=negligible / (scale * p), lower=True
         )
         span = np.zeros((p, max(rank, 1)))
         span[pivots - 1] = np.tril(factor)[:, : max(rank, 1)]

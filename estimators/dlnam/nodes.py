@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.interpolate import BSpline, make_interp_spline
+from scipy.sparse.linalg import splu
 
 from dgps.families import Array
 from estimators.dlnam.problem import NetworkInput
@@ -24,18 +24,55 @@ MAX_OWN_NODES = 20_000
 Single = NDArray[np.float32]
 
 
-@lru_cache(maxsize=8)
-def _cardinal(count: int) -> BSpline:
-    """The splines on [0, 1] that are 1 at one node and 0 at the others."""
-    spline = make_interp_spline(np.linspace(0, 1, count), np.eye(count), k=ORDER - 1)
+_PIECES = (
+    np.array(
+        [
+            [1, 26, 66, 26, 1, 0],
+            [-5, -50, 0, 50, 5, 0],
+            [10, 20, -60, 20, 10, 0],
+            [-10, 20, 0, -20, 10, 0],
+            [5, -20, 30, -20, 5, 0],
+            [-1, 5, -10, 10, -5, 1],
+        ]
+    )
+    / 120
+)
+"""Row k has the coefficients of t^k in the six quintic B-splines that cover a unit interval."""
+
+
+def _weights(count: int, points: Array) -> tuple[NDArray[np.int32], Array]:
+    """Each point's first coefficient, and the weights of that one and the next five."""
+    place = points * (count - 1)
+    first = place.astype(np.int32).clip(0, count - 2)
+    return first, np.vander(place - first, ORDER, increasing=True) @ _PIECES
+
+
+@lru_cache(maxsize=16)
+def _cardinal(count: int) -> Array:
+    """The coefficients of the splines on [0, 1] that are 1 at one node and 0 at the others.
+
+    The two nodes next to each end are not knots: the fifth derivative does not jump there.
+    """
+    size = count + ORDER - 2
+    at_nodes = sparse.diags_array(_PIECES[0, :-1], offsets=range(ORDER - 1), shape=(count, size))
+    jumps = np.zeros((4, size))
+    for row, start in zip(jumps, (0, 1, size - 8, size - 7), strict=True):
+        row[start : start + 7] = 1, -6, 15, -20, 15, -6, 1
+    found = splu(sparse.vstack([at_nodes, jumps], format="csc")).solve(np.eye(size, count))
     # Far entries decay geometrically into subnormal numbers, on which arithmetic is slow.
-    spline.c[np.abs(spline.c) < 1e-12] = 0
-    return spline
+    return np.where(np.abs(found) < 1e-12, 0, found)
+
+
+def spline_matrix(count: int, points: Array) -> Array:
+    """(points, coefficients): maps a spline on `count` nodes on [0, 1] to its values there."""
+    (first, weights), matrix = _weights(count, points), np.zeros((len(points), count + ORDER - 2))
+    np.put_along_axis(matrix, first[:, None] + np.arange(ORDER), weights, axis=1)
+    return matrix
 
 
 def interpolation_matrix(count: int, points: Array) -> Array:
     """(points, nodes): maps values at `count` nodes on [0, 1] to values at `points`."""
-    return _cardinal(count)(points)
+    return sparse.csr_array(spline_matrix(count, points)) @ _cardinal(count)
 
 
 def _identity(count: int) -> Any:
@@ -59,15 +96,10 @@ class Interpolation:
         """On `count` nodes from the least to the greatest of `series` and `span`."""
         reach = series if span is None else np.r_[series.min(), series.max(), span]
         low, width = reach.min(), np.ptp(reach) or 1.0
-        cardinal = _cardinal(count)
-        unit = np.clip((series - low) / width, 0, 1)
-        design = BSpline.design_matrix(unit, cardinal.t, ORDER - 1, extrapolate=True)
-        return cls(
-            low + width * np.linspace(0, 1, count),
-            np.ascontiguousarray(cardinal.c, dtype=np.float32),
-            design.indices[::ORDER].astype(np.int32),
-            design.data.reshape(-1, ORDER).astype(np.float32),
-        )
+        first, weights = _weights(count, np.clip((series - low) / width, 0, 1))
+        to_coefficients = np.ascontiguousarray(_cardinal(count), dtype=np.float32)
+        nodes = low + width * np.linspace(0, 1, count)
+        return cls(nodes, to_coefficients, first, weights.astype(np.float32))
 
     @classmethod
     def best(cls, series: Array, count: int) -> "Interpolation":

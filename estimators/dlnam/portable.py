@@ -89,7 +89,7 @@ class AutogradForm:
         self.optimiser.param_groups[0]["lr"] = rate
         self.optimiser.step()
 
-    def refine(self) -> None:
+    def refine(self, last: bool) -> None:
         """These forms keep the nodes that they start with."""
 
     def finish(self) -> None:
@@ -112,7 +112,7 @@ class _Term:
         self.to_grid = model.tensor(interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID)))
         lags = len(self.lags)
         pairs = [(s, term.scaled.positions) for s, term in zip(schemes, terms, strict=True)]
-        first = np.stack([(s.first[at] + r * count) for r, (s, at) in enumerate(pairs)])
+        first = np.stack([(s.first[at] + r * s.size) for r, (s, at) in enumerate(pairs)])
         self.cells = torch.tensor(first * lags + np.arange(lags), device=self.nodes.device)
         self.weights = model.tensor(np.stack([scheme.weights[at] for scheme, at in pairs]))
 

@@ -3,34 +3,15 @@
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 
 from dgps.families import Array
-from estimators.dlnam.cpu.terms import has_kernels, networks_at, row_sums
+from estimators.dlnam.cpu.networks import evaluate
+from estimators.dlnam.cpu.terms import row_sums
 from estimators.dlnam.model import Ensemble, Mixture
 from estimators.dlnam.nodes import Interpolation
-from estimators.dlnam.portable import grid_features
 from estimators.dlnam.problem import NetworkInput, Problem
 
-_CHUNK = 64
-_CHECKED_VALUES = 20_000
-
-
-@torch.no_grad()
-def evaluate(net: Mixture, values: Array, lags: Array) -> Array:
-    """f at every pair, from the networks themselves: (values, lags, members)."""
-    table = np.empty((len(values), len(lags), len(net.mixing)))
-    tuned = networks_at(net, np.zeros(_CHUNK), lags) if has_kernels(net.layout) else None
-    for start in range(0, len(values), _CHUNK):
-        chunk = values[start : start + _CHUNK]
-        if tuned is None:
-            features = grid_features(net, torch.tensor(chunk).float(), torch.tensor(lags).float())
-            part = net.subnetworks(features).sum(1).permute(1, 2, 0).numpy()
-        else:
-            tuned.move_to(chunk)
-            part = tuned.forward()[: len(chunk), :, : len(lags)].transpose(0, 2, 1)
-        table[start : start + _CHUNK] = part
-    return table
+_CHECKED_VALUES, _CHECKED_WITH_SPIKES = 1500, 20_000
 
 
 def interpolated(
@@ -53,9 +34,12 @@ def checked_rows(problem: Problem) -> np.ndarray:
     """All rows of a small problem; otherwise runs of rows throughout, and those at the extremes."""
     terms = [term.scaled for term in problem.networks.values()]
     longest = max(len(term.series) for term in terms)
-    if longest <= _CHECKED_VALUES:
+    layouts = [term.layout for term in problem.networks.values()]
+    spiky = any(layout.is_trend or layout.activation == "capped-relu" for layout in layouts)
+    most = _CHECKED_WITH_SPIKES if spiky else _CHECKED_VALUES
+    if longest <= most:
         return np.arange(problem.n)
-    keep = np.arange(problem.n) // 100 % -(-longest // _CHECKED_VALUES) == 0
+    keep = np.arange(problem.n) // 100 % -(-longest // most) == 0
     for term in terms:
         history = term.history
         keep[np.argpartition(history.min(axis=1), min(20, problem.n - 1))[:20]] = True

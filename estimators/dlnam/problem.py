@@ -1,6 +1,7 @@
 """A dataset as DLNAM sees it: additive terms with scaled inputs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dgps.families import Array
 from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
-from estimators.dlnam.smooths import with_ample_smooths
+from estimators.dlnam.smooths import with_ample_smooths, with_coarse_trends
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,11 @@ class Problem:
     def n(self) -> int:
         return len(self.outcome)
 
+    @cached_property
+    def information(self) -> float:
+        """The data's information about the intercept."""
+        return float(self.family.weights(self.family.mean(self.offset + self.intercept)).sum())
+
     @property
     def intercept(self) -> float:
         return starting_level(self.outcome, self.offset, self.family)
@@ -92,9 +98,11 @@ def prepare(data: Dataset, settings: DLNAMSettings) -> Problem:
     log_weights = (s.exposure_log_weight, s.lag_log_weight)
     layouts = {
         "surface": Layout(s.input_layer, log_weights, s.width, 1, s.activation),
-        "trend": Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation),
         "smooth": Layout("linear", (0.0,), s.covariate_width, 0, s.activation),
     }
+    if s.trend == "network":
+        layouts["trend"] = Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation)
+        data = with_coarse_trends(data)
     networks = {name: _network(layouts["surface"], raw) for name, raw in data.exposures.items()}
     for name, item in data.covariates.items():
         if item.kind in layouts and np.ptp(item.values):

@@ -42,3 +42,18 @@ def with_ample_smooths(data: Dataset) -> Dataset:
             ]
             data = min([data, *richer], key=_criterion) if richer else data
     return data
+
+
+def with_coarse_trends(data: Dataset) -> Dataset:
+    """The same data, with trends whose splines carry only the slow drift beneath a network."""
+    import os
+
+    return replace(
+        data,
+        covariates={
+            name: replace(item, df=min(item.df, int(os.environ.get("TDF", 3))))
+            if item.kind == "trend"
+            else item
+            for name, item in data.covariates.items()
+        },
+    )

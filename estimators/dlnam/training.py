@@ -8,7 +8,7 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from estimators.base import Fitted
-from estimators.dlnam.cpu.terms import has_kernels
+from estimators.dlnam.cpu.networks import has_kernels
 from estimators.dlnam.fitted import FittedDLNAM
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import Interpolation, ample_nodes
@@ -22,8 +22,8 @@ from estimators.dlnam.tuned import TunedForm
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
 
-_REFINE_EVERY = 100
-_FIRST_NODES = 16
+_REFINE_EVERY, _LAST_STEPS = 100, 25
+_FIRST_NODES = 24
 _DIVERGED = "DLNAM's training diverged; try a lower learning_rate."
 
 Form = TunedForm | AutogradForm
@@ -50,11 +50,11 @@ def train(
     settle_every = _REFINE_EVERY if epoch == 1 else epoch
     settles = problem.adjusted and (epoch > 1 or problem.start.adjustment.random)
     draws = zip(*(batches(settings, problem, rng) for rng in rngs), strict=True)
-    for step, (rate, draw) in enumerate(
-        zip(learning_rates(settings, problem.n), draws, strict=True)
-    ):
-        if step % _REFINE_EVERY == 0:
-            form.refine()
+    rates = learning_rates(settings, problem.n)
+    ending = len(rates) - _LAST_STEPS
+    for step, (rate, draw) in enumerate(zip(rates, draws, strict=True)):
+        if step % _REFINE_EVERY == 0 or step == ending:
+            form.refine(last=step >= ending)
             used += form.nodes.values()
         if settles and step % settle_every == 0:
             _settle(form, exact=False)
@@ -89,8 +89,8 @@ def _form(
         return NodeForm(models, problems, settings, device, nodes)
     # The terms' errors add up, roughly as independent ones do.
     tolerance = None if settings.nodes else 0.75 * TOLERANCE / np.sqrt(max(1, len(terms) / 2))
-    nodes = nodes or dict.fromkeys(terms, _FIRST_NODES)
-    return TunedForm(models[0], problems[0], settings, nodes, tolerance)
+    first = dict.fromkeys(terms, _FIRST_NODES)
+    return TunedForm(models[0], problems[0], settings, nodes or first, tolerance)
 
 
 def _schemes(form: Form, problem: Problem) -> dict[str, Interpolation]:

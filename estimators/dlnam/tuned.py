@@ -6,14 +6,20 @@ import numpy as np
 import torch
 
 from dgps.families import Array
-from estimators.dlnam.cpu.buffers import FlatAdamW, padded
+from estimators.dlnam.cpu.buffers import FlatAdamW, padded, zeros
+from estimators.dlnam.cpu.likelihood import link_code, to_slopes
+from estimators.dlnam.cpu.networks import evaluate
 from estimators.dlnam.cpu.terms import NetworkTerm, Rows, row_sums
 from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import Interpolation, Single, own_nodes
-from estimators.dlnam.predictor import checked_rows, evaluate, exact
+from estimators.dlnam.predictor import checked_rows, exact
 from estimators.dlnam.problem import Problem
 from estimators.dlnam.schedule import Batch
 from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
+
+_MOST_SLACK, _STANDARD_ERRORS = 8, 5
+"""Pivots may err by this many times the tolerance, but by no more than this many standard errors
+of the intercept. That is at the worst value, with every lag's error of one sign."""
 
 
 def _grad(parameter: torch.Tensor) -> np.ndarray:
@@ -22,7 +28,7 @@ def _grad(parameter: torch.Tensor) -> np.ndarray:
 
 
 def _more(count: int) -> int:
-    return min(count + 4 if count < 64 else padded(count * 5 // 4), MAX_NODES)
+    return min(count + 8 if count < 64 else padded(count * 5 // 4), MAX_NODES)
 
 
 def _refined_trend(term: NetworkTerm, times: Array, tolerance: float) -> NetworkTerm:
@@ -39,7 +45,10 @@ def _refined_trend(term: NetworkTerm, times: Array, tolerance: float) -> Network
 
 
 class TunedForm:
-    """Trains `model` in place. With a `tolerance`, terms gain nodes as their networks sharpen."""
+    """Trains `model` in place.
+
+    With a `tolerance`, terms gain nodes as their networks sharpen, and are evaluated at pivots.
+    """
 
     def __init__(
         self,
@@ -59,6 +68,10 @@ class TunedForm:
         self.intercept = model.intercept.detach().numpy()[:, None]
         self.dintercept = _grad(model.intercept)
         self.outcome = problem.outcome.astype(np.float32)
+        self.link, self.buffer = (
+            link_code(problem.family),
+            zeros(padded(settings.members * problem.n)),
+        )
         self.offset = problem.offset.astype(np.float32) if problem.offset.any() else None
 
     @property
@@ -68,7 +81,8 @@ class TunedForm:
     def rest(self, rows: Rows) -> tuple[Single, list[Single]]:
         """The predictor without the covariates' columns, and each network term's part of it."""
         parts = [term.forward(rows) for term in self.terms.values()]
-        predictor = self.intercept + parts[0]
+        predictor = self.buffer[: parts[0].size].reshape(parts[0].shape)
+        np.add(self.intercept, parts[0], out=predictor)
         for part in parts[1:]:
             predictor += part
         if self.offset is not None:
@@ -92,17 +106,15 @@ class TunedForm:
         )
         loss = np.mean(self.problem.family.cumulant(eta) - outcome * eta)
         loss += self.settings.output_penalty * np.mean(np.square(parts))
-        return float(loss) + sum(t.penalty()[0] for t in self.terms.values() if t.roughness)
+        return float(loss) + sum(
+            t.penalty.value(t.c[..., : t.lags]) for t in self.terms.values() if t.penalty
+        )
 
     def gradients(self, batches: Sequence[Batch]) -> None:
         rows = batches[0].rows
         chosen = slice(None) if rows is None else rows
-        predictor, parts = self._forward(rows)
-        # Under a canonical link, dloss/dpredictor = (mean - outcome) / (members * rows).
-        slope: Single = self.problem.family.mean(predictor)  # type: ignore[arg-type,assignment]
-        slope -= self.outcome[chosen]
-        slope *= 1 / slope.size
-        slope.sum(axis=1, out=self.dintercept)
+        slope, parts = self._forward(rows)
+        to_slopes(self.buffer, self.outcome[chosen], self.link, self.dintercept)
         slopes = [slope] * len(parts)
         if penalty := self.settings.output_penalty:
             slopes = [slope + part * (2 * penalty / (len(parts) * part.size)) for part in parts]
@@ -112,23 +124,39 @@ class TunedForm:
     def update(self, rate: float) -> None:
         self.optimiser.step(rate)
 
-    def _error(self, term: NetworkTerm) -> float:
+    def _spline_error(self, term: NetworkTerm, f: Array) -> float:
         """A smooth network errs most midway between nodes; kinks and spikes err anywhere."""
         if term.data.layout.activation != "capped-relu" and own_nodes(term.data) is None:
-            return term.midpoint_error()
+            return term.spline_error(f)
         rows = checked_rows(self.problem)
-        return float(np.abs(term.forward(rows).T - exact(term.net, term.data, rows)).max())
+        guess = row_sums(f, term.scheme, term.ends[rows])
+        return float(np.abs(guess - exact(term.net, term.data, rows)).max())
 
-    def refine(self) -> None:
+    def _refined(self, term: NetworkTerm, tolerance: float) -> tuple[NetworkTerm, Array]:
+        """The term with nodes enough for its spline, and its networks' values at them."""
+        f = term.at_nodes()
+        while term.count < MAX_NODES and self._spline_error(term, f) > tolerance:
+            if (times := own_nodes(term.data)) is not None:
+                term = _refined_trend(term, times, tolerance)
+                return term, term.at_nodes()
+            term = NetworkTerm(term.net, term.data, _more(term.count), self.settings.roughness)
+            f = term.at_nodes()
+        return term, f
+
+    def refine(self, last: bool = True) -> None:
+        """Renew the terms' nodes and pivots where they err. The `last` steps use all the nodes."""
         if self.tolerance is None:
             return
-        for name, term in self.terms.items():
-            if (times := own_nodes(term.data)) is not None:
-                if self._error(term) > self.tolerance:
-                    self.terms[name] = _refined_trend(term, times, self.tolerance)
-                continue
-            while term.count < MAX_NODES and self._error(term) > self.tolerance:
-                term = NetworkTerm(term.net, term.data, _more(term.count), self.settings.roughness)
+        allowed = min(
+            _MOST_SLACK * self.tolerance, _STANDARD_ERRORS / self.problem.information**0.5
+        )
+        allowed = self.tolerance if last else max(allowed, self.tolerance)
+        for name in self.terms:
+            term, f = self._refined(self.terms[name], max(self.tolerance, allowed / 3))
+            if last:
+                term.use_all_nodes()
+            elif term.data.layout.hidden_layers:
+                term.use_pivots(f, allowed)
             self.terms[name] = term
 
     def finish(self) -> None:

@@ -1,12 +1,14 @@
 """The cross-basis DLNMs in NumPy."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from dgps import Dataset, Exposure
+from dgps import Dataset, Exposure, Family
 from dgps.dataset import used_values
 from dgps.families import Array
 from estimators.adjustment.design import Adjustment
@@ -15,8 +17,9 @@ from estimators.dlnm.settings import Dimensions
 from estimators.dlnm.sizes import lag_basis, orthonormal, value_basis
 from estimators.regression import glm
 from estimators.regression.fitted import LinearFit
+from estimators.regression.nested import fit_together
 from estimators.splines.bases import RANK_TOLERANCE
-from estimators.splines.crossbasis import CrossBasis, windows
+from estimators.splines.crossbasis import CrossBasis
 from estimators.splines.margins import Margin
 
 
@@ -38,6 +41,31 @@ def fixed_crossbasis(exposure: Exposure, value: Margin, lag: Margin) -> CrossBas
     return CrossBasis(basis, linalg.orth(np.c_[np.ones(len(lags)), lag(lags)], RANK_TOLERANCE))
 
 
+def _beside(fixed: Array, values: Array, exposure: Exposure, shapes: Array) -> Array:
+    """`fixed`, then each lag shape's sum over the history of each column of `values`.
+
+    As many shapes as lags must be the identity.
+    """
+    size, lags = fixed.shape[1], np.arange(len(shapes))
+    design = np.empty((len(fixed), size + shapes.shape[1] * values.shape[1]))
+    for start in range(0, len(fixed), 512):
+        rows = slice(start, start + 512)
+        lagged = values.take(exposure.ends[rows, None] - lags, axis=0)
+        if shapes.shape[1] < len(lags):
+            lagged = shapes.T @ lagged
+        design[rows, :size], design[rows, size:] = fixed[rows], lagged.reshape(len(lagged), -1)
+    return design
+
+
+def _pilot(fixed: Array, data: Dataset) -> Array:
+    """A first guess at the candidates' predictor."""
+    start = glm.starting_predictor(data)
+    with suppress(glm.RankDeficient), warnings.catch_warnings(action="ignore"):
+        found = glm.fit_glm(fixed, data, start, tolerance=1e-4).predictor
+        return found if np.ptp(found - data.offsets) < 15 else start
+    return start
+
+
 class NativeEngine:
     def __init__(self, data: Dataset) -> None:
         self.data, self.adjustment = data, Adjustment(data)
@@ -56,27 +84,29 @@ class NativeEngine:
     ) -> Array:
         data, exposure = self.data, self.data.exposures[target]
         fixed = self._design(self._natural({k: df for k, df in current.items() if k != target}))
-        lag_bases = {df: lag_basis(exposure, df) for df in {df for _, df in candidates}}
-        scores = np.full((len(candidates), 2), np.nan)
-        start = glm.starting_predictor(data)
+        found = {df: lag_basis(exposure, df) for df in sorted({df for _, df in candidates})}
+        lag_bases = {df: basis for df, basis in found.items() if basis is not None}
+        scores, size = np.full((len(candidates), 2), np.nan), fixed.shape[1]
+        if not lag_bases:
+            return scores
+        # Every candidate's columns combine those of one cross-basis with all the lag shapes.
+        shapes = linalg.orth(np.hstack(list(lag_bases.values())), 1e-12)
+        if shapes.shape[1] == len(shapes):
+            shapes = np.eye(len(shapes))
+        start = _pilot(fixed, data)
         for value_df in sorted({df for df, _ in candidates}):
-            if (value := value_basis(exposure, value_df)) is None:
+            own = {
+                index: np.kron(shapes.T @ lag_bases[lag_df], np.eye(df))
+                for index, (df, lag_df) in enumerate(candidates)
+                if df == value_df and lag_df in lag_bases and size + df * lag_df < data.n
+            }
+            if not own or (value := value_basis(exposure, value_df)) is None:
                 continue
-            lagged = windows(value, exposure)
-            for index, (df, lag_df) in enumerate(candidates):
-                columns = fixed.shape[1] + df * lag_df
-                if df != value_df or (lag := lag_bases[lag_df]) is None or columns >= data.n:
-                    continue
-                design = np.hstack([fixed, CrossBasis(value, lag).combine(lagged)])
-                try:
-                    fit = glm.fit_glm(design, data, start, tolerance=1e-9)
-                except glm.RankDeficient:
-                    continue
-                # The neighbouring candidate's fit is a good start, unless it has run off.
-                if np.ptp(fit.predictor) < 15:
-                    start = fit.predictor
-                dispersion = glm.dispersion(data, fit.predictor, columns)
-                scores[index] = glm.log_likelihood(data, fit.deviance), dispersion
+            design = _beside(fixed, value(exposure.series), exposure, shapes)
+            fits, start = fit_together(design, size, list(own.values()), data, start)
+            residual_df = data.n - size - np.array([item.shape[1] for item in own.values()])
+            dispersion = np.where(data.family is Family.BERNOULLI, 1, fits[:, 1] / residual_df)
+            scores[list(own)] = np.c_[glm.log_likelihood(data, fits[:, 0]), dispersion]
         return scores
 
     def fit(self, dimensions: Mapping[str, Dimensions]) -> Fitted:

@@ -19,6 +19,7 @@ from dgps.families import Array
 from estimators.regression import glm
 
 _MAX_STEP = 5.0
+_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Point:
     rho: Array
     penalty: Array
     fit: glm.GLMFit
+    gram: Array
+    """X' W X."""
     root: Array
     """The inverse of H's lower Cholesky factor."""
     inverse: Array
@@ -39,9 +42,9 @@ class Criterion:
         self.residual_df = data.n - np.count_nonzero(~self.penalised)
         self.known_scale = data.family is Family.BERNOULLI
 
-    def at(self, rho: Array, start: Array) -> Point:
+    def at(self, rho: Array, start: Array, gram: Array | None = None) -> Point:
         family, penalty = self.data.family, np.exp(rho) @ self.penalties
-        fit = glm.fit_glm(self.design, self.data, start, np.diag(penalty))
+        fit = glm.fit_glm(self.design, self.data, start, np.diag(penalty), gram=gram)
         gram = glm.weighted_gram(self.design, family.variance(family.mean(fit.predictor)))
         factor = glm.factorise(gram + np.diag(penalty))[0]
         root = linalg.lapack.dtrtri(factor, lower=True)[0]
@@ -49,7 +52,7 @@ class Criterion:
             fit.deviance / 2 if self.known_scale else self.residual_df / 2 * np.log(fit.deviance)
         )
         score += np.log(factor.diagonal()).sum() - np.log(penalty[self.penalised]).sum() / 2
-        return Point(rho, penalty, fit, root, root.T @ root, float(score))
+        return Point(rho, penalty, fit, gram, root, root.T @ root, float(score))
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         """The exact gradient, and the Hessian without the small terms from W's movement."""
@@ -65,12 +68,14 @@ class Criterion:
             d1 = self.residual_df * d1 / deviance
 
         mean = family.mean(point.fit.predictor)
-        white = linalg.blas.dtrmm(1.0, point.root, self.design.T, lower=True)
-        drift = np.einsum("pn,pn->n", white, white) * family.variance(mean)
-        drift *= family.variance_slope(mean)
+        slopes, drift = family.variance(mean) * family.variance_slope(mean), np.zeros(len(beta))
+        for start in range(0, len(mean) if slopes.any() else 0, _ROWS):
+            block = self.design[start : start + _ROWS]
+            white = linalg.blas.dtrmm(1.0, point.root, block.T, lower=True)
+            drift += (np.einsum("pn,pn->n", white, white) * slopes[start : start + _ROWS]) @ block
         shares = each[:, self.penalised] / point.penalty[self.penalised]
         traces = each @ inverse.diagonal() - shares.sum(axis=1)
-        gradient = d1 + traces + moves @ (drift @ self.design)
+        gradient = d1 + traces + moves @ drift
         hessian = d2 + np.diag(traces) - each @ inverse**2 @ each.T + shares @ shares.T
         return gradient / 2, hessian / 2
 
@@ -98,7 +103,7 @@ def minimise_reml(design: Array, data: Dataset, penalties: Array) -> Point:
         step[moving] = -axes @ (axes.T @ gradient[moving] / np.maximum(np.abs(sizes), 1e-7))
         step *= min(1.0, _MAX_STEP / np.abs(step).max())
         for _ in range(20):
-            trial = criterion.at(point.rho + step, point.fit.predictor)
+            trial = criterion.at(point.rho + step, point.fit.predictor, point.gram)
             if trial.score <= point.score + 1e-8:
                 break
             step /= 2

@@ -57,11 +57,13 @@ def fit_glm(
     start: Array,
     penalty: Array | None = None,
     tolerance: float = 1e-13,
+    gram: Array | None = None,
 ) -> GLMFit:
     """Minimise deviance + b' penalty b, from a guess at the predictor.
 
     Newton's method, keeping each Hessian for as long as it converges quickly: forming one costs
     p times more than a step. It stops when the expected gain is `tolerance` of the deviance.
+    `gram` is X' W X at `start`, if that is known.
     """
     family, y, offset = data.family, data.outcome, data.offsets
     ridge = np.zeros((design.shape[1],) * 2) if penalty is None else penalty
@@ -75,7 +77,7 @@ def fit_glm(
 
     mean = family.mean(start)
     weights = family.variance(mean)
-    factor = factorise(weighted_gram(design, weights) + ridge)
+    factor = factorise((weighted_gram(design, weights) if gram is None else gram) + ridge)
     fit = evaluate(solve(factor, (weights * (start - offset) + y - mean) @ design))
     previous = np.inf
     for _ in range(200):
@@ -98,14 +100,14 @@ def fit_glm(
     return fit
 
 
-def log_likelihood(data: Dataset, deviance: float) -> float:
+def log_likelihood(data: Dataset, deviance: Array) -> Array:
     """Poisson for all counts; Gaussian at the maximum-likelihood variance."""
     y = data.outcome
     if data.family is Family.GAUSSIAN:
-        return float(-data.n / 2 * (np.log(2 * np.pi * deviance / data.n) + 1))
+        return -data.n / 2 * (np.log(2 * np.pi * deviance / data.n) + 1)
     values, counts = np.unique(y, return_counts=True)
     constant = data.family.saturated(values) - special.gammaln(values + 1)
-    return float(counts @ constant - deviance / 2)
+    return counts @ constant - deviance / 2
 
 
 def dispersion(data: Dataset, predictor: Array, coefficients: float) -> float:

@@ -8,6 +8,8 @@ from dgps import Exposure
 from dgps.families import Array
 from estimators.splines.bases import Basis
 
+_ROWS = 512
+
 
 @dataclass(frozen=True, eq=False)
 class CrossBasis:
@@ -17,12 +19,12 @@ class CrossBasis:
     lag: Array
 
     def design(self, exposure: Exposure) -> Array:
-        return self.combine(windows(self.value, exposure))
-
-    def combine(self, lagged: Array) -> Array:
-        """From `windows` to the design (rows, v * l)."""
-        rows, df, lags = lagged.shape
-        return (lagged.reshape(rows * df, lags) @ self.lag).reshape(rows, -1)
+        values, lags = self.value(exposure.series), np.arange(len(self.lag))
+        design = np.empty((len(exposure.ends), values.shape[1], self.lag.shape[1]))
+        for start in range(0, len(design), _ROWS):
+            lagged = values.take(exposure.ends[start : start + _ROWS, None] - lags, axis=0)
+            np.matmul(lagged.transpose(0, 2, 1), self.lag, out=design[start : start + _ROWS])
+        return design.reshape(len(design), -1)
 
     def _centred(self, values: Array, reference: float) -> Array:
         return self.value(values) - self.value(np.array([reference], dtype=np.float64))
@@ -36,8 +38,3 @@ class CrossBasis:
         """(grid, lags, v * l): the surface against the reference is this times the coefficients."""
         centred = self._centred(grid, reference)
         return np.einsum("gv,jl->gjvl", centred, self.lag).reshape(len(grid), len(self.lag), -1)
-
-
-def windows(value: Basis, exposure: Exposure) -> Array:
-    """The exposure basis at each row's history, (rows, v, lags)."""
-    return np.ascontiguousarray(value(exposure.series)[exposure.positions].transpose(0, 2, 1))

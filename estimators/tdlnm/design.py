@@ -35,11 +35,13 @@ class SoftEdges:
 
     def tables(self, exposure: Exposure) -> Iterator[tuple[slice, Array]]:
         """The sampler's table T in blocks of rows, without its first column, which is zero."""
-        for start in range(0, len(exposure.ends), 2048):
-            rows = slice(start, start + 2048)
-            at = exposure.ends[rows, None] - np.arange(len(exposure.lags))
-            weights = self.below(exposure.series[at.min() : at.max() + 1])[at - at.min()]
-            yield rows, weights.cumsum(axis=1).transpose(0, 2, 1).reshape(len(at), -1)
+        lags = len(exposure.lags)
+        before = np.triu(np.ones((lags, lags)))
+        for start in range(0, len(exposure.ends), 1024):
+            rows = slice(start, start + 1024)
+            at = exposure.ends[rows, None] - np.arange(lags)
+            weights = self.below(exposure.series[at.min() : at.max() + 1]).take(at - at.min(), 0)
+            yield rows, (weights.transpose(0, 2, 1) @ before).reshape(len(at), -1)
 
 
 def fixed_effects(data: Dataset, target: str, adjust_df: int, index: Array | None = None) -> Array:

@@ -16,7 +16,7 @@ a valid Metropolis-Hastings step.
 import numpy as np
 
 from dgps.families import Array
-from estimators.jit import inline, kernel
+from estimators.jit import bare, inline
 from estimators.tdlnm.trees import DEPTH, L0, L1, X0, X1
 
 
@@ -51,7 +51,7 @@ def _log_excess(boxes: np.ndarray, node: int, bins: int, lags: int, left: Array)
     return -np.log(left[1]) if length == lags else np.nan
 
 
-@kernel
+@bare
 def change_gain(
     rules: np.ndarray,
     size: int,
@@ -74,14 +74,16 @@ def change_gain(
     return gain
 
 
-@kernel
+@bare
 def move_marks(marks: np.ndarray, node: int, before: int, after: int, boxes: np.ndarray) -> None:
     """Follow an accepted move at `node`, which took the tree from size `before` to `after`."""
     marks[node] = False
     if after == before:
         marks[node + 1 : _subtree_end(boxes, after, node)] = True
     elif after > before:
-        marks[node + 3 : after] = marks[node + 1 : before].copy()
+        for i in range(after - 1, node + 2, -1):
+            marks[i] = marks[i - 2]
         marks[node + 1 : node + 3] = False
     else:
-        marks[node + 1 : after] = marks[node + 3 : before].copy()
+        for i in range(node + 1, after):
+            marks[i] = marks[i + 2]

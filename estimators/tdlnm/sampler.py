@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgps.families import Array
-from estimators.jit import inline, kernel
+from estimators.jit import bare, inline, kernel
 from estimators.tdlnm.forcing import change_gain, move_marks
 from estimators.tdlnm.trees import L0, L1, MAX_NODES, X0, X1, prior, propose
 
@@ -85,7 +85,7 @@ def _leaf_sum(vector: Array, c: np.ndarray, leaf: int) -> float:
     return vector[c[leaf, 0]] - vector[c[leaf, 1]] - vector[c[leaf, 2]] + vector[c[leaf, 3]]
 
 
-@kernel
+@bare
 def describe(
     rules: np.ndarray,
     size: int,
@@ -114,7 +114,7 @@ def describe(
             leaf += 1
 
 
-@kernel
+@bare
 def integrate(
     xx: Array, leaves: int, variance: float, factor: Array, white: Array
 ) -> tuple[float, float]:
@@ -142,6 +142,13 @@ def integrate(
 
 
 @inline
+def _copy(source: np.ndarray, target: np.ndarray, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            target[i, j] = source[i, j]
+
+
+@inline
 def _mixing_rate(variance: float, rng: np.random.Generator) -> float:
     """A half-Cauchy's square v is IG(1/2, a) with a ~ Gamma(1/2, 1); this draws a given v."""
     return rng.standard_exponential() * variance / (variance + 1)
@@ -153,7 +160,7 @@ def _draw_variance(rate: float, count: float, squares: float, rng: np.random.Gen
     return min(max((rate + squares / 2) / rng.standard_gamma((count + 1) / 2), 1e-30), 1e12)
 
 
-@kernel
+@bare
 def _shift(
     c: np.ndarray,
     effects: Array,
@@ -177,15 +184,30 @@ def _shift(
     return at
 
 
+@inline
+def _apply(
+    change: Array, touched: np.ndarray, used: int, gram: Array, residual: Array, total: Array
+) -> None:
+    """Move `change` into the `total` and the residual, two corners to a pass. Corner 0 has none."""
+    touched[used] = 0
+    for k in range(0, used, 2):
+        first, second = gram[touched[k]], gram[touched[k + 1]]
+        x, y = change[touched[k]], change[touched[k + 1]]
+        for i in range(len(residual)):
+            residual[i] -= x * first[i] + y * second[i]
+    for k in range(used):
+        total[touched[k]] += change[touched[k]]
+        change[touched[k]] = 0
+
+
 @kernel
 def advance(
     stats: Statistics, state: State, sweeps: int, rng: np.random.Generator, coefficients: Array
 ) -> None:
     """Update every tree and the scales, `sweeps` times. `coefficients` is set to c."""
-    gram, bins, lags, known = stats.gram, stats.bins, stats.lags, stats.known_variance
-    rules, sizes, boxes, priors, corners, leaf_gram, effects, tau, scales, marks, forcing = state
-    trees = new = len(tau)
-    change, touched = np.zeros(len(gram)), np.zeros(8 * MAX_LEAVES + 1, dtype=np.int64)
+    gram, bins, lags, trees = stats.gram, stats.bins, stats.lags, len(state.tau)
+    rules, sizes, boxes, priors, corners, leaf_gram, effects = state[:7]
+    change, touched = np.zeros(len(gram)), np.zeros(8 * MAX_LEAVES + 2, dtype=np.int64)
     factors, whites = np.zeros((2, MAX_LEAVES, MAX_LEAVES)), np.zeros((2, MAX_LEAVES))
 
     # residual = T' P (y - T c) and squares = (y - T c)' P (y - T c) are kept up to date below.
@@ -202,7 +224,25 @@ def advance(
         for i in range(len(residual)):
             residual[i] -= coefficients[corner] * gram[corner, i]
     squares = stats.total - coefficients @ (stats.cross + residual)
+    work = (change, touched, factors, whites, norms, residual, coefficients)
+    _sweep(stats, state, sweeps, rng, work, squares, count)
 
+
+@bare
+def _sweep(
+    stats: Statistics,
+    state: State,
+    sweeps: int,
+    rng: np.random.Generator,
+    work: tuple[Array, ...],
+    squares: float,
+    count: int,
+) -> None:
+    """`count` is the number of leaves in all the trees."""
+    gram, bins, lags, known = stats.gram, stats.bins, stats.lags, stats.known_variance
+    rules, sizes, boxes, priors, corners, leaf_gram, effects, tau, scales, marks, forcing = state
+    change, touched, factors, whites, norms, residual, coefficients = work
+    trees = new = len(tau)
     for _ in range(sweeps):
         rate = _mixing_rate(scales[0], rng)
         for t in range(trees):
@@ -254,9 +294,10 @@ def advance(
                         move_marks(marks[t], node, sizes[t], size, boxes[new])
                     chosen, explained, leaves = 1, trial[1], (size + 1) // 2
                     sizes[t], priors[t] = size, chance
-                    rules[t, :size], boxes[t, :size] = rules[new, :size], boxes[new, :size]
-                    c[:leaves] = corners[new, :leaves]
-                    xx[:leaves, :leaves] = leaf_gram[new, :leaves, :leaves]
+                    _copy(rules[new : new + 1], rules[t : t + 1], 1, size)
+                    _copy(boxes[new], boxes[t], size, 5)
+                    _copy(corners[new], c, leaves, 4)
+                    _copy(leaf_gram[new], xx, leaves, leaves)
 
             if known:
                 scales[0] = known
@@ -275,13 +316,11 @@ def advance(
             squares = without - explained + distance - norms[t] / variance
             count += leaves
 
-            for k in range(_shift(c, theta, leaves, 1.0, change, touched, used)):
-                corner, amount = touched[k], change[touched[k]]
-                for i in range(len(residual)):
-                    residual[i] -= amount * gram[corner, i]
-                coefficients[corner] += amount
-                change[corner] = 0
+            used = _shift(c, theta, leaves, 1.0, change, touched, used)
+            _apply(change, touched, used, gram, residual, coefficients)
             scaled = norms[t] / (scales[0] * scales[1])
             tau[t] = _draw_variance(_mixing_rate(tau[t], rng), leaves, scaled, rng)
-        scaled = np.sum(norms / tau) / scales[0]
+        scaled = 0.0
+        for t in range(trees):
+            scaled += norms[t] / (tau[t] * scales[0])
         scales[1] = _draw_variance(_mixing_rate(scales[1], rng), count, scaled, rng)

@@ -6,7 +6,7 @@ edge k. With X exposure bins and L lags, the edges run from 0 to X and from 0 to
 
 import numpy as np
 
-from estimators.jit import inline, kernel
+from estimators.jit import bare, inline
 
 MAX_NODES = 63
 
@@ -27,7 +27,7 @@ def _rule_probability(rule: int, boxes: np.ndarray, node: int, bins: int, lags: 
     return 1.0 / ((bins - 1 if rule > 0 else lags - 1) * (exposure + lag))
 
 
-@kernel
+@bare
 def prior(rules: np.ndarray, size: int, bins: int, lags: int, boxes: np.ndarray) -> float:
     """Fill in `boxes`, and return the tree's prior probability: 0 if a rule misses its node.
 
@@ -91,7 +91,7 @@ def _draw_rule(boxes: np.ndarray, node: int, bins: int, lags: int, uniform: floa
     return -min(boxes[node, L0] + 1 + int((u - exposure) * (lags - 1)), boxes[node, L1] - 1)
 
 
-@kernel
+@bare
 def propose(
     rules: np.ndarray,
     size: int,

@@ -15,7 +15,7 @@ KINDS = ["levels", "confounder", "offset", "small-counts", "gaussian", "bernoull
 
 
 def pitfall(kind, effect, **settings):
-    rows = 12_000 if kind in ("small-counts", "bernoulli") else 2000
+    rows = {"small-counts": 12_000, "bernoulli": 24_000}.get(kind, 2000)
     dgp = get_dgp("pitfall", kind=kind, effect=effect, **{"n": rows, "max_lag": 3} | settings)
     return dgp.simulate(np.random.default_rng(3))
 

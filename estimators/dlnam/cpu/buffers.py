@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from estimators.dlnam.cpu.simd import LANES, LINE, load, splat, sqrt, store, total, where_less
+from estimators.dlnam.cpu.simd import LANES, LINE, load, splat, sqrt, store, total
 from estimators.dlnam.model import Ensemble, Mixture
 from estimators.dlnam.nodes import Single
-from estimators.jit import kernel
+from estimators.jit import bare
 
 
 def padded(count: int) -> int:
@@ -49,7 +49,9 @@ class FlatAdamW:
         self.weight_decay, self.clip, self.steps = weight_decay, clip, 0
         parameters = list(model.parameters())
         size = sum(padded(p.numel()) for p in parameters)
-        self.values, self.grads, self.first, self.second = (zeros(size) for _ in range(4))
+        self.values, self.grads, self.first, self.second = (
+            zeros(size + -size % (4 * LINE)) for _ in range(4)
+        )
         start = 0
         for p in parameters:
             span = slice(start, start + p.numel())
@@ -64,14 +66,16 @@ class FlatAdamW:
         _step(*buffers, self.steps, rate, self.weight_decay, self.clip)
 
 
-@kernel
+@bare
 def _step(
     p: Single, g: Single, m: Single, v: Single, t: int, rate: float, decay: float, clip: float
 ) -> None:
     """torch's `clip_grad_norm_`, then its AdamW with betas 0.9 and 0.999 and epsilon 1e-8."""
     squares = splat(0.0)
-    for at in range(0, p.size, LANES):
-        squares += load(g, at) * load(g, at)
+    for at in range(0, p.size, 4 * LANES):
+        a, b = load(g, at), load(g, at + LANES)
+        c, d = load(g, at + 2 * LANES), load(g, at + 3 * LANES)
+        squares += (a * a + b * b) + (c * c + d * d)
     scale = splat(min(1.0, clip / (np.sqrt(total(squares)) + 1e-6)))
     root = np.sqrt(1 - 0.999**t)
     size, epsilon = splat(rate * root / (1 - 0.9**t)), splat(1e-8 * root)
@@ -79,8 +83,8 @@ def _step(
     for at in range(0, p.size, LANES):
         grad = load(g, at) * scale
         first = 0.9 * load(m, at) + 0.1 * grad
-        second = 0.999 * load(v, at) + 0.001 * grad * grad
-        # The moments of a dead unit would decay into subnormal numbers, which are slow.
-        store(m, at, where_less(first, 1e-25, where_less(-1e-25, first, 0.0, first), first))
-        store(v, at, where_less(second, 1e-30, 1e-30, second))
+        # The constants keep a dead unit's moments from decaying into slow, subnormal numbers.
+        second = 0.999 * load(v, at) + (0.001 * grad * grad + 1e-33)
+        store(m, at, first + 1e-26)
+        store(v, at, second)
         store(p, at, load(p, at) * keep - size * first / (sqrt(second) + epsilon))

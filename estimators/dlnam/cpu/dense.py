@@ -11,12 +11,17 @@ from dgps.families import Array
 from estimators.dlnam.cpu.activations import CODES, activate
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
 from estimators.dlnam.cpu.mixing import add_to_table, upstream
+from estimators.dlnam.cpu.products import (
+    multiply,
+    multiply_first_transposed,
+    multiply_second_transposed,
+)
 from estimators.dlnam.cpu.simd import LANES, item, load, splat, store, total
 from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Single
-from estimators.jit import kernel
+from estimators.jit import bare
 
-# Points go through all layers in blocks that stay in the cache, and that BLAS need not repack.
+# Points go through all layers in blocks that stay in the cache.
 _BLOCK = 60
 
 
@@ -28,23 +33,24 @@ class _Work(NamedTuple):
     out: Single
     g: Single
     dz: Single
-    transposed: Single
     square: Single
     affine: Single
     daffine: Single
 
 
 class DenseNetworks:
+    """At the points that `values` and `lags` give when broadcast to (rows, columns)."""
+
     def __init__(self, net: Mixture, values: Array, lags: Array) -> None:
         self.layout, self.weights = net.layout, Weights.of(net, lambda p: p.data)
         self.kind = CODES[net.layout.activation]
-        self.points = np.stack(np.broadcast_arrays(values[:, None], lags), -1).astype(np.float32)
-        nets, d, grid = len(self.weights.mixing), net.layout.width, (len(values), len(lags))
-        layers = (nets, net.layout.hidden_layers + 1, len(values) * len(lags), d)
-        self.table = zeros(len(values), len(net.mixing), padded(len(lags)))
+        self.points = np.stack(np.broadcast_arrays(values, lags), -1).astype(np.float32)
+        nets, d, grid = len(self.weights.mixing), net.layout.width, self.points.shape[:2]
+        layers = (nets, net.layout.hidden_layers + 1, grid[0] * grid[1], d)
+        self.table = zeros(grid[0], len(net.mixing), padded(grid[1]))
         self.work = _Work(
             *(zeros(*layers), zeros(*layers), zeros(nets, *grid), zeros(*grid)),
-            *(zeros(2, _BLOCK, d), zeros(net.layout.hidden_layers, d, d), zeros(d, d)),
+            *(zeros(2, _BLOCK, d), zeros(d, d)),
             *(zeros(nets, 3, d), zeros(nets, 3, d)),
         )
 
@@ -63,6 +69,11 @@ class DenseNetworks:
         _forward(w, self.work, self.points, self.kind, self.table)
         return self.table
 
+    def features(self) -> Single:
+        """The last hidden layer, (nets, points, d)."""
+        self.forward()
+        return self.work.h[:, -1]
+
     def backward(self, dtable: Single, grads: Weights) -> None:
         w, inputs = self.weights, self.weights.input_weight.shape[1]
         _backward(w, grads, self.work, self.points, dtable)
@@ -77,7 +88,7 @@ class DenseNetworks:
         grads.input_bias[:] = dbias.sum(2, keepdims=True) if shared else dbias
 
 
-@kernel
+@bare
 def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) -> None:
     nets, layers, count, d = work.h.shape
     table[:] = 0
@@ -95,7 +106,7 @@ def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) 
                     store(slope, p * d + k, derivative)
             for layer in range(1, layers):
                 product = work.dz[0, : stop - start]
-                np.dot(h[start:stop], w.hidden_weight[net, layer - 1], product)
+                multiply(h[start:stop], w.hidden_weight[net, layer - 1], product)
                 h, slope = work.h[net, layer], work.slope[net, layer]
                 bias = w.hidden_bias[net, layer - 1]
                 for p in range(start, stop):
@@ -112,7 +123,7 @@ def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) 
         add_to_table(w, net, work.out[net], table)
 
 
-@kernel
+@bare
 def _backward(w: Weights, dw: Weights, work: _Work, points: Single, dtable: Single) -> None:
     nets, layers, count, d = work.h.shape
     dw.hidden_weight.fill(0)
@@ -120,9 +131,7 @@ def _backward(w: Weights, dw: Weights, work: _Work, points: Single, dtable: Sing
     work.daffine.fill(0)
     for net in range(nets - 1, -1, -1):
         upstream(w, dw, net, work.out[net], dtable, work.g)
-        np.dot(work.g.reshape(count), work.h[net, layers - 1], dw.output_weight[net])
-        for layer in range(layers - 1):
-            _transpose(w.hidden_weight[net, layer], work.transposed[layer])
+        multiply(work.g.reshape(1, count), work.h[net, layers - 1], dw.output_weight[net : net + 1])
         for start in range(0, count, _BLOCK):
             rows = min(_BLOCK, count - start)
             dz, spare = work.dz[0, :rows], work.dz[1, :rows]
@@ -137,11 +146,13 @@ def _backward(w: Weights, dw: Weights, work: _Work, points: Single, dtable: Sing
                         delta = load(dz, p * d + k) * load(slope, p * d + k)
                         store(dz, p * d + k, delta)
                         store(dbias, k, load(dbias, k) + delta)
-                np.dot(work.h[net, layer - 1, start : start + rows].T, dz, work.square)
+                multiply_first_transposed(
+                    work.h[net, layer - 1, start : start + rows], dz, work.square
+                )
                 dweight = dw.hidden_weight[net, layer - 1]
                 for at in range(0, d * d, LANES):
                     store(dweight, at, load(dweight, at) + load(work.square, at))
-                np.dot(dz, work.transposed[layer - 1], spare)
+                multiply_second_transposed(dz, w.hidden_weight[net, layer - 1], spare)
                 dz, spare = spare, dz
             slope, daffine = work.slope[net, 0, start:], work.daffine[net]
             for k in range(0, d, LANES):
@@ -153,12 +164,3 @@ def _backward(w: Weights, dw: Weights, work: _Work, points: Single, dtable: Sing
                     plain += delta
                 for row, part in enumerate((by_value, by_lag, plain)):
                     store(daffine, row * d + k, load(daffine, row * d + k) + part)
-
-
-@kernel
-def _transpose(matrix: Single, out: Single) -> None:
-    """BLAS multiplies small matrices much faster when the second one is not transposed."""
-    for block in range(0, len(matrix), LANES):
-        for j in range(len(matrix)):
-            for i in range(LANES):
-                out[j, block + i] = matrix[block + i, j]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from estimators.dlnam.cpu.simd import LINE, item, load_line, splat_line, store
+from estimators.dlnam.cpu.simd import LINE, item, load_line, prefetch, splat_line, store
 from estimators.dlnam.nodes import ORDER, Single
-from estimators.jit import kernel
+from estimators.jit import bare, inline
 
 
-@kernel
+@bare
 def series_forward(
     c: Single, order: np.ndarray, starts: np.ndarray, weights: Single, out: Single
 ) -> None:
@@ -23,7 +23,11 @@ def series_forward(
             for lag in range(0, lags, LINE):
                 at, base = group * step + b * lags + lag, b * out.shape[1] + lag
                 c0, c1, c2 = load_line(c, at), load_line(c, at + step), load_line(c, at + 2 * step)
-                c3, c4, c5 = load_line(c, at + 3 * step), load_line(c, at + 4 * step), load_line(c, at + 5 * step)
+                c3, c4, c5 = (
+                    load_line(c, at + 3 * step),
+                    load_line(c, at + 4 * step),
+                    load_line(c, at + 5 * step),
+                )
                 for i in range(np.uintp(starts[group]), np.uintp(starts[group + 1])):
                     k, to = np.intp(i) * ORDER, base + order[i]
                     x = item(weights, k) * c0 + item(weights, k + 1) * c1
@@ -34,7 +38,7 @@ def series_forward(
                     store(out, to, load_line(out, to) + x)
 
 
-@kernel
+@bare
 def series_backward(
     dout: Single, order: np.ndarray, starts: np.ndarray, weights: Single, dc: Single
 ) -> None:
@@ -60,13 +64,23 @@ def series_backward(
                     at += step
 
 
-@kernel
+@inline
+def _fetch_ahead(ends: np.ndarray, row: int, lags: int, first: np.ndarray, weights: Single) -> None:
+    """A minibatch's rows are scattered, so the processor cannot foresee them."""
+    end = ends[min(row + 8, len(ends) - 1)]
+    prefetch(first, end)
+    for at in range((end - min(lags, 12)) * ORDER, (end + 1) * ORDER + LINE, LINE):
+        prefetch(weights, at)
+
+
+@bare
 def rows_forward(
     c: Single, ends: np.ndarray, first: np.ndarray, weights: Single, out: Single
 ) -> None:
     """The same sum for any rows: c is (coefficients, lags, columns) and out (rows, columns)."""
     _, lags, columns = c.shape
     for row in range(len(ends)):
+        _fetch_ahead(ends, row, lags, first, weights)
         for column in range(0, columns, LINE):
             result = splat_line(0.0)
             for lag in range(lags):
@@ -78,13 +92,14 @@ def rows_forward(
             store(out, row * columns + column, result)
 
 
-@kernel
+@bare
 def rows_backward(
     dout: Single, ends: np.ndarray, first: np.ndarray, weights: Single, dc: Single
 ) -> None:
     _, lags, columns = dc.shape
     dc[:] = 0
     for row in range(len(ends)):
+        _fetch_ahead(ends, row, lags, first, weights)
         for column in range(0, columns, LINE):
             x = load_line(dout, row * columns + column)
             for lag in range(lags):

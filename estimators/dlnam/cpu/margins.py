@@ -9,11 +9,15 @@ from estimators.dlnam.cpu import pairs
 from estimators.dlnam.cpu.activations import CODES, MISH, activate
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
 from estimators.dlnam.cpu.mixing import add_to_table, upstream
-from estimators.dlnam.cpu.products import multiply, multiply_first_transposed, multiply_second_transposed
-from estimators.dlnam.cpu.simd import LANES, exp, load, splat, store
+from estimators.dlnam.cpu.products import (
+    multiply,
+    multiply_first_transposed,
+    multiply_second_transposed,
+)
+from estimators.dlnam.cpu.simd import LANES, LINE, exp, load, splat, store
 from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Single
-from estimators.jit import kernel
+from estimators.jit import bare
 
 
 class _Work(NamedTuple):
@@ -26,6 +30,7 @@ class _Work(NamedTuple):
     out: Single
     product_form: np.ndarray
     weighted: Single
+    lanes: Single
     g: Single
     sums: Single
     dz: Single
@@ -46,7 +51,8 @@ class MarginNetworks:
             e=zeros(nets, rows, d),
             out=zeros(nets, *grid),
             product_form=np.zeros(nets, dtype=np.bool_),
-            weighted=zeros(rows, d + LANES),
+            weighted=zeros(rows, d + LINE),
+            lanes=zeros(len(lags), LANES),
             g=zeros(*grid),
             sums=zeros(rows),
             dz=zeros(rows, d),
@@ -61,11 +67,19 @@ class MarginNetworks:
         _forward(self.weights, self.work, self.points, self.kind, self.table)
         return self.table
 
+    def features(self) -> Single:
+        """The last hidden layer, (nets, values, lags, d)."""
+        self.forward()
+        found = np.empty((*self.work.out.shape, self.work.z.shape[2]), dtype=np.float32)
+        for z, out in zip(self.work.z, found, strict=True):
+            pairs.activations(z, self.kind, out)
+        return found
+
     def backward(self, dtable: Single, grads: Weights) -> None:
         _backward(self.weights, grads, self.work, self.points, self.kind, dtable)
 
 
-@kernel
+@bare
 def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) -> None:
     values, rows, d = len(table), len(points), w.output_weight.shape[1]
     half = d // 2
@@ -86,13 +100,14 @@ def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) 
                 store(z, row * d + k, load(z, row * d + k) + load(w.hidden_bias, net * d + k))
         work.product_form[net] = kind == MISH and pairs.exponentiate(z, work.e[net])
         if work.product_form[net]:
-            pairs.mish_forward(z, work.e[net], w.output_weight[net], work.weighted, out)
+            e, ahead = work.e[net], w.hidden_weight[(net + 1) % len(w.mixing)]
+            pairs.mish_forward(z, e, w.output_weight[net], work.weighted, work.lanes, out, ahead)
         else:
             pairs.general_forward(z, w.output_weight[net], kind, out)
         add_to_table(w, net, out, table)
 
 
-@kernel
+@bare
 def _backward(
     w: Weights, dw: Weights, work: _Work, points: Single, kind: int, dtable: Single
 ) -> None:
@@ -112,7 +127,7 @@ def _backward(
                     row_sum += g[i, lag]
                     sums[values + lag] += g[i, lag]
                 sums[i] = row_sum
-            pairs.mish_backward(z, work.e[net], output, g, sums, dz, doutput)
+            pairs.mish_backward(z, work.e[net], output, g, sums, dz, doutput, w.hidden_weight[net])
         else:
             pairs.general_backward(z, output, kind, g, dz, doutput)
         for k in range(0, d, LANES):
@@ -121,8 +136,12 @@ def _backward(
                 dbias += load(dz, row * d + k)
             store(dw.hidden_bias, net * d + k, dbias)
         for first, last, units in ((0, values, 0), (values, rows, half)):
-            multiply_first_transposed(h[first:last], dz[first:last], dw.hidden_weight[net, 0, units : units + half])
-            multiply_second_transposed(dz[first:last], w.hidden_weight[net, 0, units : units + half], dh[first:last])
+            multiply_first_transposed(
+                h[first:last], dz[first:last], dw.hidden_weight[net, 0, units : units + half]
+            )
+            multiply_second_transposed(
+                dz[first:last], w.hidden_weight[net, 0, units : units + half], dh[first:last]
+            )
             for k in range(0, half, LANES):
                 at = net * d + units + k
                 location, plain, moment = load(w.input_bias, at), splat(0.0), splat(0.0)

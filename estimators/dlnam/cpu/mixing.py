@@ -5,10 +5,10 @@ A table is (values, members, padded lags).
 
 from estimators.dlnam.cpu.buffers import Weights
 from estimators.dlnam.nodes import Single
-from estimators.jit import kernel
+from estimators.jit import bare
 
 
-@kernel
+@bare
 def add_to_table(w: Weights, net: int, out: Single, table: Single) -> None:
     """table[member] += mixing * (out + output bias), for out (values, lags)."""
     member = net // (len(w.mixing) // table.shape[1])
@@ -18,7 +18,7 @@ def add_to_table(w: Weights, net: int, out: Single, table: Single) -> None:
             table[i, member, lag] += mixing * (out[i, lag] + bias)
 
 
-@kernel
+@bare
 def upstream(w: Weights, dw: Weights, net: int, out: Single, dtable: Single, g: Single) -> None:
     """Set g = dloss/dout, and the gradients of the mixing weight and the output bias."""
     member = net // (len(w.mixing) // dtable.shape[1])

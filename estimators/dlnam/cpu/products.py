@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from estimators.dlnam.cpu.simd import LANES, floats, integers, read, repeated, write
 from estimators.dlnam.nodes import Single
-from estimators.jit import inline, kernel
+from estimators.jit import bare, inline
 
 _ROWS = 6
 _DOT_ROWS, _DOT_COLUMNS = 3, 4
@@ -125,7 +125,7 @@ def _rows_of_tile(left: int, most: int) -> int:
     return most if left >= 2 * most else left if left <= most else (left + 1) // 2
 
 
-@kernel
+@bare
 def _multiply(a: Single, down: int, across: int, b: Single, out: Single) -> None:
     (depth, width), row = b.shape, 0
     while row < len(out):
@@ -136,19 +136,19 @@ def _multiply(a: Single, down: int, across: int, b: Single, out: Single) -> None
         row += rows
 
 
-@kernel
+@bare
 def multiply(a: Single, b: Single, out: Single) -> None:
     """out = a b."""
     _multiply(a, a.shape[1], 1, b, out)
 
 
-@kernel
+@bare
 def multiply_first_transposed(a: Single, b: Single, out: Single) -> None:
     """out = a' b."""
     _multiply(a, 1, a.shape[1], b, out)
 
 
-@kernel
+@bare
 def multiply_second_transposed(a: Single, b: Single, out: Single) -> None:
     """out = a b'."""
     width, depth = b.shape

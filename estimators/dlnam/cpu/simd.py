@@ -157,6 +157,17 @@ def store(typer: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typer: Any, array: Any, offset: Any) -> Any:
+    """Start to bring a line into the second-level cache. An offset out of bounds is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(ir.IntType(32), (0, 2, 1)))
+
+    return types.void(array, offset), generate
+
+
+@intrinsic
 def splat(typer: Any, x: Any) -> Any:
     return _VECTOR(x), _lanewise(lambda builder, x: x)
 

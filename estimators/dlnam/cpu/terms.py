@@ -6,23 +6,14 @@ from numpy.typing import NDArray
 from dgps.families import Array
 from estimators.dlnam.cpu import lagsums
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
-from estimators.dlnam.cpu.dense import DenseNetworks
-from estimators.dlnam.cpu.margins import MarginNetworks
-from estimators.dlnam.cpu.simd import LINE
-from estimators.dlnam.model import ROUGHNESS_GRID, Mixture
+from estimators.dlnam.cpu.networks import evaluate
+from estimators.dlnam.cpu.pivots import AtPairs, OnGrid, at_pivots, worst_row
+from estimators.dlnam.cpu.roughness import Roughness
+from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Interpolation, Single, interpolation_matrix
-from estimators.dlnam.problem import Layout, NetworkInput
+from estimators.dlnam.problem import NetworkInput
 
 Rows = NDArray[np.intp] | None
-
-
-def has_kernels(layout: Layout) -> bool:
-    return layout.width % (2 * LINE if layout.input_layer == "concat" else LINE) == 0
-
-
-def networks_at(net: Mixture, values: Array, lags: Array) -> MarginNetworks | DenseNetworks:
-    kind = MarginNetworks if net.layout.input_layer == "concat" else DenseNetworks
-    return kind(net, values, lags)
 
 
 def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -> Single:
@@ -30,9 +21,13 @@ def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -
     nodes, lags, columns = table.shape
     c = zeros(scheme.size, lags, padded(columns))
     c[..., :columns] = (scheme.prefilter @ table.reshape(nodes, -1)).reshape(-1, lags, columns)
-    out = zeros(len(ends), padded(columns))
+    return _rows_forward(c, scheme, ends)[:, :columns]
+
+
+def _rows_forward(c: Single, scheme: Interpolation, ends: NDArray[np.intp]) -> Single:
+    out = zeros(len(ends), c.shape[2])
     lagsums.rows_forward(c, ends, scheme.first, scheme.weights, out)
-    return out[:, :columns]
+    return out
 
 
 class NetworkTerm:
@@ -58,12 +53,14 @@ class NetworkTerm:
         )
         if own is not None and len(own):
             self.scheme = self.scheme.exact_at(series, own)
-        self.networks = networks_at(net, self.scheme.nodes, data.lags)
+        self.source: OnGrid | AtPairs = OnGrid(net, self.scheme, data.lags)
+        self.on_pivots = False
         self.lags, self.members = len(data.lags), len(net.mixing)
-        shape = (self.scheme.size, *self.networks.table.shape[1:])
+        shape = (self.scheme.size, self.members, padded(self.lags))
         self.c, self.dc = zeros(*shape), zeros(*shape)
-        self.dtable = zeros(*self.networks.table.shape)
-        self.to_grid = interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID))
+        self.penalty = (
+            Roughness(self.roughness, count, self.lags, self.members) if self.roughness else None
+        )
 
         # Where rows overlap in the series, each value is interpolated once for all its lags.
         self.overlapping = self.lags > 1 and len(series) < 2 * len(self.ends)
@@ -74,11 +71,12 @@ class NetworkTerm:
 
     def forward(self, rows: Rows) -> Single:
         """The term's contribution to the predictor, (members, rows)."""
-        table = self.networks.forward()
+        self.source.forward(self.c)
         if rows is not None or not self.overlapping:
-            by_lag = table[..., : self.lags].transpose(0, 2, 1)
-            return row_sums(by_lag, self.scheme, self.ends if rows is None else self.ends[rows]).T
-        _matrix(self.c)[:] = self.scheme.prefilter @ _matrix(table)
+            by_lag = zeros(len(self.c), self.lags, padded(self.members))
+            by_lag[..., : self.members] = self.c[..., : self.lags].transpose(0, 2, 1)
+            ends = self.ends if rows is None else self.ends[rows]
+            return _rows_forward(by_lag, self.scheme, ends)[:, : self.members].T
         lagsums.series_forward(self.c, *self.scheme.by_interval, self.line)
         return self.line[:, self.span if self.unbroken else self.ends]
 
@@ -99,34 +97,29 @@ class NetworkTerm:
                 for member, line in enumerate(self.dline):
                     line[:] = np.bincount(self.ends, slope[member], len(line))
             lagsums.series_backward(self.dline, *scheme.by_interval, self.dc)
-        _matrix(self.dtable)[:] = scheme.prefilter.T @ _matrix(self.dc)
-        if self.roughness:
-            self.dtable[..., : self.lags] += self.penalty()[1]
-        self.networks.backward(self.dtable, self.grads)
+        if self.penalty:
+            self.dc[..., : self.lags] += self.penalty.gradient(self.c[..., : self.lags])
+        self.source.backward(self.dc, self.grads)
 
-    def penalty(self) -> tuple[float, Array]:
-        """The roughness penalty (see `model.roughness`) and its gradient in the table."""
-        surface = np.tensordot(self.to_grid, self.networks.table[..., : self.lags], 1)
-        value, slope = 0.0, np.zeros_like(surface)
-        for axis in (0, 2):
-            if (size := surface.shape[axis]) > 2:
-                second = np.diff(surface, 2, axis)
-                weight = self.roughness * (size - 1) ** 4 / second.size
-                value += weight * float(np.sum(second**2))
-                ends = [(2, 2) if k == axis else (0, 0) for k in range(3)]
-                slope += 2 * weight * np.diff(np.pad(second, ends), 2, axis)
-        return value, np.tensordot(self.to_grid.T, slope, 1)
-
-    def midpoint_error(self) -> float:
-        """The largest sum over lags of the absolute interpolation error, midway between nodes."""
+    def spline_error(self, f: Array) -> float:
+        """The spline's `worst_row` midway between the nodes, at which the networks are `f`."""
         if self.scheme.exact:
             return 0.0
         nodes = self.scheme.nodes
-        exact = networks_at(self.net, (nodes[1:] + nodes[:-1]) / 2, self.data.lags).forward()
+        exact = evaluate(self.net, (nodes[1:] + nodes[:-1]) / 2, self.data.lags)
         halfway = (np.arange(self.count - 1) + 0.5) / (self.count - 1)
-        guess = np.tensordot(interpolation_matrix(self.count, halfway), self.networks.forward(), 1)
-        return float(np.abs(guess - exact).sum(axis=2).max())
+        return worst_row(np.tensordot(interpolation_matrix(self.count, halfway), f, 1) - exact)
 
+    def at_nodes(self) -> Array:
+        """The networks themselves, (nodes, lags, members)."""
+        return evaluate(self.net, self.scheme.nodes, self.data.lags)
 
-def _matrix(table: Single) -> Single:
-    return table.reshape(len(table), -1)
+    def use_pivots(self, f: Array, tolerance: float) -> None:
+        """Evaluate the networks at pivots only, chosen anew if they no longer give `f`."""
+        if not self.on_pivots or self.source.error(f) > tolerance:
+            self.source = at_pivots(self.net, self.scheme, self.data.lags, f, 0.6 * tolerance)
+        self.on_pivots = True
+
+    def use_all_nodes(self) -> None:
+        if self.on_pivots:
+            self.source, self.on_pivots = OnGrid(self.net, self.scheme, self.data.lags), False

@@ -11,7 +11,8 @@ from scipy import sparse
 from dgps import Covariate, Dataset, Exposure, Family
 from estimators import get_estimator
 from estimators.adjustment.design import Adjustment
-from estimators.adjustment.gram import Gram
+from estimators.adjustment.gram import Gram, moments
+from estimators.adjustment.moments import QuickMoments
 from estimators.adjustment.solver import fit_covariates
 from estimators.regression import glm
 from tests.support import DEFAULTS, fit_effects, quick
@@ -29,13 +30,15 @@ def series(**covariates):
     return Dataset(outcome, {"x": x}, "quasipoisson", covariates)
 
 
-@given(st.integers(0, 1000), st.integers(0, 6), st.integers(1, 4))
-def test_eliminating_a_factor_changes_no_result(seed, levels, others):
+@given(st.integers(0, 1000), st.integers(0, 6), st.integers(1, 4), st.booleans())
+def test_eliminating_a_factor_changes_no_result(seed, levels, others, compiled):
     rng = np.random.default_rng(seed)
     indicators = np.arange(40)[:, None] % (levels + 1) == np.arange(levels)
     design = np.column_stack([np.ones(40), indicators, rng.normal(size=(40, others))])
     weights, penalty = rng.uniform(0.1, 3, 40), rng.uniform(0, 1, design.shape[1])
-    gram = Gram(sparse.csr_array(design), slice(1, 1 + levels), weights, penalty)
+    matrix, wide = sparse.csr_array(design), slice(1, 1 + levels)
+    blocks = QuickMoments(matrix, wide)(weights) if compiled else moments(matrix, wide, weights)
+    gram = Gram(blocks, wide, penalty)
     inverse = np.linalg.inv(design.T * weights @ design + np.diag(penalty))
     right = rng.normal(size=(len(inverse), 3))
     np.testing.assert_allclose(gram.solve(right), inverse @ right, atol=1e-10)

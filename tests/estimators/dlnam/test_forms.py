@@ -46,6 +46,7 @@ def with_gaps(data):
     return replace(data, outcome=data.outcome[keep], exposures={"x": replace(x, ends=x.ends[keep])})
 
 
+NETWORK = {"trend": "network", "trend_log_weight": 2.0}
 CASES = {
     "paper": (simulate(max_lag=14, n=100), {"width": 128}),
     "linear": (simulate(), {"input_layer": "linear"}),
@@ -56,10 +57,11 @@ CASES = {
     "capped-relu": (simulate(), {"activation": "capped-relu"}),
     "long lag": (simulate(max_lag=20), {}),
     "two exposures": (simulate("joint", exposures=2), {"output_penalty": 0.5}),
-    "covariates": (with_covariates(simulate()), {"roughness": 0.003, "trend_log_weight": 2.0}),
+    "covariates": (with_covariates(simulate()), {"roughness": 0.003, **NETWORK}),
+    "spline trend": (with_covariates(simulate()), {}),
     "covariates in batches": (
         with_covariates(simulate()),
-        {"batch_fraction": 0.25, "epochs": 5, "trend_log_weight": 2.0},
+        {"batch_fraction": 0.25, "epochs": 5, **NETWORK},
     ),
     "bernoulli": (own_columns(simulate(family="bernoulli")), {"batch_fraction": 0.25, "epochs": 5}),
     "gaussian": (with_gaps(simulate(family="gaussian")), {}),
@@ -140,7 +142,7 @@ def test_large_and_opposed_margins(size):
             net.hidden_bias[..., :8] -= size
     direct.gradients([Batch()])
     fast.gradients([Batch()])
-    assert fast.terms["x"].networks.work.product_form.all() == (size < 60)
+    assert fast.terms["x"].source.networks.work.product_form.all() == (size < 60)
     assert_same_gradients(direct.model, model, 1e-3)
 
 
@@ -159,9 +161,7 @@ def test_a_batch_equals_single_fits(device):
         pytest.skip("needs a GPU")
     # The replicates' gradients differ a hundredfold in size, so clipping them together would show.
     data = [with_covariates(simulate(seed=k, baseline=base)) for k, base in enumerate((5, 500, 50))]
-    settings = get_estimator(
-        "dlnam", width=32, epochs=10, batch_fraction=0.5, nodes=128, trend_log_weight=2.0
-    )
+    settings = get_estimator("dlnam", width=32, epochs=10, batch_fraction=0.5, nodes=128, **NETWORK)
     grid = np.linspace(10, 30, 5)
     for seed, fitted in enumerate(settings.fit_batch(data, [0, 1, 2], device)):
         batched = fitted.effects("x", grid, 20.0).cumulative
@@ -193,7 +193,7 @@ def test_too_few_nodes_are_found_out_and_the_fit_repeated():
 def test_a_spike_in_a_trend_gets_nodes_of_its_own():
     data = simulate(n=3000, max_lag=1)
     data = replace(data, covariates={"time": Covariate(np.arange(data.n), "trend")})
-    settings = get_estimator("dlnam", width=32, trend_log_weight=2.0)
+    settings = get_estimator("dlnam", width=32, **NETWORK)
     problem = prepare(data, settings)
     model = Ensemble(problem, settings, np.random.default_rng(0))
     with torch.no_grad():

@@ -1,0 +1,67 @@
+"""Daily deaths and temperature, with the confounding that such series have."""
+
+import numpy as np
+from pydantic import Field
+
+from dgps.dataset import MAX_LAG, MAX_ROWS, Covariate, Dataset, Exposure
+from dgps.families import Array
+from dgps.ranges import parse_grid
+from dgps.scenarios.outcomes import draw, fitted_family
+from dgps.scenarios.series import SeriesDGP, autoregression, lagged_effect
+from dgps.scenarios.shapes import bump, decay, peak
+
+_YEAR = 365.25
+_WEEKDAYS = np.array([0.02, 0.01, 0.0, 0.0, 0.005, -0.015, -0.02])
+
+
+def _softplus(x: Array, width: float) -> Array:
+    return width * np.logaddexp(0, x / width)
+
+
+class Mortality(SeriesDGP):
+    """The standard design: a trend of `df_a_year` and the weekday adjust for the baseline.
+
+    The baseline is high in winter, drifts down, and has an epidemic each winter, of its own date,
+    length and size. `effect` scales the surface. At 1, the relative risk against 20 degrees is
+    about 1.3 at the coldest percentile, over weeks, and 1.2 at the hottest, within days.
+    """
+
+    n: int = Field(5114, ge=100, le=MAX_ROWS)
+    max_lag: int = Field(21, ge=0, le=MAX_LAG)
+    baseline: float | None = 120.0
+    effect: float = Field(1.0, ge=-10, le=10)
+    epidemic: float = Field(0.2, ge=0, le=3)
+    """The mean height of an epidemic's peak, on the link scale."""
+    df_a_year: float = Field(7, gt=0, le=52)
+
+    def grid(self, exposure: str) -> tuple[Array, float]:
+        return parse_grid("-5:30:0.25"), 20.0
+
+    def surface(self, exposure: str, x: Array, lags: Array) -> Array:
+        cold = 0.006 * _softplus(18 - x, 2) + 0.02 * _softplus(3 - x, 2)
+        heat = 0.04 * _softplus(x - 23, 1.2)
+        lingering = (peak(lags, 4, 3) + peak(lags, 10, 6)) / 2
+        return self.effect * (cold * lingering + heat * decay(lags, 1.5))
+
+    def _baseline(self, day: Array, rng: np.random.Generator) -> Array:
+        """Day 0 is the first of January."""
+        season = 0.08 * np.cos(2 * np.pi * (day - 20) / _YEAR)
+        total = season - 0.01 * day / _YEAR + _WEEKDAYS[day.astype(np.intp) % 7]
+        for year in range(int(day[-1] / _YEAR) + 2):
+            centre, width = year * _YEAR + rng.normal(15, 25), rng.uniform(8, 20)
+            near = slice(*np.searchsorted(day, [centre - 8 * width, centre + 8 * width]))
+            total[near] += self.epidemic * rng.gamma(2, 0.5) * bump(day[near], centre, width)
+        return total
+
+    def simulate(self, rng: np.random.Generator) -> Dataset:
+        days = np.arange(-float(self.max_lag), self.n)
+        weather = autoregression(rng.normal(0, 2.2, len(days)), 0.75)
+        series = 12.5 - 9.5 * np.cos(2 * np.pi * (days - 20) / _YEAR) + weather
+        x, day = Exposure.from_series(series, range(self.max_lag + 1)), days[self.max_lag :]
+        predictor = self._intercept() + self._baseline(day, rng) + lagged_effect(self, "x", x)
+        covariates = {
+            "time": Covariate(day, "trend", df=max(1, round(self.df_a_year * self.n / _YEAR))),
+            "weekday": Covariate(day % 7, "categorical"),
+        }
+        outcome = draw(self.family, predictor, self.dispersion, rng)
+        return Dataset(outcome, {"x": x}, fitted_family(self.family), covariates)

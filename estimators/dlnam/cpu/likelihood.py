@@ -1,0 +1,34 @@
+"""The likelihood's gradient in the predictor."""
+
+import numpy as np
+
+from dgps import Family
+from estimators.dlnam.cpu.simd import LANES, clamp, exp, load, store
+from estimators.dlnam.nodes import Single
+from estimators.jit import bare
+
+_IDENTITY, _LOG, _LOGIT = range(3)
+
+
+def link_code(family: Family) -> int:
+    return _LOG if family.counts else _LOGIT if family is Family.BERNOULLI else _IDENTITY
+
+
+@bare
+def to_slopes(buffer: Single, outcome: Single, link: int, sums: Single) -> None:
+    """Turn predictors (members, rows), at the start of the padded `buffer`, into dloss/dpredictor.
+
+    Under a canonical link that is (mean - outcome) / (members * rows). `sums` gets each member's.
+    """
+    members, rows = len(sums), len(outcome)
+    if link != _IDENTITY:
+        for at in range(0, members * rows, LANES):
+            e = exp(clamp(load(buffer, at), -87.0, 87.0))
+            store(buffer, at, e if link == _LOG else e / (e + 1.0))
+    scale = np.float32(1 / (members * rows))
+    for member in range(members):
+        own, found = buffer[member * rows : (member + 1) * rows], np.float32(0)
+        for row in range(rows):
+            own[row] = (own[row] - outcome[row]) * scale
+            found += own[row]
+        sums[member] = found
