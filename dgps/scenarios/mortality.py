@@ -23,7 +23,7 @@ class Mortality(SeriesDGP):
 
     The baseline is high in winter, drifts down, and has an epidemic each winter, of its own date,
     length and size. `effect` scales the surface. At 1, the relative risk against 20 degrees is
-    about 1.3 at the coldest percentile, over weeks, and 1.2 at the hottest, within days.
+    about 1.24 at the 1st percentile, over weeks, and 1.17 at the 99th, within days.
     """
 
     n: int = Field(5114, ge=100, le=MAX_ROWS)

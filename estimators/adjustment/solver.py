@@ -34,6 +34,7 @@ class Solver:
         self.df, self.converged = float(adjustment.fixed), True
         self.cluster_sd: dict[str, float] = {}
         self._matrix, self._transposed = adjustment.quickest, adjustment.transposed
+        self._events = float(outcome.sum())
         self._grams: list[Gram] = []
         self._start, self._column_means = np.zeros(columns), np.zeros(columns)
 
@@ -78,7 +79,13 @@ class Solver:
         # Single precision is several times quicker, and ample for a rough solution.
         precision = np.float32 if tolerance >= _CLOSE and family.counts else np.float64
         for _ in range(_MOST_STEPS):
-            mean = family.mean((eta := rest + self.values).astype(precision, copy=False))
+            mean = family.mean(np.add(rest, self.values, dtype=precision))
+            if family.counts and self._events:
+                # The level has a closed form, and once it is right the Hessians stay good.
+                shift = np.log(self._events / mean.sum(axis=1, dtype=np.float64))[:, None]
+                mean *= np.exp(shift).astype(precision)
+                self.coefficients[:, :1] += shift
+                self.values += shift
             if stale and np.isfinite(mean).all():
                 weights = family.weights(mean.astype(np.float64))
                 self._grams = [self.adjustment.quick_gram(w, self.penalty) for w in weights]
@@ -93,7 +100,7 @@ class Solver:
                 if not stale:
                     stale = True
                     continue
-                self._shorten(eta, step, change)
+                self._shorten(rest + self.values, step, change)
             self.coefficients += step
             self.values += change
             if gain < tolerance**2:

@@ -13,25 +13,14 @@ from scipy.special import chdtri
 from dgps import Family
 from dgps.families import Array
 from estimators.adjustment.solver import Solver
-from estimators.dlnam.problem import NetworkInput, Problem
-from estimators.splines.bases import lag_spline, quantile_spline
+from estimators.dlnam.problem import Problem
+from estimators.splines.crossbasis import pilot_columns
 
 _SURFACE_DF, _COVARIATE_DF = 3, 8
 _SURFACE_LIMIT = 3.0
 """On the paper's DGPs a surface at the default budget is within about 1 standard error."""
 _CHANCE = 1e-4
 """A covariate's network is too small to follow noise, so its limit is this chi-squared tail."""
-
-
-def _directions(term: NetworkInput) -> Array:
-    """A cross-basis of the term's input, (rows, columns)."""
-    series, lags = term.scaled.series, len(term.lags)
-    if np.ptp(series) == 0:
-        return np.zeros((len(term.scaled.ends), 1))
-    values = quantile_spline(series, _SURFACE_DF if term.layout.is_surface else _COVARIATE_DF)
-    columns, by_lag = values(series), lag_spline(range(lags), min(_SURFACE_DF, lags))
-    lagged = (columns[term.scaled.ends - lag, :, None] * row for lag, row in enumerate(by_lag))
-    return np.reshape(sum(lagged), (len(term.scaled.ends), -1))
 
 
 @dataclass(frozen=True)
@@ -50,7 +39,7 @@ class Convergence:
         """Measure it at the ensemble's means. A trend is left out: its residuals are not noise."""
         family, matrix, left = problem.family, linear.adjustment.matrix, problem.outcome - mean
         weights = family.weights(mean)
-        gram = linear.adjustment.gram(weights, linear.penalty)
+        gram = linear.adjustment.quick_gram(weights, linear.penalty)
         # Overdispersion is no sign of poor training, whatever the family assumes.
         scale = family.pearson(problem.outcome, mean) / max(problem.n - linear.df, 1)
         scale = max(scale, 1e-12 if family is Family.GAUSSIAN else 1.0)
@@ -59,7 +48,8 @@ class Convergence:
         for name, term in problem.networks.items():
             if term.layout.is_trend:
                 continue
-            design = _directions(term)
+            df = _SURFACE_DF if term.layout.is_surface else _COVARIATE_DF
+            design = pilot_columns(term.scaled, df, _SURFACE_DF)
             weighted = design * weights[:, None]
             own, cross = design.T @ weighted, matrix.T @ weighted
             regression = gram.solve(cross)

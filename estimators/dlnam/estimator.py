@@ -12,7 +12,7 @@ from estimators.examples import fit_example
 class DLNAM(DLNAMSettings, Estimator):
     """The distributed lag neural additive model; `model.py` defines it."""
 
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 2
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import too_wide, unidentifiable

@@ -187,7 +187,11 @@ class FittedDLNAM(Fitted):
             "prior_precision": precisions[0] if len(precisions) == 1 else precisions,
             "converged": not self.convergence.warnings(),
             "unfitted": self.convergence.distances,
-            **{f"df of {name}": item.df for name, item in smooths if item.kind == "smooth"},
+            **{
+                f"df of {name}": item.df
+                for name, item in smooths
+                if item.kind in ("smooth", "trend")
+            },
             **{f"sd of {name}": unit * spread for name, spread in spreads.items()},
             **self.adjustment.diagnostics(),
         }

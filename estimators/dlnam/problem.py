@@ -11,7 +11,7 @@ from dgps.families import Array
 from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
-from estimators.dlnam.smooths import with_ample_smooths, with_coarse_trends
+from estimators.dlnam.smooths import with_ample_smooths, with_ample_trends, with_coarse_trends
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,8 @@ def prepare(data: Dataset, settings: DLNAMSettings) -> Problem:
     if s.trend == "network":
         layouts["trend"] = Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation)
         data = with_coarse_trends(data)
+    elif s.trend == "adaptive":
+        data = with_ample_trends(data)
     networks = {name: _network(layouts["surface"], raw) for name, raw in data.exposures.items()}
     for name, item in data.covariates.items():
         if item.kind in layouts and np.ptp(item.values):

@@ -24,7 +24,7 @@ class DLNAMSettings(Settings):
     activation: Activation = "mish"
     exposure_log_weight: float = Field(1.5, ge=-10, le=10)
     lag_log_weight: float = Field(2.5, ge=-10, le=10)
-    trend: Literal["spline", "network"] = "spline"
+    trend: Literal["adaptive", "spline", "network"] = "adaptive"
     trend_log_weight: float = Field(4.5, ge=-10, le=10)
     covariate_width: int = Field(32, ge=1, le=1024)
     mixing_start: float | None = None

@@ -1,23 +1,29 @@
-"""How rich a spline stands beside each smooth covariate's network.
+"""How rich a spline DLNAM gives each smooth covariate and each trend.
 
-The network moves at a fixed rate, so it can add only modest bends. The spline must carry a
-strong effect, and gets more columns than `df` where the data plainly need them.
+A covariate's network moves at a fixed rate, so it can add only modest bends. The spline must carry
+a strong effect, and gets more columns than `df` where the data plainly need them. What a trend
+misses, such as an epidemic, confounds the exposure, so there the lighter price of AIC decides.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from dgps import Dataset, Family
+from dgps import Covariate, Dataset, Family
 from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import fit_covariates
+from estimators.splines.crossbasis import pilot_columns
 
 _SIZES = (3, 6, 12, 24)
 _ROWS_FOR_A_COLUMN = 30
+_TREND_FACTORS = (1.5, 2, 3, 4)
+_TIMES_FOR_A_COLUMN, _MOST_TREND_COLUMNS = 12, 1000
+_PILOT_DF, _DRIFT_DF = 5, 3
 
 
-def _criterion(data: Dataset) -> float:
-    """The BIC of the model with no exposure, with the dispersion profiled out."""
+def _criterion(data: Dataset, price: float) -> float:
+    """The covariates' misfit, with the dispersion profiled out, plus `price` for each column."""
     adjustment, family, y = Adjustment(data, random_clusters=True), data.family, data.outcome
     solver, rest = fit_covariates(adjustment, y, data.offsets, family)
     eta = (rest + solver.values)[0]
@@ -27,7 +33,22 @@ def _criterion(data: Dataset) -> float:
         deviance = 2 * np.sum(family.saturated(y) - y * eta + family.cumulant(eta))
     scaled = family is Family.GAUSSIAN or (family.counts and deviance > data.n)
     misfit = data.n * (1 + np.log(max(deviance, 1e-300) / data.n)) if scaled else deviance
-    return float(misfit + np.log(data.n) * adjustment.fixed)
+    return float(misfit + price * adjustment.fixed)
+
+
+def _with_df(data: Dataset, name: str, df: int) -> Dataset:
+    return replace(
+        data, covariates={**data.covariates, name: replace(data.covariates[name], df=df)}
+    )
+
+
+def _best_df(data: Dataset, name: str, sizes: Iterable[int], price: float) -> int:
+    """The covariate's own `df`, or the best of the greater `sizes`."""
+    own = data.covariates[name].df
+    richer = sorted({df for df in sizes if df > own})
+    if not richer:
+        return own
+    return min([own, *richer], key=lambda df: _criterion(_with_df(data, name, df), price))
 
 
 def with_ample_smooths(data: Dataset) -> Dataset:
@@ -35,25 +56,34 @@ def with_ample_smooths(data: Dataset) -> Dataset:
     for name, item in data.covariates.items():
         if item.kind == "smooth":
             most = min(len(np.unique(item.values)) - 1, data.n // _ROWS_FOR_A_COLUMN)
-            richer = [
-                replace(data, covariates={**data.covariates, name: replace(item, df=df)})
-                for df in _SIZES
-                if item.df < df <= most
-            ]
-            data = min([data, *richer], key=_criterion) if richer else data
+            sizes = (df for df in _SIZES if df <= most)
+            data = _with_df(data, name, _best_df(data, name, sizes, np.log(data.n)))
+    return data
+
+
+def _with_pilot_effects(data: Dataset) -> Dataset:
+    """With each exposure's cross-basis among the covariates, so that no trend is paid for it."""
+    covariates, prefix = dict(data.covariates), "+".join([*data.covariates, *data.exposures])
+    for exposure in data.exposures.values():
+        for column in pilot_columns(exposure, _PILOT_DF, _PILOT_DF).T:
+            covariates[f"{prefix}+{len(covariates)}"] = Covariate(column)
+    return replace(data, covariates=covariates, adjust={})
+
+
+def with_ample_trends(data: Dataset) -> Dataset:
+    """The same data, with the `df` of each trend raised, at most fourfold, if AIC prefers that."""
+    for name, item in data.covariates.items():
+        if item.kind == "trend":
+            most = min(len(np.unique(item.values)) // _TIMES_FOR_A_COLUMN, _MOST_TREND_COLUMNS)
+            sizes = [df for factor in _TREND_FACTORS if (df := round(factor * item.df)) <= most]
+            if sizes:
+                data = _with_df(data, name, _best_df(_with_pilot_effects(data), name, sizes, 2))
     return data
 
 
 def with_coarse_trends(data: Dataset) -> Dataset:
     """The same data, with trends whose splines carry only the slow drift beneath a network."""
-    import os
-
-    return replace(
-        data,
-        covariates={
-            name: replace(item, df=min(item.df, int(os.environ.get("TDF", 3))))
-            if item.kind == "trend"
-            else item
-            for name, item in data.covariates.items()
-        },
-    )
+    for name, item in data.covariates.items():
+        if item.kind == "trend":
+            data = _with_df(data, name, min(item.df, _DRIFT_DF))
+    return data

@@ -17,9 +17,9 @@ from estimators.dlnam.problem import Problem
 from estimators.dlnam.schedule import Batch
 from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
 
-_MOST_SLACK, _STANDARD_ERRORS = 8, 5
-"""Pivots may err by this many times the tolerance, but by no more than this many standard errors
-of the intercept. That is at the worst value, with every lag's error of one sign."""
+_PIVOT_ERROR, _STANDARD_ERRORS = 0.012, 5
+"""Pivots may err by this much, but by no more than this many standard errors of the intercept.
+That is at the worst value, with every lag's error of one sign."""
 
 
 def _grad(parameter: torch.Tensor) -> np.ndarray:
@@ -147,9 +147,7 @@ class TunedForm:
         """Renew the terms' nodes and pivots where they err. The `last` steps use all the nodes."""
         if self.tolerance is None:
             return
-        allowed = min(
-            _MOST_SLACK * self.tolerance, _STANDARD_ERRORS / self.problem.information**0.5
-        )
+        allowed = min(_PIVOT_ERROR, _STANDARD_ERRORS / self.problem.information**0.5)
         allowed = self.tolerance if last else max(allowed, self.tolerance)
         for name in self.terms:
             term, f = self._refined(self.terms[name], max(self.tolerance, allowed / 3))

@@ -6,7 +6,7 @@ import numpy as np
 
 from dgps import Exposure
 from dgps.families import Array
-from estimators.splines.bases import Basis
+from estimators.splines.bases import Basis, lag_spline, quantile_spline
 
 _ROWS = 512
 
@@ -38,3 +38,12 @@ class CrossBasis:
         """(grid, lags, v * l): the surface against the reference is this times the coefficients."""
         centred = self._centred(grid, reference)
         return np.einsum("gv,jl->gjvl", centred, self.lag).reshape(len(grid), len(self.lag), -1)
+
+
+def pilot_columns(exposure: Exposure, value_df: int, lag_df: int) -> Array:
+    """A small cross-basis that any exposure can bear, (rows, columns). It may lack full rank."""
+    series, lags = exposure.series, len(exposure.lags)
+    if np.ptp(series) == 0:
+        return np.zeros((len(exposure.ends), 1))
+    by_lag = lag_spline(range(lags), min(lag_df, lags))
+    return CrossBasis(quantile_spline(series, value_df), by_lag).design(exposure)
