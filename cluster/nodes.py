@@ -25,10 +25,14 @@ class Node:
 
 
 class Nodes:
-    """Runs `probe`, a "module:function", once on every node. `known` facts spare the probe."""
+    """Runs `probe`, a "module:function", once on every node. `known` facts spare the probe.
 
-    def __init__(self, probe: str, known: Any = None) -> None:
-        self.probe, self.known = probe, known
+    Give it the `runtime_env` of the later tasks. Ray keeps only so many idle workers, so a worker
+    with another environment would displace one that has its libraries loaded.
+    """
+
+    def __init__(self, probe: str, known: Any = None, runtime_env: Any = None) -> None:
+        self.probe, self.known, self.runtime_env = probe, known, runtime_env
         self.alive: dict[str, Node] = {}
         self._probes: dict[str, Any] = {}
         self._looked = -_LOOK_EVERY
@@ -72,5 +76,7 @@ class Nodes:
         return before != set(self.alive)
 
     def _start_probe(self, key: str) -> Any:
-        task = remote().options(num_cpus=0, label_selector={"ray.io/node-id": key})
+        task = remote().options(
+            num_cpus=0, label_selector={"ray.io/node-id": key}, runtime_env=self.runtime_env
+        )
         return task.remote(self.probe)

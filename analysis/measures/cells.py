@@ -1,5 +1,6 @@
-"""Reading one estimator's errors for one exposure and target, as arrays in replicate order."""
+"""Reading one estimator's errors for one exposure and target, a few replicates at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from analysis.results import Results
 
 TARGETS = ("cumulative", "surface")
 REGIONS = ("total", "interior", "boundary")
+_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +59,11 @@ def panels(results: Results) -> list[Panel]:
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
-    """One estimator's errors and limits, for one exposure of one DGP and one target.
+class Batch:
+    """Some replicates of a cell: one estimator, one exposure of one DGP, and one target.
 
-    Arrays are (replicates, points). The main interval has the name "".
-
-    A further interval counts only if every replicate has it. `parts` are the first replicate's.
+    Arrays are (replicates, points). The main interval has the name "". A further interval is here
+    only if all these replicates have it. `parts` are those of the lowest replicate.
     """
 
     replicates: np.ndarray
@@ -71,26 +72,45 @@ class Cell:
     parts: dict[str, Array]
 
 
-def read_cell(results: Results, panel: Panel, estimator: str, target: str) -> Cell:
-    key = {"dgp": panel.dgp, "exposure": panel.exposure, "estimator": estimator, "target": target}
-    wanted = pc.scalar(True)
-    for column, value in key.items():
-        wanted &= pc.field(column) == value
-    columns = ["replicate", "error", "lower", "upper", "intervals", "parts"]
-    table = results.errors.to_table(columns=columns, filter=wanted, fragment_readahead=1)
-    replicates, points = table["replicate"].to_numpy(), len(panel.truth(target))
-    order = np.argsort(replicates)
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Reads a cell one file at a time, so that memory does not grow with the replicates.
 
-    def matrix(lists: pa.ChunkedArray) -> Array:
-        return pc.list_flatten(lists).to_numpy().reshape(-1, points)[order]
+    The replicates come in no particular order.
+    """
 
-    intervals = {"": (matrix(table["lower"]), matrix(table["upper"]))}
-    others = pc.list_flatten(table["intervals"])
-    for name in pc.unique(pc.struct_field(others, "name")).to_pylist():
-        chosen = others.filter(pc.equal(pc.struct_field(others, "name"), name))
-        if len(chosen) == len(table):
-            lower, upper = (matrix(pc.struct_field(chosen, limit)) for limit in ("lower", "upper"))
-            intervals[name] = (lower, upper)
-    first = table["parts"][int(order[0])].as_py() if len(table) else []
-    parts = {part["name"]: np.array(part["values"]) for part in first}
-    return Cell(replicates[order], matrix(table["error"]), dict(sorted(intervals.items())), parts)
+    results: Results
+    panel: Panel
+    estimator: str
+    target: str
+
+    def _tables(self, columns: list[str]) -> Iterator[pa.Table]:
+        panel, dataset, wanted = self.panel, self.results.errors, pc.scalar(True)
+        key = (panel.dgp, panel.exposure, self.estimator, self.target)
+        for column, value in zip(("dgp", "exposure", "estimator", "target"), key, strict=True):
+            wanted &= pc.field(column) == value
+        for fragment in dataset.get_fragments():
+            table = fragment.to_table(dataset.schema, columns, wanted, use_threads=False)
+            yield from (table.slice(start, _ROWS) for start in range(0, len(table), _ROWS))
+
+    def _matrix(self, lists: pa.ChunkedArray) -> Array:
+        return pc.list_flatten(lists).to_numpy().reshape(len(lists), -1)
+
+    def errors(self) -> Iterator[tuple[np.ndarray, Array]]:
+        """Replicates and their errors, which are quicker to read than whole `batches`."""
+        for table in self._tables(["replicate", "error"]):
+            yield table["replicate"].to_numpy(), self._matrix(table["error"])
+
+    def batches(self) -> Iterator[Batch]:
+        for table in self._tables(["replicate", "error", "lower", "upper", "intervals", "parts"]):
+            replicates, others = table["replicate"].to_numpy(), pc.list_flatten(table["intervals"])
+            intervals = {"": (self._matrix(table["lower"]), self._matrix(table["upper"]))}
+            for name in pc.unique(pc.struct_field(others, "name")).to_pylist():
+                chosen = others.filter(pc.equal(pc.struct_field(others, "name"), name))
+                if len(chosen) == len(table):
+                    lower, upper = (pc.struct_field(chosen, side) for side in ("lower", "upper"))
+                    intervals[name] = (self._matrix(lower), self._matrix(upper))
+            first = table["parts"][int(replicates.argmin())].as_py()
+            parts = {part["name"]: np.array(part["values"]) for part in first}
+            errors = self._matrix(table["error"])
+            yield Batch(replicates, errors, dict(sorted(intervals.items())), parts)

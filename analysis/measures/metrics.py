@@ -36,19 +36,15 @@ def _jackknife(deleted: Array) -> float:
     return float(np.sqrt((len(deleted) - 1) * deleted.var())) if len(deleted) > 2 else np.nan
 
 
-def bias_and_variance(errors: Array) -> tuple[Measure, Measure]:
+def bias_and_variance(bias: Array, spread: Array, alignment: Array) -> tuple[Measure, Measure]:
     """Squared bias and variance, averaged over the grid, with delete-one jackknife MCSEs.
 
-    With b the mean error and c = errors - b, deleting replicate r leaves the mean error
-    b - c[r] / (R - 1) and the variance (R V - R mean(c[r]^2) / (R - 1)) / (R - 1): linear time.
+    With b the mean error `bias` and c = errors - b, replicate r has the `spread` mean(c[r]^2) and
+    the `alignment` mean(c[r] b). Deleting it leaves the mean error b - c[r] / (R - 1) and the
+    variance (R V - R mean(c[r]^2) / (R - 1)) / (R - 1), so the jackknife takes linear time.
     """
-    count, points = errors.shape
-    if count < 2:
+    if (count := len(spread)) < 2:
         return Measure(), Measure()
-    bias = errors.mean(axis=0)
-    centred = errors - bias
-    spread = np.einsum("rp,rp->r", centred, centred) / points
-    alignment = np.einsum("rp,p->r", centred, bias) / points
     bias2, variance = float(np.mean(bias**2)), float(spread.mean())
     deleted_bias2 = bias2 - 2 * alignment / (count - 1) + spread / (count - 1) ** 2
     deleted_variance = count * (variance - spread / (count - 1)) / (count - 1)

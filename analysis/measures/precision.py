@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from analysis.measures import metrics
-from analysis.measures.cells import panels, read_cell
+from analysis.measures.cells import Cell, panels
 from analysis.results import Results
 
 FEWEST = 10
@@ -24,8 +24,12 @@ def next_round(
     worst = dict.fromkeys(asked, -1.0)
     for panel in (panel for panel in panels(results) if panel.dgp in asked):
         for name in estimators:
-            cell = read_cell(results, panel, name, "cumulative")
-            mse = np.mean(cell.errors[cell.replicates < asked[panel.dgp]] ** 2, axis=1)
+            found = sorted(
+                (replicate, np.mean(row**2))
+                for batch in Cell(results, panel, name, "cumulative").errors()
+                for replicate, row in zip(*batch, strict=True)
+            )
+            mse = np.array([value for replicate, value in found if replicate < asked[panel.dgp]])
             worst[panel.dgp] = float(np.fmax(worst[panel.dgp], metrics.rmse(mse).mcse))
     more, notes = dict(asked), []
     for dgp, count in asked.items():

@@ -1,8 +1,6 @@
-"""One pass over a study's errors, a cell at a time, keeping only what the report needs."""
+"""A study's measures, worked out a cell at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
@@ -11,56 +9,12 @@ import pandas as pd
 import pyarrow as pa
 
 from analysis.measures import metrics
-from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels, read_cell
+from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.metrics import Array, Measure
+from analysis.measures.reducing import CellSummary, summarise_cell
 from analysis.results import Results, Status
 
 COLUMNS = ("study", "dgp", "exposure", "estimator", "target", "region", "metric")
-
-
-@dataclass(frozen=True, eq=False)
-class CellSummary:
-    """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate."""
-
-    replicates: np.ndarray
-    measures: dict[tuple[str, str], Measure]
-    mse: dict[str, Array]
-    bias: Array
-    bias_mcse: Array
-    coverage: Array
-    parts: dict[str, Array]
-
-
-def _pointwise(cell: Cell, truth: Array) -> Iterator[tuple[str, np.ndarray]]:
-    """The quantities (replicates, points) whose plain means are measures."""
-    for name, (lower, upper) in cell.intervals.items():
-        suffix = f"_{name}" if name else ""
-        yield f"coverage{suffix}", (lower <= truth) & (truth <= upper)
-        yield f"width{suffix}", upper - lower
-        yield f"interval_score{suffix}", metrics.interval_score(lower, upper, truth)
-    (lower, upper), count = cell.intervals[""], len(cell.errors)
-    centre = truth + cell.errors.sum(axis=0) / max(count, 1)
-    yield "bias_eliminated_coverage", ((lower <= centre) & (centre <= upper))[: count * (count > 1)]
-
-
-def summarise_cell(cell: Cell, panel: Panel, target: str) -> CellSummary:
-    truth, count = panel.truth(target), len(cell.errors)
-    masks = {name: mask for name in REGIONS if (mask := panel.region(target, name)).any()}
-    measures, mse = {}, {}
-    for region, mask in masks.items():
-        errors = cell.errors[:, mask]
-        mse[region] = np.mean(errors**2, axis=1)
-        measures[region, "rmse"] = metrics.rmse(mse[region])
-        measures[region, "bias2"], measures[region, "variance"] = metrics.bias_and_variance(errors)
-    bias = mcse = coverage = np.full(len(truth), np.nan)
-    for metric, values in _pointwise(cell, truth):
-        for region, mask in masks.items():
-            measures[region, metric] = metrics.mean(values[:, mask].mean(axis=1))
-        if metric == "coverage" and count:
-            bias, coverage = cell.errors.mean(axis=0), values.mean(axis=0)
-    if count > 1:
-        mcse = cell.errors.std(axis=0, ddof=1) / np.sqrt(count)
-    return CellSummary(cell.replicates, measures, mse, bias, mcse, coverage, cell.parts)
 
 
 def aligned(
@@ -80,9 +34,7 @@ class Summary:
         stated = self.study["baseline"]
         self.baseline = stated if stated in self.estimators else self.estimators[0]
         self.cells = {
-            (panel, name, target): summarise_cell(
-                read_cell(results, panel, name, target), panel, target
-            )
+            (panel, name, target): summarise_cell(Cell(results, panel, name, target))
             for panel in self.panels
             for name, target in product(self.estimators_of(panel.dgp), TARGETS)
         }

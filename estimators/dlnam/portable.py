@@ -89,6 +89,10 @@ class AutogradForm:
         self.optimiser.param_groups[0]["lr"] = rate
         self.optimiser.step()
 
+    def sizes(self) -> list[tuple[int, ...]]:
+        terms = self.problems[0].networks
+        return [(count, count, len(terms[name].lags)) for name, count in self.nodes.items()]
+
     def refine(self, last: bool) -> None:
         """These forms keep the nodes that they start with."""
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -42,9 +43,9 @@ def _settle(form: Form, exact: bool) -> None:
 
 def train(
     form: Form, settings: DLNAMSettings, problem: Problem, rngs: Sequence[np.random.Generator]
-) -> float:
-    """Returns the mean number of nodes over the steps and the terms."""
-    used: list[int] = []
+) -> dict[str, Any]:
+    """Returns the mean numbers of nodes, and of the values and lags at which networks ran."""
+    used: list[tuple[int, ...]] = []
     # Full batches solve for the covariates in every step, and settle only for the variances.
     epoch = steps_in_epoch(settings, problem.n)
     settle_every = _REFINE_EVERY if epoch == 1 else epoch
@@ -55,7 +56,8 @@ def train(
     for step, (rate, draw) in enumerate(zip(rates, draws, strict=True)):
         if step % _REFINE_EVERY == 0 or step == ending:
             form.refine(last=step >= ending)
-            used += form.nodes.values()
+            sizes = form.sizes()
+        used += sizes
         if settles and step % settle_every == 0:
             _settle(form, exact=False)
         form.gradients(draw)
@@ -63,7 +65,8 @@ def train(
     if problem.adjusted:
         _settle(form, exact=True)
     form.finish()
-    return sum(used) / max(len(used), 1)
+    nodes, *points = np.mean(used or [(0, 0, 0)], axis=0).tolist()
+    return {"mean_nodes": nodes, "mean_points": points}
 
 
 def _is_tuned(settings: DLNAMSettings, problem: Problem, device: str) -> bool:
@@ -138,7 +141,7 @@ def _fit_together(
     models = [Ensemble(problem, settings, rng) for problem, rng in zip(problems, rngs, strict=True)]
     form = _form(models, problems, settings, device, nodes)
     try:
-        mean_nodes = train(form, settings, problems[0], rngs)
+        sizes = train(form, settings, problems[0], rngs)
     except FloatingPointError:
         raise FloatingPointError(_DIVERGED) from None
 
@@ -156,7 +159,7 @@ def _fit_together(
             warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
         record = {
             "nodes": {name: len(scheme.nodes) for name, scheme in schemes.items()},
-            "mean_nodes": mean_nodes,
+            **sizes,
             "interpolation_error": error,
             "refits": refits,
         }

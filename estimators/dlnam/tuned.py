@@ -78,6 +78,10 @@ class TunedForm:
     def nodes(self) -> dict[str, int]:
         return {name: term.count for name, term in self.terms.items()}
 
+    def sizes(self) -> list[tuple[int, ...]]:
+        """Each term's nodes, and the numbers of values and of lags at which its networks run."""
+        return [(term.count, *term.source.shape) for term in self.terms.values()]
+
     def rest(self, rows: Rows) -> tuple[Single, list[Single]]:
         """The predictor without the covariates' columns, and each network term's part of it."""
         parts = [term.forward(rows) for term in self.terms.values()]

@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 from harness.execution.fitting import run_fits
@@ -58,16 +59,34 @@ def time_floor(request: dict[str, Any]) -> dict[str, Any]:
     from estimators.dlnam.cpu.floor import floor
     from estimators.dlnam.estimator import DLNAM
 
-    return floor(DLNAM(**request["settings"]), request["rows"], request["lags"], request["nodes"])
+    return floor(DLNAM(**request["settings"]), request["rows"], request["lags"], request["points"])
 
+
+def summarise_folder(request: dict[str, Any]) -> dict[str, Any]:
+    from analysis import summarise
+    from harness.storage.study_folder import open_results
+
+    start = time.perf_counter()
+    summarise(open_results(request["folder"]))
+    return {"seconds": time.perf_counter() - start}
+
+
+def _peak_megabytes() -> float:
+    """On Linux, `ru_maxrss` starts from the parent's peak, so the process's own is read instead."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+_TASKS = {
+    "fits": time_fits,
+    "direct": time_direct_steps,
+    "floor": time_floor,
+    "summary": summarise_folder,
+}
 
 if __name__ == "__main__":
     asked = json.load(sys.stdin)
-    answer = {"fits": time_fits, "direct": time_direct_steps, "floor": time_floor}[asked["task"]](
-        asked
-    )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        "\n"
-        + json.dumps(answer | {"megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)})
-    )
+    answer = _TASKS[asked["task"]](asked)
+    print("\n" + json.dumps(answer | {"megabytes": _peak_megabytes()}))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from analysis.render import style
 from analysis.render.document import Section
+from harness.bench import conditions
 from harness.bench.timing import (
     Bench,
     Timing,
@@ -23,6 +24,7 @@ from harness.bench.timing import (
 _DGPS = ("dgp2", "dgp4", "dgp1", "dgp3")
 _PRESETS = ("dlnam-linearised", "dlnam-no-exu", "dlnam-local-bias", "dlnam-shared-bias")
 _DIRECT = ("dlnam", "direct torch", 1)
+_STANDARD = "The standard design has 5,114 days, lags 0 to 21, the weekday and 7 df of time a year."
 
 Timings = dict[tuple[str, str, int], Timing]
 
@@ -95,7 +97,7 @@ def bench_fits(
     repeats : int, default 4
         Timings of each kind.
     presets : bool, default True
-        Time DLNAM's variants too.
+        Time DLNAM's variants too, and the kernels compiled for other processors.
     quick : bool, default False
         Use toy sizes, which show only that it runs.
     quiet : bool, default False
@@ -120,10 +122,18 @@ def bench_fits(
         dict(zip(keys, key, strict=True)) | t.columns() for key, t in timings.items()
     )
     dlnam = timings["dlnam", "native", 1]
-    nodes = float(np.median([record["mean_nodes"] for record in dlnam.diagnostics]))
-    floor = ask("floor", settings=bench.settings("dlnam"), rows=bench.rows(), lags=15, nodes=nodes)
+    points = np.median([record["mean_points"] for record in dlnam.diagnostics], axis=0).tolist()
+    floor = ask(
+        "floor", settings=bench.settings("dlnam"), rows=bench.rows(), lags=15, points=points
+    )
     del floor["megabytes"]
     rows = [*_ratios(timings), ("DLNAM / its floor", dlnam.median / floor["floor, s"])]
+    others = conditions.measure(bench, presets)
+    rows += conditions.ratios(others)
+    varied = pd.DataFrame(
+        {"estimator": name, "condition": condition} | timing.columns()
+        for (name, condition), timing in others.items()
+    )
     ratios = pd.DataFrame(rows, columns=["comparison", "ratio"])
     bound = pd.DataFrame(floor.items(), columns=["quantity", "value"])
 
@@ -137,8 +147,9 @@ def bench_fits(
         as_table("ratios", "Ratios of median times", "", ratios),
         style.Plot("times", "Median and range of the repeats.", partial(_figure, times)),
         as_table("times", "Seconds for a fit with its intervals, on one core", caption, times),
+        as_table("conditions", "Seconds under other conditions", _STANDARD, varied),
         as_table("floor", "DLNAM's floor", about_floor, bound),
     ]
-    frames = {"fits": times, "ratios": ratios, "floor": bound}
+    frames = {"fits": times, "ratios": ratios, "floor": bound, "conditions": varied}
     publish(bench, folder, "fits", frames, [Section("One fit", items)])  # type: ignore[arg-type]
     return ratios

@@ -1,4 +1,4 @@
-"""The harness's own cost: trivial fits against as many bare Ray tasks."""
+"""The harness's own cost: trivial fits against bare Ray tasks, and the memory of a summary."""
 
 import threading
 import time
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import psutil
 
+from harness.bench.timing import ask
 from harness.commands.run import run
 
 _ESTIMATOR = """
@@ -30,6 +31,40 @@ grid = "0:40:4"
 data = { n = 50, max_lag = 2 }
 estimator.trivial.use = "trivial.py"
 """
+
+_NOISE = """
+import numpy as np
+from estimators import Effects, Estimate, Estimator, Fitted
+
+class Noise(Fitted):
+    def effects(self, exposure, grid, reference):
+        value, se = np.random.random((2, len(grid), 15))
+        return Effects(Estimate.normal(value.sum(1), se.sum(1)), Estimate.normal(value, se))
+
+class FullSize(Estimator):
+    def fit(self, data, seed):
+        return Noise()
+"""
+
+_FULL_SIZE = """
+replicates = 1
+dgps = ["dgp1"]
+estimators = ["noise"]
+data = { n = 50 }
+estimator.noise.use = "noise.py"
+"""
+
+
+def measure_summaries(scratch: Path, counts: tuple[int, int]) -> dict[str, float]:
+    """The peak memory of summarising few and many replicates, on the paper's grid and lags."""
+    (scratch / "noise.py").write_text(_NOISE)
+    (study := scratch / "noise.toml").write_text(_FULL_SIZE)
+    folder, peaks = scratch / "noise", {}
+    for count in counts:
+        run(study, folder, replicates=count, address="auto", report=False, quiet=True)
+        peaks[f"summary_mb_at_{count}_replicates"] = ask("summary", folder=str(folder))["megabytes"]
+    few, many = peaks.values()
+    return peaks | {"summary_memory_ratio": many / few}
 
 
 def measure_overhead(scratch: Path, count: int) -> dict[str, float]:

@@ -13,7 +13,7 @@ from analysis.render import style
 from analysis.render.document import Section
 from cluster import connection
 from dgps import InputError
-from harness.bench.overhead import measure_overhead
+from harness.bench.overhead import measure_overhead, measure_summaries
 from harness.bench.timing import Bench, as_table, make_folder, publish, spread
 from harness.commands.run import run
 from harness.execution.projection import projected_seconds
@@ -141,9 +141,9 @@ def bench_throughput(
             rows.append(
                 {"workers": count, **spread([found["rate"] for found, _ in runs]), **shares}
             )
-        overhead = pd.DataFrame(
-            [measure_overhead(scratch, trivial_fits // (20 if quick else 1) or 1)]
-        )
+        found = measure_overhead(scratch, trivial_fits // (20 if quick else 1) or 1)
+        found |= measure_summaries(scratch, (2, 20) if quick else (200, 2000))
+        overhead = pd.DataFrame([found])
 
     frame = pd.DataFrame(rows)
     frame["efficiency"] = frame["median"] / frame.workers / (frame["median"][0] / frame.workers[0])
@@ -160,8 +160,8 @@ def bench_throughput(
         as_table("throughput", "Fits an hour", about, frame),
         as_table(
             "overhead",
-            "Trivial fits against bare Ray tasks",
-            "Each has 50 rows, 3 lags and 11 grid points.",
+            "The harness's own cost",
+            "Trivial fits have 50 rows, 3 lags and 11 grid points; the summaries' are full-size.",
             listed,
         ),
         as_table(

@@ -5,7 +5,7 @@ import os
 import platform
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -56,16 +56,23 @@ class Bench(Settings):
     def rows(self, full: int = 5000) -> int:
         return full // 20 if self.quick else full
 
-    def time(self, estimator: str, engine: str, dgps: Sequence[str], **data: int) -> "Timing":
-        """Time an estimator's fits in a fresh process.
+    def time(
+        self,
+        estimator: str,
+        engine: str,
+        dgps: Sequence[str],
+        settings: Mapping[str, Any] | None = None,
+        variables: Mapping[str, str] | None = None,
+        /,
+        **data: int,
+    ) -> "Timing":
+        """Time an estimator's fits in a fresh process, with these environment `variables`.
 
         Repeat k fits replicate k of the next of `dgps`.
         """
-        data = {"n": self.rows()} | data
+        data, given = {"n": self.rows()} | data, self.settings(estimator) | dict(settings or {})
         request = {"estimator": estimator, "engine": engine, "dgps": list(dgps), "data": data}
-        timing = Timing(
-            **ask("fits", **request, settings=self.settings(estimator), repeats=self.repeats)
-        )
+        timing = Timing(**ask("fits", variables, **request, settings=given, repeats=self.repeats))
         if not self.quiet:
             sizes = ", ".join(f"{key} {value}" for key, value in data.items())
             say(f"{estimator} ({engine}; {sizes}): {timing.median:.3g} s")
@@ -95,11 +102,11 @@ def spread(values: Sequence[float]) -> dict[str, float]:
     }
 
 
-def ask(task: str, **request: Any) -> Any:
+def ask(task: str, variables: Mapping[str, str] | None = None, **request: Any) -> Any:
     child = subprocess.run(
         [sys.executable, "-P", "-m", "harness.bench.child"],
         input=json.dumps({"task": task, **request}),
-        env=os.environ | ONE_THREAD,
+        env=os.environ | ONE_THREAD | dict(variables or {}),
         capture_output=True,
         text=True,
     )

@@ -11,6 +11,11 @@ from estimators.rbridge.probe import RStatus, r_status
 from harness.execution.fitting import ONE_THREAD
 
 
+def runtime_env(in_r: bool) -> dict[str, Any]:
+    """Ray never gives a worker tasks from two environments, which keeps R apart from torch."""
+    return {"env_vars": ONE_THREAD | {"LAGBENCH_WORKER": "r" if in_r else "python"}}
+
+
 @dataclass(frozen=True)
 class Placement:
     """Where one kind of task runs.
@@ -24,12 +29,10 @@ class Placement:
     slots: int
 
     def options(self) -> dict[str, Any]:
-        # Ray never gives a worker tasks from two environments, which keeps R apart from torch.
-        pool = {"LAGBENCH_WORKER": "r" if self.in_r else "python"}
         return {
             "num_cpus": 1,
             "num_gpus": self.gpus,
-            "runtime_env": {"env_vars": ONE_THREAD | pool},
+            "runtime_env": runtime_env(self.in_r),
             "label_selector": {"ray.io/node-id": self.selector} if self.selector else None,
         }
 

@@ -11,7 +11,7 @@ from dgps.settings import InputError, Settings
 from estimators.rbridge.probe import RStatus, r_status
 from harness.execution import progress
 from harness.execution.interrupts import Interrupts
-from harness.execution.placement import available_cores, probe, r_statuses, unusable
+from harness.execution.placement import available_cores, probe, r_statuses, runtime_env, unusable
 from harness.execution.plan import Plan
 from harness.execution.pool import Pool
 from harness.execution.process_pool import ProcessPool
@@ -60,7 +60,7 @@ class Session(ExitStack):
             else:
                 known = probe(uses_r)
                 self.enter_context(connection.local(resources.cpus, resources.gpus))
-            self._nodes = Nodes(f"{probe.__module__}:probe", known)
+            self._nodes = Nodes(f"{probe.__module__}:probe", known, runtime_env(in_r=False))
             self._nodes.settle()
             for node in self._nodes.alive.values():
                 if reason := unusable(node):

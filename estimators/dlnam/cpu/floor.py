@@ -1,12 +1,13 @@
 """A floor under the tuned form's time, from its operation count and this core's rates."""
 
+import math
 import timeit
-
-import numpy as np
+from collections.abc import Sequence
 
 from estimators.dlnam.cpu.buffers import padded, zeros
+from estimators.dlnam.cpu.products import multiply
 from estimators.dlnam.cpu.simd import LANES, splat, total
-from estimators.dlnam.nodes import ORDER
+from estimators.dlnam.nodes import ORDER, Single
 from estimators.dlnam.settings import DLNAMSettings
 from estimators.jit import kernel
 
@@ -28,26 +29,34 @@ def _multiply_adds(rounds: int, x: float) -> float:
     return float(total(a + b + c + d + e + f + g + h))
 
 
-def floor(settings: DLNAMSettings, rows: int, lags: int, nodes: float) -> dict[str, float]:
+@kernel
+def _products(rounds: int, left: Single, right: Single, out: Single) -> None:
+    for _ in range(rounds):
+        multiply(left, right, out)
+
+
+def floor(
+    settings: DLNAMSettings, rows: int, lags: int, points: Sequence[float]
+) -> dict[str, float]:
     """The least time that training's arithmetic could take at this core's peak rates.
 
-    For one exposure under the concatenated layer, at a mean of `nodes` nodes.
+    For one exposure under the concatenated layer, whose networks run on average at `points`
+    values and lags.
     """
-    left, right, out = zeros(60, 128), zeros(128, 128), zeros(60, 128)
-    left[:], right[:] = 1, 1
-    matrix_rate = (
-        100 * 2 * 60 * 128**2 / min(timeit.repeat(lambda: np.dot(left, right, out), number=100))
-    )
+    matrices = zeros(24, 64), zeros(64, 64), zeros(24, 64)
+    seconds = min(timeit.repeat(lambda: _products(1000, *matrices), number=1, repeat=20))
+    matrix_rate = 1000 * 2 * 24 * 64**2 / seconds
     vector_rate = 8 * LANES * 1e6 / min(timeit.repeat(lambda: _multiply_adds(10**6, 0.5), number=1))
 
-    nets, d, points = settings.members * settings.subnetworks, settings.width, nodes + lags
-    flops = 3 * nets * points * d * d
+    nets, d, margins = settings.members * settings.subnetworks, settings.width, sum(points)
+    flops = 3 * nets * margins * d * d
     each_net = d * (
-        _PAIR * nodes * lags + (_EXU_UNIT / 2 + _EXPONENTIAL) * points + _ADAMW * (d + 4)
+        _PAIR * math.prod(points) + (_EXU_UNIT / 2 + _EXPONENTIAL) * margins + _ADAMW * (d + 4)
     )
     operations = nets * each_net + 2 * ORDER * rows * padded(lags) * settings.members
     return {
-        "mean nodes": nodes,
+        "mean nodes": points[0],
+        "mean lags": points[1],
         "matrix Mflop a step": flops / 1e6,
         "vector Mop a step": operations / 1e6,
         "matrix rate, Gflop/s": matrix_rate / 1e9,

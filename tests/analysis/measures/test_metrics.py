@@ -1,22 +1,28 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
+import pyarrow.dataset as ds
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from analysis import summarise
 from analysis.measures import comparisons, metrics, paper
-from analysis.measures.cells import Cell, panels
+from analysis.measures.cells import Batch, panels
 from analysis.measures.degradation import degradation
 from analysis.measures.precision import next_round
-from analysis.measures.summary import Summary, summarise_cell
+from analysis.measures.reducing import summarise_cell
+from analysis.measures.summary import Summary
 from tests.analysis.toy_results import SURFACE, toy_results
 
 
 @given(st.integers(3, 30), st.integers(1, 8), st.sampled_from([0.0, 1.0, 1e3]))
 def test_jackknife_equals_literal_deletion_and_mse_splits(count, points, bias):
     errors = bias + np.random.default_rng(count).normal(size=(count, points))
-    found = metrics.bias_and_variance(errors)
+    centred = errors - (mean := errors.mean(0))
+    found = metrics.bias_and_variance(mean, (centred**2).mean(1), (centred * mean).mean(1))
     for measure, statistic in zip(
         found, (lambda e: np.mean(e.mean(0) ** 2), lambda e: e.var(0).mean()), strict=True
     ):
@@ -65,10 +71,10 @@ def test_mcses_match_the_spread_over_repeated_studies():
     def study(scale, shared):
         errors = scale * (0.8 + shared + 0.5 * rng.normal(size=shared.shape))
         half = rng.uniform(1, 3, (count, 1))
-        cell = Cell(
-            np.arange(count), errors, {"": (truth + errors - half, truth + errors + half)}, {}
-        )
-        return summarise_cell(cell, panel, "cumulative")
+        limits = {"": (truth + errors - half, truth + errors + half)}
+        batch = Batch(np.arange(count), errors, limits, {})
+        read = {"errors": lambda: [(batch.replicates, errors)], "batches": lambda: [batch]}
+        return summarise_cell(SimpleNamespace(panel=panel, target="cumulative", **read))
 
     for _ in range(600):
         shared, other = rng.normal(size=(2, count, 1)) + rng.normal(size=(2, count, 9))
@@ -194,3 +200,16 @@ def test_z_allows_for_the_papers_rounding():
     )
     (z,) = paper.beside_paper(ours, paper.PaperDesign("main", ["dgp1"], ["dlnam"])).z
     assert z == pytest.approx((0.01805 - 0.01675) / np.hypot(0.0012, 0.0005))
+
+
+@given(st.integers(0, 100), st.integers(1, 9))
+def test_no_digit_depends_on_how_the_rows_are_spread_over_files(seed, files):
+    results = toy_results({"a": 0.01, "b": 0.02}, 70)
+    rows = results.errors.to_table()
+    order = np.array_split(np.random.default_rng(seed).permutation(len(rows)), files)
+    scattered = replace(results, errors=ds.dataset([rows.take(own) for own in order]))
+    first, second = Summary(results), Summary(scattered)
+    assert first.frame.equals(second.frame)
+    for a, b in zip(first.cells.values(), second.cells.values(), strict=True):
+        np.testing.assert_equal((a.bias, a.coverage, a.parts), (b.bias, b.coverage, b.parts))
+        np.testing.assert_allclose(a.bias_mcse, b.bias_mcse)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import harness
-from harness.bench import child, fits, throughput, timing
+from harness.bench import child, conditions, fits, throughput, timing
 from harness.cli import app
 from harness.commands.run import RunResult
 from harness.execution.projection import projected_seconds
@@ -63,7 +63,7 @@ def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():
 
 
 def test_scaling_from_known_times(tmp_path, monkeypatch):
-    def ask(task, data, **request):
+    def ask(task, variables, data, **request):
         cost = data["exposures"] ** 2 * data["n"] * (data["max_lag"] + 1) / 75_000
         return {"seconds": [3 * cost, cost, 8 * cost], "megabytes": 1.0}
 
@@ -88,6 +88,21 @@ def test_ratios_from_known_times():
     assert dict(found) == {"direct torch (quickest step) / DLNAM": 50, "mgcv / native P-DLNM": 8}
 
 
+def test_each_condition_is_timed_as_it_is_named(monkeypatch):
+    def ask(task, variables, estimator, dgps, settings, **request):
+        cost = {"dgp3": 1, "mortality": 2}[dgps[0]] * (7 if settings.get("trend") else 1)
+        cost *= {None: 1, "generic": 3, "haswell": 5}[(variables or {}).get("NUMBA_CPU_NAME")]
+        return {"seconds": [cost * len(estimator)], "megabytes": 1.0}
+
+    monkeypatch.setattr(timing, "ask", ask)
+    bench = timing.Bench(repeats=1, quick=False, quiet=True)
+    found = dict(conditions.ratios(conditions.measure(bench, slow=True)))
+    assert found["pdlnm: the standard design / dgp3"] == 2
+    assert found["dlnam: the standard design with the trend network / dgp3"] == 14
+    assert found["tdlnm: dgp3, compiled for a generic processor / dgp3"] == 3
+    assert found.get("dlnam: dgp3, compiled for AVX2 / dgp3", 5) == 5
+
+
 def test_throughput(tmp_path):
     with chdir(tmp_path):
         run_examples(harness.bench_throughput)
@@ -96,6 +111,8 @@ def test_throughput(tmp_path):
     assert list(pd.read_csv(tmp_path / "projection.csv").cores) == [2, 8, 64, 512]
     (row,) = pd.read_csv(tmp_path / "overhead.csv").itertuples()
     assert (row.fits, row.ratio) == (1000, pytest.approx(row.seconds / row.bare_task_seconds))
+    peaks = row.summary_mb_at_20_replicates, row.summary_mb_at_2_replicates
+    assert row.summary_memory_ratio == pytest.approx(peaks[0] / peaks[1])
 
 
 def test_throughput_from_known_times(tmp_path, monkeypatch):
