@@ -33,6 +33,7 @@ FITS = pa.schema(
         ("diagnostics", pa.string()),
         ("fingerprint", pa.string()),
         ("data", pa.string()),
+        ("output", pa.string()),
     ]
 )
 
@@ -75,7 +76,13 @@ TRUTH = pa.schema(
 )
 
 
-@dataclass(frozen=True)
+def asked_for(study: Mapping[str, Any], dgp: str, estimator: str) -> range:
+    """The replicates that were last asked for, given the content of study.json."""
+    index, count = study.get("shard") or (1, 1)
+    return range(index - 1, study["replicates"][dgp][estimator], count)
+
+
+@dataclass(frozen=True, repr=False)
 class Results:
     """The contents of a study's folder, from `harness.open_results`.
 
@@ -86,7 +93,7 @@ class Results:
     truth : pyarrow.Table
         A row for each DGP and exposure, with its grid, lags and true surface.
     fits : pyarrow.Table
-        A row for each fit, with its status, time, warnings and diagnostics.
+        A row for each fit, with its status, time, warnings, output and diagnostics.
     errors : pyarrow.dataset.Dataset
         A row for each successful fit, exposure and target, with its errors and limits on the grid.
     unreadable : tuple of str
@@ -107,3 +114,6 @@ class Results:
     fits: pa.Table
     errors: Any
     unreadable: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.study['name']!r}: {len(self.fits):,} fits>"

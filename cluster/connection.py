@@ -7,9 +7,11 @@ import shutil
 import site
 import socket
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import psutil
@@ -75,6 +77,19 @@ def _scratch() -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _import_ray() -> Any:
+    """In a notebook, Ray would ask for widgets that lagbench does not use."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.INFO))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "IProgress not found")
+            import ray
+    finally:
+        logging.disable(before)
+    return ray
+
+
 def _forget_token() -> None:
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
@@ -100,8 +115,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
             "PYTHONUSERBASE": site.getuserbase(),
         }
         stack.enter_context(patch.dict(os.environ, _QUIET | variables))
-        import ray
-
+        ray = _import_ray()
         _refuse_second_connection()
         # The variable above is read when Ray is imported, which the caller may have done already.
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
@@ -148,8 +162,7 @@ def attached(address: str) -> Iterator[None]:
     """An existing cluster, which is left running. This machine must be one of its nodes."""
     _check_reachable(address)
     with patch.dict(os.environ, _QUIET):
-        import ray
-
+        ray = _import_ray()
         if ray.is_initialized():
             yield
             return

@@ -24,7 +24,7 @@ class SeparateFits(Fitted):
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         return self.fits[exposure].effects(exposure, grid, reference)
 
-    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array | None:
         return self.fits[exposure].surface_estimate(exposure, values, reference)
 
     def surface_draws(

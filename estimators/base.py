@@ -17,14 +17,16 @@ Z95 = 1.959963984540054
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Estimates on the link scale, with pointwise 95% limits. All its arrays have one shape.
+    """Estimates on the link scale, perhaps with pointwise 95% limits. Its arrays have one shape.
 
     Parameters
     ----------
-    value, lower, upper : ndarray
-        The estimates and their limits.
+    value : ndarray
+        The estimates.
+    lower, upper : ndarray, optional
+        Their limits. Without them or `se`, the measures of intervals are n/a.
     se : ndarray, optional
-        Their standard errors.
+        Their standard errors. Alone they give Wald limits; beside limits they may be NaN.
     intervals : mapping of str to (ndarray, ndarray), optional
         Further named intervals, as (lower, upper). A study scores each.
 
@@ -35,8 +37,8 @@ class Estimate:
     """
 
     value: Array
-    lower: Array
-    upper: Array
+    lower: Array | None = None
+    upper: Array | None = None
     se: Array | None = None
     intervals: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
 
@@ -55,8 +57,8 @@ class Effects:
     ----------
     cumulative : Estimate of shape (grid,)
         The effect of holding it there over all the lags.
-    surface : Estimate of shape (grid, lags)
-        The effect at each lag alone.
+    surface : Estimate of shape (grid, lags), optional
+        The effect at each lag alone. Without it, the measures of the surface are n/a.
     parts : mapping of str to ndarray of shape (grid,), optional
         Named curves that add up to a cumulative curve of the model, for a study's report.
 
@@ -72,7 +74,7 @@ class Effects:
     """
 
     cumulative: Estimate
-    surface: Estimate
+    surface: Estimate | None = None
     parts: Mapping[str, Array] = field(default_factory=dict)
 
 
@@ -108,12 +110,14 @@ class Fitted(ABC):
         Effects
         """
 
-    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array | None:
         """The surface of `exposure` at `values` against `reference`, as an array (values, lags).
 
         Summaries ask for it at thousands of values, so override it if limits are slow to compute.
+        It is None if the method gives no surface.
         """
-        return self.effects(exposure, values, reference).surface.value
+        surface = self.effects(exposure, values, reference).surface
+        return None if surface is None else surface.value
 
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
@@ -146,7 +150,7 @@ class Fitted(ABC):
         return None
 
     def diagnostics(self) -> Mapping[str, Any]:
-        """Numbers and text to keep with the fit. It is called after `effects`."""
+        """Numbers, text, arrays and tables to keep with the fit. It is called after `effects`."""
         return {}
 
 

@@ -1,5 +1,7 @@
 """What the effects of every fit must be like, for them to be scored or shown."""
 
+from typing import Any
+
 import numpy as np
 
 from dgps.families import Array
@@ -19,28 +21,47 @@ def checked_array(values: object, shape: tuple[int, ...], what: str) -> Array:
     return array
 
 
+def _checked_limits(limits: Any, shape: tuple[int, ...], what: str) -> tuple[Array, Array]:
+    if any(limit is None for limit in limits):
+        raise BadEstimate(f"{what} has one limit only; give both or neither")
+    lower, upper = (checked_array(limit, shape, what) for limit in limits)
+    if (lower > upper).any():
+        raise BadEstimate(f"{what} has a lower limit above its upper limit")
+    return lower, upper
+
+
 def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> Estimate:
+    """With arrays of this shape, and with Wald limits if it has only standard errors."""
     if not isinstance(estimate, Estimate):
         raise BadEstimate(f"the {target} effect must be an Estimate; got {type(estimate).__name__}")
     value = checked_array(estimate.value, shape, f"the {target} estimate")
-    intervals = {}
-    for name, limits in {"": (estimate.lower, estimate.upper), **estimate.intervals}.items():
-        what = f"the {target} {name} interval".replace("  ", " ")
-        lower, upper = (checked_array(limit, shape, what) for limit in limits)
-        if (lower > upper).any():
-            raise BadEstimate(f"{what} has a lower limit above its upper limit")
-        intervals[str(name)] = (lower, upper)
-    se = None if estimate.se is None else checked_array(estimate.se, shape, f"the {target} se")
-    return Estimate(value, *intervals.pop(""), se, intervals)
+    others = {
+        str(name): _checked_limits(limits, shape, f"the {target} {name} interval")
+        for name, limits in estimate.intervals.items()
+    }
+    se = None if estimate.se is None else np.asarray(estimate.se, dtype=np.float64)
+    if se is not None and np.isnan(se).all():
+        se = None
+    elif se is not None:
+        checked_array(np.nan_to_num(se), shape, f"the {target} se")
+    limits = estimate.lower, estimate.upper
+    if all(limit is None for limit in limits):
+        if se is None:
+            return Estimate(value, intervals=others)
+        wald = Estimate.normal(value, checked_array(se, shape, f"the {target} se"))
+        limits = wald.lower, wald.upper
+    return Estimate(value, *_checked_limits(limits, shape, f"the {target} interval"), se, others)
 
 
 def _without(estimate: Estimate, extra: list[int]) -> Estimate:
-    def cut(values: Array) -> Array:
-        return np.delete(values, extra, axis=0)
+    def cut(values: Any) -> Any:
+        return None if values is None else np.delete(values, extra, axis=0)
 
-    se = None if estimate.se is None else cut(estimate.se)
     others = {name: (cut(low), cut(high)) for name, (low, high) in estimate.intervals.items()}
-    return Estimate(cut(estimate.value), cut(estimate.lower), cut(estimate.upper), se, others)
+    value, lower, upper, se = map(
+        cut, (estimate.value, estimate.lower, estimate.upper, estimate.se)
+    )
+    return Estimate(value, lower, upper, se, others)
 
 
 def _check_centred(values: Array, at_reference: Array, target: str) -> None:
@@ -70,20 +91,20 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
     effects = fitted.effects(name, asked.copy(), reference)
     if not isinstance(effects, Effects):
         raise BadEstimate(f"effects() must return an Effects; got {type(effects).__name__}")
-    estimates = []
+    estimates = {}
     for target, shape in (("cumulative", asked.shape), ("surface", (len(asked), lags))):
-        estimate = checked_estimate(getattr(effects, target), shape, target)
-        _check_centred(estimate.value, estimate.value[asked == reference], target)
-        estimates.append(_without(estimate, extra))
+        if target == "cumulative" or effects.surface is not None:
+            estimate = checked_estimate(getattr(effects, target), shape, target)
+            _check_centred(estimate.value, estimate.value[asked == reference], target)
+            estimates[target] = _without(estimate, extra)
     parts = {
         str(key): np.delete(checked_array(values, asked.shape, f"part {key!r}"), extra)
         for key, values in effects.parts.items()
     }
-    return Effects(estimates[0], estimates[1], parts)
+    return Effects(**estimates, parts=parts)
 
 
-def plain(value: object) -> object:
-    """For `json.dumps`: NumPy's numbers and arrays as Python's."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise TypeError(f"{type(value).__name__} is not a number, text, list or dict")
+def given_targets(effects: Effects) -> dict[str, Estimate]:
+    """The cumulative curve, and the surface if there is one, by name."""
+    surface = {} if effects.surface is None else {"surface": effects.surface}
+    return {"cumulative": effects.cumulative, **surface}

@@ -1,8 +1,9 @@
 """What every estimator must do: `check_estimator`."""
 
-import json
+import os
 import pickle
 import warnings
+from contextlib import chdir
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,10 @@ from dgps.scenarios.pitfalls import Kind, Pitfall
 from dgps.text_files import read_text
 from estimators.adjustment_sets import refusal
 from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
-from estimators.checks import BadEstimate, checked_array, checked_effects, plain
+from estimators.checks import BadEstimate, checked_array, checked_effects
+from estimators.diagnostics import plain
 from estimators.examples import example
-from estimators.rbridge.helpers import find_helpers
+from estimators.rbridge.helpers import find_helpers, strings_read
 from estimators.rbridge.plugin import REstimator
 from estimators.support import Support
 
@@ -75,9 +77,16 @@ def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> No
     """
     if isinstance(estimator, str | Path):
         source, folders = read_text(Path(estimator)), (Path(estimator).parent, Path())
-        estimator = REstimator.of(source, find_helpers(source, folders, settings), settings)
-    elif settings:
-        estimator = estimator.replace(**settings)
+        helpers = find_helpers(source, folders, settings)
+        named = [text for code in (source, *helpers.values()) for text in strings_read(code)]
+        beside = any(os.path.exists(folders[0] / text) for text in named if text.strip("./"))  # noqa: PTH110
+        with chdir(folders[0] if beside else Path()):
+            _check(REstimator.of(source, helpers, settings))
+    else:
+        _check(estimator.replace(**settings) if settings else estimator)
+
+
+def _check(estimator: Estimator) -> None:
     _require(isinstance(estimator, Estimator), "it must be an instance of an Estimator subclass")
     _require(isinstance(estimator.needs(), Needs), "needs() must return a Needs")
     _require(
@@ -121,11 +130,19 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
         for name, item in data.exposures.items()
     }
     for effects in results.values():
-        curve, surface = effects.cumulative.value, effects.surface.value
-        _require(np.allclose(surface[2], 0, atol=1e-6), "effects must be 0 at the reference value")
-        _require(np.allclose(surface.sum(1), curve, atol=1e-5), "the surface must sum to the curve")
+        _require(
+            abs(effects.cumulative.value[2]) < 1e-6, "effects must be 0 at the reference value"
+        )
+        if effects.surface is not None:
+            curve, surface = effects.cumulative.value, effects.surface.value
+            _require(
+                np.allclose(surface[2], 0, atol=1e-6), "effects must be 0 at the reference value"
+            )
+            _require(
+                np.allclose(surface.sum(1), curve, atol=1e-5), "the surface must sum to the curve"
+            )
     name, first = next(iter(results.items()))
-    curve, lags = first.cumulative.value, first.surface.value.shape[1]
+    curve, lags = first.cumulative.value, len(data.exposures[name].lags)
     _require(0 < curve[3] - curve[1] < 0.8, f"a rise of 0.4 came out as {curve[3] - curve[1]:.3f}")
     follow = "effects must follow the grid and the reference value that are asked for"
     try:
@@ -137,18 +154,20 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
     again = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
     _require(np.array_equal(again.value, curve), "the same seed must give the same estimate")
     try:
-        json.dumps(dict(fitted.diagnostics()), default=plain)
+        plain(dict(fitted.diagnostics()))
     except (TypeError, ValueError) as error:
         raise AssertionError(f"diagnostics must be plain numbers and text: {error}") from None
 
 
 def _check_draws(fitted: Fitted, name: str, grid: Array, effects: Effects) -> None:
     """Check that the draws' sums over lags give the curve's limits, as joint draws do."""
+    if effects.surface is None:
+        return
     surface, curve = effects.surface.value, effects.cumulative
     alone = checked_array(fitted.surface_estimate(name, grid, 20.0), surface.shape, "the surface")
     _require(np.allclose(alone, surface, atol=1e-4), "surface_estimate() must agree with effects()")
     draws = fitted.surface_draws(name, grid, 20.0, 400, np.random.default_rng(0))
-    if draws is None:
+    if draws is None or curve.lower is None or curve.upper is None:
         return
     sums = checked_array(draws, (400, *surface.shape), "the draws").sum(axis=2)
     lower, upper = np.quantile(sums, [0.025, 0.975], axis=0)
@@ -167,10 +186,15 @@ def _check_value(rise: Estimate, truth: float, what: str) -> None:
     """Check an estimated effect against the truth.
 
     The estimate may miss by a fixed margin, or by its own interval up to twice that margin.
+    Without an interval it gets twice the margin.
     """
     value, margin = rise.value[1], max(0.1, 0.15 * truth)
-    margin = np.clip(0.75 * (rise.upper[1] - rise.lower[1]), margin, 2 * margin)
-    found = f"{value:.3f} ({rise.lower[1]:.3f} to {rise.upper[1]:.3f})"
+    found = f"{value:.3f}"
+    if rise.lower is None or rise.upper is None:
+        margin *= 2
+    else:
+        margin = np.clip(0.75 * (rise.upper[1] - rise.lower[1]), margin, 2 * margin)
+        found += f" ({rise.lower[1]:.3f} to {rise.upper[1]:.3f})"
     message = f"with {what} and no effect, it found an effect of {found}"
     if truth:
         message = f"with {what}, an effect of {truth:g} on the link scale came out as {found}"

@@ -28,6 +28,7 @@ Address = Annotated[str | None, Option(help="Attach to a Ray cluster: auto or HO
 WaitForNodes = Annotated[float, Option(help="Seconds to wait for a missing kind of node.")]
 Timeout = Annotated[float | None, Option(help="Seconds that one fit may take.")]
 GpuFraction = Annotated[float | None, Option(help="Share of a GPU for a task; 0 for none.")]
+Measures = Annotated[str | None, Option(help="Measures of your own.", metavar="FILE.py[:NAME],...")]
 Seed = Annotated[int | None, Option(help="The seed of all randomness.")]
 
 
@@ -72,13 +73,20 @@ def run(
         float | None, Option(help="Add replicates until RMSEs are this precise.")
     ] = None,
     max_replicates: Annotated[int, Option(help="The cap for --target-mcse.")] = 1000,
+    shard: Annotated[
+        str | None, Option(help="Do one part of the study, for merge.", metavar="K/N")
+    ] = None,
+    measures: Measures = None,
     report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show what is missing, and project its time.")
     ] = False,
 ) -> None:
     """Run a study, or as much of it as the folder lacks."""
-    result = harness.run(**locals() | {"dgps": _split(dgps), "estimators": _split(estimators)})
+    given = dict(locals())
+    result = harness.run(
+        **given | {k: _split(given[k]) for k in ("dgps", "estimators", "measures")}
+    )
     raise typer.Exit(result.exit_status)
 
 
@@ -86,9 +94,20 @@ def run(
 def report(
     folder: Folder,
     single: Annotated[Path | None, Option(help="Single-exposure results to compare with.")] = None,
+    measures: Measures = None,
 ) -> None:
     """Write the report of a results folder."""
-    harness.report(folder, single=single)
+    harness.report(folder, single=single, measures=_split(measures))
+
+
+@app.command()
+def merge(
+    folders: Annotated[list[Path], Argument(help="Results folders.", metavar="DIR...")],
+    out: Out,
+    report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
+) -> None:
+    """Join the folders of a study's shards."""
+    harness.merge(**locals())
 
 
 @app.command()

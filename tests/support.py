@@ -90,7 +90,8 @@ def assert_same_numbers(first, second):
     assert len(a) and a[keys].equals(b[keys])
     assert read(first)[[*keys[:3], "status"]].equals(read(second)[[*keys[:3], "status"]])
     for column in ("error", "lower", "upper"):
-        np.testing.assert_array_equal(np.concatenate(a[column]), np.concatenate(b[column]))
+        assert a[column].isna().equals(b[column].isna())
+        np.testing.assert_array_equal(*(np.r_[0, *each[column].dropna()] for each in (a, b)))
 
 
 def wait_until(condition, seconds=180):

@@ -44,6 +44,11 @@ class TableFit:
         """Each estimate with its estimator's main interval."""
         return self._all[self._all.interval == MAIN]
 
+    @property
+    def with_surfaces(self) -> list[str]:
+        found = set(self.shown.estimator[self.shown.target == "surface"])
+        return [name for name in self.estimators if name in found]
+
     def percentile(self, exposure: str, which: int) -> float:
         return float(self.record["exposures"][exposure]["percentiles"][PERCENTILES.index(which)])
 

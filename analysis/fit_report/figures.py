@@ -71,7 +71,11 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
         ax.plot(least, natural(fit, height), "o", color="black", markersize=4)
         ax.set(xlim=ends, xlabel=style.short(exposure))
         inner, covered = rows[rows.value.between(first, last)], rows.value.between(low, high)
-        seen += [*inner.lower, *inner.upper, *rows.estimate[covered | ~covered.any()]]
+        seen += [
+            *inner.lower.dropna(),
+            *inner.upper.dropna(),
+            *rows.estimate[covered | ~covered.any()],
+        ]
     margin = 0.15 * (np.ptp(seen) or 1.0)
     limits = natural(fit, np.array([min(seen) - margin, max(seen) + margin]))
     axes[0].set_ylim(*limits)
@@ -84,10 +88,10 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
 
 
 def surfaces(fit: TableFit, exposure: str) -> Figure:
-    figure, axes = _panels(fit.estimators, "Lag", sharey=True)
+    figure, axes = _panels(fit.with_surfaces, "Lag", sharey=True)
     tables = [
         fit.part(name, exposure, "surface").pivot(index="value", columns="lag", values="estimate")
-        for name in fit.estimators
+        for name in fit.with_surfaces
     ]
     grid, lags = tables[0].index.to_numpy(), tables[0].columns.to_numpy(dtype=np.float64)
     covered = (grid >= fit.percentile(exposure, 0)) & (grid <= fit.percentile(exposure, 100))

@@ -46,7 +46,8 @@ def _exposure(fit: TableFit, name: str, number: int) -> Section:
         f"The {what} for each value and lag of {name}, {against}.",
         partial(figures.surfaces, fit, name),
     )
-    return Section(f"Effect of {name}", [curves, *tables.of_exposure(fit, name, number), surfaces])
+    items: list[TextTable | Plot] = [curves, *tables.of_exposure(fit, name, number)]
+    return Section(f"Effect of {name}", items + [surfaces] * bool(fit.with_surfaces))
 
 
 def _covariates(fit: TableFit) -> list[Section]:

@@ -18,7 +18,7 @@ def _with_limits(numbers: Any, show: Format) -> str:
 
 
 def _contrast(fit: TableFit, numbers: Any) -> str:
-    ratio = measure(fit) != "Difference" and 0.01 < numbers[1] <= numbers[2] < 100
+    ratio = measure(fit) != "Difference" and 0.01 < np.nanmin(numbers) <= np.nanmax(numbers) < 100
     return _with_limits(numbers, ("{:.3f}" if ratio else "{:.4g}").format)
 
 

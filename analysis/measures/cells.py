@@ -26,6 +26,7 @@ class Panel:
     lags: Array
     boundary: tuple[float, float]
     surface: Array
+    reference: float
 
     def truth(self, target: str) -> Array:
         return self.surface.sum(axis=1) if target == "cumulative" else self.surface.ravel()
@@ -53,6 +54,7 @@ def panels(results: Results) -> list[Panel]:
             np.array(row["lags"], dtype=np.float64),
             (row["boundary"][0], row["boundary"][1]),
             np.reshape(row["surface"], (len(row["grid"]), -1)),
+            row["reference"],
         )
         for row in rows
     ]
@@ -62,14 +64,15 @@ def panels(results: Results) -> list[Panel]:
 class Batch:
     """Some replicates of a cell: one estimator, one exposure of one DGP, and one target.
 
-    Arrays are (replicates, points). The main interval has the name "". A further interval is here
-    only if all these replicates have it. `parts` are those of the lowest replicate.
+    Arrays are (replicates, points). The main interval has the name "". An interval is here only
+    if all these replicates have it. `parts` are those of the lowest replicate.
     """
 
     replicates: np.ndarray
     errors: Array
     intervals: dict[str, tuple[Array, Array]]
     parts: dict[str, Array]
+    without_limits: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,9 @@ class Cell:
     def batches(self) -> Iterator[Batch]:
         for table in self._tables(["replicate", "error", "lower", "upper", "intervals", "parts"]):
             replicates, others = table["replicate"].to_numpy(), pc.list_flatten(table["intervals"])
-            intervals = {"": (self._matrix(table["lower"]), self._matrix(table["upper"]))}
+            intervals = {}
+            if not table["lower"].null_count:
+                intervals[""] = (self._matrix(table["lower"]), self._matrix(table["upper"]))
             for name in pc.unique(pc.struct_field(others, "name")).to_pylist():
                 chosen = others.filter(pc.equal(pc.struct_field(others, "name"), name))
                 if len(chosen) == len(table):
@@ -113,4 +118,10 @@ class Cell:
             first = table["parts"][int(replicates.argmin())].as_py()
             parts = {part["name"]: np.array(part["values"]) for part in first}
             errors = self._matrix(table["error"])
-            yield Batch(replicates, errors, dict(sorted(intervals.items())), parts)
+            yield Batch(
+                replicates,
+                errors,
+                dict(sorted(intervals.items())),
+                parts,
+                table["lower"].null_count,
+            )

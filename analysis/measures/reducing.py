@@ -11,6 +11,8 @@ from analysis.measures import metrics
 from analysis.measures.cells import REGIONS, Batch, Cell
 from analysis.measures.metrics import Array, Measure
 
+_OF_THE_MAIN_INTERVAL = ("coverage", "width", "interval_score", "bias_eliminated_coverage")
+
 
 @dataclass(frozen=True, eq=False)
 class CellSummary:
@@ -23,6 +25,7 @@ class CellSummary:
     bias_mcse: Array
     coverage: Array
     parts: dict[str, Array]
+    without_limits: int
 
 
 def _mean_error(cell: Cell, points: int) -> Array:
@@ -45,21 +48,23 @@ def _pointwise(batch: Batch, truth: Array, bias: Array) -> Iterator[tuple[str, n
         yield f"coverage{suffix}", (lower <= truth) & (truth <= upper)
         yield f"width{suffix}", upper - lower
         yield f"interval_score{suffix}", metrics.interval_score(lower, upper, truth)
-    lower, upper = batch.intervals[""]
-    yield "bias_eliminated_coverage", (lower <= centre) & (centre <= upper)
+    if "" in batch.intervals:
+        lower, upper = batch.intervals[""]
+        yield "bias_eliminated_coverage", (lower <= centre) & (centre <= upper)
 
 
 def summarise_cell(cell: Cell) -> CellSummary:
-    """A further interval counts only if every replicate has it."""
+    """An interval counts only if every replicate has it: those without may be the hard ones."""
     panel, truth = cell.panel, cell.panel.truth(cell.target)
     masks = {name: mask for name in REGIONS if (mask := panel.region(cell.target, name)).any()}
     bias, none = _mean_error(cell, len(truth)), np.empty((0, len(truth)))
     kept = defaultdict[str, list[Array]](list)
     sums = {"spread": np.zeros(len(truth)), "coverage": np.zeros(len(truth))}
-    numbers, lowest, parts = [], np.inf, {}
+    numbers, lowest, parts, without = [], np.inf, {}, 0
     empty = Batch(np.empty(0, dtype=np.int32), none, {"": (none, none)}, {})
     for batch in chain(cell.batches(), [empty]):
         numbers.append(batch.replicates)
+        without += batch.without_limits
         if (own := batch.replicates.min(initial=np.iinfo(np.int32).max)) < lowest:
             lowest, parts = own, batch.parts
         for name, values in _pointwise(batch, truth, bias):
@@ -80,9 +85,10 @@ def summarise_cell(cell: Cell) -> CellSummary:
         measures[region, "bias2"], measures[region, "variance"] = metrics.bias_and_variance(
             bias[mask], each.pop("spread"), each.pop("alignment")
         )
+        measures |= {(region, name): Measure() for name in _OF_THE_MAIN_INTERVAL * bool(without)}
         measures |= {(region, name): metrics.mean(values) for name, values in each.items()}
         if count < 2:
             measures[region, "bias_eliminated_coverage"] = Measure()
     mcse = np.sqrt(sums["spread"] / (count * (count - 1) or np.nan))
-    coverage = sums["coverage"] / (count or np.nan)
-    return CellSummary(replicates[order], measures, mse, bias, mcse, coverage, parts)
+    coverage = sums["coverage"] / (count if count and not without else np.nan)
+    return CellSummary(replicates[order], measures, mse, bias, mcse, coverage, parts, without)

@@ -1,6 +1,8 @@
 """A study's measures, worked out a cell at a time."""
 
+import warnings
 from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.measures import metrics
+from analysis.measures import metrics, own
 from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.metrics import Array, Measure
 from analysis.measures.reducing import CellSummary, summarise_cell
@@ -28,7 +30,9 @@ def aligned(
 class Summary:
     """Every measure of a study. It rests on all the successful fits in `results`."""
 
-    def __init__(self, results: Results) -> None:
+    def __init__(
+        self, results: Results, measures: Mapping[str, own.Function] | None = None
+    ) -> None:
         self.results, self.study, self.panels = results, results.study, panels(results)
         self.estimators = list(self.study["estimators"])
         stated = self.study["baseline"]
@@ -38,12 +42,18 @@ class Summary:
             for panel in self.panels
             for name, target in product(self.estimators_of(panel.dgp), TARGETS)
         }
+        self.own = own.OwnMeasures()
+        for panel in self.panels if measures else ():
+            self.own.add(results, panel, self.estimators_of(panel.dgp), measures or {})
         self._shared: dict[tuple[Panel, str, str], int] = {}
         for (panel, name, target), cell in self.cells.items():
             base = self.cells.get((panel, self.baseline, target))
             for region in cell.mse:
-                own, other = aligned(cell, base, (region, "total")) if base else np.empty((2, 0))
-                ratio, self._shared[panel, name, target] = metrics.rmse_ratio(own, other), len(own)
+                mine, other = aligned(cell, base, (region, "total")) if base else np.empty((2, 0))
+                ratio, self._shared[panel, name, target] = (
+                    metrics.rmse_ratio(mine, other),
+                    len(mine),
+                )
                 own_yardstick = name == self.baseline and region == "total"
                 cell.measures[region, "relative_rmse"] = (
                     Measure(ratio.value) if own_yardstick else ratio
@@ -58,8 +68,17 @@ class Summary:
         cell = self.cells.get((panel, estimator, target))
         return cell.measures.get((region, metric), Measure()) if cell else Measure()
 
-    def count(self, panel: Panel, estimator: str) -> int:
-        return len(self.cells[panel, estimator, "cumulative"].replicates)
+    def count(self, panel: Panel, estimator: str, target: str = "cumulative") -> int:
+        return len(self.cells[panel, estimator, target].replicates)
+
+    def giving(self, target: str, limits: bool = False) -> list[str]:
+        """The estimators, less those whose fits never give this target, or never its `limits`."""
+        lacking, having = set[str](), set[str]()
+        for (panel, name, each), cell in self.cells.items():
+            if each == target and self.count(panel, name):
+                has = len(cell.replicates) and not (limits and cell.without_limits)
+                (having if has else lacking).add(name)
+        return [name for name in self.estimators if name in having or name not in lacking]
 
     @cached_property
     def fits(self) -> pd.DataFrame:
@@ -104,16 +123,33 @@ class Summary:
             for (p, name, target), cell in self.cells.items()
             for key, value in sorted(cell.measures.items(), key=lambda i: REGIONS.index(i[0][0]))
         ]
+        rows += [
+            (
+                self.study["name"],
+                p.dgp,
+                p.exposure,
+                name,
+                own.TARGET,
+                "total",
+                metric,
+                *value,
+                count,
+            )
+            for (p, name), found in self.own.means.items()
+            for metric, (value, count) in found.items()
+        ]
         return pd.DataFrame(rows, columns=[*COLUMNS, "value", "mcse", "replicates"])
 
 
-def summarise(results: Results) -> pa.Table:
+def summarise(results: Results, measures: own.Functions | None = None) -> pa.Table:
     """Compute a study's performance measures, with their Monte Carlo standard errors.
 
     Parameters
     ----------
     results : Results
         From `harness.open_results`.
+    measures : list or dict of functions, optional
+        Measures of your own, as in `harness.report`. One that fails is null, with a warning.
 
     Returns
     -------
@@ -131,4 +167,7 @@ def summarise(results: Results) -> pa.Table:
     >>> rmse.value.item() < 0.1
     True
     """
-    return pa.Table.from_pandas(Summary(results).frame, preserve_index=False)
+    summary = Summary(results, own.named(measures))
+    for problem in summary.own.problems:
+        warnings.warn(problem, stacklevel=2)
+    return pa.Table.from_pandas(summary.frame, preserve_index=False)

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -103,6 +104,24 @@ class TextTable:
             for row in lines
         )
         return "\n".join([self.title, *aligned])
+
+    def html(self) -> str:
+        """For a notebook; the report's page has a style of its own."""
+
+        def row(cells: Sequence[str], tag: str) -> str:
+            sides = ("left" if k < self.labels else "right" for k in range(len(cells)))
+            return "<tr>{}</tr>".format(
+                "".join(
+                    f'<{tag} style="text-align: {side}; white-space: nowrap">{escape(cell)}</{tag}>'
+                    for cell, side in zip(cells, sides, strict=True)
+                )
+            )
+
+        head, body = row(self.header, "th"), "".join(row(cells, "td") for cells in self.rows)
+        return (
+            f"<h4>{escape(self.title)}</h4><table><thead>{head}</thead><tbody>{body}</tbody>"
+            f"</table><p><small>{escape(self.caption)}</small></p>"
+        )
 
     def csv(self) -> str:
         out = io.StringIO()

@@ -24,6 +24,12 @@ def _shown(summary: Summary) -> list[str]:
     return summary.estimators[:MOST_ESTIMATORS]
 
 
+def _giving(summary: Summary, target: str, limits: bool = False) -> list[tuple[str, int]]:
+    """The estimators that have something to show, each with the index of its colour."""
+    names = summary.giving(target, limits)[:MOST_ESTIMATORS]
+    return [(name, summary.estimators.index(name)) for name in names]
+
+
 def _bar(value: float, mcse: float, most: float = np.inf) -> np.ndarray:
     """A 95% Monte Carlo interval's reach down and up, cut to the possible values, 0 to `most`."""
     return np.minimum(1.96 * mcse, [[value], [most - value]]).clip(min=0)
@@ -114,15 +120,15 @@ def _dots(
 
 
 def rmse_split(summary: Summary, panels: Panels, target: str) -> Figure:
-    names = _shown(summary)
-    figure, axes = _by_region(panels, names, "RMSE")
+    rows = _giving(summary, target)
+    figure, axes = _by_region(panels, [name for name, _ in rows], "RMSE")
     for (r, c), ax in np.ndenumerate(axes):
-        for i, name in enumerate(names):
+        for i, (name, index) in enumerate(rows):
             rmse, mcse = summary.measure(panels[c], name, target, REGIONS[r], "rmse")
             bias2 = summary.measure(panels[c], name, target, REGIONS[r], "bias2").value
             if rmse > 0:
-                ax.barh(i, rmse, 0.7, color=style.colour(i), alpha=0.35)
-                ax.barh(i, np.nan_to_num(bias2 / rmse), 0.7, color=style.colour(i))
+                ax.barh(i, rmse, 0.7, color=style.colour(index), alpha=0.35)
+                ax.barh(i, np.nan_to_num(bias2 / rmse), 0.7, color=style.colour(index))
                 ax.errorbar(rmse, i, xerr=_bar(rmse, mcse), color="black", linewidth=1)
     shades = (("share of squared bias", 1.0), ("share of variance", 0.35))
     style.legend(figure, [(k, {"color": "0.3", "alpha": a, "linewidth": 7}) for k, a in shades])
@@ -130,12 +136,12 @@ def rmse_split(summary: Summary, panels: Panels, target: str) -> Figure:
 
 
 def coverage(summary: Summary, panels: Panels, target: str) -> Figure:
-    names = _shown(summary)
+    rows = _giving(summary, target, limits=True)
 
     def measure(panel: Panel, row: int, region: str) -> Measure:
-        return summary.measure(panel, names[row], target, region, "coverage")
+        return summary.measure(panel, rows[row][0], target, region, "coverage")
 
-    return _dots(panels, [(k, i) for i, k in enumerate(names)], "Coverage", 0.95, measure, most=1.0)
+    return _dots(panels, rows, "Coverage", 0.95, measure, most=1.0)
 
 
 def interval_kinds(summary: Summary, panels: Panels) -> Figure:
@@ -165,12 +171,13 @@ def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
 
     `quantity` is "mean", "bias" or "coverage". The mean has the truth above it.
     """
-    names = [*(["truth"] if quantity == "mean" else []), *_shown(summary)]
+    shown = [name for name, _ in _giving(summary, "surface", quantity == "coverage")]
+    names = [*(["truth"] if quantity == "mean" else []), *shown]
     titles = [p.label for p in panels]
     figure, axes = style.panel_grid(len(names), titles, 1.15, sharex="col", sharey="col")
     for column, panel in zip(axes.T, panels, strict=True):
         maps = [panel.surface] if quantity == "mean" else []
-        for name in _shown(summary):
+        for name in shown:
             cell = summary.cells.get((panel, name, "surface"))
             flat = getattr(cell, quantity.replace("mean", "bias"), np.nan * panel.surface)
             maps.append(flat.reshape(panel.surface.shape) + (quantity == "mean") * panel.surface)

@@ -9,8 +9,20 @@ from analysis.measures import comparisons, paper
 from analysis.measures.cells import Panel
 from analysis.measures.summary import Summary
 from analysis.render.formats import measures
+from analysis.results import asked_for
 
 _MOST_PANELS = 12
+
+
+def _uneven_answers(summary: Summary) -> Iterator[str]:
+    """A sentence for each estimator that gives limits, or a surface, in only some of its fits."""
+    uneven: dict[str, str] = {}
+    for (panel, name, _), cell in summary.cells.items():
+        if 0 < cell.without_limits < len(cell.replicates):
+            uneven[name] = "limits in only some fits, so the measures of its intervals are n/a"
+        elif 0 < len(cell.replicates) < summary.count(panel, name):
+            uneven[name] = "a surface in only some fits, which may be the easier ones"
+    return (f"{name} gave {what}." for name, what in uneven.items())
 
 
 def caveats(summary: Summary) -> Iterator[str]:
@@ -33,10 +45,14 @@ def caveats(summary: Summary) -> Iterator[str]:
             f"{failed:,} of {len(summary.fits):,} fits failed. Each measure rests on the "
             "successful ones, which may be the easier replicates."
         )
-    asked = summary.study["replicates"]
+    yield from _uneven_answers(summary)
+    yield from summary.own.problems
+    if shard := summary.study.get("shard"):
+        yield f"This is shard {shard[0]}/{shard[1]} of the study; `lagbench merge` joins shards."
+    asked = {key: asked_for(summary.study, *key) for key in counts}
     held = summary.fits.groupby(["dgp", "estimator"]).replicate
-    done = {key: int((found < asked[key[0]][key[1]]).sum()) for key, found in held}
-    if missing := sum(asked[dgp][name] - done.get((dgp, name), 0) for dgp, name in counts):
+    done = {key: int(found.isin(asked[key]).sum()) for key, found in held}
+    if missing := sum(len(asked[key]) - done.get(key, 0) for key in counts):
         yield f"The study is incomplete: {missing:,} fits have not been run."
     if extra := len(summary.fits) - sum(done.values()):
         yield f"The folder holds {extra:,} fits beyond those last asked for, and they are included."
@@ -81,9 +97,24 @@ def findings(summary: Summary, comparison: pd.DataFrame | None) -> Iterator[str]
             spans.append(f"{name} {' to '.join(ends)}")
     if spans:
         yield f"Coverage of the cumulative curve by 95% intervals: {'; '.join(spans)}."
+    for target, limits, what in (("cumulative", True, "intervals"), ("surface", False, "surface")):
+        if absent := [k for k in summary.estimators if k not in summary.giving(target, limits)]:
+            yield f"There are no measures of the {what} for {', '.join(absent)}, which gave none."
     if comparison is not None and len(cells := paper.judged(comparison)):
         near = int((cells.z.abs() <= 3).sum())
         yield (
             f"{near} of {len(cells)} RMSE and coverage cells ({near / len(cells):.1%}) lie within "
             "3 combined Monte Carlo standard errors of the paper's."
         )
+
+
+def warning_counts(fits: pd.DataFrame) -> Iterator[str]:
+    """A line for each estimator that warned: in how many of its `fits`, and what most often."""
+    for name, own in fits.groupby("estimator"):
+        if len(messages := own.warnings.explode().dropna()):
+            counts = messages.value_counts().sort_index()
+            text = " ".join(str(counts.idxmax()).split())
+            yield (
+                f"{name}: {messages.index.nunique():,} of {len(own):,} fits warned. The commonest, "
+                f"in {counts.max():,}: {text[:300]}{'...' * (len(text) > 300)}"
+            )

@@ -40,7 +40,7 @@ def _plots(
 
 
 def _target_section(summary: Summary, target: str) -> Section:
-    plots = partial(_plots, summary)
+    plots, has_limits = partial(_plots, summary), bool(summary.giving(target, limits=True))
     if target == "cumulative":
         caption = "Mean estimates against the truth. The boundary region is shaded."
         first = [*plots("mean-curves", caption, figures.mean_curves)]
@@ -51,7 +51,7 @@ def _target_section(summary: Summary, target: str) -> Section:
         first = [*plots("surface-mean", caption, figures.surface_maps, "mean")]
         last = [
             plot
-            for what in ("bias", "coverage")
+            for what in ["bias"] + ["coverage"] * has_limits
             for plot in plots(f"surface-{what}", f"Pointwise {what}.", figures.surface_maps, what)
         ]
     split = f"RMSE, divided in proportion to squared bias and variance. {_BARS}"
@@ -60,19 +60,21 @@ def _target_section(summary: Summary, target: str) -> Section:
     items = [
         *first,
         *plots(f"rmse-{target}", split, figures.rmse_split, target),
-        *plots(f"coverage-{target}", covered, figures.coverage, target),
+        *(plots(f"coverage-{target}", covered, figures.coverage, target) if has_limits else ()),
         accuracy,
         tables.paired(summary, target),
     ]
     title = "Cumulative curve" if target == "cumulative" else "Surface"
-    return Section(title, [*items, *last], details=[tables.overview(summary, target), *others])  # type: ignore[list-item]
+    return Section(title, [*items, *last], details=[tables.overview(summary, target), *others])
 
 
 def _result_sections(
     summary: Summary, single: Summary | None, comparison: pd.DataFrame | None
 ) -> Iterator[Section]:
     plots = partial(_plots, summary)
-    yield from (_target_section(summary, target) for target in TARGETS)
+    yield from (_target_section(summary, target) for target in TARGETS if summary.giving(target))
+    if summary.own.names:
+        yield Section("Your own measures", [tables.own_measures(summary)])
     found = degradation(summary, single) if single else Degradation({}, {}, [])
     if found.ratios or any(panel.is_null for panel in summary.panels):
         matched = list(dict.fromkeys(panel for panel, _, _ in found.ratios))
@@ -104,6 +106,32 @@ def _result_sections(
         )
 
 
+def sections(
+    summary: Summary, single: Summary | None = None, comparison: pd.DataFrame | None = None
+) -> list[Section]:
+    """The report's content. Its figures are drawn only when they are asked for."""
+    cautions = list(findings.caveats(summary))
+    if len(summary.panels) > _MOST_PANELS or len(summary.estimators) > figures.MOST_ESTIMATORS:
+        cautions.append(
+            f"Figures show the first {_MOST_PANELS} scenarios and {figures.MOST_ESTIMATORS} "
+            "estimators; the tables have them all."
+        )
+    found = [Section("Findings", (), list(findings.findings(summary, comparison)), cautions)]
+    if summary.seconds:
+        found += _result_sections(summary, single, comparison)
+    trouble = [t for t in (tables.failures(summary.fits), tables.warnings(summary.fits)) if t.rows]
+    found.append(Section("Failures and warnings", trouble or ["No fit failed, and none warned."]))
+    if summary.seconds:
+        cost = _plots(
+            summary, "cost", f"Accuracy against the median time for a fit. {_BARS}", figures.cost
+        )
+        found.append(Section("Timings", [*cost, tables.timings(summary)]))
+    truth = _plots(
+        summary, "truth", "The true curves and surfaces, on the link scale.", figures.true_surfaces
+    )
+    return [*found, Section("Design", [*truth, *tables.design(summary)])]
+
+
 def write_report(
     summary: Summary,
     folder: Path,
@@ -126,29 +154,6 @@ def write_report(
         if frame is not None:
             (folder / f"{name}.csv").write_text(frame_to_csv(frame), encoding="utf-8")
 
-    cautions = list(findings.caveats(summary))
-    if len(summary.panels) > _MOST_PANELS or len(summary.estimators) > figures.MOST_ESTIMATORS:
-        cautions.append(
-            f"Figures show the first {_MOST_PANELS} scenarios and {figures.MOST_ESTIMATORS} "
-            "estimators; the tables have them all."
-        )
-    sections = [Section("Findings", (), list(findings.findings(summary, comparison)), cautions)]
-    if summary.seconds:
-        sections += _result_sections(summary, single, comparison)
-    trouble = [t for t in (tables.failures(summary.fits), tables.warnings(summary.fits)) if t.rows]
-    sections.append(
-        Section("Failures and warnings", trouble or ["No fit failed, and none warned."])
-    )
-    if summary.seconds:
-        cost = _plots(
-            summary, "cost", f"Accuracy against the median time for a fit. {_BARS}", figures.cost
-        )
-        sections.append(Section("Timings", [*cost, tables.timings(summary)]))
-    truth = _plots(
-        summary, "truth", "The true curves and surfaces, on the link scale.", figures.true_surfaces
-    )
-    sections.append(Section("Design", [*truth, *tables.design(summary)]))
-
     counts = sorted({summary.count(panel, name) for panel, name, _ in summary.cells})
     lead = (
         f"A Monte Carlo study by lagbench. DGPs: {len(summary.study['dgps'])}. Estimators: "
@@ -157,4 +162,5 @@ def write_report(
         "scale, and Monte Carlo standard errors are in brackets."
     )
     downloads = [f"{name}.csv" for name, frame in frames.items() if frame is not None]
-    return write_document(folder, summary.study["name"], lead, sections, downloads)
+    content = sections(summary, single, comparison)
+    return write_document(folder, summary.study["name"], lead, content, downloads)

@@ -21,9 +21,9 @@ _MOST_MESSAGES = 50
 Columns = Mapping[str, tuple[str, str]]
 
 
-def _count(summary: Summary, panel: Panel, name: str) -> str:
+def _count(summary: Summary, panel: Panel, name: str, target: str = "cumulative") -> str:
     failed = summary.failures[panel.dgp, name]
-    return f"{summary.count(panel, name)}" + (f" ({failed} failed)" if failed else "")
+    return f"{summary.count(panel, name, target)}" + (f" ({failed} failed)" if failed else "")
 
 
 def _by_estimator(
@@ -34,11 +34,17 @@ def _by_estimator(
     keep: Callable[[Panel, str], bool] = lambda panel, name: True,
 ) -> TextTable:
     """A row for each panel and estimator; `columns` maps a header to (region, metric)."""
-    keys = [(p, k) for p in summary.panels for k in summary.estimators_of(p.dgp) if keep(p, k)]
+    giving = summary.giving(target)
+    keys = [
+        (p, k)
+        for p in summary.panels
+        for k in summary.estimators_of(p.dgp)
+        if keep(p, k) and k in giving
+    ]
     cells = [
         [p.label for p, _ in keys],
         [k for _, k in keys],
-        [_count(summary, *key) for key in keys],
+        [_count(summary, *key, target) for key in keys],
     ]
     for region, metric in columns.values():
         scale = 1000 if metric in ("bias2", "variance") else 1
@@ -50,6 +56,8 @@ def _by_estimator(
             ]
         cells.append(column)
     slug, title, caption = heading
+    if absent := [name for name in summary.estimators if name not in giving]:
+        caption += f" It is n/a for {', '.join(absent)}, with no surface."
     if any(metric == "rmse" for _, metric in columns.values()):
         caption += " A star marks an RMSE that paired tests resolve as the lowest."
     return TextTable(
@@ -94,6 +102,31 @@ def by_region(summary: Summary, target: str) -> list[TextTable]:
         ),
     }
     return [_by_estimator(summary, target, cols, head) for head, cols in specifications.items()]
+
+
+def own_measures(summary: Summary) -> TextTable:
+    keys = list(summary.own.means)
+    columns = []
+    for name in summary.own.names:
+        found = [summary.own.means[key][name] for key in keys]
+        columns.append(
+            [
+                cell + f" of {count}" * (0 < count < summary.count(*key))
+                for cell, (_, count), key in zip(
+                    measures([m for m, _ in found]), found, keys, strict=True
+                )
+            ]
+        )
+    return TextTable(
+        "own-measures",
+        "Your own measures",
+        f"Means over the replicates for which each gave a number. {_MCSE}",
+        ["DGP", "Estimator", "R", *summary.own.names],
+        [
+            (p.label, k, _count(summary, p, k), *row)
+            for (p, k), *row in zip(keys, *columns, strict=True)
+        ],
+    )
 
 
 def leakage(summary: Summary) -> TextTable:
@@ -297,10 +330,14 @@ def design(summary: Summary) -> list[TextTable]:
     ]
 
 
-def terminal(summary: Summary) -> str:
-    """What a run prints."""
-    shown = [overview(summary, target) for target in TARGETS]
+def headline(summary: Summary) -> list[TextTable]:
+    """The tables that a run shows."""
+    shown = [overview(summary, target) for target in TARGETS if summary.giving(target)]
     shown.insert(1, by_region(summary, "cumulative")[0])
-    if (failed := failures(summary.fits)).rows:
-        shown.append(failed)
+    shown += [own_measures(summary), failures(summary.fits)]
+    return [table for table in shown if table.rows]
+
+
+def terminal(summary: Summary) -> str:
+    shown = headline(summary)
     return "\n\n".join([*(table.text() for table in shown), shown[0].caption.replace(". ", ".\n")])

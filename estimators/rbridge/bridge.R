@@ -51,6 +51,7 @@ run_source <- function(text, helpers) {
   outer <- new.env(parent = globalenv())
   scope <- new.env(parent = outer)
   here <- "."
+  home <- getwd()
   run_file <- function(file, envir, chdir, ...) {
     name <- if (is.character(file)) helper_name(helpers, file, here)
     if (is.null(name)) {
@@ -65,7 +66,14 @@ run_source <- function(text, helpers) {
     }
     before <- here
     on.exit(here <<- before)
-    if (chdir) here <<- dirname(name)
+    if (chdir) {
+      here <<- dirname(name)
+      # The data files beside a helper are in the plug-in's copy, which is the working directory.
+      if (dir.exists(beside <- file.path(home, here))) {
+        previous <- setwd(beside)
+        on.exit(setwd(previous), add = TRUE)
+      }
+    }
     value <- eval(parse(text = helpers[[name]], encoding = "UTF-8"), envir)
     invisible(list(value = value, visible = FALSE))
   }
@@ -76,4 +84,26 @@ run_source <- function(text, helpers) {
   outer$sys.source <- function(file, envir = scope, chdir = FALSE, ...) run_file(file, envir, chdir)
   eval(parse(text = text, encoding = "UTF-8"), scope)
   scope
+}
+
+# Add `table`, a data frame for model formulas, and each exposure's `window`, its first and last lag.
+# An exposure is a matrix column, rows by lags, which dlnm's crossbasis takes as it is.
+with_table <- function(data, levels) {
+  columns <- lapply(data$exposures, `[[`, "history")
+  for (name in names(data$covariates)) {
+    values <- data$covariates[[name]]$values
+    if (name %in% names(levels)) {
+      labels <- make.unique(levels[[name]]$names)
+      values <- droplevels(factor(values, seq_along(labels) - 1, labels))
+    }
+    columns[[name]] <- values
+  }
+  columns <- c(columns, data[c("outcome", "offset")])
+  rows <- seq_along(data$outcome)
+  data$table <- structure(
+    columns,
+    names = make.unique(names(columns)), row.names = rows, class = "data.frame"
+  )
+  data$exposures <- lapply(data$exposures, function(x) c(x, list(window = range(x$lags))))
+  data
 }

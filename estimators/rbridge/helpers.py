@@ -17,6 +17,7 @@ _TOKEN = re.compile(
     r"""\#.*|`[^`]*`|(source\s*\(\s*(?:file\s*=\s*)?)?(["'])((?:\\[\s\S]|(?!\2)[^\\])*)\2"""
 )
 _LISTS_FILES = re.compile(r"\b(list\.files|dir|Sys\.glob)\s*\(")
+_WRITES = re.compile(r"\b(write[\w.]*|save\w*|cat|sink|pdf|png|dir\.create)\s*\(")
 _SOURCES = re.compile(r"\bsource\b")
 
 
@@ -72,3 +73,13 @@ def find_helpers(
             if len(helpers) > MAX_HELPERS:
                 raise InputError(f"it sources more files than the limit of {MAX_HELPERS}.")
     return dict(sorted(helpers.items()))
+
+
+def strings_read(code: str) -> list[str]:
+    """The strings in R code, but for those on a line that plainly writes a file."""
+    return [
+        found[3]
+        for found in _TOKEN.finditer(code)
+        if found[2]
+        and not _WRITES.search(code, code.rfind("\n", 0, found.start()) + 1, found.start())
+    ]

@@ -10,7 +10,7 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
-from estimators.rbridge.session import RError, Script, from_value, set_seed, to_value
+from estimators.rbridge.session import RError, Script, from_value, in_r, set_seed, to_value
 
 
 @cache
@@ -40,13 +40,46 @@ def to_r(data: Dataset) -> Any:
     )
 
 
+def for_users(data: Dataset) -> Any:
+    """`to_r`, with the table that a model formula and dlnm's `crossbasis` take."""
+    levels = {
+        name: {"names": item.levels} for name, item in data.covariates.items() if item.discrete
+    }
+    return in_r("with_table", to_r(data), levels)
+
+
 def _estimate(parts: Any, what: str) -> Estimate:
     parts = parts if isinstance(parts, dict) else {}
-    if {"estimate", "lower", "upper"} <= parts.keys():
-        return Estimate(parts["estimate"], parts["lower"], parts["upper"], parts.get("se"))
-    if {"estimate", "se"} <= parts.keys():
-        return Estimate.normal(parts["estimate"], parts["se"])
-    raise RError(f"{what} must be a list with estimate and se, or estimate, lower and upper")
+    if "estimate" not in parts:
+        raise RError(f"{what} must be a list with estimate, and perhaps se, or lower and upper")
+    found = Estimate(*(parts.get(key) for key in ("estimate", "lower", "upper", "se")))
+    if found.lower is None and found.se is not None and not np.isnan(found.se).all():
+        return Estimate.normal(found.value, found.se)
+    return found
+
+
+def _from_prediction(result: dict[str, Any], grid: Array) -> dict[str, Any]:
+    """The targets of a list like that of dlnm's `crosspred`, which sorts its values."""
+    rows: Any = slice(None)
+    if (values := result.get("predvar")) is not None:
+        rows = np.abs(grid[:, None] - values).argmin(axis=1)
+        if not np.allclose(values[rows], grid, rtol=1e-9, atol=0):
+            raise RError("effects() must predict at every value of the grid: use at = grid")
+    found = {}
+    for target, prefix in (("cumulative", "all"), ("surface", "mat")):
+        given = {"estimate": result.get(f"{prefix}fit"), "se": result.get(f"{prefix}se")}
+        if given["estimate"] is not None:
+            found[target] = {key: value[rows] for key, value in given.items() if value is not None}
+    return found
+
+
+def _simplified(value: Any) -> Any:
+    """R has no single numbers or strings, only vectors of one."""
+    if isinstance(value, dict):
+        return {key: _simplified(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return _simplified(value[0]) if len(value) == 1 else list(map(_simplified, value))
+    return np.squeeze(value).tolist() if isinstance(value, np.ndarray) else value
 
 
 class RFitted(Fitted):
@@ -73,9 +106,14 @@ class RFitted(Fitted):
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         result = self._ask("effects", self.positions[exposure], grid, reference)
         result = result if isinstance(result, dict) else {}
-        targets = ("cumulative", "surface")
-        cumulative, surface = (_estimate(result.get(key), f"effects()${key}") for key in targets)
-        return Effects(cumulative, surface)
+        result = _from_prediction(result, grid) if "allfit" in result else result
+        cumulative, surface = (
+            _estimate(result.get("cumulative"), "effects()$cumulative"),
+            result.get("surface"),
+        )
+        return Effects(
+            cumulative, None if surface is None else _estimate(surface, "effects()$surface")
+        )
 
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
@@ -93,4 +131,4 @@ class RFitted(Fitted):
 
     def diagnostics(self) -> dict[str, Any]:
         found = self._ask("diagnostics") if self.script.defines("diagnostics") else None
-        return self.record | {k: np.squeeze(v).tolist() for k, v in (found or {}).items()}
+        return self.record | _simplified(found or {})

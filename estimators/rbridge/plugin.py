@@ -33,9 +33,9 @@ class REstimator(Estimator):
         import estimators.rbridge.models  # noqa: F401
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
-        from estimators.rbridge.models import RFitted, to_r
+        from estimators.rbridge.models import RFitted, for_users
         from estimators.rbridge.session import Script, set_seed
 
         set_seed(seed)
         script = Script(self.source, self.helpers)
-        return RFitted(script, script.call("fit", to_r(data), self.settings), data)
+        return RFitted(script, script.call("fit", for_users(data), self.settings), data)

@@ -1,6 +1,7 @@
 """The embedded R: running scripts, and carrying values, warnings and errors across."""
 
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Mapping
@@ -11,8 +12,11 @@ import numpy as np
 
 _on_interrupt = signal.getsignal(signal.SIGINT)
 from rpy2 import rinterface as r  # noqa: E402
+from rpy2.rinterface_lib import callbacks  # noqa: E402
 
 r.initr()
+# rpy2 would turn each piece of R's messages into a log record of its own.
+callbacks.consolewrite_warnerror = lambda text: print(text, end="", file=sys.stderr)
 # Starting R replaces Python's handler with one that only R looks at.
 if threading.current_thread() is threading.main_thread() and _on_interrupt is not None:
     signal.signal(signal.SIGINT, _on_interrupt)
@@ -44,18 +48,29 @@ def to_value(value: Any) -> Any:
 
 
 def from_value(value: Any) -> Any:
-    """Named lists become dicts, numbers become arrays, and character vectors become lists."""
+    """Named lists become dicts, numbers become arrays, and other lists and text become lists.
+
+    Anything else, such as a function, stays an R value.
+    """
     if value is r.NULL:
         return None
     if isinstance(value, r.ListSexpVector):
-        names = list(r.baseenv["as.character"](r.baseenv["names"](value)))
-        if len(names) != len(value):
-            raise RError("R returned a list without names")
-        return {name: from_value(item) for name, item in zip(names, value, strict=True)}
-    if isinstance(value, r.StrSexpVector):
-        return [str(item) for item in value]
+        names, items = (
+            list(r.baseenv["as.character"](r.baseenv["names"](value))),
+            map(from_value, value),
+        )
+        return dict(zip(names, items, strict=True)) if names or not len(value) else list(items)
+    if isinstance(value, r.StrSexpVector) or "factor" in value.rclass:
+        return [str(item) for item in r.baseenv["as.character"](value)]
+    if not isinstance(value, r.FloatSexpVector | r.IntSexpVector | r.BoolSexpVector):
+        return value
     shape = tuple(r.baseenv["as.integer"](r.baseenv["dim"](value))) or (-1,)
     return np.array(r.baseenv["as.double"](value), dtype=np.float64).reshape(shape, order="F")
+
+
+def in_r(function: str, *args: Any) -> Any:
+    """The result of a function in bridge.R."""
+    return _guarded(_BRIDGE[function], *map(to_value, args))
 
 
 def _guarded(function: Any, *args: Any) -> Any:

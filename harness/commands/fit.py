@@ -98,7 +98,7 @@ def fit(
     lags: Any = None,
     reference: Any = None,
     grid: Any = None,
-    estimators: str | Sequence[str] | None = None,
+    estimators: Any = None,
     family: str | None = None,
     engine: str | None = None,
     seed: int | None = None,
@@ -146,7 +146,8 @@ def fit(
         The value that effects are against; by default the median.
     grid : str, optional
         Where effects are given, such as "0:40:0.5"; by default the data's range.
-    estimators : str or sequence of str, optional
+    estimators : str, list or dict, optional
+        Names, paths of plug-ins or objects, as in `run`.
         By default the five main ones, less any that cannot fit the data.
     family : {"quasipoisson", "poisson", "bernoulli", "gaussian"}, optional
         The outcome's family; by default the first.
@@ -218,8 +219,9 @@ def fit(
     resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
     session = Session(resources, quiet, use_ray=bool(address or gpus))
     built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
-    spec, home = load_model("chicago" if built_in and model is None else model, options)
-    chosen = components("estimator", spec.estimators or DEFAULT_ESTIMATORS, spec.estimator, home)
+    spec, home, objects = load_model("chicago" if built_in and model is None else model, options)
+    names = spec.estimators or DEFAULT_ESTIMATORS
+    chosen = components("estimator", names, spec.estimator, home, objects=objects)
     if out is not None:
         out = Path(out).expanduser()
         if address:
@@ -239,6 +241,7 @@ def fit(
     )
     able, refusals = _able(chosen, data, spec.engine, asked=spec.estimators is not None)
     cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec)]
+    cautions += [text for item in able for text in item.cautions()]
     with session:
         if address:
             session.connect()

@@ -1,8 +1,10 @@
 """`lagbench replay`: one fit of a study again, in this process."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -14,11 +16,14 @@ from harness.execution.fitting import Outcome, one_thread, run_fits
 from harness.execution.scoring import Scoring
 from harness.execution.tasks import build_and_warm_up, draw
 from harness.spec.checksums import matches
-from harness.spec.components import Component
+from harness.spec.choices import REGISTRIES, of_object
+from harness.spec.components import Component, Kind
 from harness.spec.engines import require_r
 from harness.spec.scenarios import Scenario
 from harness.spec.seeds import fit_seed
 from harness.spec.study import MAX_REPLICATES
+from harness.storage.manifest import differences
+from harness.storage.plugin_files import restore
 from harness.storage.study_folder import open_results
 
 
@@ -35,6 +40,8 @@ class Replay:
         The cause of a failure.
     difference : float or None
         The largest gap from the stored estimates; None if either fit has none.
+    output : str
+        What the fit printed or logged.
 
     Examples
     --------
@@ -50,10 +57,23 @@ class Replay:
     effects: dict[str, Effects]
     error: str | None
     difference: float | None
+    output: str = ""
+
+
+def _object(kind: Kind, given: Any, study: Mapping[str, Any]) -> Component | None:
+    """What was given, if it is not a name. A DGP gets the study's common settings again."""
+    if isinstance(given, str):
+        return None
+    if isinstance(given, Mapping) and len(given) != 1:
+        raise InputError(f"'{kind}' must have one entry; got {len(given)}.")
+    ((name, value),) = given.items() if isinstance(given, Mapping) else [(None, given)]
+    name = of_object(kind, value, name, {}).name
+    common = study["dgps"].get(name, {}).get("given", {}) if kind == "dgp" else {}
+    return of_object(kind, value, name, common)
 
 
 def replay(
-    folder: str | Path, *, dgp: str, estimator: str, replicate: int, quiet: bool = False
+    folder: str | Path, *, dgp: Any, estimator: Any, replicate: int, quiet: bool = False
 ) -> Replay:
     """Run one fit of a study again in this process, to see its traceback or to check its result.
 
@@ -63,8 +83,9 @@ def replay(
     ----------
     folder : str or Path
         The study's results folder. Its plug-in code is run, so it must be one that you trust.
-    dgp, estimator : str
-        Their names in the study.
+    dgp, estimator : str, object or dict
+        Their names in the study. A folder does not hold objects, so give those again, as they
+        were given to `run`: the object, or a dict from its name to it.
     replicate : int
         Counted from 0.
     quiet : bool, default False
@@ -84,40 +105,60 @@ def replay(
     True
     """
     results = open_results(folder, thorough=False)
-    study = results.study
-    for kind, name in (("dgp", dgp), ("estimator", estimator)):
+    study, given = results.study, {"dgp": dgp, "estimator": estimator}
+    objects = {kind: _object(kind, given[kind], study) for kind in REGISTRIES}
+    names = {kind: found.name if found else given[kind] for kind, found in objects.items()}
+    for kind, name in names.items():
         if name not in study[f"{kind}s"]:
             raise InputError(unknown(kind, name, study[f"{kind}s"]))
     if not 0 <= replicate < MAX_REPLICATES:
         raise InputError(f"--replicate must be from 0 to {MAX_REPLICATES - 1}; got {replicate}.")
-    component = Component.restore("estimator", estimator, study["estimators"][estimator])
-    require_r([component], r_status)
-
+    dgp, estimator = names["dgp"], names["estimator"]
     key = (pc.field("dgp") == dgp) & (pc.field("estimator") == estimator)
     key &= pc.field("replicate") == replicate
-    hashes = results.fits.filter(key)["data"].drop_null().to_pylist()
+    (before,) = results.fits.filter(key).to_pylist() or [dict.fromkeys(results.fits.schema.names)]
+    if before["output"] and not quiet:
+        print(f"The stored fit printed:\n{before['output'].rstrip()}\n")
+
+    records = {kind: study[f"{kind}s"][name] for kind, name in names.items()}
+    source, component = (
+        objects[kind] or restore(Path(folder), kind, names[kind], records[kind])
+        for kind in REGISTRIES
+    )
+    component = component.with_engine(records["estimator"]["engine"])
+    require_r([component], r_status)
+    hashes = [before["data"]] if before["data"] else []
+    # A crash or a hang would take its output with it, so that is shown as it comes.
+    ended_abruptly = before["error"] and before["seconds"] is None
     with one_thread():
-        scenario = Scenario.restore(dgp, study["dgps"][dgp])
+        scenario = Scenario.restore(source, records["dgp"])
         try:
             data = draw(scenario.component, study["seed"], replicate)
         except Exception as error:
             outcome = Outcome.of_exception(error, "the DGP failed: ")
         else:
             seed = fit_seed(study["seed"], dgp, replicate, estimator)
-            (outcome,) = run_fits(
-                build_and_warm_up(component), [data], [seed], Scoring(dgp, scenario.truths)
-            )
+            built, question = build_and_warm_up(component), Scoring(dgp, scenario.truths)
+            with component.bundle.at_home():
+                (outcome,) = run_fits(
+                    built, [data], [seed], question, keep_output=not ended_abruptly
+                )
             if not all(matches(data, value) for value in hashes):
                 outcome.warnings.append("the DGP now gives other data than the stored fit had")
     if component.describe()["version"] != study["estimators"][estimator]["version"]:
         outcome.warnings.append("the stored fit was made by another version of this estimator")
+    elif component.packed and (edits := differences(records["estimator"], component.describe())):
+        outcome.warnings.append("\n".join(["the object differs from the stored fit's:", *edits]))
 
     rows = results.errors.to_table(filter=key).to_pylist()
     stored = {(row["exposure"], row["target"]): row["error"] for row in rows}
     fresh = {(row["exposure"], row["target"]): row["error"] for row in outcome.rows}
     gaps = [float(np.abs(fresh[k] - stored[k]).max()) for k in fresh.keys() & stored.keys()]
-    result = Replay(outcome.status.value, outcome.effects, outcome.error, max(gaps, default=None))
+    gap, output = max(gaps, default=None), outcome.output or ""
+    result = Replay(outcome.status.value, outcome.effects, outcome.error, gap, output)
     if not quiet:
+        if output and output != before["output"]:
+            print(f"This time it printed:\n{output.rstrip()}\n")
         print(outcome.traceback or "", end="", file=sys.stderr)
         lines = [f"{estimator} on {dgp}, replicate {replicate}: {result.status}"]
         lines += [f"warning: {message}" for message in outcome.warnings]

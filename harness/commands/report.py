@@ -11,6 +11,8 @@ from analysis.results import Results
 from analysis.study_report import findings, tables
 from analysis.study_report.report import write_report
 from dgps import InputError
+from harness.execution import notebook
+from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study
 from harness.storage.fit_folder import RECORD, read_folder
@@ -27,7 +29,11 @@ def paper_design(results: Results) -> PaperDesign | None:
 
     def same(record: dict[str, Any] | None, expected: dict[str, Any]) -> bool:
         keys = ("class", "source", "exposures", "boundary")
-        if record is None or any(record.get(key) != expected.get(key) for key in keys):
+        if (
+            record is None
+            or record.get("code")
+            or any(record.get(key) != expected.get(key) for key in keys)
+        ):
             return False
         return bool(record["settings"].items() <= expected["settings"].items())
 
@@ -42,7 +48,13 @@ def paper_design(results: Results) -> PaperDesign | None:
     return PaperDesign(name, dgps, estimators) if dgps and estimators else None
 
 
-def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool = False) -> Path:
+def report(
+    folder: str | Path,
+    *,
+    single: str | Path | None = None,
+    measures: Any = None,
+    quiet: bool = False,
+) -> Path:
     """Write `report/` from all that a results folder holds, without fitting anything.
 
     Parameters
@@ -51,6 +63,11 @@ def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool 
         The folder of a study or of a fit.
     single : str or Path, optional
         For a study with several exposures, the folder of a single-exposure one to compare with.
+    measures : list or dict, optional
+        Measures of your own: functions, or paths such as "measures.py" or "measures.py:name". Each
+        is called as `f(estimate, truth)` for every fit, and returns a number or None. `truth` has
+        `grid`, `lags`, `reference`, `cumulative` and `surface`; `estimate` has the last two, each
+        with `value`, `lower`, `upper` and `se`. What an estimator does not give is None.
     quiet : bool, default False
         Print nothing.
 
@@ -67,10 +84,14 @@ def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool 
     >>> harness.report(done.folder, quiet=True).name
     'index.html'
     """
+    own = load_measures(measures)
     if (Path(folder) / RECORD).exists():
-        return _report_fit(Path(folder), single, quiet)
+        if single is not None or own:
+            flag = "--measures" if own else "--single"
+            raise InputError(f"{flag} is for a study, and {folder} holds a fit to a table.")
+        return _report_fit(Path(folder), quiet)
     results = open_results(folder)
-    summary, alone, cautions = Summary(results), None, []
+    summary, alone, cautions = Summary(results, own), None, []
     if single is not None:
         alone = Summary(open_results(single))
         found = degradation(summary, alone)
@@ -84,13 +105,15 @@ def report(folder: str | Path, *, single: str | Path | None = None, quiet: bool 
     page = write_report(summary, Path(folder) / "report", alone, paper_design(results))
     if not quiet:
         cautions += findings.caveats(summary)
-        print("\n".join(["", tables.terminal(summary), *cautions, f"Report: {page}"]))
+        if notebook.is_running():
+            lines = [*findings.findings(summary, None), *cautions, f"Report: {page}"]
+            notebook.show([table.html() for table in tables.headline(summary)], lines)
+        else:
+            print("\n".join(["", tables.terminal(summary), *cautions, f"Report: {page}"]))
     return page
 
 
-def _report_fit(folder: Path, single: str | Path | None, quiet: bool) -> Path:
-    if single is not None:
-        raise InputError(f"--single is for a study, and {folder} holds a fit to a table.")
+def _report_fit(folder: Path, quiet: bool) -> Path:
     applied = read_folder(folder)
     page = applied_report.write_fit_report(applied, folder / "report")
     if not quiet:

@@ -1,6 +1,8 @@
 """`lagbench run`: a Monte Carlo study."""
 
-from collections.abc import Sequence
+import re
+import sys
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 from pydantic import Field
 
 from cluster import connection
+from dgps import InputError
 from estimators.rbridge.probe import r_status
 from harness.execution import progress
 from harness.execution.interrupts import Interrupts, deferred_interrupts
@@ -16,6 +19,7 @@ from harness.execution.plan import HOPELESS, Plan
 from harness.execution.session import Resources, Session
 from harness.execution.study_state import StudyState
 from harness.spec.engines import require_r
+from harness.spec.measures import load_measures
 from harness.spec.study import MAX_REPLICATES, check_fits, load_study
 from harness.storage.lock import is_running, locked
 from harness.storage.study_folder import check_usable, open_results
@@ -33,7 +37,7 @@ class RunOptions(Resources):
 
 @dataclass
 class RunResult:
-    """What a call of `run` did.
+    """What a call of `run` did. It serves as the path of its folder, too.
 
     Attributes
     ----------
@@ -69,18 +73,21 @@ class RunResult:
     writing_seconds: float = 0.0
     problems: list[str] = field(default_factory=list)
 
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
     @property
     def exit_status(self) -> int:
         return 130 if self.interrupted else int(bool(self.failed or self.missing or self.problems))
 
 
 def run(
-    study: str | Path,
+    study: str | Path | Mapping[str, Any],
     out: str | Path,
     *,
     replicates: int | None = None,
-    dgps: Sequence[str] | None = None,
-    estimators: Sequence[str] | None = None,
+    dgps: Sequence[Any] | Mapping[str, Any] | None = None,
+    estimators: Sequence[Any] | Mapping[str, Any] | None = None,
     seed: int | None = None,
     engine: str | None = None,
     cpus: int | None = None,
@@ -92,6 +99,8 @@ def run(
     retry_failed: bool = False,
     target_mcse: float | None = None,
     max_replicates: int = 1000,
+    shard: str | None = None,
+    measures: Any = None,
     report: bool = True,
     dry_run: bool = False,
     quiet: bool = False,
@@ -100,14 +109,15 @@ def run(
 
     Parameters
     ----------
-    study : str or Path
-        A study's TOML file, or the name of a built-in such as "demo" or "main".
+    study : str, Path or dict
+        A study's TOML file, a dict with its keys, or a built-in such as "demo" or "main".
     out : str or Path
         The results folder. It may hold fits from earlier runs, which are kept and not repeated.
     replicates : int, optional
         Datasets to draw from each DGP. This and the next four override the study's keys.
-    dgps, estimators : sequence of str, optional
-        Names of built-ins, or of tables in the study's file.
+    dgps, estimators : list or dict, optional
+        Names of built-ins or of the study's tables, paths of plug-ins, or objects, whose classes
+        may be defined in a script or a notebook. A dict gives each a name.
     seed : int, optional
         The source of all randomness.
     engine : {"auto", "r", "native"}, optional
@@ -130,6 +140,10 @@ def run(
         Add replicates until each total cumulative RMSE has at most this standard error.
     max_replicates : int, default 1000
         The most replicates that `target_mcse` may ask for.
+    shard : str, optional
+        Such as "3/10": do only every tenth replicate, from the third. `merge` joins the folders.
+    measures : list or dict, optional
+        Measures of your own for the report, as in `report`, beside any that the study lists.
     report : bool, default True
         Write `report/` and print its main tables.
     dry_run : bool, default False
@@ -167,8 +181,8 @@ def run(
     loaded = load_study(
         study,
         replicates=replicates,
-        dgps=_names(dgps),
-        estimators=_names(estimators),
+        dgps=dgps,
+        estimators=estimators,
         seed=seed,
         engine=engine,
         timeout=timeout,
@@ -176,10 +190,12 @@ def run(
     )
     if target_mcse:
         check_fits(loaded, max_replicates)
+    part = None if shard is None else _parse_shard(shard, loaded.file.replicates, target_mcse)
+    own = load_measures(loaded.file.measures, loaded.folder) | load_measures(measures)
     folder = Path(out).expanduser()
     connection.check_lasting(folder)
     check_usable(folder)
-    study_run = _StudyRun(StudyState(loaded, folder), options, session)
+    study_run = _StudyRun(StudyState(loaded, folder, part), options, session)
     if dry_run:
         return study_run.dry_run(retry_failed)
     result = study_run.run(retry_failed)
@@ -189,12 +205,27 @@ def run(
     elif report and not study_run.out_of_space:
         from harness.commands.report import report as write_report
 
-        write_report(folder, quiet=quiet)
+        write_report(folder, measures=own, quiet=quiet)
+    if not (quiet or study_run.out_of_space):
+        from analysis.study_report.findings import warning_counts
+
+        fits = open_results(folder, thorough=False).fits.select(["estimator", "warnings"])
+        sys.stdout.flush()
+        session.say(*(f"warning: {line}" for line in warning_counts(fits.to_pandas())))
     return result
 
 
-def _names(names: Sequence[str] | None) -> Any:
-    return list(names) if isinstance(names, tuple) else names
+def _parse_shard(shard: Any, replicates: int, target_mcse: float | None) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", str(shard))
+    if not found or not 1 <= (index := int(found[1])) <= (count := int(found[2])):
+        raise InputError(f"--shard must be like 3/10, counting from 1/10 to 10/10; got {shard!r}.")
+    if count > replicates:
+        raise InputError(
+            f"--shard divides the replicates, and {replicates} are too few for {count} shards."
+        )
+    if target_mcse:
+        raise InputError("--target-mcse needs all the results; use it on the merged shards.")
+    return index, count
 
 
 class _StudyRun:
@@ -266,7 +297,10 @@ class _StudyRun:
             plan = state.plan(self.asked)
             self._execute(plan, writer, interrupts)
             held = ((state.holdings[key].failed, backlog) for key, backlog in plan.backlogs.items())
-            result.failed = sum(c.failed + sum(r < len(c.missing) for r in old) for old, c in held)
+            result.failed = sum(
+                c.failed + sum(r in state.replicates(len(c.missing)) for r in old)
+                for old, c in held
+            )
             result.missing = plan.left
             if not options.target_mcse or interrupts.received or result.problems:
                 return
@@ -288,7 +322,8 @@ class _StudyRun:
 
     def _execute(self, plan: Plan, writer: Writer, interrupts: Interrupts) -> None:
         total = plan.left
-        stored = sum(len(backlog.missing) for backlog in plan.backlogs.values()) - total
+        counts = (len(backlog.missing) for backlog in plan.backlogs.values())
+        stored = sum(len(self.state.replicates(count)) for count in counts) - total
         self.say(f"{self.state.file.name}: {total:,} fits to do, {stored:,} stored already.")
         try:
             workload = self.state.workload()

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from analysis.render.formats import TextTable
-from analysis.results import Status
+from analysis.results import Status, asked_for
 from analysis.study_report import tables
 from harness.storage.lock import is_running
 from harness.storage.study_folder import open_results
@@ -41,12 +41,13 @@ def status(folder: str | Path, *, quiet: bool = False) -> pd.DataFrame:
     ).to_pandas()
     cells, rows = dict(iter(fits.groupby(["dgp", "estimator"]))), []
     for dgp, estimators in results.study["replicates"].items():
-        for name, asked in estimators.items():
+        for name in estimators:
+            asked = asked_for(results.study, dgp, name)
             own = cells.get((dgp, name), fits[:0])
             counts = [int((own.status == outcome).sum()) for outcome in Status]
-            missing = asked - int((own.replicate < asked).sum())
+            missing = len(asked) - int(own.replicate.isin(asked).sum())
             engine = results.study["estimators"][name]["engine"]
-            rows.append((dgp, name, engine, asked, *counts, missing, own.seconds.mean()))
+            rows.append((dgp, name, engine, len(asked), *counts, missing, own.seconds.mean()))
     columns = ["dgp", "estimator", "engine", "asked", *map(str, Status), "missing", "seconds"]
     frame = pd.DataFrame(rows, columns=columns)
     if not quiet:

@@ -1,6 +1,5 @@
 """The one fitting step: fit, ask the model a question, and time both. Every command uses it."""
 
-import json
 import os
 import random
 import sys
@@ -8,7 +7,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 from unittest.mock import patch
@@ -20,8 +19,8 @@ from analysis.results import Status
 from dgps import Dataset
 from estimators import Effects, Estimator, Fitted
 from estimators.adjustment_sets import fit_each_set
-from estimators.checks import plain
 from estimators.sharing import Ledger, sharing
+from harness.execution.output import Output, kept_output
 from harness.storage.parts import Layout
 
 ONE_THREAD = dict.fromkeys(
@@ -69,6 +68,7 @@ class Outcome:
     error: str | None = None
     traceback: str | None = None
     diagnostics: str | None = None
+    output: str | None = None
     effects: dict[str, Effects] = field(default_factory=dict)
     rows: list[dict[str, Any]] = field(default_factory=list)
 
@@ -94,10 +94,6 @@ class Question(Protocol):
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> Outcome: ...
 
 
-def diagnostics_json(fitted: Fitted) -> str:
-    return json.dumps(dict(fitted.diagnostics()), default=plain)
-
-
 def run_fits(
     estimator: Estimator,
     data: Sequence[Dataset],
@@ -105,17 +101,19 @@ def run_fits(
     question: Question,
     device: str = "cpu",
     ledger: Ledger | None = None,
+    keep_output: bool = True,
 ) -> list[Outcome]:
     """Fit each dataset and ask the `question` of it; a failure becomes an `Outcome` too.
 
-    There is one dataset on a CPU. A batch on another device shares its time and its warnings.
+    There is one dataset on a CPU. A batch on another device shares its time, warnings and output.
 
     The time covers fitting, intervals and effects, and includes work reused from the `ledger`.
     """
     ledger = ledger or Ledger()
     seed_globals(seeds[0])
     start, saved = time.perf_counter(), ledger.saved
-    with warnings.catch_warnings(record=True) as caught, sharing(ledger):
+    listening = kept_output() if keep_output else nullcontext(Output())
+    with listening as output, warnings.catch_warnings(record=True) as caught, sharing(ledger):
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
@@ -135,5 +133,5 @@ def run_fits(
         :_MAX_WARNINGS
     ]
     for outcome in outcomes:
-        outcome.seconds, outcome.warnings = seconds, messages
+        outcome.seconds, outcome.warnings, outcome.output = seconds, messages, output.text or None
     return outcomes

@@ -19,6 +19,7 @@ import psutil
 from analysis.results import Status
 from estimators import Needs
 from harness.execution.fitting import ONE_THREAD, Outcome, truncate_message
+from harness.execution.output import collect_in
 from harness.execution.placement import Placement
 from harness.execution.pool import Message, Order, Pool
 from harness.execution.tasks import fit_block, load_block
@@ -92,6 +93,7 @@ def serve() -> None:
     """The child's side. What an estimator prints goes to the log, not among the messages."""
     with os.fdopen(os.dup(1), "wb") as parent:
         os.dup2(2, 1)
+        collect_in(os.dup(2))
         order: Order = pickle.load(sys.stdin.buffer)
         threading.Thread(target=_leave_with_parent, daemon=True).start()
         block = load_block(order.source, order.replicates)

@@ -6,12 +6,16 @@ from collections.abc import Callable
 import pyarrow as pa
 from tqdm import tqdm
 
+from harness.execution import notebook
+
 Listener = Callable[[pa.RecordBatch], None]
 
 
 def say(*lines: str) -> None:
     for line in lines:
-        tqdm.write(line, file=sys.stderr)
+        # A notebook shows standard error in red.
+        plain = notebook.is_running() and not line.startswith("warning")
+        tqdm.write(line, file=sys.stdout if plain else sys.stderr)
 
 
 class Progress:
@@ -21,19 +25,29 @@ class Progress:
     """
 
     def __init__(self, total: int, quiet: bool, on_stored: Listener | None) -> None:
-        self.failed, self.on_stored = 0, on_stored
+        self.done, self.failed, self.on_stored = 0, 0, on_stored
+        hidden, counts = (
+            quiet or on_stored is not None,
+            "{n_fmt}/{total_fmt} fits [{elapsed}{postfix}]",
+        )
+        drawn = (
+            notebook.Bar(lambda: self.done / total)
+            if notebook.is_running() and not hidden
+            else None
+        )
         self.bar = tqdm(
             total=total,
-            disable=quiet or on_stored is not None,
-            mininterval=0.2 if sys.stderr.isatty() else 15.0,
+            disable=hidden,
+            file=drawn,
+            mininterval=0.5 if drawn else 0.2 if sys.stderr.isatty() else 15.0,
             maxinterval=30.0,
             miniters=0,
-            bar_format="{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} fits [{elapsed}{postfix}]",
+            bar_format=counts if drawn else "{percentage:3.0f}%|{bar}| " + counts,
         )
 
     def advance(self, fits: pa.RecordBatch, failed: int) -> None:
         """Count the `fits` that have just gone to the writer, of which `failed` failed."""
-        self.failed += failed
+        self.done, self.failed = self.done + len(fits), self.failed + failed
         self.bar.update(len(fits))
         if self.on_stored:
             self.on_stored(fits)

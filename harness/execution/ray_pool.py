@@ -20,6 +20,7 @@ from harness.execution.pool import Message, Order, Pool
 from harness.execution.tasks import Rows, fit_block
 
 _KEPT_BLOCKS = 64
+_LARGE = 100_000
 _R_WORKER_TASKS = 100
 
 
@@ -52,6 +53,7 @@ class RayPool(Pool):
         self.interrupts, self.say = interrupts, say
         self._placements: dict[Needs, Placement] = {}
         self._functions: dict[tuple[Placement, bool], Any] = {}
+        self._stored: dict[bytes, Any] = {}
         self._blocks: OrderedDict[tuple[bytes, tuple[int, ...]], Any] = OrderedDict()
 
     def placement(self, needs: Needs) -> Placement:
@@ -70,12 +72,20 @@ class RayPool(Pool):
             self._functions[placement, streaming] = function.options(**placement.options())
         return self._functions[placement, streaming]
 
+    def _once(self, content: bytes) -> Any:
+        """A plug-in's files go to a node once, and not with every task."""
+        if len(content) > _LARGE and content not in self._stored:
+            self._stored[content] = ray.put(content)
+        return self._stored.get(content, content)
+
     def start(self, order: Order, placement: Placement) -> Any:
         if (key := (order.source, order.replicates)) not in self._blocks:
             load = self._function(self.placement(Needs()), streaming=False)
-            self._blocks[key] = load.remote("harness.execution.tasks:load_block", *key)
+            self._blocks[key] = load.remote(
+                "harness.execution.tasks:load_block", self._once(order.source), order.replicates
+            )
         self._blocks.move_to_end(key)
-        arguments = (order.assignment, order.work, order.attempt, self._blocks[key])
+        arguments = (self._once(order.assignment), order.work, order.attempt, self._blocks[key])
         stream = self._function(placement, streaming=True).remote(
             f"{__name__}:fit_here", *arguments
         )

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pyarrow as pa
+
 from analysis.results import Status
 from dgps import Dataset
 from estimators import Needs
@@ -167,7 +169,7 @@ class Scheduler:
         replicates, names, statuses, seconds = (fits[column].to_pylist() for column in columns)
         good = [status == Status.OK for status in statuses]
         self.plan.record(job, zip(replicates, names, good, seconds, strict=True))
-        self.writer.add(fits, results)
+        self.writer.add(pa.Table.from_batches([fits]), pa.Table.from_batches([results]))
         self.progress.advance(fits, good.count(False))
 
     def _cancel(self, task: Any) -> Job:

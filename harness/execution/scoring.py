@@ -8,14 +8,17 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from estimators import Estimate, Fitted
-from estimators.checks import checked_effects
-from harness.execution.fitting import Outcome, diagnostics_json
+from estimators.checks import checked_effects, given_targets
+from estimators.diagnostics import diagnostics_json
+from harness.execution.fitting import Outcome
 from harness.spec.scenarios import Truth
 from harness.storage.parts import STUDY
 
 
 def _scored(estimate: Estimate, truth: Array, at_reference: np.ndarray) -> dict[str, Any]:
-    def flat(values: Array) -> Array:
+    def flat(values: Array | None) -> Any:
+        if values is None:
+            return None
         # A contrast is zero at the reference; rounding there must not count against coverage.
         if at_reference.size and 0 < np.abs(values[at_reference]).max() < 1e-6:
             values = values.copy()
@@ -48,12 +51,11 @@ class Scoring:
             effects = checked_effects(fitted, name, truth.grid, truth.reference, len(truth.lags))
             at_reference = np.flatnonzero(truth.grid == truth.reference)
             parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
-            curve = _scored(effects.cumulative, truth.surface.sum(axis=1), at_reference)
-            surface = _scored(effects.surface, truth.surface, at_reference)
             outcome.effects[name] = effects
-            outcome.rows += [
-                {"exposure": name, "target": "cumulative", "parts": parts} | curve,
-                {"exposure": name, "target": "surface", "parts": []} | surface,
-            ]
+            for target, estimate in given_targets(effects).items():
+                is_curve = target == "cumulative"
+                true = truth.surface.sum(axis=1) if is_curve else truth.surface
+                labels = {"exposure": name, "target": target, "parts": parts if is_curve else []}
+                outcome.rows.append(labels | _scored(estimate, true, at_reference))
         outcome.diagnostics = diagnostics_json(fitted)
         return outcome

@@ -23,6 +23,7 @@ from harness.spec.study import MAX_REPLICATES, Study
 from harness.storage import manifest as manifests
 from harness.storage.files import write_atomically
 from harness.storage.parts import STUDY, Inventory, encode
+from harness.storage.plugin_files import restore, store_files
 from harness.storage.study_folder import Holdings, Stored, read_truth, scan_folder
 from harness.storage.writer import Writer
 
@@ -37,8 +38,8 @@ class StudyState:
     Building one checks the study against its DGPs' data, and writes nothing.
     """
 
-    def __init__(self, study: Study, folder: Path) -> None:
-        self.study, self.file, self.folder = study, study.file, folder
+    def __init__(self, study: Study, folder: Path, shard: tuple[int, int] | None = None) -> None:
+        self.study, self.file, self.folder, self.shard = study, study.file, folder, shard
         self.scenarios: dict[str, Scenario] = {}
         self.blocks: dict[str, int] = {}
         for component in study.dgps:
@@ -68,6 +69,7 @@ class StudyState:
             "name": self.file.name,
             "seed": self.file.seed,
             "baseline": self.file.baseline,
+            "shard": self.shard and list(self.shard),
             "replicates": {
                 dgp: dict.fromkeys(self.estimators, self.file.replicates) for dgp in self.scenarios
             },
@@ -76,11 +78,15 @@ class StudyState:
             "dgps": {name: scenario.describe() for name, scenario in self.scenarios.items()},
         }
         lines = [line] if line else []
+        lines += [f"warning: {text}" for item in self._components() for text in item.cautions()]
         if self.stored:
             lines += manifests.unrecorded_helpers(self.stored, self.manifest)
             self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
         self.truth = pa.concat_tables(self._truths())
         return lines
+
+    def _components(self) -> list[Component]:
+        return [*self.study.dgps, *self.study.estimators]
 
     def _truths(self) -> Iterator[pa.Table]:
         """Each DGP's truth. One that stored fits were scored against is checked, never replaced."""
@@ -90,7 +96,9 @@ class StudyState:
             if stored and name not in self.scenarios:
                 yield stored
                 continue
-            scenario = self.scenarios.get(name) or Scenario.restore(name, record)
+            scenario = self.scenarios.get(name) or Scenario.restore(
+                restore(self.folder, "dgp", name, record), record
+            )
             yield (
                 kept_truth(scenario, stored)
                 if stored and name in hashes
@@ -128,6 +136,8 @@ class StudyState:
         writer = Writer(self.folder, STUDY, self.found, say)
         if outdated:
             writer.withdraw(is_outdated)
+        for item in self._components():
+            store_files(self.folder, item.bundle.files.values())
         write_atomically(self.folder / "truth.parquet", encode(self.truth))
         manifests.write_manifest(self.folder, self.manifest)
         return writer
@@ -139,12 +149,18 @@ class StudyState:
         manifests.write_manifest(self.folder, self.manifest)
         self.holdings = scan_folder(self.folder, self.manifest, thorough=False)[1]
 
+    def replicates(self, count: int) -> range:
+        """Those of the first `count` that this run is to do."""
+        index, shards = self.shard or (1, 1)
+        return range(index - 1, count, shards)
+
     def plan(self, replicates: Mapping[str, int]) -> Plan:
         backlogs = {}
         for dgp, count in replicates.items():
             for name, needs in self.needs.items():
                 held = self.holdings[dgp, name]
                 missing = ~np.isin(np.arange(count), held.succeeded + held.failed)
+                missing &= np.isin(np.arange(count), self.replicates(count))
                 backlogs[dgp, name] = Backlog(
                     missing, needs.seconds, len(held.succeeded), held.seconds
                 )

@@ -10,7 +10,7 @@ from analysis.measures.published import Attribution, Quantity
 from dgps import Dataset, Family
 from dgps.dataset import used_values
 from dgps.families import Array
-from estimators import Fitted
+from estimators import Estimate, Fitted
 from estimators.checks import checked_array, checked_effects
 
 DRAWS = 2000
@@ -33,11 +33,27 @@ class Summariser:
         self.candidates = published.minimum_candidates(self.values)
         self.median = float(np.median(self.values))
 
+    @cached_property
+    def _has_surface(self) -> bool:
+        return (
+            self.fitted.surface_estimate(self.name, self.candidates[:2].copy(), self.median)
+            is not None
+        )
+
+    def _curve(self, values: Array, reference: float) -> Estimate:
+        return checked_effects(self.fitted, self.name, values, reference, self.lags).cumulative
+
     def _surface(self, values: Array, reference: float) -> Array:
-        """The estimated surface, (values, lags), asked for in portions of a usual grid's size."""
+        """The estimated surface, (values, lags), asked for in portions of a usual grid's size.
+
+        Without a surface, the curve stands in for one that has all its effect at the first lag.
+        """
         found = []
         for part in np.array_split(values, -(-len(values) * self.lags // 20_000)):
-            surface = self.fitted.surface_estimate(self.name, part.copy(), reference)
+            if self._has_surface:
+                surface = self.fitted.surface_estimate(self.name, part.copy(), reference)
+            else:
+                surface = self._curve(part, reference).value[:, None] * np.eye(1, self.lags)
             found.append(checked_array(surface, (len(part), self.lags), "the surface"))
         return np.concatenate(found)
 
@@ -61,7 +77,8 @@ class Summariser:
     ) -> dict[str, Quantity]:
         """Attributable figures are against `reference`, and for counts only.
 
-        `onward` is as in `Attribution`; if it is empty, there are no forward figures.
+        `onward` is as in `Attribution`; if it is empty, there are no forward figures. Backward ones
+        need a surface.
         """
         found = self._about_the_minimum(percentiles)
         return found | (self._attributable(reference, onward) if self.data.family.counts else {})
@@ -75,8 +92,9 @@ class Summariser:
 
         places = np.percentile(self.values, percentiles)
         grid, where = np.unique(places, return_inverse=True)
-        curve = checked_effects(self.fitted, self.name, grid, self.minimum, self.lags).cumulative
-        numbers = np.column_stack([curve.value, curve.lower, curve.upper])[where]
+        curve = self._curve(grid, self.minimum)
+        given = [each for each in (curve.value, curve.lower, curve.upper) if each is not None]
+        numbers = np.column_stack(given)[where]
         if self.data.family is not Family.GAUSSIAN:
             numbers = np.exp(numbers.clip(max=700))
         contrast = _CONTRASTS.get(self.data.family, "rr")
@@ -92,6 +110,8 @@ class Summariser:
 
         exact, rough = at(_EXACT_POINTS // self.lags), at(_DRAWN_VALUES)
         estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
+        if not self._has_surface:
+            estimates = {k: v for k, v in estimates.items() if k.startswith("forward")}
         drawn = [rough.fractions(batch) for batch in self._draws(rough.nodes, reference)]
         fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
         total = float(self.data.outcome.sum())

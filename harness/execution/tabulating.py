@@ -12,8 +12,9 @@ from dgps import Dataset
 from dgps.families import Array
 from estimators import Estimate, Fitted
 from estimators.base import Z95
-from estimators.checks import checked_effects, checked_estimate
-from harness.execution.fitting import Outcome, diagnostics_json
+from estimators.checks import checked_effects, checked_estimate, given_targets
+from estimators.diagnostics import diagnostics_json
+from harness.execution.fitting import Outcome
 from harness.execution.summarising import Summariser
 from harness.spec.scenarios import Points
 from harness.storage.parts import TABLE
@@ -30,7 +31,7 @@ def _rows(estimate: Estimate, points: Points, **labels: str) -> Iterator[Row]:
         **estimate.intervals,
     }.items():
         se = estimate.se
-        if name != MAIN:
+        if name != MAIN and lower is not None and upper is not None:
             symmetric = np.allclose((lower + upper) / 2, estimate.value, rtol=0, atol=1e-9)
             se = (upper - lower) / (2 * Z95) if symmetric else None
         columns = {"estimate": estimate.value, "se": se, "lower": lower, "upper": upper}
@@ -66,8 +67,8 @@ class Tabulating:
             centre = summarisers[name].minimum if name in self.at_minimum else points.reference
             effects = checked_effects(fitted, name, points.grid, centre, len(points.lags))
             references[name] = centre
-            for target in ("cumulative", "surface"):
-                outcome.rows += _rows(getattr(effects, target), points, term=name, target=target)
+            for target, estimate in given_targets(effects).items():
+                outcome.rows += _rows(estimate, points, term=name, target=target)
         for name in self.covariates:
             outcome.rows += self._covariate_rows(fitted, data, name)
         outcome.diagnostics = diagnostics_json(fitted)
@@ -90,7 +91,8 @@ class Tabulating:
             return
         estimate = checked_estimate(estimate, points.grid.shape, repr(name))
         # A column that was dropped as aliased has no estimate, which is not one of zero.
-        known = (estimate.lower != 0) | (estimate.upper != 0)
+        numbers = (estimate.value, estimate.lower, estimate.upper)
+        known = np.any([each != 0 for each in numbers if each is not None], axis=0)
         known |= known.any() & (points.grid == points.reference)
         for k, row in enumerate(_rows(estimate, points, term=name, target="covariate")):
             level = covariate.levels[int(row["value"])] if covariate.discrete else None

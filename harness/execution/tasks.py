@@ -76,9 +76,10 @@ def now() -> int:
 
 def draw(component: Component, seed: int, replicate: int, dgp: Any = None) -> Dataset:
     """One replicate of a DGP. `dgp` is the component, if it has been built already."""
-    if component.source is not None:
+    if component.is_users:
         seed_globals(fit_seed(seed, component.name, replicate, ""))
-    return simulate(dgp or component.build(), data_rng(seed, component.name, replicate))
+    with component.bundle.at_home():
+        return simulate(dgp or component.build(), data_rng(seed, component.name, replicate))
 
 
 def load_block(packed: bytes, replicates: Sequence[int]) -> dict[int, bytes]:
@@ -109,7 +110,7 @@ def build_and_warm_up(component: Component) -> Estimator:
     Whatever goes wrong in a warm-up goes wrong again in the fit, which records it.
     """
     estimator: Estimator = component.build()
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), component.bundle.at_home():
         estimator.warm_up()
     return estimator
 
@@ -145,10 +146,13 @@ def fit_block(
             seeds = [fit_seed(assignment.seed, question.name, r, name) for r in data]
             if data:
                 arguments = (list(data.values()), seeds, question, device, ledger)
-                outcomes |= zip(data, run_fits(estimators[name], *arguments), strict=True)
+                with assignment.estimators[name].bundle.at_home():
+                    outcomes |= zip(data, run_fits(estimators[name], *arguments), strict=True)
             for replicate, outcome in outcomes.items():
                 if (outcome.seconds or 0) > assignment.timeout:
-                    outcome = replace(assignment.too_slow(), seconds=outcome.seconds)
+                    outcome = replace(
+                        assignment.too_slow(), seconds=outcome.seconds, output=outcome.output
+                    )
                 checksum = data_hash(data[replicate]) if replicate in data else None
                 stamp = {"data": checksum, "finished": now()}
                 finished.append((replicate, name, outcome, facts | stamp))

@@ -1,13 +1,9 @@
 """A named DGP or estimator of a study, in a form that can be stored and sent to any node."""
 
 import inspect
-import linecache
-import sys
-import traceback
-import types
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,33 +14,20 @@ from estimators import Estimator, get_estimator
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
 from estimators.two_engines import TwoEngines
-from harness.spec.imports import forget_edited_modules, imported_files, remember_modules
+from harness.spec.plugins import neighbours
+from harness.spec.plugins.bundle import Bundle
+from harness.spec.plugins.imports import imported_files
+from harness.spec.plugins.loading import load
+from harness.spec.plugins.objects import Packed
 from harness.spec.seeds import fingerprint
 
 Kind = Literal["dgp", "estimator"]
 
 
-@lru_cache(maxsize=512)
-def _module(file: str, source: str, reading: str) -> types.ModuleType:
-    """Run a plug-in's source as a module.
-
-    The source is run under a name of its own, so the file may be called anything.
-    """
-    forget_edited_modules()
-    module = types.ModuleType(f"lagbench_plugin_{fingerprint(source)}")
-    module.__file__ = label = f"<plug-in>/{file}"
-    sys.modules[module.__name__] = module
-    linecache.cache[label] = (len(source), None, source.splitlines(keepends=True), label)
-    try:
-        exec(compile(source, label, "exec"), module.__dict__)
-    except (Exception, SystemExit) as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == label]
-        where = f"{file}, line {lines[-1]}" if lines else file
-        hint = " A plug-in is one file, and imports only installed packages."
-        hint = hint if isinstance(error, ImportError) else ""
-        raise InputError(f"{where}: {type(error).__name__}: {error}.{hint}") from None
-    remember_modules(source)
-    return module
+def plug_in_file(use: str) -> str | None:
+    """The file in "file.py", "file.py:Class" or "file.R"; None for a built-in's name."""
+    file = use.rpartition(":")[0] if ".py:" in use else use
+    return file if file.lower().endswith((".py", ".r")) else None
 
 
 @dataclass(frozen=True)
@@ -53,9 +36,9 @@ class Component:
 
     `use` is a built-in's name, "file.py:Class" or "file.R"; `source` is that file's text.
 
-    `helpers` holds the text of the files that an R file sources. `folders` are where a plug-in's
-    relative paths may start. A process runs a Python file once for each `reading`, so that a new
-    run sees anew whatever the file loads.
+    `helpers` holds the text of the files that an R file sources, and `bundle` a plug-in's other
+    files. `folders` are where its relative paths may start. A process runs a Python file once for
+    each `reading`, so that a new run sees anew whatever the file loads. An object is `packed`.
     """
 
     kind: Kind
@@ -67,14 +50,15 @@ class Component:
     helpers: dict[str, str] = field(default_factory=dict)
     folders: tuple[Path, ...] = ()
     reading: str = field(default="", compare=False)
+    bundle: Bundle = field(default_factory=Bundle)
+    packed: Packed | None = None
 
     @classmethod
     def locate(
         cls, kind: Kind, name: str, use: str, folder: Path, reading: str = ""
     ) -> "Component":
         """A built-in, or a plug-in whose path starts from `folder`."""
-        file = use.rpartition(":")[0] if ".py:" in use else use
-        if not file.lower().endswith((".py", ".r")):
+        if not (file := plug_in_file(use)):
             return cls(kind, name, use)
         folders = ((folder / file).parent, folder, Path())
         source = read_text(folder / file)
@@ -82,22 +66,43 @@ class Component:
         return found.with_settings(name, {})
 
     @property
+    def is_users(self) -> bool:
+        return self.source is not None or self.packed is not None
+
+    @property
     def in_r(self) -> bool:
         return self.source is not None and ".py:" not in self.use and self.use[-2:].lower() == ".r"
 
     def with_settings(self, name: str, settings: dict[str, Any]) -> "Component":
-        """A variant under another name. An R file's settings may name files that it sources."""
-        helpers = find_helpers(self.source or "", self.folders, settings) if self.in_r else {}
-        return replace(self, name=name, settings=settings, helpers=helpers)
+        """A variant under another name. A plug-in's settings may name files that it uses."""
+        helpers, bundle, source = {}, self.bundle, self.source or ""
+        if self.in_r:
+            helpers = find_helpers(source, self.folders, settings)
+            bundle = neighbours.of_r(source, helpers, self.folders, settings)
+        elif source:
+            bundle = neighbours.of_python(source, self.folders, settings)
+        return replace(self, name=name, settings=settings, helpers=helpers, bundle=bundle)
+
+    def cautions(self) -> list[str]:
+        return [
+            f"{self.name!r} names {label}, which is beyond the limit of {neighbours.MAX_FILES:,} "
+            f"files and {neighbours.MAX_BYTES >> 20} MB. Every node must have it as {path}, and an "
+            "edit to it cannot be noticed."
+            for label, path in self.bundle.left_out.items()
+        ]
 
     def build(self) -> Any:
+        """The DGP or the estimator. Call its methods within `bundle.at_home()`."""
         try:
-            built = self._build()
+            with self.bundle.at_home():
+                built = self._build()
         except InputError as error:
             raise InputError(f"{self.kind} {self.name!r}: {error}") from None
         return built.engines()[self.engine] if self.engine else built
 
     def _build(self) -> Any:
+        if self.packed:
+            return self.packed.value
         if self.source is None:
             return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **self.settings)
         if self.in_r:
@@ -105,13 +110,14 @@ class Component:
                 raise InputError("a DGP must be written in Python.")
             return REstimator.of(self.source, self.helpers, self.settings)
         file, _, wanted = self.use.rpartition(":") if ".py:" in self.use else (self.use, "", "")
-        module = _module(Path(file).name, self.source, self.reading)
+        module = load(Path(file).name, self.source, self.bundle, self.reading)
         base = DGP if self.kind == "dgp" else Estimator
         found: dict[str, Any] = {
             name: item
             for name, item in vars(module).items()
             if isinstance(item, type) and issubclass(item, base)
             if item.__module__ == module.__name__
+            or (name == wanted and item.__module__.startswith(f"{module.__name__}."))
         }
         wanted = wanted or (next(iter(found)) if len(found) == 1 else "")
         if wanted not in found:
@@ -128,16 +134,21 @@ class Component:
         """The record kept in study.json. Its fingerprint covers all that decides a result."""
         built: Settings = self.build()
         python = self.source is not None and not self.in_r
+        imports = imported_files(self.source or "", self.folders) if python else {}
         identity = {
             "class": type(built).__name__,
             "version": getattr(built, "version", 1),
             "engine": self.engine,
-            "settings": self._resolved(built),
+            "settings": self.packed.settings if self.packed else self._resolved(built),
             "source": self.source,
             "helpers": self.helpers,
-            "imports": imported_files(self.source or "", self.folders) if python else {},
+            "imports": {k: found for k, found in imports.items() if k not in self.bundle.files},
+            "files": self.bundle.hashes,
+            "code": self.packed.hashes if self.packed else {},
         }
         labels = {"use": self.use, "given": self.settings}
+        labels |= {"listings": self.packed.listings} if self.packed else {}
+        labels |= {"left_out": {k: str(path) for k, path in self.bundle.left_out.items()}}
         return labels | identity | {"fingerprint": fingerprint(identity)}
 
     def _resolved(self, built: Settings) -> dict[str, Any]:
@@ -152,6 +163,16 @@ class Component:
         return {key: found[key] for key in (*fields, *found) if key in found and key not in apart}
 
     @classmethod
-    def restore(cls, kind: Kind, name: str, record: dict[str, Any]) -> "Component":
+    def restore(
+        cls, kind: Kind, name: str, record: dict[str, Any], files: Mapping[str, bytes]
+    ) -> "Component":
+        """From its record in study.json, and the content of its `files`."""
+        if record.get("code"):
+            raise InputError(
+                f"the {kind} {name!r} was {record['use']}, and a folder does not hold objects. In "
+                f"Python, give it to harness.replay again, as {kind}={{{name!r}: the object}}."
+            )
         stored = (record["use"], record["given"], record["source"], record["engine"])
-        return cls(kind, name, *stored, record.get("helpers", {}), reading=uuid.uuid4().hex)
+        bundle = Bundle(files, {k: Path(path) for k, path in record.get("left_out", {}).items()})
+        helpers = record.get("helpers", {})
+        return cls(kind, name, *stored, helpers, reading=uuid.uuid4().hex, bundle=bundle)

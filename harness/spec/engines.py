@@ -15,7 +15,8 @@ def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | 
     """
     estimator = component.build()
     engine = component.settings.get("engine", wanted)
-    return refusal(estimator.engines().get(str(engine), estimator), data)
+    with component.bundle.at_home():
+        return refusal(estimator.engines().get(str(engine), estimator), data)
 
 
 def choose_engines(

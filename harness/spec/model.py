@@ -8,6 +8,8 @@ from pydantic import Field
 
 from dgps import InputError
 from dgps.tables.model import TableModel
+from harness.spec.choices import choose
+from harness.spec.components import Component
 from harness.spec.study import Engine, GpuFraction, check_name, check_tables, find, read_toml
 
 BUILT_IN = Path(__file__).parents[1] / "models"
@@ -76,8 +78,8 @@ def _exposures(tables: Any, names: Any, options: Mapping[str, Any]) -> Any:
 
 def load_model(
     model: str | Path | Mapping[str, Any] | None, options: Mapping[str, Any]
-) -> tuple[FitModel, Path]:
-    """The model, and the folder that its plug-ins' paths start from."""
+) -> tuple[FitModel, Path, dict[str, Component]]:
+    """The model, the folder that its plug-ins' paths start from, and its objects by name."""
     folder, content = Path(), dict[str, Any]()
     if isinstance(model, Mapping):
         content = dict(model)
@@ -87,15 +89,19 @@ def load_model(
     given = dict(options)
     each = {key: given.pop(key) for key in ("lags", "reference", "grid")}
     content["exposure"] = _exposures(content.get("exposure", {}), given.pop("exposure"), each)
-    given |= {key: listed(given[key]) for key in ("estimators", "missing")}
+    given["missing"] = listed(given["missing"])
+    home = folder if given["estimators"] is None else Path()
     if (percentiles := given["percentiles"]) is not None:
         many = hasattr(percentiles, "__iter__")
         given["percentiles"] = [_plain(p) for p in (percentiles if many else [percentiles])]
     content |= {key: value for key, value in given.items() if value is not None}
     if "outcome" not in content:
         raise InputError("name the outcome's column with --outcome.")
-    built = FitModel(**content)
+    asked = content.get("estimators")
+    asked = [asked] if isinstance(asked, str) else asked
+    chosen = choose("estimator", asked, content.get("estimator", {}), folder=home)
+    built = FitModel(**content | {"estimators": chosen.names, "estimator": chosen.tables})
     for name in (*built.exposure, *built.covariate):
         check_name(name)
     check_tables("estimator", built.estimator, folder)
-    return built, folder
+    return built, folder, chosen.objects

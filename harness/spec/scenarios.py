@@ -81,13 +81,13 @@ class Scenario:
         return record | {"exposures": scoring, "boundary": regions}
 
     @classmethod
-    def restore(cls, name: str, record: dict[str, Any]) -> "Scenario":
-        component = Component.restore("dgp", name, record)
+    def restore(cls, component: Component, record: dict[str, Any]) -> "Scenario":
         dgp, truths = component.build(), {}
         for exposure, item in record["exposures"].items():
             lags, grid = range(item["lags"][0], item["lags"][1] + 1), np.array(item["grid"])
             limits = record["boundary"][exposure]
-            truths[exposure] = Truth.of(dgp, exposure, grid, item["reference"], lags, limits)
+            with component.bundle.at_home():
+                truths[exposure] = Truth.of(dgp, exposure, grid, item["reference"], lags, limits)
         return cls(component, truths)
 
     def truth_table(self) -> pa.Table:
@@ -118,6 +118,11 @@ def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dat
 
     The reference series is the same whatever the study's seed.
     """
+    with component.bundle.at_home():
+        return _build_scenario(component, file)
+
+
+def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:
     dgp, truths = component.build(), {}
     try:
         start = time.process_time()

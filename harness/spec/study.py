@@ -11,14 +11,14 @@ from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
+import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from dgps import InputError
-from dgps import registry as dgp_registry
 from dgps.ranges import parse_grid
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
-from estimators import registry as estimator_registry
+from harness.spec.choices import REGISTRIES, Choices, Tables, choose, variant_name
 from harness.spec.components import Component, Kind
 
 BUILT_IN = Path(__file__).parents[1] / "studies"
@@ -27,11 +27,6 @@ MAX_REPLICATES = 100_000
 MAX_VARIANTS = 200
 MAX_FITS = 5_000_000
 MAX_NAME = 120
-
-_REGISTRIES: dict[Kind, Mapping[str, Any]] = {
-    "dgp": dgp_registry.BUILT_IN,
-    "estimator": estimator_registry.BUILT_IN,
-}
 
 Engine = Literal["auto", "r", "native"]
 
@@ -59,6 +54,7 @@ class StudyFile(Settings):
     timeout: float = Field(3600.0, gt=0, le=1e7)
     gpu_fraction: GpuFraction = 0.25
     gpu_batch: int = Field(8, ge=1, le=128)
+    measures: list[str] = Field(default_factory=list)
     data: dict[str, Any] = Field(default_factory=dict)
     dgp: dict[str, dict[str, Any]] = Field(default_factory=dict)
     estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -82,6 +78,8 @@ class Study:
     file: StudyFile
     dgps: tuple[Component, ...]
     estimators: tuple[Component, ...]
+    folder: Path = Path()
+    """Where the paths in the file start."""
 
 
 def check_name(name: str) -> None:
@@ -149,42 +147,51 @@ def _expand(component: Component, settings: Mapping[str, Any]) -> list[Component
     variants = []
     for values in product(*axes.values()):
         chosen = dict(zip(axes, values, strict=True))
-        label = ";".join(f"{key}={chosen[key]}" for key in sorted(chosen)).replace(", ", " ")
-        name = f"{component.name}[{label}]" if chosen else component.name
+        name = variant_name(component.name, chosen)
         check_name(name)
         variants.append(component.with_settings(name, {**settings, **chosen}))
     return variants
 
 
+def _variants(
+    kind: Kind, name: str, tables: Tables, folder: Path, common: Mapping[str, Any], reading: str
+) -> list[Component]:
+    base = name if name in tables else name.partition("[")[0]
+    if base not in tables and base not in REGISTRIES[kind]:
+        raise InputError(f"'{kind}s': " + unknown(kind, name, {**REGISTRIES[kind], **tables}))
+    settings = {**common, **tables.get(base, {})}
+    use = settings.pop("use", base)
+    if not isinstance(use, str):
+        raise InputError(f"{kind} {base!r}: 'use' must be text; got {use!r}.")
+    variants = _expand(Component.locate(kind, base, use, folder, reading), settings)
+    if chosen := [variant for variant in variants if name in (base, variant.name)]:
+        return chosen
+    raise InputError(f"'{kind}s': " + unknown(kind, name, [v.name for v in variants]))
+
+
 def components(
     kind: Kind,
     names: Sequence[str],
-    tables: Mapping[str, Mapping[str, Any]],
+    tables: Tables,
     folder: Path,
     common: Mapping[str, Any] | None = None,
     reading: str | None = None,
+    objects: Mapping[str, Component] | None = None,
 ) -> tuple[Component, ...]:
     """Resolve a list of names into DGPs or estimators, with lists of settings expanded.
 
-    Each name is a table of the file, a built-in, or one variant of either.
+    Each name is one of `objects`, a table of the file, a built-in, or one variant of the last two.
 
     Python plug-ins are run afresh, unless `reading` is that of an earlier call.
     """
-    built_in, reading = _REGISTRIES[kind], reading or uuid.uuid4().hex
+    reading = reading or uuid.uuid4().hex
     found: dict[str, Component] = {}
     for name in names:
-        base = name if name in tables else name.partition("[")[0]
-        if base not in tables and base not in built_in:
-            choices = dict.fromkeys([*built_in, *tables])
-            raise InputError(f"'{kind}s': " + unknown(kind, name, choices))
-        settings = {**(common or {}), **tables.get(base, {})}
-        use = settings.pop("use", base)
-        if not isinstance(use, str):
-            raise InputError(f"{kind} {base!r}: 'use' must be text; got {use!r}.")
-        variants = _expand(Component.locate(kind, base, use, folder, reading), settings)
-        chosen = [variant for variant in variants if name in (base, variant.name)]
-        if not chosen:
-            raise InputError(f"'{kind}s': " + unknown(kind, name, [v.name for v in variants]))
+        check_name(name)
+        if objects and name in objects:
+            chosen = [objects[name]]
+        else:
+            chosen = _variants(kind, name, tables, folder, common or {}, reading)
         for variant in chosen:
             if variant.name in found:
                 raise InputError(f"'{kind}s' lists {variant.name!r} twice.")
@@ -196,12 +203,12 @@ def components(
     return tuple(found.values())
 
 
-def check_tables(kind: Kind, tables: Mapping[str, Mapping[str, Any]], folder: Path) -> None:
+def check_tables(kind: Kind, tables: Tables, folder: Path) -> None:
     """Refuse a mistake in any [dgp.NAME] or [estimator.NAME] table.
 
     A built-in's table is checked even if this run leaves it out; a plug-in is not run.
     """
-    built_in = _REGISTRIES[kind]
+    built_in = REGISTRIES[kind]
     for name, table in tables.items():
         if "use" not in table and name not in built_in:
             advice = " A table with a name of your own needs the key 'use'."
@@ -216,18 +223,55 @@ def check_fits(study: Study, replicates: int) -> None:
         raise InputError(f"the study has {fits:,} fits, more than the limit of {MAX_FITS:,}.")
 
 
-def load_study(study: str | Path, **overrides: Any) -> Study:
-    """Read and check a study. Overrides that are not None replace the file's keys."""
-    path = find(study)
-    content: dict[str, Any] = {"name": path.stem} | read_toml(path)
-    file = StudyFile(**content | {k: v for k, v in overrides.items() if v is not None})
-    check_tables("dgp", file.dgp, path.parent)
-    check_tables("estimator", file.estimator, path.parent)
-    reading = uuid.uuid4().hex
+def plain_values(content: Any, what: str) -> Any:
+    """The content of a dict as it would be in a TOML file."""
+
+    def convert(value: Any) -> Any:
+        if hasattr(value, "tolist") or isinstance(value, Path | range):
+            return str(value) if isinstance(value, Path) else np.asarray(value).tolist()
+        raise TypeError(f"got {repr(value)[:80]}")
+
+    try:
+        return json.loads(json.dumps(content, allow_nan=False, default=convert))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be finite numbers, text, lists and dicts; {error}. Objects go in the "
+            "lists 'dgps' and 'estimators'."
+        ) from None
+
+
+def load_study(study: str | Path | Mapping[str, Any], **overrides: Any) -> Study:
+    """Read and check a study. Overrides that are not None replace its keys."""
+    if isinstance(study, Mapping):
+        folder, content = Path(), {"name": "study", **study}
+    else:
+        folder, content = (path := find(study)).parent, {"name": path.stem} | read_toml(path)
+    given = content | {k: v for k, v in overrides.items() if v is not None}
+    lists = {key: given.pop(key) for key in ("dgps", "estimators") if key in given}
+    given, chosen = plain_values(given, "a study's values"), dict[Kind, Choices]()
+    for kind in REGISTRIES:
+        if (key := f"{kind}s") in lists:
+            common = given.get("data") if kind == "dgp" else None
+            home = folder if overrides.get(key) is None else Path()
+            found = chosen[kind] = choose(kind, lists[key], given.get(kind, {}), common, home)
+            given |= {key: found.names, kind: found.tables}
+    file = StudyFile(**given)
+    check_tables("dgp", file.dgp, folder)
+    check_tables("estimator", file.estimator, folder)
+    reading, objects = uuid.uuid4().hex, {kind: found.objects for kind, found in chosen.items()}
     result = Study(
         file,
-        components("dgp", file.dgps, file.dgp, path.parent, file.data, reading),
-        components("estimator", file.estimators, file.estimator, path.parent, None, reading),
+        components("dgp", file.dgps, file.dgp, folder, file.data, reading, objects["dgp"]),
+        components(
+            "estimator",
+            file.estimators,
+            file.estimator,
+            folder,
+            None,
+            reading,
+            objects["estimator"],
+        ),
+        folder,
     )
     check_fits(result, file.replicates)
     names = [item.name for item in result.estimators]

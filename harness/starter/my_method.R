@@ -1,7 +1,8 @@
 # An estimator of your own, in R: a spline of the mean exposure over the lags.
 
 # data has outcome, family, offset, covariates and exposures; each exposure has history (a matrix,
-# rows by lags) and lags. settings holds the other keys of the estimator's table in study.toml.
+# rows by lags), lags and window (the first and last lag). data$table has them all as a data frame.
+# settings holds the other keys of the estimator's table in study.toml.
 # Use each part of the data, or refuse it with stop().
 fit <- function(data, settings) {
   if (length(data$exposures) > 1 || length(data$covariates)) {
@@ -14,14 +15,12 @@ fit <- function(data, settings) {
   list(basis = basis, beta = coef(model)[-1], vcov = vcov(model)[-1, -1], lags = ncol(history))
 }
 
-# exposure is a position in data$exposures. Give estimate and se, or estimate, lower and upper.
+# exposure is a position in data$exposures. The names are those of dlnm's crosspred, whose result
+# can be returned as it is: see my_dlnm.R. Only allfit, the cumulative curve, is required.
 effects <- function(model, exposure, grid, reference) {
   rows <- sweep(predict(model$basis, grid), 2, predict(model$basis, reference))
   estimate <- drop(rows %*% model$beta)
   se <- sqrt(rowSums((rows %*% model$vcov) * rows))
   spread <- function(x) matrix(x / model$lags, length(grid), model$lags)
-  list(
-    cumulative = list(estimate = estimate, se = se),
-    surface = list(estimate = spread(estimate), se = spread(se))
-  )
+  list(allfit = estimate, allse = se, matfit = spread(estimate), matse = spread(se))
 }

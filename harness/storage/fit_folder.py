@@ -28,7 +28,17 @@ RECORD = "fit.json"
 
 _ESTIMATES = "estimates.parquet"
 _WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv", "report")
-_FACTS = ("status", "seconds", "warnings", "error", "traceback", "attempts", "device", "node")
+_FACTS = (
+    "status",
+    "seconds",
+    "warnings",
+    "error",
+    "traceback",
+    "attempts",
+    "device",
+    "node",
+    "output",
+)
 _NOT_FITTED: dict[str, Any] = dict.fromkeys(_FACTS) | {
     "status": "missing",
     "warnings": [],

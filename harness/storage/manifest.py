@@ -16,7 +16,7 @@ from estimators.rbridge.probe import RStatus
 from harness.spec.seeds import fingerprint
 from harness.storage.files import write_atomically
 
-FORMAT = 1
+FORMAT = 2
 NAME = "study.json"
 
 Manifest = dict[str, Any]
@@ -89,7 +89,7 @@ def _edits(name: str, old: str | None, new: str | None) -> list[str]:
     return list(diff)[:20]
 
 
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """How two records of a DGP or an estimator differ in anything that decides a result.
 
     A setting that the old one lacks was added since. At its default it keeps the old behaviour,
@@ -105,14 +105,29 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         for key in before | after
         if before.get(key) != after.get(key)
     ]
-    if old["version"] != new["version"] and new["source"] is None:
+    if old["version"] != new["version"] and new["source"] is None and not new.get("code"):
         lines.append("This release of lagbench computes it differently from the one that ran it.")
     lines += _edits("source", old["source"], new["source"])
-    helpers, imports = (old.get(key, new[key]) for key in ("helpers", "imports"))
-    for name in helpers | new["helpers"]:
-        lines += _edits(name, helpers.get(name), new["helpers"].get(name))
-    changed = [k for k in imports | new["imports"] if imports.get(k) != new["imports"].get(k)]
-    return lines + [f"{name}, which it imports, has changed" for name in changed[:20]]
+    # A folder of format 1 has no record of a plug-in's other files.
+    for key, verb in {"helpers": "", "imports": "imports", "files": "uses", "code": "uses"}.items():
+        if key != "code" and not (key in old and key in new):
+            continue
+        first, second = old.get(key, {}), new.get(key, {})
+        for name in [k for k in first | second if first.get(k) != second.get(k)][:20]:
+            if key == "helpers":
+                lines += _edits(name, first.get(name), second.get(name))
+                continue
+            how = (
+                "is new"
+                if name not in first
+                else "is gone"
+                if name not in second
+                else "has changed"
+            )
+            lines.append(f"{name}, which it {verb}, {how}")
+            if key == "code":
+                lines += _edits(name, *(r.get("listings", {}).get(name) for r in (old, new)))
+    return lines
 
 
 def unrecorded_helpers(stored: Manifest, new: Manifest) -> list[str]:
@@ -123,14 +138,14 @@ def unrecorded_helpers(stored: Manifest, new: Manifest) -> list[str]:
         for kind in ("dgps", "estimators")
         for name, record in new[kind].items()
         if name in stored[kind] and "helpers" not in stored[kind][name]
-        if (files := [*record["helpers"], *record["imports"]])
+        if (files := [*record["helpers"], *record["imports"], *record["files"]])
     ]
 
 
 WAY_FORWARD = (
     "The stored fits are unchanged, and `lagbench report` still reads them. Undo the change, or "
     "use another --out. To keep both in this folder, give the changed DGP or estimator a new "
-    'name: [dgp.NEW] or [estimator.NEW], with use = "OLD".'
+    'name: [dgp.NEW] or [estimator.NEW], with use = "OLD"; or in Python, {"NEW": the object}.'
 )
 
 
@@ -148,7 +163,7 @@ def merge(stored: Manifest, new: Manifest, succeeded: Collection[tuple[str, str]
         for name, record in new[kind].items():
             if name not in stored[kind]:
                 continue
-            if not (lines := _differences(stored[kind][name], record)):
+            if not (lines := differences(stored[kind][name], record)):
                 record["fingerprint"] = stored[kind][name]["fingerprint"]
             elif name in used:
                 changed.add((kind, name))

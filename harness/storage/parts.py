@@ -50,7 +50,11 @@ class Part:
 
     def fits(self, columns: Sequence[str] | None = None) -> pa.Table:
         with pq.ParquetFile(self.fits_path, page_checksum_verification=True) as file:
-            return file.read(columns).replace_schema_metadata()
+            table = file.read(columns).replace_schema_metadata()
+        # Format 1 has no such column.
+        if columns is None and "output" not in table.schema.names:
+            table = table.append_column(FITS.field("output"), pa.nulls(len(table), pa.string()))
+        return table
 
     def results(self) -> pa.Table:
         with pq.ParquetFile(self.results_path) as file:

@@ -139,6 +139,6 @@ def check_usable(folder: Path) -> None:
     """Refuse a folder where a study would overwrite anything that is not its own."""
     check_writable(folder)
     if not (folder / NAME).exists():
-        for name in ("fits", "errors", "report", "truth.parquet", "fit.json"):
+        for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", "fit.json"):
             if (folder / name).exists():
                 raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from analysis.results import Status
+from analysis.results import FITS, Status
 from harness.storage.files import TEMPORARY, write_atomically
 from harness.storage.parts import Inventory, Layout, Part, encode, write_part
 
@@ -18,7 +18,7 @@ SMALL_PART = 8 << 20
 _FLUSH_BYTES = 16 << 20
 
 
-def _keys(table: pa.Table) -> list[tuple[str, str, int]]:
+def keys_of(table: pa.Table) -> list[tuple[str, str, int]]:
     return list(
         zip(*(table[k].to_pylist() for k in ("dgp", "estimator", "replicate")), strict=True)
     )
@@ -31,8 +31,8 @@ class Writer:
         self, folder: Path, layout: Layout, found: Inventory, say: Callable[[str], None]
     ) -> None:
         self.folder, self.layout, self.parts = folder, layout, found.sound
-        self._fits: list[pa.RecordBatch] = []
-        self._results: list[pa.RecordBatch] = []
+        self._fits: list[pa.Table] = []
+        self._results: list[pa.Table] = []
         self._since, self._bytes, self.seconds = 0.0, 0, 0.0
         for name in ("fits", layout.name):
             (folder / name).mkdir(exist_ok=True)
@@ -65,15 +65,15 @@ class Writer:
             if failed := fits.filter(going).filter(pc.field("status") != Status.OK.value):
                 write_atomically(self._aside(f"failed-{part.name}"), encode(failed))
             fits, results = fits.filter(~going), part.results()
-            kept = set(_keys(fits))
-            results = results.filter(pa.array([k in kept for k in _keys(results)], pa.bool_()))
+            kept = set(keys_of(fits))
+            results = results.filter(pa.array([k in kept for k in keys_of(results)], pa.bool_()))
             self.parts[index] = write_part(self.folder, self.layout, fits, results, [part])
 
-    def add(self, fits: pa.RecordBatch, results: pa.RecordBatch) -> None:
+    def add(self, fits: pa.Table, results: pa.Table) -> None:
         if not self._fits:
             self._since = time.monotonic()
-        self._fits.append(fits)
-        self._results.append(results)
+        self._fits.append(fits.cast(FITS))
+        self._results.append(results.cast(self.layout.schema))
         self._bytes += fits.nbytes + results.nbytes
 
     def flush_if_due(self) -> None:
@@ -83,7 +83,7 @@ class Writer:
     def flush(self) -> None:
         if self._fits:
             start = time.monotonic()
-            fits, results = pa.Table.from_batches(self._fits), pa.Table.from_batches(self._results)
+            fits, results = pa.concat_tables(self._fits), pa.concat_tables(self._results)
             self.parts.append(write_part(self.folder, self.layout, fits, results))
             self._fits, self._results, self._bytes = [], [], 0
             self.seconds += time.monotonic() - start

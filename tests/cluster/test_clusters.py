@@ -9,6 +9,9 @@ import pytest
 
 import harness
 from tests.cluster.hosts import BIN, Host, finish
+from tests.harness.spec.test_objects import CODE
+from tests.harness.spec.test_plugin_files import slopes
+from tests.plugins import several
 from tests.support import (
     HERE,
     assert_same_numbers,
@@ -90,6 +93,39 @@ def test_a_study_outlives_a_node_and_waits_for_one_with_r(host, tmp_path):
     )
     lagbench("run", study, "--out", alone / "out", "--no-report")
     assert_same_numbers(out, alone / "out")
+
+
+@pytest.mark.r
+def test_plug_ins_of_several_files_and_objects_run_on_a_node_that_has_none(host, tmp_path):
+    head, worker = host(), host()
+    options = f"--node-ip-address={head.ip} --num-cpus=0 --include-dashboard=false {SMALL}"
+    head.run(f"ray start --head {options}")
+    worker.run(
+        f"ray start --address={head.ip}:6379 --node-ip-address={worker.ip} --num-cpus=1 {SMALL}"
+    )
+    several.write(tmp_path / "source" / "study" / "python", several.PYTHON)
+    source = several.write(tmp_path / "source" / "study" / "r", several.R).parent
+    write_study(source, {"python": "use = 'python/method.py'", "r": "use = 'r/method.R'"}, 2)
+    script = f"""
+import harness
+from estimators import Estimator
+from my_lines import Line
+
+class Mine(Estimator):
+    def fit(self, data, seed):
+        return Line(lambda slope: 210 * slope)
+
+harness.run("study/study.toml", "{tmp_path}/out", estimators=[Mine()], address="auto", report=False)
+"""
+    several.write(source.parent, {"script.py": script, "my_lines.py": CODE})
+    head.run(f"mv {source.parent}/* . && mkdir elsewhere")
+    assert worker.run("ls") == ""
+    command = f"lagbench run ../study/study.toml --out {tmp_path}/out --address auto --no-report"
+    head.run(f"cd elsewhere && {command} && cd .. && python script.py")
+    fits = read(tmp_path / "out")
+    assert (list(fits.status), set(fits.node)) == (["ok"] * 6, {worker.ip})
+    expected = dict.fromkeys(("python", "r", "Mine"), several.SLOPE)
+    assert slopes(tmp_path / "out") == pytest.approx(expected)
 
 
 def test_ray_job_submit(host, tmp_path):

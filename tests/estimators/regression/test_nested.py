@@ -10,6 +10,7 @@ from estimators.regression import glm, nested
 def problem(family, strength, level=1.0):
     rng = np.random.default_rng(0)
     design, offset = np.c_[np.ones(1300), rng.normal(size=(1300, 8))], rng.normal(0, 0.3, 1300)
+    design[:, 3:] += design[:, 1:2]
     mean = family.mean(level + offset + strength * design[:, 1:] @ rng.normal(size=8))
     draw = {"gaussian": rng.normal, "bernoulli": lambda p: rng.random(1300) < p}
     outcome = draw.get(family, rng.poisson)(mean)

@@ -135,21 +135,25 @@ def test_a_dgp_whose_input_file_changes_is_refused(tmp_path):
     assert run(study, out, replicates=5).computed == 1
 
 
-def test_a_python_files_own_imports_are_part_of_it(tmp_path, capsys):
-    (tmp_path / "slopes_outer.py").write_text("from slopes_inner import slope")
-    (inner := tmp_path / "slopes_inner.py").write_text("slope = 0.002")
-    body = f"sys.path.append('{tmp_path}')\nfrom slopes_outer import slope\nshift = 0"
+@pytest.mark.parametrize(("where", "verb"), [(".", "uses"), ("elsewhere", "imports")])
+def test_a_python_files_own_imports_are_part_of_it(where, verb, tmp_path, capsys):
+    (lib := tmp_path / where).mkdir(exist_ok=True)
+    (lib / f"slopes_{verb}.py").write_text(f"from inner_{verb} import slope")
+    (inner := lib / f"inner_{verb}.py").write_text("slope = 0.002")
+    body = f"sys.path.append('{lib}')\nfrom slopes_{verb} import slope\nshift = 0"
     study, out = own_dgp(tmp_path, body), tmp_path / "out"
     run(study, out)
     inner.write_text("slope = 0.0010")
-    assert_refused(study, out, "slopes_inner.py, which it imports, has changed")
+    assert_refused(study, out, f"inner_{verb}.py, which it {verb}, has changed")
     fresh = run(study, tmp_path / "fresh", replicates=1).folder
     assert harness.open_results(fresh).truth["surface"][0][-1].as_py() == pytest.approx(0.02)
     assert run(study, fresh, replicates=2).computed == 1
 
-    edit_record(fresh, "dgps", "mine", lambda r: [r.pop(key) for key in ("helpers", "imports")])
+    edit_record(
+        fresh, "dgps", "mine", lambda r: [r.pop(key) for key in ("helpers", "imports", "files")]
+    )
     assert run(study, fresh, replicates=3, quiet=False).computed == 1
-    assert "no record of slopes_inner.py, slopes_outer.py" in capsys.readouterr().err
+    assert f"no record of inner_{verb}.py, slopes_{verb}.py" in capsys.readouterr().err
 
 
 def test_a_method_that_returns_ratios_fails_in_a_study(tmp_path):

@@ -1,7 +1,7 @@
-"""The user's own Python files that a plug-in imports, which are part of its identity.
+"""The user's Python files that a plug-in imports from elsewhere than its own folder.
 
-Installed packages, very large ones and lagbench itself are left out. Imports are found in the
-text, so one that is worked out while the code runs is missed.
+They are part of its identity, but do not travel with it. Installed packages, very large ones and
+lagbench are left out. Imports are found in the text, so one worked out as the code runs is missed.
 """
 
 import ast
@@ -25,7 +25,7 @@ _loaded: dict[Path, tuple[str, str]] = {}
 """Each file that this process may have imported for a plug-in: its package and its hash then."""
 
 
-def _is_installed(path: Path) -> bool:
+def is_installed(path: Path) -> bool:
     roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     named = {"site-packages", "dist-packages"} & set(path.parts)
     named |= {item.name for item in path.parent.glob("*.dist-info")}
@@ -42,10 +42,26 @@ def _package_files(name: str, folders: Sequence[Path]) -> Iterator[tuple[str, Pa
     if not (spec := spec or PathFinder.find_spec(name, [str(folder) for folder in folders])):
         return
     for root in map(Path, spec.submodule_search_locations or filter(None, [spec.origin])):
-        if not _is_installed(root):
+        if not is_installed(root):
             files = [root] if root.is_file() else [*islice(root.rglob("*.py"), MAX_FILES + 1)]
             if len(files) <= MAX_FILES:
                 yield from ((path.relative_to(root.parent).as_posix(), path) for path in files)
+
+
+def is_users(name: str) -> bool:
+    """Whether the importable top-level module or package `name` is the user's own work."""
+    return any(_package_files(name, ()))
+
+
+def is_library(name: str) -> bool:
+    """Whether `import name` gives something that is installed, or lagbench itself."""
+    if name in _LAGBENCH or name in sys.stdlib_module_names:
+        return True
+    with suppress(ImportError, ValueError):
+        if spec := importlib.util.find_spec(name):
+            roots = spec.submodule_search_locations or filter(None, [spec.origin])
+            return any(is_installed(Path(root)) for root in roots)
+    return False
 
 
 def _mentioned(text: str | bytes, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
@@ -91,9 +107,9 @@ def imported_files(source: str, folders: Sequence[Path]) -> dict[str, str]:
     return {label: _hash(path) for label, path in sorted(_files(source, folders).items())}
 
 
-def remember_modules(source: str) -> None:
+def remember_modules(source: str, folders: Sequence[Path]) -> None:
     """Note the state of a plug-in's imports, for `forget_edited_modules`."""
-    for label, path in _files(source, ()).items():
+    for label, path in _files(source, folders).items():
         _loaded.setdefault(path, (label.partition("/")[0].removesuffix(".py"), _hash(path)))
 
 

@@ -1,0 +1,121 @@
+"""The DGPs or estimators that a caller lists: names, paths of plug-ins, and objects."""
+
+import inspect
+import uuid
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dgps import DGP
+from dgps import registry as dgp_registry
+from dgps.settings import InputError, Settings
+from estimators import Estimator
+from estimators import registry as estimator_registry
+from harness.spec.components import Component, Kind, plug_in_file
+from harness.spec.plugins import neighbours
+from harness.spec.plugins.objects import Packed, shown
+
+REGISTRIES: dict[Kind, Mapping[str, Any]] = {
+    "dgp": dgp_registry.BUILT_IN,
+    "estimator": estimator_registry.BUILT_IN,
+}
+
+Tables = Mapping[str, Mapping[str, Any]]
+
+
+def variant_name(name: str, settings: Mapping[str, Any]) -> str:
+    """Such as dgp1[max_lag=7;n=500]."""
+    label = ";".join(f"{key}={settings[key]}" for key in sorted(settings)).replace(", ", " ")
+    return f"{name}[{label}]" if settings else name
+
+
+def _changed(value: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    found = {key: shown(item) for key, item in value}
+    return {k: v for k, v in found.items() if k not in defaults or v != shown(defaults[k])}
+
+
+def _defaults(model: Any) -> dict[str, Any]:
+    """Those of a class, or the settings of a built-in preset."""
+    if not isinstance(model, type):
+        return dict(model)
+    fields = model.model_fields.items()  # type: ignore[attr-defined]
+    return {k: f.get_default(call_default_factory=True) for k, f in fields if not f.is_required()}
+
+
+def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any]) -> Component:
+    """`common` are settings for what the object leaves at its defaults."""
+    base: Any = DGP if kind == "dgp" else Estimator
+    if isinstance(value, type) and issubclass(value, base):
+        if inspect.isabstract(value):
+            missing = ", ".join(sorted(value.__abstractmethods__))  # type: ignore[attr-defined]
+            raise InputError(f"{value.__name__} must define {missing}.")
+        value = value()
+    if not isinstance(value, base):
+        raise InputError(
+            f"'{kind}s' takes names, paths, and objects of a subclass of {base.__name__}; got "
+            f"{repr(value)[:80]}."
+        )
+    presets = [
+        (use, _changed(value, _defaults(item)))
+        for use, item in REGISTRIES[kind].items()
+        if type(value) in (item, type(item))
+    ]
+    use, given = min(presets, key=lambda pair: len(pair[1]), default=("", {}))
+    if not use:
+        given = _changed(value, _defaults(type(value)))
+    label = name or variant_name(use or type(value).__name__, given)
+    filled = {k: v for k, v in common.items() if k not in {*given, *value.model_fields_set}}
+    if use:
+        return Component(kind, label, use, filled | given)
+    try:
+        packed = Packed(value.replace(**filled) if filled else value)
+    except InputError as error:
+        raise InputError(f"{kind} {label!r}: {error}") from None
+    return Component(
+        kind,
+        label,
+        f"an object of class {type(value).__name__}",
+        filled | given,
+        bundle=neighbours.of_strings(packed.strings),
+        packed=packed,
+        reading=uuid.uuid4().hex,
+    )
+
+
+@dataclass
+class Choices:
+    """`names` in order, with the `tables` or the `objects` behind those that are not built in."""
+
+    names: Any = field(default_factory=list)
+    tables: Any = field(default_factory=dict)
+    objects: dict[str, Component] = field(default_factory=dict)
+
+
+def choose(
+    kind: Kind, given: Any, tables: Any, common: Any = None, folder: Path = Path()
+) -> Choices:
+    """Sort out a list, or a mapping from names. Paths in it start from `folder`.
+
+    What is of the wrong type altogether is passed on, for the study's own checks to name.
+    """
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        return Choices(given, tables)
+    if isinstance(given, Settings | type | Path):
+        given = [given]
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return Choices(given, tables)
+    found = Choices(tables=dict(tables))
+    for name, item in given.items() if isinstance(given, Mapping) else ((None, x) for x in given):
+        if not isinstance(name, str | None):
+            raise InputError(f"the names in '{kind}s' must be text; got {name!r}.")
+        if not isinstance(item, str | Path):
+            component = of_object(kind, item, name, common if isinstance(common, dict) else {})
+            found.objects[name := component.name] = component
+        elif (item := str(item)) not in tables and (file := plug_in_file(item)):
+            name = name or item.removeprefix(file).lstrip(":") or Path(file).stem
+            found.tables[name] = {"use": str((folder / item).absolute())}
+        elif name not in (None, item):
+            found.tables[name] = {"use": item, **tables.get(item, {})}
+        found.names.append(item if name is None else name)
+    return found

@@ -1,0 +1,187 @@
+"""Joining the folders of one study's shards, or of studies with the same seed."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from analysis.results import TRUTH, Status
+from dgps import InputError
+from harness.storage import manifest as manifests
+from harness.storage.files import write_atomically
+from harness.storage.manifest import Manifest
+from harness.storage.parts import STUDY, Inventory, encode
+from harness.storage.plugin_files import read_files, store_files
+from harness.storage.study_folder import read_truth, scan_folder
+from harness.storage.writer import Writer, keys_of
+
+_KEY = ["dgp", "estimator", "replicate"]
+_KINDS = {"dgps": "dgp", "estimators": "estimator"}
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A study's folder. `fits` has each stored fit's key, `good`, `data` and `part`, an index."""
+
+    folder: Path
+    manifest: Manifest
+    truth: list[dict[str, Any]]
+    found: Inventory
+    fits: pd.DataFrame
+
+    @classmethod
+    def read(cls, folder: Path) -> "Source":
+        manifest = manifests.read_manifest(folder)
+        # A merge that was cut short at its start has no truth, and no fits to need one.
+        if (truth := read_truth(folder)) is None and not any(folder.glob("fits/*.parquet")):
+            manifest, truth = manifest | {"dgps": {}, "estimators": {}}, TRUTH.empty_table()
+        if truth is None:
+            raise InputError(f"{folder}/truth.parquet is damaged or missing; run that study again.")
+        found, _ = scan_folder(folder, manifest)
+        columns = [*_KEY, "status", "data"]
+        frames = [p.fits(columns).to_pandas().assign(part=k) for k, p in enumerate(found.sound)]
+        fits = pd.concat(frames) if frames else pd.DataFrame(columns=[*columns, "part"])
+        return cls(
+            folder, manifest, truth.to_pylist(), found, fits.assign(good=fits.status == Status.OK)
+        )
+
+    def has_success(self, kind: str, name: str) -> bool:
+        return bool(self.fits.good[self.fits[_KINDS[kind]] == name].any())
+
+    def surfaces(self, dgp: str) -> dict[str, np.ndarray]:
+        return {
+            row["exposure"]: np.array(row["surface"]) for row in self.truth if row["dgp"] == dgp
+        }
+
+
+def _differences(kind: str, name: str, first: Source, second: Source) -> list[str]:
+    a, b = first.manifest[kind][name], second.manifest[kind][name]
+    # The older record comes first, since settings that were added since are allowed for.
+    lines = manifests.differences(*sorted((a, b), key=lambda record: len(record["settings"])))
+    for exposure, one in first.surfaces(name).items() if kind == "dgps" and not lines else ():
+        gap = np.abs(one - second.surfaces(name)[exposure]).max()
+        if gap > 1e-9 * np.abs(one).max() + 1e-14:
+            lines.append(f"the true surface of {exposure!r} differs by up to {gap:.3g}")
+    return lines
+
+
+def _conflict(first: Source, second: Source, lines: Sequence[str]) -> InputError:
+    heading = f"{first.folder} and {second.folder} hold fits that cannot be pooled:"
+    ending = "Nothing was merged. Run one of them again, with the other's settings and code."
+    return InputError("\n".join([heading, *(f"  {line}" for line in lines), ending]))
+
+
+class Merge:
+    """What the union of `sources` is. Making one refuses any conflict, and writes nothing.
+
+    Of a fit that several hold, a success comes before a failure, and then the first source's.
+    Failures of a DGP or an estimator that was mended in another folder are dropped.
+    """
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources, first = sources, sources[0]
+        for source in sources[1:]:
+            if (seeds := (first.manifest["seed"], source.manifest["seed"]))[0] != seeds[1]:
+                raise _conflict(first, source, [f"the seeds are {seeds[0]} and {seeds[1]}"])
+        self.manifest: Manifest = copy.deepcopy(first.manifest)
+        self.manifest.update(format=manifests.FORMAT, shard=None)
+        self.owners: dict[tuple[str, str], Source] = {}
+        every = pd.concat(
+            [s.fits.assign(source=k) for k, s in enumerate(sources)], ignore_index=True
+        )
+        for kind, column in _KINDS.items():
+            for name in dict.fromkeys(name for s in sources for name in s.manifest[kind]):
+                outdated = list(self._settle(kind, name))
+                every = every[~(every.source.isin(outdated) & (every[column] == name))]
+        self._check_data(every.dropna(subset="data"))
+        self.kept = every.sort_values("good", ascending=False, kind="stable").drop_duplicates(_KEY)
+        self.repeated = len(every) - len(self.kept)
+        for manifest in (source.manifest for source in sources[1:]):
+            for dgp, asked in manifest["replicates"].items():
+                own = self.manifest["replicates"].setdefault(dgp, {})
+                own |= {name: max(count, own.get(name, 0)) for name, count in asked.items()}
+            known = self.manifest["versions"]
+            known += [found for found in manifest["versions"] if found not in known]
+            self.manifest["baseline"] = self.manifest["baseline"] or manifest["baseline"]
+        self.files = [
+            content
+            for (kind, name), owner in self.owners.items()
+            for content in read_files(owner.folder, owner.manifest[kind][name]).values()
+        ]
+
+    def _settle(self, kind: str, name: str) -> Iterator[int]:
+        """Choose the record of a DGP or an estimator. Yields the sources with outdated failures."""
+        having = [source for source in self.sources if name in source.manifest[kind]]
+        owner = next((source for source in having if source.has_success(kind, name)), having[0])
+        self.owners[kind, name] = owner
+        self.manifest[kind][name] = copy.deepcopy(owner.manifest[kind][name])
+        for source in having:
+            if source is not owner and (lines := _differences(kind, name, owner, source)):
+                if source.has_success(kind, name):
+                    raise _conflict(owner, source, [f"{kind[:-1]} {name!r}:", *lines])
+                yield self.sources.index(source)
+            elif source is self.sources[0]:
+                self.manifest[kind][name]["fingerprint"] = source.manifest[kind][name][
+                    "fingerprint"
+                ]
+
+    def _check_data(self, fits: pd.DataFrame) -> None:
+        """Hashes of different lengths are of different kinds, and cannot be compared."""
+        keys = ["dgp", "replicate", "length"]
+        seen = fits.assign(length=fits.data.map(len)).drop_duplicates([*keys, "source"])
+        seen = seen.drop_duplicates([*keys, "data"])
+        for (dgp, replicate, _), own in seen[seen.duplicated(keys, keep=False)].groupby(keys):
+            first, second = (self.sources[k] for k in own.source[:2])
+            raise _conflict(
+                first, second, [f"dgp {dgp!r} gave other data for replicate {replicate}"]
+            )
+
+    def write(self, folder: Path, say: Callable[[str], None]) -> None:
+        """Into a new folder, or that of the first source. The caller holds its lock.
+
+        If this is cut short, the folder is sound, and the same merge finishes it.
+        """
+        in_place = self.sources[0].folder == folder
+        if not in_place:
+            manifests.write_manifest(folder, self.manifest)
+        writer = Writer(
+            folder, STUDY, self.sources[0].found if in_place else Inventory([], {}, []), say
+        )
+        staying = set(self.kept[self.kept.source == 0][_KEY].itertuples(index=False, name=None))
+        writer.withdraw(
+            lambda fits: np.array([key not in staying for key in keys_of(fits)], dtype=bool)
+        )
+        store_files(folder, self.files)
+        rows = [
+            row
+            for (kind, name), owner in self.owners.items()
+            for row in owner.truth
+            if (kind, name) == ("dgps", row["dgp"])
+        ]
+        write_atomically(folder / "truth.parquet", encode(pa.Table.from_pylist(rows, schema=TRUTH)))
+        manifests.write_manifest(folder, self.manifest)
+        for (source, index), own in self.kept.groupby(["source", "part"]):
+            if source or not in_place:
+                part, wanted = (
+                    self.sources[source].found.sound[index],
+                    set(own[_KEY].itertuples(index=False, name=None)),
+                )
+                fits, results = (
+                    table.filter(pa.array([key in wanted for key in keys_of(table)], pa.bool_()))
+                    for table in (part.fits(), part.results())
+                )
+                names = {
+                    pair: manifests.identity(self.manifest, *pair)
+                    for pair in {k[:2] for k in wanted}
+                }
+                column = pa.array([names[key[:2]] for key in keys_of(fits)], pa.string())
+                at = fits.schema.get_field_index("fingerprint")
+                writer.add(fits.set_column(at, "fingerprint", column), results)
+                writer.flush_if_due()
+        writer.flush()
+        writer.compact()

@@ -1,0 +1,38 @@
+"""`plug-ins/`: the files of a study's plug-ins, each under its hash, which study.json gives."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from dgps import InputError
+from harness.spec.components import Component, Kind
+from harness.spec.plugins.bundle import content_hash
+from harness.storage.files import write_atomically
+
+NAME = "plug-ins"
+
+
+def store_files(folder: Path, contents: Iterable[bytes]) -> None:
+    for content in contents:
+        path = folder / NAME / content_hash(content)
+        if not (path.is_file() and path.read_bytes() == content):
+            path.parent.mkdir(exist_ok=True)
+            write_atomically(path, content)
+
+
+def read_files(folder: Path, record: Mapping[str, Any]) -> dict[str, bytes]:
+    """The content of the files of a DGP or an estimator, by their paths beside it."""
+    found = {}
+    for label, name in record.get("files", {}).items():
+        path = folder / NAME / Path(name).name
+        found[label] = path.read_bytes() if path.is_file() else b""
+        steps = label.lstrip("./").split("/")
+        if content_hash(found[label]) != name or label.startswith("/") or ".." in steps:
+            raise InputError(
+                f"{path}, the copy of {label}, is damaged or missing; run the study to mend it."
+            )
+    return found
+
+
+def restore(folder: Path, kind: Kind, name: str, record: dict[str, Any]) -> Component:
+    return Component.restore(kind, name, record, read_files(folder, record))
