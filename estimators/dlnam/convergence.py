@@ -33,10 +33,14 @@ class Convergence:
     distances: dict[str, float]
     limits: dict[str, float]
     solved: bool
+    has_trend_network: bool
 
     @classmethod
     def of(cls, problem: Problem, linear: Solver, mean: Array) -> "Convergence":
-        """Measure it at the ensemble's means. A trend is left out: its residuals are not noise."""
+        """Measure it at the ensemble's means.
+
+        A trend's network is judged by how far a surface would move if its spline stood beside it.
+        """
         family, matrix, left = problem.family, linear.adjustment.matrix, problem.outcome - mean
         weights = family.weights(mean)
         gram = linear.adjustment.quick_gram(weights, linear.penalty)
@@ -50,26 +54,38 @@ class Convergence:
                 continue
             df = _SURFACE_DF if term.layout.is_surface else _COVARIATE_DF
             design = pilot_columns(term.scaled, df, _SURFACE_DF)
+            trends = problem.trend_splines if term.layout.is_surface else []
+            design, size = np.hstack([design, *trends]), design.shape[1]
             weighted = design * weights[:, None]
             own, cross = design.T @ weighted, matrix.T @ weighted
             regression = gram.solve(cross)
-            sizes, axes = np.linalg.eigh(own - cross.T @ regression)
-            free = sizes > 1e-9 * own.trace()
-            score = (left @ design - linear_score @ regression) @ axes[:, free]
+            information, score = (
+                own - cross.T @ regression,
+                left @ design - linear_score @ regression,
+            )
+            shared = information[:size, size:] @ np.linalg.pinv(
+                information[size:, size:], 1e-9, hermitian=True
+            )
+            sizes, axes = np.linalg.eigh(
+                information[:size, :size] - shared @ information[size:, :size]
+            )
+            free = sizes > 1e-9 * own[:size, :size].trace()
+            score = (score[:size] - shared @ score[size:]) @ axes[:, free]
             distances[name] = float(np.sqrt(np.sum(score**2 / sizes[free]) / scale))
             by_chance = float(np.sqrt(chdtri(max(free.sum(), 1), _CHANCE)))
             limits[name] = _SURFACE_LIMIT if term.layout.is_surface else by_chance
-        return cls(distances, limits, linear.converged)
+        return cls(distances, limits, linear.converged, bool(problem.trend_splines))
 
     def warnings(self) -> list[str]:
         """A message for each term that has not converged.
 
         Their text has no figures, so that a study's report can count like ones together.
         """
+        advice = "raise 'epochs' or 'learning_rate', or a covariate's 'df'"
+        advice = "use trend = 'adaptive'" if self.has_trend_network else advice
         found = [
             f"training has not converged: the effect of {name!r} is still several standard errors "
-            "from its best fit, so estimates and intervals may be wrong; raise 'epochs' or "
-            "'learning_rate', or a covariate's 'df'"
+            f"from its best fit, so estimates and intervals may be wrong; {advice}"
             for name, distance in self.distances.items()
             if distance > self.limits[name]
         ]

@@ -12,6 +12,7 @@ from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
 from estimators.dlnam.smooths import with_ample_smooths, with_ample_trends, with_coarse_trends
+from estimators.splines.bases import quantile_spline
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class Problem:
     networks: dict[str, NetworkInput]
     start: Solver
     adjusted: bool
+    trend_splines: list[Array]
+    """The columns that each trend's network stands in for."""
 
     @property
     def n(self) -> int:
@@ -100,7 +103,10 @@ def prepare(data: Dataset, settings: DLNAMSettings) -> Problem:
         "surface": Layout(s.input_layer, log_weights, s.width, 1, s.activation),
         "smooth": Layout("linear", (0.0,), s.covariate_width, 0, s.activation),
     }
+    splines = []
     if s.trend == "network":
+        trends = (c for c in data.covariates.values() if c.kind == "trend" and np.ptp(c.values))
+        splines = [quantile_spline(item.values, item.df)(item.values) for item in trends]
         layouts["trend"] = Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation)
         data = with_coarse_trends(data)
     elif s.trend == "adaptive":
@@ -125,4 +131,4 @@ def prepare(data: Dataset, settings: DLNAMSettings) -> Problem:
     start = Solver(adjustment, outcome, family)
     if adjusted:
         start, _ = fit_covariates(adjustment, outcome, offset, family)
-    return Problem(outcome, offset, family, unit, networks, start, adjusted)
+    return Problem(outcome, offset, family, unit, networks, start, adjusted, splines)

@@ -9,7 +9,7 @@ from harness.spec.study import check_name
 
 
 def new(name: str | Path) -> Path:
-    """Write a study to edit, with a working estimator in Python, one in R, and a DGP.
+    """Write a study to edit, with a working estimator in Python, two in R, and a DGP.
 
     Parameters
     ----------

@@ -45,3 +45,10 @@ def test_epidemics_are_not_taken_for_an_effect_of_cold():
         curve = fitted.effects("x", np.array([-2.0, 0.0, 3.0, 6.0]), 20.0).cumulative
         found[trend] = np.abs(curve.value).max(), np.abs(curve.value / curve.se).max()
     assert found["adaptive"][1] < 3 and found["adaptive"][0] < found["spline"][0] / 2
+
+
+def test_a_network_that_leaves_the_season_to_the_exposure_warns():
+    estimator = get_estimator("dlnam", trend="network", trend_log_weight=1.0, members=1, width=32)
+    with pytest.warns(UserWarning, match="the effect of 'x' is still.*use trend = 'adaptive'"):
+        fitted = estimator.fit(mortality(effect=0.0, baseline=1000.0), 0)
+    assert fitted.effects("x", np.array([0.0]), 20.0).cumulative.lower[0] > 0.1
