@@ -15,6 +15,9 @@ from estimators.dlnam.problem import NetworkInput
 
 Rows = NDArray[np.intp] | None
 
+_STRICTER = 6
+"""Units that have kinks, or read both inputs, drift from their pivots and set training back."""
+
 
 def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -> Single:
     """Interpolate a table (nodes, lags, columns) and sum over each row's lags: (rows, columns)."""
@@ -116,6 +119,11 @@ class NetworkTerm:
 
     def use_pivots(self, f: Array, tolerance: float) -> None:
         """Evaluate the networks at pivots only, chosen anew if they no longer give `f`."""
+        layout = self.data.layout
+        if layout.activation == "capped-relu" or (
+            layout.is_surface and layout.input_layer != "concat"
+        ):
+            tolerance /= _STRICTER
         if not self.on_pivots or self.source.error(f) > tolerance:
             self.source = at_pivots(self.net, self.scheme, self.data.lags, f, 0.6 * tolerance)
         self.on_pivots = True

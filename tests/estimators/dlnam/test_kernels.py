@@ -73,7 +73,7 @@ def test_pivots_give_the_predictor_and_the_gradient_from_few_points(layer):
     assert np.prod(sizes["mean_points"]) < 0.6 * 22 * sizes["mean_nodes"]
 
     direct = AutogradForm([copy.deepcopy(fast.model)], [problem], settings, "cpu")
-    term.use_pivots(term.at_nodes(), 2e-3)
+    term.use_pivots(term.at_nodes(), 2e-3 if layer == "concat" else 12e-3)
     assert np.prod(term.source.shape) < 0.7 * 22 * term.count
     with torch.no_grad():
         (exact,) = direct.model.terms(problem, np.arange(problem.n), {})
