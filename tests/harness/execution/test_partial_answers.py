@@ -34,7 +34,7 @@ def test_each_gets_the_measures_that_it_can_have(tmp_path):
     done = run(study(tmp_path, tables), tmp_path / "out", report=True)
     assert done.exit_status == 0
     rows = pd.read_csv(done.folder / "report" / "summary.csv").query("region == 'total'")
-    value = rows.set_index(["metric", "target", "estimator"]).value
+    value = rows.set_index(["metric", "target", "estimator"]).value.sort_index()
     errors = np.stack(read(done.folder, "errors").query("estimator == 'curve'").error)
     assert value["rmse", "cumulative", "curve"] == pytest.approx(np.sqrt(np.mean(errors**2)))
     assert set(value["rmse", "surface"].dropna().index) == {"surface", "full"}
