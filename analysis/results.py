@@ -9,6 +9,11 @@ import pyarrow as pa
 
 _NUMBERS = pa.list_(pa.float64())
 _KEY = [("dgp", pa.string()), ("estimator", pa.string()), ("replicate", pa.int32())]
+_SUBSET = [("group", pa.string()), ("outcome", pa.string())]
+"""Null for the effect over all groups, and for the only outcome."""
+
+MEAN = "mean"
+"""The `group` of measures that are averaged over the groups."""
 
 
 class Status(StrEnum):
@@ -49,6 +54,7 @@ ERRORS = pa.schema(
         ("se", _NUMBERS),
         ("intervals", pa.list_(_INTERVAL)),
         ("parts", pa.list_(pa.struct([("name", pa.string()), ("values", _NUMBERS)]))),
+        *_SUBSET,
     ]
 )
 
@@ -58,6 +64,7 @@ ESTIMATES = pa.schema(
         ("value", pa.float64()),
         ("lag", pa.int32()),
         *((name, pa.float64()) for name in ("estimate", "se", "lower", "upper")),
+        *_SUBSET,
     ]
 )
 STORED_ESTIMATES = pa.schema([*_KEY, *ESTIMATES.remove(0)])
@@ -72,8 +79,17 @@ TRUTH = pa.schema(
         ("reference", pa.float64()),
         ("boundary", _NUMBERS),
         ("surface", _NUMBERS),
+        *_SUBSET,
     ]
 )
+
+
+def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """A table of format 1 with nulls in the columns that format 2 has added to its end."""
+    for name in ("output", "group", "outcome"):
+        if name in schema.names and name not in table.schema.names:
+            table = table.append_column(schema.field(name), pa.nulls(len(table), pa.string()))
+    return table.cast(schema)
 
 
 def asked_for(study: Mapping[str, Any], dgp: str, estimator: str) -> range:
@@ -91,11 +107,11 @@ class Results:
     study : mapping
         The content of study.json: settings, plug-ins' source and software versions.
     truth : pyarrow.Table
-        A row for each DGP and exposure, with its grid, lags and true surface.
+        A row for each DGP, exposure, group and outcome, with its grid, lags and true surface.
     fits : pyarrow.Table
         A row for each fit, with its status, time, warnings, output and diagnostics.
     errors : pyarrow.dataset.Dataset
-        A row for each successful fit, exposure and target, with its errors and limits on the grid.
+        A row for each successful fit, row of `truth` and target, with its errors and limits.
     unreadable : tuple of str
         A sentence about each file that had to be left out.
 

@@ -60,6 +60,16 @@ class DGP(Settings):
         ndarray that broadcasts to (values, lags)
         """
 
+    def surface_of(
+        self, exposure: str, x: Array, lags: Array, group: str | None, outcome: str | None
+    ) -> Array:
+        """The true effect in one of the data's groups, or on one of several outcomes.
+
+        `group` is None for the overall effect, and `outcome` for data with only one. The rest is
+        as in `surface`, which is the default for all.
+        """
+        return self.surface(exposure, x, lags)
+
     def grid(self, exposure: str) -> tuple[Array, float] | None:
         """The values to score `exposure` at, and its reference; None takes them from the data."""
         return None

@@ -1,6 +1,6 @@
 """The data that every estimator receives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
@@ -13,6 +13,9 @@ from dgps.settings import InputError, unknown
 MAX_ROWS = 5_000_000
 MAX_LAG = 365
 MAX_LAGGED_VALUES = 200_000_000
+
+STRATA = "(strata)"
+"""What the strata are called where they stand among the covariates."""
 
 CovariateKind = Literal["smooth", "linear", "trend", "categorical", "cluster"]
 
@@ -109,11 +112,17 @@ class Exposure:
         return self.series[self.positions]
 
 
+def in_use(exposure: Exposure) -> NDArray[np.bool_]:
+    """Which values of the series are in some row's history."""
+    used = np.zeros(len(exposure.series), dtype=bool)
+    for lag in range(len(exposure.lags)):
+        used[exposure.ends - lag] = True
+    return used
+
+
 def used_values(exposure: Exposure) -> Array:
     """Each value of the series that is in some row's history, once."""
-    used = np.zeros(len(exposure.series), dtype=bool)
-    used[exposure.positions] = True
-    return exposure.series[used]
+    return exposure.series[in_use(exposure)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,15 +176,44 @@ class Covariate:
         return self.values.astype(np.intp)
 
 
+def _factor(given: Covariate | ArrayLike, what: str) -> Covariate:
+    """A categorical `Covariate`, or one made from each row's label."""
+    if not isinstance(given, Covariate):
+        try:
+            names, codes = np.unique(np.asarray(given), return_inverse=True)
+            if codes.ndim != 1 or (names != names).any():
+                raise TypeError
+        except TypeError:
+            raise InputError(
+                f"{what} must be one kind of label for each row, with none missing."
+            ) from None
+        given = Covariate(
+            codes.astype(np.float64), "categorical", levels=tuple(map(str, names.tolist()))
+        )
+    if not given.discrete:
+        raise InputError(
+            f"{what} must be labels or a categorical covariate; got a {given.kind} one."
+        )
+    _check_names(given.levels, what)
+    return given
+
+
+def _check_names(names: Sequence[str], what: str) -> None:
+    if len(set(names)) < len(names) or not all(isinstance(k, str) and k for k in names):
+        raise InputError(f"{what} must have names that differ and are not empty.")
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """What an estimator is given: an outcome for each row, with complete exposure histories.
 
-    Its arrays are finite and read-only.
+    Its arrays are finite and read-only. An estimator sees `groups`, `strata` and `outcomes` only
+    if it names them in `Support.other_fields`.
 
     Parameters
     ----------
-    outcome : array-like of shape (rows,)
+    outcome : array-like of shape (rows,), or (rows, outcomes) with `outcomes`
+        Among several outcomes, NaN marks a gap in one of them.
     exposures : mapping of str to Exposure
         At least one.
     family : Family or str, default "poisson"
@@ -185,6 +223,13 @@ class Dataset:
     adjust : mapping of str to tuple of str, optional
         For each exposure to report, the others that its model includes. Each then gets a fit of
         its own. By default one fit has all the exposures.
+    groups : array-like of shape (rows,) or Covariate, optional
+        Each row's label, such as its city, where each group may have a surface of its own. It
+        becomes a categorical `Covariate`.
+    strata : array-like of shape (rows,) or Covariate, optional
+        Likewise, for a conditional model, which compares rows only within their stratum.
+    outcomes : sequence of str, optional
+        The names of several outcomes, all of one family.
 
     Attributes
     ----------
@@ -203,21 +248,18 @@ class Dataset:
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
     offset: Array | None = None
     adjust: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    groups: Covariate | None = None
+    strata: Covariate | None = None
+    outcomes: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.family not in list(Family):
             raise InputError(unknown("family", self.family, Family))
         object.__setattr__(self, "family", Family(self.family))
-        object.__setattr__(self, "outcome", _vector(self.outcome, "the outcome"))
+        self._check_outcome()
         if not self.exposures:
             raise InputError("a dataset needs at least one exposure.")
         check_size(self.n, sum(len(item.lags) for item in self.exposures.values()))
-        bad, required = self.family.violations(self.outcome)
-        if len(bad):
-            raise InputError(
-                f"a {self.family} outcome must be {required}; "
-                f"position {bad[0]} is {self.outcome[bad[0]]:g}."
-            )
         for name in self.exposures.keys() & self.covariates.keys():
             raise InputError(f"{name!r} names both an exposure and a covariate.")
         rows = {f"exposure {name!r}": len(item.ends) for name, item in self.exposures.items()}
@@ -225,12 +267,42 @@ class Dataset:
         if self.offset is not None:
             object.__setattr__(self, "offset", _vector(self.offset, "the offset"))
             rows["the offset"] = len(self.offset)
+        for what in ("groups", "strata"):
+            if (given := getattr(self, what)) is not None:
+                object.__setattr__(self, what, factor := _factor(given, f"the {what}"))
+                rows[repr(what)] = len(factor.values)
+        if self.strata and STRATA in self.covariates:
+            raise InputError(f"{STRATA!r} cannot name a covariate of data with strata.")
         for what, count in rows.items():
             if count != self.n:
                 raise InputError(f"{what} has {count} rows, but the outcome has {self.n}.")
         for target, others in self.adjust.items():
             for name in {target, *others} - self.exposures.keys():
                 raise InputError("adjust: " + unknown("exposure", name, self.exposures))
+
+    def _check_outcome(self) -> None:
+        if self.outcomes is None:
+            object.__setattr__(self, "outcome", _vector(self.outcome, "the outcome"))
+            columns = {"": self.outcome}
+        else:
+            names, table = tuple(self.outcomes), np.array(self.outcome, dtype=np.float64)
+            _check_names(names, "the outcomes")
+            if table.ndim != 2 or table.shape[1] != len(names) or not names:
+                raise InputError(f"the outcome must be (rows, {len(names)}); got {table.shape}.")
+            table.flags.writeable, columns = False, {}
+            for name, column in zip(names, table.T, strict=True):
+                if (gaps := np.isnan(column)).all():
+                    raise InputError(f"the outcome {name!r} is missing in every row.")
+                columns[f" of {name!r}"] = _vector(np.where(gaps, 0, column), f"outcome {name!r}")
+            object.__setattr__(self, "outcomes", names)
+            object.__setattr__(self, "outcome", table)
+        for whose, values in columns.items():
+            bad, required = self.family.violations(values)
+            if len(bad):
+                raise InputError(
+                    f"a {self.family} outcome must be {required}; "
+                    f"position {bad[0]}{whose} is {values[bad[0]]:g}."
+                )
 
     @property
     def n(self) -> int:

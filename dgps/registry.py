@@ -3,7 +3,7 @@
 from typing import Any
 
 from dgps.base import DGP
-from dgps.scenarios import malaria, mortality, paper, pitfalls, stress
+from dgps.scenarios import malaria, mortality, multiple, paper, pitfalls, stress
 from dgps.settings import InputError, unknown
 
 BUILT_IN: dict[str, type[DGP]] = {
@@ -17,6 +17,8 @@ BUILT_IN: dict[str, type[DGP]] = {
     "window": stress.Window,
     "delayed": stress.Delayed,
     "mortality": mortality.Mortality,
+    "multi-city": multiple.MultiCity,
+    "multi-outcome": multiple.MultiOutcome,
     "pitfall": pitfalls.Pitfall,
     "malaria": malaria.Malaria,
 }

@@ -1,6 +1,6 @@
 """Frozen, validated settings, and the error that reports a user's mistake."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -28,6 +28,11 @@ def unknown(what: str, given: object, choices: Iterable[str]) -> str:
     close = get_close_matches(str(given).casefold(), folded, n=1)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     return f"unknown {what} {given!r}.{hint} Choose from: {', '.join(names) or '(none)'}."
+
+
+def first_few(items: Sequence[str], separator: str = ", ", most: int = 8) -> str:
+    """The first of many items for a message, and how many more there are."""
+    return separator.join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
 
 
 class Settings(BaseModel):

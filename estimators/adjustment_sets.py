@@ -1,6 +1,6 @@
 """Adjustment sets: a separate fit for each exposure, with only its own set of the others."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,6 +31,21 @@ class SeparateFits(Fitted):
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:
         return self.fits[exposure].surface_draws(exposure, values, reference, count, rng)
+
+    def curve_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array | None:
+        return self.fits[exposure].curve_draws(exposure, values, reference, count, rng)
+
+    def _each(self, part: Callable[[Fitted], Fitted | None]) -> Fitted | None:
+        found = {name: own for name, fit in self.fits.items() if (own := part(fit)) is not None}
+        return SeparateFits(found) if len(found) == len(self.fits) else None
+
+    def of_group(self, name: str) -> Fitted | None:
+        return self._each(lambda fit: fit.of_group(name))
+
+    def of_outcome(self, name: str) -> Fitted | None:
+        return self._each(lambda fit: fit.of_outcome(name))
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         return next(iter(self.fits.values())).covariate_effect(name, values, reference)

@@ -145,8 +145,23 @@ class Fitted(ABC):
         """
         return None
 
+    def curve_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array | None:
+        """Draw cumulative curves, (count, values). Write it for a method with no surface."""
+        surfaces = self.surface_draws(exposure, values, reference, count, rng)
+        return None if surfaces is None else surfaces.sum(axis=2)
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         """The effect of the covariate `name` at `values` against `reference`, or None."""
+        return None
+
+    def of_group(self, name: str) -> "Fitted | None":
+        """The model of one of the data's groups, or None if that has no effects of its own."""
+        return None
+
+    def of_outcome(self, name: str) -> "Fitted | None":
+        """The model of one of several outcomes. A fit to such data is asked for nothing else."""
         return None
 
     def diagnostics(self) -> Mapping[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dgps.families import Array
+from dgps.subsets import Subset
 from estimators.base import Effects, Estimate, Fitted
 
 
@@ -43,7 +44,7 @@ def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> E
     if se is not None and np.isnan(se).all():
         se = None
     elif se is not None:
-        checked_array(np.nan_to_num(se), shape, f"the {target} se")
+        checked_array(np.where(np.isnan(se), 0, se), shape, f"the {target} se")
     limits = estimate.lower, estimate.upper
     if all(limit is None for limit in limits):
         if se is None:
@@ -102,6 +103,15 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
         for key, values in effects.parts.items()
     }
     return Effects(**estimates, parts=parts)
+
+
+def fitted_for(fitted: object, subset: Subset) -> Fitted | None:
+    """The model of a group or an outcome; None for a group that has no effects of its own."""
+    if not isinstance(fitted, Fitted):
+        raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
+    if subset.outcome is not None and (fitted := fitted.of_outcome(subset.outcome)) is None:
+        raise BadEstimate(f"of_outcome() must return a Fitted for {subset.outcome!r}; got None")
+    return fitted if subset.group is None else fitted.of_group(subset.group)
 
 
 def given_targets(effects: Effects) -> dict[str, Estimate]:

@@ -4,12 +4,15 @@ from typing import Any
 
 from dgps.settings import InputError, unknown
 from estimators.base import Estimator
+from estimators.dividing import divided, split_settings
 from estimators.dlnam.estimator import DLNAM
+from estimators.dlnam.extensions.estimator import HierarchicalDLNAM, MultitaskDLNAM
 from estimators.dlnm.estimator import DLNM
 from estimators.dlnm.fixed import FixedDLNM
 from estimators.mixed.estimator import MixedDLNM
 from estimators.pdlnm.estimator import PDLNM
 from estimators.tdlnm.estimator import TDLNM
+from estimators.twostage.estimator import TwoStage
 
 BUILT_IN: dict[str, Estimator] = {
     "dlnam": DLNAM(),
@@ -25,6 +28,9 @@ BUILT_IN: dict[str, Estimator] = {
     "dlnam-local-bias": DLNAM(input_layer="local-bias"),
     "dlnam-shared-bias": DLNAM(input_layer="shared-bias"),
     "dlnam-linearised": DLNAM(linearised=True),
+    "dlnam-hierarchical": HierarchicalDLNAM(),
+    "dlnam-multitask": MultitaskDLNAM(),
+    "two-stage": TwoStage(),
 }
 
 
@@ -36,7 +42,8 @@ def get_estimator(name: str, /, **settings: Any) -> Estimator:
     name : str
         Such as "dlnam", "dlnm" or "pdlnm".
     **settings
-        Any of its settings. The comparators are native unless `engine` is "r".
+        Any of its settings. The comparators are native unless `engine` is "r". With
+        `fit_groups` or `fit_outcomes`, its `fit` takes data with groups or several outcomes.
 
     Returns
     -------
@@ -49,4 +56,5 @@ def get_estimator(name: str, /, **settings: Any) -> Estimator:
     """
     if name not in BUILT_IN:
         raise InputError(unknown("estimator", name, BUILT_IN))
-    return BUILT_IN[name].replace(**settings)
+    own, division = split_settings(settings)
+    return divided(BUILT_IN[name].replace(**own), division)

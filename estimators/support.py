@@ -30,7 +30,9 @@ class Support:
     several_exposures : bool, default True
         Whether one model may have more than one exposure.
     other_fields : collection of str, default ()
-        The fields of `Dataset` that it uses, among any that later releases add.
+        Which of the fields "groups", "strata" and "outcomes" of `Dataset` it uses. Without "groups"
+        it is given them pooled, and without "outcomes" one at a time. Strata, and any field that a
+        later release adds, are refused.
     advice : str, default ""
         What to do instead, added to a refusal.
 

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
+from dgps import Dataset
 from estimators.base import Estimator
+from estimators.support import Support
 
 
 class TwoEngines(Estimator):
@@ -17,3 +19,24 @@ class TwoEngines(Estimator):
     @property
     def required_r_packages(self) -> tuple[str, ...] | None:
         return self.r_packages if self.engine == "r" else None
+
+
+class SplineDLNM(TwoEngines):
+    """A linear model with cross-bases. Its native engine conditions on strata."""
+
+    def supported_data(self) -> Support:
+        if self.engine == "r":
+            return Support(advice="use the native engine")
+        return Support(other_fields=("strata",))
+
+    def size_refusal(self, data: Dataset, columns: int) -> str | None:
+        """Why a model of the covariates and of so many `columns` more cannot be fitted."""
+        from estimators.adjustment.limits import dense_refusal
+        from estimators.regression.strata import conditioned
+
+        if self.engine == "native":
+            return dense_refusal(conditioned(data), columns)
+        reason = dense_refusal(data, columns)
+        return reason and reason + "; use the native engine" * (
+            not dense_refusal(conditioned(data), columns)
+        )

@@ -142,7 +142,7 @@ def _text(help: str, metavar: str = "COL") -> Any:
 def fit(
     table: Annotated[str, Argument(help="A CSV, Parquet or Excel file, or chicago.")],
     out: Out,
-    outcome: Annotated[str | None, _text("The outcome's column.")] = None,
+    outcome: Annotated[str | None, _text("The outcome's column, or several.", "COL[,COL]")] = None,
     exposure: Annotated[str | None, _text("The exposures' columns.", "COL[,COL]")] = None,
     lags: Annotated[str | None, _text("For all exposures, or a list with one each.", "A:B")] = None,
     reference: Annotated[
@@ -162,6 +162,9 @@ def fit(
     log_offset: Annotated[str | None, _text("A size, such as a population, to log.")] = None,
     date: Annotated[str | None, _text("The dates' column; by default it is found.")] = None,
     group: Annotated[str | None, _text("A column that tells series apart.")] = None,
+    strata: Annotated[
+        str | None, _text("Compare rows within these columns or parts of the date.", "year,month")
+    ] = None,
     step: Annotated[str | None, _text("hour, day, week, month or year.", "UNIT")] = None,
     gaps: Annotated[
         str | None, _text("calendar, or close to drop incomplete rows before lagging.", "HOW")

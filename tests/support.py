@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dgps import Dataset, Exposure
+from dgps import Dataset, Exposure, get_dgp
 from estimators import get_estimator
 
 HERE = Path(__file__).parent
@@ -19,14 +19,15 @@ GRID = np.arange(41.0)
 DEFAULTS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
 SHORT = {
     "DLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
+    "HierarchicalDLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
+    "MultitaskDLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
     "TDLNM": {"burn": 300, "iterations": 600},
 }
 
 
 def quick(name, **settings):
     """A built-in, on a budget that serves for a simple surface."""
-    estimator = get_estimator(name)
-    return estimator.replace(**SHORT.get(type(estimator).__name__, {}) | settings)
+    return get_estimator(name, **SHORT.get(type(get_estimator(name)).__name__, {}) | settings)
 
 
 def need(condition, reason):
@@ -109,3 +110,22 @@ def run_examples(item):
     result = doctest.DocTestRunner().run(test, clear_globs=False)
     assert result.attempted and not result.failed
     return test.globs
+
+
+def in_rscript(code, folder, package, **tables):
+    """Run R on tables, which it has under their names. It gives back its `result`, as numbers."""
+    need_tools("Rscript")
+    lines = [f"if (!requireNamespace('{package}', quietly = TRUE)) quit(status = 77)"]
+    for name, table in tables.items():
+        pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
+        lines.append(f"{name} <- read.csv('{name}.csv')")
+    lines += [code, "writeLines(format(unlist(result), digits = 15), 'result.txt')"]
+    (folder / "script.R").write_text("\n".join(lines))
+    done = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True)
+    need(done.returncode != 77, f"needs R's {package}")
+    assert done.returncode == 0, done.stderr
+    return np.loadtxt(folder / "result.txt")
+
+
+def simulated(name, seed=0, **settings):
+    return get_dgp(name, **settings).simulate(np.random.default_rng(seed))

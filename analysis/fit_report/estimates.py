@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 MAIN = "main"
 """The name of an estimator's own interval, beside its further named ones."""
@@ -18,6 +20,7 @@ SUMMARY = "summary"
 PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
+_SUBSET = ["group", "outcome"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +39,31 @@ class TableFit:
         return [name for name, item in self.record["estimators"].items() if not item["error"]]
 
     @cached_property
+    def by_outcome(self) -> dict[str | None, "TableFit"]:
+        """The same for each of several outcomes, or for the only one under None."""
+        found: dict[str | None, TableFit] = {}
+        for name in self.record.get("outcomes", ()):
+            own = [row for row in self.record["summaries"] if row["outcome"] == name]
+            record = {**self.record, "summaries": own, "outcomes": ()}
+            found[name] = TableFit(record, self.table.filter(pc.field("outcome") == name))
+        return found or {None: self}
+
+    @cached_property
     def _all(self) -> pd.DataFrame:
         return self.table.to_pandas().astype({"lag": "Int64"})
 
     @cached_property
-    def shown(self) -> pd.DataFrame:
-        """Each estimate with its estimator's main interval."""
+    def _main(self) -> pd.DataFrame:
         return self._all[self._all.interval == MAIN]
+
+    @cached_property
+    def shown(self) -> pd.DataFrame:
+        """Each overall estimate with its estimator's main interval."""
+        return self._main[self._main.group.isna()]
+
+    def group_curves(self, exposure: str) -> pd.DataFrame:
+        rows = self._main[self._main.group.notna()]
+        return rows[(rows.term == exposure) & (rows.target == "cumulative")]
 
     @property
     def with_surfaces(self) -> list[str]:
@@ -57,27 +78,37 @@ class TableFit:
         return rows[(rows.estimator == estimator) & (rows.term == term) & (rows.target == target)]
 
     def effects(self) -> pd.DataFrame:
-        rows = self.shown[self.shown.target != "covariate"].rename(columns={"term": "exposure"})
-        columns = ["estimator", "exposure", "target", "value", "lag", *_NUMBERS]
+        rows = self._main[self._main.target != "covariate"].rename(columns={"term": "exposure"})
+        columns = ["estimator", "exposure", "target", "value", "lag", *_NUMBERS, *_SUBSET]
         return rows[columns].reset_index(drop=True)
 
     def covariates(self) -> pd.DataFrame:
         rows = self.shown[self.shown.target == "covariate"].rename(columns={"term": "covariate"})
         rows = rows.assign(value=rows.value.where(rows.level.isna()))
-        return rows[["estimator", "covariate", "value", "level", *_NUMBERS]].reset_index(drop=True)
+        return rows[["estimator", "covariate", "value", "level", *_NUMBERS, *_SUBSET]].reset_index(
+            drop=True
+        )
 
     def intervals(self) -> pd.DataFrame:
         """All the exposures' intervals, of the estimators that give more than one."""
         rows = self._all[self._all.target != "covariate"].rename(columns={"term": "exposure"})
         rows = rows[rows.estimator.isin(rows.estimator[rows.interval != MAIN].unique())]
-        return rows[["estimator", "exposure", "target", "interval", "value", "lag", *_NUMBERS]]
+        return rows[
+            ["estimator", "exposure", "target", "interval", "value", "lag", *_NUMBERS, *_SUBSET]
+        ]
 
     def summaries(self) -> pd.DataFrame:
         """The published quantities. A folder from before they existed has none."""
         numbers = ["estimate", "lower", "upper"]
         rows = self.record.get("summaries", [])
-        frame = pd.DataFrame(rows, columns=["estimator", "exposure", "quantity", *numbers])
-        return frame.astype(dict.fromkeys(numbers, np.float64))
+        frame = pd.DataFrame(
+            rows, columns=["estimator", "exposure", "quantity", *numbers, *_SUBSET]
+        )
+        return frame.astype(dict.fromkeys(numbers, np.float64) | dict.fromkeys(_SUBSET, "string"))
+
+    def overall_summaries(self) -> pd.DataFrame:
+        rows = self.summaries()
+        return rows[rows.group.isna()]
 
     def reference(self, exposure: str) -> str:
         """What the exposure's effects are against, in words."""
@@ -90,12 +121,14 @@ class TableFit:
         `at_edge` says that it is the first or last value searched, and so no turning point.
         """
         found = []
-        for exposure in self.record["exposures"]:
-            for name in self.estimators:
-                curve = self.part(name, exposure, "cumulative")
+        for outcome, own in self.by_outcome.items():
+            for exposure, name in product(self.record["exposures"], self.estimators):
+                curve = own.part(name, exposure, "cumulative")
                 inside = curve.value.between(*(self.percentile(exposure, p) for p in (1, 99)))
                 curve = curve[inside] if inside.any() else curve
                 at = int(np.argmin(curve.estimate))
                 numbers = curve[["value", *_NUMBERS]].iloc[at]
-                found.append((name, exposure, *numbers, at in (0, len(curve) - 1)))
-        return pd.DataFrame(found, columns=["estimator", "exposure", "value", *_NUMBERS, "at_edge"])
+                found.append((name, exposure, *numbers, at in (0, len(curve) - 1), outcome))
+        return pd.DataFrame(
+            found, columns=["estimator", "exposure", "value", *_NUMBERS, "at_edge", "outcome"]
+        )

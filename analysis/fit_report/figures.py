@@ -11,8 +11,6 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from analysis.fit_report.estimates import TableFit
 from analysis.render import style
 
-_COLUMNS = 3
-
 
 def measure(fit: TableFit) -> str:
     names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
@@ -24,23 +22,7 @@ def natural(fit: TableFit, link: Any) -> Any:
     return link if measure(fit) == "Difference" else np.exp(np.clip(link, -700, 700))
 
 
-def _panels(titles: Sequence[str], label: str, **share: Any) -> tuple[Figure, list[Axes]]:
-    columns = 2 if len(titles) == 4 else min(len(titles), _COLUMNS)
-    rows = -(-len(titles) // columns)
-    figure = Figure(figsize=(max(7.0, 1.0 + 2.7 * columns), 0.7 + 2.3 * rows))
-    axes = list(
-        figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share).flat
-    )
-    for ax in axes[len(titles) :]:
-        ax.remove()
-    for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
-        ax.set_title(style.short(title))
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        ax.set_ylabel("" if index % columns else label)
-    return figure, axes[: len(titles)]
-
-
-def _curve(fit: TableFit, ax: Axes, rows: Any, index: int, alpha: float) -> None:
+def curve(fit: TableFit, ax: Axes, rows: Any, index: int, alpha: float) -> None:
     lower, upper = (natural(fit, rows[limit]) for limit in ("lower", "upper"))
     ax.fill_between(rows.value, lower, upper, color=style.colour(index), alpha=alpha, linewidth=0)
     ax.plot(rows.value, natural(fit, rows.estimate), **style.line(index))
@@ -51,9 +33,9 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
 
     The axis leaves room for the estimates and the well-supported limits, not for every limit.
     """
-    figure, axes = _panels(fit.estimators, measure(fit), sharey=True)
+    figure, axes = style.small_multiples(fit.estimators, measure(fit), sharey=True)
     low, first, last, high = (fit.percentile(exposure, p) for p in (0, 1, 99, 100))
-    on_grid, found = fit.minimum(), fit.summaries()
+    on_grid, found = fit.minimum(), fit.overall_summaries()
     minima = found[found.quantity == "minimum"]
     lowest = dict(
         zip(zip(on_grid.estimator, on_grid.exposure, strict=True), on_grid.value, strict=True)
@@ -66,7 +48,7 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
         for start, stop in ((ends[0], first), (last, ends[1])):
             ax.axvspan(start, max(start, stop), color="0.93", linewidth=0, zorder=0)
         ax.axhline(natural(fit, 0.0), **style.GUIDE)
-        _curve(fit, ax, rows, index, 0.2)
+        curve(fit, ax, rows, index, 0.2)
         height = np.interp(least, rows.value, rows.estimate)
         ax.plot(least, natural(fit, height), "o", color="black", markersize=4)
         ax.set(xlim=ends, xlabel=style.short(exposure))
@@ -88,7 +70,7 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
 
 
 def surfaces(fit: TableFit, exposure: str) -> Figure:
-    figure, axes = _panels(fit.with_surfaces, "Lag", sharey=True)
+    figure, axes = style.small_multiples(fit.with_surfaces, "Lag", sharey=True)
     tables = [
         fit.part(name, exposure, "surface").pivot(index="value", columns="lag", values="estimate")
         for name in fit.with_surfaces
@@ -113,13 +95,13 @@ def surfaces(fit: TableFit, exposure: str) -> Figure:
 
 
 def covariates(fit: TableFit, names: Sequence[str]) -> Figure:
-    figure, axes = _panels(names, measure(fit))
+    figure, axes = style.small_multiples(names, measure(fit))
     keys = {}
     for ax, covariate in zip(axes, names, strict=True):
         ax.axhline(natural(fit, 0.0), **style.GUIDE)
         for index, name in enumerate(fit.estimators):
             if len(rows := fit.part(name, covariate, "covariate")):
-                _curve(fit, ax, rows, index, 0.1)
+                curve(fit, ax, rows, index, 0.1)
                 keys[name] = style.line(index)
     style.legend(figure, list(keys.items()))
     return figure

@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from analysis.fit_report import figures, tables
+from analysis.fit_report import figures, groups, tables
 from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.figures import measure
 from analysis.render.document import Section, write_document
@@ -27,11 +28,32 @@ def terminal(fit: TableFit) -> str:
     """What `fit` prints."""
     if not fit.estimators:
         return "No estimator has succeeded.\n"
-    each = (table for name in fit.record["exposures"] for table in tables.of_exposure(fit, name, 0))
-    return "\n\n".join(table.text() for table in (tables.minimum(fit), *each)) + "\n"
+    found = []
+    for outcome, own in fit.by_outcome.items():
+        each = [tables.minimum(own)]
+        for name in fit.record["exposures"]:
+            each += [
+                *tables.of_exposure(own, name, ""),
+                *groups.table(own, name, "", groups.MOST_PRINTED),
+            ]
+        found += [_of_outcome(table, outcome, "").text() for table in each]
+    return "\n\n".join(found) + "\n"
 
 
-def _exposure(fit: TableFit, name: str, number: int) -> Section:
+def _of_outcome(item: Any, outcome: str | None, number: str) -> Any:
+    """A table, a figure or a section, marked as that of one of several outcomes."""
+    if outcome is None or isinstance(item, str):
+        return item
+    if isinstance(item, Section):
+        items = [_of_outcome(each, outcome, number) for each in item.items]
+        return replace(item, title=f"{outcome}: {item.title}", items=items)
+    marked = replace(item, slug=f"outcome-{number}-{item.slug}")
+    return (
+        replace(marked, title=f"{outcome}: {item.title}") if isinstance(item, TextTable) else marked
+    )
+
+
+def _exposure(fit: TableFit, name: str, number: str) -> Section:
     item, what = fit.record["exposures"][name], measure(fit).lower()
     against = f"against {fit.reference(name)}"
     curves = Plot(
@@ -135,20 +157,23 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
         ending = "is missing" if item["status"] == "missing" else "failed"
         cautions += [f"{name} {ending}: {item['error']}"] * bool(item["error"])
         cautions += [f"{name} warned: {text}" for text in item["warnings"]]
-    sections = [
-        Section("Findings", [tables.minimum(fit)], cautions=cautions),
-        *(
-            _exposure(fit, name, k)
-            for k, name in enumerate(record["exposures"], 1)
-            if fit.estimators
-        ),
-        *_covariates(fit),
-        _design(fit),
-    ]
+    minima, sections = [], []
+    for number, (outcome, own) in enumerate(fit.by_outcome.items(), start=1):
+        found = []
+        for k, name in enumerate(record["exposures"] if fit.estimators else (), start=1):
+            found += [_exposure(own, name, str(k)), *groups.sections(own, name, str(k))]
+        minima.append(_of_outcome(tables.minimum(own), outcome, str(number)))
+        sections += [
+            _of_outcome(each, outcome, str(number)) for each in (*found, *_covariates(own))
+        ]
+    sections = [Section("Findings", minima, cautions=cautions), *sections, _design(fit)]
     files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     model = record["model"]
-    lead = f"A {model['family']} model of {model['outcome']}. {rows_used(record)}"
+    outcomes = (
+        model["outcome"] if isinstance(model["outcome"], str) else ", ".join(model["outcome"])
+    )
+    lead = f"A {model['family']} model of {outcomes}. {rows_used(record)}"
     return write_document(
         folder, f"Distributed-lag fits to {record['table']}", lead, sections, downloads
     )

@@ -12,25 +12,30 @@ from analysis.render.formats import TextTable
 Format = Callable[[float], str]
 
 
-def _with_limits(numbers: Any, show: Format) -> str:
+def with_limits(numbers: Any, show: Format) -> str:
     value, lower, upper = numbers
     return show(value) + ("" if np.isnan(lower) else f" ({show(lower)} to {show(upper)})")
 
 
-def _contrast(fit: TableFit, numbers: Any) -> str:
+def contrast(fit: TableFit, numbers: Any) -> str:
     ratio = measure(fit) != "Difference" and 0.01 < np.nanmin(numbers) <= np.nanmax(numbers) < 100
-    return _with_limits(numbers, ("{:.3f}" if ratio else "{:.4g}").format)
+    return with_limits(numbers, ("{:.3f}" if ratio else "{:.4g}").format)
+
+
+def contrast_key(fit: TableFit) -> str:
+    """How the names of the summaries' effects against the minimum begin."""
+    return {"Odds ratio": "or", "Difference": "difference"}.get(measure(fit), "rr")
 
 
 def effect(fit: TableFit, row: Any) -> str:
     """A row's estimate and limits, taken from the link scale to that of the report."""
-    return _contrast(fit, natural(fit, np.array([row.estimate, row.lower, row.upper])))
+    return contrast(fit, natural(fit, np.array([row.estimate, row.lower, row.upper])))
 
 
 def _quantities(fit: TableFit, exposure: str) -> dict[str, dict[str, Any]]:
     """For each estimator that has any, each quantity's estimate and limits."""
     found: dict[str, dict[str, Any]] = {}
-    for row in fit.summaries().itertuples():
+    for row in fit.overall_summaries().itertuples():
         if row.exposure == exposure:
             found.setdefault(row.estimator, {})[row.quantity] = (row.estimate, row.lower, row.upper)
     return found
@@ -58,8 +63,8 @@ def minimum(fit: TableFit) -> TextTable:
         low, high = (fit.percentile(exposure, p) for p in (1, 99))
         for name, own in _quantities(fit, exposure).items():
             at_edge = min(own["minimum"][0] - low, high - own["minimum"][0]) < (high - low) / 100
-            place = _with_limits(own["minimum"], "{:.6g}".format)
-            rank = _with_limits(own["minimum_percentile"], "{:.0f}".format)
+            place = with_limits(own["minimum"], "{:.6g}".format)
+            rank = with_limits(own["minimum_percentile"], "{:.0f}".format)
             rows.append((exposure, name, "(edge) " * at_edge + place, rank))
     caption = (
         "Where the cumulative effect is lowest, between the exposure's 1st and 99th percentiles. "
@@ -70,31 +75,36 @@ def minimum(fit: TableFit) -> TextTable:
     return TextTable("minimum", "Minimum-risk exposure", caption, header, rows)
 
 
-def against_minimum(fit: TableFit, exposure: str, number: int) -> TextTable:
+def against_minimum(fit: TableFit, exposure: str, number: str) -> TextTable:
     found = _quantities(fit, exposure)
     first: Mapping[str, Any] = next(iter(found.values()), {})
     ranks = [key.removeprefix("value_p") for key in first if key.startswith("value_p")]
-    kind = {"Odds ratio": "or", "Difference": "difference"}.get(measure(fit), "rr")
+    kind = contrast_key(fit)
     return TextTable(
         f"against-minimum-{number}",
         f"Cumulative {measure(fit).lower()} of {exposure} against each estimator's minimum",
         "At percentiles of the exposure, with 95% intervals that take the minimum as known.",
         ("estimator", *(f"at {first[f'value_p{p}'][0]:.4g} ({p}%)" for p in ranks)),
         [
-            (name, *(_contrast(fit, own[f"{kind}_p{p}"]) for p in ranks))
+            (name, *(contrast(fit, own[f"{kind}_p{p}"]) for p in ranks))
             for name, own in found.items()
         ],
         labels=1,
     )
 
 
-def attributable(fit: TableFit, exposure: str, number: int) -> list[TextTable]:
+def attributable(fit: TableFit, exposure: str, number: str) -> list[TextTable]:
     """The fractions, and then the numbers. Both are empty unless the outcome is a count."""
     caption = (
         "Backward counts each row's outcome against its past exposures; forward counts each "
         "exposure against the outcomes that follow it. Cold and heat are the exposures below and "
         "above the reference, and need not add up to the total. The 95% limits come from draws."
     )
+    if len(fit.group_curves(exposure)):
+        caption += (
+            " Where an estimator gives each group a curve, these are the sums of the groups' own "
+            "figures. So are the limits, which makes them wide."
+        )
     formats: dict[str, Format] = {"af": "{:z.2%}".format, "an": "{:z,.0f}".format}
     tables = []
     for (key, show), what in zip(formats.items(), ("fraction", "number"), strict=True):
@@ -102,7 +112,7 @@ def attributable(fit: TableFit, exposure: str, number: int) -> list[TextTable]:
             (
                 name,
                 way,
-                *(_with_limits(own[f"{key}_{way}{side}"], show) for side in ("", "_cold", "_heat")),
+                *(with_limits(own[f"{key}_{way}{side}"], show) for side in ("", "_cold", "_heat")),
             )
             for name, own in _quantities(fit, exposure).items()
             for way in ("backward", "forward")
@@ -114,7 +124,7 @@ def attributable(fit: TableFit, exposure: str, number: int) -> list[TextTable]:
     return tables
 
 
-def at_percentiles(fit: TableFit, exposure: str, number: int) -> TextTable:
+def at_percentiles(fit: TableFit, exposure: str, number: str) -> TextTable:
     curves = {name: fit.part(name, exposure, "cumulative") for name in fit.estimators}
     grid = next(iter(curves.values())).value.to_numpy()
     places = sorted(
@@ -130,7 +140,7 @@ def at_percentiles(fit: TableFit, exposure: str, number: int) -> TextTable:
     )
 
 
-def of_exposure(fit: TableFit, exposure: str, number: int) -> list[TextTable]:
+def of_exposure(fit: TableFit, exposure: str, number: str) -> list[TextTable]:
     """An exposure's tables that have rows. `number` tells their files from another's."""
     tables = [against_minimum(fit, exposure, number), *attributable(fit, exposure, number)]
     if fit.record["exposures"][exposure]["reference"] != "minimum" or not tables[0].rows:

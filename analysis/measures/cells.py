@@ -1,5 +1,6 @@
 """Reading one estimator's errors for one exposure and target, a few replicates at a time."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,7 +18,10 @@ _ROWS = 64
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One exposure of one DGP. `surface` is the truth, (grid, lags)."""
+    """One exposure of one DGP, perhaps in one `group` or on one of several outcomes.
+
+    `surface` is the truth, (grid, lags).
+    """
 
     dgp: str
     exposure: str
@@ -27,6 +31,15 @@ class Panel:
     boundary: tuple[float, float]
     surface: Array
     reference: float
+    group: str | None = None
+    outcome: str | None = None
+
+    def rows(self) -> pc.Expression:
+        """The filter for its rows in `errors`."""
+        wanted = (pc.field("dgp") == self.dgp) & (pc.field("exposure") == self.exposure)
+        for column, value in (("group", self.group), ("outcome", self.outcome)):
+            wanted &= pc.field(column).is_null() if value is None else pc.field(column) == value
+        return wanted
 
     def truth(self, target: str) -> Array:
         return self.surface.sum(axis=1) if target == "cumulative" else self.surface.ravel()
@@ -44,17 +57,24 @@ class Panel:
 
 def panels(results: Results) -> list[Panel]:
     rows = results.truth.to_pylist()
-    dgps = [row["dgp"] for row in rows]
+    exposures = Counter(dgp for dgp, _ in {(row["dgp"], row["exposure"]) for row in rows})
+
+    def label(row: dict[str, str]) -> str:
+        exposure = row["exposure"] if exposures[row["dgp"]] > 1 else None
+        return ": ".join(filter(None, (row["dgp"], exposure, row["outcome"], row["group"])))
+
     return [
         Panel(
             row["dgp"],
             row["exposure"],
-            row["dgp"] if dgps.count(row["dgp"]) == 1 else f"{row['dgp']}: {row['exposure']}",
+            label(row),
             np.array(row["grid"]),
             np.array(row["lags"], dtype=np.float64),
             (row["boundary"][0], row["boundary"][1]),
             np.reshape(row["surface"], (len(row["grid"]), -1)),
             row["reference"],
+            row["group"],
+            row["outcome"],
         )
         for row in rows
     ]
@@ -88,10 +108,8 @@ class Cell:
     target: str
 
     def _tables(self, columns: list[str]) -> Iterator[pa.Table]:
-        panel, dataset, wanted = self.panel, self.results.errors, pc.scalar(True)
-        key = (panel.dgp, panel.exposure, self.estimator, self.target)
-        for column, value in zip(("dgp", "exposure", "estimator", "target"), key, strict=True):
-            wanted &= pc.field(column) == value
+        dataset, wanted = self.results.errors, self.panel.rows()
+        wanted &= (pc.field("estimator") == self.estimator) & (pc.field("target") == self.target)
         for fragment in dataset.get_fragments():
             table = fragment.to_table(dataset.schema, columns, wanted, use_threads=False)
             yield from (table.slice(start, _ROWS) for start in range(0, len(table), _ROWS))

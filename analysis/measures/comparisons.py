@@ -77,13 +77,16 @@ def all_pairs(summary: Summary) -> pd.DataFrame:
     Among very many estimators, only the pairs with the leader or the baseline.
     """
     rows = []
-    for panel, target, region in product(summary.panels, TARGETS, REGIONS):
+    for panel, target, region in product(summary.tabled, TARGETS, REGIONS):
         ranked = ranking(summary, panel, target, region)
         for first, second in combinations([k for k in summary.estimators if k in ranked], 2):
             if len(ranked) <= _ALL_PAIRS_UP_TO or {first, second} & {ranked[0], summary.baseline}:
                 pair = compare(summary, panel, target, region, first, second)
                 better = (None, second, first)[pair.sign]
                 key = (panel.dgp, panel.exposure, target, region, first, second)
-                rows.append((*key, pair.replicates, *pair.difference, *pair.ratio, better))
+                numbers = (pair.replicates, *pair.difference, *pair.ratio)
+                rows.append((*key, *numbers, better, panel.group, panel.outcome))
     names = "dgp exposure target region first second replicates rmse_difference difference_mcse"
-    return pd.DataFrame(rows, columns=[*names.split(), "rmse_ratio", "ratio_mcse", "better"])
+    return pd.DataFrame(
+        rows, columns=[*names.split(), "rmse_ratio", "ratio_mcse", "better", "group", "outcome"]
+    )

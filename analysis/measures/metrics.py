@@ -32,6 +32,17 @@ def rmse(mse: Array) -> Measure:
     return Measure(float(np.sqrt(value)), float(mcse / (2 * np.sqrt(value))) if value else mcse)
 
 
+def mse_of_mean_rmse(mse: Array) -> Array:
+    """From MSEs (groups, R), one for each replicate whose `rmse` is the mean of the groups' RMSEs.
+
+    They vary as that mean does to first order, so the MCSEs that come from them are its own.
+    """
+    if not mse.size:
+        return mse[0]
+    roots = np.sqrt(mse.mean(axis=1, keepdims=True))
+    return np.asarray(roots.mean() * np.mean(mse / np.where(roots, roots, 1), axis=0))
+
+
 def _jackknife(deleted: Array) -> float:
     return float(np.sqrt((len(deleted) - 1) * deleted.var())) if len(deleted) > 2 else np.nan
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from analysis.measures import metrics
 from analysis.measures.cells import TARGETS, Panel
@@ -54,7 +53,7 @@ def _estimate(rows: pa.Table, index: int, truth: Array) -> SimpleNamespace:
 
 def _replicates(results: Results, panel: Panel, truth: Any) -> Iterator[tuple[str, int, Any]]:
     """Each fit's estimator, replicate and estimates. A fit's two targets are in one file."""
-    wanted = (pc.field("dgp") == panel.dgp) & (pc.field("exposure") == panel.exposure)
+    wanted = panel.rows()
     columns = ["estimator", "replicate", "target", "error", "lower", "upper", "se"]
     for fragment in results.errors.get_fragments():
         rows = fragment.to_table(results.errors.schema, columns, wanted, use_threads=False)
@@ -107,6 +106,7 @@ class OwnMeasures:
         arrays = {"grid": panel.grid, "lags": panel.lags, "surface": panel.surface}
         arrays["cumulative"] = panel.truth("cumulative")
         labels = {"dgp": panel.dgp, "exposure": panel.exposure, "reference": panel.reference}
+        labels |= {"group": panel.group, "outcome": panel.outcome}
         truth = SimpleNamespace(**labels, **{k: _fixed(v) for k, v in arrays.items()})
         values = {(k, name): dict[int, float]() for k in estimators for name in functions}
         failures: dict[tuple[str, str], tuple[int, str]] = {}

@@ -22,7 +22,7 @@ def next_round(
     replicates `asked` for so far count, so the rounds are the same whatever else is stored.
     """
     worst = dict.fromkeys(asked, -1.0)
-    for panel in (panel for panel in panels(results) if panel.dgp in asked):
+    for panel in (panel for panel in panels(results) if panel.dgp in asked and not panel.group):
         for name in estimators:
             found = sorted(
                 (replicate, np.mean(row**2))

@@ -72,7 +72,9 @@ class Attribution:
     ) -> None:
         self.nodes, self.sides = nodes, {"_cold": nodes < reference, "_heat": nodes > reference}
         self.backward = (np.interp(history, nodes, np.arange(len(nodes))), outcome)
-        self.forward = (np.interp(onward[:, :1], nodes, np.arange(len(nodes))), onward[:, 1])
+        # Forward fractions depend on one value, so each time's weight goes to the nodes beside it.
+        places = np.interp(onward[:, :1], nodes, steps := np.arange(float(len(nodes))))
+        self.forward = (steps[:, None], self._sums(places).T @ onward[:, 1])
 
     def _sums(self, places: Array) -> Any:
         """The sparse matrix that takes a flat (nodes, lags) surface to each row's sum over lags."""
@@ -101,10 +103,10 @@ class Attribution:
 
         Backward, row t has 1 - exp(-sum over l of f(x[t - l], l)), and the weight y[t]. Forward,
         time t has 1 - exp(-F(x[t])), weighted by the mean count over its lags; with no such
-        times it is left out. "cold" and "heat" count only the exposures on that side of the
-        reference.
+        rows or times, either is left out. "cold" and "heat" count only the exposures on that side
+        of the reference.
         """
-        backward = self._weighted(surfaces, *self.backward)
+        backward = self._weighted(surfaces, *self.backward) if len(self.backward[1]) else ()
         found = {f"backward{side}": value for side, value in backward}
         if self.forward[1].any():
             forward = self._weighted(surfaces.sum(axis=2, keepdims=True), *self.forward)

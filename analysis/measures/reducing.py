@@ -1,7 +1,7 @@
 """Reducing a cell to its measures in two passes, keeping only a few numbers for each replicate."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -16,7 +16,10 @@ _OF_THE_MAIN_INTERVAL = ("coverage", "width", "interval_score", "bias_eliminated
 
 @dataclass(frozen=True, eq=False)
 class CellSummary:
-    """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate."""
+    """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate.
+
+    For a group, `by_replicate` keeps all that the measures are made of, by region.
+    """
 
     replicates: np.ndarray
     measures: dict[tuple[str, str], Measure]
@@ -26,6 +29,7 @@ class CellSummary:
     coverage: Array
     parts: dict[str, Array]
     without_limits: int
+    by_replicate: dict[str, dict[str, Array]]
 
 
 def _mean_error(cell: Cell, points: int) -> Array:
@@ -53,6 +57,17 @@ def _pointwise(batch: Batch, truth: Array, bias: Array) -> Iterator[tuple[str, n
         yield "bias_eliminated_coverage", (lower <= centre) & (centre <= upper)
 
 
+def _measures(each: dict[str, Array], bias: Array, lacks_limits: bool) -> dict[str, Measure]:
+    """One region's measures, from each replicate's means of the `_pointwise` quantities."""
+    found = {"rmse": metrics.rmse(each["mse"])}
+    found["bias2"], found["variance"] = metrics.bias_and_variance(
+        bias, each["spread"], each["alignment"]
+    )
+    found |= dict.fromkeys(_OF_THE_MAIN_INTERVAL * lacks_limits, Measure())
+    found |= {k: metrics.mean(each[k]) for k in each if k not in ("mse", "spread", "alignment")}
+    return found | ({"bias_eliminated_coverage": Measure()} if len(each["mse"]) < 2 else {})
+
+
 def summarise_cell(cell: Cell) -> CellSummary:
     """An interval counts only if every replicate has it: those without may be the hard ones."""
     panel, truth = cell.panel, cell.panel.truth(cell.target)
@@ -77,18 +92,39 @@ def summarise_cell(cell: Cell) -> CellSummary:
     order, count = np.argsort(replicates), len(replicates)
     joined = {name: np.hstack(pieces) for name, pieces in kept.items()}
     whole = {name: found[:, order] for name, found in joined.items() if found.shape[1] == count}
-    measures, mse = {}, {}
+    measures, mse, by_replicate = dict[tuple[str, str], Measure](), {}, {}
     for index, (region, mask) in enumerate(masks.items()):
         each = {name: found[index].copy() for name, found in whole.items()}
-        mse[region] = each.pop("mse")
-        measures[region, "rmse"] = metrics.rmse(mse[region])
-        measures[region, "bias2"], measures[region, "variance"] = metrics.bias_and_variance(
-            bias[mask], each.pop("spread"), each.pop("alignment")
-        )
-        measures |= {(region, name): Measure() for name in _OF_THE_MAIN_INTERVAL * bool(without)}
-        measures |= {(region, name): metrics.mean(values) for name, values in each.items()}
-        if count < 2:
-            measures[region, "bias_eliminated_coverage"] = Measure()
+        measures |= {(region, k): v for k, v in _measures(each, bias[mask], bool(without)).items()}
+        mse[region] = each["mse"]
+        if panel.group:
+            by_replicate[region] = each
     mcse = np.sqrt(sums["spread"] / (count * (count - 1) or np.nan))
     coverage = sums["coverage"] / (count if count and not without else np.nan)
-    return CellSummary(replicates[order], measures, mse, bias, mcse, coverage, parts, without)
+    return CellSummary(
+        replicates[order], measures, mse, bias, mcse, coverage, parts, without, by_replicate
+    )
+
+
+def mean_of_groups(cells: Sequence[CellSummary]) -> CellSummary:
+    """Each measure's mean over groups, with an MCSE that counts their covariance.
+
+    It has no pointwise figures, and no figures at all if the groups' replicates differ.
+    """
+    replicates, measures, mse = cells[0].replicates, dict[tuple[str, str], Measure](), {}
+    alike = all(np.array_equal(cell.replicates, replicates) for cell in cells)
+    without, none = max(cell.without_limits for cell in cells), np.empty(0)
+    for region in REGIONS if alike else ():
+        if not (having := [cell for cell in cells if region in cell.by_replicate]):
+            continue
+        groups = [cell.by_replicate[region] for cell in having]
+        common = [name for name in groups[0] if all(name in own for own in groups)]
+        each = {name: np.mean([own[name] for own in groups], axis=0) for name in common}
+        mse[region] = each["mse"] = metrics.mse_of_mean_rmse(
+            np.array([own["mse"] for own in groups])
+        )
+        bias = np.sqrt([cell.measures[region, "bias2"].value for cell in having])
+        measures |= {(region, k): v for k, v in _measures(each, bias, bool(without)).items()}
+    return CellSummary(
+        replicates if alike else none, measures, mse, none, none, none, {}, without, {}
+    )

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 
@@ -13,8 +14,8 @@ import pyarrow as pa
 from analysis.measures import metrics, own
 from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.metrics import Array, Measure
-from analysis.measures.reducing import CellSummary, summarise_cell
-from analysis.results import Results, Status
+from analysis.measures.reducing import CellSummary, mean_of_groups, summarise_cell
+from analysis.results import MEAN, Results, Status
 
 COLUMNS = ("study", "dgp", "exposure", "estimator", "target", "region", "metric")
 
@@ -28,22 +29,39 @@ def aligned(
 
 
 class Summary:
-    """Every measure of a study. It rests on all the successful fits in `results`."""
+    """Every measure of a study. It rests on all the successful fits in `results`.
+
+    `panels` are the overall effects. Those of data with groups have panels in `groups`, and one in
+    `means` for the average over them. `tabled` is `panels`, each followed by any such average.
+    """
 
     def __init__(
         self, results: Results, measures: Mapping[str, own.Function] | None = None
     ) -> None:
-        self.results, self.study, self.panels = results, results.study, panels(results)
+        self.results, self.study, every = results, results.study, panels(results)
+        self.panels = [panel for panel in every if not panel.group]
+        self.groups: dict[Panel, list[Panel]] = {}
+        overall = {(p.dgp, p.exposure, p.outcome): p for p in self.panels}
+        for p in (panel for panel in every if panel.group):
+            self.groups.setdefault(overall[p.dgp, p.exposure, p.outcome], []).append(p)
+        self.means = {
+            p: replace(p, group=MEAN, label=f"{p.label}: mean of groups") for p in self.groups
+        }
+        self.tabled = [q for p in self.panels for q in (p, self.means.get(p)) if q]
         self.estimators = list(self.study["estimators"])
         stated = self.study["baseline"]
         self.baseline = stated if stated in self.estimators else self.estimators[0]
         self.cells = {
             (panel, name, target): summarise_cell(Cell(results, panel, name, target))
-            for panel in self.panels
+            for panel in every
             for name, target in product(self.estimators_of(panel.dgp), TARGETS)
         }
+        for panel, groups in self.groups.items():
+            for key in product(self.estimators_of(panel.dgp), TARGETS):
+                each = [self.cells[group, *key] for group in groups]
+                self.cells[self.means[panel], *key] = mean_of_groups(each)
         self.own = own.OwnMeasures()
-        for panel in self.panels if measures else ():
+        for panel in every if measures else ():
             self.own.add(results, panel, self.estimators_of(panel.dgp), measures or {})
         self._shared: dict[tuple[Panel, str, str], int] = {}
         for (panel, name, target), cell in self.cells.items():
@@ -119,6 +137,8 @@ class Summary:
                 *key,
                 *value,
                 self._shared[p, name, target] if "relative_rmse" in key else len(cell.replicates),
+                p.group,
+                p.outcome,
             )
             for (p, name, target), cell in self.cells.items()
             for key, value in sorted(cell.measures.items(), key=lambda i: REGIONS.index(i[0][0]))
@@ -134,11 +154,14 @@ class Summary:
                 metric,
                 *value,
                 count,
+                p.group,
+                p.outcome,
             )
             for (p, name), found in self.own.means.items()
             for metric, (value, count) in found.items()
         ]
-        return pd.DataFrame(rows, columns=[*COLUMNS, "value", "mcse", "replicates"])
+        columns = [*COLUMNS, "value", "mcse", "replicates", "group", "outcome"]
+        return pd.DataFrame(rows, columns=columns).astype({"group": "string", "outcome": "string"})
 
 
 def summarise(results: Results, measures: own.Functions | None = None) -> pa.Table:
@@ -155,7 +178,8 @@ def summarise(results: Results, measures: own.Functions | None = None) -> pa.Tab
     -------
     pyarrow.Table
         The rows of summary.csv: `study`, `dgp`, `exposure`, `estimator`, `target`, `region`,
-        `metric`, `value`, `mcse` and `replicates`. What cannot be estimated is null.
+        `metric`, `value`, `mcse`, `replicates`, `group` and `outcome`. What cannot be estimated is
+        null, and so is the `group` of an overall effect. The average over groups is "mean".
 
     Examples
     --------

@@ -87,6 +87,26 @@ def panel_grid(rows: int, titles: Sequence[str], height: float, **share: Any) ->
     return figure, axes
 
 
+def small_multiples(
+    titles: Sequence[str], label: str, across: int = 3, **share: Any
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each title, in rows of up to `across`, with `label` down the side."""
+    columns = 2 if len(titles) == 4 else min(len(titles), across)
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(max(7.0, 1.0 + 8.1 * columns / across), 0.7 + 2.3 * rows))
+    axes = list(
+        figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share).flat
+    )
+    for ax in axes[len(titles) :]:
+        ax.remove()
+    for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
+        ax.set_title(short(title))
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.tick_params(labelbottom=True)
+        ax.set_ylabel("" if index % columns else label)
+    return figure, axes[: len(titles)]
+
+
 def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
     """Add a legend below the panels, in as many columns as fit; the figure grows for it."""
     names = [short(name) for name, _ in entries]

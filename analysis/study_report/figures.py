@@ -17,10 +17,10 @@ from analysis.render import style
 Panels = Sequence[Panel]
 
 MOST_ESTIMATORS = 24
-_TRUTH: dict[str, Any] = {"color": "black", "linewidth": 2.4}
+TRUTH: dict[str, Any] = {"color": "black", "linewidth": 2.4}
 
 
-def _shown(summary: Summary) -> list[str]:
+def shown(summary: Summary) -> list[str]:
     return summary.estimators[:MOST_ESTIMATORS]
 
 
@@ -30,7 +30,7 @@ def _giving(summary: Summary, target: str, limits: bool = False) -> list[tuple[s
     return [(name, summary.estimators.index(name)) for name in names]
 
 
-def _bar(value: float, mcse: float, most: float = np.inf) -> np.ndarray:
+def bar(value: float, mcse: float, most: float = np.inf) -> np.ndarray:
     """A 95% Monte Carlo interval's reach down and up, cut to the possible values, 0 to `most`."""
     return np.minimum(1.96 * mcse, [[value], [most - value]]).clip(min=0)
 
@@ -53,19 +53,19 @@ def _along_exposure(
     return figure, axes
 
 
-def _line_keys(summary: Summary) -> list[tuple[str, dict[str, Any]]]:
-    return [(name, style.line(i)) for i, name in enumerate(_shown(summary))]
+def line_keys(summary: Summary) -> list[tuple[str, dict[str, Any]]]:
+    return [(name, style.line(i)) for i, name in enumerate(shown(summary))]
 
 
 def mean_curves(summary: Summary, panels: Panels) -> Figure:
     figure, axes = _along_exposure(summary, panels, ["Cumulative effect (link scale)"], 2.4)
     for ax, panel in zip(axes[0], panels, strict=True):
         truth = panel.truth("cumulative")
-        ax.plot(panel.grid, truth, **_TRUTH)
-        for i, name in enumerate(_shown(summary)):
+        ax.plot(panel.grid, truth, **TRUTH)
+        for i, name in enumerate(shown(summary)):
             if cell := summary.cells.get((panel, name, "cumulative")):
                 ax.plot(panel.grid, truth + cell.bias, **style.line(i), linewidth=1.1)
-    style.legend(figure, [("truth", _TRUTH), *_line_keys(summary)])
+    style.legend(figure, [("truth", TRUTH), *line_keys(summary)])
     return figure
 
 
@@ -75,13 +75,13 @@ def pointwise(summary: Summary, panels: Panels) -> Figure:
         top.axhline(0, **style.GUIDE)
         bottom.axhline(0.95, **style.GUIDE)
         bottom.set_ylim(-0.03, 1.03)
-        for i, name in enumerate(_shown(summary)):
+        for i, name in enumerate(shown(summary)):
             if cell := summary.cells.get((panel, name, "cumulative")):
                 band = (cell.bias - 1.96 * cell.bias_mcse, cell.bias + 1.96 * cell.bias_mcse)
                 top.fill_between(panel.grid, *band, color=style.colour(i), alpha=0.15, linewidth=0)
                 top.plot(panel.grid, cell.bias, **style.line(i))
                 bottom.plot(panel.grid, cell.coverage, **style.line(i))
-    style.legend(figure, _line_keys(summary))
+    style.legend(figure, line_keys(summary))
     return figure
 
 
@@ -115,7 +115,7 @@ def _dots(
         ax.axvline(guide, **style.GUIDE)
         for row, (_, index) in enumerate(rows):
             value, mcse = measure(panels[c], row, REGIONS[r])
-            ax.errorbar(value, row, xerr=_bar(value, mcse, most), **style.point(index))
+            ax.errorbar(value, row, xerr=bar(value, mcse, most), **style.point(index))
     return figure
 
 
@@ -129,7 +129,7 @@ def rmse_split(summary: Summary, panels: Panels, target: str) -> Figure:
             if rmse > 0:
                 ax.barh(i, rmse, 0.7, color=style.colour(index), alpha=0.35)
                 ax.barh(i, np.nan_to_num(bias2 / rmse), 0.7, color=style.colour(index))
-                ax.errorbar(rmse, i, xerr=_bar(rmse, mcse), color="black", linewidth=1)
+                ax.errorbar(rmse, i, xerr=bar(rmse, mcse), color="black", linewidth=1)
     shades = (("share of squared bias", 1.0), ("share of variance", 0.35))
     style.legend(figure, [(k, {"color": "0.3", "alpha": a, "linewidth": 7}) for k, a in shades])
     return figure
@@ -158,7 +158,7 @@ def interval_kinds(summary: Summary, panels: Panels) -> Figure:
 
 
 def degradation(summary: Summary, panels: Panels, found: Degradation) -> Figure:
-    names = _shown(summary)
+    names = shown(summary)
 
     def measure(panel: Panel, row: int, region: str) -> Measure:
         return found.ratios.get((panel, names[row], region), Measure())
@@ -171,13 +171,13 @@ def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
 
     `quantity` is "mean", "bias" or "coverage". The mean has the truth above it.
     """
-    shown = [name for name, _ in _giving(summary, "surface", quantity == "coverage")]
-    names = [*(["truth"] if quantity == "mean" else []), *shown]
+    given = [name for name, _ in _giving(summary, "surface", quantity == "coverage")]
+    names = [*(["truth"] if quantity == "mean" else []), *given]
     titles = [p.label for p in panels]
     figure, axes = style.panel_grid(len(names), titles, 1.15, sharex="col", sharey="col")
     for column, panel in zip(axes.T, panels, strict=True):
         maps = [panel.surface] if quantity == "mean" else []
-        for name in shown:
+        for name in given:
             cell = summary.cells.get((panel, name, "surface"))
             flat = getattr(cell, quantity.replace("mean", "bias"), np.nan * panel.surface)
             maps.append(flat.reshape(panel.surface.shape) + (quantity == "mean") * panel.surface)
@@ -198,7 +198,7 @@ def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
 def true_surfaces(summary: Summary, panels: Panels) -> Figure:
     figure, axes = _along_exposure(summary, panels, ["Cumulative effect", "Lag"], 2.1)
     for (top, bottom), panel in zip(axes.T, panels, strict=True):
-        top.plot(panel.grid, panel.truth("cumulative"), **_TRUTH)
+        top.plot(panel.grid, panel.truth("cumulative"), **TRUTH)
         scale = style.signed_scale([panel.surface])
         mesh = style.heat_map(bottom, panel.grid, panel.lags, panel.surface, **scale)
         style.colour_bar(figure, mesh, bottom)
@@ -210,29 +210,29 @@ def parts(summary: Summary, panels: Panels, estimator: str) -> Figure:
     names: dict[str, int] = {}
     total: dict[str, Any] = {"color": "0.55", "linestyle": "--"}
     for ax, panel in zip(axes[0], panels, strict=True):
-        ax.plot(panel.grid, panel.truth("cumulative"), **_TRUTH)
+        ax.plot(panel.grid, panel.truth("cumulative"), **TRUTH)
         cell = summary.cells.get((panel, estimator, "cumulative"))
         if cell and cell.parts:
             ax.plot(panel.grid, np.sum(list(cell.parts.values()), axis=0), **total)
             for name, curve in cell.parts.items():
                 ax.plot(panel.grid, curve, **style.line(names.setdefault(name, len(names))))
     keys = [(name, style.line(index)) for name, index in names.items()]
-    style.legend(figure, [("truth", _TRUTH), ("their sum", total), *keys])
+    style.legend(figure, [("truth", TRUTH), ("their sum", total), *keys])
     return figure
 
 
 def cost(summary: Summary, panels: Panels) -> Figure:
     figure, axes = style.panel_grid(1, [p.label for p in panels], 2.4)
     for ax, panel in zip(axes[0], panels, strict=True):
-        for i, name in enumerate(_shown(summary)):
+        for i, name in enumerate(shown(summary)):
             if (seconds := summary.seconds.get((panel.dgp, name))) is not None:
                 value, mcse = summary.measure(panel, name, "cumulative", "total", "rmse")
-                ax.errorbar(np.median(seconds), value, _bar(value, mcse), **style.point(i))
+                ax.errorbar(np.median(seconds), value, bar(value, mcse), **style.point(i))
         if ax.lines:
             style.log_axis(ax, "x")
         ax.set(xlabel="Seconds for a fit", ylim=(0, 1.08 * ax.get_ylim()[1]))
     axes[0, 0].set_ylabel("Cumulative RMSE")
-    style.legend(figure, [(name, style.point(i)) for i, name in enumerate(_shown(summary))])
+    style.legend(figure, [(name, style.point(i)) for i, name in enumerate(shown(summary))])
     return figure
 
 

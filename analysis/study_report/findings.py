@@ -83,14 +83,14 @@ def _accuracy(summary: Summary, panel: Panel) -> str | None:
 
 
 def findings(summary: Summary, comparison: pd.DataFrame | None) -> Iterator[str]:
-    yield from filter(None, (_accuracy(summary, panel) for panel in summary.panels[:_MOST_PANELS]))
-    if len(summary.panels) > _MOST_PANELS:
-        yield f"The tables have {len(summary.panels) - _MOST_PANELS} more scenarios."
+    yield from filter(None, (_accuracy(summary, panel) for panel in summary.tabled[:_MOST_PANELS]))
+    if len(summary.tabled) > _MOST_PANELS:
+        yield f"The tables have {len(summary.tabled) - _MOST_PANELS} more scenarios."
     spans = []
     for name in summary.estimators:
         found = [
             summary.measure(p, name, "cumulative", "total", "coverage").value
-            for p in summary.panels
+            for p in summary.tabled
         ]
         if np.isfinite(found).any():
             ends = dict.fromkeys(f"{end(found):.0%}" for end in (np.nanmin, np.nanmax))

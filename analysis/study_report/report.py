@@ -15,7 +15,7 @@ from analysis.measures.summary import Summary
 from analysis.render.document import Section, write_document
 from analysis.render.formats import frame_to_csv
 from analysis.render.style import Plot
-from analysis.study_report import figures, findings, tables
+from analysis.study_report import figures, findings, groups, tables
 
 _PANELS_IN_A_FIGURE = 5
 _MOST_PANELS = 20
@@ -73,6 +73,8 @@ def _result_sections(
 ) -> Iterator[Section]:
     plots = partial(_plots, summary)
     yield from (_target_section(summary, target) for target in TARGETS if summary.giving(target))
+    if summary.groups:
+        yield groups.section(summary)
     if summary.own.names:
         yield Section("Your own measures", [tables.own_measures(summary)])
     found = degradation(summary, single) if single else Degradation({}, {}, [])

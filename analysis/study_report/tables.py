@@ -37,7 +37,7 @@ def _by_estimator(
     giving = summary.giving(target)
     keys = [
         (p, k)
-        for p in summary.panels
+        for p in summary.tabled
         for k in summary.estimators_of(p.dgp)
         if keep(p, k) and k in giving
     ]
@@ -50,7 +50,7 @@ def _by_estimator(
         scale = 1000 if metric in ("bias2", "variance") else 1
         column = measures([summary.measure(p, k, target, region, metric) for p, k in keys], scale)
         if metric == "rmse":
-            best = {p: comparisons.winner(summary, p, target, region) for p in summary.panels}
+            best = {p: comparisons.winner(summary, p, target, region) for p in summary.tabled}
             column = [
                 "*" * (best[p] == k) + cell for (p, k), cell in zip(keys, column, strict=True)
             ]
@@ -105,7 +105,7 @@ def by_region(summary: Summary, target: str) -> list[TextTable]:
 
 
 def own_measures(summary: Summary) -> TextTable:
-    keys = list(summary.own.means)
+    keys = [(panel, name) for panel, name in summary.own.means if not panel.group]
     columns = []
     for name in summary.own.names:
         found = [summary.own.means[key][name] for key in keys]
@@ -140,7 +140,7 @@ def intervals(summary: Summary, target: str) -> TextTable:
         key for k, name in summary.other_intervals for key in ((k, ""), (k, name))
     )
     keys = [
-        (p, k, name) for p in summary.panels for k, name in kinds if (p, k, target) in summary.cells
+        (p, k, name) for p in summary.tabled for k, name in kinds if (p, k, target) in summary.cells
     ]
     columns = dict(_regional(coverage="Coverage"))
     columns |= {"Width": ("total", "width"), "Score": ("total", "interval_score")}
@@ -163,7 +163,7 @@ def intervals(summary: Summary, target: str) -> TextTable:
 
 def paired(summary: Summary, target: str) -> TextTable:
     keys, pairs = [], []
-    for panel in summary.panels:
+    for panel in summary.tabled:
         ranked = comparisons.ranking(summary, panel, target, "total")
         for name in ranked[1:]:
             keys.append((panel.label, name, ranked[0]))

@@ -18,6 +18,17 @@ def _softplus(x: Array, width: float) -> Array:
     return width * np.logaddexp(0, x / width)
 
 
+def cold(x: Array, lags: Array, slowness: float = 1.0) -> Array:
+    """An effect that grows below 18 degrees, and lingers for weeks."""
+    lingering = (peak(lags, 4 * slowness, 3) + peak(lags, 10 * slowness, 6)) / 2
+    return (0.006 * _softplus(18 - x, 2) + 0.02 * _softplus(3 - x, 2)) * lingering
+
+
+def heat(x: Array, lags: Array, slowness: float = 1.0) -> Array:
+    """An effect that grows above 23 degrees, and is over within days."""
+    return 0.04 * _softplus(x - 23, 1.2) * decay(lags, 1.5 * slowness)
+
+
 class Mortality(SeriesDGP):
     """The standard design: a trend of `df_a_year` and the weekday adjust for the baseline.
 
@@ -38,10 +49,7 @@ class Mortality(SeriesDGP):
         return parse_grid("-5:30:0.25"), 20.0
 
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
-        cold = 0.006 * _softplus(18 - x, 2) + 0.02 * _softplus(3 - x, 2)
-        heat = 0.04 * _softplus(x - 23, 1.2)
-        lingering = (peak(lags, 4, 3) + peak(lags, 10, 6)) / 2
-        return self.effect * (cold * lingering + heat * decay(lags, 1.5))
+        return self.effect * (cold(x, lags) + heat(x, lags))
 
     def _baseline(self, day: Array, rng: np.random.Generator) -> Array:
         """Day 0 is the first of January."""
@@ -53,15 +61,22 @@ class Mortality(SeriesDGP):
             total[near] += self.epidemic * rng.gamma(2, 0.5) * bump(day[near], centre, width)
         return total
 
-    def simulate(self, rng: np.random.Generator) -> Dataset:
+    def _temperature(
+        self, rng: np.random.Generator, mean: float = 12.5, swing: float = 9.5
+    ) -> Exposure:
         days = np.arange(-float(self.max_lag), self.n)
         weather = autoregression(rng.normal(0, 2.2, len(days)), 0.75)
-        series = 12.5 - 9.5 * np.cos(2 * np.pi * (days - 20) / _YEAR) + weather
-        x, day = Exposure.from_series(series, range(self.max_lag + 1)), days[self.max_lag :]
-        predictor = self._intercept() + self._baseline(day, rng) + lagged_effect(self, "x", x)
-        covariates = {
+        series = mean - swing * np.cos(2 * np.pi * (days - 20) / _YEAR) + weather
+        return Exposure.from_series(series, range(self.max_lag + 1))
+
+    def _calendar(self, day: Array) -> dict[str, Covariate]:
+        return {
             "time": Covariate(day, "trend", df=max(1, round(self.df_a_year * self.n / _YEAR))),
             "weekday": Covariate(day % 7, "categorical"),
         }
+
+    def simulate(self, rng: np.random.Generator) -> Dataset:
+        x, day = self._temperature(rng), np.arange(float(self.n))
+        predictor = self._intercept() + self._baseline(day, rng) + lagged_effect(self, "x", x)
         outcome = draw(self.family, predictor, self.dispersion, rng)
-        return Dataset(outcome, {"x": x}, fitted_family(self.family), covariates)
+        return Dataset(outcome, {"x": x}, fitted_family(self.family), self._calendar(day))

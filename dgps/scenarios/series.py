@@ -10,6 +10,7 @@ from dgps.dataset import MAX_LAG, MAX_ROWS, Dataset, Exposure, check_size
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.scenarios.outcomes import Noise, draw, fitted_family
+from dgps.subsets import WHOLE, Subset
 
 
 def autoregression(innovations: Array, coefficient: float) -> Array:
@@ -24,7 +25,7 @@ def autoregression(innovations: Array, coefficient: float) -> Array:
     return noise
 
 
-def lagged_effect(dgp: DGP, name: str, exposure: Exposure) -> Array:
+def lagged_effect(dgp: DGP, name: str, exposure: Exposure, subset: Subset = WHOLE) -> Array:
     """Each row's sum over lags of the true surface."""
     lags = np.array(exposure.lags, dtype=np.float64)
     total = np.empty(len(exposure.ends))
@@ -32,7 +33,7 @@ def lagged_effect(dgp: DGP, name: str, exposure: Exposure) -> Array:
     for start in range(0, len(total), 20_000):
         positions = exposure.ends[start : start + 20_000, None] - columns
         low, high = positions.min(), positions.max() + 1
-        table = dgp.surface(name, exposure.series[low:high, None], lags)
+        table = dgp.surface_of(name, exposure.series[low:high, None], lags, *subset)
         table = np.broadcast_to(table, (high - low, len(lags)))
         total[start : start + 20_000] = table[positions - low, columns].sum(axis=1)
     return total

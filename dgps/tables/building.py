@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
 
-from dgps.dataset import Covariate, Dataset, Exposure, check_size
+from dgps.dataset import Covariate, Dataset, Exposure, check_size, used_values
 from dgps.families import Array, Family
 from dgps.ranges import parse_lags
-from dgps.settings import InputError, unknown
+from dgps.settings import InputError, first_few, unknown
+from dgps.subsets import Subset
 from dgps.tables.dates import Times, looks_like_dates, read_times
-from dgps.tables.model import CovariateModel, TableModel
+from dgps.tables.model import MAX_OUTCOMES, CalendarPart, CovariateModel, TableModel, between_commas
 from dgps.tables.sources import read_table
 from dgps.tables.table import Table, complain
 from dgps.tables.timeline import Rows, Timeline
@@ -30,7 +32,8 @@ class Prepared:
     `dropped` counts rows by the first reason that applies to each.
 
     For each exposure that is a series, `onward` has the rows (value, mean outcome over its lags),
-    for every time where both are known, even if the time's own row was dropped.
+    for every time where both are known, even if the time's own row was dropped. It has them for
+    each outcome, in all the groups together and in each.
     """
 
     data: Dataset
@@ -38,7 +41,7 @@ class Prepared:
     dropped: dict[str, int]
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
-    onward: dict[str, Array] = field(default_factory=dict)
+    onward: dict[tuple[str, Subset], Array] = field(default_factory=dict)
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
@@ -60,6 +63,18 @@ def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None
     return None
 
 
+def _listed(table: Table, names: str | list[str] | None, what: str) -> list[str]:
+    """Text is one column's name, commas and all, unless its parts are a better match."""
+    parts = between_commas(names)
+    if isinstance(names, str) and table.find(names) is not None:
+        whole = names in table.names or any(table.find(part) is None for part in parts)
+        parts = [names] if whole or len(parts) == 1 else parts
+    places = [name if (place := table.find(name)) is None else place for name in parts]
+    if len(set(places)) < len(places):
+        raise InputError(f"--{what} lists a column twice: {', '.join(parts)}.")
+    return parts
+
+
 class _Builder:
     def __init__(self, table: Table, model: TableModel) -> None:
         self.table, self.model, self.values = table, model, Values(table, model)
@@ -67,8 +82,16 @@ class _Builder:
         self.keep = np.ones(len(table.cells), dtype=bool)
         self.wide = {name: _lag_columns(table, model, name) for name in model.exposure}
         covariates = model.covariate.values()
+        self.strata = {
+            name: CovariateModel(kind="categorical", calendar=cast(CalendarPart, name))
+            if name in get_args(CalendarPart) and table.find(name) is None
+            else CovariateModel(kind="categorical", column=name)
+            for name in _listed(table, model.strata, "strata")
+        }
         self.lagging = not all(self.wide.values()) or any(c.lags != "0:0" for c in covariates)
-        self.needs_dates = self.lagging or any(c.calendar for c in covariates)
+        self.needs_dates = self.lagging or any(
+            c.calendar for c in (*covariates, *self.strata.values())
+        )
 
     def _drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:
         if count := int(np.sum(self.keep & bad)):
@@ -109,21 +132,56 @@ class _Builder:
         """A caution that names the groups with no row left, if there are any."""
         sizes = np.bincount(groups[groups >= 0])
         lost = np.setdiff1d(np.arange(len(names)), groups[self.keep])
-        listed = [f"{names[k]!r} ({sizes[k]:,} read)" for k in lost[:_MOST_NAMED]]
-        listed += [f"and {len(lost) - _MOST_NAMED:,} more"] * (len(lost) > _MOST_NAMED)
+        listed = [f"{names[k]!r} ({sizes[k]:,} read)" for k in lost]
         need = f"lags up to {last_lag} need {last_lag + 1} complete rows in a row"
         why = need if self.lagging else "all have missing values"
-        what = f"{self.model.group!r} {', '.join(listed)}"
+        what = f"{self.model.group!r} {first_few(listed, most=_MOST_NAMED)}"
         return [f"No row is left of {what}: {why}."] * bool(listed)
 
-    def _outcome(self) -> pd.Series:
-        outcome, family = self.values.numbers(self.model.outcome), Family(self.model.family)
+    def _outcomes(self) -> dict[str, pd.Series]:
+        names = _listed(self.table, self.model.outcome, "outcome")
+        if not 1 <= len(names) <= MAX_OUTCOMES:
+            raise InputError(f"--outcome must name 1 to {MAX_OUTCOMES} columns; got {len(names)}.")
+        return {name: self._outcome(name, len(names) > 1) for name in names}
+
+    def _outcome(self, name: str, among_several: bool) -> pd.Series:
+        outcome, family = self.values.numbers(name), Family(self.model.family)
         bad, required = family.violations(outcome.fillna(0).to_numpy())
         problem = f"cannot be a {family} outcome, which must be {required}; see --family"
         complain(outcome, np.isin(np.arange(len(outcome)), bad), problem)
         if family.counts and outcome.max() == 1:
-            self.notes.append("The outcome is all 0 or 1: --family bernoulli may be what is meant.")
+            whose = f"The outcome {name!r}" if among_several else "The outcome"
+            self.notes.append(f"{whose} is all 0 or 1: --family bernoulli may be what is meant.")
         return outcome
+
+    def _outcome_values(self, outcomes: dict[str, pd.Series], rows: Rows) -> Array:
+        """On the rows that are used. One of several outcomes may have gaps there."""
+        found = np.column_stack([column.to_numpy()[rows] for column in outcomes.values()])
+        for column, values in zip(outcomes.values(), found.T, strict=True):
+            if len(known := values[~np.isnan(values)]) < MIN_ROWS:
+                raise InputError(
+                    f"too few rows: the outcome {column.name!r} is known in {len(known)} of those "
+                    f"that are used, and at least {MIN_ROWS} are needed."
+                )
+            _must_vary(known, f"the outcome {column.name!r}")
+            if gaps := len(values) - len(known):
+                self.notes.append(
+                    f"{column.name!r} is missing in {gaps:,} of the rows that are used, which "
+                    "count for the other outcomes only."
+                )
+        return found if len(outcomes) > 1 else found[:, 0]
+
+    def _strata(self, parts: list[pd.Series], groups: Rows, rows: Rows) -> Covariate | None:
+        """Each combination of the `parts` within a group."""
+        if not parts:
+            return None
+        codes = groups[rows]
+        for part in parts:
+            own, levels = pd.factorize(part.iloc[rows])
+            codes = np.unique(codes * len(levels) + own, return_inverse=True)[1]
+        by = " by ".join(filter(None, [self.model.group, *self.strata]))
+        self.notes.append(f"Rows are compared within {codes.max() + 1:,} strata, of {by}.")
+        return Covariate(codes.astype(np.float64), "categorical")
 
     def _offset(self) -> list[pd.Series]:
         parts = [self.values.numbers(self.model.offset)] if self.model.offset else []
@@ -160,7 +218,7 @@ class _Builder:
 
     def build(self) -> Prepared:
         model, values = self.model, self.values
-        outcome, offsets = self._outcome(), self._offset()
+        outcomes, offsets = self._outcomes(), self._offset()
         columns = {
             name: [values.numbers(each) for each in wide or [model.exposure[name].column or name]]
             for name, wide in self.wide.items()
@@ -175,8 +233,9 @@ class _Builder:
             name: self._covariate(name, spec, times, steps, line)
             for name, spec in model.covariate.items()
         }
+        strata = [self._covariate(k, spec, times, steps, line) for k, spec in self.strata.items()]
 
-        own = [outcome, *offsets, *covariates.values()]
+        own = [_any_of(list(outcomes.values())), *offsets, *covariates.values(), *strata]
         if model.gaps == "close":
             self._drop_missing([*own, *(each for found in columns.values() for each in found)])
             rows = line.rows[self.keep[line.rows]]
@@ -207,9 +266,8 @@ class _Builder:
             else:
                 history = np.column_stack([each.to_numpy()[rows] for each in found])
                 exposures[name] = Exposure.from_history(history, lags[name])
-            _must_vary(exposures[name].history, f"the exposure {name!r}")
-        _must_vary(outcome.to_numpy()[rows], f"the outcome {outcome.name!r}")
-        terms = {}
+            _must_vary(used_values(exposures[name]), f"the exposure {name!r}")
+        outcome, terms = self._outcome_values(outcomes, rows), {}
         for name, column in covariates.items():
             if (used := column.iloc[rows]).nunique() > 1:
                 terms[name] = _term(name, model.covariate[name], used)
@@ -219,14 +277,26 @@ class _Builder:
                     "is used."
                 )
         data = Dataset(
-            outcome.to_numpy()[rows],
+            outcome,
             exposures,
             Family(model.family),
             terms,
             np.sum(offsets, axis=0)[rows] if offsets else None,
             {target: tuple(others) for target, others in model.adjust.items()},
+            Covariate(groups[rows].astype(np.float64), "categorical", levels=tuple(group_names))
+            if group_names
+            else None,
+            self._strata(strata, groups, rows),
+            tuple(outcomes) if len(outcomes) > 1 else None,
         )
-        onward = {name: _onward(line, columns[name][0], outcome, lags[name]) for name in windows}
+        onward = {
+            (name, Subset(group, key if data.outcomes else None)): pairs
+            for name in windows
+            for key, column in outcomes.items()
+            for group, pairs in _onward(
+                line, columns[name][0], column, lags[name], groups, group_names
+            ).items()
+        }
         return Prepared(data, len(self.keep), self.dropped, self.notes, cautions, onward)
 
     def _drop_missing(self, columns: list[pd.Series]) -> None:
@@ -242,14 +312,33 @@ class _Builder:
             )
 
 
-def _onward(line: Timeline, exposure: pd.Series, outcome: pd.Series, lags: range) -> Array:
-    """Each time's exposure beside the mean outcome over its lags, (times, 2).
+def _any_of(columns: list[pd.Series]) -> pd.Series:
+    """A column that is missing only where all of these are."""
+    if len(columns) == 1:
+        return columns[0]
+    return pd.concat(columns, axis=1).max(axis=1).rename(",".join(str(c.name) for c in columns))
+
+
+def _onward(
+    line: Timeline,
+    exposure: pd.Series,
+    outcome: pd.Series,
+    lags: range,
+    groups: Rows,
+    names: list[str],
+) -> dict[str | None, Array]:
+    """Each time's exposure beside the mean outcome over its lags, (times, 2): all, and by group.
 
     Both are looked up from the time of the last lag, by which the outcomes have all come.
     """
     earlier = line.mean(exposure.to_numpy(), range(lags[-1], lags[-1] + 1))
     pairs = np.c_[earlier, line.mean(outcome.to_numpy(), range(len(lags)))][line.rows]
-    return pairs[np.isfinite(pairs).all(axis=1)]
+    known = np.isfinite(pairs).all(axis=1)
+    pairs, starts = (
+        pairs[known],
+        np.searchsorted(groups[line.rows][known], np.arange(1, len(names))),
+    )
+    return {None: pairs} | dict(zip(names, np.split(pairs, starts), strict=False))
 
 
 def _must_vary(values: np.ndarray, what: str) -> None:

@@ -13,6 +13,15 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 Step = Literal["hour", "day", "week", "month", "year"]
 
 
+MAX_OUTCOMES = 50
+
+
+def between_commas(names: str | list[str] | None) -> list[str]:
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",") if name.strip()]
+    return names or []
+
+
 class ExposureModel(Settings):
     """An exposure's table in a model file.
 
@@ -92,10 +101,11 @@ def _each(kind: type[Settings]) -> BeforeValidator:
 class TableModel(Settings):
     """How to read a user's table, and what to model.
 
-    `date` is found in the table if it is None; "" says that the rows are in order.
+    `date` is found in the table if it is None; "" says that the rows are in order. `outcome`
+    and `strata` may list several names, in a list or between commas.
     """
 
-    outcome: str
+    outcome: str | Annotated[list[str], Field(min_length=1, max_length=MAX_OUTCOMES)]
     family: Literal["poisson", "quasipoisson", "bernoulli", "gaussian"] = "quasipoisson"
     exposure: Annotated[dict[str, ExposureModel], _each(ExposureModel)] = Field(
         min_length=1, max_length=50
@@ -109,6 +119,7 @@ class TableModel(Settings):
 
     date: str | None = None
     group: str | None = None
+    strata: str | list[str] | None = None
     step: Step | None = None
     gaps: Literal["calendar", "close"] = "calendar"
 
@@ -135,7 +146,9 @@ class TableModel(Settings):
 
     def names(self) -> list[str]:
         """The columns that it mentions, by which a file's header is recognised."""
-        names = [self.outcome, self.offset, self.log_offset, self.date, self.group]
+        names = [self.offset, self.log_offset, self.date, self.group]
+        names += [self.outcome] if isinstance(self.outcome, str) and "," in self.outcome else []
+        names += between_commas(self.outcome)
         for name, exposure in self.exposure.items():
             names += exposure.columns or [exposure.column or name]
         names += [c.column or name for name, c in self.covariate.items() if not c.calendar]

@@ -1,15 +1,17 @@
 """The columns that adjust a model for the covariates, without those that others determine."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dgps import Covariate, Dataset
+from dgps import Covariate, Dataset, InputError
+from dgps.dataset import STRATA
 from dgps.families import Array
+from dgps.settings import first_few
 from estimators.adjustment.gram import Gram, Moments, Sparse, moments
 from estimators.splines.bases import quantile_spline
 
@@ -17,7 +19,6 @@ MAX_LEVELS = 500
 """A factor with more levels is too wide for a dense design."""
 
 _DENSE_COLUMNS = 16
-_MOST_NAMED = 8
 
 
 def spans(blocks: Mapping[str, Any], start: int) -> dict[str, slice]:
@@ -63,7 +64,13 @@ def _basis(covariate: Covariate, levels: np.ndarray | None) -> Callable[[Array],
     if covariate.kind == "linear":
         return lambda x: sparse.csr_array(((x - values.mean()) / values.std())[:, None])
     spline = quantile_spline(values, covariate.df)
-    return lambda x: sparse.csr_array(spline(x))
+
+    def columns(x: Array) -> Sparse:
+        # Many groups share their times, and all their rows at once would be a large dense array.
+        distinct, where = np.unique(x, return_inverse=True)
+        return sparse.csr_array(spline(distinct))[where]
+
+    return columns
 
 
 @dataclass(frozen=True)
@@ -85,21 +92,27 @@ class Adjustment:
     As in R's `glm`, a column that those before it determine is dropped; `aliased` says which.
     With `random_clusters`, cluster covariates come last, with a column for every level. They are
     meant to be shrunk, so none of them is dropped.
+
+    Strata are a factor after the other fixed columns, and take precedence over all of them.
     """
 
     def __init__(self, data: Dataset, random_clusters: bool = False) -> None:
-        self.covariates = data.covariates
+        if data.outcomes:
+            raise InputError("this estimator fits one outcome; set fit_outcomes = 'separate'.")
+        self.covariates, self.has_strata = dict(data.covariates), data.strata is not None
+        if data.strata:
+            self.covariates[STRATA] = replace(data.strata, kind="categorical")
         self.random = [
             k for k, item in data.covariates.items() if random_clusters and item.kind == "cluster"
         ]
-        names = sorted(data.covariates, key=lambda name: name in self.random)
+        names = sorted(self.covariates, key=lambda name: name in self.random)
         self._levels = {
             name: _levels(item, data, name in self.random)
-            for name, item in data.covariates.items()
+            for name, item in self.covariates.items()
             if item.discrete
         }
-        self._bases = {k: _basis(data.covariates[k], self._levels.get(k)) for k in names}
-        blocks = {k: basis(data.covariates[k].values) for k, basis in self._bases.items()}
+        self._bases = {k: _basis(self.covariates[k], self._levels.get(k)) for k in names}
+        blocks = {k: basis(self.covariates[k].values) for k, basis in self._bases.items()}
         self._kept = {name: np.ones(block.shape[1], dtype=bool) for name, block in blocks.items()}
 
         self._place(data.n, {k: block for k, block in blocks.items() if k not in self.random})
@@ -113,7 +126,7 @@ class Adjustment:
         self.aliased = {
             name: self._explain(name, blocks[name][:, ~keep])
             for name, keep in self._kept.items()
-            if not (keep.all() and keep.any())
+            if not (keep.all() and (keep.any() or name == STRATA))
         }
         if self.random:
             self._place(data.n, kept)
@@ -122,12 +135,14 @@ class Adjustment:
         ones = sparse.csr_array(np.ones((rows, 1)))
         self.matrix: Sparse = sparse.hstack([ones, *blocks.values()], format="csr")
         self.spans = spans(blocks, 1)
-        narrow = self.matrix.shape[1] <= _DENSE_COLUMNS
+        narrow = self.matrix.shape[1] <= _DENSE_COLUMNS and not self.has_strata
         self.quickest = self.matrix.toarray(order="F") if narrow else self.matrix
         """`matrix`, dense if it is so narrow that products are quicker that way."""
         widths = {k: block.shape[1] for k, block in blocks.items() if self.covariates[k].discrete}
         widest = max(widths, key=widths.__getitem__, default="")
         self._wide = self.spans[widest] if widths.get(widest, 0) > MAX_LEVELS else slice(0, 0)
+        if self.has_strata:
+            self._wide = self.spans[STRATA] if widths[STRATA] else slice(0, 0)
 
     def _explain(self, name: str, dropped: Sparse) -> Aliased:
         keep = self._kept[name]
@@ -166,8 +181,8 @@ class Adjustment:
 
     @cached_property
     def design(self) -> Array:
-        """`matrix` as a dense array, (rows, columns)."""
-        return self.matrix.toarray()
+        """`matrix` as a dense array, without the strata, which `regression.strata` profiles out."""
+        return self.matrix[:, : self.spans[STRATA].start if self.has_strata else None].toarray()
 
     def contrasts(self, name: str, values: Array, reference: float) -> Sparse:
         """(values, all columns): a covariate's effect is this times the coefficients."""
@@ -186,10 +201,9 @@ class Adjustment:
         if lost.whole:
             what = f"The covariate {name!r} is"
         elif lost.levels:
-            labels = [repr(self.covariates[name].levels[k]) for k in lost.levels[:_MOST_NAMED]]
-            more = f" and {lost.count - _MOST_NAMED:,} more" * (lost.count > _MOST_NAMED)
+            labels = first_few([repr(self.covariates[name].levels[k]) for k in lost.levels])
             start, verb = ("level", "is") if lost.count == 1 else ("levels", "are")
-            what = f"The {start} {', '.join(labels)}{more} of {name!r} {verb}"
+            what = f"The {start} {labels} of {name!r} {verb}"
         else:
             verb = "is" if lost.count == 1 else "are"
             what = f"{lost.count} of the {len(self._kept[name])} columns of {name!r} {verb}"

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgps import Covariate, Dataset
+from dgps import Covariate, Dataset, Family
 from dgps.families import Array
+from dgps.subsets import informative_rows
 from estimators.adjustment.design import MAX_LEVELS, Adjustment, column_count
 from estimators.adjustment.gram import ALIAS_TOLERANCE
 
@@ -14,26 +15,53 @@ MAX_COLUMNS = 3000
 """Of all the covariates but the factor with the most levels, which may have `MAX_FACTOR`."""
 
 
+FEWEST_BINARY_ROWS = 20
+"""An intercept for every m binary rows inflates the other coefficients by about m / (m - 1)."""
+
+
+def _strata(data: Dataset) -> int:
+    return len(np.unique(data.strata.codes)) if data.strata else 0
+
+
+def unfit_strata(data: Dataset) -> str | None:
+    """Why the strata, or a factor that is taken as strata, cannot be conditioned on."""
+    if not data.strata:
+        return None
+    if not len(informative_rows(data)):
+        return "the outcome is constant within every stratum"
+    if data.family is Family.BERNOULLI and data.n < FEWEST_BINARY_ROWS * (count := _strata(data)):
+        return (
+            f"an intercept for each of {count:,} strata or levels, with under "
+            f"{FEWEST_BINARY_ROWS} rows each, biases a logistic model (for matched sets with one "
+            "case each, the poisson family is conditional logistic regression)"
+        )
+    return None
+
+
 def too_wide(data: Dataset) -> str | None:
     """Why even a sparse design of the covariates, with random clusters, cannot be solved."""
     counts = {name: column_count(item) for name, item in data.covariates.items()}
     levels = max((counts[k] for k, item in data.covariates.items() if item.discrete), default=0)
+    if strata := _strata(data):
+        levels = strata - 1
     if levels >= MAX_FACTOR:
         return f"a factor of {levels + 1:,} levels is beyond the limit of {MAX_FACTOR:,}"
-    if (columns := sum(counts.values()) - levels) > MAX_COLUMNS:
+    if (columns := sum(counts.values()) - levels * (not strata)) > MAX_COLUMNS:
         return (
             f"the covariates take {columns:,} columns beside the largest factor, more than the "
             f"limit of {MAX_COLUMNS:,}"
         )
-    fixed = 1 + sum(counts[k] for k, item in data.covariates.items() if item.kind != "cluster")
+    fixed = (strata or 1) + sum(
+        counts[k] for k, item in data.covariates.items() if item.kind != "cluster"
+    )
     if fixed >= data.n:
         return f"{data.n} rows are too few for the covariates' {fixed} columns"
-    return None
+    return unfit_strata(data)
 
 
 def too_large(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
     """Why a dense design of the covariates and `columns` more cannot be fitted."""
-    columns += 1
+    columns += _strata(data) or 1
     for name, item in data.covariates.items():
         if item.kind == "cluster" and random_clusters:
             continue
@@ -44,8 +72,10 @@ def too_large(data: Dataset, columns: int, random_clusters: bool = False) -> str
                 f"than the limit of {MAX_LEVELS}"
             )
     if columns >= data.n:
-        return f"{data.n} rows are too few for a basis of {columns} columns"
-    return None
+        return f"{data.n} rows are too few for a basis of {columns} columns" + " and strata" * bool(
+            data.strata
+        )
+    return unfit_strata(data)
 
 
 def _lost_direction(gram: Array, rows: int) -> Array:
@@ -67,7 +97,7 @@ def unidentifiable(data: Dataset, random_clusters: bool = False) -> str | None:
         for name, item in data.covariates.items()
         if not (random_clusters and item.kind == "cluster")
     }
-    if not fixed and len(data.exposures) == 1:
+    if not fixed and len(data.exposures) == 1 and not data.strata:
         return None
     means = {name: Covariate(item.history.mean(axis=1)) for name, item in data.exposures.items()}
     for name in data.targets:

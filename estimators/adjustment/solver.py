@@ -31,6 +31,8 @@ class Solver:
         self.coefficients, self.values = np.zeros((1, columns)), np.zeros((1, rows))
         self.penalty = np.r_[0, np.full(adjustment.fixed - 1, _RIDGE)]
         self.penalty = np.r_[self.penalty, np.ones(columns - adjustment.fixed)]
+        self.centre: Array | float = 0.0
+        """Each member's prior mean of the intercept, where `penalty` gives that a prior."""
         self.df, self.converged = float(adjustment.fixed), True
         self.cluster_sd: dict[str, float] = {}
         self._matrix, self._transposed = adjustment.quickest, adjustment.transposed
@@ -49,15 +51,24 @@ class Solver:
         other._column_means = self._transposed @ weights / weights.sum()
         return other
 
+    def level_shift(self) -> Array:
+        """How far the weighted mean of each member's `values` has moved since the start."""
+        return (self.coefficients - self._start) @ self._column_means
+
     def at_starting_level(self, rows: np.ndarray | slice | None) -> Array:
         """`values` on these rows, shifted to the weighted mean that they had at the start."""
-        shift = (self.coefficients - self._start) @ self._column_means
-        return self.values[:, rows] - shift[:, None]
+        return self.values[:, rows] - self.level_shift()[:, None]
+
+    def departures(self, coefficients: Array) -> Array:
+        """The coefficients less their prior means."""
+        found = coefficients.copy()
+        found[:, 0] -= self.centre
+        return found
 
     def _loss(self, eta: Array, coefficients: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             fit = np.sum(self.family.cumulant(eta) - self.outcome * eta, axis=1)
-        return fit + coefficients**2 @ self.penalty / 2
+        return fit + self.departures(coefficients) ** 2 @ self.penalty / 2
 
     def _shorten(self, eta: Array, step: Array, change: Array) -> None:
         """Halve each member's step, in place, until it lowers the loss."""
@@ -80,7 +91,7 @@ class Solver:
         precision = np.float32 if tolerance >= _CLOSE and family.counts else np.float64
         for _ in range(_MOST_STEPS):
             mean = family.mean(np.add(rest, self.values, dtype=precision))
-            if family.counts and self._events:
+            if family.counts and self._events and not self.penalty[0]:
                 # The level has a closed form, and once it is right the Hessians stay good.
                 shift = np.log(self._events / mean.sum(axis=1, dtype=np.float64))[:, None]
                 mean *= np.exp(shift).astype(precision)
@@ -92,7 +103,7 @@ class Solver:
             score = np.array([self._transposed @ (self.outcome - own) for own in mean])
             if not np.isfinite(score).all():
                 raise FloatingPointError("the predictor is not finite")
-            score -= self.penalty * self.coefficients
+            score -= self.penalty * self.departures(self.coefficients)
             step = np.array([gram.solve(s) for gram, s in zip(self._grams, score, strict=True)])
             change = np.array([self._matrix @ own for own in step])
             gain = np.max(np.sum(score * step, axis=1) / [g.diagonal[0] for g in self._grams])

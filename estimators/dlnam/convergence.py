@@ -36,10 +36,14 @@ class Convergence:
     has_trend_network: bool
 
     @classmethod
-    def of(cls, problem: Problem, linear: Solver, mean: Array) -> "Convergence":
+    def of(
+        cls, problem: Problem, linear: Solver, mean: Array, shrunk: bool = False
+    ) -> "Convergence":
         """Measure it at the ensemble's means.
 
         A trend's network is judged by how far a surface would move if its spline stood beside it.
+        A surface that is `shrunk` towards others is not meant to follow noise, so it gets the
+        limit of a covariate.
         """
         family, matrix, left = problem.family, linear.adjustment.matrix, problem.outcome - mean
         weights = family.weights(mean)
@@ -47,7 +51,9 @@ class Convergence:
         # Overdispersion is no sign of poor training, whatever the family assumes.
         scale = family.pearson(problem.outcome, mean) / max(problem.n - linear.df, 1)
         scale = max(scale, 1e-12 if family is Family.GAUSSIAN else 1.0)
-        linear_score = matrix.T @ left - linear.penalty * linear.coefficients.mean(axis=0)
+        linear_score = matrix.T @ left - linear.penalty * linear.departures(
+            linear.coefficients
+        ).mean(axis=0)
         distances, limits = {}, {}
         for name, term in problem.networks.items():
             if term.layout.is_trend:
@@ -73,7 +79,7 @@ class Convergence:
             score = (score[:size] - shared @ score[size:]) @ axes[:, free]
             distances[name] = float(np.sqrt(np.sum(score**2 / sizes[free]) / scale))
             by_chance = float(np.sqrt(chdtri(max(free.sum(), 1), _CHANCE)))
-            limits[name] = _SURFACE_LIMIT if term.layout.is_surface else by_chance
+            limits[name] = _SURFACE_LIMIT if term.layout.is_surface and not shrunk else by_chance
         return cls(distances, limits, linear.converged, bool(problem.trend_splines))
 
     def warnings(self) -> list[str]:

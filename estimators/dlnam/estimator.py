@@ -7,12 +7,16 @@ from dgps import Dataset
 from estimators.base import Estimator, Fitted, Needs
 from estimators.dlnam.settings import MAX_KERNEL, DLNAMSettings
 from estimators.examples import fit_example
+from estimators.support import Support
 
 
 class DLNAM(DLNAMSettings, Estimator):
     """The distributed lag neural additive model; `model.py` defines it."""
 
     version: ClassVar[int] = 2
+
+    def supported_data(self) -> Support:
+        return Support(other_fields=("strata",))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.adjustment.limits import too_wide, unidentifiable

@@ -10,6 +10,7 @@ from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
 from estimators.dlnam.convergence import Convergence
 from estimators.dlnam.cpu.networks import evaluate
+from estimators.dlnam.intervals import against_reference, ensemble_estimate, mixture_draws
 from estimators.dlnam.laplace import Laplace, mackay_precision
 from estimators.dlnam.lastlayer import LinearTerm, NetworkLayer
 from estimators.dlnam.linearised import LinearisedSurface
@@ -109,21 +110,9 @@ class FittedDLNAM(Fitted):
     def _contrasts(self, name: str, grid: Array, reference: float) -> tuple[np.ndarray, Array]:
         """A network's J (members, values, lags, p), and its effect (members, values, lags)."""
         term = self.terms[name]
-        values, where = np.unique(np.r_[grid, reference], return_inverse=True)
-        design = term.design(values)
-        contrasts = design[:, where[:-1]]
-        contrasts -= design[:, where[-1:]]
+        contrasts = against_reference(term.design, grid, reference)
         coefficients = term.coefficients.astype(contrasts.dtype)
         return contrasts, np.einsum("bvlp,bp->bvl", contrasts, coefficients).astype(np.float64)
-
-    def _estimate(self, members: Array, within: Array, linearised: Array | None = None) -> Estimate:
-        """From each member's effect and the Laplace variances, all in the problem's unit."""
-        unit, between = self.problem.unit, members.var(axis=0)
-        se, others = unit * np.sqrt(within + between), {"laplace": unit * np.sqrt(within)}
-        if linearised is not None:
-            others["last_layer"] = se
-            others["linearised"] = se = unit * np.sqrt(linearised + between)
-        return Estimate.normal((unit * members).mean(axis=0), se, **others)
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         contrasts, members = self._contrasts(exposure, grid, reference)
@@ -134,8 +123,8 @@ class FittedDLNAM(Fitted):
         first = self.problem.unit * contrasts[0].sum(axis=1) * self.terms[exposure].coefficients[0]
         shares = first.reshape(len(grid), self.settings.subnetworks, -1).sum(axis=2)
         return Effects(
-            self._estimate(members.sum(axis=2), within[0], full[0]),
-            self._estimate(members, within[1], full[1]),
+            ensemble_estimate(self.problem.unit, members.sum(axis=2), within[0], full[0]),
+            ensemble_estimate(self.problem.unit, members, within[1], full[1]),
             {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)},
         )
 
@@ -158,13 +147,7 @@ class FittedDLNAM(Fitted):
             if self.settings.linearised:
                 laplace, slopes = self._widened(exposure, values, reference)
             self._posterior = {key: (members, list(laplace.whitened(exposure, slopes)))}
-        members, roots = self._posterior[key]
-        chosen = rng.integers(len(members), size=count)
-        draws = members[chosen]
-        for member, root in enumerate(roots):
-            noise = rng.standard_normal((np.sum(chosen == member), root.shape[-1]), np.float32)
-            draws[chosen == member] += np.tensordot(noise, root, (1, 2))
-        return self.problem.unit * draws
+        return self.problem.unit * mixture_draws(*self._posterior[key], count, rng)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if name in self.adjustment.random:
@@ -175,7 +158,7 @@ class FittedDLNAM(Fitted):
             contrasts, curves = self._contrasts(name, values, reference)
             slopes, members = contrasts[:, :, 0], members + curves[:, :, 0]
         within = self.laplace(name).covariate_variances(name, columns, slopes)
-        return self._estimate(members, within)
+        return ensemble_estimate(self.problem.unit, members, within)
 
     def diagnostics(self) -> dict[str, Any]:
         precisions = [laplace.precision for laplace in self._laplace.values()]

@@ -8,6 +8,7 @@ from scipy import linalg, optimize
 from dgps.families import Array
 from estimators.adjustment.gram import Sparse
 from estimators.adjustment.solver import Solver
+from estimators.dlnam.intervals import mean_variances, whitened
 from estimators.dlnam.lastlayer import LinearTerm
 
 RIDGE = 1e-6
@@ -90,20 +91,11 @@ class Laplace:
     def whitened(self, name: str, contrasts: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """J L for each member's J (values, lags, p), where L L' = Sigma."""
         for member, slopes in enumerate(contrasts):
-            root = np.linalg.cholesky(self.covariance(name, member)).astype(slopes.dtype)
-            yield (slopes.reshape(-1, len(root)) @ root).reshape(slopes.shape)
+            yield whitened(slopes, self.covariance(name, member))
 
     def variances(self, name: str, contrasts: Sequence[np.ndarray]) -> tuple[Array, Array]:
-        """The mean over members of J Sigma J', for each member's J (values, lags, p).
-
-        Returns it for the sum over lags (values,) and for each lag (values, lags).
-        """
-        members, (values, lags, _) = len(contrasts), contrasts[0].shape
-        cumulative, surface = np.zeros(values), np.zeros((values, lags))
-        for white in self.whitened(name, contrasts):
-            cumulative += np.square(white.sum(axis=1)).sum(axis=-1)
-            surface += np.einsum("vlp,vlp->vl", white, white)
-        return cumulative / members, surface / members
+        """`mean_variances` for each member's J (values, lags, p)."""
+        return mean_variances(self.whitened(name, contrasts))
 
     def covariate_variances(self, name: str, columns: Sparse, slopes: np.ndarray | None) -> Array:
         """The mean over members of the variance of C g + J xi, (values,).

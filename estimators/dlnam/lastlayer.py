@@ -21,7 +21,7 @@ class LinearTerm(Protocol):
     def basis(self, member: int, total_weight: float) -> Array:
         """Orthonormal directions (p, r) in the coefficients; the data say nothing of the others."""
 
-    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
+    def rows(self, member: int, basis: Array, rows: slice | np.ndarray) -> np.ndarray:
         """The predictor's derivative along those directions, (rows, r)."""
 
 
@@ -55,7 +55,7 @@ class NetworkLayer:
         span[pivots - 1] = np.tril(factor)[:, : max(rank, 1)]
         return linalg.qr(span, mode="economic", check_finite=False)[0]
 
-    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
+    def rows(self, member: int, basis: Array, rows: slice | np.ndarray) -> np.ndarray:
         table = self.at_nodes[member]
         reduced = table.reshape(-1, len(basis)) @ basis.astype(np.float32)
         return row_sums(

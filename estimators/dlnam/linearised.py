@@ -38,11 +38,16 @@ def _input_slopes(net: Mixture, points: Tensor, z: Tensor, delta: Tensor) -> lis
     return blocks
 
 
-def kernels(net: Mixture, values: Array, lags: Array) -> list[Array]:
+def kernels(
+    net: Mixture, values: Array, lags: Array, scales: tuple[float, float] = (1.0, 1.0)
+) -> list[Array]:
     """Each member's K = J J' over all pairs of values and lags, (pairs, pairs).
 
     A dense layer with inputs h and delta = df/d(its outputs) adds (delta delta') * (h h' + 1),
     elementwise, so its Jacobian is never formed. The other layers' Jacobians are narrow.
+
+    `scales` are the prior standard deviations of an ExU layer's log-weights and locations, as
+    multiples of the other parameters'.
     """
     as_tensor = net.mixing.new_tensor
     points = net.points(as_tensor(values)[:, None], as_tensor(lags))
@@ -60,7 +65,9 @@ def kernels(net: Mixture, values: Array, lags: Array) -> list[Array]:
 
     with torch.no_grad():
         blocks = [output, mixing * last, mixing.expand_as(output)]
-        narrow = torch.cat(blocks + _input_slopes(net, points, z[0], deltas[0]), dim=-1)
+        first = _input_slopes(net, points, z[0], deltas[0])
+        blocks += [scales[k % 2] * block for k, block in enumerate(first)]
+        narrow = torch.cat(blocks, dim=-1)
     found = [gram(member.transpose(0, 1).flatten(1)) for member in narrow]
     for inputs, delta in zip(h, deltas[1:], strict=True):
         inputs = torch.cat([inputs, torch.ones_like(output)], dim=-1)
@@ -74,11 +81,18 @@ class LinearisedSurface:
 
     The nodes cover the data and `span`, in scaled values, as densely as `count` cover the data.
 
-    `information` is the sum of the working weights over the prior precision.
+    `information` is the sum of the working weights over the prior precision. `scales` are as in
+    `kernels`.
     """
 
     def __init__(
-        self, net: Mixture, term: NetworkInput, count: int, span: Array, information: float
+        self,
+        net: Mixture,
+        term: NetworkInput,
+        count: int,
+        span: Array,
+        information: float,
+        scales: tuple[float, float] = (1.0, 1.0),
     ) -> None:
         self.term, lags = term, len(term.lags)
         self.count = math.ceil(count * np.ptp(span))
@@ -90,7 +104,7 @@ class LinearisedSurface:
         self.scheme = Interpolation.spline(term.scaled.series, self.count, span)
         tolerance = _LOST_VARIANCE / (information * lags**2)
         self.roots = []
-        for kernel in kernels(net, self.scheme.nodes, term.lags):
+        for kernel in kernels(net, self.scheme.nodes, term.lags, scales):
             factor, pivots, rank, _ = linalg.lapack.dpstrf(kernel.T, tol=tolerance, lower=True)
             root = np.zeros((len(kernel), max(rank, 1)), dtype=np.float32)
             root[pivots - 1, :rank] = np.tril(factor[:, :rank])
@@ -99,12 +113,34 @@ class LinearisedSurface:
     def basis(self, member: int, total_weight: float) -> Array:
         return np.eye(self.roots[member].shape[-1])
 
-    def rows(self, member: int, basis: Array, rows: slice) -> np.ndarray:
+    def rows(self, member: int, basis: Array, rows: slice | np.ndarray) -> np.ndarray:
         return row_sums(self.roots[member], self.scheme, self.term.scaled.ends[rows])
+
+    def _differences(self, scaled: Array) -> np.ndarray:
+        """From values at the nodes to those at all but the last of `scaled`, less that at the last.
+
+        Beyond the nodes the surface goes on in a straight line, as the networks come to.
+        """
+        nodes = self.scheme.nodes
+        places = (scaled - nodes[0]) / np.ptp(nodes)
+        weights = interpolation_matrix(self.count, places.clip(0, 1))
+        for beyond, pair in ((-places, [0, 1]), (places - 1, [-1, -2])):
+            weights[:, pair] += np.outer(beyond.clip(min=0) * (self.count - 1), [1, -1])
+        return (weights[:-1] - weights[-1]).astype(np.float32)
 
     def contrasts(self, scaled: Array) -> list[np.ndarray]:
         """Each member's Z (values, lags, r) at all but the last value, minus Z at the last."""
-        nodes = self.scheme.nodes
-        weights = interpolation_matrix(self.count, (scaled - nodes[0]) / np.ptp(nodes))
-        differences = (weights[:-1] - weights[-1]).astype(np.float32)
+        differences = self._differences(scaled)
         return [np.tensordot(differences, root, 1) for root in self.roots]
+
+    def _at_nodes(self, member: int, coefficients: Array) -> Array:
+        return self.roots[member] @ coefficients[: self.roots[member].shape[-1]]
+
+    def surface(self, member: int, coefficients: Array, scaled: Array) -> Array:
+        """A member's `contrasts` times the first of these coefficients, (values, lags)."""
+        return self._differences(scaled) @ self._at_nodes(member, coefficients)
+
+    def predictor(self, member: int, coefficients: Array, rows: np.ndarray) -> Array:
+        """A member's `rows` times the first of these coefficients, (rows,)."""
+        table = self._at_nodes(member, coefficients)[..., None]
+        return row_sums(table, self.scheme, self.term.scaled.ends[rows])[:, 0].astype(np.float64)

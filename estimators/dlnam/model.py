@@ -3,6 +3,7 @@
 Parameters are stacked along two leading axes, B ensemble members and S subnetworks.
 """
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -65,6 +66,19 @@ class Mixture(nn.Module):
         self.output_weight, self.output_bias = dense(d, d), dense(d)
         start = settings.mixing_start
         self.mixing = parameter(rng.normal(0, 0.1, nets) if start is None else np.full(nets, start))
+
+    def sharing(self, **changed: Tensor) -> "Mixture":
+        """A network with these very parameters, but for the `changed` ones."""
+        other = copy.copy(self)
+        other._parameters = self._parameters | changed  # type: ignore[assignment]
+        return other
+
+    def starting_variances(self) -> dict[str, float]:
+        """The variance with which each kind of parameter is drawn, but for the mixing weights."""
+        inputs, dense = 1 / (3 * len(self.layout.log_weights)), 1 / (3 * self.layout.width)
+        first = (inputs, inputs) if self.layout.input_layer == "linear" else (0.5**2, 1 / 12)
+        later = ("hidden_weight", "hidden_bias", "output_weight", "output_bias")
+        return {"input_weight": first[0], "input_bias": first[1]} | dict.fromkeys(later, dense)
 
     @property
     def split(self) -> int:

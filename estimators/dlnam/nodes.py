@@ -104,13 +104,23 @@ class Interpolation:
     @classmethod
     def best(cls, series: Array, count: int) -> "Interpolation":
         """A series with at most `count` distinct values is its own, exact set of nodes."""
-        if len(np.unique(series[: 4 * count])) <= count:
-            nodes, first = np.unique(series, return_inverse=True)
-            if len(nodes) <= count:
-                weights = np.zeros((len(series), ORDER), dtype=np.float32)
-                weights[:, 0] = 1
-                return cls(nodes, _identity(len(nodes)), first.astype(np.int32), weights, True)
+        few = len(np.unique(series[: 4 * count])) <= count
+        if few and len(nodes := np.unique(series)) <= count:
+            return cls._exact(series, nodes)
         return cls.spline(series, count)
+
+    @classmethod
+    def _exact(cls, series: Array, nodes: Array) -> "Interpolation":
+        weights = np.zeros((len(series), ORDER), dtype=np.float32)
+        weights[:, 0] = 1
+        first = np.searchsorted(nodes, series).astype(np.int32)
+        return cls(nodes, _identity(len(nodes)), first, weights, True)
+
+    def of(self, series: Array) -> "Interpolation":
+        """On the same nodes, for some of this one's values."""
+        if self.exact:
+            return self._exact(series, self.nodes)
+        return self.spline(series, len(self.nodes), self.nodes[[0, -1]])
 
     def exact_at(self, series: Array, values: Array) -> "Interpolation":
         """The same, but each of the sorted `values` is a node of its own."""

@@ -1,7 +1,7 @@
 """Training by autograd on any torch device: directly, or on interpolation nodes."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -104,21 +104,27 @@ class AutogradForm:
                 part.data = values.clone()
 
 
-class _Term:
+class NodeSums:
     """One network term's interpolation, stacked over the R fits."""
 
-    def __init__(self, name: str, problems: Sequence[Problem], count: int, model: Ensemble) -> None:
+    def __init__(
+        self,
+        name: str,
+        problems: Sequence[Problem],
+        count: int,
+        tensor: Callable[[np.ndarray], Tensor],
+    ) -> None:
         terms = [problem.networks[name] for problem in problems]
         span = np.array([[t.scaled.series.min(), t.scaled.series.max()] for t in terms]).ravel()
         schemes = [Interpolation.spline(term.scaled.series, count, span) for term in terms]
-        self.nodes, self.lags = model.tensor(schemes[0].nodes), model.tensor(terms[0].lags)
-        self.to_coefficients = model.tensor(schemes[0].to_coefficients)
-        self.to_grid = model.tensor(interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID)))
+        self.nodes, self.lags = tensor(schemes[0].nodes), tensor(terms[0].lags)
+        self.to_coefficients = tensor(schemes[0].to_coefficients)
+        self.to_grid = tensor(interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID)))
         lags = len(self.lags)
         pairs = [(s, term.scaled.positions) for s, term in zip(schemes, terms, strict=True)]
         first = np.stack([(s.first[at] + r * s.size) for r, (s, at) in enumerate(pairs)])
         self.cells = torch.tensor(first * lags + np.arange(lags), device=self.nodes.device)
-        self.weights = model.tensor(np.stack([scheme.weights[at] for scheme, at in pairs]))
+        self.weights = tensor(np.stack([scheme.weights[at] for scheme, at in pairs]))
 
     def contribution(self, table: Tensor, rows: tuple[Tensor | slice, ...]) -> Tensor:
         """From the table (R * B, G, lags) to the sum over lags for each row, (R * B, rows)."""
@@ -143,7 +149,9 @@ class NodeForm(AutogradForm):
     ) -> None:
         super().__init__(models, problems, settings, device)
         self.nodes = dict(nodes)
-        self.terms = {name: _Term(name, problems, nodes[name], self.model) for name in nodes}
+        self.terms = {
+            name: NodeSums(name, problems, nodes[name], self.model.tensor) for name in nodes
+        }
         tensor = self.model.tensor
         self.outcome = tensor(np.stack([problem.outcome for problem in problems]))
         self.offset = tensor(np.stack([problem.offset for problem in problems]))

@@ -8,6 +8,7 @@ import numpy as np
 from dgps import Dataset, Exposure, Family
 from dgps.dataset import used_values
 from dgps.families import Array
+from dgps.subsets import informative
 from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
@@ -96,39 +97,49 @@ def _network(layout: Layout, raw: Exposure) -> NetworkInput:
     return NetworkInput(layout, Exposure(series, raw.ends, raw.lags), centre, spread)
 
 
-def prepare(data: Dataset, settings: DLNAMSettings) -> Problem:
+def network_inputs(data: Dataset, settings: DLNAMSettings) -> dict[str, NetworkInput]:
+    """The terms that have networks: the exposures, smooth covariates, and perhaps trends."""
     s = settings
     log_weights = (s.exposure_log_weight, s.lag_log_weight)
     layouts = {
         "surface": Layout(s.input_layer, log_weights, s.width, 1, s.activation),
         "smooth": Layout("linear", (0.0,), s.covariate_width, 0, s.activation),
     }
-    splines = []
     if s.trend == "network":
-        trends = (c for c in data.covariates.values() if c.kind == "trend" and np.ptp(c.values))
-        splines = [quantile_spline(item.values, item.df)(item.values) for item in trends]
         layouts["trend"] = Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation)
-        data = with_coarse_trends(data)
-    elif s.trend == "adaptive":
-        data = with_ample_trends(data)
     networks = {name: _network(layouts["surface"], raw) for name, raw in data.exposures.items()}
     for name, item in data.covariates.items():
         if item.kind in layouts and np.ptp(item.values):
             single_lag = Exposure.from_series(item.values, range(1))
             networks[name] = _network(layouts[item.kind], single_lag)
+    return networks
 
+
+def prepare(
+    data: Dataset, settings: DLNAMSettings, scale: tuple[float, float] | None = None
+) -> Problem:
+    """`scale` is the centre and the unit of a Gaussian outcome, if not its own."""
+    data, splines = informative(data), []
+    if settings.trend == "network":
+        trends = (c for c in data.covariates.values() if c.kind == "trend" and np.ptp(c.values))
+        splines = [quantile_spline(item.values, item.df)(item.values) for item in trends]
+        data = with_coarse_trends(data)
+    elif settings.trend == "adaptive":
+        data = with_ample_trends(data)
     adjustment, family = Adjustment(with_ample_smooths(data), random_clusters=True), data.family
     outcome, offset, unit = data.outcome, data.offsets, 1.0
+    has_columns = bool(data.covariates or data.strata)
     if family is Family.GAUSSIAN:
         net, offset = outcome - offset, np.zeros(data.n)
-        unit = float(net.std()) or 1.0
-        if data.covariates:
+        centre, unit = scale or (net.mean(), float(net.std()) or 1.0)
+        if has_columns and not scale:
             # The networks learn at a fixed rate, which suits effects of about the noise's size.
-            solver, rest = fit_covariates(adjustment, (net - net.mean()) / unit, offset, family)
+            solver, rest = fit_covariates(adjustment, (net - centre) / unit, offset, family)
             unit *= solver.dispersion(rest) ** 0.5
-        outcome = (net - net.mean()) / unit
-    adjusted = bool(data.covariates or offset.any())
+        outcome = (net - centre) / unit
+    adjusted = has_columns or bool(offset.any())
     start = Solver(adjustment, outcome, family)
     if adjusted:
         start, _ = fit_covariates(adjustment, outcome, offset, family)
+    networks = network_inputs(data, settings)
     return Problem(outcome, offset, family, unit, networks, start, adjusted, splines)

@@ -12,6 +12,7 @@ Activation = Literal["mish", "silu", "capped-relu"]
 MAX_NODES = 2048
 KERNEL_NODES = 32
 MAX_KERNEL = 8000
+MAX_GROUPS = 500
 
 
 class DLNAMSettings(Settings):
@@ -52,3 +53,11 @@ class DLNAMSettings(Settings):
         if self.linearised and self.activation == "capped-relu":
             raise ValueError("'linearised' needs a smooth activation; got 'capped-relu'.")
         return self
+
+
+class HierarchicalSettings(DLNAMSettings):
+    """Each group's own subnetworks are narrower, sharper in exposure and smoother in lag."""
+
+    deviation_width: int = Field(32, ge=2, le=256)
+    deviation_exposure_log_weight: float = Field(2.5, ge=-10, le=10)
+    deviation_lag_log_weight: float = Field(1.0, ge=-10, le=10)

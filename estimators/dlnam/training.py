@@ -23,9 +23,9 @@ from estimators.dlnam.tuned import TunedForm
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
 
-_REFINE_EVERY, _LAST_STEPS = 100, 25
-_FIRST_NODES = 24
-_DIVERGED = "DLNAM's training diverged; try a lower learning_rate."
+REFINE_EVERY, LAST_STEPS = 100, 25
+FIRST_NODES = 24
+DIVERGED = "DLNAM's training diverged; try a lower learning_rate."
 
 Form = TunedForm | AutogradForm
 
@@ -48,13 +48,13 @@ def train(
     used: list[tuple[int, ...]] = []
     # Full batches solve for the covariates in every step, and settle only for the variances.
     epoch = steps_in_epoch(settings, problem.n)
-    settle_every = _REFINE_EVERY if epoch == 1 else epoch
+    settle_every = REFINE_EVERY if epoch == 1 else epoch
     settles = problem.adjusted and (epoch > 1 or problem.start.adjustment.random)
     draws = zip(*(batches(settings, problem, rng) for rng in rngs), strict=True)
     rates = learning_rates(settings, problem.n)
-    ending = len(rates) - _LAST_STEPS
+    ending = len(rates) - LAST_STEPS
     for step, (rate, draw) in enumerate(zip(rates, draws, strict=True)):
-        if step % _REFINE_EVERY == 0 or step == ending:
+        if step % REFINE_EVERY == 0 or step == ending:
             form.refine(last=step >= ending)
             sizes = form.sizes()
         used += sizes
@@ -67,6 +67,11 @@ def train(
     form.finish()
     nodes, *points = np.mean(used or [(0, 0, 0)], axis=0).tolist()
     return {"mean_nodes": nodes, "mean_points": points}
+
+
+def term_tolerance(terms: int) -> float:
+    """How far one of so many terms may err. Their errors add up, roughly as independent ones do."""
+    return float(0.75 * TOLERANCE / np.sqrt(max(1, terms / 2)))
 
 
 def _is_tuned(settings: DLNAMSettings, problem: Problem, device: str) -> bool:
@@ -90,9 +95,8 @@ def _form(
     if not _is_tuned(settings, problems[0], device):
         nodes = nodes or {name: ample_nodes(term) for name, term in terms.items()}
         return NodeForm(models, problems, settings, device, nodes)
-    # The terms' errors add up, roughly as independent ones do.
-    tolerance = None if settings.nodes else 0.75 * TOLERANCE / np.sqrt(max(1, len(terms) / 2))
-    first = dict.fromkeys(terms, _FIRST_NODES)
+    tolerance = None if settings.nodes else term_tolerance(len(terms))
+    first = dict.fromkeys(terms, FIRST_NODES)
     return TunedForm(models[0], problems[0], settings, nodes or first, tolerance)
 
 
@@ -143,12 +147,12 @@ def _fit_together(
     try:
         sizes = train(form, settings, problems[0], rngs)
     except FloatingPointError:
-        raise FloatingPointError(_DIVERGED) from None
+        raise FloatingPointError(DIVERGED) from None
 
     fits: list[Fitted] = []
     for model, problem, seed in zip(models, problems, seeds, strict=True):
         if not all(parameter.isfinite().all() for parameter in model.parameters()):
-            raise FloatingPointError(_DIVERGED)
+            raise FloatingPointError(DIVERGED)
         schemes = _schemes(form, problem)
         errors = interpolation_errors(model, problem, schemes)
         error = float(np.abs(sum(errors.values())).max())

@@ -22,12 +22,19 @@ _PIVOT_ERROR, _STANDARD_ERRORS = 0.012, 5
 That is at the worst value, with every lag's error of one sign."""
 
 
-def _grad(parameter: torch.Tensor) -> np.ndarray:
+def gradient_of(parameter: torch.Tensor) -> np.ndarray:
     assert parameter.grad is not None
     return parameter.grad.numpy()
 
 
-def _more(count: int) -> int:
+def allowed_errors(tolerance: float, information: float, last: bool) -> tuple[float, float]:
+    """How far the spline may err, and how far pivots may. The `last` steps get the `tolerance`."""
+    pivots = min(_PIVOT_ERROR, _STANDARD_ERRORS / information**0.5)
+    pivots = tolerance if last else max(pivots, tolerance)
+    return max(tolerance, pivots / 3), pivots
+
+
+def more_nodes(count: int) -> int:
     return min(count + 8 if count < 64 else padded(count * 5 // 4), MAX_NODES)
 
 
@@ -41,7 +48,7 @@ def _refined_trend(term: NetworkTerm, times: Array, tolerance: float) -> Network
         own = times[np.abs(guess - truth).max(axis=1) > tolerance / 4]
         if len(own) <= count or count == MAX_NODES:
             return NetworkTerm(net, term.data, count, 0.0, own)
-        count = _more(count)
+        count = more_nodes(count)
 
 
 class TunedForm:
@@ -66,7 +73,7 @@ class TunedForm:
             for name, net in model.networks.items()
         }
         self.intercept = model.intercept.detach().numpy()[:, None]
-        self.dintercept = _grad(model.intercept)
+        self.dintercept = gradient_of(model.intercept)
         self.outcome = problem.outcome.astype(np.float32)
         self.link, self.buffer = (
             link_code(problem.family),
@@ -133,7 +140,7 @@ class TunedForm:
         if term.data.layout.activation != "capped-relu" and own_nodes(term.data) is None:
             return term.spline_error(f)
         rows = checked_rows(self.problem)
-        guess = row_sums(f, term.scheme, term.ends[rows])
+        guess = row_sums(f, term.scheme, term.data.scaled.ends[rows])
         return float(np.abs(guess - exact(term.net, term.data, rows)).max())
 
     def _refined(self, term: NetworkTerm, tolerance: float) -> tuple[NetworkTerm, Array]:
@@ -143,7 +150,7 @@ class TunedForm:
             if (times := own_nodes(term.data)) is not None:
                 term = _refined_trend(term, times, tolerance)
                 return term, term.at_nodes()
-            term = NetworkTerm(term.net, term.data, _more(term.count), self.settings.roughness)
+            term = NetworkTerm(term.net, term.data, more_nodes(term.count), self.settings.roughness)
             f = term.at_nodes()
         return term, f
 
@@ -151,14 +158,10 @@ class TunedForm:
         """Renew the terms' nodes and pivots where they err. The `last` steps use all the nodes."""
         if self.tolerance is None:
             return
-        allowed = min(_PIVOT_ERROR, _STANDARD_ERRORS / self.problem.information**0.5)
-        allowed = self.tolerance if last else max(allowed, self.tolerance)
+        spline, pivots = allowed_errors(self.tolerance, self.problem.information, last)
         for name in self.terms:
-            term, f = self._refined(self.terms[name], max(self.tolerance, allowed / 3))
-            if last:
-                term.use_all_nodes()
-            elif term.data.layout.hidden_layers:
-                term.use_pivots(f, allowed)
+            term, f = self._refined(self.terms[name], spline)
+            term.choose_points(f, None if last else pivots)
             self.terms[name] = term
 
     def finish(self) -> None:

@@ -28,11 +28,11 @@ class DLNM(SearchSettings):
         fit_example(self.replace(min_df=2, max_df=2))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import dense_refusal
-
         lags = [len(item.lags) for item in data.exposures.values()]
         sizes = [self.min_df] + [self.start_df] * (len(lags) - 1)
-        return dense_refusal(data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True)))
+        return self.size_refusal(
+            data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True))
+        )
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.dlnm.sizes import attainable, largest_value_df

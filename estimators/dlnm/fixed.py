@@ -77,7 +77,6 @@ class FixedDLNM(FixedSettings):
         return value, self._margin("lag", name, lags, log_knots(exposure.lags, self.lag_log_knots))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import dense_refusal
         from estimators.dlnm.native import fixed_crossbasis
 
         columns = 0
@@ -88,7 +87,7 @@ class FixedDLNM(FixedSettings):
                 columns += basis.contrasts(item.series[:1], item.series[0]).shape[-1]
         except InputError as error:
             return str(error)
-        return dense_refusal(data, columns)
+        return self.size_refusal(data, columns)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         margins = {name: self.margins(name, item) for name, item in data.exposures.items()}

@@ -17,7 +17,8 @@ from estimators.dlnm.settings import Dimensions
 from estimators.dlnm.sizes import lag_basis, orthonormal, value_basis
 from estimators.regression import glm
 from estimators.regression.fitted import LinearFit
-from estimators.regression.nested import fit_together
+from estimators.regression.nested import as_guess, fit_together
+from estimators.regression.strata import conditioned, strata_of
 from estimators.splines.bases import RANK_TOLERANCE
 from estimators.splines.crossbasis import CrossBasis
 from estimators.splines.margins import Margin
@@ -61,14 +62,14 @@ def _pilot(fixed: Array, data: Dataset) -> Array:
     """A first guess at the candidates' predictor."""
     start = glm.starting_predictor(data)
     with suppress(glm.RankDeficient), warnings.catch_warnings(action="ignore"):
-        found = glm.fit_glm(fixed, data, start, tolerance=1e-4).predictor
-        return found if np.ptp(found - data.offsets) < 15 else start
+        return as_guess(glm.fit_glm(fixed, data, start, tolerance=1e-4).predictor, data, start)
     return start
 
 
 class NativeEngine:
     def __init__(self, data: Dataset) -> None:
-        self.data, self.adjustment = data, Adjustment(data)
+        self.data = conditioned(data)
+        self.adjustment = Adjustment(self.data)
 
     def _natural(self, dimensions: Mapping[str, Dimensions]) -> dict[str, CrossBasis]:
         return {
@@ -93,18 +94,18 @@ class NativeEngine:
         shapes = linalg.orth(np.hstack(list(lag_bases.values())), 1e-12)
         if shapes.shape[1] == len(shapes):
             shapes = np.eye(len(shapes))
-        start = _pilot(fixed, data)
+        start, left = _pilot(fixed, data), glm.residual_df(data, size)
         for value_df in sorted({df for df, _ in candidates}):
             own = {
                 index: np.kron(shapes.T @ lag_bases[lag_df], np.eye(df))
                 for index, (df, lag_df) in enumerate(candidates)
-                if df == value_df and lag_df in lag_bases and size + df * lag_df < data.n
+                if df == value_df and lag_df in lag_bases and df * lag_df < left
             }
             if not own or (value := value_basis(exposure, value_df)) is None:
                 continue
             design = _beside(fixed, value(exposure.series), exposure, shapes)
             fits, start = fit_together(design, size, list(own.values()), data, start)
-            residual_df = data.n - size - np.array([item.shape[1] for item in own.values()])
+            residual_df = left - np.array([item.shape[1] for item in own.values()])
             dispersion = np.where(data.family is Family.BERNOULLI, 1, fits[:, 1] / residual_df)
             scores[list(own)] = np.c_[glm.log_likelihood(data, fits[:, 0]), dispersion]
         return scores
@@ -116,16 +117,16 @@ class NativeEngine:
 
     def fit_margins(
         self, margins: Mapping[str, tuple[Margin, Margin]], record: dict[str, Any]
-    ) -> Fitted:
+    ) -> LinearFit:
         bases = {k: fixed_crossbasis(self.data.exposures[k], *pair) for k, pair in margins.items()}
         return self._fit(bases, record)
 
-    def _fit(self, bases: Mapping[str, CrossBasis], record: dict[str, Any]) -> Fitted:
+    def _fit(self, bases: Mapping[str, CrossBasis], record: dict[str, Any]) -> LinearFit:
         data, design = self.data, self._design(bases)
         fit = glm.fit_glm(design, data, glm.starting_predictor(data), tolerance=1e-16)
         weights = data.family.variance(data.family.mean(fit.predictor))
         dispersion = glm.dispersion(data, fit.predictor, design.shape[1])
-        factor = glm.factorise(glm.weighted_gram(design, weights))
+        factor = glm.factorise(glm.weighted_gram(design, weights, strata_of(data)))
         covariance = dispersion * glm.solve(factor, np.eye(design.shape[1]))
         record = record | {"dispersion": dispersion}
         return LinearFit(self.adjustment, bases, fit.coefficients, covariance, record)

@@ -5,13 +5,13 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from estimators.splines.margins import Kind, Side
-from estimators.two_engines import TwoEngines
+from estimators.two_engines import SplineDLNM
 
 Dimensions = tuple[int, int]
 """Degrees of freedom in exposure and in lag."""
 
 
-class SearchSettings(TwoEngines):
+class SearchSettings(SplineDLNM):
     """The criterion that chooses a cross-basis, and the sizes that it chooses among."""
 
     criterion: Literal["qaic", "qbic"] = "qaic"
@@ -30,7 +30,7 @@ _Knots = Annotated[list[float], Field(max_length=40)]
 _Percentiles = Annotated[list[Annotated[float, Field(gt=0, lt=100)]], Field(max_length=40)]
 
 
-class FixedSettings(TwoEngines):
+class FixedSettings(SplineDLNM):
     """Each margin's basis. Knots at values may be a table, with a list for each exposure.
 
     A spline without knots of its own gets those of the multi-country studies (Gasparrini et al.

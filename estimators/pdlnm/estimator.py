@@ -8,10 +8,10 @@ from pydantic import Field
 from dgps import Dataset
 from estimators.base import Fitted, Needs
 from estimators.examples import fit_example
-from estimators.two_engines import TwoEngines
+from estimators.two_engines import SplineDLNM
 
 
-class PDLNM(TwoEngines):
+class PDLNM(SplineDLNM):
     """A lag margin has no more columns than there are lags; below four, a column per lag."""
 
     r_packages: ClassVar[tuple[str, ...]] = ("mgcv",)
@@ -26,12 +26,10 @@ class PDLNM(TwoEngines):
         fit_example(self.replace(value_df=4, lag_df=4))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import dense_refusal
-
         columns = sum(
             self.value_df * min(self.lag_df, len(x.lags)) for x in data.exposures.values()
         )
-        return dense_refusal(data, columns)
+        return self.size_refusal(data, columns)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         if self.engine == "native":

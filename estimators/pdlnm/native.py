@@ -9,6 +9,7 @@ from estimators.base import Fitted
 from estimators.pdlnm.reml import minimise_reml
 from estimators.regression import glm
 from estimators.regression.fitted import LinearFit
+from estimators.regression.strata import conditioned
 from estimators.splines.bases import p_spline
 from estimators.splines.crossbasis import CrossBasis
 
@@ -33,6 +34,7 @@ def _crossbasis(exposure: Exposure, value_df: int, lag_df: int) -> tuple[CrossBa
 
 
 def fit(data: Dataset, value_df: int, lag_df: int) -> Fitted:
+    data = conditioned(data)
     adjustment = Adjustment(data)
     terms = {name: _crossbasis(item, value_df, lag_df) for name, item in data.exposures.items()}
     bases = {name: basis for name, (basis, _) in terms.items()}

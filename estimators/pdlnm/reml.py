@@ -17,6 +17,7 @@ from scipy import linalg
 from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.regression import glm
+from estimators.regression.strata import strata_of
 
 _MAX_STEP = 5.0
 _ROWS = 512
@@ -39,13 +40,16 @@ class Criterion:
     def __init__(self, design: Array, data: Dataset, penalties: Array) -> None:
         self.design, self.data, self.penalties = design, data, penalties
         self.penalised = penalties.any(axis=0)
-        self.residual_df = data.n - np.count_nonzero(~self.penalised)
+        self.residual_df = glm.residual_df(data, np.count_nonzero(~self.penalised))
+        self.strata = strata_of(data)
         self.known_scale = data.family is Family.BERNOULLI
 
     def at(self, rho: Array, start: Array, gram: Array | None = None) -> Point:
         family, penalty = self.data.family, np.exp(rho) @ self.penalties
         fit = glm.fit_glm(self.design, self.data, start, np.diag(penalty), gram=gram)
-        gram = glm.weighted_gram(self.design, family.variance(family.mean(fit.predictor)))
+        gram = glm.weighted_gram(
+            self.design, family.variance(family.mean(fit.predictor)), self.strata
+        )
         factor = glm.factorise(gram + np.diag(penalty))[0]
         root = linalg.lapack.dtrtri(factor, lower=True)[0]
         score = (
@@ -69,10 +73,10 @@ class Criterion:
 
         mean = family.mean(point.fit.predictor)
         slopes, drift = family.variance(mean) * family.variance_slope(mean), np.zeros(len(beta))
-        for start in range(0, len(mean) if slopes.any() else 0, _ROWS):
-            block = self.design[start : start + _ROWS]
+        blocks = glm.row_blocks(self.design, family.variance(mean), self.strata, _ROWS)
+        for rows, block in blocks if slopes.any() else ():
             white = linalg.blas.dtrmm(1.0, point.root, block.T, lower=True)
-            drift += (np.einsum("pn,pn->n", white, white) * slopes[start : start + _ROWS]) @ block
+            drift += (np.einsum("pn,pn->n", white, white) * slopes[rows]) @ block
         shares = each[:, self.penalised] / point.penalty[self.penalised]
         traces = each @ inverse.diagonal() - shares.sum(axis=1)
         gradient = d1 + traces + moves @ drift

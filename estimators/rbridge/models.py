@@ -1,16 +1,18 @@
 """Datasets on their way to R, and models that live there."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dgps import Dataset
+from dgps import Dataset, InputError
 from dgps.families import Array
 from estimators.base import Effects, Estimate, Fitted
 from estimators.rbridge.session import RError, Script, from_value, in_r, set_seed, to_value
+from estimators.support import Support
 
 
 @cache
@@ -21,6 +23,8 @@ def load(path: Path) -> Script:
 
 
 def to_r(data: Dataset) -> Any:
+    if reason := Support().refusal(replace(data, groups=None) if data.groups else data):
+        raise InputError(f"R cannot be given these data: {reason}.")
     exposures = {
         name: {"history": x.history, "lags": x.lags, "series": x.series, "ends": x.ends + 1}
         for name, x in data.exposures.items()

@@ -13,6 +13,17 @@ from estimators.base import Effects, Estimate, Fitted
 from estimators.splines.crossbasis import CrossBasis
 
 
+def wald(contrasts: Array, coefficients: Array, covariance: Array) -> Estimate:
+    variance = np.sum((contrasts @ covariance) * contrasts, axis=-1)
+    return Estimate.normal(contrasts @ coefficients, np.sqrt(variance.clip(min=0)))
+
+
+def normal_draws(mean: Array, covariance: Array, count: int, rng: np.random.Generator) -> Array:
+    """(count, coefficients). The covariance may be singular."""
+    sizes, axes = np.linalg.eigh(covariance)
+    return mean + (rng.standard_normal((count, len(sizes))) * np.sqrt(sizes.clip(min=0))) @ axes.T
+
+
 @dataclass(frozen=True, eq=False)
 class LinearFit(Fitted):
     """Coefficients for the adjustment and then for each cross-basis, with Wald intervals."""
@@ -28,10 +39,13 @@ class LinearFit(Fitted):
         rows = {name: cb.contrasts(np.zeros(1), 0.0)[0] for name, cb in self.crossbases.items()}
         return self.adjustment.spans | spans(rows, self.adjustment.design.shape[1])
 
-    def _estimate(self, name: str, contrasts: Array) -> Estimate:
+    def block(self, name: str) -> tuple[Array, Array]:
+        """A term's coefficients and their covariance."""
         span = self._spans[name]
-        variance = np.sum((contrasts @ self.covariance[span, span]) * contrasts, axis=-1)
-        return Estimate.normal(contrasts @ self.coefficients[span], np.sqrt(variance.clip(min=0)))
+        return self.coefficients[span], self.covariance[span, span]
+
+    def _estimate(self, name: str, contrasts: Array) -> Estimate:
+        return wald(contrasts, *self.block(name))
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         contrasts = self.crossbases[exposure].contrasts(grid, reference)
@@ -46,14 +60,12 @@ class LinearFit(Fitted):
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array:
-        span = self._spans[exposure]
-        sizes, axes = np.linalg.eigh(self.covariance[span, span])
-        noise = (rng.standard_normal((count, len(sizes))) * np.sqrt(sizes.clip(min=0))) @ axes.T
-        return self.crossbases[exposure].surfaces(
-            values, reference, self.coefficients[span] + noise
-        )
+        drawn = normal_draws(*self.block(exposure), count, rng)
+        return self.crossbases[exposure].surfaces(values, reference, drawn)
 
-    def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate:
+    def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
+        if name not in self.adjustment.covariates:
+            return None
         contrasts = self.adjustment.contrasts(name, values, reference)
         return self._estimate(name, contrasts[:, self._spans[name]].toarray())
 

@@ -14,6 +14,7 @@ from scipy import linalg
 from dgps import Dataset
 from dgps.families import Array
 from estimators.regression import glm
+from estimators.regression.strata import strata_of
 
 TOLERANCE = 1e-9
 """A fit ends when a step would gain less than this share of its deviance."""
@@ -53,17 +54,25 @@ def _evaluate(design: Array, data: Dataset, coefficients: Array) -> tuple[Array,
     """Each model's score (models, columns), deviance and Pearson statistic."""
     family, offsets, scores = data.family, data.offsets, np.zeros_like(coefficients)
     misfit, pearson = np.zeros((2, len(coefficients)))
+    # A stratum's rows may be anywhere, so with strata all rows are one block.
+    size = data.n if (strata := strata_of(data)) else _ROWS
     with np.errstate(all="ignore"):
-        for start in range(0, data.n, _ROWS):
-            block, y = design[start : start + _ROWS], data.outcome[start : start + _ROWS]
+        for start in range(0, data.n, size):
+            block, y = design[start : start + size], data.outcome[start : start + size]
             eta = coefficients @ block.T
-            eta += offsets[start : start + _ROWS]
+            eta += offsets[start : start + size]
+            eta = strata.completed(eta) if strata else eta
             mean = family.mean(eta)
             misfit += (mean if family.counts else family.cumulant(eta)).sum(axis=1) - eta @ y
             left = y - mean
             scores += left @ block
             pearson += np.einsum("mn,mn->m", left, left / family.variance(mean))
     return scores, misfit, pearson
+
+
+def as_guess(predictor: Array, data: Dataset, otherwise: Array) -> Array:
+    """A fitted predictor as a guess for like models, unless that fit has run off."""
+    return predictor if np.ptp(predictor - data.offsets) < 15 else otherwise
 
 
 def fit_together(
@@ -78,11 +87,13 @@ def fit_together(
     mean, saturated = family.mean(start), family.saturated(data.outcome).sum()
     weights, middle = family.variance(mean), len(combinations) // 2
     try:
-        hessians = Hessians(glm.weighted_gram(design, weights), fixed, combinations)
+        hessians = Hessians(
+            glm.weighted_gram(design, weights, strata_of(data)), fixed, combinations
+        )
     except glm.RankDeficient:
         return found, start
     active = np.array(list(hessians.factors), dtype=np.intp)
-    right = (weights * (start - data.offsets) + data.outcome - mean) @ design
+    right = glm.working_products(design, data, start)
     coefficients = (
         hessians.steps(active, np.tile(right, (len(active), 1))) if len(active) else right
     )
@@ -96,7 +107,7 @@ def fit_together(
             going = ~done & (gain < _SLOW * previous)
             found[active[done]] = np.c_[deviance - gain, pearson][done]
         if middle in active[done]:
-            guess = design @ coefficients[active == middle][0] + data.offsets
+            guess = glm.predictor(design, coefficients[active == middle][0], data)
         active, previous = active[going], gain[going]
         coefficients = coefficients[going] + steps[going]
 
@@ -108,5 +119,4 @@ def fit_together(
             continue
         found[model] = fit.deviance, family.pearson(data.outcome, family.mean(fit.predictor))
         guess = fit.predictor if model == middle else guess
-    # A fit that has run off is no guess at its neighbours.
-    return found, guess if np.ptp(guess - data.offsets) < 15 else start
+    return found, as_guess(guess, data, start)

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dgps import Dataset
+from dgps import Dataset, InputError
 from estimators.adjustment_sets import SeparateFits
 from estimators.base import Fitted, Needs
 from estimators.examples import fit_example
@@ -63,6 +63,8 @@ class TDLNM(TDLNMSettings):
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.adjustment.design import Adjustment
 
+        if data.strata:
+            raise InputError("T-DLNM does not take strata.")
         if self.engine == "r":
             from estimators.tdlnm.r import fit_exposure
         else:

@@ -1,7 +1,7 @@
 """`lagbench fit`: the estimators on a user's table, by the steps that a study uses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,13 +15,14 @@ from cluster import connection
 from dgps import Dataset, InputError
 from dgps.dataset import used_values
 from dgps.tables.building import Prepared, prepare
+from estimators.dividing import Divided
 from estimators.rbridge.probe import r_status
 from harness.execution.session import Resources, Session
 from harness.execution.table_run import TableRun
 from harness.execution.tabulating import Tabulating
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
-from harness.spec.engines import choose_engines, refusal_as_asked, require_r
+from harness.spec.engines import beyond_r, choose_engines, refusal_as_asked, require_r
 from harness.spec.model import FitModel, load_model
 from harness.spec.points import covariate_points, exposure_points, model_cautions
 from harness.spec.study import components
@@ -40,7 +41,8 @@ class FitResult:
     Attributes
     ----------
     effects : DataFrame
-        The rows of effects.csv: each estimator's cumulative curve and surface, with 95% limits.
+        The rows of effects.csv: each estimator's cumulative curve and surface, with 95% limits. The
+        column `group` is null for the overall effect, and `outcome` where there is only one.
     covariates : DataFrame
         The rows of covariates.csv.
     minimum : DataFrame
@@ -93,7 +95,7 @@ def fit(
     out: str | Path | None = None,
     *,
     model: str | Path | Mapping[str, Any] | None = None,
-    outcome: str | None = None,
+    outcome: str | Sequence[str] | None = None,
     exposure: str | Sequence[str] | None = None,
     lags: Any = None,
     reference: Any = None,
@@ -106,6 +108,7 @@ def fit(
     log_offset: str | None = None,
     date: str | None = None,
     group: str | None = None,
+    strata: str | Sequence[str] | None = None,
     step: str | None = None,
     gaps: str | None = None,
     date_order: str | None = None,
@@ -135,8 +138,8 @@ def fit(
     model : str, Path or mapping, optional
         A TOML file, "chicago", or a dict of the same keys. Covariates and estimators' settings go
         here. The arguments from `outcome` to `percentiles` override its keys.
-    outcome : str, optional
-        The outcome's column.
+    outcome : str or sequence of str, optional
+        The outcome's column; or several, in a list or between commas.
     exposure : str or sequence of str, optional
         The exposures' columns.
     lags : str or range, optional
@@ -160,7 +163,11 @@ def fit(
     date : str, optional
         The dates' column. By default it is found, and "" says that there is none.
     group : str, optional
-        A column that tells several series apart, so that lags never cross them.
+        A column that tells several series apart, so that lags never cross them. Estimators that
+        give effects for each group report those too.
+    strata : str or sequence of str, optional
+        Columns, or parts of the date such as "year,month,weekday". Rows are compared only within
+        each combination of these and the group.
     step : {"hour", "day", "week", "month", "year"}, optional
         The length of a lag; by default the dates' usual spacing.
     gaps : {"calendar", "close"}, optional
@@ -239,13 +246,16 @@ def fit(
     question = Tabulating(
         exposures, covariate_points(data), tuple(spec.percentiles), at_minimum, prepared.onward
     )
+    chosen = tuple(map(_with_groups_merged, chosen)) if data.groups else chosen
     able, refusals = _able(chosen, data, spec.engine, asked=spec.estimators is not None)
-    cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec)]
+    merged = [item.name for item in able if item.settings.get("fit_groups") == "merged"]
+    cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec, merged)]
     cautions += [text for item in able for text in item.cautions()]
     with session:
         if address:
             session.connect()
-        able, line = choose_engines(able, spec.engine, {}, session.machines)
+        native = dict.fromkeys(beyond_r(able, data), "native")
+        able, line = choose_engines(able, spec.engine, native, session.machines)
         if not address:
             require_r(able, r_status)
         record = _record(title, spec, prepared, question, cautions) | {
@@ -276,6 +286,14 @@ def fit(
         {name: item["error"] for name, item in described.items() if item["error"]},
         found.summaries(),
     )
+
+
+def _with_groups_merged(item: Component) -> Component:
+    """A table's model says whether groups have intercepts, so none are added unless asked for."""
+    estimator = Divided.of(item.build())
+    if estimator.takes("groups") or estimator.fit_groups != "auto":
+        return item
+    return replace(item, settings=item.settings | {"fit_groups": "merged"})
 
 
 def _able(
@@ -319,5 +337,6 @@ def _record(
         "notes": prepared.notes,
         "cautions": cautions,
         "exposures": exposures,
+        "outcomes": list(prepared.data.outcomes or ()),
         "covariates": {name: {"reference": p.reference} for name, p in question.covariates.items()},
     }

@@ -13,13 +13,13 @@ from dgps.settings import InputError, unknown
 from estimators import Effects
 from estimators.rbridge.probe import r_status
 from harness.execution.fitting import Outcome, one_thread, run_fits
-from harness.execution.scoring import Scoring
+from harness.execution.scoring import Scoring, effect_name
 from harness.execution.tasks import build_and_warm_up, draw
 from harness.spec.checksums import matches
 from harness.spec.choices import REGISTRIES, of_object
 from harness.spec.components import Component, Kind
 from harness.spec.engines import require_r
-from harness.spec.scenarios import Scenario
+from harness.spec.scenarios import Scenario, key_of
 from harness.spec.seeds import fit_seed
 from harness.spec.study import MAX_REPLICATES
 from harness.storage.manifest import differences
@@ -35,7 +35,8 @@ class Replay:
     ----------
     status : {"ok", "failed"}
     effects : dict of str to Effects
-        Each exposure's effects on the study's grid; empty if the fit failed.
+        Each exposure's effects on the study's grid; empty if the fit failed. Those of an outcome or
+        a group have keys such as "x: city 01".
     error : str or None
         The cause of a failure.
     difference : float or None
@@ -151,8 +152,10 @@ def replay(
         outcome.warnings.append("\n".join(["the object differs from the stored fit's:", *edits]))
 
     rows = results.errors.to_table(filter=key).to_pylist()
-    stored = {(row["exposure"], row["target"]): row["error"] for row in rows}
-    fresh = {(row["exposure"], row["target"]): row["error"] for row in outcome.rows}
+    stored, fresh = (
+        {(effect_name(*key_of(row)), row["target"]): row["error"] for row in each}
+        for each in (rows, outcome.rows)
+    )
     gaps = [float(np.abs(fresh[k] - stored[k]).max()) for k in fresh.keys() & stored.keys()]
     gap, output = max(gaps, default=None), outcome.output or ""
     result = Replay(outcome.status.value, outcome.effects, outcome.error, gap, output)

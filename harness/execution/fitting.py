@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from analysis.results import Status
 from dgps import Dataset
 from estimators import Effects, Estimator, Fitted
-from estimators.adjustment_sets import fit_each_set
+from estimators.dividing import Divided
 from estimators.sharing import Ledger, sharing
 from harness.execution.output import Output, kept_output
 from harness.storage.parts import Layout
@@ -117,10 +117,7 @@ def run_fits(
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            if device == "cpu" or data[0].adjust:
-                fits = [fit_each_set(estimator, *pair) for pair in zip(data, seeds, strict=True)]
-            else:
-                fits = estimator.fit_batch(data, seeds, device)
+            fits = Divided.of(estimator).fit_batch(data, seeds, device)
             outcomes = [question.ask(*each) for each in zip(fits, data, seeds, strict=True)]
         except (Exception, SystemExit) as error:
             outcomes = [Outcome.of_exception(error)]

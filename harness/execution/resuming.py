@@ -15,7 +15,7 @@ from analysis.results import FITS, TRUTH, Status
 from dgps import InputError
 from harness.execution.tasks import draw
 from harness.spec.checksums import matches
-from harness.spec.scenarios import Scenario
+from harness.spec.scenarios import Scenario, key_of, truth_differences
 from harness.storage.manifest import WAY_FORWARD
 from harness.storage.parts import Part
 
@@ -71,12 +71,9 @@ def check_data(scenario: Scenario, seed: int, hashes: dict[int, set[str]]) -> No
 
 def kept_truth(scenario: Scenario, stored: pa.Table) -> pa.Table:
     """The `stored` truth with the scenario's regions, on which no fit depends; or a refusal."""
-    rows = stored.to_pylist()
+    rows, now = stored.to_pylist(), scenario.truth_table().to_pylist()
+    for change in truth_differences(rows, now):
+        raise _refusal(scenario, f"{change} from that in truth.parquet")
     for row in rows:
-        truth = scenario.truths[row["exposure"]]
-        gap = np.abs(truth.surface.ravel() - row["surface"]).max()
-        if gap > 1e-9 * np.abs(row["surface"]).max() + 1e-14:
-            change = f"the true surface of {row['exposure']!r} differs by up to {gap:.3g}"
-            raise _refusal(scenario, f"{change} from that in truth.parquet")
-        row["boundary"] = list(truth.boundary)
+        row["boundary"] = list(scenario.truths[key_of(row)].boundary)
     return pa.Table.from_pylist(rows, schema=TRUTH)

@@ -7,11 +7,12 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
+from dgps.subsets import Subset
 from estimators import Estimate, Fitted
-from estimators.checks import checked_effects, given_targets
+from estimators.checks import checked_effects, fitted_for, given_targets
 from estimators.diagnostics import diagnostics_json
 from harness.execution.fitting import Outcome
-from harness.spec.scenarios import Truth
+from harness.spec.scenarios import Key, Truth
 from harness.storage.parts import STUDY
 
 
@@ -37,25 +38,36 @@ def _scored(estimate: Estimate, truth: Array, at_reference: np.ndarray) -> dict[
     }
 
 
+def effect_name(exposure: str, subset: Subset) -> str:
+    """The exposure's name, and after it those of any outcome and group: "temp: flu: Leeds"."""
+    return ": ".join(filter(None, (exposure, subset.outcome, subset.group)))
+
+
 @dataclass(frozen=True, eq=False)
 class Scoring:
-    """Gives the rows of `errors/` for the DGP `name`, from each exposure's truth."""
+    """Gives the rows of `errors/` for the DGP `name`, from each of its truths.
+
+    A group that has no effects of its own is scored by the overall ones.
+    """
 
     name: str
-    truths: dict[str, Truth]
+    truths: dict[Key, Truth]
     layout = STUDY
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> Outcome:
         outcome = Outcome()
-        for name, truth in self.truths.items():
-            effects = checked_effects(fitted, name, truth.grid, truth.reference, len(truth.lags))
+        for (name, subset), truth in self.truths.items():
+            model = fitted_for(fitted, subset) or fitted_for(fitted, subset._replace(group=None))
+            effects = checked_effects(model, name, truth.grid, truth.reference, len(truth.lags))
             at_reference = np.flatnonzero(truth.grid == truth.reference)
             parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
-            outcome.effects[name] = effects
+            outcome.effects[effect_name(name, subset)] = effects
             for target, estimate in given_targets(effects).items():
                 is_curve = target == "cumulative"
                 true = truth.surface.sum(axis=1) if is_curve else truth.surface
                 labels = {"exposure": name, "target": target, "parts": parts if is_curve else []}
-                outcome.rows.append(labels | _scored(estimate, true, at_reference))
+                outcome.rows.append(
+                    labels | subset._asdict() | _scored(estimate, true, at_reference)
+                )
         outcome.diagnostics = diagnostics_json(fitted)
         return outcome

@@ -17,7 +17,7 @@ from harness.execution.resuming import check_data, kept_truth, stored_hashes
 from harness.execution.scheduler import Workload
 from harness.execution.scoring import Scoring
 from harness.spec.components import Component
-from harness.spec.engines import choose_engines, refusal_as_asked
+from harness.spec.engines import beyond_r, choose_engines, refusal_as_asked
 from harness.spec.scenarios import Scenario, build_scenario
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.storage import manifest as manifests
@@ -42,11 +42,13 @@ class StudyState:
         self.study, self.file, self.folder, self.shard = study, study.file, folder, shard
         self.scenarios: dict[str, Scenario] = {}
         self.blocks: dict[str, int] = {}
+        self.native: set[str] = set()
         for component in study.dgps:
             self.scenarios[component.name], data, seconds = build_scenario(component, study.file)
             for estimator in study.estimators:
                 if reason := refusal_as_asked(estimator, study.file.engine, data):
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
+            self.native |= beyond_r(study.estimators, data)
             fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), _BLOCK_SECONDS / (seconds + 1e-6))
             self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))
 
@@ -59,6 +61,7 @@ class StudyState:
             self.found, self.holdings = scan_folder(self.folder, self.stored)
         succeeded = [pair for pair, stored in self.holdings.items() if stored.succeeded]
         begun = {k: self.stored["estimators"][k]["engine"] for _, k in succeeded if self.stored}
+        begun = dict.fromkeys(self.native, "native") | begun
         chosen, line = choose_engines(self.study.estimators, self.file.engine, begun, machines)
         self.estimators: dict[str, Component] = {item.name: item for item in chosen}
         self.needs = {item.name: item.build().needs() for item in chosen}

@@ -1,6 +1,6 @@
 """From any fitted model to the quantities that epidemiologists publish, with their limits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -58,14 +58,19 @@ class Summariser:
         return np.concatenate(found)
 
     def _draws(self, values: Array, reference: float) -> Iterator[Array]:
-        """Batches (draws, values, lags), `DRAWS` in all; or none, if the model gives none."""
-        rng, size = np.random.default_rng(self.seed), max(_BATCH // (len(values) * self.lags), 1)
+        """Batches (draws, values, lags), `DRAWS` in all; or none, if the model gives none.
+
+        Without a surface they are of the curve, as of one lag.
+        """
+        draw = self.fitted.surface_draws if self._has_surface else self.fitted.curve_draws
+        lags = self.lags if self._has_surface else 1
+        rng, size = np.random.default_rng(self.seed), max(_BATCH // (len(values) * lags), 1)
         for start in range(0, DRAWS, size):
-            shape = (min(size, DRAWS - start), len(values), self.lags)
-            batch = self.fitted.surface_draws(self.name, values.copy(), reference, shape[0], rng)
+            shape = (min(size, DRAWS - start), len(values), lags)
+            batch = draw(self.name, values.copy(), reference, shape[0], rng)
             if batch is None:
                 return
-            yield checked_array(batch, shape, "the draws")
+            yield checked_array(batch, shape[: 2 + self._has_surface], "the draws").reshape(shape)
 
     @cached_property
     def minimum(self) -> float:
@@ -80,10 +85,10 @@ class Summariser:
         `onward` is as in `Attribution`; if it is empty, there are no forward figures. Backward ones
         need a surface.
         """
-        found = self._about_the_minimum(percentiles)
+        found = self.about_the_minimum(percentiles)
         return found | (self._attributable(reference, onward) if self.data.family.counts else {})
 
-    def _about_the_minimum(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
+    def about_the_minimum(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
         batches = self._draws(self.candidates, self.median)
         drawn = [self.candidates[batch.sum(axis=2).argmin(axis=1)] for batch in batches]
         minimum = Quantity.of(self.minimum, drawn, attained=True)
@@ -106,12 +111,11 @@ class Summariser:
     def _attributable(self, reference: float, onward: Array) -> dict[str, Quantity]:
         def at(most: int) -> Attribution:
             nodes = published.nodes(np.r_[self.values, onward[:, 0]], reference, most)
-            return Attribution(self.exposure.history, self.data.outcome, onward, nodes, reference)
+            return Attribution(history, self.data.outcome[: len(history)], onward, nodes, reference)
 
+        history = self.exposure.history if self._has_surface else np.empty((0, self.lags))
         exact, rough = at(_EXACT_POINTS // self.lags), at(_DRAWN_VALUES)
         estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
-        if not self._has_surface:
-            estimates = {k: v for k, v in estimates.items() if k.startswith("forward")}
         drawn = [rough.fractions(batch) for batch in self._draws(rough.nodes, reference)]
         fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
         total = float(self.data.outcome.sum())
@@ -119,3 +123,25 @@ class Summariser:
             f"an_{k}": Quantity(*(None if x is None else total * x for x in value))
             for k, value in fractions.items()
         }
+
+
+def attributable_in_all(
+    groups: Sequence[Mapping[str, Quantity]], counts: Sequence[float]
+) -> dict[str, Quantity]:
+    """The sums of the groups' attributable numbers, and those as fractions of all their `counts`.
+
+    The limits are sums too, which allows for any correlation between the groups' errors.
+    """
+    numbers = {
+        key: [
+            None if None in each else sum(each)
+            for each in zip(*(own[key] for own in groups), strict=True)
+        ]
+        for key in groups[0]
+        if key.startswith("an_") and all(key in own for own in groups)
+    }
+    fractions = {
+        f"af{key[2:]}": Quantity(*(None if x is None else x / sum(counts) for x in each))
+        for key, each in numbers.items()
+    }
+    return fractions | {key: Quantity(*each) for key, each in numbers.items()}

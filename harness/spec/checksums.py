@@ -17,6 +17,12 @@ def data_hash(data: Dataset) -> str:
     kinds = [(name, item.kind, int(item.df)) for name, item in data.covariates.items()]
     found.update(repr((str(data.family), terms, kinds, dict(data.adjust))).encode())
     arrays = [data.outcome, data.offsets, *(item.values for item in data.covariates.values())]
+    # Data without these hash as they did before there were any.
+    for key, factor in (("groups", data.groups), ("strata", data.strata)):
+        if factor:
+            found.update(repr((key, factor.levels)).encode())
+            arrays.append(factor.values)
+    found.update(repr(data.outcomes).encode() if data.outcomes else b"")
     with np.errstate(over="ignore"):
         for values in (*arrays, *(item.series for item in data.exposures.values())):
             found.update(values.astype("<f4").tobytes())

@@ -1,9 +1,8 @@
 """The DGPs or estimators that a caller lists: names, paths of plug-ins, and objects."""
 
-import inspect
 import uuid
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,8 @@ from dgps import registry as dgp_registry
 from dgps.settings import InputError, Settings
 from estimators import Estimator
 from estimators import registry as estimator_registry
-from harness.spec.components import Component, Kind, plug_in_file
+from estimators.dividing import Divided
+from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.objects import Packed, shown
 
@@ -47,10 +47,12 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
     """`common` are settings for what the object leaves at its defaults."""
     base: Any = DGP if kind == "dgp" else Estimator
     if isinstance(value, type) and issubclass(value, base):
-        if inspect.isabstract(value):
-            missing = ", ".join(sorted(value.__abstractmethods__))  # type: ignore[attr-defined]
-            raise InputError(f"{value.__name__} must define {missing}.")
-        value = value()
+        value = instantiate(value, {})
+    if kind == "estimator" and isinstance(value, Divided):
+        method = of_object(kind, value.method, None, common)
+        settings = method.settings | value.division
+        label = name or variant_name(method.name.partition("[")[0], settings)
+        return replace(method, name=label, settings=settings)
     if not isinstance(value, base):
         raise InputError(
             f"'{kind}s' takes names, paths, and objects of a subclass of {base.__name__}; got "

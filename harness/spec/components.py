@@ -11,6 +11,7 @@ from dgps import DGP, InputError, get_dgp
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Estimator, get_estimator
+from estimators.dividing import Divided, divided, split_settings
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
 from estimators.two_engines import TwoEngines
@@ -28,6 +29,14 @@ def plug_in_file(use: str) -> str | None:
     """The file in "file.py", "file.py:Class" or "file.R"; None for a built-in's name."""
     file = use.rpartition(":")[0] if ".py:" in use else use
     return file if file.lower().endswith((".py", ".r")) else None
+
+
+def instantiate(model: Any, settings: Mapping[str, Any]) -> Any:
+    """An object of a user's class, or an error that names the methods that the class lacks."""
+    if inspect.isabstract(model):
+        missing = ", ".join(sorted(model.__abstractmethods__))
+        raise InputError(f"{model.__name__} must define {missing}.")
+    return model(**settings)
 
 
 @dataclass(frozen=True)
@@ -93,22 +102,25 @@ class Component:
 
     def build(self) -> Any:
         """The DGP or the estimator. Call its methods within `bundle.at_home()`."""
+        own, division = (
+            split_settings(self.settings) if self.kind == "estimator" else (self.settings, {})
+        )
         try:
             with self.bundle.at_home():
-                built = self._build()
+                built = divided(self._build(own), division)
         except InputError as error:
             raise InputError(f"{self.kind} {self.name!r}: {error}") from None
         return built.engines()[self.engine] if self.engine else built
 
-    def _build(self) -> Any:
+    def _build(self, settings: dict[str, Any]) -> Any:
         if self.packed:
             return self.packed.value
         if self.source is None:
-            return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **self.settings)
+            return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **settings)
         if self.in_r:
             if self.kind == "dgp":
                 raise InputError("a DGP must be written in Python.")
-            return REstimator.of(self.source, self.helpers, self.settings)
+            return REstimator.of(self.source, self.helpers, settings)
         file, _, wanted = self.use.rpartition(":") if ".py:" in self.use else (self.use, "", "")
         module = load(Path(file).name, self.source, self.bundle, self.reading)
         base = DGP if self.kind == "dgp" else Estimator
@@ -122,10 +134,7 @@ class Component:
         wanted = wanted or (next(iter(found)) if len(found) == 1 else "")
         if wanted not in found:
             raise InputError(f"{file}: " + unknown(f"{base.__name__} subclass", wanted, found))
-        if inspect.isabstract(found[wanted]):
-            missing = ", ".join(sorted(found[wanted].__abstractmethods__))
-            raise InputError(f"{wanted} must define {missing}.")
-        return found[wanted](**self.settings)
+        return instantiate(found[wanted], settings)
 
     def with_engine(self, engine: str) -> "Component":
         return replace(self, engine=engine)
@@ -133,13 +142,15 @@ class Component:
     def describe(self) -> dict[str, Any]:
         """The record kept in study.json. Its fingerprint covers all that decides a result."""
         built: Settings = self.build()
+        division = built.division if isinstance(built, Divided) else {}
+        built = built.method if isinstance(built, Divided) else built
         python = self.source is not None and not self.in_r
         imports = imported_files(self.source or "", self.folders) if python else {}
         identity = {
             "class": type(built).__name__,
             "version": getattr(built, "version", 1),
             "engine": self.engine,
-            "settings": self.packed.settings if self.packed else self._resolved(built),
+            "settings": (self.packed.settings if self.packed else self._resolved(built)) | division,
             "source": self.source,
             "helpers": self.helpers,
             "imports": {k: found for k, found in imports.items() if k not in self.bundle.files},

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from dgps import Dataset, InputError
-from estimators.adjustment_sets import refusal
+from estimators.adjustment.design import MAX_LEVELS
+from estimators.dividing import Divided
 from estimators.rbridge.probe import RStatus
 from harness.spec.components import Component
 
@@ -11,12 +12,21 @@ from harness.spec.components import Component
 def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | None:
     """Why the estimator cannot fit the data on the engine that is asked for, or None.
 
-    `auto` only chooses between engines that fit the same model, so either one can answer for it.
+    `auto` takes R only for data that R can fit, so the native engine answers for it.
     """
     estimator = component.build()
     engine = component.settings.get("engine", wanted)
     with component.bundle.at_home():
-        return refusal(estimator.engines().get(str(engine), estimator), data)
+        return Divided.of(estimator.engines().get(str(engine), estimator)).refusal(data)
+
+
+def beyond_r(components: Sequence[Component], data: Dataset) -> set[str]:
+    """The estimators that have two engines, of which R's cannot fit the data."""
+    factors = (item for item in (data.groups, *data.covariates.values()) if item)
+    if not data.strata and all(len(item.levels) <= MAX_LEVELS for item in factors):
+        return set()
+    having = (item for item in components if len(item.build().engines()) > 1)
+    return {item.name for item in having if refusal_as_asked(item, "r", data)}
 
 
 def choose_engines(
@@ -28,7 +38,8 @@ def choose_engines(
     """The components with their engines, and a line that says what `auto` took.
 
     An estimator's own `engine` setting comes first, then `wanted`. Under `auto`, one that has
-    `begun` keeps its engine. `machines` says what R offers on each machine.
+    `begun`, or that R cannot serve, keeps the engine given there. `machines` says what R offers on
+    each machine.
     """
     chosen, taken = [], dict[str, list[str]]()
     for component in components:

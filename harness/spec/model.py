@@ -90,6 +90,7 @@ def load_model(
     each = {key: given.pop(key) for key in ("lags", "reference", "grid")}
     content["exposure"] = _exposures(content.get("exposure", {}), given.pop("exposure"), each)
     given["missing"] = listed(given["missing"])
+    given |= {k: listed(given[k]) for k in ("outcome", "strata") if not isinstance(given[k], str)}
     home = folder if given["estimators"] is None else Path()
     if (percentiles := given["percentiles"]) is not None:
         many = hasattr(percentiles, "__iter__")

@@ -1,11 +1,14 @@
 """Where the effects of a fit are worked out, and cautions about the model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dgps import Dataset, InputError
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.ranges import parse_grid
+from dgps.subsets import of_outcome
 from dgps.tables.model import TableModel
 from dgps.tables.table import key
 from estimators.adjustment.design import Adjustment
@@ -73,13 +76,17 @@ def _aliased(data: Dataset) -> list[str]:
     return notes
 
 
-def model_cautions(data: Dataset, model: TableModel) -> list[str]:
-    cautions, terms = _aliased(data), model.covariate
+def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> list[str]:
+    """`merged` names the estimators that take any groups' rows as one set."""
+    first, terms = of_outcome(data, (data.outcomes or [None])[0]), model.covariate
+    cautions = _aliased(first) if merged or not data.groups else []
+    if data.strata:
+        return cautions
     columns = {key(spec.column or name) for name, spec in terms.items() if spec.discrete}
-    if model.group and key(model.group) not in columns:
+    if merged and model.group and key(model.group) not in columns:
         cautions.append(
-            f"All groups share one intercept. If their levels differ, make {model.group!r} a "
-            "categorical covariate in a --model file."
+            f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
+            f"{model.group!r} a categorical covariate in a --model file."
         )
     series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
     if series and not any(spec.kind == "trend" or spec.calendar for spec in terms.values()):

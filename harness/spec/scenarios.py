@@ -1,21 +1,47 @@
 """A DGP together with where it is scored, and the truth there."""
 
 import time
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from analysis.results import TRUTH
+from analysis.results import MEAN, TRUTH
 from dgps import DGP, Dataset, InputError
 from dgps.families import Array
 from dgps.ranges import parse_grid
+from dgps.subsets import WHOLE, Subset, group_rows, histories
 from harness.spec.components import Component
 from harness.spec.seeds import data_rng, fingerprint
 from harness.spec.study import StudyFile
 
 MAX_SURFACE = 100_000
+MAX_SCORED = 20_000_000
+"""Surface points of one fit, over all its exposures, groups and outcomes."""
+
+Key = tuple[str, Subset]
+"""An exposure, and the group and outcome that its effect is of."""
+
+
+def key_of(row: Mapping[str, Any]) -> Key:
+    return row["exposure"], Subset(row["group"], row["outcome"])
+
+
+def truth_differences(
+    first: Sequence[Mapping[str, Any]], second: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """How the rows of two truth tables of one DGP differ by more than rounding."""
+    others, lines = {key_of(row): row["surface"] for row in second}, []
+    for row in first:
+        (name, subset), surface = key_of(row), np.array(row["surface"])
+        if (gap := np.abs(surface - others[name, subset]).max()) > 1e-9 * np.abs(
+            surface
+        ).max() + 1e-14:
+            where = "".join(f" in {part!r}" for part in subset if part)
+            lines.append(f"the true surface of {name!r}{where} differs by up to {gap:.3g}")
+    return lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +59,12 @@ class Points:
                 f"of {MAX_SURFACE:,} surface points."
             )
 
+    def within(self, values: Array) -> "Points":
+        """With the part of the grid that these values span, or else its nearest point."""
+        inside = (values.min() <= self.grid) & (self.grid <= values.max())
+        inside[np.abs(self.grid - np.median(values)).argmin()] = True
+        return Points(self.grid[inside], self.reference, self.lags)
+
 
 @dataclass(frozen=True, eq=False)
 class Truth(Points):
@@ -42,11 +74,12 @@ class Truth(Points):
     surface: Array
 
     @classmethod
-    def of(
-        cls, dgp: DGP, name: str, grid: Array, reference: float, lags: range, boundary: Any
-    ) -> "Truth":
+    def of(cls, dgp: DGP, key: Key, points: Points, boundary: Any) -> "Truth":
+        (name, subset), grid, reference, lags = key, points.grid, points.reference, points.lags
         values, steps = np.r_[grid, reference][:, None], np.array(lags, dtype=np.float64)
-        truth = np.broadcast_to(dgp.surface(name, values, steps), (len(values), len(lags)))
+        truth = np.broadcast_to(
+            dgp.surface_of(name, values, steps, *subset), (len(values), len(lags))
+        )
         if not np.isfinite(truth).all():
             raise InputError(f"the surface of {name!r} is not finite on the grid.")
         surface = np.where((grid == reference)[:, None], 0.0, truth[:-1] - truth[-1])
@@ -56,7 +89,7 @@ class Truth(Points):
 @dataclass(frozen=True, eq=False)
 class Scenario:
     component: Component
-    truths: dict[str, Truth]
+    truths: dict[Key, Truth]
 
     @property
     def name(self) -> str:
@@ -65,29 +98,57 @@ class Scenario:
     def describe(self) -> dict[str, Any]:
         """The DGP's record in study.json, with its scoring grids.
 
-        The regions are left out of the fingerprint: no fit depends on them.
+        The regions are left out of the fingerprint: no fit depends on them. Where there are groups
+        or outcomes, `subsets` lists each with the ends of its own grid, and its regions.
         """
         record = self.component.describe()
+        overall = {name: t for (name, subset), t in self.truths.items() if subset.group is None}
         scoring = {
             name: {
                 "grid": t.grid.tolist(),
                 "reference": t.reference,
                 "lags": [t.lags[0], t.lags[-1]],
             }
-            for name, t in self.truths.items()
+            for name, t in overall.items()
         }
         record["fingerprint"] = fingerprint(record["fingerprint"], scoring)
-        regions = {name: list(truth.boundary) for name, truth in self.truths.items()}
+        if any(subset != WHOLE for _, subset in self.truths):
+            record["subsets"] = [
+                {
+                    "exposure": name,
+                    **subset._asdict(),
+                    "ends": t.grid[[0, -1]].tolist(),
+                    "boundary": list(t.boundary),
+                }
+                for (name, subset), t in self.truths.items()
+            ]
+            record["subsets_hash"] = fingerprint(
+                [(key_of(row), row["ends"]) for row in record["subsets"]]
+            )
+            record["fingerprint"] = fingerprint(record["fingerprint"], record["subsets_hash"])
+        regions = {name: list(truth.boundary) for name, truth in overall.items()}
         return record | {"exposures": scoring, "boundary": regions}
 
     @classmethod
     def restore(cls, component: Component, record: dict[str, Any]) -> "Scenario":
         dgp, truths = component.build(), {}
-        for exposure, item in record["exposures"].items():
-            lags, grid = range(item["lags"][0], item["lags"][1] + 1), np.array(item["grid"])
-            limits = record["boundary"][exposure]
+        whole = [
+            {
+                "exposure": name,
+                **WHOLE._asdict(),
+                "ends": item["grid"],
+                "boundary": record["boundary"][name],
+            }
+            for name, item in record["exposures"].items()
+        ]
+        for row in record.get("subsets", whole):
+            item = record["exposures"][row["exposure"]]
+            lags = range(item["lags"][0], item["lags"][1] + 1)
+            points = Points(np.array(item["grid"]), item["reference"], lags).within(
+                np.array(row["ends"])
+            )
             with component.bundle.at_home():
-                truths[exposure] = Truth.of(dgp, exposure, grid, item["reference"], lags, limits)
+                truths[key_of(row)] = Truth.of(dgp, key_of(row), points, row["boundary"])
         return cls(component, truths)
 
     def truth_table(self) -> pa.Table:
@@ -100,8 +161,9 @@ class Scenario:
                 "reference": truth.reference,
                 "boundary": list(truth.boundary),
                 "surface": truth.surface.ravel(),
+                **subset._asdict(),
             }
-            for name, truth in self.truths.items()
+            for (name, subset), truth in self.truths.items()
         ]
         return pa.Table.from_pylist(rows, schema=TRUTH)
 
@@ -122,25 +184,40 @@ def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dat
         return _build_scenario(component, file)
 
 
+def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tuple[Key, Truth]]:
+    """An exposure's truths. A group is scored on the part of the grid that its own series spans."""
+    exposure = data.exposures[name]
+    derived = np.linspace(exposure.series.min(), exposure.series.max(), 201)
+    centre = derived[np.abs(derived - np.median(exposure.series)).argmin()]
+    grid, reference = dgp.grid(name) or (derived, centre)
+    points = Points(
+        np.unique(grid).astype(np.float64) if file.grid is None else parse_grid(file.grid),
+        reference if file.reference is None else file.reference,
+        exposure.lags,
+    )
+    groups = {group: histories(exposure, rows).series for group, rows in group_rows(data).items()}
+    if MEAN in groups:
+        raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
+    for outcome in data.outcomes or [None]:
+        for group, series in ({None: exposure.series} | groups).items():
+            key, own = (name, Subset(group, outcome)), points.within(series) if group else points
+            yield key, Truth.of(dgp, key, own, file.boundary or np.quantile(series, [0.05, 0.95]))
+
+
 def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:
-    dgp, truths = component.build(), {}
+    dgp, truths, size = component.build(), {}, 0
     try:
         start = time.process_time()
         data = simulate(dgp, data_rng(0, "reference series", 0))
         seconds = time.process_time() - start
         for name in data.targets:
-            series = data.exposures[name].series
-            derived = np.linspace(series.min(), series.max(), 201)
-            centre = derived[np.abs(derived - np.median(series)).argmin()]
-            grid, reference = dgp.grid(name) or (derived, centre)
-            truths[name] = Truth.of(
-                dgp,
-                name,
-                np.unique(grid).astype(np.float64) if file.grid is None else parse_grid(file.grid),
-                reference if file.reference is None else file.reference,
-                data.exposures[name].lags,
-                file.boundary or np.quantile(series, [0.05, 0.95]),
-            )
+            for key, truth in _truths(dgp, data, name, file):
+                truths[key], size = truth, size + truth.surface.size
+                if size > MAX_SCORED:
+                    raise InputError(
+                        f"its groups and outcomes have more than the limit of {MAX_SCORED:,} "
+                        "surface points; use a coarser grid."
+                    )
     except Exception as error:
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"dgp {component.name!r}: {cause}") from None

@@ -17,13 +17,13 @@ import pyarrow.parquet as pq
 from analysis.fit_report.estimates import MAIN, SUMMARY, TableFit
 from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv
-from analysis.results import ESTIMATES
+from analysis.results import ESTIMATES, upgraded
 from dgps import InputError
 from harness.storage import manifest
 from harness.storage.files import check_writable, replace_together
 from harness.storage.parts import TABLE, Part, encode
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "fit.json"
 
 _ESTIMATES = "estimates.parquet"
@@ -82,7 +82,7 @@ def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
     order = pc.sort_indices(pc.index_in(stored["estimator"], pa.array(list(estimators))))
     table, is_summary = stored.take(order).select(ESTIMATES.names), pc.field("target") == SUMMARY
     summaries = table.filter(is_summary).select(
-        ["estimator", "term", "level", "estimate", "lower", "upper"]
+        ["estimator", "term", "level", "estimate", "lower", "upper", "group", "outcome"]
     )
     listed = summaries.rename_columns({"term": "exposure", "level": "quantity"}).to_pylist()
     whole = {**record, "estimators": estimators, "summaries": listed}
@@ -136,7 +136,7 @@ def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.T
 def read_folder(folder: Path) -> TableFit:
     record = _read_record(folder)
     try:
-        table = pq.read_table(folder / _ESTIMATES).cast(ESTIMATES)
+        table = upgraded(pq.read_table(folder / _ESTIMATES), ESTIMATES)
         return TableFit(record, _with_linearised_as_main(table, record))
     except (OSError, ValueError, pa.ArrowException):
         raise InputError(f"{folder / _ESTIMATES} is damaged or missing; fit again.") from None

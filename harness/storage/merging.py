@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from analysis.results import TRUTH, Status
 from dgps import InputError
+from harness.spec.scenarios import truth_differences
 from harness.storage import manifest as manifests
 from harness.storage.files import write_atomically
 from harness.storage.manifest import Manifest
@@ -53,20 +54,16 @@ class Source:
     def has_success(self, kind: str, name: str) -> bool:
         return bool(self.fits.good[self.fits[_KINDS[kind]] == name].any())
 
-    def surfaces(self, dgp: str) -> dict[str, np.ndarray]:
-        return {
-            row["exposure"]: np.array(row["surface"]) for row in self.truth if row["dgp"] == dgp
-        }
+    def truth_of(self, dgp: str) -> list[dict[str, Any]]:
+        return [row for row in self.truth if row["dgp"] == dgp]
 
 
 def _differences(kind: str, name: str, first: Source, second: Source) -> list[str]:
     a, b = first.manifest[kind][name], second.manifest[kind][name]
     # The older record comes first, since settings that were added since are allowed for.
     lines = manifests.differences(*sorted((a, b), key=lambda record: len(record["settings"])))
-    for exposure, one in first.surfaces(name).items() if kind == "dgps" and not lines else ():
-        gap = np.abs(one - second.surfaces(name)[exposure]).max()
-        if gap > 1e-9 * np.abs(one).max() + 1e-14:
-            lines.append(f"the true surface of {exposure!r} differs by up to {gap:.3g}")
+    if kind == "dgps" and not lines:
+        return truth_differences(first.truth_of(name), second.truth_of(name))
     return lines
 
 

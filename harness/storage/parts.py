@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from analysis.results import ERRORS, FITS, STORED_ESTIMATES
+from analysis.results import ERRORS, FITS, STORED_ESTIMATES, upgraded
 from harness.storage.files import write_atomically
 
 
@@ -30,7 +30,7 @@ class Layout:
     keys: tuple[str, ...]
 
 
-STUDY = Layout("errors", ERRORS, ("dgp", "estimator", "exposure", "target"))
+STUDY = Layout("errors", ERRORS, ("dgp", "estimator", "exposure", "outcome", "group", "target"))
 TABLE = Layout("estimates", STORED_ESTIMATES, ("estimator",))
 
 
@@ -51,14 +51,11 @@ class Part:
     def fits(self, columns: Sequence[str] | None = None) -> pa.Table:
         with pq.ParquetFile(self.fits_path, page_checksum_verification=True) as file:
             table = file.read(columns).replace_schema_metadata()
-        # Format 1 has no such column.
-        if columns is None and "output" not in table.schema.names:
-            table = table.append_column(FITS.field("output"), pa.nulls(len(table), pa.string()))
-        return table
+        return upgraded(table, FITS) if columns is None else table
 
     def results(self) -> pa.Table:
         with pq.ParquetFile(self.results_path) as file:
-            return file.read()
+            return upgraded(file.read(), self.layout.schema)
 
     def remove(self) -> None:
         self.fits_path.unlink(missing_ok=True)
@@ -88,7 +85,9 @@ def write_part(
     results = results.cast(layout.schema).sort_by(order)
     changes = np.zeros(max(len(results) - 1, 0), dtype=bool)
     for key in layout.keys:
-        changes |= np.diff(results[key].combine_chunks().dictionary_encode().indices) != 0
+        changes |= (
+            np.diff(results[key].combine_chunks().fill_null("").dictionary_encode().indices) != 0
+        )
     content = encode(results, (np.flatnonzero(changes) + 1).tolist())
     note = {
         "size": len(content),

@@ -11,7 +11,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from pyarrow.fs import LocalFileSystem
 
-from analysis.results import ERRORS, FITS, TRUTH, Results, Status
+from analysis.results import ERRORS, FITS, TRUTH, Results, Status, upgraded
 from dgps import InputError
 from harness.storage.files import check_writable
 from harness.storage.manifest import NAME, Manifest, identity, read_manifest
@@ -67,7 +67,9 @@ def scan_folder(
 
 def read_truth(folder: Path) -> pa.Table | None:
     try:
-        return pq.read_table(folder / "truth.parquet", page_checksum_verification=True).cast(TRUTH)
+        return upgraded(
+            pq.read_table(folder / "truth.parquet", page_checksum_verification=True), TRUTH
+        )
     except (OSError, ValueError, pa.ArrowException):
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from estimators.dlnam.cpu.simd import LANES, LINE, load, splat, sqrt, store, total
-from estimators.dlnam.model import Ensemble, Mixture
+from estimators.dlnam.model import Mixture
 from estimators.dlnam.nodes import Single
 from estimators.jit import bare
 
@@ -45,16 +45,16 @@ class Weights(NamedTuple):
 class FlatAdamW:
     """Moves a model's parameters and gradients into one buffer each; the model stays usable."""
 
-    def __init__(self, model: Ensemble, weight_decay: float, clip: float) -> None:
+    def __init__(self, model: torch.nn.Module, weight_decay: float, clip: float) -> None:
         self.weight_decay, self.clip, self.steps = weight_decay, clip, 0
         parameters = list(model.parameters())
         size = sum(padded(p.numel()) for p in parameters)
         self.values, self.grads, self.first, self.second = (
             zeros(size + -size % (4 * LINE)) for _ in range(4)
         )
-        start = 0
+        start, self.spans = 0, dict[torch.Tensor, slice]()
         for p in parameters:
-            span = slice(start, start + p.numel())
+            span = self.spans[p] = slice(start, start + p.numel())
             self.values[span] = p.detach().numpy().ravel()
             p.data = torch.from_numpy(self.values[span]).view(p.shape)
             p.grad = torch.from_numpy(self.grads[span]).view(p.shape)
@@ -64,6 +64,16 @@ class FlatAdamW:
         self.steps += 1
         buffers = (self.values, self.grads, self.first, self.second)
         _step(*buffers, self.steps, rate, self.weight_decay, self.clip)
+
+    def add_pull(self, start: int, means: Single, precisions: Single) -> None:
+        """Add the gradient of a Gaussian prior, for the parameters from the place `start` on."""
+        _pull(self.values, self.grads, means, precisions, start)
+
+
+@bare
+def _pull(p: Single, g: Single, means: Single, precisions: Single, start: int) -> None:
+    for at in range(start, p.size, LANES):
+        store(g, at, load(g, at) + load(precisions, at) * (load(p, at) - load(means, at)))
 
 
 @bare

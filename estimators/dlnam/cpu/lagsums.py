@@ -1,67 +1,124 @@
 """From spline coefficients to each row's sum over lags, and back. See `nodes.Interpolation`."""
 
+from typing import Any
+
 import numpy as np
 
-from estimators.dlnam.cpu.simd import LINE, item, load_line, prefetch, splat_line, store
+from estimators.dlnam.cpu.simd import (
+    LANES,
+    LINE,
+    item,
+    load,
+    load_line,
+    prefetch,
+    splat,
+    splat_line,
+    store,
+)
 from estimators.dlnam.nodes import ORDER, Single
-from estimators.jit import bare, inline
+from estimators.jit import Kernel, bare, inline
+
+
+def _passes(read: Any, repeat: Any) -> tuple[Kernel, Kernel]:
+    """The loops over the positions `first` to `last` of one interval, for one vector of lags.
+
+    Its six coefficients are `step` apart from `at`, and its sums begin at `base` in the line.
+    """
+
+    @inline
+    def forward(
+        c: Single,
+        at: int,
+        step: int,
+        order: np.ndarray,
+        first: int,
+        last: int,
+        weights: Single,
+        out: Single,
+        base: int,
+    ) -> None:
+        c0, c1, c2 = read(c, at), read(c, at + step), read(c, at + 2 * step)
+        c3, c4, c5 = read(c, at + 3 * step), read(c, at + 4 * step), read(c, at + 5 * step)
+        for i in range(np.uintp(first), np.uintp(last)):
+            k, to = np.intp(i) * ORDER, base + order[i]
+            x = item(weights, k) * c0 + item(weights, k + 1) * c1
+            x += item(weights, k + 2) * c2
+            x += item(weights, k + 3) * c3
+            x += item(weights, k + 4) * c4
+            x += item(weights, k + 5) * c5
+            store(out, to, read(out, to) + x)
+
+    @inline
+    def backward(
+        dc: Single,
+        at: int,
+        step: int,
+        order: np.ndarray,
+        first: int,
+        last: int,
+        weights: Single,
+        dout: Single,
+        base: int,
+    ) -> None:
+        c0 = c1 = c2 = c3 = c4 = c5 = repeat(0.0)
+        for i in range(np.uintp(first), np.uintp(last)):
+            k, x = np.intp(i) * ORDER, read(dout, base + order[i])
+            c0 += item(weights, k) * x
+            c1 += item(weights, k + 1) * x
+            c2 += item(weights, k + 2) * x
+            c3 += item(weights, k + 3) * x
+            c4 += item(weights, k + 4) * x
+            c5 += item(weights, k + 5) * x
+        for part in (c0, c1, c2, c3, c4, c5):
+            store(dc, at, read(dc, at) + part)
+            at += step
+
+    return forward, backward
+
+
+_line_forward, _line_backward = _passes(load_line, splat_line)
+_short_forward, _short_backward = _passes(load, splat)
 
 
 @bare
 def series_forward(
-    c: Single, order: np.ndarray, starts: np.ndarray, weights: Single, out: Single
+    c: Single, lags: int, order: np.ndarray, starts: np.ndarray, weights: Single, out: Single
 ) -> None:
     """out[b, p + lag] = sum over series positions p of f_b(series[p], lag).
 
-    c is (coefficients, members, padded lags), so one vector covers 16 lags of one position.
+    c is (coefficients, members, padded lags), so one vector covers 16 lags of one position. The
+    last few lags take a shorter one.
     """
-    _, members, lags = c.shape
-    step = members * lags
+    _, members, width = c.shape
+    step = members * width
     out[:] = 0
     for group in range(len(starts) - 1):
+        first, last = starts[group], starts[group + 1]
         for b in range(members):
             for lag in range(0, lags, LINE):
-                at, base = group * step + b * lags + lag, b * out.shape[1] + lag
-                c0, c1, c2 = load_line(c, at), load_line(c, at + step), load_line(c, at + 2 * step)
-                c3, c4, c5 = (
-                    load_line(c, at + 3 * step),
-                    load_line(c, at + 4 * step),
-                    load_line(c, at + 5 * step),
-                )
-                for i in range(np.uintp(starts[group]), np.uintp(starts[group + 1])):
-                    k, to = np.intp(i) * ORDER, base + order[i]
-                    x = item(weights, k) * c0 + item(weights, k + 1) * c1
-                    x += item(weights, k + 2) * c2
-                    x += item(weights, k + 3) * c3
-                    x += item(weights, k + 4) * c4
-                    x += item(weights, k + 5) * c5
-                    store(out, to, load_line(out, to) + x)
+                at, base = group * step + b * width + lag, b * out.shape[1] + lag
+                if lags - lag > LANES:
+                    _line_forward(c, at, step, order, first, last, weights, out, base)
+                else:
+                    _short_forward(c, at, step, order, first, last, weights, out, base)
 
 
 @bare
 def series_backward(
-    dout: Single, order: np.ndarray, starts: np.ndarray, weights: Single, dc: Single
+    dout: Single, lags: int, order: np.ndarray, starts: np.ndarray, weights: Single, dc: Single
 ) -> None:
-    _, members, lags = dc.shape
-    step = members * lags
+    _, members, width = dc.shape
+    step = members * width
     dc[:] = 0
     for group in range(len(starts) - 1):
+        first, last = starts[group], starts[group + 1]
         for b in range(members):
             for lag in range(0, lags, LINE):
-                c0 = c1 = c2 = c3 = c4 = c5 = splat_line(0.0)
-                base = b * dout.shape[1] + lag
-                for i in range(np.uintp(starts[group]), np.uintp(starts[group + 1])):
-                    k, x = np.intp(i) * ORDER, load_line(dout, base + order[i])
-                    c0 += item(weights, k) * x
-                    c1 += item(weights, k + 1) * x
-                    c2 += item(weights, k + 2) * x
-                    c3 += item(weights, k + 3) * x
-                    c4 += item(weights, k + 4) * x
-                    c5 += item(weights, k + 5) * x
-                at = group * step + b * lags + lag
-                for part in (c0, c1, c2, c3, c4, c5):
-                    store(dc, at, load_line(dc, at) + part)
-                    at += step
+                at, base = group * step + b * width + lag, b * dout.shape[1] + lag
+                if lags - lag > LANES:
+                    _line_backward(dc, at, step, order, first, last, weights, dout, base)
+                else:
+                    _short_backward(dc, at, step, order, first, last, weights, dout, base)
 
 
 @inline

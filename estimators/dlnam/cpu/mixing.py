@@ -4,6 +4,7 @@ A table is (values, members, padded lags).
 """
 
 from estimators.dlnam.cpu.buffers import Weights
+from estimators.dlnam.cpu.simd import LANES, load, splat, store, total
 from estimators.dlnam.nodes import Single
 from estimators.jit import bare
 
@@ -31,3 +32,49 @@ def upstream(w: Weights, dw: Weights, net: int, out: Single, dtable: Single, g: 
             plain += slope
             weighted += slope * (out[i, lag] + bias)
     dw.mixing[net], dw.output_bias[net] = weighted, mixing * plain
+
+
+@bare
+def mix(apart: Single, mixing: Single, scale: Single, out: Single) -> None:
+    """Each outcome's table, `out[o]`, from one that has the subnetworks `apart`.
+
+    Those are (values, members * subnetworks, padded lags), and have the factors `scale` in them.
+    """
+    outcomes, members, nets = mixing.shape
+    values, _, lags = apart.shape
+    out.fill(0)
+    for o in range(outcomes):
+        for net in range(members * nets):
+            b, s = net // nets, net % nets
+            factor = splat(mixing[o, b, s] / scale[b, s])
+            for i in range(values):
+                at, to = (i * members * nets + net) * lags, ((o * values + i) * members + b) * lags
+                for k in range(0, lags, LANES):
+                    store(out, to + k, load(out, to + k) + factor * load(apart, at + k))
+
+
+@bare
+def unmix(
+    apart: Single,
+    mixing: Single,
+    scale: Single,
+    dout: Single,
+    weights: Single,
+    dapart: Single,
+    dmixing: Single,
+) -> None:
+    """The gradients of `mix`'s inputs, from each outcome's `dout` times its weight."""
+    outcomes, members, nets = mixing.shape
+    values, _, lags = apart.shape
+    dapart.fill(0)
+    for o in range(outcomes):
+        for net in range(members * nets):
+            b, s = net // nets, net % nets
+            factor, found = splat(weights[o] * mixing[o, b, s] / scale[b, s]), splat(0.0)
+            for i in range(values):
+                at, to = (i * members * nets + net) * lags, ((o * values + i) * members + b) * lags
+                for k in range(0, lags, LANES):
+                    slope = load(dout, to + k)
+                    store(dapart, at + k, load(dapart, at + k) + factor * slope)
+                    found += slope * load(apart, at + k)
+            dmixing[o, b, s] = weights[o] * total(found) / scale[b, s]

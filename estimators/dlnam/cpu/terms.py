@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dgps import Exposure
 from dgps.families import Array
 from estimators.dlnam.cpu import lagsums
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
@@ -33,7 +34,97 @@ def _rows_forward(c: Single, scheme: Interpolation, ends: NDArray[np.intp]) -> S
     return out
 
 
-class NetworkTerm:
+class LagSums:
+    """From spline coefficients (size, members, padded lags) to rows' sums over lags, and back."""
+
+    def __init__(self, scheme: Interpolation, exposure: Exposure, members: int) -> None:
+        self.scheme, self.ends, self.members = scheme, exposure.ends, members
+        self.lags, values = len(exposure.lags), len(exposure.series)
+        # Where rows overlap in the series, each value is interpolated once for all its lags.
+        self.overlapping = self.lags > 1 and values < 2 * len(self.ends)
+        if self.overlapping:
+            self.line, self.dline = (zeros(members, values + padded(self.lags)) for _ in range(2))
+        self.unbroken = bool((np.diff(self.ends) == 1).all())
+        self.span = slice(self.ends[0], self.ends[-1] + 1)
+
+    def forward(self, c: Single, rows: Rows = None) -> Single:
+        """The sums, (members, rows)."""
+        if rows is not None or not self.overlapping:
+            by_lag = zeros(len(c), self.lags, padded(self.members))
+            by_lag[..., : self.members] = c[..., : self.lags].transpose(0, 2, 1)
+            ends = self.ends if rows is None else self.ends[rows]
+            return _rows_forward(by_lag, self.scheme, ends)[:, : self.members].T
+        lagsums.series_forward(c, self.lags, *self.scheme.by_interval, self.line)
+        return self.line[:, self.span if self.unbroken else self.ends]
+
+    def backward(self, slope: Single, dc: Single, rows: Rows = None) -> None:
+        """Set dloss/dc, from dloss/dsums."""
+        scheme = self.scheme
+        if rows is not None or not self.overlapping:
+            dout = zeros(slope.shape[1], padded(self.members))
+            dout[:, : self.members] = slope.T
+            by_lag = zeros(len(dc), self.lags, padded(self.members))
+            ends = self.ends if rows is None else self.ends[rows]
+            lagsums.rows_backward(dout, ends, scheme.first, scheme.weights, by_lag)
+            dc[..., : self.lags] = by_lag[..., : self.members].transpose(0, 2, 1)
+            return
+        if self.unbroken:
+            self.dline[:, self.span] = slope
+        else:
+            for member, line in enumerate(self.dline):
+                line[:] = np.bincount(self.ends, slope[member], len(line))
+        lagsums.series_backward(self.dline, self.lags, *scheme.by_interval, dc)
+
+
+class NodeTable:
+    """A network's spline coefficients `c` on the nodes of a `scheme`, with their gradients `dc`."""
+
+    def __init__(self, net: Mixture, data: NetworkInput, scheme: Interpolation) -> None:
+        self.net, self.data, self.scheme = net, data, scheme
+        self.grads = Weights.of(net, lambda p: p.grad)
+        self.source: OnGrid | AtPairs = OnGrid(net, scheme, data.lags)
+        self.on_pivots = False
+        shape = (scheme.size, len(net.mixing), padded(len(data.lags)))
+        self.c, self.dc = zeros(*shape), zeros(*shape)
+
+    def fill(self) -> None:
+        """Set `c` from the network."""
+        self.source.forward(self.c)
+
+    def set_gradients(self) -> None:
+        """Set the network's gradients from `dc`."""
+        self.source.backward(self.dc, self.grads)
+
+    def spline_error(self, f: Array) -> float:
+        """The spline's `worst_row` midway between the nodes, at which the networks are `f`."""
+        if self.scheme.exact:
+            return 0.0
+        nodes, count = self.scheme.nodes, len(f)
+        exact = evaluate(self.net, (nodes[1:] + nodes[:-1]) / 2, self.data.lags)
+        halfway = (np.arange(count - 1) + 0.5) / (count - 1)
+        return worst_row(np.tensordot(interpolation_matrix(count, halfway), f, 1) - exact)
+
+    def at_nodes(self) -> Array:
+        """The networks themselves, (nodes, lags, members)."""
+        return evaluate(self.net, self.scheme.nodes, self.data.lags)
+
+    def choose_points(self, f: Array, tolerance: float | None) -> None:
+        """Run the networks at pivots that give `f` to a `tolerance`; with None, at all nodes."""
+        layout = self.data.layout
+        if tolerance is None or not layout.hidden_layers:
+            if self.on_pivots:
+                self.source, self.on_pivots = OnGrid(self.net, self.scheme, self.data.lags), False
+            return
+        if layout.activation == "capped-relu" or (
+            layout.is_surface and layout.input_layer != "concat"
+        ):
+            tolerance /= _STRICTER
+        if not self.on_pivots or self.source.error(f) > tolerance:
+            self.source = at_pivots(self.net, self.scheme, self.data.lags, f, 0.6 * tolerance)
+        self.on_pivots = True
+
+
+class NetworkTerm(NodeTable):
     """One network term of the predictor, evaluated at nodes and interpolated to the rows.
 
     On `count` equally spaced nodes, and on any data values that are to be their `own`.
@@ -47,87 +138,23 @@ class NetworkTerm:
         roughness: float,
         own: Array | None = None,
     ) -> None:
-        self.net, self.data, self.count = net, data, count
-        self.roughness = roughness if data.layout.is_surface else 0.0
-        self.grads = Weights.of(net, lambda p: p.grad)
-        series, self.ends = data.scaled.series, data.scaled.ends
-        self.scheme = (Interpolation.spline if self.roughness else Interpolation.best)(
-            series, count
-        )
+        roughness, series = roughness * data.layout.is_surface, data.scaled.series
+        scheme = (Interpolation.spline if roughness else Interpolation.best)(series, count)
         if own is not None and len(own):
-            self.scheme = self.scheme.exact_at(series, own)
-        self.source: OnGrid | AtPairs = OnGrid(net, self.scheme, data.lags)
-        self.on_pivots = False
-        self.lags, self.members = len(data.lags), len(net.mixing)
-        shape = (self.scheme.size, self.members, padded(self.lags))
-        self.c, self.dc = zeros(*shape), zeros(*shape)
-        self.penalty = (
-            Roughness(self.roughness, count, self.lags, self.members) if self.roughness else None
-        )
-
-        # Where rows overlap in the series, each value is interpolated once for all its lags.
-        self.overlapping = self.lags > 1 and len(series) < 2 * len(self.ends)
-        if self.overlapping:
-            self.line, self.dline = (zeros(self.members, len(series) + shape[2]) for _ in range(2))
-        self.unbroken = bool((np.diff(self.ends) == 1).all())
-        self.span = slice(self.ends[0], self.ends[-1] + 1)
+            scheme = scheme.exact_at(series, own)
+        super().__init__(net, data, scheme)
+        self.count, self.lags, members = count, len(data.lags), len(net.mixing)
+        self.sums = LagSums(scheme, data.scaled, members)
+        self.penalty = Roughness(roughness, count, self.lags, members) if roughness else None
 
     def forward(self, rows: Rows) -> Single:
         """The term's contribution to the predictor, (members, rows)."""
-        self.source.forward(self.c)
-        if rows is not None or not self.overlapping:
-            by_lag = zeros(len(self.c), self.lags, padded(self.members))
-            by_lag[..., : self.members] = self.c[..., : self.lags].transpose(0, 2, 1)
-            ends = self.ends if rows is None else self.ends[rows]
-            return _rows_forward(by_lag, self.scheme, ends)[:, : self.members].T
-        lagsums.series_forward(self.c, *self.scheme.by_interval, self.line)
-        return self.line[:, self.span if self.unbroken else self.ends]
+        self.fill()
+        return self.sums.forward(self.c, rows)
 
     def backward(self, slope: Single, rows: Rows) -> None:
         """Set the networks' gradients, from dloss/dcontribution (members, rows)."""
-        scheme = self.scheme
-        if rows is not None or not self.overlapping:
-            dout = zeros(slope.shape[1], padded(self.members))
-            dout[:, : self.members] = slope.T
-            dc = zeros(len(self.c), self.lags, padded(self.members))
-            ends = self.ends if rows is None else self.ends[rows]
-            lagsums.rows_backward(dout, ends, scheme.first, scheme.weights, dc)
-            self.dc[..., : self.lags] = dc[..., : self.members].transpose(0, 2, 1)
-        else:
-            if self.unbroken:
-                self.dline[:, self.span] = slope
-            else:
-                for member, line in enumerate(self.dline):
-                    line[:] = np.bincount(self.ends, slope[member], len(line))
-            lagsums.series_backward(self.dline, *scheme.by_interval, self.dc)
+        self.sums.backward(slope, self.dc, rows)
         if self.penalty:
             self.dc[..., : self.lags] += self.penalty.gradient(self.c[..., : self.lags])
-        self.source.backward(self.dc, self.grads)
-
-    def spline_error(self, f: Array) -> float:
-        """The spline's `worst_row` midway between the nodes, at which the networks are `f`."""
-        if self.scheme.exact:
-            return 0.0
-        nodes = self.scheme.nodes
-        exact = evaluate(self.net, (nodes[1:] + nodes[:-1]) / 2, self.data.lags)
-        halfway = (np.arange(self.count - 1) + 0.5) / (self.count - 1)
-        return worst_row(np.tensordot(interpolation_matrix(self.count, halfway), f, 1) - exact)
-
-    def at_nodes(self) -> Array:
-        """The networks themselves, (nodes, lags, members)."""
-        return evaluate(self.net, self.scheme.nodes, self.data.lags)
-
-    def use_pivots(self, f: Array, tolerance: float) -> None:
-        """Evaluate the networks at pivots only, chosen anew if they no longer give `f`."""
-        layout = self.data.layout
-        if layout.activation == "capped-relu" or (
-            layout.is_surface and layout.input_layer != "concat"
-        ):
-            tolerance /= _STRICTER
-        if not self.on_pivots or self.source.error(f) > tolerance:
-            self.source = at_pivots(self.net, self.scheme, self.data.lags, f, 0.6 * tolerance)
-        self.on_pivots = True
-
-    def use_all_nodes(self) -> None:
-        if self.on_pivots:
-            self.source, self.on_pivots = OnGrid(self.net, self.scheme, self.data.lags), False
+        self.set_gradients()

@@ -213,3 +213,12 @@ def test_no_digit_depends_on_how_the_rows_are_spread_over_files(seed, files):
     for a, b in zip(first.cells.values(), second.cells.values(), strict=True):
         np.testing.assert_equal((a.bias, a.coverage, a.parts), (b.bias, b.coverage, b.parts))
         np.testing.assert_allclose(a.bias_mcse, b.bias_mcse)
+
+
+def test_the_mean_rmse_of_correlated_groups_has_the_mcse_that_studies_show():
+    rng = np.random.default_rng(0)
+    sizes = np.array([1.0, 2, 5])[:, None]
+    studies = (sizes * (rng.normal(size=(1500, 1, 40)) + rng.normal(size=(1500, 3, 40)))) ** 2
+    found = np.array([metrics.rmse(metrics.mse_of_mean_rmse(mse)) for mse in studies])
+    np.testing.assert_allclose(found[:, 0], np.sqrt(studies.mean(axis=2)).mean(axis=1))
+    assert found[:, 1].mean() == pytest.approx(found[:, 0].std(), rel=0.06)

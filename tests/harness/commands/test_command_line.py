@@ -67,7 +67,7 @@ def test_a_newcomers_study_runs_beside_files_named_like_our_packages(tmp_path):
     summary = pd.read_csv(folder / "results/report/summary.csv")
     assert (
         ",".join(summary)
-        == "study,dgp,exposure,estimator,target,region,metric,value,mcse,replicates"
+        == "study,dgp,exposure,estimator,target,region,metric,value,mcse,replicates,group,outcome"
     )
     assert set(summary.replicates) == {3}
     assert "finished; 18 fits stored, 0 missing" in lagbench("status", folder / "results").stdout

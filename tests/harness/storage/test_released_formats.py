@@ -43,15 +43,22 @@ def test_a_study_names_its_changed_estimators_and_resumes_without_them(released)
         assert again.difference < 1e-6
 
 
+def assert_opens_as_written(folder):
+    written, found = (
+        pd.read_csv(folder / "effects.csv", dtype={"lag": "Int64"}),
+        read_folder(folder).effects(),
+    )
+    pd.testing.assert_frame_equal(
+        found.drop(columns=["group", "outcome"]), written, check_dtype=False
+    )
+    assert found[["group", "outcome"]].isna().all(axis=None)
+
+
 def test_a_linearised_fit_shows_the_interval_that_it_showed(released):
     folder = released / "linearised-fit"
-    written = pd.read_csv(folder / "effects.csv", dtype={"lag": "Int64"})
-    pd.testing.assert_frame_equal(read_folder(folder).effects(), written, check_dtype=False)
+    assert_opens_as_written(folder)
 
 
 def test_a_fit_opens_whole(released):
-    written = pd.read_csv(released / "fit" / "effects.csv", dtype={"lag": "Int64"})
-    pd.testing.assert_frame_equal(
-        read_folder(released / "fit").effects(), written, check_dtype=False
-    )
+    assert_opens_as_written(released / "fit")
     assert "pdlnm" in harness.report(released / "fit", quiet=True).read_text()

@@ -1,0 +1,118 @@
+"""Parts of a `Dataset`: some of its rows, one of its groups, or one of its outcomes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dgps.dataset import Covariate, Dataset, Exposure, in_use
+
+Rows = NDArray[np.intp]
+
+
+class Subset(NamedTuple):
+    """What an effect is asked for. None stands for all the groups, or for the only outcome."""
+
+    group: str | None = None
+    outcome: str | None = None
+
+
+WHOLE = Subset()
+
+
+def histories(exposure: Exposure, rows: Rows) -> Exposure:
+    """The exposure on these rows. Its series keeps only what they use, and so has their range."""
+    ends = exposure.ends[rows]
+    start = ends.min() - len(exposure.lags) + 1
+    near = Exposure(exposure.series[start : ends.max() + 1], ends - start, exposure.lags)
+    used = in_use(near)
+    return Exposure(near.series[used], np.cumsum(used)[near.ends] - 1, exposure.lags)
+
+
+def _present(factor: Covariate, rows: Rows) -> Covariate:
+    """The factor on these rows, with only the levels that occur there."""
+    present, codes = np.unique(factor.values[rows].astype(np.intp), return_inverse=True)
+    return Covariate(
+        codes.astype(np.float64), factor.kind, levels=tuple(factor.levels[k] for k in present)
+    )
+
+
+def take_rows(data: Dataset, rows: Rows) -> Dataset:
+    """The data on these rows. Covariates keep their codes; empty groups and strata go."""
+    return replace(
+        data,
+        outcome=data.outcome[rows],
+        exposures={name: histories(item, rows) for name, item in data.exposures.items()},
+        covariates={
+            k: replace(item, values=item.values[rows]) for k, item in data.covariates.items()
+        },
+        offset=None if data.offset is None else data.offset[rows],
+        groups=data.groups and _present(data.groups, rows),
+        strata=data.strata and _present(data.strata, rows),
+    )
+
+
+def group_rows(data: Dataset) -> dict[str, Rows]:
+    """The rows of each group that has any, by its name."""
+    if data.groups is None:
+        return {}
+    codes, names = data.groups.codes, data.groups.levels
+    each = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return {name: rows for name, rows in zip(names, each, strict=False) if len(rows)}
+
+
+def as_one_group(data: Dataset, rows: Rows) -> Dataset:
+    """One group's `rows` as a dataset without groups.
+
+    Covariates that are constant there go. A trend keeps its degrees of freedom for a unit of time.
+    """
+    own, covariates = take_rows(data, rows), {}
+    for name, item in own.covariates.items():
+        if not np.ptp(item.values):
+            continue
+        if item.discrete:
+            item = _present(data.covariates[name], rows)
+        elif item.kind == "trend":
+            share = np.ptp(item.values) / np.ptp(data.covariates[name].values)
+            item = replace(item, df=max(1, round(item.df * share)))
+        covariates[name] = item
+    return replace(own, covariates=covariates, groups=None)
+
+
+def outcome_rows(data: Dataset) -> dict[str, Rows]:
+    """For each of several outcomes, the rows where it is known."""
+    names = data.outcomes or ()
+    return {k: np.flatnonzero(~np.isnan(data.outcome[:, j])) for j, k in enumerate(names)}
+
+
+def of_outcome(data: Dataset, name: str | None) -> Dataset:
+    """The data of one of several outcomes, on the rows where it is known. None is for the only."""
+    if name is None or data.outcomes is None:
+        return data
+    rows = outcome_rows(data)[name]
+    values = data.outcome[:, data.outcomes.index(name)]
+    alone = replace(data, outcome=np.nan_to_num(values), outcomes=None)
+    return alone if len(rows) == data.n else take_rows(alone, rows)
+
+
+def determines(factor: Covariate, other: Covariate) -> bool:
+    """Whether the rows of each level of `factor` all have one level of the `other`."""
+    last = np.zeros(len(factor.levels))
+    last[factor.codes] = other.values
+    return bool((last[factor.codes] == other.values).all())
+
+
+def informative_rows(data: Dataset) -> Rows:
+    """All rows but those of strata that say nothing of any effect, such as those with no event."""
+    if data.strata is None:
+        return np.arange(data.n)
+    codes = data.strata.codes
+    means = np.bincount(codes, data.outcome)[codes] / np.bincount(codes)[codes]
+    return np.flatnonzero(data.family.variance(means) > 0)
+
+
+def informative(data: Dataset) -> Dataset:
+    """The data on their `informative_rows`, if there are any."""
+    rows = informative_rows(data)
+    return take_rows(data, rows) if 0 < len(rows) < data.n else data

@@ -1,0 +1,134 @@
+"""The hierarchical and the multitask DLNAM behind the estimator interface."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from dgps import Covariate, Dataset
+from dgps.subsets import as_one_group, group_rows, of_outcome, take_rows
+from estimators.apart import ByGroup, ByOutcome
+from estimators.base import Fitted, Needs
+from estimators.dlnam.estimator import DLNAM
+from estimators.dlnam.settings import MAX_GROUPS, MAX_KERNEL, HierarchicalSettings
+from estimators.examples import example
+from estimators.naming import with_reasons
+from estimators.support import Support
+
+_ONLY_ALONE = {
+    "batch_fraction": 1.0,
+    "roughness": 0.0,
+    "output_penalty": 0.0,
+    "dropout": 0.0,
+    "subnetwork_dropout": 0.0,
+    "laplace": "joint",
+    "linearised": False,
+}
+"""Settings that must keep these values where several groups or outcomes are fitted together."""
+
+
+class _Extension(DLNAM):
+    """With one group and one outcome it is `dlnam`."""
+
+    version: ClassVar[int] = 1
+
+    def needs(self) -> Needs:
+        return Needs(seconds=3 * super().needs().seconds)
+
+    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+        return [self.fit(item, seed) for item, seed in zip(data, seeds, strict=True)]
+
+    def _fit_alone(self, data: Dataset, seed: int) -> Fitted:
+        return DLNAM.fit_batch(self, [data], [seed], "cpu")[0]
+
+    def _rehearse(self, data: Dataset) -> None:
+        super().warm_up()
+        with warnings.catch_warnings(action="ignore"):
+            self.replace(epochs=1).fit(data, 0)
+
+    def _unsuitable_setting(self, several: str) -> str | None:
+        changed = [key for key, value in _ONLY_ALONE.items() if getattr(self, key) != value]
+        changed += ["trend"] * (self.trend == "network")
+        changed += ["activation"] * (self.activation == "capped-relu")
+        for key in changed:
+            return f"with several {several} it does not take {key} = {getattr(self, key)!r}"
+        return None
+
+
+def _unfit_groups(data: Dataset) -> dict[str, str]:
+    """The groups that cannot bear their own covariates or strata, each with the reason."""
+    from estimators.adjustment.limits import too_wide
+
+    found = {name: too_wide(as_one_group(data, rows)) for name, rows in group_rows(data).items()}
+    return {name: why for name, why in found.items() if why}
+
+
+class HierarchicalDLNAM(HierarchicalSettings, _Extension):
+    """Shared networks, and for each group narrow ones that are pooled towards zero."""
+
+    def supported_data(self) -> Support:
+        return Support(other_fields=("groups", "strata"))
+
+    def warm_up(self) -> None:
+        data = example(("x",), range(5))
+        self._rehearse(replace(data, groups=Covariate(np.arange(600.0) // 300, "categorical")))
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.adjustment.limits import unidentifiable
+
+        if (count := len(group_rows(data))) < 2:
+            return super().refusal(data)
+        if count > MAX_GROUPS:
+            return f"{count:,} groups are more than the limit of {MAX_GROUPS}; use two-stage"
+        lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_KERNEL // 64
+        if lags > most:
+            return f"{lags} lags are more than its limit of {most}"
+        if len(unfit := _unfit_groups(data)) == count:
+            return f"no group can be fitted: {with_reasons(unfit)}"
+        return self._unsuitable_setting("groups") or unidentifiable(data, random_clusters=True)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.dlnam.extensions.training import fit_hierarchical
+
+        if not (groups := group_rows(data)):
+            return self._fit_alone(data, seed)
+        if unfit := _unfit_groups(data):
+            warnings.warn(f"these groups are left out: {with_reasons(unfit)}", stacklevel=1)
+            groups = {name: rows for name, rows in groups.items() if name not in unfit}
+        if len(groups) == 1:
+            ((name, rows),) = groups.items()
+            warnings.warn(f"{name!r} is the only group, so nothing is pooled", stacklevel=1)
+            return ByGroup({name: self._fit_alone(as_one_group(data, rows), seed)})
+        kept = take_rows(data, np.sort(np.concatenate(list(groups.values())))) if unfit else data
+        return fit_hierarchical(self, kept, seed)
+
+
+class MultitaskDLNAM(_Extension):
+    """Shared subnetworks, which each outcome mixes with weights of its own."""
+
+    def supported_data(self) -> Support:
+        return Support(other_fields=("outcomes", "strata"))
+
+    def warm_up(self) -> None:
+        data = example(("x",), range(5))
+        self._rehearse(
+            replace(data, outcome=np.c_[data.outcome, data.outcome], outcomes=("a", "b"))
+        )
+
+    def refusal(self, data: Dataset) -> str | None:
+        for name in data.outcomes or [None]:
+            if reason := super().refusal(of_outcome(data, name)):
+                return f"in the outcome {name!r}, {reason}" if name else reason
+        return self._unsuitable_setting("outcomes") if len(data.outcomes or ()) > 1 else None
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        from estimators.dlnam.extensions.training import fit_multitask
+
+        if not data.outcomes:
+            return self._fit_alone(data, seed)
+        if len(data.outcomes) == 1:
+            (name,) = data.outcomes
+            return ByOutcome({name: self._fit_alone(of_outcome(data, name), seed)})
+        return fit_multitask(self, data, seed)

@@ -1,0 +1,269 @@
+"""The hierarchical and the multitask DLNAM."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg
+
+from dgps import Covariate, Exposure, get_dgp
+from dgps.subsets import of_outcome, take_rows
+from estimators import get_estimator
+from estimators.dlnam.extensions.model import Hierarchical, Multitask
+from estimators.dlnam.extensions.parts import of_groups, of_outcomes
+from estimators.dlnam.extensions.portable import AutogradJoint
+from estimators.dlnam.extensions.posterior import Posterior
+from estimators.dlnam.extensions.tuned import TunedJoint
+from tests.estimators.dlnam.test_forms import assert_same_gradients
+from tests.support import quick, simulated
+
+GRID = np.arange(2.0, 25.0, 2)
+
+
+def adjusted(data):
+    rng = np.random.default_rng(1)
+    covariates = {
+        "u": Covariate(rng.normal(size=data.n), "smooth"),
+        "day": Covariate(rng.integers(3, size=data.n), "categorical"),
+    }
+    return replace(data, covariates=covariates, offset=rng.normal(0, 0.1, data.n))
+
+
+def with_gaps(data):
+    outcome = data.outcome.copy()
+    outcome[::3, 1] = outcome[:40, 2] = np.nan
+    return replace(data, outcome=outcome)
+
+
+def shuffled(data):
+    data = replace(
+        data, exposures={"x": Exposure.from_history(data.exposures["x"].history, range(5))}
+    )
+    return take_rows(data, np.random.default_rng(0).permutation(data.n))
+
+
+SMALL = {"n": 120, "max_lag": 4}
+CITIES, CAUSES = simulated("multi-city", groups=3, **SMALL), simulated("multi-outcome", **SMALL)
+CASES = {
+    "groups": CITIES,
+    "groups, long lags": simulated("multi-city", groups=2, n=100, max_lag=21),
+    "groups, covariates": adjusted(CITIES),
+    "groups, strata": replace(CITIES, strata=np.arange(CITIES.n) // 10),
+    "groups, own rows": shuffled(simulated("multi-city", groups=3, family="gaussian", **SMALL)),
+    "outcomes": CAUSES,
+    "outcomes, gaps, covariates": with_gaps(adjusted(CAUSES)),
+}
+
+
+def model_of(data):
+    settings = get_estimator("dlnam-hierarchical", width=32)
+    if data.outcomes:
+        model = Multitask(of_outcomes(data, settings), settings, np.random.default_rng(0))
+    else:
+        model = Hierarchical(of_groups(data, settings), settings, np.random.default_rng(0))
+        model.variances = dict.fromkeys(model.variances, 0.01)
+    # Away from the start, where the outcomes are alike and the deviations are zero.
+    torch.manual_seed(0)
+    for own in model.parameters():
+        own.data += 0.02 * torch.randn_like(own)
+    model.weights = np.linspace(0.5, 1.5, len(model.weights))
+    return model
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("form", [TunedJoint, AutogradJoint])
+def test_a_fast_form_has_the_gradients_and_takes_the_steps_of_the_definition(case, form):
+    model = model_of(CASES[case])
+    direct, fast = AutogradJoint(model), form(twin := copy.deepcopy(model), 128)
+    for step in range(10):
+        for each in (direct, fast):
+            each.gradients(solve=step % 2 == 0)
+        if step == 0:
+            assert_same_gradients(model, twin, 2e-4)
+        for each in (direct, fast):
+            each.update(8e-4)
+    for first, second in zip(model.parameters(), twin.parameters(), strict=True):
+        assert not first.numel() or (first - second).abs().median() < 1e-5
+
+
+def test_the_loss_is_the_likelihood_and_the_normal_priors():
+    model = model_of(CITIES)
+    with torch.no_grad():
+        loss, total = float(model.loss(model.directly, solve=False)), 0.0
+        for k, problem in enumerate(model.problems):
+            own = model.deviations[k]["x"]
+            eta = model.level(k)[:, None] + sum(
+                model.directly(f, k, "x") for f in (model.shared["x"], own)
+            )
+            total += model.weights[k] * float(
+                (eta.exp() - model.tensor(problem.outcome) * eta).sum()
+            )
+            total += float(own.mixing.square().sum()) / (2 * 0.01)
+        rest = sum(float(((p - m) ** 2 / v).sum()) / 2 for p, m, v in model.priors() if v != 0.01)
+    assert loss == pytest.approx((total + rest) / (3 * CITIES.n), rel=1e-6)
+
+
+@pytest.mark.parametrize("case", ["groups, covariates", "outcomes, gaps, covariates"])
+def test_the_posterior_is_the_inverse_of_the_whole_information(case):
+    data = CASES[case]
+    name = "dlnam-multitask" if data.outcomes else "dlnam-hierarchical"
+    fitted = get_estimator(name, width=32, epochs=30).fit(data, 0)
+    layers = (fitted.of_outcome("common") or fitted).layers
+    model, blocks, priors, roots = layers.model, [], [], []
+    posterior = Posterior(layers, np.ones(3), has_intercept=not data.outcomes)
+    size, own = len(posterior.normals[0].step), layers.own_variances()
+    for k, solver in enumerate(model.linear):
+        ((_, columns),) = layers.columns(k, 0)
+        first = int(not data.outcomes)
+        blocks.append(np.c_[columns @ layers.expansion(k, 0), solver.adjustment.design[:, first:]])
+        priors += [*(1 / own), *solver.penalty[first:]]
+        roots.append(np.sqrt(np.exp(layers.rests[k][0] + solver.values[0])))
+    design = np.c_[
+        np.vstack([b[:, :size] for b in blocks]), linalg.block_diag(*(b[:, size:] for b in blocks))
+    ]
+    design *= np.concatenate(roots)[:, None]
+    whole = np.linalg.inv(design.T @ design + np.diag([*[posterior.precision] * size, *priors]))
+    start = blocks[0].shape[1]
+    chosen = np.r_[
+        np.arange(size)[layers.shared_span("x", 0)],
+        start + np.arange(len(own))[layers.own_span("x")],
+    ]
+    slopes = layers.slopes(1, "x", GRID + 0.5, 20.0)[0].sum(axis=1).astype(np.float64)
+    expected, found = (
+        np.sum(slopes @ covariance * slopes, axis=1)
+        for covariance in (whole[np.ix_(chosen, chosen)], posterior.covariance(1, "x", 0))
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def curves(fitted, names, of="of_group"):
+    models = (getattr(fitted, of)(name) or fitted for name in names)
+    each = [model.effects("x", GRID, 20.0).cumulative for model in models]
+    return np.array([own.value for own in each]), np.array([own.se for own in each])
+
+
+def truths(dgp, subsets):
+    x, lags = np.r_[GRID, 20.0][:, None], np.arange(dgp.max_lag + 1.0)
+    sums = np.array([dgp.surface_of("x", x, lags, *subset).sum(axis=1) for subset in subsets])
+    return sums[:, :-1] - sums[:, -1:]
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.mark.parametrize(
+    ("heterogeneity", "near", "far"), [(0.0, "pooled", "separate"), (6.0, "separate", "pooled")]
+)
+def test_pooling_follows_the_heterogeneity(heterogeneity, near, far):
+    dgp = get_dgp(
+        "multi-city", groups=5, n=800, max_lag=4, heterogeneity=heterogeneity, baseline=200.0
+    )
+    data, budget = dgp.simulate(np.random.default_rng(0)), {"epochs": 600}
+    names = data.groups.levels
+    value, se = curves(quick("dlnam-hierarchical", **budget).fit(data, 0), names)
+    other = {
+        k: curves(quick("dlnam", **budget, fit_groups=k).fit(data, 0), names)[0]
+        for k in (near, far)
+    }
+    assert rms(value - other[near]) < 0.4 * rms(value - other[far])
+    errors = value - truths(dgp, [(name, None) for name in names])
+    assert 0.3 < rms(errors[se > 0] / se[se > 0]) < 1.6
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"family": "gaussian", "baseline": 1000.0, "effect": 5.0},
+        {"family": "negative-binomial", "dispersion": 0.2, "effect": 2.0},
+        {"family": "bernoulli", "baseline": 0.3, "effect": 4.0},
+        {"baseline": 0.3, "effect": 0.0},
+        {"seasonal": True, "effect": 0.0, "epidemic": 0.0},
+    ],
+    ids=str,
+)
+def test_the_groups_intervals_hold_on_other_kinds_of_data(settings):
+    dgp = get_dgp("multi-city", groups=4, n=730, max_lag=3, **settings)
+    data = dgp.simulate(np.random.default_rng(2))
+    value, se = curves(quick("dlnam-hierarchical", epochs=300).fit(data, 0), data.groups.levels)
+    errors = value - truths(dgp, [(name, None) for name in data.groups.levels])
+    assert 0.2 < rms(errors[se > 0] / se[se > 0]) < 1.8
+
+
+def test_the_intercepts_are_pooled():
+    data = simulated("multi-city", groups=30, n=100, max_lag=1, effect=0.0)
+    levels = np.random.default_rng(0).normal(0, 0.3, 30)
+    outcome = np.random.default_rng(1).poisson(0.1 * np.exp(levels[data.groups.codes]))
+    fitted = quick("dlnam-hierarchical", epochs=50).fit(replace(data, outcome=outcome), 0)
+    own = np.log(np.bincount(data.groups.codes, outcome).clip(min=0.5))
+    assert fitted.diagnostics()["sd of intercepts"] == pytest.approx(0.3, abs=0.12)
+    assert fitted.model.intercepts().mean(axis=1).std() < 0.8 * own.std()
+
+
+def test_a_tiny_group_borrows_its_curve_and_one_too_small_for_its_covariates_is_named():
+    data = simulated("multi-city", groups=3, n=600, max_lag=3, heterogeneity=0.0, baseline=500.0)
+    data = take_rows(data, np.arange(1203))
+    value, se = curves(quick("dlnam-hierarchical").fit(data, 0), data.groups.levels)
+    assert rms(value[2] - value[:2].mean(axis=0)) < 0.02 and se[2].mean() > se[0].mean()
+    with pytest.warns(UserWarning, match=r"left out: 'city 3' \(3 rows are too few"):
+        assert (
+            quick("dlnam-hierarchical", epochs=5).fit(adjusted(data), 0).of_group("city 3") is None
+        )
+
+
+def test_with_one_group_or_one_outcome_each_is_dlnam():
+    alone = of_outcome(CAUSES, "common")
+    expected = quick("dlnam", epochs=20).fit(alone, 3).effects("x", GRID, 20.0).cumulative
+    named = replace(alone, outcome=alone.outcome[:, None], outcomes=("a",))
+    with pytest.warns(UserWarning, match="'Leeds' is the only group"):
+        grouped = quick("dlnam-hierarchical", epochs=20).fit(
+            replace(alone, groups=["Leeds"] * alone.n), 3
+        )
+    multitask = quick("dlnam-multitask", epochs=20)
+    for fitted in (
+        multitask.fit(alone, 3),
+        multitask.fit(named, 3).of_outcome("a"),
+        grouped.of_group("Leeds"),
+    ):
+        found = fitted.effects("x", GRID, 20.0).cumulative
+        np.testing.assert_array_equal([found.value, found.se], [expected.value, expected.se])
+
+
+def test_each_outcome_gets_its_own_size_of_effect_in_its_own_units():
+    dgp = get_dgp(
+        "multi-outcome", n=1500, max_lag=3, family="gaussian", effect=10.0, dispersion=0.25
+    )
+    data, units = (
+        with_gaps(adjusted(dgp.simulate(np.random.default_rng(0)))),
+        np.array([1, 1e4, -1e-3]),
+    )
+    slope = 0.5 * (data.covariates["day"].values == 2)[:, None]
+    data = replace(data, outcome=(data.outcome + slope) * units, offset=None)
+    fitted = quick("dlnam-multitask", epochs=400).fit(data, 0)
+    value, se = curves(fitted, data.outcomes, "of_outcome")
+    errors = value - units[:, None] * truths(dgp, [(None, name) for name in data.outcomes])
+    assert (
+        np.abs(errors / units[:, None]).max() < 0.25
+        and 0.3 < rms(errors[se > 0] / se[se > 0]) < 1.8
+    )
+    day = fitted.of_outcome("rare 1").covariate_effect("day", np.array([2.0]), 0.0)
+    # Two levels of a third of 1,000 rows each, with a standard deviation of 0.5.
+    assert day.se / 1e4 == pytest.approx(0.5 * np.sqrt(6 / 1000), rel=0.1)
+    assert day.value == pytest.approx(0.5e4, abs=3 * day.se[0])
+    draws = fitted.of_outcome("rare 2").curve_draws("x", GRID, 20.0, 2000, np.random.default_rng(0))
+    np.testing.assert_allclose(draws.std(axis=0), se[2], rtol=0.1)
+
+
+def test_an_outcome_that_the_shared_subnetworks_cannot_fit_is_named():
+    data = simulated("multi-outcome", rare=1, related=False, n=1500, max_lag=4, baseline=2000.0)
+    with pytest.warns(UserWarning, match="the fit to the outcome 'rare 1' is several standard"):
+        quick("dlnam-multitask", subnetworks=1, epochs=400).fit(data, 0)
+
+
+def test_settings_that_only_a_single_fit_has_are_refused():
+    assert "dropout = 0.1" in get_estimator("dlnam-hierarchical", dropout=0.1).refusal(CITIES)
+    assert (
+        get_estimator("dlnam-multitask", dropout=0.1).refusal(of_outcome(CAUSES, "common")) is None
+    )
