@@ -47,9 +47,8 @@ def beside_paper(ours: pd.DataFrame, design: PaperDesign) -> pd.DataFrame:
     paper = paper[paper.study == design.study].drop(columns="study")
     paper = paper.rename(columns={"value": "paper", "mcse": "paper_mcse"})
     chosen = ours.dgp.isin(design.dgps) & ours.estimator.isin(design.estimators)
-    both = ours.loc[chosen, [*COLUMNS, "value", "mcse", "replicates"]].merge(
-        paper, on=list(COLUMNS[1:])
-    )
+    ours = ours[chosen].drop(columns=["group", "outcome"], errors="ignore")
+    both = ours.merge(paper, on=list(COLUMNS[1:]))
     rounding, gap = both.metric.map(_ROUNDING), both.value - both.paper
     theirs = both.paper_mcse.fillna(both.mcse * np.sqrt(both.replicates / REPLICATES[design.study]))
     combined = np.hypot(both.mcse, np.maximum(theirs, rounding * both.paper_mcse.notna()))

@@ -73,7 +73,7 @@ def test_pivots_give_the_predictor_and_the_gradient_from_few_points(layer):
     assert np.prod(sizes["mean_points"]) < 0.6 * 22 * sizes["mean_nodes"]
 
     direct = AutogradForm([copy.deepcopy(fast.model)], [problem], settings, "cpu")
-    term.use_pivots(term.at_nodes(), 2e-3 if layer == "concat" else 12e-3)
+    term.choose_points(term.at_nodes(), 2e-3 if layer == "concat" else 12e-3)
     assert np.prod(term.source.shape) < 0.7 * 22 * term.count
     with torch.no_grad():
         (exact,) = direct.model.terms(problem, np.arange(problem.n), {})
@@ -90,12 +90,12 @@ def test_pivots_give_the_predictor_and_the_gradient_from_few_points(layer):
 def test_pivots_are_chosen_anew_when_a_network_sharpens(layer):
     _, _, form, _ = trained(layer, lags=5)
     term = form.terms["x"]
-    term.use_pivots(term.at_nodes(), 5e-3)
+    term.choose_points(term.at_nodes(), 5e-3)
     with torch.no_grad():
         term.net.input_weight[..., :8] += 1.0
     f = term.at_nodes()
     assert term.source.error(f) > 5e-3
-    term.use_pivots(f, 5e-3)
+    term.choose_points(f, 5e-3)
     assert term.source.error(f) <= 5e-3
 
 

@@ -107,7 +107,7 @@ def test_all_main_estimators_give_the_same_summaries_about_their_minimum(frame, 
         "fit", "table.csv", *flags.split(), "--model", "model.toml", "--out", "out", cwd=tmp_path
     )
     table = pd.read_csv(tmp_path / "out" / "summaries.csv")
-    assert ",".join(table) == "estimator,exposure,quantity,estimate,lower,upper"
+    assert ",".join(table) == "estimator,exposure,quantity,estimate,lower,upper,group,outcome"
     assert table.groupby("estimator").quantity.agg(tuple).nunique() == 1
     effects = pd.read_csv(tmp_path / "out" / "effects.csv").query("target == 'cumulative'")
     truth, page = direct(frame, true_surface, 19), (tmp_path / "out/report/index.html").read_text()
