@@ -55,6 +55,7 @@ ERRORS = pa.schema(
         ("intervals", pa.list_(_INTERVAL)),
         ("parts", pa.list_(pa.struct([("name", pa.string()), ("values", _NUMBERS)]))),
         *_SUBSET,
+        ("applied", pa.list_(pa.struct([("name", pa.string()), ("value", pa.float64())]))),
     ]
 )
 
@@ -86,9 +87,11 @@ TRUTH = pa.schema(
 
 def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A table of format 1 with nulls in the columns that format 2 has added to its end."""
-    for name in ("output", "group", "outcome"):
+    for name in ("output", "group", "outcome", "applied"):
         if name in schema.names and name not in table.schema.names:
-            table = table.append_column(schema.field(name), pa.nulls(len(table), pa.string()))
+            table = table.append_column(
+                field := schema.field(name), pa.nulls(len(table), field.type)
+            )
     return table.cast(schema)
 
 

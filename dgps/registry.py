@@ -3,7 +3,7 @@
 from typing import Any
 
 from dgps.base import DGP
-from dgps.scenarios import malaria, mortality, multiple, paper, pitfalls, stress
+from dgps.scenarios import cohort, gasparrini, malaria, mortality, multiple, paper, pitfalls, stress
 from dgps.settings import InputError, unknown
 
 BUILT_IN: dict[str, type[DGP]] = {
@@ -16,6 +16,11 @@ BUILT_IN: dict[str, type[DGP]] = {
     "near-linear": stress.NearLinear,
     "window": stress.Window,
     "delayed": stress.Delayed,
+    "correlated": stress.Correlated,
+    "gasparrini-plane": gasparrini.Plane,
+    "gasparrini-temperature": gasparrini.Temperature,
+    "gasparrini-complex": gasparrini.Complex,
+    "mork-wilson": cohort.MorkWilson,
     "mortality": mortality.Mortality,
     "multi-city": multiple.MultiCity,
     "multi-outcome": multiple.MultiOutcome,

@@ -20,6 +20,8 @@ BUILT_IN: dict[str, Estimator] = {
     "dlnm-qaic": DLNM(criterion="qaic"),
     "dlnm-qbic": DLNM(criterion="qbic"),
     "pdlnm": PDLNM(),
+    "pdlnm-rich": PDLNM(value_df=20, lag_df=15),
+    "pdlnm-ridge": PDLNM(lag_ridge=0.4),
     "tdlnm": TDLNM(),
     "dlnm-mixed": MixedDLNM(),
     "dlnam-no-exu": DLNAM(input_layer="linear"),

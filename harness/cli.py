@@ -76,6 +76,9 @@ def run(
     shard: Annotated[
         str | None, Option(help="Do one part of the study, for merge.", metavar="K/N")
     ] = None,
+    applied: Annotated[
+        bool | None, Option(help="Score the minimum, attributable fraction, power and so on.")
+    ] = None,
     measures: Measures = None,
     report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
     dry_run: Annotated[

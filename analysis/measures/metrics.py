@@ -86,6 +86,13 @@ def rmse_ratio(first: Array, second: Array) -> Measure:
     return Measure(ratio, ratio * mean(first / (a or np.nan) - second / b).mcse / 2)
 
 
+def ratio_of_means(first: Array, second: Array) -> Measure:
+    """mean(first) / mean(second), of the same replicates, by the delta method."""
+    below = mean(second).value or np.nan
+    ratio = mean(first).value / below
+    return Measure(ratio, mean(first - ratio * second).mcse / below)
+
+
 def independent_ratio(first: Measure, second: Measure) -> Measure:
     """first / second for two separate studies, by the delta method."""
     if not (first.value > 0 and second.value > 0):

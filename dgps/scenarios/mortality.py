@@ -30,7 +30,7 @@ def heat(x: Array, lags: Array, slowness: float = 1.0) -> Array:
 
 
 class Mortality(SeriesDGP):
-    """The standard design: a trend of `df_a_year` and the weekday adjust for the baseline.
+    """Daily deaths with a season and epidemics, adjusted for by a trend and the weekday.
 
     The baseline is high in winter, drifts down, and has an epidemic each winter, of its own date,
     length and size. `effect` scales the surface. At 1, the relative risk against 20 degrees is

@@ -1,5 +1,7 @@
 """Surfaces of kinds that the paper does not try, on its exposure process."""
 
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field
 
@@ -38,3 +40,16 @@ class Delayed(SeriesDGP):
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
         heat = 0.7 * peak(lags, 1, 1.5) - 0.2 * peak(lags, 8, 3)
         return rise(x, 29, 1.5) * heat + 0.5 * rise(x, 11, -3) * peak(lags, 16, 7)
+
+
+class Correlated(SeriesDGP):
+    """Two exposures that move together, of which only x1 has an effect."""
+
+    correlation: ClassVar[float] = 0.8
+
+    def phases(self) -> dict[str, float]:
+        return {"x1": 0.0, "x2": np.pi / 12}
+
+    def surface(self, exposure: str, x: Array, lags: Array) -> Array:
+        heat = 0.3 * rise(x, 29, 2) * decay(lags, 2)
+        return (exposure == "x1") * (heat + 0.2 * rise(x, 10, -3) * peak(lags, 6, 3))

@@ -11,7 +11,10 @@ from estimators.support import Support
 
 
 class DLNAM(DLNAMSettings, Estimator):
-    """The distributed lag neural additive model; `model.py` defines it."""
+    """The distributed lag neural additive model (Helmersson, Pandey, Olivetti and Raffetti).
+
+    `model.py` defines it.
+    """
 
     version: ClassVar[int] = 2
 

@@ -136,10 +136,10 @@ class FittedDLNAM(Fitted):
         surface = members.mean(axis=-1, dtype=np.float64)
         return self.problem.unit * (surface[:-1] - surface[-1])
 
-    def surface_draws(
-        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
-    ) -> Array:
-        """From the mixture of the members' Laplace posteriors, whose variance is the interval's."""
+    def _roots(
+        self, exposure: str, values: Array, reference: float
+    ) -> tuple[Array, list[np.ndarray]]:
+        """Each member's surface, and its `whitened` J."""
         key = (exposure, values.tobytes(), reference)
         if key not in self._posterior:
             contrasts, members = self._contrasts(exposure, values, reference)
@@ -147,7 +147,20 @@ class FittedDLNAM(Fitted):
             if self.settings.linearised:
                 laplace, slopes = self._widened(exposure, values, reference)
             self._posterior = {key: (members, list(laplace.whitened(exposure, slopes)))}
-        return self.problem.unit * mixture_draws(*self._posterior[key], count, rng)
+        return self._posterior[key]
+
+    def surface_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        members, roots = self._roots(exposure, values, reference)
+        return self.problem.unit * mixture_draws(members, roots, count, rng)
+
+    def curve_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        members, roots = self._roots(exposure, values, reference)
+        summed = [root.sum(axis=1) for root in roots]
+        return self.problem.unit * mixture_draws(members.sum(axis=2), summed, count, rng)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if name in self.adjustment.random:

@@ -60,5 +60,5 @@ def mixture_draws(
     draws = members[chosen]
     for member, root in enumerate(roots):
         noise = rng.standard_normal((np.sum(chosen == member), root.shape[-1]), np.float32)
-        draws[chosen == member] += np.tensordot(noise, root, (1, 2))
+        draws[chosen == member] += np.tensordot(noise, root, (1, -1))
     return draws

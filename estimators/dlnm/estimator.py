@@ -14,8 +14,9 @@ from estimators.sharing import shared
 
 
 class DLNM(SearchSettings):
-    """Natural cubic splines in both margins, each with `min_df` to `max_df` degrees of freedom.
+    """A DLNM of natural cubic splines, whose sizes an information `criterion` chooses.
 
+    Each margin has `min_df` to `max_df` degrees of freedom.
     With several exposures, one sweep chooses each in turn, the rest starting from `start_df`.
     A margin has no more columns than the lags, or the exposure's distinct values, can bear.
     """

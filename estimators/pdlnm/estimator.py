@@ -12,12 +12,17 @@ from estimators.two_engines import SplineDLNM
 
 
 class PDLNM(SplineDLNM):
-    """A lag margin has no more columns than there are lags; below four, a column per lag."""
+    """A P-spline cross-basis, smoothed by REML (Gasparrini et al. 2017).
+
+    A lag margin has no more columns than there are lags; below four, a column per lag. `lag_ridge`
+    is the share of its columns, at the longest lags, that a third penalty shrinks to zero.
+    """
 
     r_packages: ClassVar[tuple[str, ...]] = ("mgcv",)
 
     value_df: int = Field(10, ge=4, le=40)
     lag_df: int = Field(10, ge=4, le=40)
+    lag_ridge: float = Field(0.0, ge=0, le=1)
 
     def needs(self) -> Needs:
         return Needs(self.required_r_packages, seconds=1.5 if self.engine == "r" else 0.1)
@@ -35,10 +40,10 @@ class PDLNM(SplineDLNM):
         if self.engine == "native":
             from estimators.pdlnm.native import fit
 
-            return fit(data, self.value_df, self.lag_df)
+            return fit(data, self.value_df, self.lag_df, self.lag_ridge)
         from estimators.adjustment.design import Adjustment
         from estimators.rbridge.models import RFitted, load, to_r
 
         script = load(Path(__file__).with_name("pdlnm.R"))
-        model = script.call("fit", to_r(data), self.value_df, self.lag_df)
+        model = script.call("fit", to_r(data), self.value_df, self.lag_df, self.lag_ridge)
         return RFitted(script, model, data, Adjustment(data).diagnostics())

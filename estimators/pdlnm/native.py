@@ -6,7 +6,7 @@ from dgps import Dataset, Exposure, Family
 from dgps.families import Array
 from estimators.adjustment.design import Adjustment, spans
 from estimators.base import Fitted
-from estimators.pdlnm.reml import minimise_reml
+from estimators.pdlnm.reml import Penalty, minimise_reml
 from estimators.regression import glm
 from estimators.regression.fitted import LinearFit
 from estimators.regression.strata import conditioned
@@ -22,32 +22,37 @@ def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:
     return values / (values[-1] or 1.0), vectors
 
 
-def _crossbasis(exposure: Exposure, value_df: int, lag_df: int) -> tuple[CrossBasis, list[Array]]:
-    """Each margin is rotated to its penalty's eigenvectors, which makes both penalties diagonal."""
+def _crossbasis(
+    exposure: Exposure, value_df: int, lag_df: int, lag_ridge: float
+) -> tuple[CrossBasis, list[Array]]:
+    """Each margin is rotated to its penalty's eigenvectors, which makes those two diagonal."""
     lags = np.array(exposure.lags, dtype=np.float64)
     lag_df = min(lag_df, len(lags))
     value = p_spline(exposure.series.min(), exposure.series.max(), value_df + 1)
     lag = np.eye(lag_df) if lag_df < 4 else p_spline(lags[0], lags[-1], lag_df)(lags)
     (a, value_rotation), (b, lag_rotation) = _diagonalise(value_df + 1, 1), _diagonalise(lag_df, 0)
     basis = CrossBasis(lambda x: value(x)[:, 1:] @ value_rotation, lag @ lag_rotation)
-    return basis, [p for p in (np.repeat(a, lag_df), np.tile(b, value_df)) if p.any()]
+    late = lag_rotation[lag_df - int(lag_ridge * lag_df + 1e-9) :]
+    ridge = np.kron(np.eye(value_df), late.T @ late).astype(np.float64)
+    penalties = np.diag(np.repeat(a, lag_df)), np.diag(np.tile(b, value_df)), ridge
+    return basis, [penalty for penalty in penalties if penalty.any()]
 
 
-def fit(data: Dataset, value_df: int, lag_df: int) -> Fitted:
+def fit(data: Dataset, value_df: int, lag_df: int, lag_ridge: float) -> Fitted:
     data = conditioned(data)
     adjustment = Adjustment(data)
-    terms = {name: _crossbasis(item, value_df, lag_df) for name, item in data.exposures.items()}
+    terms = {
+        name: _crossbasis(item, value_df, lag_df, lag_ridge)
+        for name, item in data.exposures.items()
+    }
     bases = {name: basis for name, (basis, _) in terms.items()}
     blocks = {name: basis.design(data.exposures[name]) for name, basis in bases.items()}
     design = np.hstack([adjustment.design, *blocks.values()])
-    penalties = []
-    for name, span in spans(blocks, adjustment.design.shape[1]).items():
-        for diagonal in terms[name][1]:
-            penalties.append(np.zeros(design.shape[1]))
-            penalties[-1][span] = diagonal
+    places = spans(blocks, adjustment.design.shape[1])
+    penalties = [Penalty(span, block) for name, span in places.items() for block in terms[name][1]]
 
-    best = minimise_reml(design, data, np.array(penalties))
-    edf = design.shape[1] - float(best.inverse.diagonal() @ best.penalty)
+    best = minimise_reml(design, data, penalties)
+    edf = design.shape[1] - float(np.sum(best.inverse * best.penalty))
     scale = glm.dispersion(data, best.fit.predictor, edf)
     if data.family is not Family.BERNOULLI:
         # Fletcher's correction of the Pearson estimate, which mgcv reports.

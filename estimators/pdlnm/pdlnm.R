@@ -12,7 +12,7 @@ unit_penalty <- function(penalty) {
   penalty / eigen(penalty, symmetric = TRUE, only.values = TRUE)$values[1]
 }
 
-penalised_crossbasis <- function(exposure, value_df, lag_df) {
+penalised_crossbasis <- function(exposure, value_df, lag_df, lag_ridge) {
   lags <- exposure$lags
   lag_df <- min(lag_df, length(lags))
   with_intercept <- p_spline(range(exposure$series), value_df + 1)
@@ -20,13 +20,15 @@ penalised_crossbasis <- function(exposure, value_df, lag_df) {
   term <- crossbasis(exposure, function(x) with_intercept(x)[, -1, drop = FALSE], lag)
   penalties <- list(second_differences(value_df + 1)[-1, -1] %x% diag(lag_df))
   if (lag_df > 2) penalties[[2]] <- diag(value_df) %x% second_differences(lag_df)
+  late <- seq_len(lag_df) > lag_df - floor(lag_ridge * lag_df + 1e-9)
+  if (any(late)) penalties <- c(penalties, list(diag(value_df) %x% diag(late + 0, lag_df)))
   term$penalties <- lapply(penalties, unit_penalty)
   term
 }
 
-fit <- function(data, value_df, lag_df) {
+fit <- function(data, value_df, lag_df, lag_ridge) {
   covariates <- covariate_terms(data)
-  exposures <- lapply(data$exposures, penalised_crossbasis, value_df, lag_df)
+  exposures <- lapply(data$exposures, penalised_crossbasis, value_df, lag_df, lag_ridge)
   labels <- paste0("cb", seq_along(exposures))
   frame <- c(
     list(y = data$outcome, shift = data$offset, fixed = bind_design(data, covariates)),

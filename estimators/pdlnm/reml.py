@@ -1,4 +1,4 @@
-"""Smoothing parameters by restricted maximum likelihood (Wood 2011), for diagonal penalties.
+"""Smoothing parameters by restricted maximum likelihood (Wood 2011).
 
 With S = sum of exp(rho[j]) S[j], H = X' W X + S, and D the penalised deviance at its minimum,
 
@@ -9,7 +9,10 @@ Bernoulli outcome the scale is known, and the first term is D / 2.
 """
 
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,10 +26,19 @@ _MAX_STEP = 5.0
 _ROWS = 512
 
 
+class Penalty(NamedTuple):
+    """S[j], which is `block` on the columns `span`. Where their sum is not 0, it has full rank."""
+
+    span: slice
+    block: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     rho: Array
     penalty: Array
+    pseudoinverse: Array
+    """Of the `penalty` S."""
     fit: glm.GLMFit
     gram: Array
     """X' W X."""
@@ -37,32 +49,58 @@ class Point:
 
 
 class Criterion:
-    def __init__(self, design: Array, data: Dataset, penalties: Array) -> None:
+    def __init__(self, design: Array, data: Dataset, penalties: Sequence[Penalty]) -> None:
         self.design, self.data, self.penalties = design, data, penalties
-        self.penalised = penalties.any(axis=0)
+        self.penalised = self._total(np.zeros(len(penalties))).diagonal() > 0
         self.residual_df = glm.residual_df(data, np.count_nonzero(~self.penalised))
         self.strata = strata_of(data)
         self.known_scale = data.family is Family.BERNOULLI
 
+    def _total(self, rho: Array) -> Array:
+        found = np.zeros((self.design.shape[1],) * 2)
+        for size, (span, block) in zip(np.exp(rho), self.penalties, strict=True):
+            found[span, span] += size * block
+        return found
+
+    def _inverted(self, penalty: Array) -> tuple[Array, float]:
+        """The pseudoinverse of S, and log |S|+. Each term's block is inverted by itself."""
+        found, size = np.zeros_like(penalty), 0.0
+        for start, stop in {(span.start, span.stop) for span, _ in self.penalties}:
+            own = start + np.flatnonzero(self.penalised[start:stop])
+            factor = np.linalg.cholesky(penalty[np.ix_(own, own)])
+            found[np.ix_(own, own)] = linalg.cho_solve((factor, True), np.eye(len(own)))
+            size += 2 * np.log(factor.diagonal()).sum()
+        return found, size
+
     def at(self, rho: Array, start: Array, gram: Array | None = None) -> Point:
-        family, penalty = self.data.family, np.exp(rho) @ self.penalties
-        fit = glm.fit_glm(self.design, self.data, start, np.diag(penalty), gram=gram)
-        gram = glm.weighted_gram(
-            self.design, family.variance(family.mean(fit.predictor)), self.strata
-        )
-        factor = glm.factorise(gram + np.diag(penalty))[0]
+        family, penalty = self.data.family, self._total(rho)
+        fit = glm.fit_glm(self.design, self.data, start, penalty, gram=gram)
+        weights = family.variance(family.mean(fit.predictor))
+        gram = glm.weighted_gram(self.design, weights, self.strata)
+        factor = glm.factorise(gram + penalty)[0]
         root = linalg.lapack.dtrtri(factor, lower=True)[0]
         score = (
             fit.deviance / 2 if self.known_scale else self.residual_df / 2 * np.log(fit.deviance)
         )
-        score += np.log(factor.diagonal()).sum() - np.log(penalty[self.penalised]).sum() / 2
-        return Point(rho, penalty, fit, gram, root, root.T @ root, float(score))
+        pseudoinverse, size = self._inverted(penalty)
+        score += np.log(factor.diagonal()).sum() - size / 2
+        return Point(rho, penalty, pseudoinverse, fit, gram, root, root.T @ root, float(score))
+
+    def _traces(self, matrix: Array, rho: Array) -> tuple[Array, Array]:
+        """With M[j] = `matrix` exp(rho[j]) S[j]: the trace of each M[j], and of each M[j] M[k]."""
+        each = [
+            (span, size * matrix[:, span] @ block)
+            for size, (span, block) in zip(np.exp(rho), self.penalties, strict=True)
+        ]
+        pairs = [[np.sum(a[second] * b[first].T) for second, b in each] for first, a in each]
+        return np.array([own[span].trace() for span, own in each]), np.array(pairs)
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         """The exact gradient, and the Hessian without the small terms from W's movement."""
         family, inverse, beta = self.data.family, point.inverse, point.fit.coefficients
-        each = np.exp(point.rho)[:, None] * self.penalties
-        pulls = each * beta
+        pulls = np.zeros((len(self.penalties), len(beta)))
+        for pull, size, (span, block) in zip(pulls, np.exp(point.rho), self.penalties, strict=True):
+            pull[span] = size * block @ beta[span]
         moves = -pulls @ inverse
         d1 = pulls @ beta
         d2 = np.diag(d1) + 2 * moves @ pulls.T
@@ -77,24 +115,26 @@ class Criterion:
         for rows, block in blocks if slopes.any() else ():
             white = linalg.blas.dtrmm(1.0, point.root, block.T, lower=True)
             drift += (np.einsum("pn,pn->n", white, white) * slopes[rows]) @ block
-        shares = each[:, self.penalised] / point.penalty[self.penalised]
-        traces = each @ inverse.diagonal() - shares.sum(axis=1)
-        gradient = d1 + traces + moves @ drift
-        hessian = d2 + np.diag(traces) - each @ inverse**2 @ each.T + shares @ shares.T
+        (single, pairs), (prior, prior_pairs) = (
+            self._traces(matrix, point.rho) for matrix in (inverse, point.pseudoinverse)
+        )
+        gradient = d1 + single - prior + moves @ drift
+        hessian = d2 + np.diag(single - prior) - pairs + prior_pairs
         return gradient / 2, hessian / 2
 
 
-def _starting_rho(design: Array, data: Dataset, penalties: Array) -> Array:
+def _starting_rho(design: Array, data: Dataset, penalties: Sequence[Penalty]) -> Array:
     """Where each penalty is as large as the data's information on the coefficients it covers."""
     weights = data.family.variance(data.family.mean(glm.starting_predictor(data)))
     information = np.einsum("n,np,np->p", weights, design, design)
-    return np.log([np.median(information[p > 0]) / p[p > 0].mean() for p in penalties])
+    each = [(information[span], block.diagonal()) for span, block in penalties]
+    return np.log([np.median(own[p > 0]) / p[p > 0].mean() for own, p in each])
 
 
-def minimise_reml(design: Array, data: Dataset, penalties: Array) -> Point:
-    """Newton's method in rho. `penalties` is (smoothing parameters, columns)."""
-    criterion = Criterion(design, data, penalties)
-    point = criterion.at(_starting_rho(design, data, penalties), glm.starting_predictor(data))
+def minimise_reml(design: Array, data: Dataset, penalties: Sequence[Penalty]) -> Point:
+    """Newton's method in rho."""
+    criterion, start = Criterion(design, data, penalties), _starting_rho(design, data, penalties)
+    point = criterion.at(start, glm.starting_predictor(data))
     for _ in range(200):
         gradient, hessian = criterion.derivatives(point)
         # A parameter on its way to infinity has a gradient that fades, and is then left alone.
@@ -107,9 +147,11 @@ def minimise_reml(design: Array, data: Dataset, penalties: Array) -> Point:
         step[moving] = -axes @ (axes.T @ gradient[moving] / np.maximum(np.abs(sizes), 1e-7))
         step *= min(1.0, _MAX_STEP / np.abs(step).max())
         for _ in range(20):
-            trial = criterion.at(point.rho + step, point.fit.predictor, point.gram)
-            if trial.score <= point.score + 1e-8:
-                break
+            # Penalties of very different sizes can be too much for a factorisation.
+            with suppress(np.linalg.LinAlgError, glm.RankDeficient):
+                trial = criterion.at(point.rho + step, point.fit.predictor, point.gram)
+                if trial.score <= point.score + 1e-8:
+                    break
             step /= 2
         else:
             return point

@@ -63,6 +63,12 @@ class LinearFit(Fitted):
         drawn = normal_draws(*self.block(exposure), count, rng)
         return self.crossbases[exposure].surfaces(values, reference, drawn)
 
+    def curve_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        summed = self.crossbases[exposure].contrasts(values, reference).sum(axis=1)
+        return normal_draws(*self.block(exposure), count, rng) @ summed.T
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if name not in self.adjustment.covariates:
             return None

@@ -17,8 +17,9 @@ _NOT_LOG1P = "use the native engine with log1p = false"
 
 
 class TDLNM(TDLNMSettings):
-    """One model for each exposure, with cross-bases of `adjust_df` for the others.
+    """The treed DLNM, a Bayesian sum of trees over exposure and lag (Mork and Wilson 2022).
 
+    It has one model for each exposure, with cross-bases of `adjust_df` for the others.
     `log1p` models counts as Gaussian on log(1 + y), as the paper does, instead of by their own
     likelihood. `forced_changes` makes the change moves that `dlmtree` forces. The `r` engine is
     that package, so it does both whatever they say.

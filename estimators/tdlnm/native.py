@@ -63,6 +63,12 @@ class TreedFit(Fitted):
         chosen = np.resize(rng.permutation(self.draws.shape[-1]), count)
         return self._contrasts(values, reference) @ np.ascontiguousarray(self.draws[..., chosen].T)
 
+    def curve_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> Array:
+        chosen = np.resize(rng.permutation(self.draws.shape[-1]), count)
+        return (self._contrasts(values, reference) @ self.draws.sum(axis=0)[:, chosen]).T
+
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         contrasts = self._contrasts(grid, reference)
         cumulative = contrasts @ self.draws.sum(axis=0)

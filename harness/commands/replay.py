@@ -139,7 +139,7 @@ def replay(
             outcome = Outcome.of_exception(error, "the DGP failed: ")
         else:
             seed = fit_seed(study["seed"], dgp, replicate, estimator)
-            built, question = build_and_warm_up(component), Scoring(dgp, scenario.truths)
+            built, question = build_and_warm_up(component), Scoring.of(scenario)
             with component.bundle.at_home():
                 (outcome,) = run_fits(
                     built, [data], [seed], question, keep_output=not ended_abruptly

@@ -100,6 +100,7 @@ def run(
     target_mcse: float | None = None,
     max_replicates: int = 1000,
     shard: str | None = None,
+    applied: bool | None = None,
     measures: Any = None,
     report: bool = True,
     dry_run: bool = False,
@@ -142,6 +143,9 @@ def run(
         The most replicates that `target_mcse` may ask for.
     shard : str, optional
         Such as "3/10": do only every tenth replicate, from the third. `merge` joins the folders.
+    applied : bool, optional
+        Score the minimum-risk exposure, the attributable fraction, declared effects, critical lags
+        and standard errors too. It overrides the study's key.
     measures : list or dict, optional
         Measures of your own for the report, as in `report`, beside any that the study lists.
     report : bool, default True
@@ -187,6 +191,7 @@ def run(
         engine=engine,
         timeout=timeout,
         gpu_fraction=gpu_fraction,
+        applied=applied,
     )
     if target_mcse:
         check_fits(loaded, max_replicates)

@@ -60,7 +60,10 @@ def truncate_message(text: str) -> str:
 
 @dataclass
 class Outcome:
-    """What became of one fit. `rows` are its results, to be stored."""
+    """What became of one fit. `rows` are its results, to be stored.
+
+    `uncharged` are the seconds of its question that are no part of a fit with its intervals.
+    """
 
     status: Status = Status.OK
     seconds: float | None = None
@@ -71,6 +74,7 @@ class Outcome:
     output: str | None = None
     effects: dict[str, Effects] = field(default_factory=dict)
     rows: list[dict[str, Any]] = field(default_factory=list)
+    uncharged: float = 0.0
 
     @classmethod
     def of_exception(cls, error: BaseException, prefix: str = "") -> "Outcome":
@@ -125,7 +129,8 @@ def run_fits(
         # One bad replicate must not take its batch with it.
         pairs = zip(data, seeds, strict=True)
         return [run_fits(estimator, [item], [seed], question, device)[0] for item, seed in pairs]
-    seconds = (time.perf_counter() - start + ledger.saved - saved) / len(data)
+    spared = ledger.saved - saved - sum(outcome.uncharged for outcome in outcomes)
+    seconds = (time.perf_counter() - start + spared) / len(data)
     messages = list(dict.fromkeys(truncate_message(str(item.message)) for item in caught))[
         :_MAX_WARNINGS
     ]

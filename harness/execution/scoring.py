@@ -1,5 +1,6 @@
 """A study's question: how far is a fitted model from the truth, at each point of the grid?"""
 
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from dgps.subsets import Subset
+from dgps.subsets import Subset, of_outcome
 from estimators import Estimate, Fitted
 from estimators.checks import checked_effects, fitted_for, given_targets
 from estimators.diagnostics import diagnostics_json
+from harness.execution.applying import applied_numbers
 from harness.execution.fitting import Outcome
-from harness.spec.scenarios import Key, Truth
+from harness.spec.scenarios import Key, Scenario, Truth
 from harness.storage.parts import STUDY
 
 
@@ -52,7 +54,12 @@ class Scoring:
 
     name: str
     truths: dict[Key, Truth]
+    applied: bool = False
     layout = STUDY
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Scoring":
+        return cls(scenario.name, scenario.truths, scenario.applied)
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> Outcome:
         outcome = Outcome()
@@ -62,10 +69,17 @@ class Scoring:
             at_reference = np.flatnonzero(truth.grid == truth.reference)
             parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
             outcome.effects[effect_name(name, subset)] = effects
+            numbers = []
+            if self.applied and model and subset.group is None:
+                start, own = time.perf_counter(), of_outcome(data, subset.outcome)
+                found = applied_numbers(model, effects, own, name, truth, seed)
+                numbers = [{"name": key, "value": value} for key, value in found.items()]
+                outcome.uncharged += time.perf_counter() - start
             for target, estimate in given_targets(effects).items():
                 is_curve = target == "cumulative"
                 true = truth.surface.sum(axis=1) if is_curve else truth.surface
                 labels = {"exposure": name, "target": target, "parts": parts if is_curve else []}
+                labels |= {"applied": numbers} if is_curve and numbers else {}
                 outcome.rows.append(
                     labels | subset._asdict() | _scored(estimate, true, at_reference)
                 )

@@ -70,6 +70,7 @@ class StudyState:
         self.manifest: manifests.Manifest = {
             "format": manifests.FORMAT,
             "name": self.file.name,
+            "aims": self.file.aims,
             "seed": self.file.seed,
             "baseline": self.file.baseline,
             "shard": self.shard and list(self.shard),
@@ -174,7 +175,7 @@ class StudyState:
         pairs = product(scenarios, self.estimators)
         return Workload(
             {name: scenario.component for name, scenario in scenarios.items()},
-            {name: Scoring(name, scenario.truths) for name, scenario in scenarios.items()},
+            {name: Scoring.of(scenario) for name, scenario in scenarios.items()},
             self.estimators,
             {pair: manifests.identity(self.manifest, *pair) for pair in pairs},
             file.seed,

@@ -157,7 +157,8 @@ class Component:
             "files": self.bundle.hashes,
             "code": self.packed.hashes if self.packed else {},
         }
-        labels = {"use": self.use, "given": self.settings}
+        about = " ".join((type(built).__doc__ or "").partition("\n\n")[0].split())
+        labels = {"use": self.use, "given": self.settings, "about": about[:500]}
         labels |= {"listings": self.packed.listings} if self.packed else {}
         labels |= {"left_out": {k: str(path) for k, path in self.bundle.left_out.items()}}
         return labels | identity | {"fingerprint": fingerprint(identity)}

@@ -90,6 +90,8 @@ class Truth(Points):
 class Scenario:
     component: Component
     truths: dict[Key, Truth]
+    applied: bool = False
+    """Whether its fits are asked for the applied measures too."""
 
     @property
     def name(self) -> str:
@@ -126,6 +128,11 @@ class Scenario:
                 [(key_of(row), row["ends"]) for row in record["subsets"]]
             )
             record["fingerprint"] = fingerprint(record["fingerprint"], record["subsets_hash"])
+        if self.applied:
+            record |= {
+                "applied": True,
+                "fingerprint": fingerprint(record["fingerprint"], "applied"),
+            }
         regions = {name: list(truth.boundary) for name, truth in overall.items()}
         return record | {"exposures": scoring, "boundary": regions}
 
@@ -149,7 +156,7 @@ class Scenario:
             )
             with component.bundle.at_home():
                 truths[key_of(row)] = Truth.of(dgp, key_of(row), points, row["boundary"])
-        return cls(component, truths)
+        return cls(component, truths, record.get("applied", False))
 
     def truth_table(self) -> pa.Table:
         rows = [
@@ -221,4 +228,4 @@ def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Da
     except Exception as error:
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"dgp {component.name!r}: {cause}") from None
-    return Scenario(component, truths), data, seconds
+    return Scenario(component, truths, file.applied), data, seconds

@@ -74,7 +74,10 @@ def _values(record: Mapping[str, Any]) -> dict[str, Any]:
     found |= {f"setting {k}" if k in found else k: v for k, v in record["settings"].items()}
     for name, scoring in record.get("exposures", {}).items():
         found |= {f"{key} of {name}": value for key, value in scoring.items()}
-    return found | {"groups and outcomes": record.get("subsets_hash")}
+    return found | {
+        "groups and outcomes": record.get("subsets_hash"),
+        "applied measures": record.get("applied", False),
+    }
 
 
 def _show(value: Any) -> str:
