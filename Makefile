@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-cluster lint setup
+.PHONY: demo test test-slow test-cluster lint references setup
 
 demo: setup
 	$(BIN)/lagbench run demo --out results/demo
@@ -9,9 +9,16 @@ demo: setup
 test: setup
 	$(BIN)/pytest -n 2 --dist loadfile
 
+test-slow: setup
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
 # Needs root, and the packages that docs/development.md lists.
 test-cluster: setup
 	$(BIN)/pytest -m cluster
+
+# Runs the suite, which takes about an hour on two cores, and saves its scores in the package.
+references: setup
+	$(BIN)/python -m harness.commands.rebuild results/suite
 
 lint: .venv/installed
 	$(BIN)/ruff check .

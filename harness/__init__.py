@@ -5,17 +5,20 @@ from typing import Any
 
 # Loaded on first use, so that `lagbench --help` is quick.
 _HOMES = {
+    "CompareResult": "commands.compare",
     "FitResult": "commands.fit",
     "Replay": "commands.replay",
     "RunResult": "commands.run",
     "bench_fits": "bench.fits",
     "bench_scaling": "bench.scaling",
     "bench_throughput": "bench.throughput",
+    "compare": "commands.compare",
     "doctor": "commands.doctor",
     "fit": "commands.fit",
     "merge": "commands.merge",
     "new": "commands.new",
     "open_results": "storage.study_folder",
+    "plasmode": "commands.plasmode",
     "plot": "commands.plot",
     "replay": "commands.replay",
     "report": "commands.report",
@@ -24,17 +27,20 @@ _HOMES = {
 }
 
 __all__ = [
+    "CompareResult",
     "FitResult",
     "Replay",
     "RunResult",
     "bench_fits",
     "bench_scaling",
     "bench_throughput",
+    "compare",
     "doctor",
     "fit",
     "merge",
     "new",
     "open_results",
+    "plasmode",
     "plot",
     "replay",
     "report",

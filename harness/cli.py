@@ -1,9 +1,10 @@
 """The command line."""
 
+import inspect
 import io
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -189,15 +190,54 @@ def fit(
     report: Annotated[bool, Option(help="Write the report.")] = True,
 ) -> None:
     """Fit the estimators to your own table."""
-    given = dict(locals())
-    for key in ("exposure", "lags", "grid", "estimators", "missing"):
-        given[key] = _split(given[key])
-    given["reference"] = _numbers(
-        reference, lambda x: x.strip() if x.strip() == "minimum" else float(x)
+    raise typer.Exit(harness.fit(**_model_arguments(locals())).exit_status)
+
+
+def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags of `fit`, as the arguments of its function."""
+    lists = {k: _split(flags[k]) for k in ("exposure", "lags", "grid", "estimators", "missing")}
+    references = _numbers(
+        flags["reference"], lambda x: x.strip() if x.strip() == "minimum" else float(x)
     )
-    raise typer.Exit(
-        harness.fit(**given | {"percentiles": _numbers(percentiles, float)}).exit_status
-    )
+    return {
+        **flags,
+        **lists,
+        "reference": references,
+        "percentiles": _numbers(flags["percentiles"], float),
+    }
+
+
+def plasmode(
+    replicates: Annotated[int, Option(help="Outcomes to draw about each truth.")] = 20, **flags: Any
+) -> None:
+    """Test the estimators on your own exposures and covariates."""
+    raise typer.Exit(harness.plasmode(replicates=replicates, **_model_arguments(flags)).exit_status)
+
+
+# It takes all the flags of `fit`.
+_FLAGS = [
+    *inspect.signature(fit).parameters.values(),
+    inspect.signature(plasmode).parameters["replicates"],
+]
+vars(plasmode)["__signature__"] = inspect.Signature(_FLAGS)
+plasmode.__annotations__ = {flag.name: flag.annotation for flag in _FLAGS}
+app.command()(plasmode)
+
+
+@app.command()
+def compare(
+    method: Annotated[str, Argument(help="A built-in, file.py:Class or file.R.")],
+    out: Out,
+    replicates: Annotated[int | None, Option(help="Use only the first so many.")] = None,
+    dgps: Annotated[str | None, _text("Use only these scenarios.", "A,B")] = None,
+    cpus: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
+    gpus: Annotated[int | None, Option(help="GPUs for a local run; by default all.")] = None,
+    address: Address = None,
+    timeout: Timeout = None,
+    retry_failed: Annotated[bool, Option("--retry-failed", help="Try failed fits again.")] = False,
+) -> None:
+    """Rank one method on the suite, against the reference results."""
+    raise typer.Exit(harness.compare(**locals() | {"dgps": _split(dgps)}).exit_status)
 
 
 @app.command()

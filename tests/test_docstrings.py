@@ -36,7 +36,16 @@ def test_each_parameter_is_described(name):
 
 
 # The benchmarks' own tests run their examples.
-@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith("bench_")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(
+            name, marks=[pytest.mark.slow] * (name in ("CompareResult", "compare", "plasmode"))
+        )
+        for name in PUBLIC
+        if not name.startswith("bench_")
+    ],
+)
 def test_the_example_runs(name, folder):
     with chdir(folder):
         run_examples(PUBLIC[name])

@@ -26,6 +26,7 @@ def printed(outputs):
     return "".join(output.text for output in outputs if output.output_type == "stream")
 
 
+@pytest.mark.slow
 def test_it_runs_then_computes_nothing_and_is_refused_after_an_edit(tmp_path):
     outputs = execute(tmp_path, nbformat.read(EXAMPLE, 4))
     out = tmp_path / "results" / "heat"

@@ -42,6 +42,7 @@ def test_no_module_imports_itself_through_others():
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_copy_runs_outside_the_checkout(route, tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
     for name in PACKAGES:

@@ -11,6 +11,12 @@ from analysis.measures.published import Attribution, Quantity
 TARGET = "applied"
 """The `target` of their rows in summary.csv."""
 
+METRICS = (
+    *(f"{what}_{how}" for what in ("minimum", "fraction") for how in ("bias", "rmse", "coverage")),
+    *("declared", "band_coverage", "lag_precision", "lag_recall"),
+    *("model_se", "empirical_se", "se_ratio"),
+)
+
 _CRITICAL = 0.01
 """A lag is critical if its true effect reaches this share of the greatest at any lag."""
 _TIED = 1e-9
@@ -94,8 +100,7 @@ def over_replicates(each: Mapping[str, Array], spread: Array) -> dict[str, Measu
 
     `spread` is each replicate's mean squared distance from the mean estimate.
     """
-    means = ("minimum_coverage", "fraction_coverage", "declared", "band_coverage", "lag_recall")
-    found = {name: metrics.mean(each[name]) for name in means if name in each}
+    found = {name: metrics.mean(each[name]) for name in METRICS if name in each}
     for name in ("minimum", "fraction"):
         if (errors := each.get(f"{name}_error")) is not None:
             found |= {f"{name}_bias": metrics.mean(errors), f"{name}_rmse": metrics.rmse(errors**2)}

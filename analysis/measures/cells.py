@@ -1,8 +1,8 @@
 """Reading one estimator's errors for one exposure and target, a few replicates at a time."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -51,6 +51,12 @@ class Panel:
         return mask if target == "cumulative" else np.repeat(mask, len(self.lags))
 
     @property
+    def focus(self) -> int:
+        """The grid point of the zip plot: the nearest to the upper boundary, but the reference."""
+        distances = np.abs(self.grid - self.boundary[1])
+        return int(np.where(self.grid == self.reference, np.inf, distances).argmin())
+
+    @property
     def is_null(self) -> bool:
         return not self.surface.any()
 
@@ -84,8 +90,9 @@ def panels(results: Results) -> list[Panel]:
 class Batch:
     """Some replicates of a cell: one estimator, one exposure of one DGP, and one target.
 
-    Arrays are (replicates, points). The main interval has the name "". An interval is here only
-    if all these replicates have it. `parts` are those of the lowest replicate.
+    Arrays are (replicates, points). The main interval has the name "". An interval, or one of the
+    `applied` numbers (replicates,), is here only if all these replicates have it. `parts` are those
+    of the lowest replicate.
     """
 
     replicates: np.ndarray
@@ -93,6 +100,7 @@ class Batch:
     intervals: dict[str, tuple[Array, Array]]
     parts: dict[str, Array]
     without_limits: int = 0
+    applied: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +131,9 @@ class Cell:
             yield table["replicate"].to_numpy(), self._matrix(table["error"])
 
     def batches(self) -> Iterator[Batch]:
-        for table in self._tables(["replicate", "error", "lower", "upper", "intervals", "parts"]):
+        for table in self._tables(
+            ["replicate", "error", "lower", "upper", "intervals", "parts", "applied"]
+        ):
             replicates, others = table["replicate"].to_numpy(), pc.list_flatten(table["intervals"])
             intervals = {}
             if not table["lower"].null_count:
@@ -135,11 +145,14 @@ class Cell:
                     intervals[name] = (self._matrix(lower), self._matrix(upper))
             first = table["parts"][int(replicates.argmin())].as_py()
             parts = {part["name"]: np.array(part["values"]) for part in first}
-            errors = self._matrix(table["error"])
+            errors, applied = self._matrix(table["error"]), defaultdict[str, list[float]](list)
+            for item in pc.list_flatten(table["applied"]).to_pylist():
+                applied[item["name"]].append(item["value"])
             yield Batch(
                 replicates,
                 errors,
                 dict(sorted(intervals.items())),
                 parts,
                 table["lower"].null_count,
+                {name: np.array(own) for name, own in applied.items() if len(own) == len(table)},
             )

@@ -2,23 +2,34 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 
 import numpy as np
 
-from analysis.measures import metrics
+from analysis.measures import applied, metrics
 from analysis.measures.cells import REGIONS, Batch, Cell
 from analysis.measures.metrics import Array, Measure
 
 _OF_THE_MAIN_INTERVAL = ("coverage", "width", "interval_score", "bias_eliminated_coverage")
+_RANKED_BY = (
+    "mse",
+    "coverage",
+    "interval_score",
+    "declared",
+    "minimum_coverage",
+    "fraction_coverage",
+)
+_ZIPPED = 200
 
 
 @dataclass(frozen=True, eq=False)
 class CellSummary:
     """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate.
 
-    For a group, `by_replicate` keeps all that the measures are made of, by region.
+    For a group, `by_replicate` keeps all that the measures are made of, by region; for an overall
+    curve, what a leaderboard needs of the total region. `zipped` is the error and the limits, less
+    the truth, of the first replicates at the panel's `focus`.
     """
 
     replicates: np.ndarray
@@ -30,6 +41,7 @@ class CellSummary:
     parts: dict[str, Array]
     without_limits: int
     by_replicate: dict[str, dict[str, Array]]
+    zipped: Array = field(default_factory=lambda: np.empty((0, 3)))
 
 
 def _mean_error(cell: Cell, points: int) -> Array:
@@ -75,6 +87,7 @@ def summarise_cell(cell: Cell) -> CellSummary:
     bias, none = _mean_error(cell, len(truth)), np.empty((0, len(truth)))
     kept = defaultdict[str, list[Array]](list)
     sums = {"spread": np.zeros(len(truth)), "coverage": np.zeros(len(truth))}
+    extras, at_focus = defaultdict[str, list[Array]](list), []
     numbers, lowest, parts, without = [], np.inf, {}, 0
     empty = Batch(np.empty(0, dtype=np.int32), none, {"": (none, none)}, {})
     for batch in chain(cell.batches(), [empty]):
@@ -82,6 +95,11 @@ def summarise_cell(cell: Cell) -> CellSummary:
         without += batch.without_limits
         if (own := batch.replicates.min(initial=np.iinfo(np.int32).max)) < lowest:
             lowest, parts = own, batch.parts
+        for name, values in batch.applied.items():
+            extras[name].append(values)
+        if cell.target == "cumulative" and "" in batch.intervals:
+            limits = (limit[:, panel.focus] - truth[panel.focus] for limit in batch.intervals[""])
+            at_focus.append(np.column_stack([batch.errors[:, panel.focus], *limits]))
         for name, values in _pointwise(batch, truth, bias):
             means = [values.compress(mask, axis=1).mean(axis=1) for mask in masks.values()]
             kept[name].append(np.array(means))
@@ -99,10 +117,20 @@ def summarise_cell(cell: Cell) -> CellSummary:
         mse[region] = each["mse"]
         if panel.group:
             by_replicate[region] = each
+        elif region == "total" and cell.target == "cumulative":
+            given = {name: np.concatenate(pieces) for name, pieces in extras.items()}
+            given = {name: found[order] for name, found in given.items() if len(found) == count}
+            measures |= {
+                (region, k): v for k, v in applied.over_replicates(given, each["spread"]).items()
+            }
+            by_replicate[region] = {k: v for k, v in (each | given).items() if k in _RANKED_BY}
+    zipped = (
+        np.concatenate(at_focus)[order[:_ZIPPED]] if at_focus and not without else np.empty((0, 3))
+    )
     mcse = np.sqrt(sums["spread"] / (count * (count - 1) or np.nan))
     coverage = sums["coverage"] / (count if count and not without else np.nan)
     return CellSummary(
-        replicates[order], measures, mse, bias, mcse, coverage, parts, without, by_replicate
+        replicates[order], measures, mse, bias, mcse, coverage, parts, without, by_replicate, zipped
     )
 
 

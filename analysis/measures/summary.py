@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.measures import metrics, own
+from analysis.measures import applied, metrics, own
 from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.metrics import Array, Measure
 from analysis.measures.reducing import CellSummary, mean_of_groups, summarise_cell
@@ -133,7 +133,7 @@ class Summary:
                 p.dgp,
                 p.exposure,
                 name,
-                target,
+                applied.TARGET if key[1] in applied.METRICS else target,
                 *key,
                 *value,
                 self._shared[p, name, target] if "relative_rmse" in key else len(cell.replicates),

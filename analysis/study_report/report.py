@@ -15,7 +15,7 @@ from analysis.measures.summary import Summary
 from analysis.render.document import Section, write_document
 from analysis.render.formats import frame_to_csv
 from analysis.render.style import Plot
-from analysis.study_report import figures, findings, groups, tables
+from analysis.study_report import ademp, applied, figures, findings, groups, tables
 
 _PANELS_IN_A_FIGURE = 5
 _MOST_PANELS = 20
@@ -46,6 +46,11 @@ def _target_section(summary: Summary, target: str) -> Section:
         first = [*plots("mean-curves", caption, figures.mean_curves)]
         caption = "Bias, with 95% Monte Carlo bands, and coverage along the exposure range."
         last = [*plots("pointwise", caption, figures.pointwise)]
+        caption = (
+            "A zip plot: each replicate's 95% interval at one value, ranked by how far the truth "
+            "is from its estimate, in percent. The misses should begin at the dashed line."
+        )
+        last += plots("zip", caption, applied.zip_plot) if has_limits else ()
     else:
         caption = "The true surface and each mean estimate, on the link scale."
         first = [*plots("surface-mean", caption, figures.surface_maps, "mean")]
@@ -73,6 +78,8 @@ def _result_sections(
 ) -> Iterator[Section]:
     plots = partial(_plots, summary)
     yield from (_target_section(summary, target) for target in TARGETS if summary.giving(target))
+    if any((listed := applied.tables(summary))[0].rows):
+        yield Section("Applied measures", listed)
     if summary.groups:
         yield groups.section(summary)
     if summary.own.names:
@@ -82,7 +89,7 @@ def _result_sections(
         matched = list(dict.fromkeys(panel for panel, _, _ in found.ratios))
         caption = f"Joint over single-exposure RMSE of the cumulative curve. {_BARS}"
         drawn = plots("degradation", caption, figures.degradation, found, panels=matched)
-        listed = (tables.degradation(summary, found), tables.leakage(summary))
+        listed = [tables.degradation(summary, found), tables.leakage(summary)]
         title = "Other exposures" if found.ratios else "Leakage"
         yield Section(title, [*drawn, *listed], cautions=found.cautions)
     with_parts = [name for (_, name, _), cell in summary.cells.items() if cell.parts]
@@ -131,7 +138,7 @@ def sections(
     truth = _plots(
         summary, "truth", "The true curves and surfaces, on the link scale.", figures.true_surfaces
     )
-    return [*found, Section("Design", [*truth, *tables.design(summary)])]
+    return [*found, Section("Design", [*truth, *tables.design(summary)]), ademp.section(summary)]
 
 
 def write_report(
@@ -139,10 +146,13 @@ def write_report(
     folder: Path,
     single: Summary | None = None,
     design: paper.PaperDesign | None = None,
+    opening: Sequence[Section] = (),
+    leaderboard: pd.DataFrame | None = None,
 ) -> Path:
     """Write a study's report into `folder`, and return its page.
 
-    `single` holds single-exposure fits of the surfaces that `summary` fits jointly.
+    `single` holds single-exposure fits of the surfaces that `summary` fits jointly. The `opening`
+    sections come before the study's own.
     """
     folder.mkdir(parents=True, exist_ok=True)
     comparison = paper.beside_paper(summary.frame, design) if design else None
@@ -150,6 +160,7 @@ def write_report(
         "summary": summary.frame,
         "paired": comparisons.all_pairs(summary),
         "paper": comparison,
+        "leaderboard": leaderboard,
     }
     for name, frame in frames.items():
         (folder / f"{name}.csv").unlink(missing_ok=True)
@@ -164,5 +175,5 @@ def write_report(
         "scale, and Monte Carlo standard errors are in brackets."
     )
     downloads = [f"{name}.csv" for name, frame in frames.items() if frame is not None]
-    content = sections(summary, single, comparison)
+    content = [*opening, *sections(summary, single, comparison)]
     return write_document(folder, summary.study["name"], lead, content, downloads)

@@ -26,7 +26,7 @@ def _count(summary: Summary, panel: Panel, name: str, target: str = "cumulative"
     return f"{summary.count(panel, name, target)}" + (f" ({failed} failed)" if failed else "")
 
 
-def _by_estimator(
+def by_estimator(
     summary: Summary,
     target: str,
     columns: Columns,
@@ -77,7 +77,7 @@ def overview(summary: Summary, target: str) -> TextTable:
     labels = {"RMSE": "rmse", "Bias2 x1000": "bias2", "Variance x1000": "variance"}
     labels |= {"Coverage": "coverage", "Width": "width"}
     columns = {label: ("total", metric) for label, metric in labels.items()}
-    return _by_estimator(summary, target, columns, ("overview", "Whole grid", ""))
+    return by_estimator(summary, target, columns, ("overview", "Whole grid", ""))
 
 
 def by_region(summary: Summary, target: str) -> list[TextTable]:
@@ -101,7 +101,7 @@ def by_region(summary: Summary, target: str) -> list[TextTable]:
             interval_score="Score", bias_eliminated_coverage="BE coverage"
         ),
     }
-    return [_by_estimator(summary, target, cols, head) for head, cols in specifications.items()]
+    return [by_estimator(summary, target, cols, head) for head, cols in specifications.items()]
 
 
 def own_measures(summary: Summary) -> TextTable:
@@ -132,7 +132,7 @@ def own_measures(summary: Summary) -> TextTable:
 def leakage(summary: Summary) -> TextTable:
     heading = ("leakage", "Leakage into exposures with no effect", "The true curve is zero.")
     columns = _regional(rmse="RMSE", coverage="Coverage")
-    return _by_estimator(summary, "cumulative", columns, heading, lambda panel, _: panel.is_null)
+    return by_estimator(summary, "cumulative", columns, heading, lambda panel, _: panel.is_null)
 
 
 def intervals(summary: Summary, target: str) -> TextTable:

@@ -22,6 +22,11 @@ def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:
     return values / (values[-1] or 1.0), vectors
 
 
+def _late_columns(lag_df: int, share: float) -> int:
+    """How many lag columns a ridge shrinks. Two at least leave no straight line unpenalised."""
+    return min(max(int(share * lag_df + 1e-9), 2), lag_df) if share else 0
+
+
 def _crossbasis(
     exposure: Exposure, value_df: int, lag_df: int, lag_ridge: float
 ) -> tuple[CrossBasis, list[Array]]:
@@ -32,7 +37,7 @@ def _crossbasis(
     lag = np.eye(lag_df) if lag_df < 4 else p_spline(lags[0], lags[-1], lag_df)(lags)
     (a, value_rotation), (b, lag_rotation) = _diagonalise(value_df + 1, 1), _diagonalise(lag_df, 0)
     basis = CrossBasis(lambda x: value(x)[:, 1:] @ value_rotation, lag @ lag_rotation)
-    late = lag_rotation[lag_df - int(lag_ridge * lag_df + 1e-9) :]
+    late = lag_rotation[lag_df - _late_columns(lag_df, lag_ridge) :]
     ridge = np.kron(np.eye(value_df), late.T @ late).astype(np.float64)
     penalties = np.diag(np.repeat(a, lag_df)), np.diag(np.tile(b, value_df)), ridge
     return basis, [penalty for penalty in penalties if penalty.any()]

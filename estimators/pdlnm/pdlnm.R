@@ -20,8 +20,8 @@ penalised_crossbasis <- function(exposure, value_df, lag_df, lag_ridge) {
   term <- crossbasis(exposure, function(x) with_intercept(x)[, -1, drop = FALSE], lag)
   penalties <- list(second_differences(value_df + 1)[-1, -1] %x% diag(lag_df))
   if (lag_df > 2) penalties[[2]] <- diag(value_df) %x% second_differences(lag_df)
-  late <- seq_len(lag_df) > lag_df - floor(lag_ridge * lag_df + 1e-9)
-  if (any(late)) penalties <- c(penalties, list(diag(value_df) %x% diag(late + 0, lag_df)))
+  late <- seq_len(lag_df) > lag_df - max(floor(lag_ridge * lag_df + 1e-9), 2)
+  if (lag_ridge > 0) penalties <- c(penalties, list(diag(value_df) %x% diag(late + 0, lag_df)))
   term$penalties <- lapply(penalties, unit_penalty)
   term
 }

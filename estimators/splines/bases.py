@@ -1,9 +1,12 @@
-"""Marginal bases. Each is a function from values (N,) to columns (N, df)."""
+"""Marginal bases. Each is a function from values (N,) to columns (N, df).
+
+`scipy.interpolate` takes long to import, so it is left to load on first use.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from dgps.families import Array
 
@@ -16,8 +19,10 @@ def natural(inner: Array, low: float, high: float, intercept: bool) -> Basis:
     """Natural cubic splines: no curvature at the boundary knots, and straight beyond them."""
     knots = np.r_[[low] * 4, np.sort(inner), [high] * 4]
     functions = np.eye(len(knots) - 4)[:, 0 if intercept else 1 :]
-    curvature = BSpline(knots, functions, 3)([low, high], nu=2)
-    spline = BSpline(knots, functions @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:], 3)
+    curvature = scipy.interpolate.BSpline(knots, functions, 3)([low, high], nu=2)
+    spline = scipy.interpolate.BSpline(
+        knots, functions @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:], 3
+    )
 
     def basis(values: Array) -> Array:
         inside = np.clip(values, low, high)
@@ -57,7 +62,10 @@ def p_spline(low: float, high: float, count: int) -> Basis:
     """Cubic B-splines on equal steps over the range widened by 0.1%; they decay beyond it."""
     margin = 0.001 * (high - low)
     knots = low - margin + (high - low + 2 * margin) / (count - 3) * np.arange(-3, count + 1)
-    functions = [BSpline.basis_element(knots[i : i + 5], extrapolate=False) for i in range(count)]
+    functions = [
+        scipy.interpolate.BSpline.basis_element(knots[i : i + 5], extrapolate=False)
+        for i in range(count)
+    ]
     return lambda values: np.nan_to_num(np.column_stack([f(values) for f in functions]))
 
 

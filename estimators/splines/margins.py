@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from dgps.families import Array
 from estimators.splines.bases import natural
@@ -37,7 +37,9 @@ class Margin:
             case "bspline":
                 ends = self.degree + 1
                 padded = np.r_[[self.low] * ends, knots, [self.high] * ends]
-                return BSpline(padded, np.eye(len(padded) - ends)[:, 1:], self.degree)(values)
+                return scipy.interpolate.BSpline(
+                    padded, np.eye(len(padded) - ends)[:, 1:], self.degree
+                )(values)
             case "threshold":
                 below, above = np.maximum(knots - x, 0), np.maximum(x - knots, 0)
                 sides = {"above": above, "below": below, "both": np.c_[below[:, 0], above[:, -1]]}

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
-_MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
+MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,24 +222,17 @@ def fit(
     >>> round(found.summaries.query("quantity == 'minimum'").estimate.item())
     18
     """
-    options = {key: value for key, value in locals().items() if key in _MODEL_OPTIONS}
+    options = {key: value for key, value in locals().items() if key in MODEL_OPTIONS}
     resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
     session = Session(resources, quiet, use_ray=bool(address or gpus))
-    built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
-    spec, home, objects = load_model("chicago" if built_in and model is None else model, options)
-    names = spec.estimators or DEFAULT_ESTIMATORS
-    chosen = components("estimator", names, spec.estimator, home, objects=objects)
     if out is not None:
         out = Path(out).expanduser()
         if address:
             connection.check_lasting(out)
         check_folder(out, table)
-    title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
-    if built_in:
-        table, source = chicago_series()
-        title = f"the Chicago series, from {source}"
-
-    prepared = prepare(table, spec)
+    title, spec, _, chosen, prepared = read_table_and_model(
+        table, model, options, DEFAULT_ESTIMATORS
+    )
     data = prepared.data
     exposures, cautions = exposure_points(data, spec)
     at_minimum = tuple(name for name in exposures if spec.exposure[name].reference == "minimum")
@@ -247,7 +240,7 @@ def fit(
         exposures, covariate_points(data), tuple(spec.percentiles), at_minimum, prepared.onward
     )
     chosen = tuple(map(_with_groups_merged, chosen)) if data.groups else chosen
-    able, refusals = _able(chosen, data, spec.engine, asked=spec.estimators is not None)
+    able, refusals = able_to_fit(chosen, data, spec.engine, asked=spec.estimators is not None)
     merged = [item.name for item in able if item.settings.get("fit_groups") == "merged"]
     cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec, merged)]
     cautions += [text for item in able for text in item.cautions()]
@@ -288,6 +281,35 @@ def fit(
     )
 
 
+class TableAndModel(NamedTuple):
+    """`home` is where the paths in the model start."""
+
+    title: str
+    spec: FitModel
+    home: Path
+    estimators: tuple[Component, ...]
+    prepared: Prepared
+
+
+def read_table_and_model(
+    table: str | Path | pd.DataFrame,
+    model: str | Path | Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    defaults: Sequence[str],
+) -> TableAndModel:
+    """`options` override the model's keys, and `defaults` are the estimators if none are named."""
+    built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
+    spec, home, objects = load_model("chicago" if built_in and model is None else model, options)
+    chosen = components(
+        "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
+    )
+    title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
+    if built_in:
+        table, source = chicago_series()
+        title = f"the Chicago series, from {source}"
+    return TableAndModel(title, spec, home, chosen, prepare(table, spec))
+
+
 def _with_groups_merged(item: Component) -> Component:
     """A table's model says whether groups have intercepts, so none are added unless asked for."""
     estimator = Divided.of(item.build())
@@ -296,7 +318,7 @@ def _with_groups_merged(item: Component) -> Component:
     return replace(item, settings=item.settings | {"fit_groups": "merged"})
 
 
-def _able(
+def able_to_fit(
     chosen: Sequence[Component], data: Dataset, engine: str, asked: bool
 ) -> tuple[list[Component], list[str]]:
     """The estimators that can fit the data, and a caution about those that cannot.

@@ -1,5 +1,6 @@
 """`lagbench report`: the report of a study's folder or of a fit's."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,12 @@ from analysis.fit_report import report as applied_report
 from analysis.measures.degradation import degradation
 from analysis.measures.paper import REPLICATES, PaperDesign
 from analysis.measures.summary import Summary
+from analysis.render.formats import TextTable
 from analysis.results import Results
-from analysis.study_report import findings, tables
+from analysis.study_report import findings, leaderboard, plasmode, tables
 from analysis.study_report.report import write_report
 from dgps import InputError
+from harness.commands.ranking import Ranking, rank
 from harness.execution import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
@@ -102,15 +105,41 @@ def report(
                 f"estimator in common with {folder}."
             )
             raise InputError("\n".join([problem, *cautions]))
-    page = write_report(summary, Path(folder) / "report", alone, paper_design(results))
-    if not quiet:
-        cautions += findings.caveats(summary)
-        if notebook.is_running():
-            lines = [*findings.findings(summary, None), *cautions, f"Report: {page}"]
-            notebook.show([table.html() for table in tables.headline(summary)], lines)
-        else:
-            print("\n".join(["", tables.terminal(summary), *cautions, f"Report: {page}"]))
-    return page
+    return report_study(summary, Path(folder), alone, cautions, quiet)[0]
+
+
+def report_study(
+    summary: Summary,
+    folder: Path,
+    single: Summary | None = None,
+    cautions: Sequence[str] = (),
+    quiet: bool = False,
+) -> tuple[Path, Ranking | None]:
+    """Write a study's report and show its main tables. Returns its page, and any ranking.
+
+    A study on the suite opens with the leaderboard, and a plasmode study with its advice.
+    """
+    opening = [plasmode.section(summary)] if plasmode.sources(summary) and summary.seconds else []
+    if ranking := rank(summary, folder):
+        opening.append(
+            leaderboard.section(ranking.board, ranking.common, ranking.points, ranking.cautions)
+        )
+    design, board = paper_design(summary.results), ranking.board.table if ranking else None
+    page = write_report(summary, folder / "report", single, design, opening, board)
+    if quiet:
+        return page, ranking
+    shown = [item for part in opening for item in part.items if isinstance(item, TextTable)]
+    lines = [line for part in opening for line in (*part.points, *part.cautions)]
+    ending = [*cautions, *findings.caveats(summary), f"Report: {page}"]
+    if notebook.is_running():
+        lines = lines or list(findings.findings(summary, None))
+        notebook.show([table.html() for table in shown or tables.headline(summary)], lines + ending)
+    elif opening:
+        shown += [failed] if (failed := tables.failures(summary.fits)).rows else []
+        print("\n".join(["", *(f"{table.text()}\n" for table in shown), *lines, *ending]))
+    else:
+        print("\n".join(["", tables.terminal(summary), *ending]))
+    return page, ranking
 
 
 def _report_fit(folder: Path, quiet: bool) -> Path:

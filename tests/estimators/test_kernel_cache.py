@@ -16,6 +16,7 @@ print(len(module._multiply_adds.stats.cache_hits))
 
 
 @pytest.mark.parametrize("home", ["home", "site/home"])
+@pytest.mark.slow
 def test_a_read_only_installation_compiles_once(home, tmp_path):
     """The cache goes to the user's home or, if that is read-only too, to the temporary folder."""
     unshare = ["unshare", "--map-root-user", "--mount"]

@@ -42,6 +42,7 @@ def test_each_target_is_fitted_with_its_own_adjustment_set():
         assert list(fitted.fits[target].model.networks) == [target, *others, "month", "year"]
 
 
+@pytest.mark.slow
 def test_dlnam_recovers_the_curves_from_minibatches():
     settings = {"epochs": 20, "batch_fraction": 0.01, "laplace": "target"}
     fitted = get_estimator("dlnam", **settings).fit(survey(n=60_000), 0)

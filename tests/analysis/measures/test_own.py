@@ -69,6 +69,7 @@ def test_mistakes_are_named(given, message):
         load_measures(given)
 
 
+@pytest.mark.slow
 def test_from_a_file_on_the_command_line_without_refitting(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from limits import AT\n"

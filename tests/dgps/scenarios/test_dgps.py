@@ -113,3 +113,41 @@ X = Exposure.from_series(np.arange(4.0), range(2))
 def test_bad_data_name_their_cause(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("plane", [-0.164, 0.451, 0.656]),
+        ("temperature", [0.256938, 0.064099, 0.230284]),
+        ("complex", [0.097592, 0.471062, -0.038234]),
+    ],
+)
+def test_the_2017_surfaces_have_their_published_cumulative_effects(name, published):
+    dgp = get_dgp(f"gasparrini-{name}")
+    values = np.array([0, 7.5, 10, dgp.grid("x")[1]])[:, None]
+    np.testing.assert_allclose(
+        dgp.surface("x", values, np.arange(41.0)).sum(axis=1), [*published, 0], atol=1e-6
+    )
+    series = dgp.simulate(np.random.default_rng(0)).exposures["x"].series
+    assert (len(series), series.min(), series.max()) == (5114, 0, 10)
+
+
+@pytest.mark.parametrize(
+    ("shape", "at_3"), [("A", -1), ("B", -2), ("C", -0.9241418), ("D", -0.9241418)]
+)
+def test_the_cohorts_window_is_weeks_11_to_15(shape, at_3):
+    dgp = get_dgp("mork-wilson", shape=shape, n=4000, noise=2.0)
+    weeks = np.array([10.0, 11, 13, 15, 16])
+    weights = np.exp(-0.0025 * np.array([81, 16, 0, 16, 81])) if shape == "D" else [0, 1, 1, 1, 0]
+    np.testing.assert_allclose(
+        dgp.surface("x", np.array([[3.0]]), weeks)[0], at_3 * np.array(weights)
+    )
+    data = dgp.simulate(np.random.default_rng(0))
+    effect = sum(
+        dgp.surface("x", data.exposures["x"].history[:, [k]], np.array([k + 1.0]))[:, 0]
+        for k in range(37)
+    )
+    design = np.column_stack([effect, *(item.values for item in data.covariates.values())])
+    slopes, (left,), *_ = np.linalg.lstsq(design, data.outcome)
+    assert (slopes[0], left / data.n / effect.var()) == pytest.approx((1, 2), rel=0.07)

@@ -129,6 +129,7 @@ sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[2:]]))
 
 
 @pytest.mark.parametrize(("lanes", "processor"), [(16, None), (8, None), (4, "generic")])
+@pytest.mark.slow
 def test_other_processors_get_the_same_gradients_and_steps(lanes, processor):
     from estimators.dlnam.cpu.simd import LANES
 

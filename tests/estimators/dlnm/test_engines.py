@@ -110,6 +110,19 @@ def test_engines_agree(in_r, seed, n, first, count, skew, family, exposures, cov
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
+@pytest.mark.r
+@pytest.mark.parametrize(("family", "lags"), [("poisson", 12), ("gaussian", 7), ("poisson", 3)])
+def test_the_ridge_on_long_lags_is_mgcvs(in_r, family, lags):
+    data, small = random_data(1, 800, range(lags), 6.0, family, 1, True), {"value_df": 5}
+    ours, record = with_covariate_effects(get_estimator("pdlnm-ridge", **small), data)
+    theirs, _ = in_r(
+        with_covariate_effects, get_estimator("pdlnm-ridge", engine="r", **small), data
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-3)
+    plain, _ = with_covariate_effects(get_estimator("pdlnm", **small), data)
+    assert len(record["smoothing"]) == 3 and np.abs(ours - plain).max() > 2e-3
+
+
 def test_both_criteria_share_one_search_and_each_is_charged(monkeypatch):
     calls, search = [], NativeEngine.search
 

@@ -16,6 +16,7 @@ from harness.execution.projection import projected_seconds
 from tests.support import run_examples
 
 
+@pytest.mark.slow
 def test_fits(tmp_path):
     with chdir(tmp_path):
         run_examples(harness.bench_fits)
@@ -34,6 +35,7 @@ def test_fits(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_scaling(tmp_path):
     with chdir(tmp_path):
         times = run_examples(harness.bench_scaling)["times"]
@@ -103,6 +105,7 @@ def test_each_condition_is_timed_as_it_is_named(monkeypatch):
     assert found.get("dlnam: dgp3, compiled for AVX2 / dgp3", 5) == 5
 
 
+@pytest.mark.slow
 def test_throughput(tmp_path):
     with chdir(tmp_path):
         run_examples(harness.bench_throughput)

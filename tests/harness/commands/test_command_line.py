@@ -33,6 +33,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_how_they_were_scheduled(tmp_path):
     study, one, two = (
         write_study(tmp_path, SMALL, 20, "engine = 'native'"),
@@ -107,6 +108,7 @@ def interrupt(study, out, log, number, after):
     return moment, status
 
 
+@pytest.mark.slow
 def test_signals_lose_little_or_nothing(tmp_path, undisturbed):
     (log := tmp_path / "log").touch()
     study, out = write_study(tmp_path, {"a": f"sleep = 0.15\nlog = '{log}'"}, 300), tmp_path / "out"
@@ -131,6 +133,7 @@ def test_signals_lose_little_or_nothing(tmp_path, undisturbed):
     assert_same_numbers(out, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_full_disk(tmp_path, undisturbed):
     need_tools("unshare")
     need(subprocess.run(["unshare", "-rm", "true"]).returncode == 0, "needs a mount namespace")

@@ -241,6 +241,7 @@ def test_the_default_grid_spans_the_data(low, high):
         pytest.param("r", "close", 4638, marks=pytest.mark.r),
     ],
 )
+@pytest.mark.slow
 def test_chicago_matches_the_reference(engine, gaps, days):
     expected = pd.read_csv(HERE / "data" / "chicago.csv", dtype={"value": float}).query(
         "gaps == @gaps"

@@ -94,6 +94,7 @@ def test_a_second_writer_is_refused(tmp_path):
         ("hang", "timeout", "time-out of 2 s", 1),
     ],
 )
+@pytest.mark.slow
 def test_failures_are_results(fault, status, cause, attempts, tmp_path):
     (switch := tmp_path / "switch").touch()
     out, study = (
@@ -213,6 +214,7 @@ def test_running_to_a_precision(tmp_path):
     assert run(study, tmp_path / "out", **options).computed == 0
 
 
+@pytest.mark.slow
 def test_dlnam_goes_to_a_declared_gpu_in_batches(tmp_path):
     estimators = {"dlnam": "use = 'dlnam'\nepochs = 10\nwidth = 32\nnodes = 64", "a": ""}
     study = write_study(tmp_path, estimators, 6, "gpu_batch = 3")
@@ -228,6 +230,7 @@ def test_dlnam_goes_to_a_declared_gpu_in_batches(tmp_path):
 
 
 @pytest.mark.r
+@pytest.mark.slow
 def test_r_has_its_own_workers_and_a_study_keeps_its_engine(tmp_path):
     (tmp_path / "m.R").write_text(
         (Path(harness.__file__).parent / "starter/my_method.R").read_text()

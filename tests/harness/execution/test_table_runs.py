@@ -132,6 +132,7 @@ print(found.effects.estimator.nunique(), start.call_count, "ray" in sys.modules)
 
 
 @pytest.mark.usefixtures("shared_ray")
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_and_its_gpu(tmp_path):
     options = {"outcome": "y", "exposure": "x", "lags": "0:3", "engine": "native", **QUIET}
     options["model"] = {"estimator": {"dlnam": {"epochs": 3, "width": 32, "nodes": 16}}}

@@ -26,6 +26,7 @@ def contents(*folders):
     return {path: path.read_bytes() for folder in folders for path in folder.rglob("*.*")}
 
 
+@pytest.mark.slow
 def test_three_shards_merged_equal_one_run_row_for_row(tmp_path):
     several.write(tmp_path / "mine", several.PYTHON)
     tables = {"a": "use = 'pdlnm'", "fixed": "use = 'dlnm'", "files": "use = 'mine/method.py'"}

@@ -1,0 +1,123 @@
+"""Ranking methods over many scenarios, from their scores on the same datasets."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from analysis.measures import metrics
+from analysis.measures.metrics import Array, Measure
+from analysis.measures.summary import Summary
+
+KEY = ["dgp", "estimator", "replicate"]
+RATES = ("coverage", "false_alarms", "power", "minimum_coverage", "fraction_coverage")
+FLOOR = 4
+"""No method is credited with an RMSE this many times below that of the best reference. Without
+that, one that always finds nothing would win outright by its zero error where there is nothing."""
+
+
+def scores(summary: Summary) -> pd.DataFrame:
+    """A row for each successful fit, with the measures of its cumulative curves.
+
+    A fit of several exposures gets their mean. `false_alarms` is whether it declared an effect
+    where there is none, and `power` whether it did where there is one.
+    """
+    frames = []
+    for panel in summary.panels:
+        for name in summary.estimators_of(panel.dgp):
+            cell = summary.cells[panel, name, "cumulative"]
+            own = pd.DataFrame(cell.by_replicate["total"] | {"replicate": cell.replicates})
+            own = own.rename(columns={"declared": "false_alarms" if panel.is_null else "power"})
+            frames.append(own.assign(dgp=panel.dgp, estimator=name))
+    found = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES])
+    return found.groupby(KEY).mean().reset_index().merge(summary.fits[[*KEY, "seconds", "data"]])
+
+
+def _charged(values: Array) -> Array:
+    """Scores (methods, replicates), each gap filled with the worst of its row and its column."""
+    worst = np.fmax(np.fmax.reduce(values, axis=0), np.fmax.reduce(values, axis=1)[:, None])
+    return np.where(np.isnan(values), worst, values)
+
+
+def _floored(values: Array, is_reference: np.ndarray, factor: float) -> Array:
+    """Each row scaled up, if need be, to 1 / `factor` of the lowest mean among the references."""
+    means = values.mean(axis=1, keepdims=True)
+    least = means[is_reference].min() / factor
+    return np.where(means < least, values + (least - means), values)
+
+
+def geometric_mean(ratios: Sequence[Measure]) -> Measure:
+    """Of independent ratios, with an MCSE by the delta method."""
+    if not ratios:
+        return Measure()
+    values, mcses = np.transpose(ratios)
+    mean = float(np.exp(np.log(values).mean()))
+    return Measure(mean, mean * float(np.linalg.norm(mcses / values)) / len(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Leaderboard:
+    """`table` has the rows of leaderboard.csv. `ratios` is each RMSE over its scenario's best."""
+
+    table: pd.DataFrame
+    ratios: Mapping[tuple[str, str], Measure]
+    fitted: Mapping[tuple[str, str], int]
+    """The successful fits of each scenario and method."""
+    dgps: Sequence[str]
+    replicates: Sequence[int]
+
+
+def leaderboard(
+    rows: pd.DataFrame,
+    names: Sequence[str],
+    references: Collection[str],
+    dgps: Sequence[str],
+    replicates: Sequence[int],
+    clock: str,
+) -> Leaderboard:
+    """Rank the methods `names`, from `scores`. Times are relative to those of the method `clock`.
+
+    A fit that is missing, for any reason, is charged the worst score that any method has on that
+    dataset, or the method's own worst in that scenario if that is worse. A method with any such
+    fit ranks after all that have none, so leaving something out never raises a rank.
+    """
+    index = pd.MultiIndex.from_product([dgps, names, replicates], names=KEY)
+    rows = rows.set_index(KEY).reindex(index)
+    shape, is_reference = (len(dgps), len(names), -1), np.isin(names, list(references))
+    mse, score = (rows[key].to_numpy(float).reshape(shape) for key in ("mse", "interval_score"))
+    ratios, relative_scores = dict[tuple[str, str], Measure](), []
+    for dgp, errors, widths in zip(dgps, mse, score, strict=True):
+        errors = _floored(_charged(errors), is_reference, FLOOR**2)
+        best = errors[errors.mean(axis=1).argmin()]
+        ratios |= {
+            (dgp, k): metrics.rmse_ratio(own, best) for k, own in zip(names, errors, strict=True)
+        }
+        means = _floored(_charged(widths), is_reference, FLOOR).mean(axis=1)
+        relative_scores.append(means / means.min())
+    overall = [geometric_mean([ratios[dgp, name] for dgp in dgps]) for name in names]
+    worst = [max(dgps, key=lambda dgp: ratios[dgp, name].value) for name in names]
+    by_scenario = rows.groupby(KEY[:2], sort=False)
+    rates = by_scenario[list(RATES)].mean().groupby("estimator", sort=False).mean()
+    times = by_scenario.seconds.median().unstack("dgp").clip(lower=1e-6)
+    table = pd.DataFrame(
+        {
+            "estimator": names,
+            "rank": 0,
+            "relative_rmse": [own.value for own in overall],
+            "relative_rmse_mcse": [own.mcse for own in overall],
+            "worst_ratio": [ratios[key].value for key in zip(worst, names, strict=True)],
+            "worst_scenario": worst,
+            "coverage": rates.coverage.to_numpy(),
+            "relative_interval_score": np.exp(np.log(relative_scores).mean(axis=0)),
+            "failures": np.isnan(mse).sum(axis=(0, 2)),
+            "relative_time": np.exp(np.log(times / times.loc[clock]).mean(axis=1))
+            .loc[list(names)]
+            .to_numpy(),
+            **{key: rates[key].to_numpy() for key in RATES[1:]},
+        }
+    )
+    table.loc[np.isnan(score).all(axis=(0, 2)), "relative_interval_score"] = np.nan
+    table = table.iloc[np.lexsort((table.relative_rmse, table.failures > 0))]
+    table = table.assign(rank=np.arange(1, len(table) + 1)).reset_index(drop=True)
+    return Leaderboard(table, ratios, by_scenario.mse.count().to_dict(), dgps, replicates)
