@@ -109,7 +109,7 @@ def leaderboard(
             "worst_ratio": [ratios[key].value for key in zip(worst, names, strict=True)],
             "worst_scenario": worst,
             "coverage": rates.coverage.to_numpy(),
-            "relative_interval_score": np.exp(np.log(relative_scores).mean(axis=0)),
+            "interval_score": np.exp(np.log(relative_scores).mean(axis=0)),
             "failures": np.isnan(mse).sum(axis=(0, 2)),
             "relative_time": np.exp(np.log(times / times.loc[clock]).mean(axis=1))
             .loc[list(names)]
@@ -117,7 +117,7 @@ def leaderboard(
             **{key: rates[key].to_numpy() for key in RATES[1:]},
         }
     )
-    table.loc[np.isnan(score).all(axis=(0, 2)), "relative_interval_score"] = np.nan
+    table.loc[np.isnan(score).all(axis=(0, 2)), "interval_score"] = np.nan
     table = table.iloc[np.lexsort((table.relative_rmse, table.failures > 0))]
     table = table.assign(rank=np.arange(1, len(table) + 1)).reset_index(drop=True)
     return Leaderboard(table, ratios, by_scenario.mse.count().to_dict(), dgps, replicates)

@@ -34,7 +34,7 @@ def table(board: Leaderboard, slug: str = "leaderboard", title: str = "Leaderboa
             f"{row['worst_ratio']:.1f}",
             *map(
                 number,
-                (row[k] for k in ("coverage", "relative_interval_score", "false_alarms", "power")),
+                (row[k] for k in ("coverage", "interval_score", "false_alarms", "power")),
             ),
             str(row["failures"]),
             number(row["relative_time"], ".2g" if row["relative_time"] < 10 else ".0f"),

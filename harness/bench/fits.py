@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from analysis.render import style
 from analysis.render.document import Section
-from harness.bench import conditions
+from harness.bench import conditions, several
 from harness.bench.timing import (
     Bench,
     Timing,
@@ -97,7 +97,7 @@ def bench_fits(
     repeats : int, default 4
         Timings of each kind.
     presets : bool, default True
-        Time DLNAM's variants too, and the kernels compiled for other processors.
+        Time DLNAM's variants and extensions too, and the kernels compiled for other processors.
     quick : bool, default False
         Use toy sizes, which show only that it runs.
     quiet : bool, default False
@@ -129,10 +129,11 @@ def bench_fits(
     del floor["megabytes"]
     rows = [*_ratios(timings), ("DLNAM / its floor", dlnam.median / floor["floor, s"])]
     others = conditions.measure(bench, presets)
-    rows += conditions.ratios(others)
+    together = several.measure(bench) if presets else {}
+    rows += [*conditions.ratios(others), *several.ratios(together)]
     varied = pd.DataFrame(
         {"estimator": name, "condition": condition} | timing.columns()
-        for (name, condition), timing in others.items()
+        for (name, condition), timing in (others | together).items()
     )
     ratios = pd.DataFrame(rows, columns=["comparison", "ratio"])
     bound = pd.DataFrame(floor.items(), columns=["quantity", "value"])

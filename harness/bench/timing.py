@@ -29,7 +29,7 @@ from harness.storage.manifest import versions
 FIVE = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
 
 _QUICK = {
-    "DLNAM": {"epochs": 5},
+    **{name: {"epochs": 5} for name in ("DLNAM", "HierarchicalDLNAM", "MultitaskDLNAM")},
     "DLNM": {"max_df": 3},
     "PDLNM": {"value_df": 4, "lag_df": 4},
     "TDLNM": {"burn": 10, "iterations": 40},

@@ -38,7 +38,7 @@ def test_the_columns_are_those_of_the_definition():
     np.testing.assert_allclose(table.relative_rmse, ratios.prod(axis=1) ** (1 / 3))
     np.testing.assert_allclose(table.worst_ratio, ratios.max(axis=1))
     scores = means.interval_score / means.interval_score.min()
-    np.testing.assert_allclose(table.relative_interval_score, scores.prod(axis=1) ** (1 / 3))
+    np.testing.assert_allclose(table.interval_score, scores.prod(axis=1) ** (1 / 3))
     assert list(table.worst_scenario) == ["c", "b", "c"] and list(table["rank"]) == [1, 2, 3]
     np.testing.assert_allclose(table.relative_time, [1, 0.5, 4])
 
@@ -67,5 +67,5 @@ def test_a_method_without_intervals_has_no_interval_score():
     rows = toy_scores(np.random.default_rng(0))
     rows.loc[rows.estimator == "new", ["interval_score", *RATES]] = np.nan
     table = ranked(rows)
-    assert table.loc["new", ["coverage", "relative_interval_score"]].isna().all()
-    assert table.loc["new", "failures"] == 0 and table.relative_interval_score.count() == 2
+    assert table.loc["new", ["coverage", "interval_score"]].isna().all()
+    assert table.loc["new", "failures"] == 0 and table.interval_score.count() == 2

@@ -4,12 +4,14 @@ import inspect
 from contextlib import chdir
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
 import harness
-from harness.bench import child, conditions, fits, throughput, timing
+from dgps import get_dgp
+from harness.bench import child, conditions, fits, several, throughput, timing
 from harness.cli import app
 from harness.commands.run import RunResult
 from harness.execution.projection import projected_seconds
@@ -55,6 +57,17 @@ def test_flags_reach_the_benchmarks(name, flags, expected, monkeypatch):
     monkeypatch.setitem(vars(harness), f"bench_{name}", lambda **given: calls.append(given))
     app(["bench", name, "--out", "out", *flags.split()], standalone_mode=False)
     assert expected.items() <= signature.bind(**calls[0]).arguments.items()
+
+
+def test_each_extension_is_timed_against_the_right_fit(monkeypatch):
+    def counted(task, variables, *, estimator, dgps, data, **_):
+        drawn = get_dgp(dgps[0], **data).simulate(np.random.default_rng(0))
+        return {"seconds": [drawn.outcome.size * (1 + len(drawn.covariates))], "megabytes": 0}
+
+    monkeypatch.setattr(timing, "ask", counted)
+    found = dict(several.ratios(several.measure(timing.Bench(repeats=1, quick=True, quiet=True))))
+    assert found["dlnam-hierarchical: 10 cities / dlnam: one city"] == 10
+    assert list(found.values())[1:] == [1.2, 3, 3, 3]
 
 
 def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():

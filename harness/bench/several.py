@@ -1,0 +1,45 @@
+"""What many groups or several outcomes cost, against a single fit."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from harness.bench.conditions import Conditions
+from harness.bench.timing import Bench
+
+_CITY = 2000
+_DESIGNS: dict[str, dict[str, int]] = {
+    "lags 0 to 14": {"n": 5000, "max_lag": 14},
+    "lags 0 to 21": {"n": 5114},
+    "lags 0 to 21 and a trend": {"n": 5114, "seasonal": True},
+}
+
+
+def measure(bench: Bench) -> Conditions:
+    """The largest are timed once."""
+    found: Conditions = {}
+    days, once, many = bench.rows(_CITY), bench.replace(repeats=1), 12 if bench.quick else 100
+    for name, groups, timer in (
+        ("dlnam", 1, bench),
+        ("dlnam-hierarchical", 10, bench),
+        ("dlnam-hierarchical", many, once),
+    ):
+        timing = timer.time(name, "native", ["multi-city"], n=days, groups=groups)
+        found[name, f"{groups} cities" if groups > 1 else "one city"] = timing
+    for label, sizes in _DESIGNS.items():
+        data = sizes | {"n": bench.rows(sizes["n"])}
+        # One city of this size has the common cause's surface and baseline.
+        alone = data | {"groups": 1, "baseline": 120, "heterogeneity": 0}
+        found["dlnam", f"one outcome, {label}"] = bench.time(
+            "dlnam", "native", ["multi-city"], **alone
+        )
+        timing = bench.time("dlnam-multitask", "native", ["multi-outcome"], **data)
+        found["dlnam-multitask", f"three outcomes, {label}"] = timing
+    return found
+
+
+def ratios(timings: Conditions) -> Iterator[tuple[str, float]]:
+    """Each timing that is not of `dlnam`, over the one before it."""
+    for before, (name, condition) in pairwise(timings):
+        if name != "dlnam":
+            ratio = timings[name, condition].median / timings[before].median
+            yield f"{name}: {condition} / {before[0]}: {before[1]}", ratio
