@@ -31,12 +31,13 @@ class SplineDLNM(TwoEngines):
 
     def size_refusal(self, data: Dataset, columns: int) -> str | None:
         """Why a model of the covariates and of so many `columns` more cannot be fitted."""
-        from estimators.adjustment.limits import dense_refusal
+        from estimators.adjustment.limits import too_large, unidentifiable
         from estimators.regression.strata import conditioned
 
-        if self.engine == "native":
-            return dense_refusal(conditioned(data), columns)
-        reason = dense_refusal(data, columns)
-        return reason and reason + "; use the native engine" * (
-            not dense_refusal(conditioned(data), columns)
-        )
+        native = conditioned(data)
+        if reason := too_large(native, columns):
+            return reason
+        if self.engine == "r" and (reason := too_large(data, columns)):
+            return f"{reason}; use the native engine"
+        # A factor that has become the strata is to be named as itself.
+        return unidentifiable(native if data.strata else data)

@@ -71,7 +71,7 @@ def forest(fit: TableFit, exposure: str) -> Figure:
             ax.plot([row.lower, row.upper], [place, place], color=style.colour(index))
             ax.plot(row.estimate, place, **style.point(index), markersize=4)
         # One group with few events must not squeeze all the others.
-        usual = 3 * chosen.upper.median() - 2 * chosen.estimate.median()
+        usual = 8 * chosen.upper.median() - 7 * chosen.estimate.median()
         ax.set_xlim(right=np.nanmin([ax.get_xlim()[1], max(usual, chosen.estimate.max() * 1.05)]))
     axes[0, 0].set_yticks(range(len(groups)), [style.short(group) for group in groups])
     axes[0, 0].set_ylim(len(groups) - 0.5, -0.5)

@@ -10,9 +10,10 @@ import pandas as pd
 from dgps.dataset import Covariate, Dataset, Exposure, check_size, used_values
 from dgps.families import Array, Family
 from dgps.ranges import parse_lags
-from dgps.settings import InputError, first_few, unknown
+from dgps.settings import InputError, unknown
 from dgps.subsets import Subset
 from dgps.tables.dates import Times, looks_like_dates, read_times
+from dgps.tables.groups import alike_groups, lost_groups
 from dgps.tables.model import MAX_OUTCOMES, CalendarPart, CovariateModel, TableModel, between_commas
 from dgps.tables.sources import read_table
 from dgps.tables.table import Table, complain
@@ -20,7 +21,6 @@ from dgps.tables.timeline import Rows, Timeline
 from dgps.tables.values import Values, in_order, label
 
 MIN_ROWS = 10
-_MOST_NAMED = 20
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -127,16 +127,6 @@ class _Builder:
         self._drop(labels.isna(), f"no {labels.name!r}")
         codes, names = pd.factorize(labels, sort=True)
         return np.asarray(codes), list(names)
-
-    def _lost_groups(self, groups: Rows, names: list[str], last_lag: int) -> list[str]:
-        """A caution that names the groups with no row left, if there are any."""
-        sizes = np.bincount(groups[groups >= 0])
-        lost = np.setdiff1d(np.arange(len(names)), groups[self.keep])
-        listed = [f"{names[k]!r} ({sizes[k]:,} read)" for k in lost]
-        need = f"lags up to {last_lag} need {last_lag + 1} complete rows in a row"
-        why = need if self.lagging else "all have missing values"
-        what = f"{self.model.group!r} {first_few(listed, most=_MOST_NAMED)}"
-        return [f"No row is left of {what}: {why}."] * bool(listed)
 
     def _outcomes(self) -> dict[str, pd.Series]:
         names = _listed(self.table, self.model.outcome, "outcome")
@@ -257,7 +247,10 @@ class _Builder:
         rows = line.rows[self.keep[line.rows]]
         last_lag = max(each[-1] for each in lags.values())
         self._check_count(len(rows), last_lag)
-        cautions = self._lost_groups(groups, group_names, last_lag)
+        need = f"lags up to {last_lag} need {last_lag + 1} complete rows in a row"
+        why = need if self.lagging else "all have missing values"
+        cautions = lost_groups(str(model.group), groups, group_names, self.keep, why)
+        cautions += alike_groups(group_names)
         check_size(len(rows), sum(map(len, lags.values())))
         exposures = {}
         for name, found in columns.items():

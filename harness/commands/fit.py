@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,26 +12,23 @@ import pandas as pd
 from analysis.fit_report.estimates import PERCENTILES
 from analysis.fit_report.report import rows_used, terminal, write_fit_report
 from cluster import connection
-from dgps import Dataset, InputError
 from dgps.dataset import used_values
-from dgps.tables.building import Prepared, prepare
+from dgps.tables.building import Prepared
 from estimators.dividing import Divided
 from estimators.rbridge.probe import r_status
 from harness.execution.session import Resources, Session
 from harness.execution.table_run import TableRun
 from harness.execution.tabulating import Tabulating
-from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
-from harness.spec.engines import beyond_r, choose_engines, refusal_as_asked, require_r
-from harness.spec.model import FitModel, load_model
+from harness.spec.engines import beyond_r, choose_engines, require_r
+from harness.spec.model import FitModel
 from harness.spec.points import covariate_points, exposure_points, model_cautions
-from harness.spec.study import components
+from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
 from harness.storage.fit_folder import check_folder
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
-MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,60 +278,12 @@ def fit(
     )
 
 
-class TableAndModel(NamedTuple):
-    """`home` is where the paths in the model start."""
-
-    title: str
-    spec: FitModel
-    home: Path
-    estimators: tuple[Component, ...]
-    prepared: Prepared
-
-
-def read_table_and_model(
-    table: str | Path | pd.DataFrame,
-    model: str | Path | Mapping[str, Any] | None,
-    options: Mapping[str, Any],
-    defaults: Sequence[str],
-) -> TableAndModel:
-    """`options` override the model's keys, and `defaults` are the estimators if none are named."""
-    built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
-    spec, home, objects = load_model("chicago" if built_in and model is None else model, options)
-    chosen = components(
-        "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
-    )
-    title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
-    if built_in:
-        table, source = chicago_series()
-        title = f"the Chicago series, from {source}"
-    return TableAndModel(title, spec, home, chosen, prepare(table, spec))
-
-
 def _with_groups_merged(item: Component) -> Component:
     """A table's model says whether groups have intercepts, so none are added unless asked for."""
     estimator = Divided.of(item.build())
     if estimator.takes("groups") or estimator.fit_groups != "auto":
         return item
     return replace(item, settings=item.settings | {"fit_groups": "merged"})
-
-
-def able_to_fit(
-    chosen: Sequence[Component], data: Dataset, engine: str, asked: bool
-) -> tuple[list[Component], list[str]]:
-    """The estimators that can fit the data, and a caution about those that cannot.
-
-    An estimator that was `asked` for by name must fit; a default one may stand down.
-    """
-    reasons = {item.name: refusal_as_asked(item, engine, data) for item in chosen}
-    refusals = [
-        f"{', '.join(repr(name) for name in reasons if reasons[name] == why)} cannot fit these "
-        f"data: {why}."
-        for why in dict.fromkeys(filter(None, reasons.values()))
-    ]
-    if refusals and (asked or all(reasons.values())):
-        raise InputError("\n".join(refusals))
-    able = [item for item in chosen if not reasons[item.name]]
-    return able, [f"Left out: {text}" for text in refusals]
 
 
 def _record(

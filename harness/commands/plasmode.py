@@ -14,7 +14,7 @@ from dgps.scenarios.plasmode import Plasmode, Tabulated
 from dgps.settings import unknown
 from estimators.adjustment.design import Adjustment
 from estimators.adjustment.solver import fit_covariates
-from harness.commands.fit import MODEL_OPTIONS, able_to_fit, fit, read_table_and_model
+from harness.commands.fit import fit
 from harness.commands.run import RunResult, run
 from harness.execution import progress
 from harness.spec.components import plug_in_file
@@ -22,6 +22,7 @@ from harness.spec.model import FitModel
 from harness.spec.points import exposure_points
 from harness.spec.scenarios import Points
 from harness.spec.study import components, load_study
+from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
 from harness.storage.study_folder import check_usable
 
 SOURCES = ("dlnm", "pdlnm-rich", "tdlnm", "dlnam")
@@ -140,10 +141,10 @@ def plasmode(
     )
     spec, data, folder = read.spec, replace(read.prepared.data, groups=None), Path(out).expanduser()
     _check_size(data)
+    # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
+    engine = "native" if spec.engine == "auto" else spec.engine
     scoring = exposure_points(data, spec)[0]
-    tested, cautions = able_to_fit(
-        read.estimators, data, spec.engine, asked=spec.estimators is not None
-    )
+    tested, cautions = able_to_fit(read.estimators, data, engine, asked=spec.estimators is not None)
     given = {
         name: spec.estimator[name]
         for name in SOURCES
@@ -158,7 +159,8 @@ def plasmode(
         "applied": True,
         "estimators": {item.name: item.build() if item.packed else item.name for item in tested},
         "estimator": _tables(spec, read.home),
-        **spec.model_dump(include={"seed", "engine", "timeout", "gpu_fraction"}),
+        "engine": engine,
+        **spec.model_dump(include={"seed", "timeout", "gpu_fraction"}),
     }
     study["name"] = "".join(filter(str.isprintable, study["name"]))[:100]
     load_study(study, dgps=["no-effect"])

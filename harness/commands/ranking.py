@@ -78,6 +78,8 @@ def rank(summary: Summary, folder: Path) -> Ranking | None:
         for k in references.study["estimators"]
     }
     labels = {name: label for name, label in labels.items() if name not in same}
+    if ours.empty and not labels:
+        return None
     rivals = theirs[theirs.estimator.isin(labels)].assign(
         estimator=lambda rows: rows.estimator.map(labels)
     )

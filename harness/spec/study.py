@@ -42,7 +42,6 @@ GpuFraction = Annotated[float, Field(ge=0, le=1), AfterValidator(_check_fraction
 
 class StudyFile(Settings):
     name: str
-    aims: str = Field("", max_length=2000)
     replicates: int = Field(ge=1, le=MAX_REPLICATES)
     seed: int = Field(1, ge=0)
     engine: Engine = "auto"
@@ -56,6 +55,7 @@ class StudyFile(Settings):
     gpu_fraction: GpuFraction = 0.25
     gpu_batch: int = Field(8, ge=1, le=128)
     applied: bool = False
+    aims: str = Field("", max_length=2000)
     measures: list[str] = Field(default_factory=list)
     data: dict[str, Any] = Field(default_factory=dict)
     dgp: dict[str, dict[str, Any]] = Field(default_factory=dict)

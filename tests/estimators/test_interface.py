@@ -7,6 +7,7 @@ import pytest
 
 from dgps import Covariate, InputError
 from estimators import Effects, Estimate, Estimator, Fitted, check_estimator, get_estimator
+from estimators.checks import BadEstimate, checked_estimate
 from estimators.examples import example
 from estimators.rbridge.plugin import REstimator
 from estimators.registry import BUILT_IN
@@ -186,3 +187,12 @@ def r_conditions(name):
 def test_r_conditions_come_back_and_text_stays_text(in_r):
     name = '"); quit(); ("é'
     assert in_r(r_conditions, name) == ([f"R: {name}"], name)
+
+
+def test_an_infinite_standard_error_is_refused_beside_finite_limits():
+    ones = np.ones(2)
+    assert np.isnan(
+        checked_estimate(Estimate(ones, ones, ones, np.array([np.nan, 1])), (2,), "x").se[0]
+    )
+    with pytest.raises(BadEstimate, match="se is not finite"):
+        checked_estimate(Estimate(ones, ones, ones, np.array([np.inf, 1])), (2,), "x")

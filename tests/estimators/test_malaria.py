@@ -54,7 +54,8 @@ def test_dlnam_recovers_the_curves_from_minibatches():
 def test_estimators_refuse_by_name_what_they_cannot_fit():
     data = survey(n=22_000)
     assert "bernoulli" in refusal(get_estimator("tdlnm", log1p=True), data)
-    assert "'cluster' as fixed effects, and 1,000 levels" in refusal(get_estimator("pdlnm"), data)
+    assert "'cluster' as fixed effects, and 1,000 levels" in refusal(get_estimator("tdlnm"), data)
+    assert "cannot be told apart from that of 'cluster'" in refusal(get_estimator("pdlnm"), data)
     counts = replace(data, family=Family.QUASIPOISSON)
     assert "quasipoisson" in refusal(get_estimator("dlnm-mixed"), counts)
 

@@ -30,7 +30,10 @@ def test_the_command_matches_the_reference_and_reports(tmp_path):
     assert "5,000 of 5,014 rows are used. Dropped: 14 with an incomplete history" in done.stderr
     assert "warning: The grid -5:40:1 of 'x' goes beyond the data" in done.stderr
     effects = pd.read_csv(tmp_path / "effects.csv")
-    assert ",".join(effects) == "estimator,exposure,target,value,lag,estimate,se,lower,upper"
+    assert (
+        ",".join(effects)
+        == "estimator,exposure,target,value,lag,estimate,se,lower,upper,group,outcome"
+    )
     assert len(effects) == 2 * 46 * 16
     assert effects.lag.isna().equals(effects.target == "cumulative")
     both = reference("splines", "dgp2").merge(effects, on=list(effects)[:5])

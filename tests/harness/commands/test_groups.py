@@ -9,6 +9,8 @@ import pytest
 import harness
 from analysis import summarise
 from dgps import InputError
+from dgps.tables.building import prepare
+from dgps.tables.model import TableModel
 from estimators import get_estimator
 from tests.support import HERE, SHORT, lagbench, read
 
@@ -114,6 +116,14 @@ def test_one_of_several_outcomes_is_fitted_as_if_alone(table):
         pd.testing.assert_frame_equal(
             *(each.drop(columns="outcome") for each in (first, getattr(alone, name)))
         )
+
+
+def test_one_group_under_two_spellings_is_pointed_out(table):
+    spelt = table.assign(city=table.city.where(table.index > 300, "LEEDS."))
+    model = TableModel(outcome="a", exposure={"temp": {"lags": "0:2"}}, group="city")
+    assert prepare(spelt, model).cautions == [
+        "These are taken as different groups: 'LEEDS.' and 'Leeds'."
+    ]
 
 
 def test_a_column_with_a_comma_in_its_name_is_still_one_outcome(table):

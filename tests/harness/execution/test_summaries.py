@@ -116,7 +116,7 @@ def test_all_main_estimators_give_the_same_summaries_about_their_minimum(frame, 
         curve = effects[effects.estimator == name].set_index("value").estimate
         assert curve.idxmin() == own.estimate.minimum and abs(curve.min()) < 1e-6
         assert abs(own.estimate.minimum - 19) < 1.5
-        _, _, estimate, lower, upper = own.loc["af_backward"]
+        estimate, lower, upper = own.loc["af_backward", ["estimate", "lower", "upper"]]
         assert lower < estimate < upper < lower + 0.03
         assert estimate == pytest.approx(truth["af_backward"], abs=0.012)
         assert (

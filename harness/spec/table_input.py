@@ -1,0 +1,65 @@
+"""What `fit` and `plasmode` start from: a table, its model, and the estimators that can fit it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dgps import Dataset, InputError
+from dgps.tables.building import Prepared, prepare
+from harness.spec.chicago import chicago_series
+from harness.spec.components import Component
+from harness.spec.engines import refusal_as_asked
+from harness.spec.model import FitModel, load_model
+from harness.spec.study import components
+
+MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
+
+
+class TableAndModel(NamedTuple):
+    """`home` is where the paths in the model start."""
+
+    title: str
+    spec: FitModel
+    home: Path
+    estimators: tuple[Component, ...]
+    prepared: Prepared
+
+
+def read_table_and_model(
+    table: str | Path | pd.DataFrame,
+    model: str | Path | Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    defaults: Sequence[str],
+) -> TableAndModel:
+    """`options` override the model's keys, and `defaults` are the estimators if none are named."""
+    built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
+    spec, home, objects = load_model("chicago" if built_in and model is None else model, options)
+    chosen = components(
+        "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
+    )
+    title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
+    if built_in:
+        table, source = chicago_series()
+        title = f"the Chicago series, from {source}"
+    return TableAndModel(title, spec, home, chosen, prepare(table, spec))
+
+
+def able_to_fit(
+    chosen: Sequence[Component], data: Dataset, engine: str, asked: bool
+) -> tuple[list[Component], list[str]]:
+    """The estimators that can fit the data, and a caution about those that cannot.
+
+    An estimator that was `asked` for by name must fit; a default one may stand down.
+    """
+    reasons = {item.name: refusal_as_asked(item, engine, data) for item in chosen}
+    refusals = [
+        f"{', '.join(repr(name) for name in reasons if reasons[name] == why)} cannot fit these "
+        f"data: {why}."
+        for why in dict.fromkeys(filter(None, reasons.values()))
+    ]
+    if refusals and (asked or all(reasons.values())):
+        raise InputError("\n".join(refusals))
+    able = [item for item in chosen if not reasons[item.name]]
+    return able, [f"Left out: {text}" for text in refusals]
