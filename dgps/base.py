@@ -39,6 +39,8 @@ class DGP(Settings):
     """
 
     version: ClassVar[int] = 1
+    interior_quantiles: ClassVar[tuple[float, float]] = (0.05, 0.95)
+    """The exposure's quantiles between which the interior region lies, unless a study says."""
 
     @abstractmethod
     def simulate(self, rng: np.random.Generator) -> Dataset:

@@ -17,8 +17,8 @@ FLOOR = 4
 that, one that always finds nothing would win outright by its zero error where there is nothing."""
 
 
-def scores(summary: Summary) -> pd.DataFrame:
-    """A row for each successful fit, with the measures of its cumulative curves.
+def scores(summary: Summary, region: str = "total") -> pd.DataFrame:
+    """A row for each successful fit, with the measures of its cumulative curves in a `region`.
 
     A fit of several exposures gets their mean. `false_alarms` is whether it declared an effect
     where there is none, and `power` whether it did where there is one.
@@ -27,7 +27,10 @@ def scores(summary: Summary) -> pd.DataFrame:
     for panel in summary.panels:
         for name in summary.estimators_of(panel.dgp):
             cell = summary.cells[panel, name, "cumulative"]
-            own = pd.DataFrame(cell.by_replicate["total"] | {"replicate": cell.replicates})
+            own = pd.DataFrame(
+                cell.by_replicate.get(region, cell.by_replicate["total"])
+                | {"replicate": cell.replicates}
+            )
             own = own.rename(columns={"declared": "false_alarms" if panel.is_null else "power"})
             frames.append(own.assign(dgp=panel.dgp, estimator=name))
     found = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES])

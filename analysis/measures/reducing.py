@@ -28,7 +28,7 @@ class CellSummary:
     """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate.
 
     For a group, `by_replicate` keeps all that the measures are made of, by region; for an overall
-    curve, what a leaderboard needs of the total region. `zipped` is the error and the limits, less
+    curve, what methods are ranked by. `zipped` is the error and the limits, less
     the truth, of the first replicates at the panel's `focus`.
     """
 
@@ -110,6 +110,8 @@ def summarise_cell(cell: Cell) -> CellSummary:
     order, count = np.argsort(replicates), len(replicates)
     joined = {name: np.hstack(pieces) for name, pieces in kept.items()}
     whole = {name: found[:, order] for name, found in joined.items() if found.shape[1] == count}
+    given = {name: np.concatenate(pieces) for name, pieces in extras.items()}
+    given = {name: values[order] for name, values in given.items() if len(values) == count}
     measures, mse, by_replicate = dict[tuple[str, str], Measure](), {}, {}
     for index, (region, mask) in enumerate(masks.items()):
         each = {name: found[index].copy() for name, found in whole.items()}
@@ -117,13 +119,11 @@ def summarise_cell(cell: Cell) -> CellSummary:
         mse[region] = each["mse"]
         if panel.group:
             by_replicate[region] = each
-        elif region == "total" and cell.target == "cumulative":
-            given = {name: np.concatenate(pieces) for name, pieces in extras.items()}
-            given = {name: found[order] for name, found in given.items() if len(found) == count}
-            measures |= {
-                (region, k): v for k, v in applied.over_replicates(given, each["spread"]).items()
-            }
+        elif cell.target == "cumulative" and region != "boundary":
             by_replicate[region] = {k: v for k, v in (each | given).items() if k in _RANKED_BY}
+            if region == "total":
+                more = applied.over_replicates(given, each["spread"])
+                measures |= {(region, name): value for name, value in more.items()}
     zipped = (
         np.concatenate(at_focus)[order[:_ZIPPED]] if at_focus and not without else np.empty((0, 3))
     )

@@ -19,7 +19,16 @@ def _described(records: Mapping[str, Any], sized: bool) -> str:
             for k, form in _SIZES.items()
             if sized and _fits(settings, k)
         }
-        given = [f"{k} = {v}" for k, v in record.get("given", {}).items() if k not in sizes]
+        # Presets of one method differ in settings that the study does not give.
+        kin = [
+            own["settings"] for own in records.values() if own.get("class") == record.get("class")
+        ]
+        apart = {k: v for k, v in settings.items() if any(own.get(k) != v for own in kin)}
+        given = [
+            f"{k} = {format(v, '.4g' * isinstance(v, float))}"
+            for k, v in (apart | record.get("given", {})).items()
+            if k not in sizes and v not in ("", None)
+        ]
         details = ", ".join([*sizes.values(), *given])
         about = record.get("about") or f"It uses {record['use']}."
         found.append(f"{name}{f' ({details})' * bool(details)}: {about.replace('`', '')}")
@@ -72,8 +81,8 @@ def section(summary: Summary) -> Section:
         f"Data-generating mechanisms. There were {len(study['dgps'])}, with {replicates} datasets "
         f"from each, drawn from the seed {study['seed']}. {_described(study['dgps'], True)}",
         f"Estimands. {estimands}",
-        f"Methods. Every method was given the same datasets, by lagbench {version}. Settings were "
-        f"at their defaults unless they are stated. {_described(study['estimators'], False)}",
+        f"Methods. Every method was given the same datasets, by lagbench {version}. The table "
+        f"Settings has all their settings. {_described(study['estimators'], False)}",
         f"Performance measures. {measures}",
     ]
     return Section("For a methods section", paragraphs)

@@ -57,7 +57,7 @@ def _over_truths(rows: pd.DataFrame, column: str) -> Measure:
 
 def verdicts(summary: Summary) -> list[Verdict]:
     """From the most accurate down. A truth's own method is left out of that truth's comparison."""
-    origins, rows = sources(summary), scores(summary)
+    origins, rows = sources(summary), scores(summary, "interior")
     rows = rows[rows.dgp.isin(list(origins)) & (rows.estimator != rows.dgp.map(origins))]
     with_effect = rows[rows.dgp.map(origins) != ""]
     ratios = {name: list[Measure]() for name in summary.estimators}
@@ -85,28 +85,28 @@ def verdicts(summary: Summary) -> list[Verdict]:
     return sorted(found, key=lambda own: np.nan_to_num(own.relative_rmse.value, nan=np.inf))
 
 
+def _not_separated(ranked: list[Verdict]) -> str:
+    """A sentence about those that Monte Carlo error does not tell from the first, if any."""
+    best, close = ranked[0].relative_rmse, []
+    for own in ranked[1:]:
+        value, mcse = own.relative_rmse
+        close += [own.name] * (not value - best.value > 1.96 * np.hypot(mcse, best.mcse))
+    return f" The replicates do not separate it from {', '.join(close)}." * bool(close)
+
+
 def _advice(found: list[Verdict]) -> Iterator[str]:
     ranked = [own for own in found if np.isfinite(own.relative_rmse.value)]
-    sound = [own for own in ranked if not own.doubts]
-    if sound:
-        best, error = sound[0], sound[0].relative_rmse
-        close = [
-            own.name
-            for own in sound[1:]
-            if not own.relative_rmse.value - error.value
-            > 1.96 * np.hypot(own.relative_rmse.mcse, error.mcse)
-        ]
+    if sound := [own for own in ranked if not own.doubts]:
         yield (
-            f"On these data, {best.name} is the most accurate of the methods whose intervals hold "
-            f"up: they cover {best.rates['coverage'].value:.0%} of the true curve."
-            + f" The replicates do not separate it from {', '.join(close)}."
-            * bool(close)
+            f"On these data, {sound[0].name} is the most accurate of the methods whose intervals "
+            f"hold up: they cover {sound[0].rates['coverage'].value:.0%} of the true curve."
+            + _not_separated(sound)
         )
     elif ranked:
-        yield f"No method's intervals hold up on these data. The most accurate is {ranked[0].name}."
-    yield from (
-        f"Be wary of {own.name}: {', and '.join(own.doubts)}." for own in ranked if own.doubts
-    )
+        yield f"The most accurate on these data is {ranked[0].name}.{_not_separated(ranked)}"
+        yield "No method's intervals hold up here, so take any of them as too narrow."
+    if doubted := [f"{own.name} ({', and '.join(own.doubts)})" for own in ranked if own.doubts]:
+        yield f"Be wary of {'; '.join(doubted)}."
     if powers := [value for own in found if np.isfinite(value := own.rates["power"].value)]:
         span = " to ".join(dict.fromkeys(f"{end(powers):.0%}" for end in (min, max)))
         yield f"The power to detect an effect of the size that was fitted to these data is {span}."
@@ -118,7 +118,8 @@ def table(found: list[Verdict]) -> TextTable:
     header += ["Minimum's coverage", "Fraction's coverage"]
     caption = (
         "Each method is judged on the truths that the other methods gave, and for false alarms on "
-        "the null. Relative RMSE is the geometric mean of the cumulative curve's RMSE over the "
+        "the null. RMSE and coverage are of the cumulative curve, from the exposure's 1st to its "
+        "99th percentile. Relative RMSE is the geometric mean of the RMSE over the "
         "best of those others. The last two are the coverage of the minimum-risk exposure and of "
         "the attributable fraction. Monte Carlo standard errors are in brackets."
     )
@@ -136,7 +137,7 @@ def _by_truth(summary: Summary) -> TextTable:
             (panel.label, *(cell + " home" * (k == origins[panel.dgp]) for k, cell in cells))
         )
     caption = (
-        "From the exposure's 5th to its 95th percentile, on the link scale: for counts, 0.02 is an "
+        "From the exposure's 1st to its 99th percentile, on the link scale: for counts, 0.02 is an "
         "error of about 2% in the relative risk. A method is at home on the truth that it gave."
     )
     header = ["Truth", *summary.estimators]

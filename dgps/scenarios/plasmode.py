@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from pydantic import PrivateAttr
@@ -34,6 +35,9 @@ class Plasmode(DGP):
 
     `source` is the estimator that fitted the surfaces, or "" for no effect.
     """
+
+    # Published results lie within these, and a fitted truth is mostly noise beyond them.
+    interior_quantiles: ClassVar[tuple[float, float]] = (0.01, 0.99)
 
     source: str
     dispersion: float = 1.0

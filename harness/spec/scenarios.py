@@ -208,7 +208,12 @@ def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tup
     for outcome in data.outcomes or [None]:
         for group, series in ({None: exposure.series} | groups).items():
             key, own = (name, Subset(group, outcome)), points.within(series) if group else points
-            yield key, Truth.of(dgp, key, own, file.boundary or np.quantile(series, [0.05, 0.95]))
+            yield (
+                key,
+                Truth.of(
+                    dgp, key, own, file.boundary or np.quantile(series, dgp.interior_quantiles)
+                ),
+            )
 
 
 def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:

@@ -55,7 +55,7 @@ def test_the_command_says_which_method_suits_and_resumes(table, tmp_path):
         " --model model.toml --estimators line,pdlnm-rich --engine native --replicates 6 --out out"
     )
     done = lagbench("plasmode", *flags.split(), cwd=tmp_path)
-    assert "Be wary of line: its 95% intervals cover" in done.stdout
+    assert "line (its 95% intervals cover" in done.stdout
     assert "is 100%" in done.stdout or "to 100%" in done.stdout
     found = pd.read_csv(tmp_path / "out/report/table-plasmode.csv")
     assert list(found.Estimator) == ["pdlnm-rich", "line"]
