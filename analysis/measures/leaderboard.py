@@ -38,9 +38,17 @@ def scores(summary: Summary, region: str = "total") -> pd.DataFrame:
 
 
 def _charged(values: Array) -> Array:
-    """Scores (methods, replicates), each gap filled with the worst of its row and its column."""
-    worst = np.fmax(np.fmax.reduce(values, axis=0), np.fmax.reduce(values, axis=1)[:, None])
-    return np.where(np.isnan(values), worst, values)
+    """Scores (scenarios, methods, replicates), with each gap filled by the worst of three.
+
+    They are any method's score on that dataset; the method's own in that scenario; and the
+    scenario's best mean score, times the method's greatest ratio to the best in any scenario.
+    """
+    counts = np.isfinite(values).sum(axis=2, keepdims=True)
+    means = np.nansum(values, axis=2, keepdims=True) / np.where(counts, counts, np.nan)
+    best = np.fmin.reduce(np.where(means > 0, means, np.nan), axis=1, keepdims=True)
+    elsewhere = best * np.fmax.reduce(means / best, axis=0, keepdims=True)
+    others, own = (np.fmax.reduce(values, axis=axis, keepdims=True) for axis in (1, 2))
+    return np.where(np.isnan(values), np.fmax(np.fmax(others, own), elsewhere), values)
 
 
 def _floored(values: Array, is_reference: np.ndarray, factor: float) -> Array:
@@ -81,22 +89,21 @@ def leaderboard(
 ) -> Leaderboard:
     """Rank the methods `names`, from `scores`. Times are relative to those of the method `clock`.
 
-    A fit that is missing, for any reason, is charged the worst score that any method has on that
-    dataset, or the method's own worst in that scenario if that is worse. A method with any such
-    fit ranks after all that have none, so leaving something out never raises a rank.
+    A fit that is missing, for any reason, is `_charged` for. A method with any such fit ranks after
+    all that have none, so leaving something out never raises a rank.
     """
     index = pd.MultiIndex.from_product([dgps, names, replicates], names=KEY)
     rows = rows.set_index(KEY).reindex(index)
     shape, is_reference = (len(dgps), len(names), -1), np.isin(names, list(references))
     mse, score = (rows[key].to_numpy(float).reshape(shape) for key in ("mse", "interval_score"))
     ratios, relative_scores = dict[tuple[str, str], Measure](), []
-    for dgp, errors, widths in zip(dgps, mse, score, strict=True):
-        errors = _floored(_charged(errors), is_reference, FLOOR**2)
+    for dgp, errors, widths in zip(dgps, _charged(mse), _charged(score), strict=True):
+        errors = _floored(errors, is_reference, FLOOR**2)
         best = errors[errors.mean(axis=1).argmin()]
         ratios |= {
             (dgp, k): metrics.rmse_ratio(own, best) for k, own in zip(names, errors, strict=True)
         }
-        means = _floored(_charged(widths), is_reference, FLOOR).mean(axis=1)
+        means = _floored(widths, is_reference, FLOOR).mean(axis=1)
         relative_scores.append(means / means.min())
     overall = [geometric_mean([ratios[dgp, name] for dgp in dgps]) for name in names]
     worst = [max(dgps, key=lambda dgp: ratios[dgp, name].value) for name in names]

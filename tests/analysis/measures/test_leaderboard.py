@@ -58,6 +58,12 @@ def test_leaving_out_the_worst_fits_never_raises_a_rank(dgp, count, size):
     assert size == 30 or partial.relative_rmse >= whole.relative_rmse
 
 
+def test_a_poor_method_is_not_flattered_by_the_scenarios_that_it_skips():
+    rows = toy_scores(np.random.default_rng(0), sizes=SIZES | {"new": [20, 20, 20]})
+    skipping = ranked(rows[(rows.dgp == "a") | (rows.estimator != "new")]).loc["new"]
+    assert skipping.relative_rmse == pytest.approx(20, rel=0.15)
+
+
 def test_finding_nothing_everywhere_does_not_win_by_the_null_scenario():
     table = ranked(toy_scores(np.random.default_rng(0), sizes=SIZES | {"new": [10, 10, 0]}))
     assert table.loc["new", "rank"] == 3 and np.isfinite(table.relative_rmse).all()
