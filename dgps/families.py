@@ -70,6 +70,13 @@ class Family(StrEnum):
             return special.xlogy(outcome, outcome) - outcome
         return np.zeros_like(outcome) if self is Family.BERNOULLI else outcome**2 / 2
 
+    def deviance(self, outcome: Array, predictor: Array) -> float:
+        """Twice the log-likelihood that this `predictor` loses against a perfect fit."""
+        if self is Family.GAUSSIAN:
+            return float(np.sum((outcome - predictor) ** 2))
+        lost = self.saturated(outcome) - outcome * predictor + self.cumulant(predictor)
+        return float(2 * np.sum(lost))
+
     def pearson(self, outcome: Array, mean: Array) -> float:
         """Sum of (y - mu)^2 / V(mu)."""
         return float(np.sum((outcome - mean) ** 2 / np.maximum(self.variance(mean), 1e-300)))

@@ -3,7 +3,17 @@
 from typing import Any
 
 from dgps.base import DGP
-from dgps.scenarios import cohort, gasparrini, malaria, mortality, multiple, paper, pitfalls, stress
+from dgps.scenarios import (
+    cohort,
+    drawn,
+    gasparrini,
+    malaria,
+    mortality,
+    multiple,
+    paper,
+    pitfalls,
+    stress,
+)
 from dgps.settings import InputError, unknown
 
 BUILT_IN: dict[str, type[DGP]] = {
@@ -26,6 +36,7 @@ BUILT_IN: dict[str, type[DGP]] = {
     "multi-outcome": multiple.MultiOutcome,
     "pitfall": pitfalls.Pitfall,
     "malaria": malaria.Malaria,
+    "drawn": drawn.Drawn,
 }
 
 

@@ -21,7 +21,7 @@ class Subset(NamedTuple):
 WHOLE = Subset()
 
 
-def histories(exposure: Exposure, rows: Rows) -> Exposure:
+def histories(exposure: Exposure, rows: Rows | slice) -> Exposure:
     """The exposure on these rows. Its series keeps only what they use, and so has their range."""
     ends = exposure.ends[rows]
     start = ends.min() - len(exposure.lags) + 1

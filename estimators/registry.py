@@ -5,35 +5,10 @@ from typing import Any
 from dgps.settings import InputError, unknown
 from estimators.base import Estimator
 from estimators.dividing import divided, split_settings
-from estimators.dlnam.estimator import DLNAM
-from estimators.dlnam.extensions.estimator import HierarchicalDLNAM, MultitaskDLNAM
-from estimators.dlnm.estimator import DLNM
-from estimators.dlnm.fixed import FixedDLNM
-from estimators.mixed.estimator import MixedDLNM
-from estimators.pdlnm.estimator import PDLNM
-from estimators.tdlnm.estimator import TDLNM
-from estimators.twostage.estimator import TwoStage
+from estimators.singles import SINGLES
+from estimators.stacked.estimator import Stacked
 
-BUILT_IN: dict[str, Estimator] = {
-    "dlnam": DLNAM(),
-    "dlnm": FixedDLNM(),
-    "dlnm-qaic": DLNM(criterion="qaic"),
-    "dlnm-qbic": DLNM(criterion="qbic"),
-    "pdlnm": PDLNM(),
-    "pdlnm-rich": PDLNM(value_df=20, lag_df=15),
-    "pdlnm-ridge": PDLNM(lag_ridge=0.4),
-    "tdlnm": TDLNM(),
-    "dlnm-mixed": MixedDLNM(),
-    "dlnam-no-exu": DLNAM(input_layer="linear"),
-    "dlnam-no-mixture": DLNAM(subnetworks=1, mixing_start=1.0),
-    "dlnam-no-smooth": DLNAM(activation="capped-relu"),
-    "dlnam-local-bias": DLNAM(input_layer="local-bias"),
-    "dlnam-shared-bias": DLNAM(input_layer="shared-bias"),
-    "dlnam-linearised": DLNAM(linearised=True),
-    "dlnam-hierarchical": HierarchicalDLNAM(),
-    "dlnam-multitask": MultitaskDLNAM(),
-    "two-stage": TwoStage(),
-}
+BUILT_IN: dict[str, Estimator] = SINGLES | {"stacked": Stacked()}
 
 
 def get_estimator(name: str, /, **settings: Any) -> Estimator:

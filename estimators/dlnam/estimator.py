@@ -1,12 +1,16 @@
 """DLNAM behind the estimator interface."""
 
+import warnings
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
+
+from pydantic import model_validator
 
 from dgps import Dataset
 from estimators.base import Estimator, Fitted, Needs
 from estimators.dlnam.settings import MAX_KERNEL, DLNAMSettings
 from estimators.examples import fit_example
+from estimators.quadratic.estimator import TableEstimator
 from estimators.support import Support
 
 
@@ -44,4 +48,36 @@ class DLNAM(DLNAMSettings, Estimator):
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
         from estimators.dlnam.training import fit
 
-        return fit(self, data, seeds, device)
+        return list(fit(self, data, seeds, device))
+
+
+class AdaptiveDLNAM(TableEstimator, DLNAM):
+    """DLNAM beside smooth parts, each shrunk as far as the evidence says.
+
+    `adaptive.py` defines it. The settings are those of the networks' training.
+    """
+
+    version: ClassVar[int] = 1
+
+    @model_validator(mode="after")
+    def _check_unused(self) -> Self:
+        for key in ("trend", "laplace", "linearised", "linearised_precision"):
+            if getattr(self, key) != DLNAM.model_fields[key].default:
+                raise ValueError(f"{key!r} has no meaning here: the last layer is fitted anew.")
+        return self
+
+    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+        from estimators.dlnam.adaptive import refit
+        from estimators.dlnam.training import fit
+        from estimators.quadratic.expansion import expansion_of
+
+        expansions = list(map(expansion_of, data))
+        with warnings.catch_warnings():
+            # What the networks leave unfitted, the smooth parts take up.
+            warnings.filterwarnings("ignore", "training has not converged")
+            settings = DLNAM.model_validate(dict(self) | {"trend": "spline"})
+            trained = fit(settings, [own.likelihood.data for own in expansions], seeds, device)
+        return [
+            refit(own, found.model.networks, found.problem.networks, seed)
+            for own, found, seed in zip(expansions, trained, seeds, strict=True)
+        ]

@@ -10,9 +10,9 @@ from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.subsets import informative
 from estimators.adjustment.design import Adjustment
+from estimators.adjustment.smooths import with_ample_smooths, with_ample_trends, with_coarse_trends
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
-from estimators.dlnam.smooths import with_ample_smooths, with_ample_trends, with_coarse_trends
 from estimators.splines.bases import quantile_spline
 
 

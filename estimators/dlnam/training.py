@@ -8,7 +8,6 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.base import Fitted
 from estimators.dlnam.cpu.networks import has_kernels
 from estimators.dlnam.fitted import FittedDLNAM
 from estimators.dlnam.model import Ensemble
@@ -124,7 +123,7 @@ def _shape(problem: Problem) -> tuple[object, ...]:
 
 def fit(
     settings: DLNAMSettings, data: Sequence[Dataset], seeds: Sequence[int], device: str
-) -> list[Fitted]:
+) -> list[FittedDLNAM]:
     problems = [prepare(item, settings) for item in data]
     alone = settings.form == "direct" or _is_tuned(settings, problems[0], device)
     if alone or any(_shape(problem) != _shape(problems[0]) for problem in problems):
@@ -140,7 +139,7 @@ def _fit_together(
     device: str,
     nodes: Mapping[str, int] | None = None,
     refits: int = 0,
-) -> list[Fitted]:
+) -> list[FittedDLNAM]:
     rngs = [np.random.default_rng(seed) for seed in seeds]
     models = [Ensemble(problem, settings, rng) for problem, rng in zip(problems, rngs, strict=True)]
     form = _form(models, problems, settings, device, nodes)
@@ -149,7 +148,7 @@ def _fit_together(
     except FloatingPointError:
         raise FloatingPointError(DIVERGED) from None
 
-    fits: list[Fitted] = []
+    fits: list[FittedDLNAM] = []
     for model, problem, seed in zip(models, problems, seeds, strict=True):
         if not all(parameter.isfinite().all() for parameter in model.parameters()):
             raise FloatingPointError(DIVERGED)

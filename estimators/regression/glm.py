@@ -155,3 +155,13 @@ def dispersion(data: Dataset, eta: Array, coefficients: float) -> float:
     return data.family.pearson(data.outcome, data.family.mean(eta)) / residual_df(
         data, coefficients
     )
+
+
+def expansion_error(family: Family, about: Array, at: Array, dispersion: float) -> float:
+    """By how many standard errors, at most, a quadratic likelihood misplaces an estimate.
+
+    It is expanded `about` one predictor, and the estimate is `at` another.
+    """
+    old, new = family.mean(about), family.mean(at)
+    missed = new - old - family.weights(old) * (at - about)
+    return float(np.sqrt(np.sum(missed**2 / family.weights((old + new) / 2)) / dispersion))

@@ -26,17 +26,18 @@ class CrossBasis:
             np.matmul(lagged.transpose(0, 2, 1), self.lag, out=design[start : start + _ROWS])
         return design.reshape(len(design), -1)
 
-    def _centred(self, values: Array, reference: float) -> Array:
+    def centred(self, values: Array, reference: float) -> Array:
+        """The value basis at `values`, less that at the reference."""
         return self.value(values) - self.value(np.array([reference], dtype=np.float64))
 
     def surfaces(self, values: Array, reference: float, coefficients: Array) -> Array:
         """The surface for each row of `coefficients` (count, v * l), as (count, values, lags)."""
         by_lag = coefficients.reshape(len(coefficients), -1, self.lag.shape[1]) @ self.lag.T
-        return self._centred(values, reference) @ by_lag
+        return self.centred(values, reference) @ by_lag
 
     def contrasts(self, grid: Array, reference: float) -> Array:
         """(grid, lags, v * l): the surface against the reference is this times the coefficients."""
-        centred = self._centred(grid, reference)
+        centred = self.centred(grid, reference)
         return np.einsum("gv,jl->gjvl", centred, self.lag).reshape(len(grid), len(self.lag), -1)
 
 

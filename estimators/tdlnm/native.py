@@ -8,7 +8,8 @@ import numpy as np
 
 from dgps import Dataset, Family
 from dgps.families import Array
-from estimators.base import Effects, Estimate, Fitted
+from estimators.base import Effects, Fitted
+from estimators.draws import resampled, summarise, summarise_lags
 from estimators.tdlnm.design import SoftEdges, fixed_effects, statistics
 from estimators.tdlnm.forcing import rounding
 from estimators.tdlnm.sampler import Statistics, advance, initial_state
@@ -26,17 +27,6 @@ def split_rhat(draws: Array) -> float:
     within, between = halves.var(axis=1, ddof=1).mean(0), halves.mean(axis=1).var(axis=0, ddof=1)
     varying = within > 0
     return float(np.sqrt((half - 1) / half + np.max(between[varying] / within[varying], initial=0)))
-
-
-def _summarise(draws: Array) -> Estimate:
-    """Posterior means and quantiles over the last axis."""
-    ordered = np.sort(draws, axis=-1)
-    limits = []
-    for probability in (0.025, 0.975):
-        index, fraction = divmod(probability * (draws.shape[-1] - 1), 1)
-        low, high = ordered[..., int(index)], ordered[..., int(index) + 1]
-        limits.append(low + fraction * (high - low))
-    return Estimate(draws.mean(axis=-1), limits[0], limits[1], draws.std(axis=-1, ddof=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,23 +50,20 @@ class TreedFit(Fitted):
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array:
-        chosen = np.resize(rng.permutation(self.draws.shape[-1]), count)
+        chosen = resampled(self.draws.shape[-1], count, rng)
         return self._contrasts(values, reference) @ np.ascontiguousarray(self.draws[..., chosen].T)
 
     def curve_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array:
-        chosen = np.resize(rng.permutation(self.draws.shape[-1]), count)
+        chosen = resampled(self.draws.shape[-1], count, rng)
         return (self._contrasts(values, reference) @ self.draws.sum(axis=0)[:, chosen]).T
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         contrasts = self._contrasts(grid, reference)
         cumulative = contrasts @ self.draws.sum(axis=0)
         self.record["rhat"] = split_rhat(cumulative.T.reshape(self.chains, -1, len(grid)))
-        by_lag = [_summarise(contrasts @ draws) for draws in self.draws]
-        fields = ("value", "lower", "upper", "se")
-        value, lower, upper, se = (np.column_stack([getattr(e, k) for e in by_lag]) for k in fields)
-        return Effects(_summarise(cumulative), Estimate(value, lower, upper, se))
+        return Effects(summarise(cumulative), summarise_lags(contrasts @ own for own in self.draws))
 
     def diagnostics(self) -> dict[str, Any]:
         return self.record

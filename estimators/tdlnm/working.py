@@ -66,11 +66,9 @@ class Likelihood:
 
     def error(self, about: Expansion, at: Expansion) -> float:
         """By how many standard errors, at most, the expansion misplaces an estimate near `at`."""
-        family, data = self.data.family, self.data
-        old, new = family.mean(about.fit.predictor), family.mean(at.fit.predictor)
-        missed = new - old - family.weights(old) * (at.fit.predictor - about.fit.predictor)
-        dispersion = max(1.0, glm.dispersion(data, at.fit.predictor, self.fixed.shape[1]))
-        return float(np.sqrt(np.sum(missed**2 / family.weights((old + new) / 2)) / dispersion))
+        old, new = about.fit.predictor, at.fit.predictor
+        dispersion = max(1.0, glm.dispersion(self.data, new, self.fixed.shape[1]))
+        return glm.expansion_error(self.data.family, old, new, dispersion)
 
     def expand(self, trees: int, rng: np.random.Generator) -> Expansion:
         """Expand about the posterior mean. A Gaussian likelihood is exact about any point."""

@@ -141,7 +141,7 @@ class StudyState:
         if outdated:
             writer.withdraw(is_outdated)
         for item in self._components():
-            store_files(self.folder, item.bundle.files.values())
+            store_files(self.folder, item.contents())
         write_atomically(self.folder / "truth.parquet", encode(self.truth))
         manifests.write_manifest(self.folder, self.manifest)
         return writer

@@ -12,6 +12,7 @@ from dgps.settings import InputError, Settings
 from estimators import Estimator
 from estimators import registry as estimator_registry
 from estimators.dividing import Divided
+from estimators.stacked.estimator import Stacked
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.objects import Packed, shown
@@ -58,6 +59,8 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
             f"'{kind}s' takes names, paths, and objects of a subclass of {base.__name__}; got "
             f"{repr(value)[:80]}."
         )
+    if type(value) is Stacked and not all(isinstance(item, str) for item in value.members):
+        return _stack_of_objects(value, name)
     presets = [
         (use, _changed(value, _defaults(item)))
         for use, item in REGISTRIES[kind].items()
@@ -83,6 +86,17 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         packed=packed,
         reading=uuid.uuid4().hex,
     )
+
+
+def _stack_of_objects(stack: Stacked, name: str | None) -> Component:
+    members = tuple(
+        Component("estimator", item, item)
+        if isinstance(item, str)
+        else of_object("estimator", item, None, {})
+        for item in stack.members
+    )
+    given = _changed(stack, _defaults(Stacked)) | {"members": [own.name for own in members]}
+    return Component("estimator", name or "stacked", "stacked", given, members=members)
 
 
 @dataclass

@@ -14,6 +14,7 @@ from estimators import Estimator, get_estimator
 from estimators.dividing import Divided, divided, split_settings
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
+from estimators.stacked.member import Member
 from estimators.two_engines import TwoEngines
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.bundle import Bundle
@@ -48,6 +49,7 @@ class Component:
     `helpers` holds the text of the files that an R file sources, and `bundle` a plug-in's other
     files. `folders` are where its relative paths may start. A process runs a Python file once for
     each `reading`, so that a new run sees anew whatever the file loads. An object is `packed`.
+    A stack has a component for each of its `members`.
     """
 
     kind: Kind
@@ -61,6 +63,7 @@ class Component:
     reading: str = field(default="", compare=False)
     bundle: Bundle = field(default_factory=Bundle)
     packed: Packed | None = None
+    members: tuple["Component", ...] = ()
 
     @classmethod
     def locate(
@@ -98,7 +101,11 @@ class Component:
             f"files and {neighbours.MAX_BYTES >> 20} MB. Every node must have it as {path}, and an "
             "edit to it cannot be noticed."
             for label, path in self.bundle.left_out.items()
-        ]
+        ] + [text for member in self.members for text in member.cautions()]
+
+    def contents(self) -> list[bytes]:
+        """Of the files that travel with it, and with any members."""
+        return [content for own in (self, *self.members) for content in own.bundle.files.values()]
 
     def build(self) -> Any:
         """The DGP or the estimator. Call its methods within `bundle.at_home()`."""
@@ -115,6 +122,9 @@ class Component:
     def _build(self, settings: dict[str, Any]) -> Any:
         if self.packed:
             return self.packed.value
+        if self.members:
+            each = [Member(own.name, own.build(), home=own.bundle.at_home) for own in self.members]
+            settings = settings | {"members": each}
         if self.source is None:
             return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **settings)
         if self.in_r:
@@ -161,7 +171,10 @@ class Component:
         labels = {"use": self.use, "given": self.settings, "about": about[:500]}
         labels |= {"listings": self.packed.listings} if self.packed else {}
         labels |= {"left_out": {k: str(path) for k, path in self.bundle.left_out.items()}}
-        return labels | identity | {"fingerprint": fingerprint(identity)}
+        if members := {member.name: member.describe() for member in self.members}:
+            identity["members"] = [record["fingerprint"] for record in members.values()]
+        found = labels | identity | {"fingerprint": fingerprint(identity)}
+        return found | {"members": members} if members else found
 
     def _resolved(self, built: Settings) -> dict[str, Any]:
         """Every setting, at its default or not, but for those that the record holds elsewhere."""

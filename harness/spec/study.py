@@ -18,6 +18,7 @@ from dgps import InputError
 from dgps.ranges import parse_grid
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
+from estimators.stacked.estimator import Stacked
 from harness.spec.choices import REGISTRIES, Choices, Tables, choose, variant_name
 from harness.spec.components import Component, Kind
 
@@ -171,6 +172,29 @@ def _variants(
     raise InputError(f"'{kind}s': " + unknown(kind, name, [v.name for v in variants]))
 
 
+def _is_stack(item: Component) -> bool:
+    return not item.is_users and isinstance(REGISTRIES[item.kind].get(item.use), Stacked)
+
+
+def _with_members(item: Component, tables: Tables, folder: Path, reading: str) -> Component:
+    """A stack's members are named as the study's estimators are, and so may be its plug-ins."""
+    if item.members or not _is_stack(item):
+        return item
+    names = item.settings.get("members", Stacked().members)
+    if not (names and isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        return item
+    listed, members = choose("estimator", names, dict(tables), folder=folder), []
+    try:
+        for name in listed.names:
+            members += _variants("estimator", name, listed.tables, folder, {}, reading)
+        for member in filter(_is_stack, members):
+            raise InputError(f"the member {member.name!r} is itself a stack.")
+    except InputError as error:
+        cause = str(error).replace("'estimators'", "'members'", 1)
+        raise InputError(f"estimator {item.name!r}: {cause}") from None
+    return replace(item, members=tuple(members))
+
+
 def components(
     kind: Kind,
     names: Sequence[str],
@@ -197,7 +221,7 @@ def components(
         for variant in chosen:
             if variant.name in found:
                 raise InputError(f"'{kind}s' lists {variant.name!r} twice.")
-            found[variant.name] = variant
+            found[variant.name] = _with_members(variant, tables, folder, reading)
         if len(found) > MAX_VARIANTS:
             raise InputError(f"'{kind}s' gives more scenarios than the limit of {MAX_VARIANTS}.")
     for component in found.values():

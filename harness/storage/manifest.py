@@ -111,6 +111,9 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     if old["version"] != new["version"] and new["source"] is None and not new.get("code"):
         lines.append("This release of lagbench computes it differently from the one that ran it.")
     lines += _edits("source", old["source"], new["source"])
+    for name, member in new.get("members", {}).items():
+        if name in old.get("members", {}):
+            lines += [f"member {name!r}: {k}" for k in differences(old["members"][name], member)]
     # A folder of format 1 has no record of a plug-in's other files.
     for key, verb in {"helpers": "", "imports": "imports", "files": "uses", "code": "uses"}.items():
         if key != "code" and not (key in old and key in new):

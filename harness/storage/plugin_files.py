@@ -1,6 +1,7 @@
 """`plug-ins/`: the files of a study's plug-ins, each under its hash, which study.json gives."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,4 +36,6 @@ def read_files(folder: Path, record: Mapping[str, Any]) -> dict[str, bytes]:
 
 
 def restore(folder: Path, kind: Kind, name: str, record: dict[str, Any]) -> Component:
-    return Component.restore(kind, name, record, read_files(folder, record))
+    members = [restore(folder, kind, *item) for item in record.get("members", {}).items()]
+    found = Component.restore(kind, name, record, read_files(folder, record))
+    return replace(found, members=tuple(members))

@@ -1,8 +1,8 @@
-"""How rich a spline DLNAM gives each smooth covariate and each trend.
+"""Richer splines for smooth covariates and trends, for the estimators that choose their own.
 
-A covariate's network moves at a fixed rate, so it can add only modest bends. The spline must carry
-a strong effect, and gets more columns than `df` where the data plainly need them. What a trend
-misses, such as an epidemic, confounds the exposure, so there the lighter price of AIC decides.
+A smooth covariate gets more columns than `df` where the data plainly need them. (In DLNAM too: a
+covariate's network moves at a fixed rate, so it can add only modest bends.) What a trend misses,
+such as an epidemic, confounds the exposure, so there the lighter price of AIC decides.
 """
 
 from collections.abc import Iterable
@@ -26,11 +26,7 @@ def _criterion(data: Dataset, price: float) -> float:
     """The covariates' misfit, with the dispersion profiled out, plus `price` for each column."""
     adjustment, family, y = Adjustment(data, random_clusters=True), data.family, data.outcome
     solver, rest = fit_covariates(adjustment, y, data.offsets, family)
-    eta = (rest + solver.values)[0]
-    if family is Family.GAUSSIAN:
-        deviance = np.sum((y - eta) ** 2)
-    else:
-        deviance = 2 * np.sum(family.saturated(y) - y * eta + family.cumulant(eta))
+    deviance = family.deviance(y, (rest + solver.values)[0])
     scaled = family is Family.GAUSSIAN or (family.counts and deviance > data.n)
     misfit = data.n * (1 + np.log(max(deviance, 1e-300) / data.n)) if scaled else deviance
     return float(misfit + price * adjustment.fixed)

@@ -1,0 +1,32 @@
+"""What the estimators that work on the quadratic likelihood can fit."""
+
+from dgps import Dataset
+from estimators.base import Estimator
+from estimators.support import Support
+
+MAX_EXPOSURES = 12
+MAX_FACTOR_CELLS = 200_000_000
+"""The covariates' columns, times the tables'."""
+
+
+class TableEstimator(Estimator):
+    def supported_data(self) -> Support:
+        return Support(other_fields=("strata",))
+
+    def refusal(self, data: Dataset) -> str | None:
+        from estimators.adjustment.design import column_count
+        from estimators.adjustment.limits import too_wide, unidentifiable
+        from estimators.quadratic.tables import most_columns
+
+        if (count := len(data.exposures)) > MAX_EXPOSURES:
+            return f"{count} exposures are more than the limit of {MAX_EXPOSURES}"
+        columns = sum(
+            column_count(item) for item in (*data.covariates.values(), data.strata) if item
+        )
+        if columns > (most := MAX_FACTOR_CELLS // most_columns(data)):
+            return (
+                f"{columns:,} levels and strata are more than its limit of {most:,} at these lags"
+            )
+        if data.n < 30:
+            return f"{data.n} rows are fewer than the 30 that it needs"
+        return too_wide(data) or unidentifiable(data, random_clusters=True)

@@ -1,0 +1,90 @@
+"""A Gaussian prior made of components, whose variances the evidence chooses.
+
+With c = sum of sqrt(v[j]) Z[j] u[j] for standard normal u, a component spends the degrees of
+freedom d[j] = trace(I - cov(u[j])). MacKay's update is v[j] <- v[j] |u[j]|^2 / d[j]. Here up to 1
+is added to that divisor, so a component goes unless it explains clearly more than chance would.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dgps.families import Array
+from estimators.quadratic.marginal import Marginal
+
+_START, _GONE = 100.0, 1e-2
+"""A component's size is the sum of squared standard errors that its prior expects to explain."""
+_MOST_STEPS, _TOLERANCE = 60, 0.05
+_NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """N(`mean`, `root` `root`'), under the prior N(0, `prior` `prior`'). `df` is by component."""
+
+    mean: Array
+    root: Array
+    prior: Array
+    sizes: Array
+    df: Array
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, coefficients), in pairs that mirror each other about the mean."""
+        noise = rng.standard_normal((-(-count // 2), self.root.shape[1])) @ self.root.T
+        return self.mean + np.stack([noise, -noise], axis=1).reshape(-1, len(self.mean))[:count]
+
+
+class Components:
+    """The components Z[j] of a prior, on a likelihood."""
+
+    def __init__(self, likelihood: Marginal, roots: Sequence[Array]) -> None:
+        self.count = len(roots)
+        self.owner = np.repeat(np.arange(self.count), [root.shape[1] for root in roots])
+        columns = np.hstack(roots)
+        gram = columns.T @ likelihood.gram @ columns
+        traces = np.bincount(self.owner, gram.diagonal(), self.count)
+        # A component of which the data say nothing at all stays out.
+        self.seen = traces > 1e-12 * traces.max() + 1e-300
+        units = np.where(self.seen, traces, np.inf)[self.owner] ** -0.5
+        self.columns, self.gram = columns * units, gram * np.outer(units, units)
+        self.score = likelihood.score @ self.columns
+
+    def _solve(self, sizes: Array) -> tuple[np.ndarray, Array, Array, Array]:
+        """The columns in use, their prior scales, and a root of u's covariance and its mean."""
+        used = np.flatnonzero(((sizes > _GONE) & self.seen)[self.owner])
+        scales = np.sqrt(sizes[self.owner[used]])
+        precision = self.gram[np.ix_(used, used)] * np.outer(scales, scales)
+        # Rounding in a very large precision must not make it indefinite.
+        precision[np.diag_indices(len(used))] += 1 + 1e-13 * precision.trace()
+        factor = np.linalg.cholesky(precision)
+        root = linalg.lapack.dtrtri(factor, lower=True)[0].T if len(used) else factor
+        return used, scales, root, root @ (scales * self.score[used] @ root)
+
+    def _df(self, used: np.ndarray, root: Array) -> Array:
+        each = 1 - np.einsum("ij,ij->i", root, root)
+        return np.bincount(self.owner[used], each, self.count).astype(np.float64)
+
+    def posterior(self, sizes: Array) -> Posterior:
+        used, scales, root, mean = self._solve(sizes)
+        prior = self.columns[:, used] * scales
+        return Posterior(prior @ mean, prior @ root, prior, sizes, self._df(used, root))
+
+    def tuned(self, start: Array | None = None) -> Posterior:
+        sizes = np.full(self.count, _START) if start is None else np.maximum(start, 1.0)
+        before = np.full(self.count, np.inf)
+        for step in range(_MOST_STEPS):
+            used, _, root, mean = self._solve(sizes)
+            df = self._df(used, root)
+            if step > 3 and np.abs(df - before).max() < _TOLERANCE:
+                break
+            explained = np.bincount(self.owner[used], mean**2, self.count)
+            sizes, before = sizes * explained / np.maximum(df + 1 - np.exp(-df), 1e-12), df
+        return self.posterior(sizes)
+
+
+def informed(prior: Array, gram: Array) -> Array:
+    """A root of the prior, in only the directions that the data say something about."""
+    sizes, axes = np.linalg.eigh(prior.T @ gram @ prior)
+    return prior @ axes[:, sizes > _NEGLIGIBLE]

@@ -1,0 +1,127 @@
+"""A surface as a table of its values at knots of the exposure, by lag."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgps import Dataset, Exposure
+from dgps.dataset import used_values
+from dgps.families import Array
+from dgps.subsets import Rows, histories
+from estimators.splines.bases import Basis, natural
+from estimators.splines.crossbasis import CrossBasis
+
+KNOTS = 26
+_LAG_COLUMNS, _COLUMNS = 42, 2600
+"""The most lag columns of one table, and the most columns of all of them."""
+
+
+def _knots(values: Array) -> Array:
+    """Evenly spaced on a scale that is half the exposure's own and half its rank."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= KNOTS:
+        return distinct if len(distinct) > 1 else distinct + np.array([0.0, 1.0])
+    rank = np.cumsum(counts) - counts / 2
+    place = (distinct - distinct[0]) / np.ptp(distinct) + (rank - rank[0]) / np.ptp(rank) / 2
+    return np.interp(np.linspace(0, 1.5, KNOTS), place, distinct)
+
+
+def _lag_basis(lags: int, most: int) -> Array:
+    """A column for each lag, or else straight lines between `most` lags, closest at the first."""
+    if lags <= most:
+        return np.eye(lags)
+    steps = np.arange(most)
+    knots = steps + np.round((lags - most) * (steps / (most - 1)) ** 2)
+    return np.column_stack([np.interp(np.arange(lags), knots, unit) for unit in np.eye(most)])
+
+
+def _most_lags(data: Dataset) -> int:
+    return min(_LAG_COLUMNS, _COLUMNS // (KNOTS * len(data.exposures)))
+
+
+def most_columns(data: Dataset) -> int:
+    """Of all the exposures' tables."""
+    return KNOTS * sum(min(len(item.lags), _most_lags(data)) for item in data.exposures.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """f(x, lag) = value(x) C lag', for coefficients C (knots, lag columns), laid out row by row.
+
+    `value` interpolates between the `knots` by a natural spline, so C holds the surface's values.
+    """
+
+    exposure: Exposure
+    knots: Array
+    lag: Array
+
+    @classmethod
+    def for_each(cls, data: Dataset) -> dict[str, "Table"]:
+        most = _most_lags(data)
+        return {
+            name: cls(item, _knots(used_values(item)), _lag_basis(len(item.lags), most))
+            for name, item in data.exposures.items()
+        }
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.knots), self.lag.shape[1]
+
+    @property
+    def middle(self) -> float:
+        return float(self.knots[len(self.knots) // 2])
+
+    @cached_property
+    def places(self) -> Array:
+        """The knots, scaled to run from 0 to 1."""
+        return (self.knots - self.knots[0]) / np.ptp(self.knots)
+
+    @cached_property
+    def value(self) -> Basis:
+        low, span = self.knots[0], np.ptp(self.knots)
+        spline = natural(self.places[1:-1], 0.0, 1.0, intercept=True)
+        inverse = np.linalg.inv(spline(self.places))
+        return lambda values: spline((values - low) / span) @ inverse
+
+    @cached_property
+    def crossbasis(self) -> CrossBasis:
+        return CrossBasis(self.value, self.lag)
+
+    @cached_property
+    def shares(self) -> Array:
+        """The share of the exposure's values that is nearest each knot."""
+        nearest = np.searchsorted(
+            (self.knots[1:] + self.knots[:-1]) / 2, used_values(self.exposure)
+        )
+        return np.bincount(nearest, minlength=len(self.knots)) / len(nearest)
+
+    @cached_property
+    def from_lags(self) -> Array:
+        """Least squares from values at each lag to the lag columns, (lags, columns)."""
+        return np.asarray(np.linalg.pinv(self.lag).T, np.float64)
+
+    def _near(self, rows: Rows | slice) -> Exposure:
+        """The exposure on these rows, with only the values that they use."""
+        return histories(self.exposure, rows)
+
+    def columns(self, rows: Rows | slice) -> Array:
+        """The design on these rows, less that of an exposure that stays at its mean."""
+        found = self.crossbasis.design(self._near(rows))
+        found -= np.kron(self.shares, self.lag.sum(axis=0))
+        return found
+
+    def effect(self, coefficients: Array) -> Array:
+        """`columns` times the coefficients, on all rows."""
+        table, found = coefficients.reshape(self.shape) @ self.lag.T, []
+        for rows in row_blocks(len(self.exposure.ends), 20_000):
+            near = self._near(rows)
+            found.append(
+                (self.value(near.series) @ table)[near.positions, np.arange(len(self.lag))]
+            )
+        return np.concatenate([own.sum(axis=1) for own in found]) - (self.shares @ table).sum()
+
+
+def row_blocks(rows: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, rows, size))

@@ -1,0 +1,1 @@
+"""The DLNM that is a Bayesian sum of a few simple shapes."""

@@ -1,0 +1,97 @@
+"""The prior over an exposure's terms, and the sampler's `Model` of it with a likelihood."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dgps.families import Array
+from estimators.quadratic.likelihood import Quadratic
+from estimators.quadratic.tables import Table
+from estimators.shapes.sampler import Model
+from estimators.shapes.shapes import Kind, lag_shapes, value_shapes
+
+SLOTS = 14
+NO_EFFECT, FURTHER_TERM = 0.5, 0.7
+"""The chance of no term at all, and that of each further number relative to the one before."""
+NOVELTY = 4.0
+"""Beside one term, a second shares its shape on an axis once in `NOVELTY` + 1 times."""
+SCALES = np.geomspace(1, 4096, 25)
+"""The standard deviations that a term's size may have, in standard errors of an intercept."""
+LEAST_TYPICAL, SCALE_SPREAD = 3.0, 0.7
+"""An exposure's typical scale is log-uniform above the first. Its terms' scales are log-normal
+about that, with the second as the standard deviation."""
+
+
+class Axis(NamedTuple):
+    """`shapes` (shapes, the table's columns on this axis), and the prior chance of each."""
+
+    shapes: Array
+    chances: Array
+
+
+def _joined(kinds: Mapping[str, Kind]) -> Axis:
+    chances = np.concatenate([np.full(len(own), share / len(own)) for share, own in kinds.values()])
+    return Axis(np.concatenate([own for _, own in kinds.values()]), chances / chances.sum())
+
+
+def axes_of(table: Table) -> tuple[Axis, Axis]:
+    """Value shapes have the mean 0 and a like size, and lag shapes have the sum 1.
+
+    The size is between the spread over the data and the range, so that a shape in a thin tail is
+    expected to be taller than others, but not by as much as would make it as easy to see.
+    """
+    value, lag = _joined(value_shapes(table.places)), _joined(lag_shapes(len(table.lag)))
+    g = value.shapes - (value.shapes @ table.shares)[:, None]
+    size = np.sqrt(np.sqrt(g**2 @ table.shares) * np.ptp(g, axis=1) / 3)
+    h = lag.shapes / lag.shapes.sum(axis=1, keepdims=True)
+    return (
+        Axis(g / np.maximum(size, 1e-12)[:, None], value.chances),
+        Axis(h @ table.from_lags, lag.chances),
+    )
+
+
+def _by_pair(gram: Array, score: Array, g: Array, h: Array) -> tuple[Array, Array]:
+    """u' G u and u' s, for the product u of each value shape and each lag shape."""
+    shape = g.shape[1], h.shape[1]
+    squares = [(own[:, :, None] * own[:, None]).reshape(len(own), -1) for own in (g, h)]
+    regrouped = gram.reshape(shape * 2).transpose(0, 2, 1, 3).reshape(shape[0] ** 2, -1)
+    return squares[0] @ regrouped @ squares[1].T, g @ score.reshape(shape) @ h.T
+
+
+def model_with(
+    gram: Array, score: Array, each: Sequence[tuple[Axis, Axis]], scales: Array, slots: int = SLOTS
+) -> Model:
+    """For tables whose coefficients follow one another, and have the axes in `each`."""
+    sizes = np.array([[axis.shapes.shape[1] for axis in pair] for pair in each])
+    edges = np.cumsum([0, *sizes.prod(axis=1)])
+    most = np.max([axis.shapes.shape for pair in each for axis in pair], axis=0)
+    shapes, chances = np.zeros((len(each), 2, *most)), np.zeros((len(each), 2, most[0]))
+    norms, scores = np.zeros((2, len(each), most[0], most[0]))
+    for k, pair in enumerate(each):
+        for axis, (own, prior) in enumerate(pair):
+            shapes[k, axis, : len(own), : own.shape[1]], chances[k, axis, : len(own)] = own, prior
+        span, g, h = slice(*edges[k : k + 2]), pair[0].shapes, pair[1].shapes
+        place = k, slice(len(g)), slice(len(h))
+        norms[place], scores[place] = _by_pair(gram[span, span], score[span], g, h)
+    further = FURTHER_TERM ** np.arange(slots)
+    typical = scales[scales >= LEAST_TYPICAL * scales[0], None]
+    spread = np.exp(-((np.log(scales / typical) / SCALE_SPREAD) ** 2) / 2)
+    return Model(
+        gram=gram,
+        starts=edges[:-1],
+        sizes=sizes,
+        shapes=shapes,
+        chances=chances,
+        counts=np.r_[NO_EFFECT, (1 - NO_EFFECT) * further / further.sum()],
+        norms=norms,
+        scores=scores,
+        scales=scales,
+        spread=spread / spread.sum(axis=1, keepdims=True),
+        novelty=NOVELTY,
+    )
+
+
+def model_of(quadratic: Quadratic) -> Model:
+    each = list(map(axes_of, quadratic.tables.values()))
+    return model_with(quadratic.gram, quadratic.score, each, SCALES * quadratic.unit)

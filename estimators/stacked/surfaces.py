@@ -1,0 +1,79 @@
+"""A member's surfaces, on the tables that all members are compared on."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dgps import Dataset
+from dgps.families import Array
+from dgps.subsets import Rows, take_rows
+from estimators.base import Estimator, Fitted
+from estimators.checks import BadEstimate, checked_array
+from estimators.quadratic.fitted import DRAWS, NO_EFFECT, TableDraws
+from estimators.quadratic.tables import Table
+
+FOLDS = 10
+
+
+class Surface(NamedTuple):
+    """One exposure's coefficients: their `mean`, and `draws` (draws, coefficients).
+
+    A member that has no draws is refitted without each fold of the rows. `refits` then has those
+    coefficients, (folds, coefficients), and the draws are the jackknife's. `absent` is the
+    probability that the exposure has no effect, from a member that gives one.
+    """
+
+    mean: Array
+    draws: Array
+    refits: Array | None = None
+    absent: float | None = None
+
+
+def _on_table(table: Table, surfaces: Array) -> Array:
+    """Surfaces (..., knots, lags) as coefficients (..., coefficients), with the mean 0."""
+    found = (surfaces - (table.shares @ surfaces)[..., None, :]) @ table.from_lags
+    return found.reshape(*found.shape[:-2], -1)
+
+
+def _estimate(fitted: Fitted, name: str, table: Table) -> Array:
+    surface = fitted.surface_estimate(name, table.knots.copy(), table.middle)
+    if surface is None:
+        raise BadEstimate("it gives no surface, which a stack needs to compare its members")
+    shape = (len(table.knots), len(table.lag))
+    return _on_table(table, checked_array(surface, shape, "the surface"))
+
+
+def folds_of(blocks: Sequence[Rows]) -> list[Rows]:
+    """Every tenth block, so that each fold spans the whole study."""
+    return [np.concatenate(blocks[k::FOLDS]) for k in range(min(FOLDS, len(blocks)))]
+
+
+def surfaces(
+    method: Estimator, data: Dataset, tables: Mapping[str, Table], blocks: Sequence[Rows], seed: int
+) -> dict[str, Surface]:
+    """Fit the method, and put its answer for each of these exposures on that one's table."""
+    fitted, rng = method.fit(data, seed), np.random.default_rng([seed, 2])
+    if not isinstance(fitted, Fitted):
+        raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
+    found, refitted = {}, list[Fitted]()
+    absent = fitted.record.get(NO_EFFECT, {}) if isinstance(fitted, TableDraws) else {}
+    for name, table in tables.items():
+        mean = _estimate(fitted, name, table)
+        drawn = fitted.surface_draws(name, table.knots.copy(), table.middle, DRAWS, rng)
+        if drawn is not None:
+            shape = (DRAWS, len(table.knots), len(table.lag))
+            draws = _on_table(table, checked_array(drawn, shape, "the draws"))
+            found[name] = Surface(mean, draws, absent=absent.get(name))
+            continue
+        refitted = refitted or [
+            method.fit(take_rows(data, np.delete(np.arange(data.n), rows)), seed)
+            for rows in folds_of(blocks)
+        ]
+        refits, count = np.array([_estimate(own, name, table) for own in refitted]), len(refitted)
+        # The variance is itself estimated from few folds, so the draws are Student's.
+        noise = rng.standard_normal((DRAWS, count))
+        noise /= np.sqrt(rng.chisquare(count - 1, (DRAWS, 1)) / (count - 1))
+        spread = (refits - refits.mean(axis=0)) * np.sqrt((count - 1) / count)
+        found[name] = Surface(mean, mean + noise @ spread, refits)
+    return found
