@@ -12,6 +12,7 @@ import pytest
 
 from dgps import Dataset, Exposure, get_dgp
 from estimators import get_estimator
+from estimators.stacked.estimator import DEFAULT_PRIORS
 
 HERE = Path(__file__).parent
 LAGBENCH = str(Path(sys.executable).with_name("lagbench"))
@@ -21,12 +22,17 @@ SHORT = {
     "DLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
     "HierarchicalDLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
     "MultitaskDLNAM": {"epochs": 150, "width": 32, "learning_rate": 0.004},
+    "AdaptiveDLNAM": {"epochs": 50, "width": 32, "learning_rate": 0.004, "members": 1},
     "TDLNM": {"burn": 300, "iterations": 600},
+    "ShapesDLNM": {"chains": 2, "burn": 20, "sweeps": 100},
 }
 
 
 def quick(name, **settings):
     """A built-in, on a budget that serves for a simple surface."""
+    if name == "stacked":
+        members = [quick(k) for k in DEFAULT_PRIORS]
+        settings = {"members": members, "priors": list(DEFAULT_PRIORS.values())} | settings
     return get_estimator(name, **SHORT.get(type(get_estimator(name)).__name__, {}) | settings)
 
 

@@ -28,7 +28,7 @@ def terminal(fit: TableFit) -> str:
     """What `fit` prints."""
     if not fit.estimators:
         return "No estimator has succeeded.\n"
-    found = []
+    found = [" ".join(fit.advice)] if fit.advice else []
     for outcome, own in fit.by_outcome.items():
         each = [tables.minimum(own)]
         for name in fit.record["exposures"]:
@@ -166,7 +166,7 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
         sections += [
             _of_outcome(each, outcome, str(number)) for each in (*found, *_covariates(own))
         ]
-    sections = [Section("Findings", minima, cautions=cautions), *sections, _design(fit)]
+    sections = [Section("Findings", minima, fit.advice, cautions=cautions), *sections, _design(fit)]
     files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     model = record["model"]

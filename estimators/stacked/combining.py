@@ -22,8 +22,8 @@ from estimators.stacked.weights import given_absence, weights
 _VALIDATION_DRAWS = 300
 
 
-def block_losses(validation: Validation, each: Sequence[Surface], parts: Sequence[Rows]) -> Array:
-    """Each member's sum of squared errors on each block that it has not seen, (blocks, members)."""
+def unseen_errors(validation: Validation, each: Sequence[Surface], parts: Sequence[Rows]) -> Array:
+    """Each member's errors on the rows of each block, had it not seen that block."""
     means = np.column_stack([own.mean for own in each])
     errors = validation.left_out(means, [own.draws[:_VALIDATION_DRAWS] for own in each], parts)
     for member, own in enumerate(each):
@@ -31,7 +31,7 @@ def block_losses(validation: Validation, each: Sequence[Surface], parts: Sequenc
             by_fold = validation.residuals(own.refits.T)
             for fold, rows in enumerate(folds_of(parts)):
                 errors[rows, member] = by_fold[rows, fold]
-    return np.array([np.sum(errors[rows] ** 2, axis=0) for rows in parts])
+    return errors
 
 
 def mixture(each: Sequence[Surface], shares: Array, rng: np.random.Generator) -> Surface:
@@ -77,8 +77,8 @@ def fit(
             mixed.append(Surface(smooth.posterior.mean, smooth.posterior.draws(DRAWS, rng)))
             continue
         each = [own[name] for own in fitted]
-        losses = block_losses(Validation(expansion, name), each, parts)
-        shares = weights(losses, given_absence(priors, [own.absent for own in each]))
+        errors = unseen_errors(Validation(expansion, name), each, parts)
+        shares = weights(errors, parts, given_absence(priors, [own.absent for own in each]))
         mixed.append(mixture(each, shares, rng))
         record[name] = {own.name: float(w) for own, w in zip(members, shares, strict=True)}
     return TableDraws(

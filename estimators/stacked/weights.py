@@ -9,9 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dgps.families import Array
+from dgps.subsets import Rows
 
-_DOUBT = 2.0
-"""The standard errors of a member's loss over the best one's that are forgiven."""
+_DOUBT, _NOISE = 2.0, 5.0
+"""Of a member's loss over the best one's, this many standard errors are forgiven: the first by its
+spread over the blocks, or if that is less, the second by what noise alone could make of it."""
 _TEMPER = 4.0
 """Each further so much of the loss divides the weight by e."""
 _LEAST_CHANCE = 0.02
@@ -29,9 +31,15 @@ def given_absence(priors: Array, absent: Sequence[float | None]) -> Array:
     return priors * np.where(knows, 1.0, max(1 - chance, _LEAST_CHANCE))
 
 
-def weights(losses: Array, priors: Array) -> Array:
-    """From the `losses` (blocks, members), which are squared errors in units of the noise."""
-    differences = losses - losses[:, [losses.sum(axis=0).argmin()]]
-    error = np.sqrt(len(losses) * differences.var(axis=0, ddof=len(losses) > 1))
-    found = priors * np.exp(-np.maximum(differences.sum(axis=0) - _DOUBT * error, 0) / _TEMPER)
+def weights(errors: Array, blocks: Sequence[Rows], priors: Array) -> Array:
+    """From each member's `errors` on rows that it has not seen, (rows, members), in noise units."""
+
+    def standard_error(by_row: Array) -> Array:
+        sums = np.array([by_row[rows].sum(axis=0) for rows in blocks])
+        return np.sqrt(len(sums) * sums.var(axis=0, ddof=len(sums) > 1))
+
+    best = errors[:, [np.sum(errors**2, axis=0).argmin()]]
+    losses, noise = errors**2 - best**2, 2 * best * (errors - best)
+    forgiven = np.minimum(_DOUBT * standard_error(losses), _NOISE * standard_error(noise))
+    found = priors * np.exp(-np.maximum(losses.sum(axis=0) - forgiven, 0) / _TEMPER)
     return found / found.sum()

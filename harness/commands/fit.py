@@ -16,6 +16,7 @@ from dgps.dataset import used_values
 from dgps.tables.building import Prepared
 from estimators.dividing import Divided
 from estimators.rbridge.probe import r_status
+from harness.commands.recommending import with_recommended_first
 from harness.execution.session import Resources, Session
 from harness.execution.table_run import TableRun
 from harness.execution.tabulating import Tabulating
@@ -260,10 +261,11 @@ def fit(
         found = table_run.run(data, question, able, spec)
         if out and found.estimators:
             written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
+            shown = with_recommended_first(found)
             if report or (out / "report").exists():
-                written.append(f"Report: {write_fit_report(found, out / 'report')}")
+                written.append(f"Report: {write_fit_report(shown, out / 'report')}")
             if not quiet:
-                print("\n".join(["", terminal(found), *written]))
+                print("\n".join(["", terminal(shown), *written]))
     described = found.record["estimators"]
     return FitResult(
         found.effects(),

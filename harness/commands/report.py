@@ -14,6 +14,7 @@ from analysis.study_report import findings, leaderboard, plasmode, tables
 from analysis.study_report.report import write_report
 from dgps import InputError
 from harness.commands.ranking import Ranking, rank
+from harness.commands.recommending import with_recommended_first
 from harness.execution import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
@@ -143,7 +144,7 @@ def report_study(
 
 
 def _report_fit(folder: Path, quiet: bool) -> Path:
-    applied = read_folder(folder)
+    applied = with_recommended_first(read_folder(folder))
     page = applied_report.write_fit_report(applied, folder / "report")
     if not quiet:
         print(f"{applied_report.terminal(applied)}\nReport: {page}")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from analysis.measures.leaderboard import Leaderboard, leaderboard
 from dgps import InputError
 from harness.storage.files import write_atomically
 from harness.storage.manifest import Manifest, differences, read_manifest, write_manifest
@@ -43,6 +44,10 @@ class References:
     @property
     def replicates(self) -> int:
         return int(self.scores.replicate.max()) + 1
+
+    def leaderboard(self) -> Leaderboard:
+        names, dgps = (list(self.study[kind]) for kind in ("estimators", "dgps"))
+        return leaderboard(self.scores, names, names, dgps, range(self.replicates), CLOCK)
 
     def has(self, kind: str, name: str, record: Mapping[str, Any]) -> bool:
         """Whether this DGP or estimator is the very one that the references have under its name."""

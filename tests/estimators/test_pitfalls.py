@@ -27,7 +27,7 @@ def rise(estimator, data):
     return curve.value[0], curve.se[0]
 
 
-@pytest.mark.parametrize("name", DEFAULTS)
+@pytest.mark.parametrize("name", [*DEFAULTS, "stacked"])
 @pytest.mark.parametrize("effect", [0.0, 0.8])
 @pytest.mark.parametrize("kind", [*KINDS, "smooth", "trend"])
 def test_the_effect_comes_back_and_no_other(kind, effect, name):
@@ -52,7 +52,7 @@ def test_each_way_of_training_dlnam_adjusts(settings):
     assert abs(value) < 0.06 and se < 0.04
 
 
-@pytest.mark.parametrize("name", ["dlnam", "tdlnm"])
+@pytest.mark.parametrize("name", ["dlnam", "tdlnm", "dlnam-adaptive", "dlnm-shapes", "stacked"])
 def test_units_do_not_matter(name):
     data = pitfall("gaussian", 1.0)
     z = Covariate(1e9 + 1e4 * data.covariates["z"].values)
@@ -131,7 +131,7 @@ def assert_alert_found(effects):
     assert effects["alert"].cumulative.value[0] == pytest.approx(0.3, abs=0.05)
 
 
-@pytest.mark.parametrize("name", DEFAULTS)
+@pytest.mark.parametrize("name", [*DEFAULTS, "stacked"])
 @pytest.mark.parametrize("values", [(0, 1), (0, 1, 2), (0, 1, 2, 3, 100)], ids=str)
 def test_an_exposure_with_few_values(name, values):
     assert_alert_found(

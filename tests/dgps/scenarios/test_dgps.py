@@ -151,3 +151,15 @@ def test_the_cohorts_window_is_weeks_11_to_15(shape, at_3):
     design = np.column_stack([effect, *(item.values for item in data.covariates.values())])
     slopes, (left,), *_ = np.linalg.lstsq(design, data.outcome)
     assert (slopes[0], left / data.n / effect.var()) == pytest.approx((1, 2), rel=0.07)
+
+
+@pytest.mark.parametrize("shape", ["line", "tails", "products", "field", "ridge", "block"])
+@pytest.mark.parametrize("exposure", ["seasonal", "skewed", "cohort"])
+def test_a_drawn_surface_has_its_strength_and_differs_by_number(shape, exposure):
+    first, second = (
+        get_dgp("drawn", shape=shape, exposure=exposure, number=k, strength=10) for k in (1, 2)
+    )
+    x = first.simulate(np.random.default_rng(0)).exposures["x"]
+    effect, other = (lagged_effect(dgp, "x", x) for dgp in (first, second))
+    assert effect.std() * np.sqrt(50 * len(effect)) == pytest.approx(10, rel=0.25)
+    assert not np.allclose(effect, other, atol=1e-4)

@@ -52,10 +52,9 @@ def test_the_references_are_whole_and_small():
 
 
 def test_the_readme_shows_the_references_leaderboard():
-    names, dgps = (list(REFERENCES.study[kind]) for kind in ("estimators", "dgps"))
-    board = leaderboard(REFERENCES.scores, names, names, dgps, range(50), stored.CLOCK)
+    board = REFERENCES.leaderboard()
     rows = re.findall(
-        r"^\| (\d) \| `(.*)` \| (.*) \|$", (HERE.parent / "README.md").read_text(), re.M
+        r"^\| (\d+) \| `(.*)` \| (.*) \|$", (HERE.parent / "README.md").read_text(), re.M
     )
     assert [(a, b, *c.split(" | ")) for a, b, c in rows] == [
         (*r[:8], r[9]) for r in shown(board).rows
@@ -71,7 +70,7 @@ def test_the_starter_is_ranked_last_for_what_it_refuses_and_fairly_on_the_rest(t
     assert "On the 2 scenarios that every method fitted, Polynomial ranks" in done.stdout
     assert "The data are the same" in done.stdout
     board = pd.read_csv(path := tmp_path / "out/report/leaderboard.csv")
-    assert board.iloc[-1][["estimator", "rank", "failures"]].tolist() == ["Polynomial", 9, 3]
+    assert board.iloc[-1][["estimator", "rank", "failures"]].tolist() == ["Polynomial", 12, 3]
     assert set(pd.read_parquet(tmp_path / "out/fits").estimator) == {"Polynomial"}
     path.unlink()
     harness.report(tmp_path / "out", quiet=True)
@@ -148,6 +147,14 @@ class TestOnRay:
         )
         assert len(both) == 6
         np.testing.assert_allclose(both.mse_x, both.mse_y, rtol=1e-3)
+
+        before = References.read(tmp_path / "new").scores
+        suite.write_text(suite.read_text().replace('["dlnm", ', '["dlnm-qbic", '))
+        rebuild(tmp_path / "again", tmp_path / "new", suite)
+        assert set(pd.read_parquet(tmp_path / "again/fits").estimator) == {"dlnm-qbic"}
+        after = References.read(tmp_path / "new")
+        assert list(after.study["estimators"]) == ["dlnm-qbic", "pdlnm-rich"]
+        assert len(after.scores) == 6 and len(after.scores.merge(before, on="mse")) == 3
 
 
 @pytest.mark.parametrize(

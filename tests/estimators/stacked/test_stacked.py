@@ -1,0 +1,163 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dgps import Covariate, Dataset, Exposure, InputError
+from estimators import Effects, Estimate, Estimator, Fitted, get_estimator
+from estimators.quadratic.expansion import expansion_of
+from estimators.stacked.blocks import blocks
+from estimators.stacked.validation import Validation
+from estimators.stacked.weights import given_absence, weights
+from tests.support import quick, simulated
+
+GRID = np.array([10.0, 30.0])
+LINE = get_estimator("dlnm", value_basis="linear")
+
+
+@pytest.fixture(scope="module")
+def data():
+    return simulated("pitfall", n=1200, max_lag=3)
+
+
+class Scaled(Estimator):
+    """A straight line's effects times `factor`, with no draws unless `draws`."""
+
+    factor: float = 1.0
+    draws: bool = False
+    gives_surface: bool = True
+
+    def fit(self, data, seed):
+        return ScaledFit(self, LINE.fit(data, seed))
+
+
+class ScaledFit(Fitted):
+    def __init__(self, method, line):
+        self.method, self.line = method, line
+
+    def effects(self, exposure, grid, reference):
+        value = self.method.factor * self.line.surface_estimate(exposure, grid, reference)
+        return Effects(
+            Estimate(value.sum(1)), Estimate(value) if self.method.gives_surface else None
+        )
+
+    def surface_draws(self, *args):
+        return self.method.factor * self.line.surface_draws(*args) if self.method.draws else None
+
+
+def stack(data, *members, **settings):
+    fitted = get_estimator("stacked", members=list(members), **settings).fit(data, 0)
+    shares = list(fitted.diagnostics()["weights"]["x"].values())
+    return fitted.effects("x", GRID, 20.0).cumulative, shares
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(30, 3000), st.integers(0, 60), st.integers(1, 4), st.booleans())
+def test_blocks_are_stretches_of_one_series_whatever_the_order_of_rows(n, lags, series, shuffle):
+    owner, rng = np.arange(n) * series // n, np.random.default_rng(n)
+    ends = np.arange(n) + (owner + 1) * (lags + 1)
+    order = rng.permutation(n) if shuffle else np.arange(n)
+    x = Exposure(rng.normal(size=ends[-1] + 1), ends[order], range(lags + 1))
+    found = blocks(Dataset(np.ones(n), {"x": x}))
+    assert sorted(np.concatenate(found)) == list(range(n)) and len(found) >= 20
+    for rows in found:
+        assert (np.diff(np.sort(order[rows])) == 1).all()
+    assert np.median(list(map(len, found))) >= min(max(lags + 1, 28), n // 20)
+
+
+@pytest.mark.parametrize("role", ["cluster", "strata"])
+def test_a_cluster_or_a_stratum_is_left_out_whole(data, role):
+    codes = np.arange(data.n) % 150
+    if role == "strata":
+        grouped = replace(data, strata=Covariate(codes, "categorical"))
+    else:
+        grouped = replace(data, covariates={"c": Covariate(codes, "cluster")})
+    assert sum(len(set(codes[rows])) for rows in blocks(grouped)) == 150
+
+
+def test_errors_from_draws_are_those_of_refitting_without_each_block():
+    expansion = expansion_of(simulated("pitfall", kind="gaussian", n=200, max_lag=2))
+    validation, parts = Validation(expansion, "x"), blocks(expansion.likelihood.data)
+    smooth = expansion.smooth["x"]
+    posterior = smooth.components.posterior(np.full(smooth.components.count, 10.0))
+    prior, count = posterior.prior, posterior.root.shape[1]
+    response = validation.residuals(np.zeros((len(prior), 1)))[:, 0]
+    design, expected = response[:, None] - validation.residuals(prior), np.empty(200)
+    for rows in parts:
+        rest = np.delete(design, rows, axis=0)
+        fit = np.linalg.solve(rest.T @ rest + np.eye(count), rest.T @ np.delete(response, rows))
+        expected[rows] = response[rows] - design[rows] @ fit
+    exact_draws = np.r_[posterior.root.T, -posterior.root.T] * np.sqrt(count - 0.5)
+    found = validation.left_out(posterior.mean[:, None], [exact_draws], parts)[:, 0]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert abs(validation.residuals(posterior.mean[:, None])[:, 0] - expected).max() > 0.1
+
+
+def test_weights_keep_their_priors_unless_a_member_is_clearly_worse():
+    rng, parts, priors = (
+        np.random.default_rng(0),
+        np.arange(3000).reshape(100, 30),
+        np.r_[2.0, 1, 1],
+    )
+    errors = rng.normal(size=(3000, 1)) + rng.normal(0, 0.05, (3000, 3))
+    np.testing.assert_allclose(weights(errors, parts, priors), priors / 4, atol=0.02)
+    # Being far out in one block is enough, as in a heat wave.
+    errors[:30, 0] += 4
+    np.testing.assert_allclose(weights(errors, parts, priors), [0, 0.5, 0.5], atol=0.02)
+    np.testing.assert_allclose(given_absence(priors, [0.9, None, None]), [2, 0.1, 0.1])
+    np.testing.assert_allclose(given_absence(priors, [None] * 3), priors)
+
+
+@pytest.mark.parametrize("draws", [True, False])
+def test_a_wrong_member_gets_no_weight(data, draws):
+    found, shares = stack(data, Scaled(factor=0.5, draws=draws), "pdlnm")
+    assert shares[0] < 1e-3
+    np.testing.assert_allclose(found.value, [-0.4, 0.4], atol=0.05)
+
+
+@pytest.mark.parametrize("draws", [True, False])
+def test_a_stack_of_one_is_that_one_with_or_without_its_draws(data, draws):
+    found, line = stack(data, Scaled(draws=draws))[0], LINE.fit(data, 0).effects("x", GRID, 20.0)
+    np.testing.assert_allclose(found.value, line.cumulative.value, rtol=1e-6)
+    np.testing.assert_allclose(found.se, line.cumulative.se, rtol=0.1 if draws else 0.5)
+
+
+def test_the_interval_includes_the_members_disagreement(data):
+    line = LINE.fit(data, 0).effects("x", GRID, 20.0).cumulative
+    gap = 1.5 * line.se[1] / line.value[1]
+    found, shares = stack(data, *(Scaled(factor=1 + k * gap, draws=True) for k in (-1, 1)))
+    np.testing.assert_allclose(shares, 0.5, atol=0.02)
+    np.testing.assert_allclose(found.value, line.value, rtol=1e-3)
+    np.testing.assert_allclose(found.se, line.se * np.hypot(1, 1.5), rtol=0.08)
+
+
+def test_a_member_that_refuses_is_left_out_and_named(data):
+    months = replace(data, strata=Covariate(np.arange(data.n) // 30, "categorical"))
+    with pytest.warns(UserWarning, match="left out of the stack: 'tdlnm' .*strata"):
+        found, shares = stack(months, "tdlnm", quick("dlnm-shapes"))
+    assert shares == [1] and (found.lower < [-0.4, 0.4]).all() and (found.upper > [-0.4, 0.4]).all()
+    assert "member 'tdlnm' refuses" in get_estimator("stacked", members=["tdlnm"]).refusal(months)
+
+
+def test_a_member_without_a_surface_is_named(data):
+    with pytest.raises(ValueError, match=r"member '2: Scaled': it gives no surface"):
+        stack(data, "dlnm", Scaled(gives_surface=False))
+
+
+@pytest.mark.parametrize(
+    ("given", "why"),
+    [
+        ({"members": ["pdlmn"]}, "Did you mean 'pdlnm'"),
+        ({"members": ["pdlnm", "pdlnm"]}, "twice"),
+        ({"members": []}, "members"),
+        ({"members": [get_estimator("stacked")]}, "itself a stack"),
+        ({"members": ["dlnm-mixed"]}, "runs in R"),
+        ({"priors": [1, 2]}, "each of the 3 members"),
+        ({"priors": [1, 2, 0]}, "priors"),
+    ],
+)
+def test_bad_settings_are_named(given, why):
+    with pytest.raises(InputError, match=why):
+        get_estimator("stacked", **given)
