@@ -41,6 +41,9 @@ def _by_value() -> tuple[Callable[..., Any], ...]:
         return find(target)(*args)
 
     def stream(target: str, *args: Any) -> Iterator[Any]:
+        import ray
+
+        yield ray.get_runtime_context().get_node_id()
         yield from find(target)(*args)
 
     return call, stream
@@ -52,6 +55,8 @@ _call, _stream = _by_value()
 @cache
 def remote(streaming: bool = False, max_calls: int = 0) -> Any:
     """A Ray task that calls "module:function". With `max_calls`, its workers are renewed.
+
+    A `streaming` one first yields the id of its node, even where the function cannot be found.
 
     Ray does not retry it: it would repeat an out-of-memory kill without limit.
     """

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import secrets
 import shutil
 import site
@@ -18,6 +19,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from cluster.guard import guarded
+from cluster.limits import available_cores, available_memory, memory_for_workers
 
 _PREFIX = "lagbench-"
 _LONGEST_FOLDER = 39
@@ -62,7 +64,8 @@ def _scratch() -> Iterator[Path]:
     """A short, private folder. Those that killed runs left behind are cleared away first."""
     roots = (os.environ.get("RAY_TMPDIR"), tempfile.gettempdir(), "/tmp")
     spare = len(f"/{_PREFIX}{os.getpid()}-12345678")
-    root = next(r for r in roots if r and len(os.fsencode(r)) + spare <= _LONGEST_FOLDER)
+    longest = _LONGEST_FOLDER - spare if os.name == "posix" else 200
+    root = next(r for r in roots if r and len(os.fsencode(r)) <= longest)
     Path(root).mkdir(parents=True, exist_ok=True)
     for old in Path(root).glob(f"{_PREFIX}[0-9]*-*/ray_bootstrap_config.yaml"):
         with suppress(OSError, Timeout), FileLock(old.with_name("owner"), timeout=0):
@@ -105,7 +108,7 @@ def _refuse_second_connection() -> None:
 
 @contextmanager
 def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
-    """Ray on this machine, on loopback only."""
+    """Ray on this machine, on loopback only, within the cores and the memory that we were given."""
     with ExitStack() as stack:
         folder = stack.enter_context(_scratch())
         variables = {
@@ -126,16 +129,17 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
             with patch.dict(os.environ, HOME=str(folder)):
                 ray.init(
                     address="local",
-                    num_cpus=cpus,
+                    num_cpus=cpus or available_cores(),
                     num_gpus=gpus,
-                    object_store_memory=min(2**31, psutil.virtual_memory().available // 4),
+                    object_store_memory=max(min(2**31, available_memory() // 8), 2**27),
+                    _memory=memory_for_workers(),
                     include_dashboard=False,
                     logging_level=logging.ERROR,
                     log_to_driver=False,
                     _temp_dir=str(folder),
                 )
             started = set(psutil.Process().children()) - before
-            stack.enter_context(guarded(child for child in started if child.name() == "raylet"))
+            stack.enter_context(guarded(k for k in started if Path(k.name()).stem == "raylet"))
             yield
         finally:
             ray.shutdown()
@@ -157,6 +161,14 @@ def _check_reachable(address: str) -> None:
         raise ClusterError(f"no Ray cluster answers at {address}: {error}") from None
 
 
+def _plainly(error: Exception) -> str:
+    found = re.findall(r"Ray: (\S+)\s+Python: (\S+)", str(error))
+    if "Version mismatch" not in str(error) or len(found) != 2:
+        return str(error)
+    theirs, ours = (f"Ray {ray} on Python {python}" for ray, python in found)
+    return f"the cluster has {theirs}, and this is {ours}. Install the same versions on every node."
+
+
 @contextmanager
 def attached(address: str) -> Iterator[None]:
     """An existing cluster, which is left running. This machine must be one of its nodes."""
@@ -168,8 +180,9 @@ def attached(address: str) -> Iterator[None]:
             return
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-            raise ClusterError(f"cannot attach to Ray at {address}: {error}") from None
+        except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+            ray.shutdown()
+            raise ClusterError(f"cannot attach to Ray at {address}: {_plainly(error)}") from None
         try:
             yield
         finally:

@@ -3,9 +3,9 @@
 After a SIGKILL, Ray's agents would linger for a minute, and a worker stuck in a fit for longer.
 """
 
-import select
 import subprocess
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -30,6 +30,7 @@ def _watch(pids: Iterable[int]) -> None:
         with suppress(psutil.Error):
             family.add(psutil.Process(pid))
     roots, driver_gone = list(family), False
+    (reader := threading.Thread(target=sys.stdin.buffer.read)).start()
     while True:
         for root in roots:
             with suppress(psutil.Error):
@@ -37,7 +38,8 @@ def _watch(pids: Iterable[int]) -> None:
         family = {process for process in family if process.is_running()}
         if driver_gone:
             break
-        driver_gone = bool(select.select([sys.stdin], [], [], 1.0)[0])
+        reader.join(1.0)
+        driver_gone = not reader.is_alive()
     for process in family:
         with suppress(psutil.Error):
             process.kill()

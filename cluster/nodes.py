@@ -1,6 +1,7 @@
 """What each node of a cluster offers, kept up to date as nodes come and go."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +19,21 @@ class Node:
 
     id: str
     name: str
-    cpus: float
-    gpus: float
+    resources: Mapping[str, float]
     facts: Any = None
     problem: str | None = None
+
+    @property
+    def cpus(self) -> float:
+        return self.resources.get("CPU", 0)
+
+    @property
+    def gpus(self) -> float:
+        return self.resources.get("GPU", 0)
+
+    @property
+    def memory(self) -> int:
+        return int(self.resources.get("memory", 0))
 
 
 class Nodes:
@@ -34,12 +46,20 @@ class Nodes:
     def __init__(self, probe: str, known: Any = None, runtime_env: Any = None) -> None:
         self.probe, self.known, self.runtime_env = probe, known, runtime_env
         self.alive: dict[str, Node] = {}
+        self.gone: set[str] = set()
         self._probes: dict[str, Any] = {}
         self._looked = -_LOOK_EVERY
 
     @property
     def probing(self) -> bool:
         return bool(self._probes)
+
+    @property
+    def has_workers(self) -> bool:
+        """Whether any node but the head offers a CPU."""
+        return any(
+            k.cpus and "node:__internal_head__" not in k.resources for k in self.alive.values()
+        )
 
     def settle(self, seconds: float = 150.0) -> None:
         """Wait until the nodes that are there now have answered."""
@@ -57,13 +77,14 @@ class Nodes:
         if not force and time.monotonic() - self._looked < _LOOK_EVERY:
             return False
         self._looked, before = time.monotonic(), set(self.alive)
-        listed = {entry["NodeID"]: entry for entry in ray.nodes() if entry["Alive"]}
+        entries = ray.nodes()
+        listed = {entry["NodeID"]: entry for entry in entries if entry["Alive"]}
+        self.gone |= {*(entry["NodeID"] for entry in entries), *self._probes} - listed.keys()
         self.alive = {key: node for key, node in self.alive.items() if key in listed}
         self._probes = {key: ref for key, ref in self._probes.items() if key in listed}
         for key in listed.keys() - self.alive.keys():
             entry, facts, problem = listed[key], self.known, None
-            cpus, gpus = (entry["Resources"].get(kind, 0) for kind in ("CPU", "GPU"))
-            if facts is None and cpus:
+            if facts is None and entry["Resources"].get("CPU"):
                 if key not in self._probes:
                     self._probes[key] = self._start_probe(key)
                 if not ray.wait([self._probes[key]], timeout=0)[0]:
@@ -72,7 +93,9 @@ class Nodes:
                     facts = ray.get(self._probes.pop(key))
                 except ray.exceptions.RayError as error:
                     problem = str(error).strip().splitlines()[-1]
-            self.alive[key] = Node(key, entry["NodeManagerAddress"], cpus, gpus, facts, problem)
+            self.alive[key] = Node(
+                key, entry["NodeManagerAddress"], entry["Resources"], facts, problem
+            )
         return before != set(self.alive)
 
     def _start_probe(self, key: str) -> Any:

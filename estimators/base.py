@@ -183,6 +183,9 @@ class Needs:
         A rough time for one fit, which orders the work until fits have been timed.
     shares : str, optional
         Estimators with the same label run in one task, so that they can share work.
+    memory_gb : float, optional
+        The most that a process needs for a fit, in GiB. Without it, that is guessed from the data's
+        size, and then measured. No more fits run side by side than a node's memory allows.
 
     Examples
     --------
@@ -195,6 +198,7 @@ class Needs:
     gpu: bool = False
     seconds: float = 1.0
     shares: str | None = None
+    memory_gb: float | None = None
 
 
 class Estimator(Settings):

@@ -55,7 +55,8 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
         folder = Path(tempfile.gettempdir(), f"lagbench-kernels-{getpass.getuser()}")
         folder.mkdir(mode=0o700, exist_ok=True)
         # A cache is executable code, so one that another user could have written is not used.
-        mine = folder.lstat().st_uid == os.getuid()
+        # On Windows, each user has a temporary folder of their own.
+        mine = sys.platform == "win32" or folder.lstat().st_uid == os.getuid()
         if mine:
             numba.config.CACHE_DIR = str(folder)
         return numba.njit(cache=mine, **_OPTIONS, **options)(function)

@@ -21,8 +21,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Out = Annotated[Path, Option(help="The folder for the results.", metavar="DIR")]
-Folder = Annotated[Path, Argument(help="A results folder.", metavar="DIR")]
+Out = Annotated[str, Option(help="The folder for the results.", metavar="DIR")]
+Folder = Annotated[str, Argument(help="A results folder, or its s3:// address.", metavar="DIR")]
 Names = Annotated[str | None, Option(help="Names, separated by commas.", metavar="A,B")]
 Engine = Annotated[str | None, Option(help="auto, r or native.")]
 Address = Annotated[str | None, Option(help="Attach to a Ray cluster: auto or HOST:PORT.")]
@@ -97,7 +97,7 @@ def run(
 @app.command()
 def report(
     folder: Folder,
-    single: Annotated[Path | None, Option(help="Single-exposure results to compare with.")] = None,
+    single: Annotated[str | None, Option(help="Single-exposure results to compare with.")] = None,
     measures: Measures = None,
 ) -> None:
     """Write the report of a results folder."""
@@ -106,7 +106,7 @@ def report(
 
 @app.command()
 def merge(
-    folders: Annotated[list[Path], Argument(help="Results folders.", metavar="DIR...")],
+    folders: Annotated[list[str], Argument(help="Results folders.", metavar="DIR...")],
     out: Out,
     report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
 ) -> None:
@@ -243,7 +243,13 @@ def compare(
 @app.command()
 def new(name: Annotated[Path, Argument(help="The folder to make.")]) -> None:
     """Write a study with an example of each kind of plug-in."""
-    command = ["lagbench", "run", str(harness.new(name)), "--out", str(name / "results")]
+    command = [
+        "lagbench",
+        "run",
+        str(study := harness.new(name)),
+        "--out",
+        str(study.with_name("results")),
+    ]
     print(f"Wrote {name}. Try it:\n  {shlex.join(command)}")
 
 

@@ -13,6 +13,7 @@ import pytest
 from dgps import Dataset, Exposure, get_dgp
 from estimators import get_estimator
 from estimators.stacked.estimator import DEFAULT_PRIORS
+from harness.storage.parts import Part, commit, write_results
 
 HERE = Path(__file__).parent
 LAGBENCH = str(Path(sys.executable).with_name("lagbench"))
@@ -89,6 +90,11 @@ def read(folder, name="fits"):
     keys = [k for k in ("dgp", "estimator", "replicate", "exposure", "target") if k in table]
     assert not table.duplicated(keys).any()
     return table.sort_values(keys, ignore_index=True)
+
+
+def write_part(folder, layout, fits, results, replaces=()):
+    written = write_results(Part.new(folder, layout), fits, results, replaces)
+    return commit(folder, layout, written, replaces)
 
 
 def assert_same_numbers(first, second):

@@ -13,6 +13,7 @@ from estimators.tdlnm.settings import TDLNMSettings
 from estimators.two_engines import TwoEngines
 
 MAX_TABLE = 6000
+_FEWEST_R_DRAWS = 10
 _NOT_LOG1P = "use the native engine with log1p = false"
 
 
@@ -33,7 +34,11 @@ class TDLNM(TDLNMSettings):
         return {engine: self.replace(engine=engine) for engine in names}
 
     def engines_agree(self) -> bool:
-        return self.log1p and self.forced_changes
+        return self.log1p and self.forced_changes and self._draws >= _FEWEST_R_DRAWS
+
+    @property
+    def _draws(self) -> int:
+        return self.iterations // self.thin
 
     def needs(self) -> Needs:
         updates = self.chains * self.trees * (self.burn + self.iterations)
@@ -56,6 +61,16 @@ class TDLNM(TDLNMSettings):
             return reason
         if (self.log1p or self.engine == "r") and data.family.counts and np.ptp(data.offsets):
             return f"a Gaussian model of log(1 + y) cannot take an offset; {_NOT_LOG1P}"
+        if self.engine == "r" and self._draws < _FEWEST_R_DRAWS:
+            return (
+                f"dlmtree needs at least {_FEWEST_R_DRAWS} draws, and iterations / thin gives "
+                f"{self._draws}; raise 'iterations', or use the native engine"
+            )
+        single = [name for name in data.targets if len(data.exposures[name].lags) < 2]
+        if self.engine == "r" and single:
+            return (
+                f"dlmtree needs two lags or more, and {single[0]!r} has one; use the native engine"
+            )
         cells = self.splits * max(len(item.lags) for item in data.exposures.values())
         if cells > MAX_TABLE:
             return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"

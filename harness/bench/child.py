@@ -1,12 +1,11 @@
 """The process in which one timing is taken. Its request and its answer are JSON."""
 
 import json
-import resource
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
+from cluster.limits import peak_memory
 from harness.execution.fitting import run_fits
 from harness.execution.scoring import Scoring
 from harness.execution.tasks import build_and_warm_up, draw
@@ -71,14 +70,6 @@ def summarise_folder(request: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start}
 
 
-def _peak_megabytes() -> float:
-    """On Linux, `ru_maxrss` starts from the parent's peak, so the process's own is read instead."""
-    if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 _TASKS = {
     "fits": time_fits,
     "direct": time_direct_steps,
@@ -89,4 +80,4 @@ _TASKS = {
 if __name__ == "__main__":
     asked = json.load(sys.stdin)
     answer = _TASKS[asked["task"]](asked)
-    print("\n" + json.dumps(answer | {"megabytes": _peak_megabytes()}))
+    print("\n" + json.dumps(answer | {"megabytes": peak_memory() / 2**20}))

@@ -18,12 +18,13 @@ from threadpoolctl import threadpool_info
 
 from analysis.render.document import Section, write_document
 from analysis.render.formats import TextTable, frame_to_csv
+from cluster.limits import available_cores
 from dgps.settings import InputError, Settings
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
 from harness.execution.fitting import ONE_THREAD
-from harness.execution.placement import available_cores
 from harness.execution.progress import say
+from harness.storage.location import on_disk
 from harness.storage.manifest import versions
 
 FIVE = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
@@ -125,7 +126,7 @@ def installed_engines(estimator: str) -> list[str]:
 
 
 def make_folder(out: str | Path) -> Path:
-    folder = Path(out).expanduser()
+    folder = on_disk(out, "bench")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -20,6 +20,7 @@ from harness.spec.engines import refusal_as_asked
 from harness.spec.model import listed
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, Study, load_study
+from harness.storage.location import locate
 from harness.storage.references import SUITE, References, Request
 from harness.storage.study_folder import open_results
 
@@ -133,15 +134,15 @@ def compare(
     if len(refused) == len(chosen):
         raise InputError(f"{name!r} cannot fit any of the scenarios: {refused[chosen[0]]}.")
 
-    before = Request.read(folder := Path(out).expanduser()) or Request([])
+    before = Request.read(folder := locate(out)) or Request([])
     options: dict[str, Any] = {"cpus": cpus, "gpus": gpus, "address": address, "timeout": timeout}
     options |= {"replicates": count, "retry_failed": retry_failed, "report": False, "quiet": quiet}
     accepted = [dgp for dgp in chosen if dgp not in refused]
-    done = run(suite, folder, estimators=methods, dgps=accepted, **options)
+    done = run(suite, out, estimators=methods, dgps=accepted, **options)
     if done.interrupted:
         return CompareResult(exit_status=done.exit_status)
     Request(chosen, before.refused | {name: refused}, _slowness(references)).write(folder)
-    ranking = report_study(Summary(open_results(folder)), folder, quiet=quiet)[1]
+    ranking = report_study(Summary(open_results(out)), folder, quiet=quiet)[1]
     if ranking is None:
         return CompareResult(
             cautions=["The folder has other scenarios than the references."], exit_status=1

@@ -3,11 +3,10 @@
 import subprocess
 import sys
 
-import psutil
-
+from cluster.limits import available_cores, available_memory
 from estimators.rbridge.probe import r_status
 from estimators.registry import BUILT_IN
-from harness.execution.placement import available_cores
+from harness.execution.probing import code_digest
 from harness.storage.manifest import versions
 
 
@@ -45,8 +44,9 @@ def doctor(*, quiet: bool = False) -> dict[str, str]:
     """
     status = r_status()
     found = versions() | {
+        "code": code_digest(),
         "cores": str(available_cores()),
-        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "memory": f"{available_memory() / 2**30:.1f} GiB",
         "GPUs": _gpus(),
         "R": status.problem or f"{status.packages['base']}, through rpy2 {status.rpy2}",
     }

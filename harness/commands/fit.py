@@ -26,6 +26,7 @@ from harness.spec.model import FitModel
 from harness.spec.points import covariate_points, exposure_points, model_cautions
 from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
 from harness.storage.fit_folder import check_folder
+from harness.storage.location import on_disk
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
@@ -224,7 +225,7 @@ def fit(
     resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
     session = Session(resources, quiet, use_ray=bool(address or gpus))
     if out is not None:
-        out = Path(out).expanduser()
+        out = on_disk(out, "fit")
         if address:
             connection.check_lasting(out)
         check_folder(out, table)
@@ -246,7 +247,7 @@ def fit(
         if address:
             session.connect()
         native = dict.fromkeys(beyond_r(able, data), "native")
-        able, line = choose_engines(able, spec.engine, native, session.machines)
+        able, line = choose_engines(able, spec.engine, native, session.coming_machines)
         if not address:
             require_r(able, r_status)
         record = _record(title, spec, prepared, question, cautions) | {
@@ -254,7 +255,7 @@ def fit(
             "versions": versions([item.build().needs() for item in able], session.machines),
         }
         folder = out or Path(session.enter_context(TemporaryDirectory(prefix="lagbench-")))
-        session.enter_context(locked(folder))
+        session.enter_context(locked(folder, session.say))
         session.say(*prepared.notes, rows_used(record), *filter(None, [line]))
         session.say(*(f"warning: {caution}" for caution in cautions))
         table_run = TableRun(folder, record, session, publishes=out is not None)

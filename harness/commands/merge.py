@@ -7,6 +7,7 @@ from pathlib import Path
 from dgps import InputError
 from harness.execution import progress
 from harness.storage import manifest
+from harness.storage.location import for_users, locate
 from harness.storage.lock import is_running, locked
 from harness.storage.merging import Merge, Source
 from harness.storage.study_folder import check_usable
@@ -14,7 +15,7 @@ from harness.storage.study_folder import check_usable
 
 def merge(
     folders: Sequence[str | Path], out: str | Path, *, report: bool = True, quiet: bool = False
-) -> Path:
+) -> Path | str:
     """Join the results of shards, or of any studies with one seed. They are left unchanged.
 
     Parameters
@@ -30,8 +31,8 @@ def merge(
 
     Returns
     -------
-    Path
-        The joined folder, which `run` can go on with.
+    Path or str
+        The joined folder, or its address in a bucket, which `run` can go on with.
 
     Raises
     ------
@@ -47,9 +48,9 @@ def merge(
     >>> len(harness.open_results(harness.merge(parts, "whole", **options)).fits)
     2
     """
-    target = Path(out).expanduser()
+    target = locate(out)
     given = [folders] if isinstance(folders, str | os.PathLike) else folders
-    paths = {Path(each).expanduser().resolve(): Path(each).expanduser() for each in given}
+    paths = {location.resolve(): location for location in map(locate, given)}
     if not paths:
         raise InputError("name at least one results folder to merge.")
     check_usable(target)
@@ -61,7 +62,7 @@ def merge(
         # A refusal must come before the folder is made.
         Merge(sources or [Source.read(target)])
     say = (lambda line: None) if quiet else progress.say
-    with locked(target):
+    with locked(target, say):
         own = [Source.read(target)] if (target / manifest.NAME).exists() else []
         joined = Merge([*own, *sources])
         for source in sources:
@@ -72,5 +73,5 @@ def merge(
     if report:
         from harness.commands.report import report as write_report
 
-        write_report(target, quiet=quiet)
-    return target
+        write_report(out, quiet=quiet)
+    return for_users(target)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dgps import InputError
 from harness.spec.study import check_name
+from harness.storage.location import on_disk
 
 
 def new(name: str | Path) -> Path:
@@ -27,7 +28,7 @@ def new(name: str | Path) -> Path:
     >>> harness.new("mine").as_posix()
     'mine/study.toml'
     """
-    folder = Path(name)
+    folder = on_disk(name, "new")
     check_name(folder.resolve().name)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists already, and is not an empty folder.")

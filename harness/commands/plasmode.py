@@ -23,6 +23,7 @@ from harness.spec.points import exposure_points
 from harness.spec.scenarios import Points
 from harness.spec.study import components, load_study
 from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
+from harness.storage.location import on_disk
 from harness.storage.study_folder import check_usable
 
 SOURCES = ("dlnm", "pdlnm-rich", "tdlnm", "dlnam")
@@ -135,11 +136,12 @@ def plasmode(
     known = [*inspect.signature(fit).parameters, "replicates"]
     for key in options.keys() - set(known):
         raise InputError("plasmode: " + unknown("argument", key, known))
+    folder = on_disk(out, "plasmode")
     resources = {key: options.pop(key) for key in _RESOURCES if key in options}
     read = read_table_and_model(
         table, model, dict.fromkeys(MODEL_OPTIONS) | options, DEFAULT_ESTIMATORS
     )
-    spec, data, folder = read.spec, replace(read.prepared.data, groups=None), Path(out).expanduser()
+    spec, data = read.spec, replace(read.prepared.data, groups=None)
     _check_size(data)
     # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
     engine = "native" if spec.engine == "auto" else spec.engine

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from analysis.measures.summary import Summary
 from analysis.results import asked_for
 from analysis.study_report.leaderboard import standing
 from dgps.settings import first_few
+from harness.storage.location import Location
 from harness.storage.references import CLOCK, References, Request
 
 
@@ -50,7 +50,7 @@ def _refusals(request: Request) -> Iterator[str]:
             yield f"{name} refused {', '.join(k for k in reasons if reasons[k] == why)}: {why}."
 
 
-def rank(summary: Summary, folder: Path) -> Ranking | None:
+def rank(summary: Summary, folder: Location) -> Ranking | None:
     """None unless the folder has scenarios of the suite, with its seed.
 
     A method that is one of the references takes that one's place.

@@ -22,6 +22,7 @@ from harness.spec.engines import require_r
 from harness.spec.scenarios import Scenario, key_of
 from harness.spec.seeds import fit_seed
 from harness.spec.study import MAX_REPLICATES
+from harness.storage.location import locate
 from harness.storage.manifest import differences
 from harness.storage.plugin_files import restore
 from harness.storage.study_folder import open_results
@@ -43,6 +44,8 @@ class Replay:
         The largest gap from the stored estimates; None if either fit has none.
     output : str
         What the fit printed or logged.
+    explanation : str or None
+        Why the estimates differ, if the stored fit ran on a GPU. A replay runs on the CPU.
 
     Examples
     --------
@@ -59,6 +62,7 @@ class Replay:
     error: str | None
     difference: float | None
     output: str = ""
+    explanation: str | None = None
 
 
 def _object(kind: Kind, given: Any, study: Mapping[str, Any]) -> Component | None:
@@ -71,6 +75,16 @@ def _object(kind: Kind, given: Any, study: Mapping[str, Any]) -> Component | Non
     name = of_object(kind, value, name, {}).name
     common = study["dgps"].get(name, {}).get("given", {}) if kind == "dgp" else {}
     return of_object(kind, value, name, common)
+
+
+def _by_device(device: str | None) -> str | None:
+    if device in (None, "cpu"):
+        return None
+    return (
+        f"The stored fit ran on the device {device!r}, and this one on the CPU. They round "
+        "differently, and DLNAM interpolates on other nodes there; training carries that along. "
+        "Run a study with --gpu-fraction 0 for fits that replay exactly."
+    )
 
 
 def replay(
@@ -123,7 +137,7 @@ def replay(
 
     records = {kind: study[f"{kind}s"][name] for kind, name in names.items()}
     source, component = (
-        objects[kind] or restore(Path(folder), kind, names[kind], records[kind])
+        objects[kind] or restore(locate(folder), kind, names[kind], records[kind])
         for kind in REGISTRIES
     )
     component = component.with_engine(records["estimator"]["engine"])
@@ -158,7 +172,8 @@ def replay(
     )
     gaps = [float(np.abs(fresh[k] - stored[k]).max()) for k in fresh.keys() & stored.keys()]
     gap, output = max(gaps, default=None), outcome.output or ""
-    result = Replay(outcome.status.value, outcome.effects, outcome.error, gap, output)
+    why = _by_device(before["device"]) if gap else None
+    result = Replay(outcome.status.value, outcome.effects, outcome.error, gap, output, why)
     if not quiet:
         if output and output != before["output"]:
             print(f"This time it printed:\n{output.rstrip()}\n")
@@ -173,5 +188,6 @@ def replay(
                 "identical to" if result.difference == 0 else f"up to {result.difference:.2g} from"
             )
             lines.append(f"The estimates are {same} the stored ones.")
+            lines += [why] if why else []
         print("\n".join(lines))
     return result

@@ -19,7 +19,9 @@ from harness.execution import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study
+from harness.storage.files import edited_on_disk
 from harness.storage.fit_folder import RECORD, read_folder
+from harness.storage.location import Location, for_users, locate
 from harness.storage.study_folder import open_results
 
 
@@ -58,7 +60,7 @@ def report(
     single: str | Path | None = None,
     measures: Any = None,
     quiet: bool = False,
-) -> Path:
+) -> Path | str:
     """Write `report/` from all that a results folder holds, without fitting anything.
 
     Parameters
@@ -77,8 +79,8 @@ def report(
 
     Returns
     -------
-    Path
-        The report's page.
+    Path or str
+        The report's page, or its address in a bucket.
 
     Examples
     --------
@@ -88,12 +90,12 @@ def report(
     >>> harness.report(done.folder, quiet=True).name
     'index.html'
     """
-    own = load_measures(measures)
-    if (Path(folder) / RECORD).exists():
+    own, location = load_measures(measures), locate(folder)
+    if isinstance(location, Path) and (location / RECORD).exists():
         if single is not None or own:
             flag = "--measures" if own else "--single"
             raise InputError(f"{flag} is for a study, and {folder} holds a fit to a table.")
-        return _report_fit(Path(folder), quiet)
+        return _report_fit(location, quiet)
     results = open_results(folder)
     summary, alone, cautions = Summary(results, own), None, []
     if single is not None:
@@ -106,16 +108,16 @@ def report(
                 f"estimator in common with {folder}."
             )
             raise InputError("\n".join([problem, *cautions]))
-    return report_study(summary, Path(folder), alone, cautions, quiet)[0]
+    return report_study(summary, location, alone, cautions, quiet)[0]
 
 
 def report_study(
     summary: Summary,
-    folder: Path,
+    folder: Location,
     single: Summary | None = None,
     cautions: Sequence[str] = (),
     quiet: bool = False,
-) -> tuple[Path, Ranking | None]:
+) -> tuple[Path | str, Ranking | None]:
     """Write a study's report and show its main tables. Returns its page, and any ranking.
 
     A study on the suite opens with the leaderboard, and a plasmode study with its advice.
@@ -126,7 +128,9 @@ def report_study(
             leaderboard.section(ranking.board, ranking.common, ranking.points, ranking.cautions)
         )
     design, board = paper_design(summary.results), ranking.board.table if ranking else None
-    page = write_report(summary, folder / "report", single, design, opening, board)
+    with edited_on_disk(folder / "report") as local:
+        name = write_report(summary, local, single, design, opening, board).name
+    page = for_users(folder / "report" / name)
     if quiet:
         return page, ranking
     shown = [item for part in opening for item in part.items if isinstance(item, TextTable)]

@@ -7,6 +7,7 @@ import pandas as pd
 from analysis.render.formats import TextTable
 from analysis.results import Status, asked_for
 from analysis.study_report import tables
+from harness.storage.location import locate
 from harness.storage.lock import is_running
 from harness.storage.study_folder import open_results
 
@@ -52,7 +53,7 @@ def status(folder: str | Path, *, quiet: bool = False) -> pd.DataFrame:
     frame = pd.DataFrame(rows, columns=columns)
     if not quiet:
         missing = int(frame.missing.sum())
-        state = "running" if is_running(Path(folder)) else "stopped" if missing else "finished"
+        state = "running" if is_running(locate(folder)) else "stopped" if missing else "finished"
         title = f"{results.study['name']}: {state}; {len(fits):,} fits stored, {missing:,} missing"
         text = [(*map(str, row[:-1]), f"{row[-1]:.3g}".replace("nan", "")) for row in rows]
         shown = [TextTable("status", title, "", columns, text, labels=3), tables.failures(fits)]

@@ -1,14 +1,21 @@
-"""Which nodes can run which fits."""
+"""Where fits can run, in terms that Ray and its autoscaler act on."""
 
-import os
-from dataclasses import asdict, dataclass
-from importlib.metadata import version
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from cluster.nodes import Node, Nodes
+from cluster.nodes import Node
 from estimators import Needs
-from estimators.rbridge.probe import RStatus, r_status
 from harness.execution.fitting import ONE_THREAD
+from harness.execution.probing import facts, obstacle, unusable
+
+R_RESOURCE = {"R": 0.001}
+"""What an R fit takes of a node that declares R."""
+
+
+def probe() -> dict[str, Any]:
+    """The `facts` of this node. Every release has it by this name, so any two can be compared."""
+    return facts()
 
 
 def runtime_env(in_r: bool) -> dict[str, Any]:
@@ -18,66 +25,88 @@ def runtime_env(in_r: bool) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Placement:
-    """Where one kind of task runs.
+    """Where one kind of task runs, and what it takes there beside a core.
 
-    `slots` tasks of this kind can run at once, on the nodes that `selector` picks.
+    `slots` such tasks can run at once, on the nodes that `selector` picks. If memory is `scarce`,
+    there would be more slots without it.
     """
 
-    in_r: bool
-    gpus: float
-    selector: str | None
-    slots: int
+    in_r: bool = False
+    gpus: float = 0
+    memory: int = 0
+    declared_r: bool = False
+    selector: str | None = None
+    slots: int = field(default=0, compare=False)
+    scarce: bool = field(default=False, compare=False)
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether only nodes that are there now will do, so that an autoscaler adds none."""
+        return (self.selector or "").startswith("in(")
 
     def options(self) -> dict[str, Any]:
         return {
             "num_cpus": 1,
             "num_gpus": self.gpus,
+            "memory": self.memory or None,
+            "resources": R_RESOURCE if self.declared_r else None,
             "runtime_env": runtime_env(self.in_r),
             "label_selector": {"ray.io/node-id": self.selector} if self.selector else None,
         }
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _selector(operator: str, nodes: Iterable[Node]) -> str | None:
+    ids = ",".join(sorted(node.id for node in nodes))
+    return f"{operator}({ids})" if ids else None
 
 
-def probe(uses_r: bool = True) -> dict[str, Any]:
-    """What this machine offers; the `facts` of its node."""
-    status = r_status() if uses_r else RStatus("R is not needed")
-    return {"lagbench": version("lagbench"), "r": asdict(status)}
+def _pools(nodes: Sequence[Node], needs: Needs) -> list[tuple[list[Node], bool, str | None]]:
+    """Able nodes, each lot with whether its tasks ask for R, and its selector.
+
+    Naming the nodes to avoid leaves an autoscaler free to add others. But where only some nodes
+    have R, it would go on adding the wrong kind; so those that do not declare it are named.
+    """
+    able = [node for node in nodes if not obstacle(node, needs)]
+    unfit = [node for node in nodes if node.cpus >= 1 and obstacle(node, needs)]
+    declaring = [node for node in able if node.resources.get("R")]
+    if needs.r_packages is None or not (declaring or any(not unusable(node) for node in unfit)):
+        return [(able, False, _selector("!in", unfit))]
+    others = [node for node in able if not node.resources.get("R")]
+    misdeclared = _selector("!in", (node for node in unfit if node.resources.get("R")))
+    return [(declaring, True, misdeclared), (others, False, _selector("in", others))]
 
 
-def r_statuses(nodes: Nodes) -> list[RStatus]:
-    return [RStatus(**node.facts["r"]) for node in nodes.alive.values() if node.facts]
+def place(
+    nodes: Sequence[Node],
+    needs: Needs,
+    gpu_fraction: float,
+    memory: int,
+    counted: bool,
+    idle_gpus: Collection[str] = (),
+) -> list[Placement]:
+    """The placements with a slot, those on GPUs first. Nodes in `idle_gpus` count as having none.
 
-
-def unusable(node: Node) -> str | None:
-    if node.problem:
-        return f"lagbench does not start there ({node.problem})"
-    if node.facts and node.facts["lagbench"] != (ours := version("lagbench")):
-        return f"it has lagbench {node.facts['lagbench']}, and this is {ours}"
-    return None
-
-
-def obstacle(node: Node, needs: Needs) -> str | None:
-    if node.cpus < 1:
-        return "it offers no CPU"
-    if problem := unusable(node):
-        return problem
-    return None if needs.r_packages is None else RStatus(**node.facts["r"]).lacks(needs.r_packages)
-
-
-def place(nodes: Nodes, needs: Needs, gpu_fraction: float) -> Placement:
-    able = [node for node in nodes.alive.values() if not obstacle(node, needs)]
-    in_r = needs.r_packages is not None
-    if in_r:
-        selector = f"in({','.join(sorted(node.id for node in able))})"
-    else:
-        # Naming the nodes to avoid leaves an autoscaler free to add others.
-        avoid = sorted(node.id for node in nodes.alive.values() if unusable(node))
-        selector = f"!in({','.join(avoid)})" if avoid else ""
-    if needs.gpu and gpu_fraction:
-        slots = sum(min(int(node.cpus), int(node.gpus) * int(1 / gpu_fraction)) for node in able)
-        if slots:
-            return Placement(in_r, gpu_fraction, selector or None, slots)
-    return Placement(in_r, 0, selector or None, sum(int(node.cpus) for node in able))
+    A task's `memory` is asked of Ray only where it is scarce, or `counted` for another task's sake:
+    an autoscaler adds no node whose type does not state its memory.
+    """
+    found, in_r = [], needs.r_packages is not None
+    for gpus in [gpu_fraction, 0] if needs.gpu and gpu_fraction else [0]:
+        offered = [node for node in nodes if not (gpus and node.id in idle_gpus)]
+        for able, declared_r, selector in _pools(offered, needs):
+            if gpus and idle_gpus:
+                selector = _selector("in", able)
+            cores = [
+                min(int(k.cpus), int(k.gpus) * int(1 / gpus)) if gpus else int(k.cpus) for k in able
+            ]
+            if not sum(cores):
+                continue
+            # A fit that seems too large for every node is tried, alone, on the largest.
+            sizes = [node.memory if count else 0 for node, count in zip(able, cores, strict=True)]
+            taken = max(min(memory, max(sizes)), 1)
+            slots = sum(min(count, size // taken) for count, size in zip(cores, sizes, strict=True))
+            scarce = 0 < slots < sum(cores)
+            asked = taken if slots and (scarce or counted) else 0
+            found.append(
+                Placement(in_r, gpus, asked, declared_r, selector, slots or sum(cores), scarce)
+            )
+    return found

@@ -1,7 +1,8 @@
 """The fits still to do, and the order and the portions in which to do them. No Ray here."""
 
+import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +14,23 @@ MAX_ATTEMPTS = 3
 HOPELESS = 10
 """An estimator is stopped on a DGP after this many failures there with no success."""
 TASK_SECONDS = 0.3
-"""Quick fits are bundled into tasks of about this length."""
+"""On a few cores, quick fits are bundled into tasks of about this length."""
+BLOCK_SECONDS = 0.25
+"""Drawing a block of several replicates takes no longer than this."""
+LONGEST_TASK_SECONDS = 60.0
+_TASKS_A_SECOND = 25
+_DRIVER_SECONDS = 0.004
+_MOST_IN_TASK, _PIECES = 4096, 8
+
+
+def task_seconds(cores: int, seconds_left: float) -> float:
+    """The length of a bundle. More cores get longer ones, so that the driver keeps up.
+
+    The time to the end is the last task's length plus the driver's time for all of them, and that
+    sum is least at the square root below. So bundles shrink as the work runs out.
+    """
+    wanted = min(cores / _TASKS_A_SECOND, math.sqrt(_DRIVER_SECONDS * seconds_left))
+    return min(max(wanted, TASK_SECONDS), LONGEST_TASK_SECONDS)
 
 
 @dataclass
@@ -76,7 +93,7 @@ class Job:
     work: dict[int, tuple[str, ...]]
     attempt: int = 1
     alone: bool = False
-    """A fit that is run again after trouble; it shares neither its task nor its draw."""
+    """Fits that are run again after trouble, and share their draws with no others."""
 
     @property
     def fits(self) -> list[tuple[int, str]]:
@@ -94,7 +111,9 @@ class Plan:
         lanes: dict[object, Lane] = {}
         for (dgp, name), backlog in backlogs.items():
             need = needs[name]
-            group = (need.shares, need.r_packages, need.gpu) if need.shares else name
+            group = (
+                (need.shares, need.r_packages, need.gpu, need.memory_gb) if need.shares else name
+            )
             lanes.setdefault((dgp, group), Lane(dgp, {}, need, blocks[dgp])).backlogs[name] = (
                 backlog
             )
@@ -104,42 +123,52 @@ class Plan:
     def waiting(self) -> list[Lane]:
         """The lanes with work that has not been handed out."""
         self.lanes = [lane for lane in self.lanes if lane.advance()]
-        return [*self.lanes, *(job.lane for job in self.again)]
+        return list(dict.fromkeys([*self.lanes, *(job.lane for job in self.again)]))
 
-    def take(self, has_room: Callable[[Needs], bool], batch: Callable[[Needs], int]) -> Job | None:
-        """The next job that there is room for, or None.
+    def candidates(self) -> Iterator[tuple[Lane, Job | None]]:
+        """In order of priority: jobs to do again, and then lanes to `cut` one from.
 
         The longest fits first; an estimator's DGPs advance together, replicate by replicate.
         """
+        seen = set()
         for job in self.again:
-            if has_room(job.lane.needs):
-                self.again.remove(job)
-                return job
-        self.waiting()
+            if (kind := (job.lane, job.attempt)) not in seen:
+                seen.add(kind)
+                yield job.lane, job
+        self.lanes = [lane for lane in self.lanes if lane.advance()]
         costs: dict[tuple[str, ...], float] = {}
         for lane in self.lanes:
             costs[tuple(lane.backlogs)] = max(lane.cost, costs.get(tuple(lane.backlogs), 0.0))
-        for lane in sorted(
-            self.lanes, key=lambda lane: (-costs[tuple(lane.backlogs)], lane.cursor)
-        ):
-            if has_room(lane.needs):
-                return self._cut(lane, batch(lane.needs))
-        return None
+        for lane in sorted(self.lanes, key=lambda k: (-costs[tuple(k.backlogs)], k.cursor)):
+            yield lane, None
 
-    def _cut(self, lane: Lane, batch: int) -> Job:
+    def cut(self, lane: Lane, least: int, seconds: float) -> Job:
+        """The lane's next replicates: the `least` number, or as many as take so many `seconds`.
+
+        A long job may reach beyond its block, if drawing costs little beside fitting. Not one in
+        R, since a DGP may load torch.
+        """
         timed = all(backlog.succeeded or backlog.stopped for backlog in lane.backlogs.values())
-        size = max(batch, int(TASK_SECONDS / max(lane.cost, 1e-4)) if timed else 1)
-        end, work = (lane.cursor // lane.block + 1) * lane.block, dict[int, tuple[str, ...]]()
+        size = max(least, min(int(seconds / max(lane.cost, 1e-4)), _MOST_IN_TASK) if timed else 1)
+        cheap = lane.block > 1 and BLOCK_SECONDS / lane.block < 0.1 * lane.cost
+        free = seconds > TASK_SECONDS and cheap and lane.needs.r_packages is None
+        end = math.inf if free else (lane.cursor // lane.block + 1) * lane.block
+        work: dict[int, tuple[str, ...]] = {}
         while len(work) < size and lane.advance() and lane.cursor < end:
             work[lane.cursor] = lane.wanted(lane.cursor)
             lane.cursor += 1
         return Job(lane, work)
 
     def block_of(self, job: Job) -> tuple[int, ...]:
-        """The replicates to draw together with the job's: those of its block that any fit needs."""
+        """The replicates to draw together with the job's: those of its block that any fit needs.
+
+        There are none for a job that reaches beyond its block, and draws its own.
+        """
+        start = next(iter(job.work)) // job.lane.block * job.lane.block
+        if next(reversed(job.work)) >= start + job.lane.block:
+            return ()
         if job.alone:
             return tuple(job.work)
-        start = next(iter(job.work)) // job.lane.block * job.lane.block
         backlogs = [backlog for (dgp, _), backlog in self.backlogs.items() if dgp == job.lane.dgp]
         needed = np.any(
             [backlog.missing[start : start + job.lane.block] for backlog in backlogs], axis=0
@@ -165,6 +194,10 @@ class Plan:
             if not could_pass or job.attempt == MAX_ATTEMPTS:
                 return False
             self.again.append(Job(job.lane, job.work, job.attempt + 1, alone=True))
+        elif len(job.work) > 2 * _PIECES:
+            work, size = list(job.work.items()), math.ceil(len(job.work) / _PIECES)
+            pieces = (dict(work[k : k + size]) for k in range(0, len(work), size))
+            self.again += (Job(job.lane, piece, alone=True) for piece in pieces)
         else:
             # Any of its fits could be to blame.
             self.again += (Job(job.lane, {r: (name,)}, alone=True) for r, name in fits)
@@ -174,6 +207,12 @@ class Plan:
     def left(self) -> int:
         """The number of fits that have no result yet."""
         return sum(backlog.left for backlog in self.backlogs.values())
+
+    @property
+    def left_for_gpus(self) -> int:
+        """Those of the waiting lanes that could use one; at least 1."""
+        lanes = (lane for lane in self.lanes if lane.needs.gpu)
+        return max(sum(backlog.left for lane in lanes for backlog in lane.backlogs.values()), 1)
 
     @property
     def seconds_left(self) -> float:

@@ -11,32 +11,42 @@ from harness.execution.placement import Placement
 from harness.execution.plan import Lane
 from harness.execution.tasks import Rows, Work
 
+MISPLACED = "misplaced"
+"""The task landed on a new node that turns out unable to run it."""
+
 Message = str | Rows | Outcome | None
 """From `fit_block`; or the `Outcome` of a worker that died; or None, if more is on its way."""
 
 
 @dataclass(frozen=True)
 class Order:
-    """One task: `load_block(source, replicates)`, and then `fit_block` on its result."""
+    """One task: `load_block(source, replicates)`, and then `fit_block` on its result.
 
+    Without `replicates`, `fit_block` draws its own from the source.
+    """
+
+    needs: Needs
     source: bytes
     replicates: tuple[int, ...]
     assignment: bytes
     work: Work
     attempt: int
+    report_every: float
 
 
 class Pool(ABC):
-    """Workers that run tasks.
+    """Workers that run tasks, on so many `cores` and with so many bytes of `memory`.
 
     The defaults suit workers that never come or go. A task is any hashable handle.
     """
 
     tasks_per_slot = 1
+    cores: int
+    memory: int
 
     @abstractmethod
-    def placement(self, needs: Needs) -> Placement:
-        """Where fits with these needs can run now."""
+    def placements(self, needs: Needs, memory: int, counted: bool) -> list[Placement]:
+        """Where tasks with these needs can run now; see `placement.place`."""
 
     @abstractmethod
     def start(self, order: Order, placement: Placement) -> Any: ...
@@ -48,9 +58,16 @@ class Pool(ABC):
     @abstractmethod
     def cancel(self, task: Any) -> None: ...
 
+    def admits(self, placement: Placement, memory_taken: int) -> bool:
+        """Whether a task may be started beside those that have `memory_taken`."""
+        return True
+
     def changed(self) -> bool:
         """Whether placements may have changed since the last call."""
         return False
+
+    def advertise(self, lanes: Sequence[Lane]) -> None:  # noqa: B027
+        """Show an autoscaler what the `lanes` need, and nothing else."""
 
     def await_workers(self, lanes: Sequence[Lane]) -> bool:
         """Wait for a worker that can run one of the `lanes`, and say whether one came."""

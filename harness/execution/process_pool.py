@@ -28,15 +28,23 @@ _SECONDS_TO_EXIT = 2.0
 
 
 class ProcessPool(Pool):
-    """Runs `cpus` tasks at a time on this machine. Its owner must `close` it."""
+    """Runs tasks on this machine, as many at a time as its `cores` and `memory` allow.
 
-    def __init__(self, cpus: int) -> None:
-        self.cpus = cpus
+    Its owner must `close` it.
+    """
+
+    def __init__(self, cores: int, memory: int) -> None:
+        self.cores, self.memory = cores, memory
         self._inbox: queue.SimpleQueue[tuple[Any, Message]] = queue.SimpleQueue()
         self._listeners: dict[subprocess.Popen[bytes], threading.Thread] = {}
 
-    def placement(self, needs: Needs) -> Placement:
-        return Placement(needs.r_packages is not None, 0, None, self.cpus)
+    def placements(self, needs: Needs, memory: int, counted: bool) -> list[Placement]:
+        return [
+            Placement(needs.r_packages is not None, 0, min(memory, self.memory), slots=self.cores)
+        ]
+
+    def admits(self, placement: Placement, memory_taken: int) -> bool:
+        return memory_taken + placement.memory <= self.memory
 
     def start(self, order: Order, placement: Placement) -> Any:
         log = tempfile.TemporaryFile()  # noqa: SIM115
@@ -96,7 +104,9 @@ def serve() -> None:
         collect_in(os.dup(2))
         order: Order = pickle.load(sys.stdin.buffer)
         threading.Thread(target=_leave_with_parent, daemon=True).start()
-        block = load_block(order.source, order.replicates)
-        for message in fit_block(order.assignment, order.work, order.attempt, block):
+        block = load_block(order.source, order.replicates) if order.replicates else order.source
+        for message in fit_block(
+            order.assignment, order.work, order.attempt, block, order.report_every
+        ):
             pickle.dump(message, parent)
             parent.flush()

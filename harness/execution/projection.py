@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from tqdm import tqdm
 
 from analysis.render.formats import TextTable
-from harness.execution.placement import available_cores
+from cluster.limits import available_cores
 from harness.execution.plan import Plan
 from harness.execution.study_state import StudyState
 

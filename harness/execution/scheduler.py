@@ -3,60 +3,41 @@
 import math
 import pickle
 import time
-from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
 
 from analysis.results import Status
-from dgps import Dataset
-from estimators import Needs
 from harness.execution import tasks
-from harness.execution.fitting import Outcome, Question
+from harness.execution.dispatch import Dispatch
+from harness.execution.fitting import Outcome
 from harness.execution.interrupts import Interrupts
 from harness.execution.placement import Placement
-from harness.execution.plan import Job, Lane, Plan
-from harness.execution.pool import Order, Pool
+from harness.execution.plan import TASK_SECONDS, Job, Lane, Plan
+from harness.execution.pool import MISPLACED, Order, Pool
 from harness.execution.progress import Progress
-from harness.spec.components import Component
+from harness.execution.workload import Workload
+from harness.storage.parts import Written
 from harness.storage.writer import Writer
 
 _WARM_UP_SECONDS = 600.0
 _LAST_CALL_SECONDS = 1.0
-
-
-@dataclass(frozen=True)
-class Workload:
-    """All that a plan's fits need. A source is a DGP or a user's data; each has its question."""
-
-    sources: Mapping[str, Component | Dataset]
-    questions: Mapping[str, Question]
-    estimators: Mapping[str, Component]
-    fingerprints: Mapping[tuple[str, str], str]
-    seed: int
-    timeout: float
-    gpu_fraction: float
-    gpu_batch: int = 1
-
-    def assignment(self, lane: Lane) -> tasks.Assignment:
-        return tasks.Assignment(
-            self.questions[lane.dgp],
-            {name: self.estimators[name] for name in lane.backlogs},
-            {name: self.fingerprints[lane.dgp, name] for name in lane.backlogs},
-            self.seed,
-            self.timeout,
-        )
+_REVIEW_SECONDS = 0.5
+_MOST_AT_ONCE = 512
+"""Tasks to hand out before messages are read again."""
 
 
 @dataclass(eq=False)
 class _Running:
-    """A task has a `deadline` from its first message on."""
+    """A task has a `deadline` from its first message on. Its fits were last `heard` of then."""
 
     job: Job
     placement: Placement
+    report_every: float
     deadline: float = math.inf
+    heard: float = math.inf
 
 
 class Scheduler:
@@ -75,68 +56,71 @@ class Scheduler:
         self.plan, self.workload, self.pool, self.writer = plan, workload, pool, writer
         self.progress, self.interrupts = progress, interrupts
         self.most_tasks = most_tasks or math.inf
+        self.dispatch = Dispatch(plan, workload, pool)
         self.running: dict[Any, _Running] = {}
         self.assignments = {lane: workload.assignment(lane) for lane in plan.waiting()}
         self.packed: dict[Lane, bytes] = {}
-        self.sources = {
-            name: pickle.dumps((source, workload.seed, workload.timeout), protocol=5)
-            for name, source in workload.sources.items()
-        }
+        self.sources = {name: workload.packed_source(name) for name in workload.sources}
+        self._reviewed, self._outgrown = -math.inf, False
 
     def run(self) -> list[str]:
         """Do the plan's fits. Returns a message for each estimator that no worker could run."""
         plan, pool = self.plan, self.pool
         try:
             while not self.interrupts.received:
-                if pool.changed():
+                if pool.changed() or self._outgrown:
                     self._replan()
-                self._submit()
+                more = not self.writer.is_behind and self._submit()
                 if not self.running:
+                    behind = self.writer.is_behind
                     self.writer.flush()
-                    if not (plan.waiting() and pool.await_workers(plan.waiting())):
+                    if not (plan.waiting() and (behind or self._await_workers())):
                         break
-                self._collect(0.25)
-                self._enforce_deadlines()
+                self._collect(0 if more else 0.25)
                 self.writer.flush_if_due()
-                self.progress.show(plan.seconds_left / max(1, pool.placement(Needs()).slots))
+                if time.monotonic() > self._reviewed + _REVIEW_SECONDS:
+                    self._review()
             # Fits that finished before an interrupt may still be in their workers' hands.
             end = time.monotonic() + _LAST_CALL_SECONDS
             while self.running and (self._collect(0.1) or time.monotonic() < end):
                 pass
         finally:
+            pool.advertise([])
             for task in self.running:
                 pool.cancel(task)
         return [] if self.interrupts.received else pool.obstacles(plan.waiting())
 
+    def _await_workers(self) -> bool:
+        lanes = self.plan.waiting()
+        return any(map(self.dispatch.placements, lanes)) or self.pool.await_workers(lanes)
+
     def _replan(self) -> None:
-        """A task that has not started may be waiting for a node that has gone."""
+        """A task that has not started may wait for a node that has gone, or need more memory."""
+        self._outgrown, current = False, dict[tuple[Lane, int], list[Placement]]()
         for task, item in [pair for pair in self.running.items() if pair[1].deadline == math.inf]:
-            now = self.pool.placement(item.job.lane.needs)
-            if not now.slots or replace(now, slots=item.placement.slots) != item.placement:
+            if (key := (item.job.lane, item.job.attempt)) not in current:
+                current[key] = self.dispatch.placements(*key)
+            old = item.placement
+            if not any(
+                replace(now, memory=old.memory) == old
+                and (now.memory <= old.memory or not now.scarce)
+                for now in current[key]
+            ):
                 self.plan.again.append(self._cancel(task))
 
-    def _has_room(self, needs: Needs, load: Counter[Placement]) -> bool:
-        where = self.pool.placement(needs)
-        return load[where] < self.pool.tasks_per_slot * where.slots
-
-    def _submit(self) -> None:
-        pool = self.pool
-        most = min(pool.tasks_per_slot * pool.placement(Needs()).slots, self.most_tasks)
-        load = Counter(item.placement for item in self.running.values())
-        while len(self.running) < most:
-            job = self.plan.take(
-                lambda needs: self._has_room(needs, load),
-                lambda needs: self.workload.gpu_batch if pool.placement(needs).gpus else 1,
-            )
-            if job is None:
-                return
-            lane, placement = job.lane, pool.placement(job.lane.needs)
-            if lane not in self.packed:
+    def _submit(self) -> bool:
+        """Returns whether there may be room for more."""
+        pool, seconds = self.pool, self.dispatch.task_seconds
+        room = int(min(pool.tasks_per_slot * pool.cores, self.most_tasks)) - len(self.running)
+        report_every, count = tasks.REPORT_EVERY + 2 * (seconds - TASK_SECONDS), 0
+        for job, placement in islice(self.dispatch.take(seconds), max(min(room, _MOST_AT_ONCE), 0)):
+            if (lane := job.lane) not in self.packed:
                 self.packed[lane] = pickle.dumps(self.assignments[lane])
-            block = (self.sources[lane.dgp], self.plan.block_of(job))
-            order = Order(*block, self.packed[lane], list(job.work.items()), job.attempt)
-            self.running[pool.start(order, placement)] = _Running(job, placement)
-            load[placement] += 1
+            block, work = (self.sources[lane.dgp], self.plan.block_of(job)), list(job.work.items())
+            order = Order(lane.needs, *block, self.packed[lane], work, job.attempt, report_every)
+            self.running[pool.start(order, placement)] = _Running(job, placement, report_every)
+            count += 1
+        return count == _MOST_AT_ONCE
 
     def _collect(self, seconds: float) -> bool:
         """Handle the messages that are ready, waiting for one at most `seconds`."""
@@ -144,7 +128,9 @@ class Scheduler:
         for task, message in found:
             if message is None or task not in self.running:
                 continue
-            if not isinstance(message, Outcome):
+            if message == MISPLACED:
+                self.plan.again.append(self._cancel(task))
+            elif not isinstance(message, Outcome):
                 self._receive(task, message)
             # A signal to the whole process group ends workers too, through no fault of their fits.
             elif self.interrupts.received:
@@ -154,38 +140,77 @@ class Scheduler:
         return bool(found)
 
     def _receive(self, task: Any, message: str | tasks.Rows) -> None:
-        item = self.running[task]
+        item, now = self.running[task], time.monotonic()
         if not isinstance(message, str):
             self._store(item.job, message)
         allowed = self.workload.timeout * (len(item.job.work) if item.placement.gpus else 1)
-        slack = _WARM_UP_SECONDS if message == tasks.WARMING else 2 * tasks.REPORT_EVERY
-        item.deadline = time.monotonic() + allowed + slack
+        warming = message == tasks.WARMING
+        item.deadline = now + allowed + (_WARM_UP_SECONDS if warming else 2 * item.report_every)
+        item.heard = math.inf if warming else now + item.report_every
         if not item.job.work:
-            del self.running[task]
+            self._release(task)
 
     def _store(self, job: Job, rows: tasks.Rows) -> None:
-        fits, results = self.assignments[job.lane].unpack(rows)
+        lane, footprints = job.lane, self.dispatch.footprints
+        fits, results = self.assignments[lane].unpack(rows)
         columns = ("replicate", "estimator", "status", "seconds")
         replicates, names, statuses, seconds = (fits[column].to_pylist() for column in columns)
-        good = [status == Status.OK for status in statuses]
+        good = [status == Status.OK.value for status in statuses]
         self.plan.record(job, zip(replicates, names, good, seconds, strict=True))
-        self.writer.add(pa.Table.from_batches([fits]), pa.Table.from_batches([results]))
+        if lane.needs.gpu:
+            for device, success, taken in zip(
+                fits["device"].to_pylist(), good, seconds, strict=True
+            ):
+                if success:
+                    self.dispatch.speeds.note(lane, device != "cpu", taken)
+        if rows.peak_memory:
+            before = footprints.of(lane)
+            footprints.note(lane, rows.peak_memory)
+            self._outgrown |= footprints.of(lane) > before
+        if isinstance(results, Written):
+            self.writer.adopt(results)
+        else:
+            self.writer.add(pa.Table.from_batches([fits]), pa.Table.from_batches([results]))
         self.progress.advance(fits, good.count(False))
+
+    def _release(self, task: Any) -> Job:
+        item = self.running.pop(task)
+        self.dispatch.release(item.job, item.placement)
+        return item.job
 
     def _cancel(self, task: Any) -> Job:
         self.pool.cancel(task)
-        return self.running.pop(task).job
+        return self._release(task)
 
-    def _enforce_deadlines(self) -> None:
-        now = time.monotonic()
-        if any(item.deadline < now for item in self.running.values()):
+    def _review(self) -> None:
+        """What is too slow to do for every message: deadlines, demand and the time left."""
+        self._reviewed = now = time.monotonic()
+        self.pool.advertise(self.plan.waiting())
+        self.progress.show(self.plan.seconds_left / max(1, self.pool.cores))
+        if any(self._is_late(item, now) for item in self.running.values()):
             # A fit is not late if its result is only waiting to be read.
-            while self._collect(0):
-                pass
-            for task in [task for task, item in self.running.items() if item.deadline < now]:
-                self._retry_or_record(
-                    task, self.assignments[self.running[task].job.lane].too_slow()
-                )
+            for _ in range(4):
+                self._collect(0)
+            for task in [task for task, item in self.running.items() if self._is_late(item, now)]:
+                item = self.running[task]
+                if self._may_move(item) and not (item.placement.gpus and item.deadline < now):
+                    self.dispatch.speeds.rule_out(item.job.lane, bool(item.placement.gpus))
+                    self.plan.again.append(self._cancel(task))
+                else:
+                    self._retry_or_record(task, self.assignments[item.job.lane].too_slow())
+
+    def _is_late(self, item: _Running, now: float) -> bool:
+        if item.deadline < now or not item.job.lane.needs.gpu:
+            return item.deadline < now
+        job, on_gpu = item.job, bool(item.placement.gpus)
+        overdue = self.dispatch.speeds.is_overdue(job.lane, on_gpu, len(job.work), now - item.heard)
+        return overdue and self._may_move(item)
+
+    def _may_move(self, item: _Running) -> bool:
+        """Whether a core's task could go to a GPU instead, or a GPU's to a core."""
+        lane, other = item.job.lane, not item.placement.gpus
+        offered = any(bool(option.gpus) == other for option in self.dispatch.placements(lane))
+        return offered and self.dispatch.speeds.seconds(lane, other) != math.inf
 
     def _retry_or_record(self, task: Any, failure: Outcome) -> None:
         job = self._cancel(task)

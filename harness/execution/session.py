@@ -1,22 +1,29 @@
 """The workers of one command: a cluster, a private Ray, or plain processes."""
 
+import time
 from contextlib import ExitStack
 from typing import Any
 
 from pydantic import Field
 
-from cluster import connection
+from cluster import ClusterError, autoscaler, connection
+from cluster.limits import available_cores, memory_for_workers
 from cluster.nodes import Nodes
 from dgps.settings import InputError, Settings
 from estimators.rbridge.probe import RStatus, r_status
 from harness.execution import progress
 from harness.execution.interrupts import Interrupts
-from harness.execution.placement import available_cores, probe, r_statuses, runtime_env, unusable
+from harness.execution.placement import R_RESOURCE, probe, runtime_env
 from harness.execution.plan import Plan
 from harness.execution.pool import Pool
+from harness.execution.probing import by_reason, facts, r_statuses, unusable
 from harness.execution.process_pool import ProcessPool
-from harness.execution.scheduler import Scheduler, Workload
+from harness.execution.scheduler import Scheduler
+from harness.execution.workload import Workload
 from harness.storage.writer import Writer
+
+_AUTOSCALER_SECONDS = 15.0
+"""An autoscaler looks for demand every five seconds."""
 
 
 class Resources(Settings):
@@ -46,6 +53,7 @@ class Session(ExitStack):
             raise InputError("--gpus is for a local run; a cluster's nodes declare their own.")
         self.resources, self.quiet, self.use_ray = resources, quiet, use_ray
         self._nodes: Nodes | None = None
+        self._waited = False
 
     def say(self, *lines: str) -> None:
         if not self.quiet:
@@ -58,22 +66,59 @@ class Session(ExitStack):
             if resources.address:
                 self.enter_context(connection.attached(resources.address))
             else:
-                known = probe(uses_r)
+                known = facts(uses_r)
                 self.enter_context(connection.local(resources.cpus, resources.gpus))
             self._nodes = Nodes(f"{probe.__module__}:probe", known, runtime_env(in_r=False))
             self._nodes.settle()
-            for node in self._nodes.alive.values():
-                if reason := unusable(node):
-                    self.say(f"Node {node.name} is not used: {reason}.")
+            workers = [node for node in self._nodes.alive.values() if node.cpus]
+            reasons = by_reason((node, unusable(node)) for node in workers)
+            if workers and all(map(unusable, workers)):
+                raise ClusterError(f"no node of the cluster can be used. {' '.join(reasons)}")
+            self.say(*(f"warning: some nodes are not used. {reason}" for reason in reasons))
         return self._nodes
 
     def machines(self) -> list[RStatus]:
         """What R offers on each machine that may run fits."""
         return r_statuses(self.connect()) if self.resources.address else [r_status()]
 
+    def coming_machines(self) -> list[RStatus]:
+        """`machines`, once a cluster that is only a head without R has had the chance to grow."""
+        if self.resources.address and self.resources.wait_for_nodes and not self._waited:
+            self._waited, nodes = True, self.connect()
+            if not nodes.has_workers and all(status.problem for status in r_statuses(nodes)):
+                self._await_first_worker(nodes)
+        return self.machines()
+
+    def _await_first_worker(self, nodes: Nodes) -> None:
+        """A head that can fit by itself waits only while an autoscaler is seen to act."""
+        import ray
+
+        patience, start = self.resources.wait_for_nodes, time.monotonic()
+        self.say(
+            f"The engines depend on whether workers have R. Waiting up to {patience:g} s for one."
+        )
+        idle = not any(node.cpus for node in nodes.alive.values())
+        requests = [autoscaler.ask_for(kind) for kind in [R_RESOURCE, *[{}] * idle]]
+        try:
+            active = start
+            while (
+                not nodes.has_workers and time.monotonic() < start + patience + 150 * nodes.probing
+            ):
+                if idle or nodes.probing or autoscaler.is_launching():
+                    active = time.monotonic()
+                elif time.monotonic() > active + _AUTOSCALER_SECONDS:
+                    return
+                time.sleep(0.5)
+                nodes.refresh()
+            nodes.settle()
+        finally:
+            for request in requests:
+                ray.cancel(request)
+
     def _pool(self, plan: Plan, workload: Workload, interrupts: Interrupts) -> Pool:
         if not self.use_ray:
-            self.callback((pool := ProcessPool(self.resources.cpus or available_cores())).close)
+            cores = self.resources.cpus or available_cores()
+            self.callback((pool := ProcessPool(cores, memory_for_workers())).close)
             return pool
         nodes = self.connect(any(lane.needs.r_packages is not None for lane in plan.lanes))
         interrupts.listen()

@@ -3,7 +3,6 @@
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -12,24 +11,28 @@ import pyarrow.compute as pc
 from analysis.results import Status
 from dgps import InputError
 from estimators.rbridge.probe import RStatus
-from harness.execution.plan import Backlog, Plan
+from harness.execution.footprints import cells
+from harness.execution.plan import BLOCK_SECONDS, Backlog, Plan
 from harness.execution.resuming import check_data, kept_truth, stored_hashes
-from harness.execution.scheduler import Workload
 from harness.execution.scoring import Scoring
+from harness.execution.workload import Workload
 from harness.spec.components import Component
 from harness.spec.engines import beyond_r, choose_engines, refusal_as_asked
 from harness.spec.scenarios import Scenario, build_scenario
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.storage import manifest as manifests
 from harness.storage.files import write_atomically
+from harness.storage.location import Location
+from harness.storage.lock import lease_of
 from harness.storage.parts import STUDY, Inventory, encode
 from harness.storage.plugin_files import restore, store_files
 from harness.storage.study_folder import Holdings, Stored, read_truth, scan_folder
 from harness.storage.writer import Writer
 
 _BLOCK_BYTES = 4 << 20
-_BLOCK_SECONDS = 0.25
 _BLOCK_REPLICATES = 256
+
+Machines = Callable[[], Sequence[RStatus]]
 
 
 class StudyState:
@@ -38,22 +41,29 @@ class StudyState:
     Building one checks the study against its DGPs' data, and writes nothing.
     """
 
-    def __init__(self, study: Study, folder: Path, shard: tuple[int, int] | None = None) -> None:
+    def __init__(
+        self, study: Study, folder: Location, shard: tuple[int, int] | None = None
+    ) -> None:
         self.study, self.file, self.folder, self.shard = study, study.file, folder, shard
         self.scenarios: dict[str, Scenario] = {}
         self.blocks: dict[str, int] = {}
+        self.sizes: dict[str, int] = {}
         self.native: set[str] = set()
         for component in study.dgps:
             self.scenarios[component.name], data, seconds = build_scenario(component, study.file)
             for estimator in study.estimators:
                 if reason := refusal_as_asked(estimator, study.file.engine, data):
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
+            self.sizes[component.name] = cells(data)
             self.native |= beyond_r(study.estimators, data)
-            fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), _BLOCK_SECONDS / (seconds + 1e-6))
+            fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), BLOCK_SECONDS / (seconds + 1e-6))
             self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))
 
-    def reconcile(self, machines: Callable[[], Sequence[RStatus]]) -> list[str]:
-        """Read the folder, settle the engines, and refuse a conflict. Returns lines to show."""
+    def reconcile(self, machines: Machines, coming: Machines) -> list[str]:
+        """Read the folder, settle the engines, and refuse a conflict. Returns lines to show.
+
+        `auto` goes by the `coming` machines, which may have to be waited for.
+        """
         self.stored = None
         self.found, self.holdings = Inventory([], {}, []), Holdings(Stored)
         if (self.folder / manifests.NAME).exists():
@@ -62,7 +72,7 @@ class StudyState:
         succeeded = [pair for pair, stored in self.holdings.items() if stored.succeeded]
         begun = {k: self.stored["estimators"][k]["engine"] for _, k in succeeded if self.stored}
         begun = dict.fromkeys(self.native, "native") | begun
-        chosen, line = choose_engines(self.study.estimators, self.file.engine, begun, machines)
+        chosen, line = choose_engines(self.study.estimators, self.file.engine, begun, coming)
         self.estimators: dict[str, Component] = {item.name: item for item in chosen}
         self.needs = {item.name: item.build().needs() for item in chosen}
 
@@ -126,7 +136,12 @@ class StudyState:
         for pair, limit in limits.items():
             self.holdings[pair].failed = [r for r in self.holdings[pair].failed if r >= limit]
 
-    def open(self, outdated: dict[tuple[str, str], int], say: Callable[[str], None]) -> Writer:
+    def open(
+        self,
+        outdated: dict[tuple[str, str], int],
+        say: Callable[[str], None],
+        give_up: Callable[[], bool],
+    ) -> Writer:
         """Bring the folder up to date with the study. The caller holds its lock."""
         if not self.stored:
             manifests.write_manifest(self.folder, self.manifest)
@@ -137,7 +152,7 @@ class StudyState:
             failed = np.array([row["status"] != Status.OK for row in rows], dtype=bool)
             return failed & (fits["replicate"].to_numpy() < limits)
 
-        writer = Writer(self.folder, STUDY, self.found, say)
+        writer = Writer(self.folder, STUDY, self.found, say, give_up)
         if outdated:
             writer.withdraw(is_outdated)
         for item in self._components():
@@ -173,13 +188,16 @@ class StudyState:
     def workload(self) -> Workload:
         file, scenarios = self.file, self.scenarios
         pairs = product(scenarios, self.estimators)
+        lease = lease_of(self.folder)
         return Workload(
             {name: scenario.component for name, scenario in scenarios.items()},
             {name: Scoring.of(scenario) for name, scenario in scenarios.items()},
+            self.sizes,
             self.estimators,
             {pair: manifests.identity(self.manifest, *pair) for pair in pairs},
             file.seed,
             file.timeout,
             file.gpu_fraction,
             file.gpu_batch,
+            lease.path.resolve() if lease else None,
         )

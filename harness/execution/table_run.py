@@ -12,11 +12,12 @@ import pyarrow as pa
 from analysis.fit_report.estimates import TableFit
 from analysis.results import Status
 from dgps import Dataset
+from harness.execution.footprints import cells
 from harness.execution.interrupts import deferred_interrupts
 from harness.execution.plan import Backlog, Plan
-from harness.execution.scheduler import Workload
 from harness.execution.session import Session
 from harness.execution.tabulating import Tabulating
+from harness.execution.workload import Workload
 from harness.spec.components import Component
 from harness.spec.model import FitModel
 from harness.spec.seeds import fingerprint
@@ -62,7 +63,14 @@ class TableRun:
         by_name = {item.name: item for item in estimators}
         sources, questions = {question.name: data}, {question.name: question}
         workload = Workload(
-            sources, questions, by_name, identities, model.seed, model.timeout, model.gpu_fraction
+            sources,
+            questions,
+            {question.name: cells(data)},
+            by_name,
+            identities,
+            model.seed,
+            model.timeout,
+            model.gpu_fraction,
         )
         with deferred_interrupts() as interrupts:
             self._publish()

@@ -8,31 +8,54 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from analysis.results import FITS, Status
+from cluster.limits import forget_peak_memory, peak_memory
 from dgps import Dataset
 from estimators import Estimator
 from estimators.sharing import Ledger
+from harness.execution.devices import gpu_problem
 from harness.execution.fitting import Outcome, Question, run_fits, seed_globals
+from harness.execution.sending import written_here
 from harness.spec.checksums import data_hash
 from harness.spec.components import Component
 from harness.spec.scenarios import simulate
 from harness.spec.seeds import data_rng, fit_seed
+from harness.storage.location import Location
+from harness.storage.parts import Written
 
 WARMING, STARTED = "warming", "started"
 REPORT_EVERY = 0.5
-"""A task sends its finished fits after the first one that ends this long after its last message."""
+"""A task sends its finished fits after the first one that ends this long after its last message.
+
+That is for the shortest bundles; a longer one waits longer.
+"""
+_MOST_BYTES = 32 << 20
+_DRAWN_AT_ONCE = 16
 
 Work = Sequence[tuple[int, Sequence[str]]]
 """Replicates, each with the estimators to fit to it."""
 Finished = tuple[int, str, Outcome, dict[str, Any]]
 """A fit's replicate, estimator and outcome, and further columns of its row in `fits/`."""
-Rows = tuple[bytes, bytes]
 
 _warmed: dict[str, Estimator] = {}
+
+
+class Rows(NamedTuple):
+    """Finished fits, with their results or the file that has those, and their worker's bytes."""
+
+    fits: bytes
+    results: bytes | Written
+    peak_memory: int
+
+
+class NoGpu(NamedTuple):
+    """The task was given a GPU, and goes on without it."""
+
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -44,8 +67,10 @@ class Assignment:
     fingerprints: dict[str, str]
     seed: int
     timeout: float
+    gpu: str
+    lease: Location | None
 
-    def pack(self, finished: Sequence[Finished]) -> Rows:
+    def pack(self, finished: Sequence[Finished], peak: int = 0) -> Rows:
         """The fits' rows in `fits/`, which are the one record of a failure, and their results."""
         fits, results = [], list[dict[str, Any]]()
         for replicate, name, outcome, facts in finished:
@@ -53,15 +78,17 @@ class Assignment:
             made = {"engine": self.estimators[name].engine, "fingerprint": self.fingerprints[name]}
             fits.append(vars(outcome) | key | made | facts | {"status": outcome.status.value})
             results += (key | row for row in outcome.rows)
-        first, second = (
-            pa.RecordBatch.from_pylist(rows, schema=schema).serialize().to_pybytes()
-            for rows, schema in ((fits, FITS), (results, self.question.layout.schema))
-        )
-        return first, second
+        layout = self.question.layout
+        first = pa.RecordBatch.from_pylist(fits, schema=FITS)
+        second = pa.RecordBatch.from_pylist(results, schema=layout.schema)
+        sent = written_here(self.lease, layout, first, second) or second.serialize().to_pybytes()
+        return Rows(first.serialize().to_pybytes(), sent, peak)
 
-    def unpack(self, rows: Rows) -> tuple[pa.RecordBatch, pa.RecordBatch]:
-        read = pa.ipc.read_record_batch
-        return read(rows[0], FITS), read(rows[1], self.question.layout.schema)
+    def unpack(self, rows: Rows) -> tuple[pa.RecordBatch, pa.RecordBatch | Written]:
+        read, results = pa.ipc.read_record_batch, rows.results
+        if isinstance(results, Written):
+            return read(rows.fits, FITS), results
+        return read(rows.fits, FITS), read(results, self.question.layout.schema)
 
     def too_slow(self) -> Outcome:
         return Outcome(
@@ -104,6 +131,19 @@ def load_block(packed: bytes, replicates: Sequence[int]) -> dict[int, bytes]:
     return block
 
 
+class _Drawn(dict[int, bytes]):
+    """A block that is drawn a few replicates at a time, as they are asked for in order."""
+
+    def __init__(self, source: bytes, replicates: list[int]) -> None:
+        self.source, self.replicates = source, replicates
+
+    def __missing__(self, replicate: int) -> bytes:
+        start = self.replicates.index(replicate)
+        self.clear()
+        self.update(load_block(self.source, self.replicates[start : start + _DRAWN_AT_ONCE]))
+        return self[replicate]
+
+
 def build_and_warm_up(component: Component) -> Estimator:
     """Build an estimator, and have it load and compile what it needs.
 
@@ -119,13 +159,24 @@ def fit_block(
     packed: bytes,
     work: Work,
     attempt: int,
-    block: dict[int, bytes],
-    device: str = "cpu",
+    block: dict[int, bytes] | bytes,
+    report_every: float,
+    *,
+    has_gpu: bool = False,
     node: str = "127.0.0.1",
-) -> Iterator[str | Rows]:
-    """Do the `work` on the datasets in `block`, and send the rows as they accumulate."""
+) -> Iterator[str | Rows | NoGpu]:
+    """Do the `work` on a block's or a source's datasets, and send the rows as they accumulate."""
+    forget_peak_memory()
     assignment: Assignment = pickle.loads(packed)
-    question, estimators = assignment.question, {}
+    question, estimators, device = assignment.question, {}, "cpu"
+    if isinstance(block, bytes):
+        block = _Drawn(block, [replicate for replicate, _ in work])
+    if has_gpu:
+        yield WARMING
+        if problem := gpu_problem(assignment.gpu):
+            yield NoGpu(problem)
+        else:
+            device = assignment.gpu
     for name in {name for _, names in work for name in names}:
         key = repr(replace(assignment.estimators[name], name=""))
         if key not in _warmed:
@@ -135,7 +186,7 @@ def fit_block(
     facts = {"device": device, "node": node, "attempts": attempt}
     yield STARTED
 
-    finished, sent = list[Finished](), time.monotonic()
+    finished, size, sent = list[Finished](), 0, time.monotonic()
     for batch in [[item] for item in work] if device == "cpu" else [work]:
         ledger, copies = Ledger(), dict[int, Any]()
         for name in dict.fromkeys(name for _, names in batch for name in names):
@@ -156,8 +207,9 @@ def fit_block(
                 checksum = data_hash(data[replicate]) if replicate in data else None
                 stamp = {"data": checksum, "finished": now()}
                 finished.append((replicate, name, outcome, facts | stamp))
-            if time.monotonic() - sent > REPORT_EVERY:
-                yield assignment.pack(finished)
-                finished, sent = [], time.monotonic()
+                size += sum(getattr(v, "nbytes", 0) for row in outcome.rows for v in row.values())
+            if time.monotonic() - sent > report_every or size > _MOST_BYTES:
+                yield assignment.pack(finished, peak_memory())
+                finished, size, sent = [], 0, time.monotonic()
     if finished:
-        yield assignment.pack(finished)
+        yield assignment.pack(finished, peak_memory())

@@ -23,7 +23,8 @@ def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | 
 def beyond_r(components: Sequence[Component], data: Dataset) -> set[str]:
     """The estimators that have two engines, of which R's cannot fit the data."""
     factors = (item for item in (data.groups, *data.covariates.values()) if item)
-    if not data.strata and all(len(item.levels) <= MAX_LEVELS for item in factors):
+    lagged = all(len(item.lags) > 1 for item in data.exposures.values())
+    if lagged and not data.strata and all(len(item.levels) <= MAX_LEVELS for item in factors):
         return set()
     having = (item for item in components if len(item.build().engines()) > 1)
     return {item.name for item in having if refusal_as_asked(item, "r", data)}
@@ -50,8 +51,9 @@ def choose_engines(
             engine = next(iter(options))
         elif engine == "auto":
             packages = options["r"].needs().r_packages
-            in_r = estimator.engines_agree() and any(not m.lacks(packages) for m in machines())
-            engine = begun.get(component.name) or ("r" if in_r else "native")
+            in_r = component.name not in begun and estimator.engines_agree()
+            in_r = in_r and any(not machine.lacks(packages) for machine in machines())
+            engine = begun.get(component.name, "r" if in_r else "native")
             taken.setdefault(engine, []).append(component.name)
         chosen.append(component.with_engine(engine))
     line = "; ".join(f"{engine} for {', '.join(names)}" for engine, names in taken.items())

@@ -1,17 +1,39 @@
 """Writing files so that a reader, or a crash, finds either the old one or the whole new one."""
 
+import errno
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from dgps import InputError
+from harness.storage.location import Location
+from harness.storage.remote import Remote
 
 TEMPORARY = ".writing-"
 """Parquet readers pass over names that begin with a dot."""
 
 
-def check_writable(folder: Path) -> None:
+def _check_bucket(folder: Remote) -> None:
+    try:
+        if folder.is_file():
+            raise InputError(f"cannot write to {folder}: it is a file, not a folder.")
+        # Keys for one folder may not be allowed to ask about the bucket.
+        with suppress(PermissionError):
+            if not folder.bucket.exists():
+                raise FileNotFoundError
+    except FileNotFoundError:
+        raise InputError(f"cannot write to {folder}: there is no such bucket.") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror or error}.") from None
+
+
+def check_writable(folder: Location) -> None:
     """Refuse a folder that cannot be written, before the work and not after it."""
+    if isinstance(folder, Remote):
+        _check_bucket(folder)
+        return
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     except OSError as error:
@@ -30,14 +52,28 @@ def _write_synced(path: Path, content: bytes | memoryview) -> None:
 
 
 def _sync_folder(path: Path) -> None:
-    folder = os.open(path, os.O_RDONLY)
+    """Make a new name outlast a power cut. Windows and some network file systems cannot."""
     try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError as error:
+        if error.errno not in (
+            errno.EACCES,
+            errno.EBADF,
+            errno.EINVAL,
+            errno.ENOSYS,
+            errno.ENOTSUP,
+        ):
+            raise
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
+def write_atomically(path: Location, content: bytes | memoryview) -> None:
+    if isinstance(path, Remote):
+        path.write_bytes(content)
+        return
     temporary = path.with_name(TEMPORARY + path.name)
     try:
         _write_synced(temporary, content)
@@ -78,3 +114,24 @@ def replace_together(
         _sync_folder(folder)
     for path in aside.values():
         path.unlink()
+
+
+@contextmanager
+def edited_on_disk(folder: Location) -> Iterator[Path]:
+    """The folder itself; or for one in a bucket, a copy of its files, which then replaces them."""
+    if isinstance(folder, Path):
+        yield folder
+        return
+    with TemporaryDirectory(prefix="lagbench-") as name:
+        before = {
+            k.name: k.read_bytes() for k in folder.glob("*") if k.name == Path(k.name).name != ".."
+        }
+        for file, content in before.items():
+            Path(name, file).write_bytes(content)
+        yield Path(name)
+        after = {path.name: path.read_bytes() for path in Path(name).iterdir()}
+    for file, content in after.items():
+        if content != before.get(file):
+            (folder / file).write_bytes(content)
+    for file in before.keys() - after.keys():
+        (folder / file).unlink(missing_ok=True)

@@ -1,43 +1,73 @@
-"""The lock that gives a results folder one writer."""
+"""The lock that gives a results folder one writer.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+Every writer takes a lease. On disk it takes the system's lock too, which answers at once, but which
+some network file systems lack or keep to one machine.
+"""
+
+import errno
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from dgps import InputError
+from harness.storage.lease import Lease, is_leased
+from harness.storage.location import Location
 
 _LOCK = ".lock"
+_held: dict[Location, Lease] = {}
 
 
-def is_running(folder: Path) -> bool:
-    if not (folder / _LOCK).exists():
+def _is_taken(descriptor: int) -> bool:
+    """Take the system's lock, unless another has it. Where there is none, nobody has it."""
+    if sys.platform == "win32":
         return False
+    import fcntl
+
     try:
-        with FileLock(folder / _LOCK, timeout=0):
-            return False
-    except Timeout:
-        return True
-    except OSError:
-        return False
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno in (errno.EAGAIN, errno.EWOULDBLOCK)
+    return False
+
+
+def is_running(folder: Location) -> bool:
+    if isinstance(folder, Path):
+        with suppress(OSError), (folder / _LOCK).open("rb") as file:
+            if _is_taken(file.fileno()):
+                return True
+    return is_leased(folder)
+
+
+def lease_of(folder: Location) -> Lease | None:
+    """This process's lease on the folder."""
+    return _held.get(folder)
+
+
+def _acquire(lease: Lease, stack: ExitStack, say: Callable[[str], None]) -> bool:
+    if isinstance(folder := lease.folder, Path):
+        folder.mkdir(parents=True, exist_ok=True)
+        file, end = stack.enter_context((folder / _LOCK).open("ab")), time.monotonic() + 1
+        # `is_running` has it for an instant.
+        while _is_taken(file.fileno()):
+            if time.monotonic() > end:
+                return False
+            time.sleep(0.05)
+    stack.callback(lease.release)
+    return lease.acquire(say)
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and hold its lock, or refuse if another process has it.
-
-    The operating system holds the lock, so it ends with the process, however that ends.
-    """
-    lock = FileLock(folder / _LOCK, timeout=1)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"another lagbench run is writing to {folder}.") from None
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
-    try:
+def locked(folder: Location, say: Callable[[str], None] = lambda line: None) -> Iterator[None]:
+    """Make the folder and hold its lock, or refuse if another process has it."""
+    with ExitStack() as stack:
+        try:
+            acquired = _acquire(lease := Lease(folder), stack, say)
+        except OSError as error:
+            raise InputError(f"cannot write to {folder}: {error.strerror or error}.") from None
+        if not acquired:
+            raise InputError(f"another lagbench run is writing to {folder}.")
+        _held[folder] = lease
+        stack.callback(_held.pop, folder)
         yield
-    finally:
-        lock.release()

@@ -7,7 +7,6 @@ import platform
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from dgps import InputError
@@ -15,6 +14,7 @@ from estimators import Needs
 from estimators.rbridge.probe import RStatus
 from harness.spec.seeds import fingerprint
 from harness.storage.files import write_atomically
+from harness.storage.location import Location
 
 FORMAT = 2
 NAME = "study.json"
@@ -37,7 +37,7 @@ def versions(
     return {"python": platform.python_version(), "platform": platform.platform(), **found}
 
 
-def read_manifest(folder: Path) -> Manifest:
+def read_manifest(folder: Location) -> Manifest:
     path = folder / NAME
     try:
         manifest: Manifest = json.loads(path.read_text(encoding="utf-8"))
@@ -57,7 +57,7 @@ def read_manifest(folder: Path) -> Manifest:
     return manifest
 
 
-def write_manifest(folder: Path, manifest: Manifest) -> None:
+def write_manifest(folder: Location, manifest: Manifest) -> None:
     text = json.dumps(manifest, indent=1, ensure_ascii=False)
     write_atomically(folder / NAME, f"{text}\n".encode())
 

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from dgps import InputError
 from harness.spec.scenarios import truth_differences
 from harness.storage import manifest as manifests
 from harness.storage.files import write_atomically
+from harness.storage.location import Location
 from harness.storage.manifest import Manifest
 from harness.storage.parts import STUDY, Inventory, encode
 from harness.storage.plugin_files import read_files, store_files
@@ -29,17 +29,17 @@ _KINDS = {"dgps": "dgp", "estimators": "estimator"}
 class Source:
     """A study's folder. `fits` has each stored fit's key, `good`, `data` and `part`, an index."""
 
-    folder: Path
+    folder: Location
     manifest: Manifest
     truth: list[dict[str, Any]]
     found: Inventory
     fits: pd.DataFrame
 
     @classmethod
-    def read(cls, folder: Path) -> "Source":
+    def read(cls, folder: Location) -> "Source":
         manifest = manifests.read_manifest(folder)
         # A merge that was cut short at its start has no truth, and no fits to need one.
-        if (truth := read_truth(folder)) is None and not any(folder.glob("fits/*.parquet")):
+        if (truth := read_truth(folder)) is None and not any((folder / "fits").glob("*.parquet")):
             manifest, truth = manifest | {"dgps": {}, "estimators": {}}, TRUTH.empty_table()
         if truth is None:
             raise InputError(f"{folder}/truth.parquet is damaged or missing; run that study again.")
@@ -138,7 +138,7 @@ class Merge:
                 first, second, [f"dgp {dgp!r} gave other data for replicate {replicate}"]
             )
 
-    def write(self, folder: Path, say: Callable[[str], None]) -> None:
+    def write(self, folder: Location, say: Callable[[str], None]) -> None:
         """Into a new folder, or that of the first source. The caller holds its lock.
 
         If this is cut short, the folder is sound, and the same merge finishes it.
@@ -180,5 +180,7 @@ class Merge:
                 at = fits.schema.get_field_index("fingerprint")
                 writer.add(fits.set_column(at, "fingerprint", column), results)
                 writer.flush_if_due()
+                if writer.is_behind:
+                    writer.flush()
         writer.flush()
         writer.compact()

@@ -9,11 +9,12 @@ from dgps import InputError
 from harness.spec.components import Component, Kind
 from harness.spec.plugins.bundle import content_hash
 from harness.storage.files import write_atomically
+from harness.storage.location import Location
 
 NAME = "plug-ins"
 
 
-def store_files(folder: Path, contents: Iterable[bytes]) -> None:
+def store_files(folder: Location, contents: Iterable[bytes]) -> None:
     for content in contents:
         path = folder / NAME / content_hash(content)
         if not (path.is_file() and path.read_bytes() == content):
@@ -21,7 +22,7 @@ def store_files(folder: Path, contents: Iterable[bytes]) -> None:
             write_atomically(path, content)
 
 
-def read_files(folder: Path, record: Mapping[str, Any]) -> dict[str, bytes]:
+def read_files(folder: Location, record: Mapping[str, Any]) -> dict[str, bytes]:
     """The content of the files of a DGP or an estimator, by their paths beside it."""
     found = {}
     for label, name in record.get("files", {}).items():
@@ -35,7 +36,7 @@ def read_files(folder: Path, record: Mapping[str, Any]) -> dict[str, bytes]:
     return found
 
 
-def restore(folder: Path, kind: Kind, name: str, record: dict[str, Any]) -> Component:
+def restore(folder: Location, kind: Kind, name: str, record: dict[str, Any]) -> Component:
     members = [restore(folder, kind, *item) for item in record.get("members", {}).items()]
     found = Component.restore(kind, name, record, read_files(folder, record))
     return replace(found, members=tuple(members))

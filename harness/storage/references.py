@@ -12,6 +12,7 @@ import pyarrow as pa
 from analysis.measures.leaderboard import Leaderboard, leaderboard
 from dgps import InputError
 from harness.storage.files import write_atomically
+from harness.storage.location import Location
 from harness.storage.manifest import Manifest, differences, read_manifest, write_manifest
 from harness.storage.parts import encode
 
@@ -67,7 +68,7 @@ class Request:
     slowness: float = 1.0
 
     @classmethod
-    def read(cls, folder: Path) -> "Request | None":
+    def read(cls, folder: Location) -> "Request | None":
         try:
             return cls(**json.loads((folder / _REQUEST).read_text(encoding="utf-8")))
         except (FileNotFoundError, NotADirectoryError):
@@ -77,5 +78,5 @@ class Request:
                 f"{folder / _REQUEST} is damaged, or not lagbench's: {error!r}."
             ) from None
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Location) -> None:
         write_atomically(folder / _REQUEST, f"{json.dumps(asdict(self), indent=1)}\n".encode())

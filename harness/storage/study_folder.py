@@ -1,5 +1,6 @@
 """Reading a study's folder, even while its run goes on."""
 
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,15 +9,25 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
-import pyarrow.parquet as pq
 from pyarrow.fs import LocalFileSystem
 
 from analysis.results import ERRORS, FITS, TRUTH, Results, Status, upgraded
 from dgps import InputError
 from harness.storage.files import check_writable
+from harness.storage.location import Location, locate
+from harness.storage.lock import is_running
 from harness.storage.manifest import NAME, Manifest, identity, read_manifest
-from harness.storage.parts import STUDY, Inventory, Part, inventory
-from harness.storage.writer import SMALL_PART
+from harness.storage.parts import (
+    OUT_OF_REACH,
+    SMALL_PART,
+    STUDY,
+    UNREADABLE,
+    Inventory,
+    Part,
+    inventory,
+    open_parquet,
+)
+from harness.storage.remote import Remote
 
 _READING_ATTEMPTS = 1000
 
@@ -34,7 +45,7 @@ Holdings = defaultdict[tuple[str, str], Stored]
 
 
 def scan_folder(
-    folder: Path, manifest: Manifest, thorough: bool = True
+    folder: Location, manifest: Manifest, thorough: bool = True
 ) -> tuple[Inventory, Holdings]:
     """A study's parts, and the fits that they hold of each DGP and estimator.
 
@@ -65,32 +76,39 @@ def scan_folder(
     return found, holdings
 
 
-def read_truth(folder: Path) -> pa.Table | None:
+def read_truth(folder: Location) -> pa.Table | None:
     try:
-        return upgraded(
-            pq.read_table(folder / "truth.parquet", page_checksum_verification=True), TRUTH
-        )
-    except (OSError, ValueError, pa.ArrowException):
+        return upgraded(open_parquet((folder / "truth.parquet").read_bytes()).read(), TRUTH)
+    except OUT_OF_REACH:
+        raise
+    except UNREADABLE:
         return None
 
 
-def _errors(parts: Sequence[Part], fits: Sequence[pa.Table]) -> ds.Dataset:
-    """A dataset that is read on demand, and so must outlast the files that a run may replace.
+def _errors(parts: Sequence[Part], fits: Sequence[pa.Table], copies: bool) -> ds.Dataset:
+    """A dataset that is read on demand, and so should outlast the files that a run may replace.
 
-    Those are the small ones and those with failures. A mapping keeps a deleted file readable.
+    Those are the small ones and those with failures. A mapping keeps a deleted file readable, but
+    not in a bucket, and on Windows it would stop the run. There they are read now, if `copies`.
     """
-    form, local, fragments = ds.ParquetFileFormat(), LocalFileSystem(), []
+    form, fragments = ds.ParquetFileFormat(), []
     for part, table in zip(parts, fits, strict=True):
-        failures = pc.any(pc.not_equal(table["status"], Status.OK.value)).as_py()
-        if failures or part.results_path.stat().st_size < SMALL_PART + (1 << 20):
-            with pa.memory_map(str(part.results_path)) as file:
+        path, failures = part.results_path, pc.any(pc.not_equal(table["status"], Status.OK.value))
+        may_go = failures.as_py() or part.note["size"] < SMALL_PART
+        if may_go and isinstance(path, Path) and os.name == "posix":
+            with pa.memory_map(str(path)) as file:
                 fragments.append(form.make_fragment(file.read_buffer()))
+        elif may_go and copies:
+            fragments.append(form.make_fragment(pa.py_buffer(path.read_bytes())))
+        elif isinstance(path, Remote):
+            with path.client() as client:
+                fragments.append(form.make_fragment(path.key, client, file_size=part.note["size"]))
         else:
-            fragments.append(form.make_fragment(str(part.results_path.absolute()), local))
+            fragments.append(form.make_fragment(str(path.absolute()), LocalFileSystem()))
     return ds.FileSystemDataset(fragments, ERRORS, form)
 
 
-def _snapshot(folder: Path, thorough: bool) -> Results | None:
+def _snapshot(folder: Location, thorough: bool) -> Results | None:
     """The folder at one moment, or None if a run changed it under the reader."""
     manifest = read_manifest(folder)
     if (truth := read_truth(folder)) is None:
@@ -100,7 +118,7 @@ def _snapshot(folder: Path, thorough: bool) -> Results | None:
     try:
         found, _ = scan_folder(folder, manifest, thorough)
         tables = [part.fits().cast(FITS) for part in found.sound]
-        errors = _errors(found.sound, tables)
+        errors = _errors(found.sound, tables, copies=thorough and is_running(folder))
     except FileNotFoundError:
         return None
     if found.outdated or read_manifest(folder) != manifest:
@@ -115,7 +133,7 @@ def open_results(folder: str | Path, thorough: bool = True) -> Results:
     Parameters
     ----------
     folder : str or Path
-        The results folder.
+        The results folder, on disk or as "s3://BUCKET/FOLDER".
     thorough : bool, default True
         Verify the checksums of the large files, and not only their sizes.
 
@@ -131,13 +149,14 @@ def open_results(folder: str | Path, thorough: bool = True) -> Results:
     >>> harness.open_results(done.folder).fits["status"].to_pylist()
     ['ok', 'ok']
     """
+    location = locate(folder)
     for _ in range(_READING_ATTEMPTS):
-        if results := _snapshot(Path(folder), thorough):
+        if results := _snapshot(location, thorough):
             return results
-    raise InputError(f"the files in {folder} keep changing; try again when its run has ended.")
+    raise InputError(f"the files in {location} keep changing; try again when its run has ended.")
 
 
-def check_usable(folder: Path) -> None:
+def check_usable(folder: Location) -> None:
     """Refuse a folder where a study would overwrite anything that is not its own."""
     check_writable(folder)
     if not (folder / NAME).exists():

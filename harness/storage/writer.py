@@ -1,21 +1,39 @@
 """Saving fits as they finish, for a study and for a fit to a table alike."""
 
 import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from analysis.results import FITS, Status
 from harness.storage.files import TEMPORARY, write_atomically
-from harness.storage.parts import Inventory, Layout, Part, encode, write_part
+from harness.storage.location import Location
+from harness.storage.lock import lease_of
+from harness.storage.parts import (
+    SMALL_PART,
+    Inventory,
+    Layout,
+    Part,
+    Written,
+    commit,
+    encode,
+    names_in,
+    write_results,
+)
 
 FLUSH_SECONDS = 3.0
-SMALL_PART = 8 << 20
+OUTAGE_SECONDS = 900.0
+"""How long a store that does not answer is waited for."""
 _FLUSH_BYTES = 16 << 20
+_MOST_UNSAVED_BYTES = 256 << 20
+_THREADS = 16
+
+T = TypeVar("T")
 
 
 def keys_of(table: pa.Table) -> list[tuple[str, str, int]]:
@@ -25,12 +43,24 @@ def keys_of(table: pa.Table) -> list[tuple[str, str, int]]:
 
 
 class Writer:
-    """Buffers rows and writes them as parts. Its owner must hold the folder's lock."""
+    """Buffers rows and writes them as parts, in the background.
+
+    Its owner must hold the folder's lock. `give_up` ends the wait for a store that is down.
+    """
 
     def __init__(
-        self, folder: Path, layout: Layout, found: Inventory, say: Callable[[str], None]
+        self,
+        folder: Location,
+        layout: Layout,
+        found: Inventory,
+        say: Callable[[str], None],
+        give_up: Callable[[], bool] = lambda: False,
     ) -> None:
         self.folder, self.layout, self.parts = folder, layout, found.sound
+        self.say, self.give_up, self._told = say, give_up, -np.inf
+        self._threads = ThreadPoolExecutor(_THREADS)
+        self._saving: dict[Future[tuple[Part, float]], int] = {}
+        self._large: set[Part] = set()
         self._fits: list[pa.Table] = []
         self._results: list[pa.Table] = []
         self._since, self._bytes, self.seconds = 0.0, 0, 0.0
@@ -47,14 +77,43 @@ class Writer:
             else:
                 self._set_aside(part)
 
-    def _aside(self, name: str) -> Path:
+    def _aside(self, name: str) -> Location:
         (self.folder / "set-aside").mkdir(exist_ok=True)
         return self.folder / "set-aside" / name
 
     def _set_aside(self, part: Part) -> None:
         for path in (part.fits_path, part.results_path):
             if path.exists():
-                path.replace(self._aside(f"{path.parent.name}-{path.name}"))
+                path.replace(self._aside(f"{path.parent.name}-{path.name}"))  # type: ignore[arg-type]
+
+    def persist(self, action: Callable[[], T]) -> T:
+        """Do something that is safe to repeat, and wait out a store that does not answer."""
+        start = time.monotonic()
+        while True:
+            try:
+                return action()
+            except ConnectionError as error:
+                now = time.monotonic()
+                if self.give_up() or now - start > OUTAGE_SECONDS:
+                    self.give_up = lambda: True
+                    raise
+                told, self._told = self._told, now
+                if now - told > 120:
+                    minutes = OUTAGE_SECONDS / 60
+                    self.say(f"{error}. Keeping finished fits, and trying for {minutes:g} minutes.")
+                time.sleep(1)
+
+    def _write(self, fits: pa.Table, results: pa.Table, replaces: Sequence[Part] = ()) -> Part:
+        part = Part.new(self.folder, self.layout)
+        return self._commit(
+            self.persist(partial(write_results, part, fits, results, replaces)), replaces
+        )
+
+    def _commit(self, written: Written, replaces: Sequence[Part] = ()) -> Part:
+        part = self.persist(partial(commit, self.folder, self.layout, written, replaces))
+        if written.size >= SMALL_PART:
+            self._large.add(part)
+        return part
 
     def withdraw(self, wanted: Callable[[pa.Table], np.ndarray]) -> None:
         """Remove the fits for which `wanted(fits)` is true. The rows of failures are set aside."""
@@ -67,7 +126,7 @@ class Writer:
             fits, results = fits.filter(~going), part.results()
             kept = set(keys_of(fits))
             results = results.filter(pa.array([k in kept for k in keys_of(results)], pa.bool_()))
-            self.parts[index] = write_part(self.folder, self.layout, fits, results, [part])
+            self.parts[index] = self._write(fits, results, [part])
 
     def add(self, fits: pa.Table, results: pa.Table) -> None:
         if not self._fits:
@@ -76,34 +135,72 @@ class Writer:
         self._results.append(results.cast(self.layout.schema))
         self._bytes += fits.nbytes + results.nbytes
 
+    def adopt(self, written: Written) -> None:
+        """Take in a part whose results a worker has written."""
+        self._start(partial(self._commit, written), len(written.label))
+
+    def _start(self, save: Callable[[], Part], size: int) -> None:
+        def timed() -> tuple[Part, float]:
+            start = time.monotonic()
+            return save(), time.monotonic() - start
+
+        self._saving[self._threads.submit(timed)] = size
+
+    def _start_buffered(self) -> None:
+        if self._fits:
+            fits, results = pa.concat_tables(self._fits), pa.concat_tables(self._results)
+            self._start(partial(self._write, fits, results), self._bytes)
+            self._fits, self._results, self._bytes = [], [], 0
+
+    def _gather(self, wait_for_all: bool) -> None:
+        """Note the parts that are saved. An error is raised once no write is under way."""
+        ended = [job for job in self._saving if wait_for_all or job.done()]
+        if errors := [error for job in ended if (error := job.exception())]:
+            ended = list(self._saving)
+        for job in ended:
+            del self._saving[job]
+            if not job.exception():
+                part, seconds = job.result()
+                self.parts.append(part)
+                self.seconds += seconds
+        if errors:
+            raise errors[0]
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether so much is waiting to be saved that no more should be made."""
+        return sum(self._saving.values()) > _MOST_UNSAVED_BYTES
+
     def flush_if_due(self) -> None:
+        """Start to save what is due, without waiting for it."""
         if self._bytes > _FLUSH_BYTES or time.monotonic() - self._since > FLUSH_SECONDS:
-            self.flush()
+            self._start_buffered()
+        self._gather(wait_for_all=False)
 
     def flush(self) -> None:
-        if self._fits:
-            start = time.monotonic()
-            fits, results = pa.concat_tables(self._fits), pa.concat_tables(self._results)
-            self.parts.append(write_part(self.folder, self.layout, fits, results))
-            self._fits, self._results, self._bytes = [], [], 0
-            self.seconds += time.monotonic() - start
+        self._start_buffered()
+        self._gather(wait_for_all=True)
+
+    def sweep(self) -> None:
+        """Remove the results that workers wrote for tasks that were then given up."""
+        if lease := lease_of(self.folder):
+            lease.confirm()
+        results = self.folder / self.layout.name
+        for name in names_in(results) - {part.name for part in self.parts}:
+            if not (self.folder / "fits" / name).exists():
+                (results / name).unlink(missing_ok=True)
 
     def compact(self) -> None:
         """Merge small parts, of which a slow study writes one every few seconds."""
-        group: list[Part] = []
-        sizes = {part: _unpacked_size(part) for part in self.parts}
-        small = [part for part in self.parts if sizes[part] < SMALL_PART]
-        for part in small:
-            group.append(part)
-            if part is small[-1] or sum(sizes[member] for member in group) > 2 * SMALL_PART:
+        unknown = [part for part in self.parts if part not in self._large]
+        small = self.persist(lambda: [k for k in unknown if k.note["size"] < SMALL_PART])
+        group, size = dict[Part, tuple[pa.Table, pa.Table]](), 0
+        for part in small if len(small) > 1 else ():
+            group[part] = self.persist(part.fits), self.persist(part.results)
+            size += sum(table.nbytes for table in group[part])
+            if part is small[-1] or size > _FLUSH_BYTES:
                 if len(group) > 1:
-                    fits = pa.concat_tables(member.fits() for member in group)
-                    results = pa.concat_tables(member.results() for member in group)
-                    self.parts.append(write_part(self.folder, self.layout, fits, results, group))
-                    self.parts = [other for other in self.parts if other not in group]
-                group = []
-
-
-def _unpacked_size(part: Part) -> int:
-    files = [pq.read_metadata(path) for path in (part.fits_path, part.results_path)]
-    return sum(f.row_group(i).total_byte_size for f in files for i in range(f.num_row_groups))
+                    fits, results = map(pa.concat_tables, zip(*group.values(), strict=True))
+                    merged = self._write(fits, results, list(group))
+                    self.parts = [*(other for other in self.parts if other not in group), merged]
+                group, size = {}, 0

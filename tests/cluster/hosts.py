@@ -3,6 +3,7 @@
 import os
 import secrets
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,9 +11,12 @@ from pathlib import Path
 
 import psutil
 
-from tests.support import wait_until
+import harness
+from tests.support import HERE, wait_until, write_study
 
 BIN = Path(sys.executable).parent
+LAUNCH = HERE.parent / "cluster" / "launch"
+SMALL = "--object-store-memory=200000000 --disable-usage-stats"
 TOKEN = secrets.token_hex(32)
 
 
@@ -30,6 +34,7 @@ class Host:
         self.env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
             "HOME": str(self.home),
             "PATH": f"{BIN}:{os.environ['PATH']}",
+            "AWS_EC2_METADATA_DISABLED": "true",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
         }
@@ -87,3 +92,12 @@ def finish(process, expect=0):
         text = output.read()
     assert status == expect, text[-6000:]
     return text
+
+
+def give_study(head, tmp_path, *args, **options):
+    """Put the study and its plug-ins where only the head can see them."""
+    (source := tmp_path / "source").mkdir()
+    write_study(source, *args, **options)
+    shutil.copy(Path(harness.__file__).parent / "starter" / "my_method.R", source)
+    (source / "estimators.py").write_text("raise ImportError('the user file was imported')")
+    head.run(f"mv {source}/* .")

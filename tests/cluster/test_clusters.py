@@ -1,14 +1,15 @@
-"""Real multi-node Ray, Ray's launcher and Slurm, on hosts in namespaces."""
+"""Real multi-node Ray and Ray's launcher, on hosts in namespaces."""
 
-import os
+import re
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
 
 import harness
-from tests.cluster.hosts import BIN, Host, finish
+from tests.cluster.hosts import BIN, LAUNCH, SMALL, finish, give_study
 from tests.harness.spec.test_objects import CODE
 from tests.harness.spec.test_plugin_files import slopes
 from tests.plugins import several
@@ -16,7 +17,6 @@ from tests.support import (
     HERE,
     assert_same_numbers,
     lagbench,
-    need,
     need_tools,
     read,
     wait_until,
@@ -25,41 +25,22 @@ from tests.support import (
 
 pytestmark = pytest.mark.cluster
 
-LAUNCH = HERE.parent / "cluster" / "launch"
-SMALL = "--object-store-memory=200000000 --disable-usage-stats"
+
+def start_head(head, cpus):
+    options = f"--node-ip-address={head.ip} --num-cpus={cpus} --include-dashboard=false"
+    head.run(f"ray start --head {options} {SMALL}")
 
 
-@pytest.fixture
-def host(tmp_path):
-    need(os.geteuid() == 0, "needs root")
-    need_tools("ip", "unshare", "nsenter")
-    hosts = []
-
-    def make(**options):
-        hosts.append(Host(len(hosts) + 1, tmp_path, hosts[0] if hosts else None, **options))
-        return hosts[-1]
-
-    yield make
-    for each in hosts:
-        each.kill()
-
-
-def give_study(head, tmp_path, *args, **options):
-    """Put the study and its plug-ins where only the head can see them."""
-    (source := tmp_path / "source").mkdir()
-    write_study(source, *args, **options)
-    shutil.copy(Path(harness.__file__).parent / "starter" / "my_method.R", source)
-    (source / "estimators.py").write_text("raise ImportError('the user file was imported')")
-    head.run(f"mv {source}/* .")
+def join(head, worker):
+    options = f"--address={head.ip}:6379 --node-ip-address={worker.ip} --num-cpus=1"
+    worker.run(f"ray start {options} {SMALL}")
 
 
 @pytest.mark.r
 def test_a_study_outlives_a_node_and_waits_for_one_with_r(host, tmp_path):
     head, doomed, with_r = host(without_r=True), host(without_r=True), host()
-    options = f"--node-ip-address={head.ip} --num-cpus=1 --include-dashboard=false {SMALL}"
-    head.run(f"ray start --head {options}")
-    join = f"ray start --address={head.ip}:6379 --num-cpus=1 {SMALL} --node-ip-address="
-    doomed.run(join + doomed.ip)
+    start_head(head, 1)
+    join(head, doomed)
     estimators = {"toy": "sleep = 0.4", "in-r": "use = 'my_method.R'\ndf = 3"}
     give_study(head, tmp_path, estimators, 60, "dgp.mine.use = 'toy.py:Slope'", '["mine"]')
     assert doomed.run("ls") == ""
@@ -79,7 +60,7 @@ def test_a_study_outlives_a_node_and_waits_for_one_with_r(host, tmp_path):
     assert "running" in lagbench("status", out).stdout
     doomed.kill()
     wait_until(lambda: len(nodes_seen()) == 60, 300)
-    with_r.run(join + with_r.ip)
+    join(head, with_r)
     assert "No node can run in-r" in finish(driver)
 
     fits = read(out)
@@ -98,11 +79,8 @@ def test_a_study_outlives_a_node_and_waits_for_one_with_r(host, tmp_path):
 @pytest.mark.r
 def test_plug_ins_of_several_files_and_objects_run_on_a_node_that_has_none(host, tmp_path):
     head, worker = host(), host()
-    options = f"--node-ip-address={head.ip} --num-cpus=0 --include-dashboard=false {SMALL}"
-    head.run(f"ray start --head {options}")
-    worker.run(
-        f"ray start --address={head.ip}:6379 --node-ip-address={worker.ip} --num-cpus=1 {SMALL}"
-    )
+    start_head(head, 0)
+    join(head, worker)
     several.write(tmp_path / "source" / "study" / "python", several.PYTHON)
     source = several.write(tmp_path / "source" / "study" / "r", several.R).parent
     write_study(source, {"python": "use = 'python/method.py'", "r": "use = 'r/method.R'"}, 2)
@@ -131,9 +109,7 @@ harness.run("study/study.toml", "{tmp_path}/out", estimators=[Mine()], address="
 def test_ray_job_submit(host, tmp_path):
     head, worker = host(), host()
     head.run(f"ray start --head --node-ip-address={head.ip} --num-cpus=0 {SMALL}")
-    worker.run(
-        f"ray start --address={head.ip}:6379 --node-ip-address={worker.ip} --num-cpus=1 {SMALL}"
-    )
+    join(head, worker)
     give_study(head, tmp_path, {"toy": ""})
     submit = (
         "ray job submit --address http://127.0.0.1:8265 --working-dir . -- lagbench run study.toml"
@@ -184,27 +160,43 @@ def test_ray_submit_through_the_launcher(host, tmp_path):
     assert (list(fits.status), set(fits.node)) == (["ok"] * 8, {head.ip})
 
 
-def test_slurm(host, tmp_path):
-    need_tools("slurmctld", "slurmd", "sbatch", "munged")
-    node = host()
-    (tmp_path / "slurm.conf").write_text(
-        f"ClusterName=test\nSlurmctldHost={node.name}\nSlurmUser=root\nProctrackType=proctrack/linuxproc\n"
-        "TaskPlugin=task/none\nSelectType=select/cons_tres\nMpiDefault=none\nSlurmdParameters=config_overrides\n"
-        "StateSaveLocation=/run/state\nSlurmdSpoolDir=/run/spool\nReturnToService=2\n"
-        f"SlurmctldLogFile={tmp_path}/slurmctld.log\nSlurmdLogFile={tmp_path}/slurmd.log\n"
-        f"NodeName={node.name} CPUs=2 RealMemory=4000\n"
-        "PartitionName=all Nodes=ALL Default=YES State=UP\n"
+def test_other_versions_get_one_plain_message(host, tmp_path):
+    head, worker = host(), host()
+    start_head(head, 0)
+    other = tmp_path / "other"
+    for name in ("analysis", "cluster", "dgps", "estimators", "harness"):
+        shutil.copytree(HERE.parent / name, other / name, ignore=shutil.ignore_patterns("*.nb?"))
+    with (other / "dgps" / "__init__.py").open("a") as file:
+        file.write("EDIT = 1\n")
+    join(head, worker)
+    run = f"run demo --engine native --address auto --out {tmp_path}/out"
+    (line,) = head.run(f"PYTHONPATH={other} lagbench {run}", expect=2).splitlines()
+    assert re.search(rf"error: no node .* {worker.ip}.*lagbench is .* there, and .* here", line)
+    older = "import ray; ray.__version__ = '2.0.0'; from harness.cli import main; main()"
+    (line,) = head.run(f'python -c "{older}" {run}', expect=2).splitlines()
+    assert re.search(r"error: .* the cluster has Ray 2\.\S+ on .* and this is Ray 2\.0\.0 on", line)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.r
+def test_waiting_r_fits_do_not_fail_on_a_new_node_without_r(host, tmp_path):
+    head, without = host(), host(without_r=True)
+    start_head(head, 1)
+    give_study(head, tmp_path, {"in-r": "use = 'my_method.R'\ndf = 3"}, 12)
+    wait = f"while (!file.exists('{tmp_path}/go')) Sys.sleep(0.1)"
+    start = f"file.create('{tmp_path}/begun')"
+    head.run(
+        f"""echo "diagnostics <- function(model) {{ {start}; {wait}; list() }}" >>my_method.R"""
     )
-    node.env["SLURM_CONF"] = str(tmp_path / "slurm.conf")
-    node.run(
-        "mount -t tmpfs -o mode=755 none /run && mkdir /run/{munge,state,spool} && "
-        "head -c 128 /dev/urandom >/run/key && chmod 600 /run/key && "
-        "munged --force --key-file /run/key --log-file /run/munge/log "
-        "--seed-file /run/munge/seed && slurmctld && slurmd"
+    driver = head.start(f"lagbench run study.toml --out {tmp_path}/out --address auto --no-report")
+    wait_until(lambda: (tmp_path / "begun").exists() or driver.poll() is not None)
+    join(head, without)
+    workers = (
+        "cat /tmp/ray/session_latest/logs/worker-*.out 2>/dev/null | grep -c task_name || true"
     )
-    give_study(node, tmp_path, {"toy": ""})
-    job = f"{LAUNCH}/slurm.sh study.toml --out '{tmp_path}/my results' --no-report"
-    node.run(f"sbatch --wait --cpus-per-task=2 --mem=3000 -o log {job}; s=$?; cat log; exit $s")
-    fits = read(tmp_path / "my results")
-    assert list(fits.status) == ["ok"] * 4
-    assert all(str(node.home) in record for record in fits.diagnostics)
+    wait_until(lambda: int(without.run(workers)) >= 2)
+    time.sleep(10)
+    (tmp_path / "go").touch()
+    finish(driver)
+    fits = read(tmp_path / "out")
+    assert set(zip(fits.status, fits.node, fits.attempts, strict=True)) == {("ok", head.ip, 1)}

@@ -40,14 +40,19 @@ class Toy(Estimator):
     every: int = 1
     switch: str = ""
     log: str = ""
+    megabytes: int = 0
+    memory_gb: float | None = None
 
     def needs(self):
-        return Needs(seconds=self.sleep + 0.001)
+        return Needs(seconds=self.sleep + 0.001, memory_gb=self.memory_gb)
 
     def fit(self, data, seed):
         active = seed % self.every == 0 and (not self.switch or Path(self.switch).exists())
         fault = self.fault if active else ""
-        time.sleep(600 if fault == "hang" else self.sleep)
+        began = time.time()
+        time.sleep({"hang": 600, "dawdle": 1.0}.get(fault, self.sleep))
+        if self.megabytes:
+            np.ones(self.megabytes << 20, dtype=np.uint8)
         if fault == "raise":
             raise ArithmeticError("as asked")
         if fault == "warn":
@@ -62,7 +67,7 @@ class Toy(Estimator):
         slope = np.polyfit(history.mean(axis=1), np.log1p(data.outcome), 1)[0]
         if self.log:
             with Path(self.log).open("a") as file:
-                file.write(f"{time.time()} {seed} {self.sleep}\n")
+                file.write(f"{time.time()} {seed} {self.sleep} {began}\n")
         return Line(
             slope + np.random.default_rng(seed).normal(0, self.noise), history.shape[1], fault
         )

@@ -1,6 +1,7 @@
 """The hierarchical and the multitask DLNAM behind the estimator interface."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
@@ -35,13 +36,16 @@ class _Extension(DLNAM):
     version: ClassVar[int] = 1
 
     def needs(self) -> Needs:
-        return Needs(seconds=3 * super().needs().seconds)
+        return Needs(gpu=True, seconds=3 * super().needs().seconds)
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
-        return [self.fit(item, seed) for item, seed in zip(data, seeds, strict=True)]
+        return [self._fit_on(item, seed, device) for item, seed in zip(data, seeds, strict=True)]
 
-    def _fit_alone(self, data: Dataset, seed: int) -> Fitted:
-        return DLNAM.fit_batch(self, [data], [seed], "cpu")[0]
+    @abstractmethod
+    def _fit_on(self, data: Dataset, seed: int, device: str) -> Fitted: ...
+
+    def _fit_alone(self, data: Dataset, seed: int, device: str) -> Fitted:
+        return DLNAM.fit_batch(self, [data], [seed], device)[0]
 
     def _rehearse(self, data: Dataset) -> None:
         super().warm_up()
@@ -89,20 +93,20 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
             return f"no group can be fitted: {with_reasons(unfit)}"
         return self._unsuitable_setting("groups") or unidentifiable(data, random_clusters=True)
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def _fit_on(self, data: Dataset, seed: int, device: str) -> Fitted:
         from estimators.dlnam.extensions.training import fit_hierarchical
 
         if not (groups := group_rows(data)):
-            return self._fit_alone(data, seed)
+            return self._fit_alone(data, seed, device)
         if unfit := _unfit_groups(data):
             warnings.warn(f"these groups are left out: {with_reasons(unfit)}", stacklevel=1)
             groups = {name: rows for name, rows in groups.items() if name not in unfit}
         if len(groups) == 1:
             ((name, rows),) = groups.items()
             warnings.warn(f"{name!r} is the only group, so nothing is pooled", stacklevel=1)
-            return ByGroup({name: self._fit_alone(as_one_group(data, rows), seed)})
+            return ByGroup({name: self._fit_alone(as_one_group(data, rows), seed, device)})
         kept = take_rows(data, np.sort(np.concatenate(list(groups.values())))) if unfit else data
-        return fit_hierarchical(self, kept, seed)
+        return fit_hierarchical(self, kept, seed, device)
 
 
 class MultitaskDLNAM(_Extension):
@@ -123,12 +127,12 @@ class MultitaskDLNAM(_Extension):
                 return f"in the outcome {name!r}, {reason}" if name else reason
         return self._unsuitable_setting("outcomes") if len(data.outcomes or ()) > 1 else None
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def _fit_on(self, data: Dataset, seed: int, device: str) -> Fitted:
         from estimators.dlnam.extensions.training import fit_multitask
 
         if not data.outcomes:
-            return self._fit_alone(data, seed)
+            return self._fit_alone(data, seed, device)
         if len(data.outcomes) == 1:
             (name,) = data.outcomes
-            return ByOutcome({name: self._fit_alone(of_outcome(data, name), seed)})
-        return fit_multitask(self, data, seed)
+            return ByOutcome({name: self._fit_alone(of_outcome(data, name), seed, device)})
+        return fit_multitask(self, data, seed, device)

@@ -160,10 +160,11 @@ class Hierarchical(Joint):
             for _ in parts.each
         ]
         nets = [net for own in self.deviations for net in own.values()]
-        self._own, self._starts = nn.ModuleList(nets), dict[Tensor, Tensor]()
+        self._own = nn.ModuleList(nets)
         for net in nets:
             net.mixing.data.zero_()
-            self._starts |= {p: p.detach().clone() for p in net.parameters()}
+            for key in net.starting_variances():
+                net.register_buffer(f"starting_{key}", getattr(net, key).detach().clone(), False)
         at_one = settings.model_copy(update={"mixing_start": 1.0})
         self.drawn = {name: Mixture(layout, at_one, rng) for name, layout in layouts.items()}
         """Deviations at mixing weights of 1 that are not trained: draws from the prior."""
@@ -202,6 +203,5 @@ class Hierarchical(Joint):
         for deviations in self.deviations:
             for name, net in deviations.items():
                 for key, variance in net.starting_variances().items():
-                    own = getattr(net, key)
-                    yield own, self._starts[own], variance
+                    yield getattr(net, key), getattr(net, f"starting_{key}"), variance
                 yield net.mixing, 0.0, self.variances[name]

@@ -37,20 +37,21 @@ _INTERCEPTS_EVERY = 10
 """Steps between solves for intercepts alone. Covariates can confound, and are solved in each."""
 
 
-def form_for(model: Joint) -> TunedJoint | AutogradJoint:
+def form_for(model: Joint, device: str = "cpu") -> TunedJoint | AutogradJoint:
     settings = model.settings
     if settings.form == "direct":
-        return AutogradJoint(model)
+        return AutogradJoint(model, None, device)
     nets = (net for net in model.modules() if isinstance(net, Mixture))
-    if settings.form == "portable" or not all(has_kernels(net.layout) for net in nets):
-        return AutogradJoint(model, settings.nodes or _PORTABLE_NODES)
+    covered = all(has_kernels(net.layout) for net in nets)
+    if device != "cpu" or settings.form == "portable" or not covered:
+        return AutogradJoint(model, settings.nodes or _PORTABLE_NODES, device)
     tolerance = None if settings.nodes else term_tolerance(len(model.shared))
     return TunedJoint(model, settings.nodes or FIRST_NODES, tolerance)
 
 
-def train(model: Joint) -> None:
+def train(model: Joint, device: str = "cpu") -> None:
     """A hierarchical model's variances are estimated once its shared surfaces have taken shape."""
-    form, rates = form_for(model), learning_rates(model.settings, 1)
+    form, rates = form_for(model, device), learning_rates(model.settings, 1)
     ending = len(rates) - LAST_STEPS
     every = (
         1 if any(own.adjustment.matrix.shape[1] > 1 for own in model.linear) else _INTERCEPTS_EVERY
@@ -58,6 +59,7 @@ def train(model: Joint) -> None:
     try:
         for step, rate in enumerate(rates):
             if isinstance(model, Hierarchical) and step == len(rates) // 5:
+                form.finish()
                 pool(model, steps=1)
                 form.read_pooling()
             if step % REFINE_EVERY == 0 or step == ending:
@@ -66,6 +68,7 @@ def train(model: Joint) -> None:
             form.update(rate)
     except FloatingPointError:
         raise FloatingPointError(DIVERGED) from None
+    form.finish()
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise FloatingPointError(DIVERGED)
 
@@ -87,7 +90,9 @@ def _checked(layers: Layers, kind: str, advice: str) -> dict[str, Any]:
     return {"converged": not poor, "unfitted": max(distances.values())}
 
 
-def fit_hierarchical(settings: HierarchicalSettings, data: Dataset, seed: int) -> Fitted:
+def fit_hierarchical(
+    settings: HierarchicalSettings, data: Dataset, seed: int, device: str
+) -> Fitted:
     model = Hierarchical(of_groups(data, settings), settings, np.random.default_rng(seed))
     columns = sum(solver.adjustment.fixed - 1 for solver in model.linear)
     if data.family is Family.BERNOULLI and FEWEST_BINARY_ROWS * columns > data.n:
@@ -96,7 +101,7 @@ def fit_hierarchical(settings: HierarchicalSettings, data: Dataset, seed: int) -
             "a binary outcome; use fit_groups = 'pooled'",
             stacklevel=1,
         )
-    train(model)
+    train(model, device)
     posterior, unit = pool(model), model.problems[0].unit
     record = {
         "groups": len(model.problems),
@@ -109,9 +114,9 @@ def fit_hierarchical(settings: HierarchicalSettings, data: Dataset, seed: int) -
     return FittedHierarchical(posterior, record | checks)
 
 
-def fit_multitask(settings: DLNAMSettings, data: Dataset, seed: int) -> Fitted:
+def fit_multitask(settings: DLNAMSettings, data: Dataset, seed: int, device: str) -> Fitted:
     model = Multitask(of_outcomes(data, settings), settings, np.random.default_rng(seed))
-    train(model)
+    train(model, device)
     settle(layers := MixingLayers(model))
     dispersions = np.array(list(map(Solver.dispersion, model.linear, layers.rests)))
     posterior = Posterior(layers, 1 / dispersions, has_intercept=False)

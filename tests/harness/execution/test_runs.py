@@ -13,8 +13,8 @@ from dgps import InputError
 from harness.execution.plan import HOPELESS, MAX_ATTEMPTS
 from harness.spec.seeds import fit_seed
 from harness.storage.lock import locked
-from harness.storage.parts import STUDY, inventory, write_part
-from tests.support import assert_same_numbers, read, write_study
+from harness.storage.parts import STUDY, inventory
+from tests.support import assert_same_numbers, read, write_part, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 

@@ -14,10 +14,10 @@ from estimators import registry
 from estimators.rbridge.helpers import find_helpers
 from harness.storage import parts
 from harness.storage import study_folder as store
-from harness.storage.parts import STUDY, Part, inventory, write_part
+from harness.storage.parts import STUDY, Part, inventory
 from harness.storage.writer import Writer
 from tests.harness.execution.test_runs import run
-from tests.support import read, write_study
+from tests.support import read, write_part, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 

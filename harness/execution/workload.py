@@ -1,0 +1,46 @@
+"""All that a plan's fits need, and how it is packed for the workers."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from dgps import Dataset
+from harness.execution import devices
+from harness.execution.fitting import Question
+from harness.execution.plan import Lane
+from harness.execution.tasks import Assignment
+from harness.spec.components import Component
+from harness.storage.location import Location
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A source is a DGP or a user's data. Each has its question, and its size in `cells`.
+
+    Workers that can see the run's `lease` write large results beside it.
+    """
+
+    sources: Mapping[str, Component | Dataset]
+    questions: Mapping[str, Question]
+    sizes: Mapping[str, int]
+    estimators: Mapping[str, Component]
+    fingerprints: Mapping[tuple[str, str], str]
+    seed: int
+    timeout: float
+    gpu_fraction: float
+    gpu_batch: int = 1
+    lease: Location | None = None
+
+    def assignment(self, lane: Lane) -> Assignment:
+        return Assignment(
+            self.questions[lane.dgp],
+            {name: self.estimators[name] for name in lane.backlogs},
+            {name: self.fingerprints[lane.dgp, name] for name in lane.backlogs},
+            self.seed,
+            self.timeout,
+            devices.GPU,
+            self.lease,
+        )
+
+    def packed_source(self, name: str) -> bytes:
+        return pickle.dumps((self.sources[name], self.seed, self.timeout), protocol=5)

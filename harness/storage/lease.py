@@ -1,0 +1,144 @@
+"""A claim to a folder that needs neither locks nor renaming, and lapses when its holder dies.
+
+Each claimant writes a file of its own and then lists the others'. Of two, at least one sees the
+other and withdraws. A file's age is read on the store's clock, so machines' clocks may differ.
+"""
+
+import errno
+import json
+import os
+import random
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from harness.storage.files import write_atomically
+from harness.storage.location import Location
+
+RENEW_SECONDS = 3.0
+LAPSE_SECONDS = 30.0
+_PREFIX = ".lease-"
+
+
+def _machine() -> str:
+    """The same for just those processes that can see each other's numbers."""
+    marks = [socket.gethostname()]
+    with suppress(OSError):
+        marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
+        marks.append(str(Path("/proc/self/ns/pid").readlink()))
+    return " ".join(marks)
+
+
+def _has_died(content: bytes) -> bool:
+    try:
+        holder = json.loads(content)
+        here = holder["machine"] == _machine()
+        return here and psutil.Process(holder["pid"]).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+    except (ValueError, KeyError, TypeError, psutil.Error):
+        return False
+
+
+def _renewals(folder: Location) -> dict[str, float]:
+    """When each lease was last renewed; long ago, if its holder is known to have died."""
+    found = {}
+    for path in folder.glob(f"{_PREFIX}*"):
+        with suppress(FileNotFoundError):
+            # Reading a file makes NFS fetch its time anew.
+            found[path.name] = 0.0 if _has_died(path.read_bytes()) else path.stat().st_mtime
+    return found
+
+
+def is_leased(folder: Location) -> bool:
+    """A reader writes nothing, so it must go by its own clock."""
+    return any(time.time() - renewed < LAPSE_SECONDS for renewed in _renewals(folder).values())
+
+
+class Lease:
+    def __init__(self, folder: Location) -> None:
+        self.folder, self.path = folder, folder / f"{_PREFIX}{uuid.uuid4().hex[:16]}"
+        self._content = json.dumps({"machine": _machine(), "pid": os.getpid()}).encode()
+        self._renewed, self._lost = 0.0, False
+        self._renewing, self._ended = threading.Lock(), threading.Event()
+
+    def _rivals(self) -> tuple[dict[str, float], float]:
+        """The others' renewals, and the seconds until the last of those lapses."""
+        found = _renewals(self.folder)
+        now = found.pop(self.path.name, time.time())
+        return found, max(found.values(), default=0.0) + LAPSE_SECONDS - now
+
+    def acquire(self, say: Callable[[str], None]) -> bool:
+        """False if another process holds the folder. One that may have died is waited for."""
+        for _ in range(5):
+            self._renewed = time.time()
+            write_atomically(self.path, self._content)
+            rivals, left = self._rivals()
+            if left <= 0:
+                for name in rivals:
+                    (self.folder / name).unlink(missing_ok=True)
+                threading.Thread(target=self._keep, daemon=True).start()
+                return True
+            self.path.unlink(missing_ok=True)
+            if self._sees_renewal(rivals, left, say):
+                return False
+        return False
+
+    def _sees_renewal(
+        self, before: dict[str, float], left: float, say: Callable[[str], None]
+    ) -> bool:
+        start, told = time.monotonic(), False
+        while (waited := time.monotonic() - start) < min(left, LAPSE_SECONDS) + 1:
+            if waited > 2 * RENEW_SECONDS and not told:
+                say(
+                    f"Waiting {left - waited:.0f} s for the last run's hold on the folder to lapse."
+                )
+                told = True
+            time.sleep(random.SystemRandom().uniform(0.05, 0.5))
+            if not (now := _renewals(self.folder)):
+                return False
+            if any(now.get(name, 0.0) > renewed for name, renewed in before.items()):
+                return True
+        return False
+
+    def _renew(self) -> None:
+        """Whoever takes a lapsed lease removes its file, and may have come and gone since."""
+        start = time.time()
+        self._lost = self._lost or not self.path.is_file()
+        if self._lost:
+            return
+        if isinstance(self.path, Path):
+            os.utime(self.path)
+        else:
+            self.path.write_bytes(self._content)
+        if time.time() - self._renewed > LAPSE_SECONDS / 2 and self._rivals()[1] > 0:
+            self._lost = True
+            self.path.unlink(missing_ok=True)
+        self._renewed = start
+
+    def _keep(self) -> None:
+        while not self._ended.wait(RENEW_SECONDS):
+            with self._renewing, suppress(OSError):
+                if not self._ended.is_set():
+                    self._renew()
+
+    def confirm(self) -> None:
+        """Raise unless the folder is still ours, as it may not be after an outage or a sleep."""
+        if time.time() - self._renewed > LAPSE_SECONDS / 2:
+            with self._renewing:
+                self._renew()
+        if self._lost:
+            raise OSError(
+                errno.EBUSY, "it was removed, or another run took it while this one was cut off"
+            )
+
+    def release(self) -> None:
+        self._ended.set()
+        with self._renewing, suppress(OSError):
+            self.path.unlink(missing_ok=True)
