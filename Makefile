@@ -16,7 +16,7 @@ test-slow: setup
 test-cluster: setup
 	$(BIN)/pytest -m cluster
 
-# Runs the suite, which takes about an hour on two cores, and saves its scores in the package.
+# Runs the suite for the references that have changed, and saves their scores in the package.
 references: setup
 	$(BIN)/python -m harness.commands.rebuild results/suite
 

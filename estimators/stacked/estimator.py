@@ -68,7 +68,9 @@ class Stacked(TableEstimator):
         return [replace(own, prior=p) for own, p in zip(found.values(), priors, strict=True)]
 
     def needs(self) -> Needs:
-        return Needs(seconds=0.5 + sum(own.method.needs().seconds for own in self.resolved()))
+        each = [own.method.needs() for own in self.resolved()]
+        memory = max((own.memory_gb for own in each if own.memory_gb), default=None)
+        return Needs(seconds=0.5 + sum(own.seconds for own in each), memory_gb=memory)
 
     def warm_up(self) -> None:
         for member in self.resolved():

@@ -55,11 +55,16 @@ estimator.noise.use = "noise.py"
 """
 
 
-def measure_summaries(scratch: Path, counts: tuple[int, int]) -> dict[str, float]:
-    """The peak memory of summarising few and many replicates, on the paper's grid and lags."""
+def write_full_size_study(scratch: Path) -> Path:
+    """Its fits take no time, and give noise on the paper's grid and lags."""
     (scratch / "noise.py").write_text(_NOISE)
     (study := scratch / "noise.toml").write_text(_FULL_SIZE)
-    folder, peaks = scratch / "noise", {}
+    return study
+
+
+def measure_summaries(scratch: Path, counts: tuple[int, int]) -> dict[str, float]:
+    """The peak memory of summarising few and many replicates, on the paper's grid and lags."""
+    study, folder, peaks = write_full_size_study(scratch), scratch / "noise", {}
     for count in counts:
         run(study, folder, replicates=count, address="auto", report=False, quiet=True)
         peaks[f"summary_mb_at_{count}_replicates"] = ask("summary", folder=str(folder))["megabytes"]

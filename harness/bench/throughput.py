@@ -13,6 +13,7 @@ from analysis.render import style
 from analysis.render.document import Section
 from cluster import connection
 from dgps import InputError
+from harness.bench.ceiling import BUSY, measure_ceiling
 from harness.bench.overhead import measure_overhead, measure_summaries
 from harness.bench.timing import Bench, as_table, make_folder, publish, spread
 from harness.commands.run import run
@@ -144,10 +145,12 @@ def bench_throughput(
         found = measure_overhead(scratch, trivial_fits // (20 if quick else 1) or 1)
         found |= measure_summaries(scratch, (2, 20) if quick else (200, 2000))
         overhead = pd.DataFrame([found])
+        times = pd.concat(fits for _, fits in runs).groupby("estimator").seconds.mean()
+        served = {name: 2 if name == "dlnm-qaic" else 1 for name in times.index}
+        ceiling = measure_ceiling(scratch, times.to_dict(), served, quick)
 
     frame = pd.DataFrame(rows)
     frame["efficiency"] = frame["median"] / frame.workers / (frame["median"][0] / frame.workers[0])
-    times = pd.concat(fits for _, fits in runs).groupby("estimator").seconds.mean()
     minutes = [projected_seconds([(_MAIN_FITS, t) for t in times], count) / 60 for count in cores]
     projection = pd.DataFrame({"cores": cores, "projected_minutes": minutes})
     about = (
@@ -170,7 +173,18 @@ def bench_throughput(
             "From these fit times; not a measurement.",
             projection,
         ),
+        as_table(
+            "ceiling",
+            "What one driver can take",
+            f"The cores that it keeps {BUSY:.0%} busy on the main study are a projection.",
+            ceiling,
+        ),
     ]
-    frames = {"throughput": frame, "overhead": overhead, "projection": projection}
+    frames = {
+        "throughput": frame,
+        "overhead": overhead,
+        "projection": projection,
+        "ceiling": ceiling,
+    }
     publish(bench, folder, "throughput", frames, [Section("Throughput", items)])  # type: ignore[arg-type]
     return frame

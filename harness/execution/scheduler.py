@@ -25,7 +25,7 @@ from harness.storage.writer import Writer
 _WARM_UP_SECONDS = 600.0
 _LAST_CALL_SECONDS = 1.0
 _REVIEW_SECONDS = 0.5
-_MOST_AT_ONCE = 512
+MOST_AT_ONCE = 512
 """Tasks to hand out before messages are read again."""
 
 
@@ -113,14 +113,14 @@ class Scheduler:
         pool, seconds = self.pool, self.dispatch.task_seconds
         room = int(min(pool.tasks_per_slot * pool.cores, self.most_tasks)) - len(self.running)
         report_every, count = tasks.REPORT_EVERY + 2 * (seconds - TASK_SECONDS), 0
-        for job, placement in islice(self.dispatch.take(seconds), max(min(room, _MOST_AT_ONCE), 0)):
+        for job, placement in islice(self.dispatch.take(seconds), max(min(room, MOST_AT_ONCE), 0)):
             if (lane := job.lane) not in self.packed:
                 self.packed[lane] = pickle.dumps(self.assignments[lane])
             block, work = (self.sources[lane.dgp], self.plan.block_of(job)), list(job.work.items())
             order = Order(lane.needs, *block, self.packed[lane], work, job.attempt, report_every)
             self.running[pool.start(order, placement)] = _Running(job, placement, report_every)
             count += 1
-        return count == _MOST_AT_ONCE
+        return count == MOST_AT_ONCE
 
     def _collect(self, seconds: float) -> bool:
         """Handle the messages that are ready, waiting for one at most `seconds`."""

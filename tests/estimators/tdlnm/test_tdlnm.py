@@ -12,7 +12,7 @@ from estimators.rbridge.probe import r_status
 from estimators.regression import glm
 from estimators.tdlnm import design, forcing, native, sampler, trees
 from harness.spec.components import Component
-from harness.spec.engines import choose_engines
+from harness.spec.engines import beyond_r, choose_engines
 from tests.support import GRID, fit_effects, reference, reference_series
 
 AS_DLMTREE = {"log1p": True, "forced_changes": True}
@@ -185,6 +185,23 @@ def test_auto_takes_dlmtree_only_for_the_model_that_it_fits():
     both = [Component("estimator", "t", "tdlnm", settings) for settings in ({}, AS_DLMTREE)]
     chosen, _ = choose_engines(both, "auto", {}, lambda: [machine])
     assert [item.engine for item in chosen] == ["native", "r"]
+
+
+def test_what_dlmtree_cannot_do_is_refused_and_auto_avoids_it():
+    machine = SimpleNamespace(lacks=lambda packages: None)
+    lagged, single = (
+        get_dgp("no-effect", n=200, max_lag=k).simulate(np.random.default_rng(0)) for k in (1, 0)
+    )
+    enough, few = (AS_DLMTREE | {"iterations": count, "thin": 2} for count in (20, 19))
+    assert get_estimator("tdlnm", engine="r", **enough).refusal(lagged) is None
+    assert "at least 10 draws" in get_estimator("tdlnm", engine="r", **few).refusal(lagged)
+    assert "two lags or more" in get_estimator("tdlnm", engine="r", **enough).refusal(single)
+    both = [Component("estimator", name, "tdlnm", own) for name, own in (("a", enough), ("b", few))]
+    assert [k.engine for k in choose_engines(both, "auto", {}, lambda: [machine])[0]] == [
+        "r",
+        "native",
+    ]
+    assert beyond_r(both[:1], single) == {"a"}
 
 
 @pytest.mark.parametrize(

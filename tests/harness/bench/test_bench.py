@@ -11,10 +11,10 @@ import pytest
 
 import harness
 from dgps import get_dgp
-from harness.bench import child, conditions, fits, several, throughput, timing
+from harness.bench import ceiling, child, conditions, fits, several, throughput, timing
 from harness.cli import app
-from harness.commands.run import RunResult
 from harness.execution.projection import projected_seconds
+from harness.execution.study_run import RunResult
 from tests.support import run_examples
 
 
@@ -129,6 +129,16 @@ def test_throughput(tmp_path):
     assert (row.fits, row.ratio) == (1000, pytest.approx(row.seconds / row.bare_task_seconds))
     peaks = row.summary_mb_at_20_replicates, row.summary_mb_at_2_replicates
     assert row.summary_memory_ratio == pytest.approx(peaks[0] / peaks[1])
+    ways = pd.read_csv(tmp_path / "ceiling.csv")
+    assert (
+        len(ways) == 3 and (ways.megabytes_a_second / ways.fits_a_second).between(0.08, 0.13).all()
+    )
+
+
+def test_the_cores_that_a_driver_keeps_busy():
+    assert ceiling.busy_cores({"a": 9.0}, {"a": 0.001}) == pytest.approx(10_000)
+    # The quick estimator may take 2 s of the 10, however idle the driver is during the slow one.
+    assert ceiling.busy_cores({"a": 8.0, "b": 1.0}, {"a": 0.0, "b": 0.01}) == pytest.approx(200)
 
 
 def test_throughput_from_known_times(tmp_path, monkeypatch):

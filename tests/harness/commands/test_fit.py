@@ -1,6 +1,7 @@
 import errno
 import itertools
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -48,6 +49,21 @@ def test_the_command_matches_the_reference_and_reports(tmp_path):
     lagbench("report", tmp_path)
     assert (tmp_path / "report" / "index.html").read_text() == page
     assert "another --out" in lagbench("run", "demo", "--out", tmp_path, expect=2).stderr
+
+
+def test_the_report_leads_with_the_best_ranked_estimator_at_its_defaults(tmp_path):
+    def first_advice(model):
+        harness.fit(
+            SERIES, tmp_path, estimators=["dlnm", "pdlnm", "pdlnm-ridge"], model=model, **QUICK
+        )
+        page = (tmp_path / "report" / "index.html").read_text()
+        assert pd.read_csv(tmp_path / "effects.csv").estimator[0] == "dlnm"
+        leader = re.search(r"([\w-]+) comes first because", page)[1]
+        assert pd.read_csv(tmp_path / "report/table-minimum.csv").isin([leader]).iloc[0].any()
+        return leader
+
+    assert first_advice({}) == "pdlnm-ridge"
+    assert first_advice({"estimator": {"pdlnm-ridge": {"value_df": 5}}}) == "pdlnm"
 
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli", "gaussian"])

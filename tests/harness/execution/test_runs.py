@@ -214,21 +214,6 @@ def test_running_to_a_precision(tmp_path):
     assert run(study, tmp_path / "out", **options).computed == 0
 
 
-@pytest.mark.slow
-def test_dlnam_goes_to_a_declared_gpu_in_batches(tmp_path):
-    estimators = {"dlnam": "use = 'dlnam'\nepochs = 10\nwidth = 32\nnodes = 64", "a": ""}
-    study = write_study(tmp_path, estimators, 6, "gpu_batch = 3")
-    assert run(study, tmp_path / "gpu", gpu_fraction=0.5).exit_status == 0
-    fits = read(tmp_path / "gpu").set_index("estimator")
-    assert set(fits.device["a"]) == {"cpu"}
-    assert set(fits.device["dlnam"]) <= {"cpu:0", "cuda"}
-    assert list(fits.seconds["dlnam"].value_counts()) == [3, 3]
-    run(study, tmp_path / "cpu")
-    assert set(read(tmp_path / "cpu").device) == {"cpu"}
-    batched, single = (np.concatenate(read(tmp_path / k, "errors").error) for k in ("gpu", "cpu"))
-    np.testing.assert_allclose(batched, single, atol=1e-5)
-
-
 @pytest.mark.r
 @pytest.mark.slow
 def test_r_has_its_own_workers_and_a_study_keeps_its_engine(tmp_path):

@@ -1,0 +1,116 @@
+"""How many cores one driver can keep busy: a projection from its processor time for each fit.
+
+Fits that take no time give full-size results, and are bundled as the real ones would be on a large
+cluster. So the driver does all that it would do there, with only a few workers.
+"""
+
+import shutil
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import pandas as pd
+from scipy.optimize import brentq
+
+from cluster.nodes import Nodes
+from estimators import Needs
+from harness.bench.overhead import write_full_size_study
+from harness.commands.run import run
+from harness.execution import dispatch, study_state
+from harness.execution.interrupts import Interrupts
+from harness.execution.placement import Placement
+from harness.execution.plan import LONGEST_TASK_SECONDS, TASK_SECONDS, Backlog
+from harness.execution.pool import Order
+from harness.execution.scheduler import MOST_AT_ONCE
+from harness.execution.session import Session
+
+BUSY = 0.9
+_WAYS = {
+    "short tasks, the driver writes": (TASK_SECONDS, False),
+    "long tasks, the driver writes": (LONGEST_TASK_SECONDS, False),
+    "long tasks, workers write": (LONGEST_TASK_SECONDS, True),
+}
+
+
+def _driver_seconds(
+    study: Path, count: int, fit_seconds: float, task_seconds: float, shared: bool
+) -> tuple[float, float]:
+    """The processor time of all the driver's threads for a fit, and a fit's stored bytes."""
+    execute, spent, folder = Session.execute, [], study.with_name("ceiling")
+
+    def timed(*arguments: Any) -> list[str]:
+        start = time.process_time()
+        problems = execute(*arguments)
+        spent.append(time.process_time() - start)
+        return problems
+
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(Session, "execute", timed))
+        stack.enter_context(patch.object(Backlog, "cost", fit_seconds))
+        stack.enter_context(patch.object(dispatch, "task_seconds", lambda *_: task_seconds))
+        if not shared:
+            stack.enter_context(patch.object(study_state, "lease_of", lambda _: None))
+        result = run(study, folder, replicates=count, address="auto", report=False, quiet=True)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    if result.exit_status:
+        raise ChildProcessError(
+            f"the benchmark's study did not finish. {' '.join(result.problems)}"
+        )
+    size = sum(path.stat().st_size for path in folder.glob("*/*.parquet"))
+    shutil.rmtree(folder)
+    return sum(spent) / count, size / count
+
+
+def _look_seconds(pending: int) -> float:
+    """The time to look once at so many real tasks, which wait for a node that never comes."""
+    from harness.execution.ray_pool import RayPool
+
+    pool = RayPool(Nodes("builtins:dict"), 0, 0, Interrupts(), print)
+    order, nowhere = Order(Needs(), b"", (), b"", [], 1, 0), Placement(selector="in(nowhere)")
+    tasks = [pool.start(order, nowhere) for _ in range(pending)]
+    try:
+        start = time.process_time()
+        for _ in range(5):
+            list(pool.messages(tasks, 0))
+        return (time.process_time() - start) / 5
+    finally:
+        for task in tasks:
+            pool.cancel(task)
+
+
+def busy_cores(workers: Mapping[str, float], driver: Mapping[str, float]) -> float:
+    """From the workers' and the driver's seconds for each estimator's part of a replicate.
+
+    Estimators run one after another, each at the pace of the workers or of the driver.
+    """
+
+    def spare(cores: float) -> float:
+        taken = sum(max(workers[name], cores * driver[name]) for name in workers)
+        return sum(workers.values()) / taken - BUSY
+
+    return float(brentq(spare, 1e-9, 1e12))
+
+
+def measure_ceiling(
+    scratch: Path, seconds: Mapping[str, float], fits: Mapping[str, int], quick: bool
+) -> pd.DataFrame:
+    """A row for each way of working. Each estimator takes `seconds` for its `fits` to a dataset."""
+    study, rows = write_full_size_study(scratch), []
+    look = _look_seconds(100 if quick else 20_000)
+    for way, (length, shared) in _WAYS.items():
+        driver = {}
+        for name, taken in seconds.items():
+            each = taken / fits[name]
+            bundle = max(int(length / each), 1)
+            count = 6 if quick else min(max(200, 40 * bundle), 8000)
+            cost, size = _driver_seconds(study, count, each, length, shared)
+            # A saturated driver looks at all its tasks once for each round of new ones.
+            driver[name] = fits[name] * (cost + look / MOST_AT_ONCE / bundle)
+        rate = sum(fits.values()) / sum(driver.values())
+        rows.append((way, rate, rate * size / 1e6, busy_cores(seconds, driver), look))
+    columns = ["way", "fits_a_second", "megabytes_a_second", "projected_cores", "seconds_a_look"]
+    return pd.DataFrame(rows, columns=columns)
