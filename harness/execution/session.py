@@ -111,6 +111,11 @@ class Session(ExitStack):
                 time.sleep(0.5)
                 nodes.refresh()
             nodes.settle()
+            if idle and not nodes.has_workers:
+                raise ClusterError(
+                    f"no worker joined the cluster in {patience:g} s. Raise --wait-for-nodes, or "
+                    "check the autoscaler's log."
+                )
         finally:
             for request in requests:
                 ray.cancel(request)

@@ -55,8 +55,11 @@ class TwoSpeeds(Toy):
     def needs(self):
         return Needs(gpu=True)
 
+    def fit(self, data, seed):
+        return Toy(sleep=self.on_core).fit(data, seed)
+
     def fit_batch(self, data, seeds, device):
-        own = Toy(sleep=self.on_core if device == "cpu" else self.on_gpu)
+        own = Toy(sleep=self.on_gpu)
         return [own.fit(item, seed) for item, seed in zip(data, seeds, strict=True)]
 
 
