@@ -31,7 +31,7 @@ def _by_value() -> tuple[Callable[..., Any], ...]:
 
         # Ray's processes may have a private HOME; R and numba need the user's own.
         if home := os.environ.get("LAGBENCH_HOME"):
-            os.environ["HOME"] = home
+            os.environ["USERPROFILE" if os.name == "nt" else "HOME"] = home
         module, _, name = target.partition(":")
         if module not in sys.modules:
             unshadow()

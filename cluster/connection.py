@@ -22,6 +22,7 @@ from cluster.guard import guarded
 from cluster.limits import available_cores, available_memory, memory_for_workers
 
 _PREFIX = "lagbench-"
+_HOME = "USERPROFILE" if os.name == "nt" else "HOME"
 _LONGEST_FOLDER = 39
 """Ray puts sockets under its folder, and a socket's whole path may have only 107 bytes."""
 
@@ -126,7 +127,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
         stack.callback(_forget_token)
         before = set(psutil.Process().children())
         try:
-            with patch.dict(os.environ, HOME=str(folder)):
+            with patch.dict(os.environ, {_HOME: str(folder)}):
                 ray.init(
                     address="local",
                     num_cpus=cpus or available_cores(),

@@ -142,7 +142,7 @@ def run(
         return study_run.dry_run(retry_failed)
     result = study_run.run(retry_failed)
     session.say(*result.problems)
-    if result.interrupted:
+    if result.interrupted and not study_run.stopped:
         session.say("Interrupted. Finished fits are saved; the same command goes on from here.")
     elif report and not study_run.stopped:
         from harness.commands.report import report as write_report

@@ -65,14 +65,15 @@ class Lease:
     def __init__(self, folder: Location) -> None:
         self.folder, self.path = folder, folder / f"{_PREFIX}{uuid.uuid4().hex[:16]}"
         self._content = json.dumps({"machine": _machine(), "pid": os.getpid()}).encode()
-        self._renewed, self._lost = 0.0, False
+        self._renewed, self._lost, self._silent = 0.0, False, dict[str, float]()
         self._renewing, self._ended = threading.Lock(), threading.Event()
 
     def _rivals(self) -> tuple[dict[str, float], float]:
         """The others' renewals, and the seconds until the last of those lapses."""
         found = _renewals(self.folder)
         now = found.pop(self.path.name, time.time())
-        return found, max(found.values(), default=0.0) + LAPSE_SECONDS - now
+        last = max((when for _, when in found.items() - self._silent.items()), default=0.0)
+        return found, min(last - now, 0.0) + LAPSE_SECONDS
 
     def acquire(self, say: Callable[[str], None]) -> bool:
         """False if another process holds the folder. One that may have died is waited for."""
@@ -91,20 +92,22 @@ class Lease:
         return False
 
     def _sees_renewal(
-        self, before: dict[str, float], left: float, say: Callable[[str], None]
+        self, rivals: dict[str, float], left: float, say: Callable[[str], None]
     ) -> bool:
-        start, told = time.monotonic(), False
-        while (waited := time.monotonic() - start) < min(left, LAPSE_SECONDS) + 1:
+        start, seen, told = time.monotonic(), dict(rivals), False
+        while (waited := time.monotonic() - start) < left + 1:
             if waited > 2 * RENEW_SECONDS and not told:
                 say(
                     f"Waiting {left - waited:.0f} s for the last run's hold on the folder to lapse."
                 )
                 told = True
             time.sleep(random.SystemRandom().uniform(0.05, 0.5))
-            if not (now := _renewals(self.folder)):
+            if not any((now := _renewals(self.folder)).values()):
                 return False
-            if any(now.get(name, 0.0) > renewed for name, renewed in before.items()):
+            if any(renewed > seen.setdefault(name, renewed) for name, renewed in now.items()):
                 return True
+        # A copied file may be dated in the future, and would never lapse by its age.
+        self._silent |= rivals
         return False
 
     def _renew(self) -> None:

@@ -88,7 +88,11 @@ class Bundle:
                 if label in self.files:
                     path.write_bytes(self.files[label])
                 elif not path.exists():
-                    path.symlink_to(self.left_out[label])
+                    # On Windows, only an administrator may make a symbolic link.
+                    with suppress(OSError):
+                        (path.hardlink_to if os.name == "nt" else path.symlink_to)(
+                            self.left_out[label]
+                        )
             _copies[self.key] = home
         return _copies[self.key]
 

@@ -118,6 +118,7 @@ def test_without_flock_a_dead_run_frees_its_folder(tmp_path):
         assert is_running(tmp_path)
 
     left.write_text(json.dumps({"machine": "another", "pid": 1}))
+    os.utime(left, (time.time() + 3600,) * 2)
     assert is_running(tmp_path)
     with locked(tmp_path, (said := []).append):
         assert not left.exists()
