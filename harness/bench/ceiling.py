@@ -17,8 +17,7 @@ from scipy.optimize import brentq
 
 from cluster.nodes import Nodes
 from estimators import Needs
-from harness.bench.overhead import write_full_size_study
-from harness.commands.run import run
+from harness.bench.overhead import run_whole, write_full_size_study
 from harness.execution import dispatch, study_state
 from harness.execution.interrupts import Interrupts
 from harness.execution.placement import Placement
@@ -53,24 +52,18 @@ def _driver_seconds(
         stack.enter_context(patch.object(dispatch, "task_seconds", lambda *_: task_seconds))
         if not shared:
             stack.enter_context(patch.object(study_state, "lease_of", lambda _: None))
-        result = run(study, folder, replicates=count, address="auto", report=False, quiet=True)
-    if result.interrupted:
-        raise KeyboardInterrupt
-    if result.exit_status:
-        raise ChildProcessError(
-            f"the benchmark's study did not finish. {' '.join(result.problems)}"
-        )
+        run_whole(study, folder, count)
     size = sum(path.stat().st_size for path in folder.glob("*/*.parquet"))
     shutil.rmtree(folder)
     return sum(spent) / count, size / count
 
 
 def _look_seconds(pending: int) -> float:
-    """The time to look once at so many real tasks, which wait for a node that never comes."""
+    """The time to look once at so many real tasks, which wait for more memory than any node has."""
     from harness.execution.ray_pool import RayPool
 
     pool = RayPool(Nodes("builtins:dict"), 0, 0, Interrupts(), print)
-    order, nowhere = Order(Needs(), b"", (), b"", [], 1, 0), Placement(selector="in(nowhere)")
+    order, nowhere = Order(Needs(), b"", (), b"", [], 1, 0), Placement(memory=1 << 48)
     tasks = [pool.start(order, nowhere) for _ in range(pending)]
     try:
         start = time.process_time()

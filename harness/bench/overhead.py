@@ -8,6 +8,7 @@ import psutil
 
 from harness.bench.timing import ask
 from harness.commands.run import run
+from harness.execution.study_run import RunResult
 
 _ESTIMATOR = """
 import numpy as np
@@ -38,7 +39,7 @@ from estimators import Effects, Estimate, Estimator, Fitted
 
 class Noise(Fitted):
     def effects(self, exposure, grid, reference):
-        value, se = np.random.random((2, len(grid), 15))
+        value, se = np.random.random((2, len(grid), 15)) * (grid != reference)[:, None]
         return Effects(Estimate.normal(value.sum(1), se.sum(1)), Estimate.normal(value, se))
 
 class FullSize(Estimator):
@@ -55,6 +56,20 @@ estimator.noise.use = "noise.py"
 """
 
 
+def run_whole(study: Path, folder: Path, replicates: int, cpus: int | None = None) -> RunResult:
+    """Run a study on the Ray that this process is connected to. Failed fits would time nothing."""
+    result = run(
+        study, folder, replicates=replicates, address="auto", cpus=cpus, report=False, quiet=True
+    )
+    if result.interrupted:
+        raise KeyboardInterrupt
+    if result.exit_status:
+        raise ChildProcessError(
+            f"the benchmark's study did not finish. {' '.join(result.problems)}"
+        )
+    return result
+
+
 def write_full_size_study(scratch: Path) -> Path:
     """Its fits take no time, and give noise on the paper's grid and lags."""
     (scratch / "noise.py").write_text(_NOISE)
@@ -66,7 +81,7 @@ def measure_summaries(scratch: Path, counts: tuple[int, int]) -> dict[str, float
     """The peak memory of summarising few and many replicates, on the paper's grid and lags."""
     study, folder, peaks = write_full_size_study(scratch), scratch / "noise", {}
     for count in counts:
-        run(study, folder, replicates=count, address="auto", report=False, quiet=True)
+        run_whole(study, folder, count)
         peaks[f"summary_mb_at_{count}_replicates"] = ask("summary", folder=str(folder))["megabytes"]
     few, many = peaks.values()
     return peaks | {"summary_memory_ratio": many / few}
@@ -81,7 +96,7 @@ def measure_overhead(scratch: Path, count: int) -> dict[str, float]:
 
     (scratch / "trivial.py").write_text(_ESTIMATOR)
     (study := scratch / "trivial.toml").write_text(_STUDY)
-    run(study, scratch / "warm", replicates=200, address="auto", report=False, quiet=True)
+    run_whole(study, scratch / "warm", 200)
 
     memory, finished = [], threading.Event()
 
@@ -92,7 +107,7 @@ def measure_overhead(scratch: Path, count: int) -> dict[str, float]:
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
     try:
-        run(study, scratch / "trivial", replicates=count, address="auto", report=False, quiet=True)
+        run_whole(study, scratch / "trivial", count)
     finally:
         finished.set()
     ours = time.perf_counter() - start

@@ -14,9 +14,8 @@ from analysis.render.document import Section
 from cluster import connection
 from dgps import InputError
 from harness.bench.ceiling import BUSY, measure_ceiling
-from harness.bench.overhead import measure_overhead, measure_summaries
+from harness.bench.overhead import measure_overhead, measure_summaries, run_whole
 from harness.bench.timing import Bench, as_table, make_folder, publish, spread
-from harness.commands.run import run
 from harness.execution.projection import projected_seconds
 from harness.storage.study_folder import open_results
 
@@ -41,15 +40,7 @@ def _one_run(study: Path, folder: Path, workers: int) -> tuple[dict[str, float],
 
     Each worker gets the same amount of work. The clock starts with the first fit.
     """
-    result = run(
-        study, folder, replicates=workers, address="auto", cpus=workers, report=False, quiet=True
-    )
-    if result.interrupted:
-        raise KeyboardInterrupt
-    if result.exit_status:
-        raise ChildProcessError(
-            f"the benchmark's study did not finish. {' '.join(result.problems)}"
-        )
+    result = run_whole(study, folder, workers, workers)
     fits = open_results(folder).fits.select(["estimator", "seconds", "finished"]).to_pandas()
     ends = (fits.finished - fits.finished.min()).dt.total_seconds()
     span = ends.max() - (ends - fits.seconds).min()

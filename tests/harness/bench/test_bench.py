@@ -145,7 +145,9 @@ def test_throughput_from_known_times(tmp_path, monkeypatch):
     """Two workers have 20 s between them, from the first fit's start at 0 to the last one's end."""
     finished = pd.to_datetime([4, 5, 10], unit="s")
     table = pa.table({"estimator": ["a"] * 3, "seconds": [4.0, 3.0, 5.0], "finished": finished})
-    monkeypatch.setattr(throughput, "run", lambda *_, **__: RunResult(tmp_path, writing_seconds=1))
+    monkeypatch.setattr(
+        throughput, "run_whole", lambda *_, **__: RunResult(tmp_path, writing_seconds=1)
+    )
     monkeypatch.setattr(throughput, "open_results", lambda folder: SimpleNamespace(fits=table))
     found, _ = throughput._one_run(tmp_path, tmp_path, 2)
     assert found == pytest.approx({"rate": 1080, "fitting": 0.6, "writing": 0.1})
