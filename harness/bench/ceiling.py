@@ -35,15 +35,18 @@ _WAYS = {
 
 
 def _driver_seconds(
-    study: Path, count: int, fit_seconds: float, task_seconds: float, shared: bool
+    study: Path, count: int, fit_seconds: float, task_seconds: float, shared: bool, idle: float
 ) -> tuple[float, float]:
-    """The processor time of all the driver's threads for a fit, and a fit's stored bytes."""
+    """The processor time of all the driver's threads for a fit, and a fit's stored bytes.
+
+    The `idle` share of the time is what Ray takes however few fits there are.
+    """
     execute, spent, folder = Session.execute, [], study.with_name("ceiling")
 
     def timed(*arguments: Any) -> list[str]:
-        start = time.process_time()
+        start, began = time.process_time(), time.perf_counter()
         problems = execute(*arguments)
-        spent.append(time.process_time() - start)
+        spent.append(time.process_time() - start - idle * (time.perf_counter() - began))
         return problems
 
     with ExitStack() as stack:
@@ -56,6 +59,16 @@ def _driver_seconds(
     size = sum(path.stat().st_size for path in folder.glob("*/*.parquet"))
     shutil.rmtree(folder)
     return sum(spent) / count, size / count
+
+
+def _idle_share() -> float:
+    """The least of several seconds, since Ray may still be tidying up after earlier work."""
+    shares = []
+    for _ in range(5):
+        start = time.process_time()
+        time.sleep(1)
+        shares.append(time.process_time() - start)
+    return min(shares)
 
 
 def _look_seconds(pending: int) -> float:
@@ -93,16 +106,16 @@ def measure_ceiling(
 ) -> pd.DataFrame:
     """A row for each way of working. Each estimator takes `seconds` for its `fits` to a dataset."""
     study, rows = write_full_size_study(scratch), []
-    look = _look_seconds(100 if quick else 20_000)
+    idle, look = 0.0 if quick else _idle_share(), _look_seconds(100 if quick else 20_000)
     for way, (length, shared) in _WAYS.items():
         driver = {}
         for name, taken in seconds.items():
             each = taken / fits[name]
             bundle = max(int(length / each), 1)
-            count = 6 if quick else min(max(200, 40 * bundle), 8000)
-            cost, size = _driver_seconds(study, count, each, length, shared)
+            count = 6 if quick else min(max(200, 60 * bundle), 16_000 if shared else 4000)
+            cost, size = _driver_seconds(study, count, each, length, shared, idle)
             # A saturated driver looks at all its tasks once for each round of new ones.
-            driver[name] = fits[name] * (cost + look / MOST_AT_ONCE / bundle)
+            driver[name] = fits[name] * (cost + look / MOST_AT_ONCE / bundle) / (1 - idle)
         rate = sum(fits.values()) / sum(driver.values())
         rows.append((way, rate, rate * size / 1e6, busy_cores(seconds, driver), look))
     columns = ["way", "fits_a_second", "megabytes_a_second", "projected_cores", "seconds_a_look"]

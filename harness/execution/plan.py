@@ -1,6 +1,7 @@
 """The fits still to do, and the order and the portions in which to do them. No Ray here."""
 
 import math
+import sys
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -17,9 +18,9 @@ TASK_SECONDS = 0.3
 """On a few cores, quick fits are bundled into tasks of about this length."""
 BLOCK_SECONDS = 0.25
 """Drawing a block of several replicates takes no longer than this."""
-LONGEST_TASK_SECONDS = 60.0
+LONGEST_TASK_SECONDS = 120.0
 _TASKS_A_SECOND = 25
-_DRIVER_SECONDS = 0.004
+_DRIVER_SECONDS = 0.005
 _MOST_IN_TASK, _PIECES = 4096, 8
 
 
@@ -76,6 +77,16 @@ class Lane:
         while self.cursor < size and not self.wanted(self.cursor):
             self.cursor += 1
         return self.cursor < size
+
+    def take(self, count: int, end: int) -> dict[int, tuple[str, ...]]:
+        """What is `wanted` of the next `count` replicates with something to do, before `end`."""
+        going = {k: c.missing[self.cursor : end] for k, c in self.backlogs.items() if not c.stopped}
+        found = np.flatnonzero(np.any(list(going.values()), axis=0))[:count]
+        replicates = (self.cursor + found).tolist()
+        self.cursor = replicates[-1] + 1
+        if all(missing[found].all() for missing in going.values()):
+            return dict.fromkeys(replicates, tuple(going))
+        return {replicate: self.wanted(replicate) for replicate in replicates}
 
     @property
     def cost(self) -> float:
@@ -152,12 +163,8 @@ class Plan:
         size = max(least, min(int(seconds / max(lane.cost, 1e-4)), _MOST_IN_TASK) if timed else 1)
         cheap = lane.block > 1 and BLOCK_SECONDS / lane.block < 0.1 * lane.cost
         free = seconds > TASK_SECONDS and cheap and lane.needs.r_packages is None
-        end = math.inf if free else (lane.cursor // lane.block + 1) * lane.block
-        work: dict[int, tuple[str, ...]] = {}
-        while len(work) < size and lane.advance() and lane.cursor < end:
-            work[lane.cursor] = lane.wanted(lane.cursor)
-            lane.cursor += 1
-        return Job(lane, work)
+        end = sys.maxsize if free else (lane.cursor // lane.block + 1) * lane.block
+        return Job(lane, lane.take(size, end))
 
     def block_of(self, job: Job) -> tuple[int, ...]:
         """The replicates to draw together with the job's: those of its block that any fit needs.
@@ -175,17 +182,18 @@ class Plan:
         )
         return tuple((start + np.flatnonzero(needed)).tolist())
 
-    def record(self, job: Job, results: Iterable[tuple[int, str, bool, float | None]]) -> None:
+    def record(self, job: Job, results: Iterable[tuple[int, str, bool, float]]) -> None:
         """Take (replicate, estimator, succeeded, seconds) off the job."""
         for replicate, name, succeeded, seconds in results:
             backlog = job.lane.backlogs[name]
             backlog.left -= 1
             backlog.succeeded += succeeded
             backlog.failed += not succeeded
-            backlog.seconds += (seconds or 0.0) * succeeded
-            job.work[replicate] = tuple(other for other in job.work[replicate] if other != name)
-            if not job.work[replicate]:
+            backlog.seconds += seconds if succeeded else 0.0
+            if len(names := job.work[replicate]) == 1:
                 del job.work[replicate]
+            else:
+                job.work[replicate] = tuple(other for other in names if other != name)
 
     def retry(self, job: Job, could_pass: bool) -> bool:
         """Queue a job that crashed or ran out of time again. False if its one fit has failed."""

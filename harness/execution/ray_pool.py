@@ -1,5 +1,6 @@
 """Workers on Ray: a task that loads a block of datasets feeds the tasks that fit them."""
 
+import pickle
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -113,8 +114,10 @@ class RayPool(Pool):
 
     def start(self, order: Order, placement: Placement) -> Any:
         block, packed = self._block(order.source, order.replicates), self._once(order.assignment)
+        # Ray's own serialiser takes microseconds for each tuple.
+        work = pickle.dumps(order.work)
         stream = self._function(placement, streaming=True).remote(
-            f"{__name__}:fit_here", packed, order.work, order.attempt, block, order.report_every
+            f"{__name__}:fit_here", packed, work, order.attempt, block, order.report_every
         )
         return _Task((order.source, order.replicates), order.needs, stream, stream)
 
@@ -210,11 +213,10 @@ def load_here(code: str | None, source: bytes, replicates: Sequence[int]) -> dic
     return load_block(source, replicates)
 
 
-def fit_here(*arguments: Any) -> Iterator[str | Rows | NoGpu]:
+def fit_here(packed: bytes, work: bytes, *arguments: Any) -> Iterator[str | Rows | NoGpu]:
     """`fit_block` in a Ray worker."""
-    return fit_block(
-        *arguments, has_gpu=bool(ray.get_gpu_ids()), node=ray.util.get_node_ip_address()
-    )
+    has_gpu, node = bool(ray.get_gpu_ids()), ray.util.get_node_ip_address()
+    return fit_block(packed, pickle.loads(work), *arguments, has_gpu=has_gpu, node=node)
 
 
 def _cause(error: BaseException) -> str:

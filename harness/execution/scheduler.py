@@ -22,6 +22,7 @@ from harness.execution.workload import Workload
 from harness.storage.parts import Written
 from harness.storage.writer import Writer
 
+_OK = Status.OK.value
 _WARM_UP_SECONDS = 600.0
 _LAST_CALL_SECONDS = 1.0
 _REVIEW_SECONDS = 0.5
@@ -153,14 +154,13 @@ class Scheduler:
     def _store(self, job: Job, rows: tasks.Rows) -> None:
         lane, footprints = job.lane, self.dispatch.footprints
         fits, results = self.assignments[lane].unpack(rows)
-        columns = ("replicate", "estimator", "status", "seconds")
-        replicates, names, statuses, seconds = (fits[column].to_pylist() for column in columns)
-        good = [status == Status.OK.value for status in statuses]
+        replicates, names, statuses, seconds, devices = (
+            fits[column].to_numpy(zero_copy_only=False).tolist() for column in tasks.FOR_DRIVER
+        )
+        good = [status == _OK for status in statuses]
         self.plan.record(job, zip(replicates, names, good, seconds, strict=True))
         if lane.needs.gpu:
-            for device, success, taken in zip(
-                fits["device"].to_pylist(), good, seconds, strict=True
-            ):
+            for device, success, taken in zip(devices, good, seconds, strict=True):
                 if success:
                     self.dispatch.speeds.note(lane, device != "cpu", taken)
         if rows.peak_memory:

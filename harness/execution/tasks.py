@@ -33,8 +33,11 @@ REPORT_EVERY = 0.5
 
 That is for the shortest bundles; a longer one waits longer.
 """
-_MOST_BYTES = 32 << 20
+FOR_DRIVER = ("replicate", "estimator", "status", "seconds", "device")
+"""The columns that the driver gets of fits that a worker has written."""
+_MOST_BYTES = 64 << 20
 _DRAWN_AT_ONCE = 16
+_BRIEF = pa.schema(map(FITS.field, FOR_DRIVER))
 
 Work = Sequence[tuple[int, Sequence[str]]]
 """Replicates, each with the estimators to fit to it."""
@@ -81,13 +84,14 @@ class Assignment:
         layout = self.question.layout
         first = pa.RecordBatch.from_pylist(fits, schema=FITS)
         second = pa.RecordBatch.from_pylist(results, schema=layout.schema)
-        sent = written_here(self.lease, layout, first, second) or second.serialize().to_pybytes()
-        return Rows(first.serialize().to_pybytes(), sent, peak)
+        if written := written_here(self.lease, layout, first, second):
+            return Rows(first.select(FOR_DRIVER).serialize().to_pybytes(), written, peak)
+        return Rows(first.serialize().to_pybytes(), second.serialize().to_pybytes(), peak)
 
     def unpack(self, rows: Rows) -> tuple[pa.RecordBatch, pa.RecordBatch | Written]:
         read, results = pa.ipc.read_record_batch, rows.results
         if isinstance(results, Written):
-            return read(rows.fits, FITS), results
+            return read(rows.fits, _BRIEF), results
         return read(rows.fits, FITS), read(results, self.question.layout.schema)
 
     def too_slow(self) -> Outcome:

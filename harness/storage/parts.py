@@ -183,6 +183,14 @@ def _settled_names(folder: Location) -> tuple[set[str], bool]:
     return after, not before <= after
 
 
+def _checksum(path: Location) -> int:
+    value = 0
+    with path.open("rb") as file:
+        while chunk := file.read(1 << (20 if isinstance(path, Path) else 23)):
+            value = zlib.crc32(chunk, value)
+    return value
+
+
 def _checked(part: Part, thorough: bool) -> Part | str | None:
     """The part if it is sound, or else what is wrong; None if a running study merged it away."""
     suspect = "fits"
@@ -192,7 +200,7 @@ def _checked(part: Part, thorough: bool) -> Part | str | None:
         suspect, path = part.layout.name, part.results_path
         if path.stat().st_size != note["size"] or not isinstance(note["replaces"], list):
             raise ValueError
-        if thorough and zlib.crc32(path.read_bytes()) != note["crc32"]:
+        if thorough and _checksum(path) != note["crc32"]:
             raise ValueError
     except OUT_OF_REACH:
         raise

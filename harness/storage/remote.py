@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from urllib.parse import urlencode
 
 import pyarrow as pa
@@ -122,8 +122,13 @@ class Remote:
         names = (info.base_name for info in listed if info.is_file)
         return [self / name for name in names if fnmatchcase(name, pattern)]
 
-    def read_bytes(self) -> bytes:
+    @contextmanager
+    def open(self, mode: Literal["rb"]) -> Iterator[Any]:
         with self.client() as client, client.open_input_file(self.key) as file:
+            yield file
+
+    def read_bytes(self) -> bytes:
+        with self.open("rb") as file:
             return bytes(file.read())
 
     def read_text(self, encoding: str) -> str:

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.usefixtures("shared_ray")
 
 
 def test_bundles_grow_with_the_cluster_and_shrink_at_the_end():
-    assert [task_seconds(cores, 1e7) for cores in (2, 250, 10_000)] == [0.3, 10, 60]
-    assert task_seconds(10_000, 1000) == pytest.approx(2)
+    assert [task_seconds(cores, 1e7) for cores in (2, 250, 10_000)] == [0.3, 10, 120]
+    assert task_seconds(10_000, 800) == pytest.approx(2)
 
 
 @pytest.fixture
