@@ -131,10 +131,10 @@ class TunedJoint:
         assert isinstance(self.model, Multitask)
         return _Mixed(self.model, name, count)
 
-    @torch.no_grad()
     def finish(self) -> None:
         """The model's parameters are those that it trains."""
 
+    @torch.no_grad()
     def read_pooling(self) -> None:
         """Take up the model's weights and priors, which change only when they are estimated."""
         model, flat = self.model, self.optimiser

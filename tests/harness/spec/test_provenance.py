@@ -177,7 +177,7 @@ def in_two_parts(tmp_path_factory):
 @pytest.mark.parametrize(
     ("owner", "name", "call"),
     [
-        (parts.pq, "read_schema", 0),
+        (parts, "_checked", 0),
         (parts, "_checksum", 1),
         *((Part, "fits", call) for call in (2, 5)),
         (store, "_errors", 0),
