@@ -61,7 +61,9 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
 
     @model_validator(mode="after")
     def _check_unused(self) -> Self:
-        for key in ("trend", "laplace", "linearised", "linearised_precision"):
+        if self.trend == "network":
+            raise ValueError("'trend' must be 'adaptive' or 'spline' here.")
+        for key in ("laplace", "linearised", "linearised_precision"):
             if getattr(self, key) != DLNAM.model_fields[key].default:
                 raise ValueError(f"{key!r} has no meaning here: the last layer is fitted anew.")
         return self
@@ -71,7 +73,7 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
         from estimators.dlnam.training import fit
         from estimators.quadratic.expansion import expansion_of
 
-        expansions = list(map(expansion_of, data))
+        expansions = [expansion_of(own, self.trend == "adaptive") for own in data]
         with warnings.catch_warnings():
             # What the networks leave unfitted, the smooth parts take up.
             warnings.filterwarnings("ignore", "training has not converged")

@@ -131,14 +131,19 @@ class _Smoother:
         return Solution(together, sum(fit.posterior.df.sum() for fit in fits.values())), fits
 
 
-def expansion_of(data: Dataset) -> Expansion:
-    """Trends and smooth covariates get more columns than their `df` where they need them."""
+def expansion_of(data: Dataset, grow_trends: bool = True) -> Expansion:
+    """Smooth covariates get more columns than their `df` where they need them, as trends may."""
 
     def expand() -> Expansion:
-        likelihood = Likelihood(with_ample_smooths(with_ample_trends(data)))
+        ample = with_ample_smooths(with_ample_trends(data) if grow_trends else data)
+        likelihood = Likelihood(ample)
         start = likelihood.expand(likelihood.at(np.zeros(likelihood.size)))
         return Expansion(likelihood, *settle(likelihood, start, _Smoother(likelihood), 0.5))
 
-    found = shared(("expansion", data), expand)
-    # The data with those columns have the same expansion.
-    return shared(("expansion", found.likelihood.data), lambda: found)
+    return shared(("expansion", data, grow_trends), expand)
+
+
+def impose(expansion: Expansion) -> None:
+    """In the present ledger, `expansion_of` its data gives this one, and grows nothing more."""
+    for grow_trends in (True, False):
+        shared(("expansion", expansion.likelihood.data, grow_trends), lambda: expansion)

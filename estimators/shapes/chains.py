@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from dgps import Dataset
 from dgps.families import Array
 from estimators.base import Fitted
-from estimators.quadratic.expansion import Solution, expansion_of, settle
+from estimators.quadratic.expansion import Expansion, Solution, settle
 from estimators.quadratic.fitted import DRAWS, NO_EFFECT, TableDraws
 from estimators.quadratic.likelihood import Quadratic
 from estimators.shapes.prior import model_of
@@ -29,8 +28,8 @@ def sample(
     return total / len(joined), joined, np.concatenate(terms)
 
 
-def fit(data: Dataset, chains: int, burn: int, sweeps: int, seed: int) -> Fitted:
-    expansion, rng = expansion_of(data), np.random.default_rng(seed)
+def fit(expansion: Expansion, chains: int, burn: int, sweeps: int, seed: int) -> Fitted:
+    data, rng = expansion.likelihood.data, np.random.default_rng(seed)
 
     def solve(quadratic: Quadratic) -> tuple[Solution, tuple[Array, Array, Array]]:
         found = sample(model_of(quadratic), chains, burn, sweeps, rng)

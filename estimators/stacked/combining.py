@@ -10,7 +10,7 @@ from dgps.families import Array
 from dgps.subsets import Rows
 from estimators.base import Fitted
 from estimators.naming import named, with_reasons
-from estimators.quadratic.expansion import Expansion, expansion_of
+from estimators.quadratic.expansion import Expansion, expansion_of, impose
 from estimators.quadratic.fitted import DRAWS, TableDraws
 from estimators.sharing import Ledger, sharing
 from estimators.stacked.blocks import blocks
@@ -56,12 +56,13 @@ def fit(
     data: Dataset,
     members: Sequence[Member],
     refusals: Callable[[Dataset], Mapping[str, str]],
+    grow_trends: bool,
     seed: int,
 ) -> Fitted:
     """Each exposure has its own weights. One that is only adjusted for keeps its smooth fit."""
     # In a ledger of its own, work that the members share is charged once.
     with sharing(Ledger()):
-        expansion = expansion_of(data)
+        impose(expansion := expansion_of(data, grow_trends))
         if left_out := refusals(expansion.likelihood.data):
             if len(left_out) == len(members):
                 raise ValueError(f"every member refuses the data: {with_reasons(left_out)}")

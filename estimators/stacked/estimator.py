@@ -1,7 +1,7 @@
 """The stack behind the estimator interface."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, InstanceOf, field_serializer, model_validator
 
@@ -22,13 +22,15 @@ class Stacked(TableEstimator):
     """A weighted average of estimators, whose weights blocked cross-validation corrects.
 
     `members` are names or estimators. `priors` are their weights before the data are seen: equal,
-    but for the default members. A member that refuses the data is left out.
+    but for the default members. A member that refuses the data is left out. A trend's spline may
+    grow from its `df`, unless `trend` is "spline", and the members are given the result.
     """
 
     members: list[str | InstanceOf[Estimator] | InstanceOf[Member]] = Field(
         list(DEFAULT_PRIORS), min_length=1, max_length=MAX_MEMBERS
     )
     priors: list[Annotated[float, Field(gt=0)]] | None = None
+    trend: Literal["adaptive", "spline"] = "adaptive"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -95,4 +97,4 @@ class Stacked(TableEstimator):
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.stacked.combining import fit
 
-        return fit(data, self.resolved(), self._refusals, seed)
+        return fit(data, self.resolved(), self._refusals, self.trend == "adaptive", seed)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from dgps import Covariate, Dataset, Exposure, InputError
 from estimators import Effects, Estimate, Estimator, Fitted, get_estimator
 from estimators.quadratic.expansion import expansion_of
+from estimators.sharing import Ledger, sharing
 from estimators.stacked.blocks import blocks
 from estimators.stacked.validation import Validation
 from estimators.stacked.weights import given_absence, weights
@@ -139,6 +140,40 @@ def test_a_member_that_refuses_is_left_out_and_named(data):
         found, shares = stack(months, "tdlnm", quick("dlnm-shapes"))
     assert shares == [1] and (found.lower < [-0.4, 0.4]).all() and (found.upper > [-0.4, 0.4]).all()
     assert "member 'tdlnm' refuses" in get_estimator("stacked", members=["tdlnm"]).refusal(months)
+
+
+@pytest.fixture(scope="module")
+def epidemics():
+    return simulated("mortality", n=730, max_lag=2, epidemic=0.6)
+
+
+@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive"])
+def test_a_trend_grows_unless_it_is_fixed_even_where_fits_share_work(epidemics, name):
+    with sharing(Ledger()):
+        grown, fixed = (
+            quick(name, trend=trend).fit(epidemics, 0).diagnostics()["df of time"]
+            for trend in ("adaptive", "spline")
+        )
+    assert grown > fixed == epidemics.covariates["time"].df
+
+
+@pytest.mark.parametrize(("trend", "other"), [("adaptive", "spline"), ("spline", "adaptive")])
+def test_the_stacks_trend_decides_for_its_members(epidemics, trend, other):
+    def fitted(own):
+        members = [quick("dlnm-shapes", trend=own)]
+        return get_estimator("stacked", members=members, trend=trend).fit(epidemics, 0)
+
+    alike, unlike = fitted(trend), fitted(other)
+    grew = alike.diagnostics()["df of time"] > epidemics.covariates["time"].df
+    assert grew == (trend == "adaptive")
+    np.testing.assert_array_equal(
+        *(own.effects("x", GRID, 20.0).cumulative.value for own in (alike, unlike))
+    )
+
+
+def test_the_adaptive_dlnam_has_no_trend_network():
+    with pytest.raises(InputError, match="'adaptive' or 'spline'"):
+        get_estimator("dlnam-adaptive", trend="network")
 
 
 def test_a_member_without_a_surface_is_named(data):
