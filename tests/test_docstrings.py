@@ -15,6 +15,7 @@ PUBLIC = {
     for package in map(importlib.import_module, PACKAGES)
     for name in package.__all__
 }
+SLOW = {"CompareResult", "compare", "merge", "plasmode"}
 
 
 @pytest.fixture(scope="module")
@@ -39,9 +40,7 @@ def test_each_parameter_is_described(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(
-            name, marks=[pytest.mark.slow] * (name in ("CompareResult", "compare", "plasmode"))
-        )
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW))
         for name in PUBLIC
         if not name.startswith("bench_")
     ],

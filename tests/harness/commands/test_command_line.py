@@ -57,6 +57,7 @@ def test_results_do_not_depend_on_how_they_were_scheduled(tmp_path):
     assert "identical to the stored ones" in replayed.stdout
 
 
+@pytest.mark.slow
 def test_a_newcomers_study_runs_beside_files_named_like_our_packages(tmp_path):
     lagbench("new", "my study", cwd=tmp_path)
     folder = tmp_path / "my study"
@@ -154,6 +155,7 @@ def test_a_full_disk(tmp_path, undisturbed):
     assert_same_numbers(out, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_local_run_listens_on_loopback_and_contacts_nothing(tmp_path):
     """In a network namespace with no way out, so that even a failure sends nothing."""
     need_tools("strace", "unshare", "ip")

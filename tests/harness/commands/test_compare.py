@@ -86,6 +86,7 @@ class Unreliable(Estimator):
 
 @pytest.mark.usefixtures("shared_ray")
 class TestOnRay:
+    @pytest.mark.slow
     def test_a_built_in_reproduces_its_row_and_other_data_are_noticed(self, tmp_path, monkeypatch):
         dgps = ["mortality-null", "gasparrini-complex"]
         options = {"replicates": 2, "dgps": dgps, "address": "auto", "quiet": True}

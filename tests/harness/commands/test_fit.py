@@ -51,6 +51,7 @@ def test_the_command_matches_the_reference_and_reports(tmp_path):
     assert "another --out" in lagbench("run", "demo", "--out", tmp_path, expect=2).stderr
 
 
+@pytest.mark.slow
 def test_the_report_leads_with_the_best_ranked_estimator_at_its_defaults(tmp_path):
     def first_advice(model):
         harness.fit(

@@ -45,6 +45,7 @@ def at_25(effects, **keys):
     return rows.estimate.item()
 
 
+@pytest.mark.slow
 def test_the_command_gives_each_groups_effects_on_each_outcome(table, tmp_path):
     table.sample(frac=1, random_state=0).to_csv(tmp_path / "cities.csv", index=False)
     short = "\n".join(f"{key} = {value}" for key, value in SHORT["DLNAM"].items())
@@ -171,6 +172,7 @@ def test_strata_of_the_date_are_within_each_group(table):
 
 
 @pytest.mark.usefixtures("shared_ray")
+@pytest.mark.slow
 def test_a_format_1_folder_takes_groups_and_outcomes_and_reports_their_mean(tmp_path):
     folder = shutil.copytree(HERE / "data/format-1/study", tmp_path / "study")
     before = summarise(harness.open_results(folder)).to_pandas()

@@ -22,6 +22,7 @@ def usable(monkeypatch):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+@pytest.mark.slow
 def test_on_a_gpu_that_torch_cannot_use_dlnam_takes_the_tuned_form(tmp_path, capsys):
     study = write_study(tmp_path, DLNAM, 6, "gpu_batch = 2")
     assert run(study, tmp_path / "gpu", gpu_fraction=0.25, quiet=False).exit_status == 0

@@ -64,6 +64,7 @@ def most_at_once(log):
     return max(np.sum((began <= moment) & (moment < ended)) for moment in began)
 
 
+@pytest.mark.slow
 def test_under_taskset_with_one_core_one_worker_runs(tmp_path):
     need_tools("taskset")
     study = write_study(tmp_path, {"a": f"sleep = 0.5\nlog = '{tmp_path / 'log'}'"}, 12)

@@ -28,6 +28,7 @@ def study(folder, tables, replicates=6):
     return write_study(folder, own, replicates, "engine = 'native'")
 
 
+@pytest.mark.slow
 def test_each_gets_the_measures_that_it_can_have(tmp_path):
     kinds = ["curve", "se", "limits", "surface", "at times"]
     tables = {k: f"gives = '{k}'" for k in kinds} | {"full": "use = 'dlnm'"}

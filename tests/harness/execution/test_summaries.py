@@ -95,6 +95,7 @@ def test_estimates_and_limits_match_a_direct_computation(frame):
     assert (gaps <= 0.4 * draws.std() + 0.1 * (draws.columns == "minimum")).all()
 
 
+@pytest.mark.slow
 def test_all_main_estimators_give_the_same_summaries_about_their_minimum(frame, tmp_path):
     frame.to_csv(tmp_path / "table.csv")
     settings = {"dlnam": SHORT["DLNAM"] | {"epochs": 600}, "tdlnm": SHORT["TDLNM"]}

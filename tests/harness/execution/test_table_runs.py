@@ -43,6 +43,7 @@ def published(out):
 
 
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.slow
 def test_a_stopped_fit_keeps_what_finished_and_goes_on(how, status, tmp_path):
     model, out = write_model(tmp_path, stuck="fault = 'hang'", quick=""), tmp_path / "out"
     arguments = ["fit", SERIES, "--model", model, "--out", out, "--no-report", "--cpus", 2]

@@ -63,6 +63,7 @@ def test_a_changed_default_is_refused_and_an_added_setting_is_not(tmp_path, monk
         "folder <- 'lib'; source(file.path(folder, 'outer.R'), local = TRUE, chdir = TRUE)",
     ],
 )
+@pytest.mark.slow
 def test_an_r_files_helpers_travel_with_it_and_are_part_of_it(call, tmp_path):
     (lib := tmp_path / "method" / "lib").mkdir(parents=True)
     (lib.parent / "m.R").write_text(call)

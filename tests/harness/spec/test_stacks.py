@@ -31,6 +31,7 @@ def members(folder):
 
 
 @pytest.mark.usefixtures("shared_ray")
+@pytest.mark.slow
 def test_tables_and_plug_ins_are_members_and_an_edit_to_one_is_noticed(tmp_path):
     shutil.copy(HERE.parent / "harness/starter/my_method.py", tmp_path)
     (study := tmp_path / "study.toml").write_text(STUDY)
