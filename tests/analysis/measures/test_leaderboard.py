@@ -49,13 +49,32 @@ def test_the_mcse_is_the_spread_over_repeated_studies():
     assert found.relative_rmse_mcse.mean() == pytest.approx(found.relative_rmse.std(), rel=0.15)
 
 
-@given(st.sampled_from(DGPS), st.integers(1, 20), st.sampled_from([0.5, 1.5, 30]))
-def test_leaving_out_the_worst_fits_never_raises_a_rank(dgp, count, size):
-    rows = toy_scores(np.random.default_rng(count), sizes=SIZES | {"new": [0.9, 0.9, size]})
+def without_its_worst(rows, dgp, count):
     worst = rows[(rows.dgp == dgp) & (rows.estimator == "new")].nlargest(count, "mse").index
-    whole, partial = ranked(rows).loc["new"], ranked(rows.drop(worst)).loc["new"]
-    assert partial.failures == count and partial["rank"] == 3 >= whole["rank"]
-    assert size == 30 or partial.relative_rmse >= whole.relative_rmse
+    return rows.drop(worst)
+
+
+@given(st.sampled_from(DGPS), st.integers(1, 20))
+def test_the_leader_ranks_last_once_it_leaves_out_a_fit(dgp, count):
+    rows = toy_scores(np.random.default_rng(count), sizes=SIZES | {"new": [0.5, 0.5, 0.5]})
+    whole, partial = (ranked(k).loc["new"] for k in (rows, without_its_worst(rows, dgp, count)))
+    assert (whole["rank"], partial["rank"], partial.failures) == (1, 3, count)
+    assert partial.relative_rmse >= whole.relative_rmse
+
+
+@given(st.sampled_from(DGPS), st.integers(1, 20), st.sampled_from([0.5, 1.5, 30]))
+def test_a_missing_fit_is_charged_the_worst_of_three_errors(dgp, count, size):
+    rows = toy_scores(np.random.default_rng(count), sizes=SIZES | {"new": [0.9, 0.9, size]})
+    kept = without_its_worst(rows, dgp, count)
+    means, here = kept.groupby(["dgp", "estimator"]).mse.mean().unstack(), kept[kept.dgp == dgp]
+    at_its_worst_ratio = means.loc[dgp].min() * (means.new / means.min(axis=1)).max()
+    its_own_worst = max([0, *here.mse[here.estimator == "new"]])
+    charged = rows.copy()
+    for index in rows.index.difference(kept.index):
+        on_that_dataset = here.mse[here.replicate == rows.replicate[index]].max()
+        charged.loc[index, "mse"] = max(on_that_dataset, its_own_worst, at_its_worst_ratio)
+    expected = ranked(charged).relative_rmse["new"]
+    assert ranked(kept).relative_rmse["new"] == pytest.approx(expected)
 
 
 def test_a_poor_method_is_not_flattered_by_the_scenarios_that_it_skips():

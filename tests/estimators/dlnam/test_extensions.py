@@ -154,6 +154,23 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+def assert_calibrated(estimator, dgp, datasets, change=lambda data: data):
+    """Errors over their standard errors have a root mean square near 1.
+
+    One dataset's varies by about 0.3, so several are pooled.
+    """
+    z = []
+    for seed in range(datasets):
+        data = change(dgp.simulate(np.random.default_rng(seed)))
+        names, of = (
+            (data.outcomes, "of_outcome") if data.outcomes else (data.groups.levels, "of_group")
+        )
+        value, se = curves(estimator.fit(data, 0), names, of)
+        errors = value - truths(dgp, [(None, k) if data.outcomes else (k, None) for k in names])
+        z.append(errors[se > 0] / se[se > 0])
+    assert 0.75 < rms(np.concatenate(z)) < 1.33
+
+
 @pytest.mark.parametrize(
     ("heterogeneity", "near", "far"), [(0.0, "pooled", "separate"), (6.0, "separate", "pooled")]
 )
@@ -163,14 +180,13 @@ def test_pooling_follows_the_heterogeneity(heterogeneity, near, far):
     )
     data, budget = dgp.simulate(np.random.default_rng(0)), {"epochs": 600}
     names = data.groups.levels
-    value, se = curves(quick("dlnam-hierarchical", **budget).fit(data, 0), names)
+    value = curves(quick("dlnam-hierarchical", **budget).fit(data, 0), names)[0]
     other = {
         k: curves(quick("dlnam", **budget, fit_groups=k).fit(data, 0), names)[0]
         for k in (near, far)
     }
     assert rms(value - other[near]) < 0.4 * rms(value - other[far])
-    errors = value - truths(dgp, [(name, None) for name in names])
-    assert 0.3 < rms(errors[se > 0] / se[se > 0]) < 1.6
+    assert_calibrated(quick("dlnam-hierarchical", **budget), dgp, 4)
 
 
 @pytest.mark.parametrize(
@@ -186,10 +202,7 @@ def test_pooling_follows_the_heterogeneity(heterogeneity, near, far):
 )
 def test_the_groups_intervals_hold_on_other_kinds_of_data(settings):
     dgp = get_dgp("multi-city", groups=4, n=730, max_lag=3, **settings)
-    data = dgp.simulate(np.random.default_rng(2))
-    value, se = curves(quick("dlnam-hierarchical", epochs=300).fit(data, 0), data.groups.levels)
-    errors = value - truths(dgp, [(name, None) for name in data.groups.levels])
-    assert 0.2 < rms(errors[se > 0] / se[se > 0]) < 1.8
+    assert_calibrated(quick("dlnam-hierarchical", epochs=300), dgp, 8)
 
 
 def test_the_intercepts_are_pooled():
@@ -244,10 +257,13 @@ def test_each_outcome_gets_its_own_size_of_effect_in_its_own_units():
     fitted = quick("dlnam-multitask", epochs=400).fit(data, 0)
     value, se = curves(fitted, data.outcomes, "of_outcome")
     errors = value - units[:, None] * truths(dgp, [(None, name) for name in data.outcomes])
-    assert (
-        np.abs(errors / units[:, None]).max() < 0.25
-        and 0.3 < rms(errors[se > 0] / se[se > 0]) < 1.8
-    )
+    assert np.abs(errors / units[:, None]).max() < 0.25
+    in_one_unit = replace(data, outcome=data.outcome / np.abs(units))
+    plain_se = curves(
+        quick("dlnam-multitask", epochs=400).fit(in_one_unit, 0), data.outcomes, "of_outcome"
+    )[1]
+    np.testing.assert_allclose(se / np.abs(units)[:, None], plain_se, rtol=0.1)
+    assert_calibrated(quick("dlnam-multitask", epochs=400), dgp, 6, with_gaps)
     day = fitted.of_outcome("rare 1").covariate_effect("day", np.array([2.0]), 0.0)
     # Two levels of a third of 1,000 rows each, with a standard deviation of 0.5.
     assert day.se / 1e4 == pytest.approx(0.5 * np.sqrt(6 / 1000), rel=0.1)

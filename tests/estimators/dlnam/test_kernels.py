@@ -81,6 +81,10 @@ def test_pivots_give_the_predictor_and_the_gradient_from_few_points(layer):
         for model in (direct.model, fast.model):
             model.intercept += 0.1
     np.testing.assert_allclose(term.forward(None), exact, atol=2e-3)
+    # Pivots bound only the predictor's error. At training's loosest tolerance a gradient errs by up
+    # to 3%, by the luck of the trained network, so every layer's is checked at a sixth of that.
+    term.choose_points(term.at_nodes(), 2e-3)
+    assert np.prod(term.source.shape) < 0.7 * 22 * term.count
     direct.gradients([Batch()])
     fast.gradients([Batch()])
     assert_same_gradients(direct.model, fast.model, 2e-2)
