@@ -14,7 +14,11 @@ from analysis.measures.metrics import Measure
 
 MISSING = "n/a"
 
-_NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]\d+)?( \([^()]*\))?")
+_NUMERAL = r"-?\d[\d.,]*(?:e[-+]\d+)?%?"
+_NUMBER = re.compile(rf"{_NUMERAL}(?: \((?:{_NUMERAL}(?: to {_NUMERAL})?|{MISSING})\))?")
+"""A number, perhaps with its standard error or its limits in brackets."""
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
+"""A spreadsheet may take a cell that begins so for a formula, in full-width characters too."""
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -50,15 +54,29 @@ def inert(text: str) -> str:
 
     A spreadsheet would run a cell that begins like a formula; a leading quote stops it.
     """
-    formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
-    return f"'{text}" if formula else text
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def _with_line_feeds(written: str) -> str:
+    """CSV whose rows end in CR LF, with LF alone between its rows.
+
+    A writer quotes only the characters of its own line ending, so it is given both.
+    """
+    pieces = written.split('"')
+    pieces[::2] = [outside.replace("\r\n", "\n") for outside in pieces[::2]]
+    return '"'.join(pieces)
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text)
 
 
 def frame_to_csv(frame: pd.DataFrame) -> str:
     safe = frame.copy()
     for name in safe.columns[[not pd.api.types.is_numeric_dtype(t) for t in safe.dtypes]]:
         safe[name] = safe[name].map(inert, na_action="ignore")
-    return str(safe.to_csv(index=False, float_format="%.10g", lineterminator="\n"))
+    safe = safe.rename(columns=lambda name: inert(str(name)))
+    return _with_line_feeds(safe.to_csv(index=False, float_format="%.10g", lineterminator="\r\n"))
 
 
 def _latex(text: str) -> str:
@@ -90,12 +108,9 @@ class TextTable:
     labels: int = 2
 
     def text(self) -> str:
-        lines = [
-            ["".join(c if c.isprintable() else " " for c in cell) for cell in row]
-            for row in self.rows
-        ]
-        widths = [max(map(len, column)) for column in zip(self.header, *lines, strict=True)]
-        lines[:0] = [list(self.header), ["-" * width for width in widths]]
+        lines = [list(map(_printable, row)) for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
         aligned = (
             "  ".join(
                 cell.ljust(width) if k < self.labels else cell.rjust(width)
@@ -103,7 +118,7 @@ class TextTable:
             ).rstrip()
             for row in lines
         )
-        return "\n".join([self.title, *aligned])
+        return "\n".join([_printable(self.title), *aligned])
 
     def html(self) -> str:
         """For a notebook; the report's page has a style of its own."""
@@ -125,10 +140,8 @@ class TextTable:
 
     def csv(self) -> str:
         out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(
-            map(inert, r) for r in (self.header, *self.rows)
-        )
-        return out.getvalue()
+        csv.writer(out).writerows(map(inert, row) for row in (self.header, *self.rows))
+        return _with_line_feeds(out.getvalue())
 
     def markdown(self) -> str:
         lines = [" | ".join(map(_markdown, row)) for row in (self.header, *self.rows)]
