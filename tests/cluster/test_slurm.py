@@ -46,6 +46,8 @@ def test_a_job_outlives_a_slow_head_and_a_failed_node(nodes, tmp_path):
     (slow := tmp_path / "bin" / "ray").parent.mkdir()
     slow.write_text(f'#!/bin/sh\ncase "$*" in *--head*) sleep 20;; esac\nexec {BIN}/ray "$@"\n')
     slow.chmod(0o755)
+    # As uv's installer leaves one.
+    slow.with_name("env").write_text("export PATH")
     (gate := tmp_path / "gate").touch()
     study = write_study(tmp_path, {"toy": f"fault = 'dawdle'\nswitch = '{gate}'"}, 200)
     out = tmp_path / "my results"
@@ -71,6 +73,32 @@ def test_a_job_outlives_a_slow_head_and_a_failed_node(nodes, tmp_path):
     assert all(str(head.home) in record for record in fits.diagnostics)
     lagbench("run", study, "--out", tmp_path / "alone", "--no-report")
     assert_same_numbers(out, tmp_path / "alone")
+
+
+def test_jobs_share_a_node_whatever_their_numbers_and_their_total_of_gpus(nodes, tmp_path):
+    """Slurm sets SLURM_GPUS to a job's total. These nodes have none, so no step can have that."""
+    (gate := tmp_path / "gate").touch()
+    write_study(tmp_path, {"toy": f"fault = 'dawdle'\nswitch = '{gate}'"}, 400)
+    (tmp_path / "job.sh").write_text(f'#!/bin/sh\nSLURM_GPUS=4 exec bash {LAUNCH}/slurm.sh "$@"\n')
+
+    def submit(out):
+        job = nodes[0].start(
+            f"cd {tmp_path}; sbatch --wait -N 1 -w {nodes[0].name} -c 1 --mem=2500 -J {out} "
+            f"-o {out}.log job.sh study.toml --out {out} --no-report; s=$?; cat {out}.log; exit $s"
+        )
+        wait_until(lambda: job.poll() is not None or any(tmp_path.glob(f"{out}/fits/part-*")), 300)
+        assert job.poll() is None, finish(job, None)
+        return job
+
+    first = submit("first")
+    nodes[0].run("for k in $(seq 39); do scancel $(sbatch --parsable --hold --wrap true); done")
+    second = submit("second")
+    numbers = sorted(map(int, nodes[0].run("squeue -h -t running -o %i").split()))
+    assert numbers[1] - numbers[0] == 40
+    gate.unlink()
+    for job in (first, second):
+        finish(job)
+    assert_same_numbers(tmp_path / "first", tmp_path / "second")
 
 
 def test_a_job_array_does_shards_on_the_cores_that_it_was_given(nodes, tmp_path):
