@@ -1,6 +1,6 @@
 """Workers without Ray: a process for each task, which keeps R apart from torch.
 
-A child reads its order from its input and ends when that closes, so none outlives its parent.
+A child reads its order from its input, and watches its parent so as not to outlive it.
 """
 
 import os
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -25,6 +26,7 @@ from harness.execution.pool import Message, Order, Pool
 from harness.execution.tasks import fit_block, load_block
 
 _SECONDS_TO_EXIT = 2.0
+_LOOK_EVERY = 0.25
 
 
 class ProcessPool(Pool):
@@ -49,7 +51,7 @@ class ProcessPool(Pool):
     def start(self, order: Order, placement: Placement) -> Any:
         log = tempfile.TemporaryFile()  # noqa: SIM115
         child = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({os.getpid()})"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -67,7 +69,7 @@ class ProcessPool(Pool):
         with log, suppress(OSError), child:
             with suppress(EOFError, OSError, pickle.UnpicklingError):
                 pickle.dump(order, child.stdin)
-                child.stdin.flush()
+                child.stdin.close()
                 while True:
                     self._inbox.put((child, pickle.load(child.stdout)))
             cause = f"its process ended with status {child.wait()} (-9 can mean lack of memory)"
@@ -92,18 +94,21 @@ class ProcessPool(Pool):
             self.cancel(child)
 
 
-def _leave_with_parent() -> None:
-    os.read(0, 1)
+def _leave_with(parent: psutil.Process) -> None:
+    """It polls: on Windows, a native module cannot load while a thread waits on standard input."""
+    with suppress(psutil.Error):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_LOOK_EVERY)
     os._exit(1)
 
 
-def serve() -> None:
+def serve(parent_id: int) -> None:
     """The child's side. What an estimator prints goes to the log, not among the messages."""
     with os.fdopen(os.dup(1), "wb") as parent:
         os.dup2(2, 1)
         collect_in(os.dup(2))
         order: Order = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=_leave_with_parent, daemon=True).start()
+        threading.Thread(target=_leave_with, args=(psutil.Process(parent_id),), daemon=True).start()
         block = load_block(order.source, order.replicates) if order.replicates else order.source
         for message in fit_block(
             order.assignment, order.work, order.attempt, block, order.report_every

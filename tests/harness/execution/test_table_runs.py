@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import shutil
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from analysis.results import FITS
 from dgps import InputError
 from harness.execution.plan import MAX_ATTEMPTS
 from harness.storage.fit_folder import read_folder
+from tests.plugins.toy import Toy
 from tests.support import HERE, LAGBENCH, lagbench, read, wait_until
 
 SERIES = HERE / "data" / "dgp2.csv"
@@ -146,3 +148,15 @@ def test_a_cluster_gives_the_same_numbers_and_its_gpu(tmp_path, monkeypatch):
         pd.testing.assert_frame_equal(own, getattr(local, table), check_exact=True)
     record = json.loads((tmp_path / "fit.json").read_text())["estimators"]
     assert record["pdlnm"]["device"] == "cpu" and record["dlnam"]["device"] == "cpu:0"
+
+
+class Listening(Toy):
+    def fit(self, data, seed):
+        assert select.select([0], [], [], 5)[0] and os.read(0, 1) == b"", "its input is still open"
+        return super().fit(data, seed)
+
+
+def test_a_worker_has_no_open_input_for_a_thread_to_wait_on():
+    """On Windows, such a thread hangs the loading of SciPy and torch."""
+    model = {"outcome": "y", "exposure": "x", "lags": "0:1", "quiet": True}
+    assert harness.fit(SERIES, estimators=[Listening()], **model).failed == {}
