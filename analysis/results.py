@@ -39,6 +39,7 @@ FITS = pa.schema(
         ("fingerprint", pa.string()),
         ("data", pa.string()),
         ("output", pa.string()),
+        ("inputs", pa.string()),
     ]
 )
 
@@ -86,8 +87,8 @@ TRUTH = pa.schema(
 
 
 def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """A table of format 1 with nulls in the columns that format 2 has added to its end."""
-    for name in ("output", "group", "outcome", "applied"):
+    """A table of an earlier format, with nulls in the columns that have been added to its end."""
+    for name in ("output", "inputs", "group", "outcome", "applied"):
         if name in schema.names and name not in table.schema.names:
             table = table.append_column(
                 field := schema.field(name), pa.nulls(len(table), field.type)

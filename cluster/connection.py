@@ -33,6 +33,11 @@ _QUIET = {
 }
 
 
+_PATIENCE = {"RAY_gcs_server_port_wait_time_s": "120", "RAY_raylet_start_wait_time_s": "120"}
+_STARTS = 2
+"""Ray waits only 30 s for its node, whatever it is told. A second start finds its files cached."""
+
+
 class ClusterError(ValueError):
     """The cluster cannot be used as asked. The message is complete without a traceback.
 
@@ -45,6 +50,10 @@ class ClusterError(ValueError):
     ...     print(str(error).split(";")[0])
     --address must be 'auto' or the head's HOST:PORT
     """
+
+
+class StartError(ClusterError):
+    """A private Ray did not start."""
 
 
 def in_job() -> bool:
@@ -107,25 +116,10 @@ def _refuse_second_connection() -> None:
         raise ClusterError('Ray is already running in this process; pass address="auto" to use it.')
 
 
-@contextmanager
-def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
-    """Ray on this machine, on loopback only, within the cores and the memory that we were given."""
-    with ExitStack() as stack:
-        folder = stack.enter_context(_scratch())
-        variables = {
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-            "RAY_AUTH_TOKEN": secrets.token_hex(32),
-            "LAGBENCH_HOME": str(Path.home()),
-            "PYTHONUSERBASE": site.getuserbase(),
-        }
-        stack.enter_context(patch.dict(os.environ, _QUIET | variables))
-        ray = _import_ray()
-        _refuse_second_connection()
-        # The variable above is read when Ray is imported, which the caller may have done already.
-        stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-        _forget_token()
-        stack.callback(_forget_token)
-        before = set(psutil.Process().children())
+def _start(ray: Any, folder: Path, cpus: int | None, gpus: int | None) -> set[psutil.Process]:
+    """Returns the processes that Ray started. Those of a start that failed are ended."""
+    before = set(psutil.Process().children())
+    for _ in range(_STARTS):
         try:
             with patch.dict(os.environ, {_HOME: str(folder)}):
                 ray.init(
@@ -139,7 +133,42 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
                     log_to_driver=False,
                     _temp_dir=str(folder),
                 )
-            started = set(psutil.Process().children()) - before
+            return set(psutil.Process().children()) - before
+        # Ray's time-outs are of several classes, one of them `Exception` itself.
+        except Exception as error:
+            cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+        ray.shutdown()
+        for child in set(psutil.Process().children()) - before:
+            with suppress(psutil.Error):
+                for process in (*child.children(recursive=True), child):
+                    process.kill()
+    raise StartError(
+        f"Ray did not start, in {_STARTS} attempts: {cause}. A busy machine or a slow file system "
+        "can cause that; the same command tries again."
+    )
+
+
+@contextmanager
+def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
+    """Ray on this machine, on loopback only, within the cores and the memory that we were given."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(_scratch())
+        variables = {
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "LAGBENCH_HOME": str(Path.home()),
+            "PYTHONUSERBASE": site.getuserbase(),
+        }
+        variables |= {name: os.environ.get(name, value) for name, value in _PATIENCE.items()}
+        stack.enter_context(patch.dict(os.environ, _QUIET | variables))
+        ray = _import_ray()
+        _refuse_second_connection()
+        # The variable above is read when Ray is imported, which the caller may have done already.
+        stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+        _forget_token()
+        stack.callback(_forget_token)
+        try:
+            started = _start(ray, folder, cpus, gpus)
             stack.enter_context(guarded(k for k in started if Path(k.name()).stem == "raylet"))
             yield
         finally:
@@ -181,7 +210,7 @@ def attached(address: str) -> Iterator[None]:
             return
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        except Exception as error:
             ray.shutdown()
             raise ClusterError(f"cannot attach to Ray at {address}: {_plainly(error)}") from None
         try:

@@ -56,7 +56,9 @@ def available_memory() -> int:
     machine = psutil.virtual_memory()
     limits = [max(machine.available + psutil.Process().memory_info().rss, machine.total // 2)]
     for folder in _group_folders("memory"):
-        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+        # Beyond `memory.high` nothing is killed, but all is slowed to a crawl.
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _numbers(folder / name)
     cores = min(_slurm("SLURM_CPUS_PER_TASK"), _slurm("SLURM_CPUS_ON_NODE"))
     per_cpu = _slurm("SLURM_MEM_PER_CPU") * (available_cores() if cores == math.inf else cores)
     return int(min(*limits, 2**20 * min(_slurm("SLURM_MEM_PER_NODE"), per_cpu)))

@@ -62,6 +62,11 @@ def group_rows(data: Dataset) -> dict[str, Rows]:
     return {name: rows for name, rows in zip(names, each, strict=False) if len(rows)}
 
 
+def trend_df_on(trend: Covariate, rows: Rows) -> int:
+    """The trend's df, in proportion to the share of its time that these rows span."""
+    return max(1, round(trend.df * (np.ptp(trend.values[rows]) / np.ptp(trend.values))))
+
+
 def as_one_group(data: Dataset, rows: Rows) -> Dataset:
     """One group's `rows` as a dataset without groups.
 
@@ -74,8 +79,7 @@ def as_one_group(data: Dataset, rows: Rows) -> Dataset:
         if item.discrete:
             item = _present(data.covariates[name], rows)
         elif item.kind == "trend":
-            share = np.ptp(item.values) / np.ptp(data.covariates[name].values)
-            item = replace(item, df=max(1, round(item.df * share)))
+            item = replace(item, df=trend_df_on(data.covariates[name], rows))
         covariates[name] = item
     return replace(own, covariates=covariates, groups=None)
 

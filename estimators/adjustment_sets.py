@@ -72,6 +72,7 @@ def refusal(estimator: Estimator, data: Dataset) -> str | None:
 
 def fit_each_set(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
     """One fit, or with adjustment sets one for each target."""
-    if not data.adjust:
-        return estimator.fit(data, seed)
-    return SeparateFits({target: estimator.fit(own, seed) for target, own in _sets(data)})
+    fits = {target: estimator.fit(own, seed) for target, own in _sets(data)}
+    if len(fits) > 1:
+        return SeparateFits(fits)
+    return next(iter(fits.values())) if fits else estimator.fit(data, seed)

@@ -10,6 +10,7 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from dgps.settings import Settings
+from estimators.naming import for_each_dataset
 from estimators.support import Support
 
 Z95 = 1.959963984540054
@@ -266,7 +267,7 @@ class Estimator(Settings):
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
         """Fit the replicates `data` with their `seeds` on a torch `device`, such as "cuda"."""
-        return [self.fit(item, seed) for item, seed in zip(data, seeds, strict=True)]
+        return for_each_dataset(self.fit, data, seeds)
 
     def engines(self) -> Mapping[str, "Estimator"]:
         """This method on each engine that it has: "native", "r" or both."""

@@ -5,10 +5,11 @@ from typing import ClassVar, Literal
 
 from dgps import Dataset
 from estimators.base import Estimator
+from estimators.built_in import BuiltIn
 from estimators.support import Support
 
 
-class TwoEngines(Estimator):
+class TwoEngines(BuiltIn):
     r_packages: ClassVar[tuple[str, ...]] = ()
 
     engine: Literal["native", "r"] = "native"

@@ -65,9 +65,9 @@ def fit_effects(estimator, data, grid=GRID, centre=20.0):
     }, fitted.diagnostics()
 
 
-def lagbench(*args, expect=0, **options):
+def lagbench(*args, expect=0, timeout=400, **options):
     done = subprocess.run(
-        [LAGBENCH, *map(str, args)], capture_output=True, text=True, timeout=400, **options
+        [LAGBENCH, *map(str, args)], capture_output=True, text=True, timeout=timeout, **options
     )
     assert done.returncode == expect, done.stdout + done.stderr
     return done

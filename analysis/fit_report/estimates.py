@@ -1,6 +1,6 @@
 """The estimates from one table, where no truth is known."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -27,25 +27,11 @@ _SUBSET = ["group", "outcome"]
 class TableFit:
     """The estimates of all the estimators that were fitted to one table.
 
-    `record` is the content of fit.json, and `table` has the schema `ESTIMATES`. `advice` says why
-    the first estimator is first.
+    `record` is the content of fit.json, and `table` has the schema `ESTIMATES`.
     """
 
     record: Mapping[str, Any]
     table: pa.Table
-    advice: Sequence[str] = ()
-
-    def led_by(self, name: str, advice: Sequence[str]) -> "TableFit":
-        """The same, with this estimator before the others."""
-        described, summaries = self.record["estimators"], self.record.get("summaries", [])
-        record = {
-            **self.record,
-            "estimators": {name: described[name], **described},
-            "summaries": sorted(summaries, key=lambda row: row["estimator"] != name),
-        }
-        first = pc.field("estimator") == name
-        parts = [self.table.filter(first), self.table.filter(~first)]
-        return TableFit(record, pa.concat_tables(parts), advice)
 
     @property
     def estimators(self) -> list[str]:

@@ -32,9 +32,10 @@ def _ends(fit: TableFit) -> dict[str, str]:
 
 def table(fit: TableFit, exposure: str, number: str, most: int) -> list[TextTable]:
     """One table of the first groups' summaries, or none if no estimator gives any."""
+    if (summaries := _summaries(fit, exposure, most)).empty:
+        return []
     ends, body = _ends(fit), []
-    found = _summaries(fit, exposure, most).groupby(["group", "estimator"], sort=False)
-    for (group, name), rows in found:
+    for (group, name), rows in summaries.groupby(["group", "estimator"], sort=False):
         own = dict(zip(rows.quantity, rows[_NUMBERS].to_numpy(), strict=True))
         effects = (contrast(fit, own[key]) for key in ends)
         share = with_limits(own["af_forward"], "{:z.2%}".format) if "af_forward" in own else ""

@@ -1,7 +1,7 @@
 """The report of a fit to one table."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 from analysis.fit_report import figures, groups, tables
 from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.figures import measure
+from analysis.measures.spline_df import chooses_df, df_used, span
 from analysis.render.document import Section, write_document
 from analysis.render.formats import TextTable
 from analysis.render.style import Plot
@@ -24,11 +25,27 @@ def rows_used(record: Mapping[str, Any]) -> str:
     return f"{record['rows']:,} of {record['rows_read']:,} rows are used.{dropped}"
 
 
+def df_notes(fit: TableFit) -> Iterator[str]:
+    """A sentence for each covariate whose df an estimator chose, or did not take from the model."""
+    for name in fit.estimators:
+        record = fit.record["estimators"][name]
+        pairs = list(df_used(record["diagnostics"]))
+        for covariate, spec in fit.record["model"]["covariate"].items():
+            used = {df for term, df in pairs if term == covariate}
+            chose = chooses_df(record, spec["kind"])
+            if used and (chose or used != {spec["df"]}):
+                beneath = " beneath a network" * (record["settings"].get(spec["kind"]) == "network")
+                yield (
+                    f"{name} {'chose' if chose else 'used'} {span(used)} df for {covariate!r}"
+                    f"{beneath}; the model gives {spec['df']}."
+                )
+
+
 def terminal(fit: TableFit) -> str:
     """What `fit` prints."""
     if not fit.estimators:
         return "No estimator has succeeded.\n"
-    found = [" ".join(fit.advice)] if fit.advice else []
+    found = ["\n".join(notes)] if (notes := list(df_notes(fit))) else []
     for outcome, own in fit.by_outcome.items():
         each = [tables.minimum(own)]
         for name in fit.record["exposures"]:
@@ -152,7 +169,7 @@ def _design(fit: TableFit) -> Section:
 
 
 def write_fit_report(fit: TableFit, folder: Path) -> Path:
-    record, cautions = fit.record, list(fit.record["cautions"])
+    record, cautions = fit.record, [*fit.record["cautions"], *df_notes(fit)]
     for name, item in record["estimators"].items():
         ending = "is missing" if item["status"] == "missing" else "failed"
         cautions += [f"{name} {ending}: {item['error']}"] * bool(item["error"])
@@ -166,7 +183,7 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
         sections += [
             _of_outcome(each, outcome, str(number)) for each in (*found, *_covariates(own))
         ]
-    sections = [Section("Findings", minima, fit.advice, cautions=cautions), *sections, _design(fit)]
+    sections = [Section("Findings", minima, cautions=cautions), *sections, _design(fit)]
     files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     model = record["model"]

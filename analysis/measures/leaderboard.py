@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,27 +13,29 @@ from analysis.measures.summary import Summary
 
 KEY = ["dgp", "estimator", "replicate"]
 RATES = ("coverage", "false_alarms", "power", "minimum_coverage", "fraction_coverage")
+_OF_CURVES = ("mse", "coverage", "interval_score")
 FLOOR = 4
 """No method is credited with an RMSE this many times below that of the best reference. Without
 that, one that always finds nothing would win outright by its zero error where there is nothing."""
 
 
-def scores(summary: Summary, region: str = "total") -> pd.DataFrame:
+def scores(summary: Summary, region: str = "total", in_groups: bool = False) -> pd.DataFrame:
     """A row for each successful fit, with the measures of its cumulative curves in a `region`.
 
     A fit of several exposures gets their mean. `false_alarms` is whether it declared an effect
-    where there is none, and `power` whether it did where there is one.
+    where there is none, and `power` whether it did where there is one. With `in_groups`, the
+    errors and intervals of data with groups are those of the groups' curves, on average.
     """
     frames = []
-    for panel in summary.panels:
-        for name in summary.estimators_of(panel.dgp):
+    for overall in summary.panels:
+        groups = summary.groups.get(overall, []) if in_groups else []
+        for panel, name in product([overall, *groups], summary.estimators_of(overall.dgp)):
             cell = summary.cells[panel, name, "cumulative"]
-            own = pd.DataFrame(
-                cell.by_replicate.get(region, cell.by_replicate["total"])
-                | {"replicate": cell.replicates}
-            )
-            own = own.rename(columns={"declared": "false_alarms" if panel.is_null else "power"})
-            frames.append(own.assign(dgp=panel.dgp, estimator=name))
+            rows = pd.DataFrame(cell.by_replicate.get(region, cell.by_replicate["total"]))
+            if groups:
+                rows = rows.loc[:, rows.columns.isin(_OF_CURVES) == (panel is not overall)]
+            rows = rows.rename(columns={"declared": "false_alarms" if panel.is_null else "power"})
+            frames.append(rows.assign(replicate=cell.replicates, dgp=panel.dgp, estimator=name))
     found = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES])
     return found.groupby(KEY).mean().reset_index().merge(summary.fits[[*KEY, "seconds", "data"]])
 

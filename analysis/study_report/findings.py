@@ -1,15 +1,19 @@
 """What a study found, in a few sentences."""
 
+import json
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from analysis.measures import comparisons, paper
 from analysis.measures.cells import Panel
+from analysis.measures.spline_df import PREFIX, chooses_df, df_used, span
 from analysis.measures.summary import Summary
 from analysis.render.formats import measures
-from analysis.results import asked_for
+from analysis.results import Results, asked_for
 
 _MOST_PANELS = 12
 
@@ -23,6 +27,23 @@ def _uneven_answers(summary: Summary) -> Iterator[str]:
         elif 0 < len(cell.replicates) < summary.count(panel, name):
             uneven[name] = "a surface in only some fits, which may be the easier ones"
     return (f"{name} gave {what}." for name, what in uneven.items())
+
+
+def chosen_df(results: Results) -> Iterator[str]:
+    """A sentence for each estimator that was set to choose the df of covariates that it met."""
+    fits = results.fits.select(["dgp", "estimator", "diagnostics"])
+    fits = fits.filter(pc.match_substring(pc.field("diagnostics"), PREFIX))
+    for name, record in results.study["estimators"].items():
+        if not (chooses_df(record, "trend") or chooses_df(record, "smooth")):
+            continue
+        used = defaultdict[tuple[str, str], set[int]](set)
+        for row in fits.filter(pc.field("estimator") == name).to_pylist():
+            for covariate, df in df_used(json.loads(row["diagnostics"])):
+                used[row["dgp"], covariate].add(df)
+        parts = [f"{span(df)} for {term!r} in {dgp}" for (dgp, term), df in sorted(used.items())]
+        if parts:
+            more = f"; and {len(parts) - _MOST_PANELS} more" * (len(parts) > _MOST_PANELS)
+            yield f"{name} is set to choose df, and used {'; '.join(parts[:_MOST_PANELS])}{more}."
 
 
 def caveats(summary: Summary) -> Iterator[str]:
@@ -45,6 +66,7 @@ def caveats(summary: Summary) -> Iterator[str]:
             f"{failed:,} of {len(summary.fits):,} fits failed. Each measure rests on the "
             "successful ones, which may be the easier replicates."
         )
+    yield from chosen_df(summary.results)
     yield from _uneven_answers(summary)
     yield from summary.own.problems
     if shard := summary.study.get("shard"):

@@ -1,6 +1,6 @@
 """The section of a plasmode study's report that says which methods suit the data."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,9 @@ from analysis.render.formats import TextTable, measures
 from analysis.study_report.leaderboard import with_mcse
 
 _LEAST_COVERAGE, _MOST_FALSE_ALARMS = 0.90, 0.05
+
+AtHome = Collection[tuple[str, str]]
+"""The pairs of a truth and a method that gave it, under whatever name."""
 
 
 def sources(summary: Summary) -> dict[str, str]:
@@ -55,10 +58,11 @@ def _over_truths(rows: pd.DataFrame, column: str) -> Measure:
     return Measure(float(values.mean()), float(np.linalg.norm(mcses)) / len(each))
 
 
-def verdicts(summary: Summary) -> list[Verdict]:
+def verdicts(summary: Summary, at_home: AtHome) -> list[Verdict]:
     """From the most accurate down. A truth's own method is left out of that truth's comparison."""
-    origins, rows = sources(summary), scores(summary, "interior")
-    rows = rows[rows.dgp.isin(list(origins)) & (rows.estimator != rows.dgp.map(origins))]
+    origins, rows = sources(summary), scores(summary, "interior", in_groups=True)
+    away = ~pd.MultiIndex.from_frame(rows[["dgp", "estimator"]]).isin(list(at_home))
+    rows = rows[rows.dgp.isin(list(origins)) & away]
     with_effect = rows[rows.dgp.map(origins) != ""]
     ratios = {name: list[Measure]() for name in summary.estimators}
     for _, own in with_effect.groupby("dgp"):
@@ -119,22 +123,24 @@ def table(found: list[Verdict]) -> TextTable:
     caption = (
         "Each method is judged on the truths that the other methods gave, and for false alarms on "
         "the null. RMSE and coverage are of the cumulative curve, from the exposure's 1st to its "
-        "99th percentile. Relative RMSE is the geometric mean of the RMSE over the "
+        "99th percentile, and averaged over any groups' own curves. Relative RMSE is the geometric "
+        "mean of the RMSE over the "
         "best of those others. The last two are the coverage of the minimum-risk exposure and of "
         "the attributable fraction. Monte Carlo standard errors are in brackets."
     )
     return TextTable("plasmode", "Methods on your data", caption, header, rows, labels=1)
 
 
-def _by_truth(summary: Summary) -> TextTable:
+def _by_truth(summary: Summary, at_home: AtHome) -> TextTable:
     origins, rows = sources(summary), []
     for panel in (panel for panel in summary.panels if panel.dgp in origins):
+        panel = summary.means.get(panel, panel)
         each = [
             summary.measure(panel, k, "cumulative", "interior", "rmse") for k in summary.estimators
         ]
         cells = zip(summary.estimators, measures(each), strict=True)
         rows.append(
-            (panel.label, *(cell + " home" * (k == origins[panel.dgp]) for k, cell in cells))
+            (panel.label, *(cell + " home" * ((panel.dgp, k) in at_home) for k, cell in cells))
         )
     caption = (
         "From the exposure's 1st to its 99th percentile, on the link scale: for counts, 0.02 is an "
@@ -144,8 +150,8 @@ def _by_truth(summary: Summary) -> TextTable:
     return TextTable("plasmode-truths", "RMSE of the cumulative curve", caption, header, rows, 1)
 
 
-def section(summary: Summary) -> Section:
-    found = verdicts(summary)
+def section(summary: Summary, at_home: AtHome) -> Section:
+    found = verdicts(summary, at_home)
     how = (
         "Every simulated dataset has your exposures and covariates. Its outcome is drawn afresh "
         "about one of several truths: a surface that was fitted to your data, or no effect, with "
@@ -155,6 +161,6 @@ def section(summary: Summary) -> Section:
     )
     return Section(
         "Which method suits these data?",
-        [table(found), _by_truth(summary), how],
+        [table(found), _by_truth(summary, at_home), how],
         list(_advice(found)),
     )

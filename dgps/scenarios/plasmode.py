@@ -12,6 +12,7 @@ from dgps.dataset import Dataset
 from dgps.families import Array
 from dgps.scenarios.outcomes import draw
 from dgps.scenarios.series import lagged_effect
+from dgps.subsets import group_rows, take_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,10 @@ class Tabulated:
         return np.column_stack([np.interp(x, self.values, column) for column in self.table.T])
 
 
+Surfaces = Mapping[str | tuple[str, str], Tabulated]
+"""By exposure; and by exposure and group, for a group that has a surface of its own."""
+
+
 class Plasmode(DGP):
     """The real exposures and covariates, with outcomes drawn about a truth that was fitted to them.
 
@@ -43,16 +48,20 @@ class Plasmode(DGP):
     dispersion: float = 1.0
 
     _data: Dataset = PrivateAttr()
-    _surfaces: Mapping[str, Tabulated] = PrivateAttr()
+    _surfaces: Surfaces = PrivateAttr()
     _predictor: Array = PrivateAttr()
 
     @classmethod
-    def of(cls, source: str, data: Dataset, surfaces: Mapping[str, Tabulated]) -> "Plasmode":
+    def of(cls, source: str, data: Dataset, surfaces: Surfaces) -> "Plasmode":
         """With the exposures' effects alone as its `predictor`, until it is `completed`."""
         found = cls(source=source)
         found._data, found._surfaces = data, surfaces
         effects = [lagged_effect(found, name, item) for name, item in data.exposures.items()]
         found._predictor = np.sum(effects, axis=0)
+        for group, rows in group_rows(data).items():
+            in_group: Surfaces = {name: found._table(name, group) for name in data.exposures}
+            alone = replace(take_rows(data, rows), groups=None)
+            found._predictor[rows] = cls.of(source, alone, in_group).predictor
         return found
 
     @property
@@ -70,6 +79,14 @@ class Plasmode(DGP):
 
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
         return self._surfaces[exposure].at(x[:, 0])
+
+    def surface_of(
+        self, exposure: str, x: Array, lags: Array, group: str | None, outcome: str | None
+    ) -> Array:
+        return self._table(exposure, group).at(x[:, 0])
+
+    def _table(self, exposure: str, group: str | None) -> Tabulated:
+        return self._surfaces.get((exposure, group or ""), self._surfaces[exposure])
 
     def simulate(self, rng: np.random.Generator) -> Dataset:
         outcome = draw(self._data.family.value, self._predictor, self.dispersion, rng)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dgps import Covariate, Dataset, InputError
+from dgps import Covariate, Dataset
 from dgps.dataset import STRATA
 from dgps.families import Array
 from dgps.settings import first_few
@@ -97,8 +97,6 @@ class Adjustment:
     """
 
     def __init__(self, data: Dataset, random_clusters: bool = False) -> None:
-        if data.outcomes:
-            raise InputError("this estimator fits one outcome; set fit_outcomes = 'separate'.")
         self.covariates, self.has_strata = dict(data.covariates), data.strata is not None
         if data.strata:
             self.covariates[STRATA] = replace(data.strata, kind="categorical")
@@ -210,6 +208,14 @@ class Adjustment:
         if not lost.others:
             return f"{what} dropped: it has too few distinct values."
         return f"{what} dropped, as aliased with {', '.join(map(repr, lost.others))}."
+
+    def spline_df(self) -> dict[str, int]:
+        """The diagnostic of each smooth or trend covariate's df."""
+        return {
+            f"df of {name}": item.df
+            for name, item in self.covariates.items()
+            if item.kind in ("smooth", "trend")
+        }
 
     def diagnostics(self) -> dict[str, list[str]]:
         return {"aliased": self.notes()} if self.aliased else {}

@@ -1,11 +1,10 @@
-"""Richer splines for smooth covariates and trends, for the estimators that choose their own.
+"""Choosing the df of a covariate's spline, where the user has asked for that.
 
-A smooth covariate gets more columns than `df` where the data plainly need them. (In DLNAM too: a
-covariate's network moves at a fixed rate, so it can add only modest bends.) What a trend misses,
-such as an epidemic, confounds the exposure, so there the lighter price of AIC decides.
+A smooth covariate's is chosen by BIC. What a trend misses, such as an epidemic, confounds the
+exposure, so a trend's is chosen by AIC, which asks less of a column. Neither is ever lowered.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -47,7 +46,7 @@ def _best_df(data: Dataset, name: str, sizes: Iterable[int], price: float) -> in
     return min([own, *richer], key=lambda df: _criterion(_with_df(data, name, df), price))
 
 
-def with_ample_smooths(data: Dataset) -> Dataset:
+def select_smooth_df_by_bic(data: Dataset) -> Dataset:
     """The same data, with the `df` of each smooth covariate raised in turn if BIC prefers that."""
     for name, item in data.covariates.items():
         if item.kind == "smooth":
@@ -66,7 +65,7 @@ def _with_pilot_effects(data: Dataset) -> Dataset:
     return replace(data, covariates=covariates, adjust={})
 
 
-def with_ample_trends(data: Dataset) -> Dataset:
+def select_trend_df_by_aic(data: Dataset) -> Dataset:
     """The same data, with the `df` of each trend raised, at most fourfold, if AIC prefers that."""
     for name, item in data.covariates.items():
         if item.kind == "trend":
@@ -75,6 +74,12 @@ def with_ample_trends(data: Dataset) -> Dataset:
             if sizes:
                 data = _with_df(data, name, _best_df(_with_pilot_effects(data), name, sizes, 2))
     return data
+
+
+def with_chosen_df(data: Dataset, kinds: Collection[str]) -> Dataset:
+    """The same data, with the df chosen for the covariates of these kinds."""
+    data = select_trend_df_by_aic(data) if "trend" in kinds else data
+    return select_smooth_df_by_bic(data) if "smooth" in kinds else data
 
 
 def with_coarse_trends(data: Dataset) -> Dataset:

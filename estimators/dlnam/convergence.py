@@ -88,7 +88,7 @@ class Convergence:
         Their text has no figures, so that a study's report can count like ones together.
         """
         advice = "raise 'epochs' or 'learning_rate', or a covariate's 'df'"
-        advice = "use trend = 'adaptive'" if self.has_trend_network else advice
+        advice = "use trend = 'spline'" if self.has_trend_network else advice
         found = [
             f"training has not converged: the effect of {name!r} is still several standard errors "
             f"from its best fit, so estimates and intervals may be wrong; {advice}"

@@ -7,14 +7,17 @@ from typing import ClassVar, Self
 from pydantic import model_validator
 
 from dgps import Dataset
-from estimators.base import Estimator, Fitted, Needs
+from estimators.adjustment.settings import kinds_to_choose
+from estimators.base import Fitted, Needs
+from estimators.built_in import BuiltIn
 from estimators.dlnam.settings import MAX_KERNEL, DLNAMSettings
 from estimators.examples import fit_example
+from estimators.naming import for_each_dataset
 from estimators.quadratic.estimator import TableEstimator
 from estimators.support import Support
 
 
-class DLNAM(DLNAMSettings, Estimator):
+class DLNAM(DLNAMSettings, BuiltIn):
     """The distributed lag neural additive model (Helmersson, Pandey, Olivetti and Raffetti).
 
     `model.py` defines it.
@@ -42,10 +45,12 @@ class DLNAM(DLNAMSettings, Estimator):
         fit_example(self.replace(epochs=1, batch_fraction=1.0), covariates=True)
         fit_example(self.replace(epochs=1, batch_fraction=0.5))
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
-        return self.fit_batch([data], [seed], "cpu")[0]
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
+        return self.fit_checked_batch([data], [seed], "cpu")[0]
 
-    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+    def fit_checked_batch(
+        self, data: Sequence[Dataset], seeds: Sequence[int], device: str
+    ) -> list[Fitted]:
         from estimators.dlnam.training import fit
 
         return list(fit(self, data, seeds, device))
@@ -68,16 +73,18 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
                 raise ValueError(f"{key!r} has no meaning here: the last layer is fitted anew.")
         return self
 
-    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+    def fit_checked_batch(
+        self, data: Sequence[Dataset], seeds: Sequence[int], device: str
+    ) -> list[Fitted]:
         from estimators.dlnam.adaptive import refit
         from estimators.dlnam.training import fit
         from estimators.quadratic.expansion import expansion_of
 
-        expansions = [expansion_of(own, self.trend == "adaptive") for own in data]
+        expansions = for_each_dataset(lambda item: expansion_of(item, kinds_to_choose(self)), data)
         with warnings.catch_warnings():
             # What the networks leave unfitted, the smooth parts take up.
             warnings.filterwarnings("ignore", "training has not converged")
-            settings = DLNAM.model_validate(dict(self) | {"trend": "spline"})
+            settings = DLNAM.model_validate(dict(self) | {"trend": "spline", "smooth": "spline"})
             trained = fit(settings, [own.likelihood.data for own in expansions], seeds, device)
         return [
             refit(own, found.model.networks, found.problem.networks, seed)

@@ -176,18 +176,13 @@ class FittedDLNAM(Fitted):
     def diagnostics(self) -> dict[str, Any]:
         precisions = [laplace.precision for laplace in self._laplace.values()]
         unit, spreads = self.problem.unit, self.model.linear.cluster_sd
-        smooths = self.adjustment.covariates.items()
         return {
             **self.record,
             "dispersion": self.dispersion * unit**2,
             "prior_precision": precisions[0] if len(precisions) == 1 else precisions,
             "converged": not self.convergence.warnings(),
             "unfitted": self.convergence.distances,
-            **{
-                f"df of {name}": item.df
-                for name, item in smooths
-                if item.kind in ("smooth", "trend")
-            },
+            **self.adjustment.spline_df(),
             **{f"sd of {name}": unit * spread for name, spread in spreads.items()},
             **self.adjustment.diagnostics(),
         }

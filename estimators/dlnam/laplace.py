@@ -15,6 +15,12 @@ RIDGE = 1e-6
 _ROWS = 8192
 
 
+def positive_inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, by its Cholesky factor."""
+    upper = np.triu(linalg.lapack.dpotri(linalg.cholesky(matrix))[0])
+    return upper + np.triu(upper, 1).T
+
+
 def mackay_precision(information: Sequence[Array], squared_norm: float) -> float:
     """The root of lambda |xi|^2 = sum of e / (e + lambda), both sides summed over the members.
 
@@ -72,7 +78,7 @@ class Laplace:
             self._regressions.append(regression[: adjustment.fixed].copy())
         self.precision = rule(self.information)
         self._reduced = [
-            linalg.inv(h + (self.precision + RIDGE) * np.eye(len(h)), assume_a="pos")
+            positive_inverse(h + (self.precision + RIDGE) * np.eye(len(h)))
             for h in self.information
         ]
 

@@ -10,7 +10,8 @@ from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.subsets import informative
 from estimators.adjustment.design import Adjustment
-from estimators.adjustment.smooths import with_ample_smooths, with_ample_trends, with_coarse_trends
+from estimators.adjustment.settings import kinds_to_choose
+from estimators.adjustment.smooths import with_chosen_df, with_coarse_trends
 from estimators.adjustment.solver import Solver, fit_covariates, starting_level
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
 from estimators.splines.bases import quantile_spline
@@ -124,9 +125,8 @@ def prepare(
         trends = (c for c in data.covariates.values() if c.kind == "trend" and np.ptp(c.values))
         splines = [quantile_spline(item.values, item.df)(item.values) for item in trends]
         data = with_coarse_trends(data)
-    elif settings.trend == "adaptive":
-        data = with_ample_trends(data)
-    adjustment, family = Adjustment(with_ample_smooths(data), random_clusters=True), data.family
+    adjustment = Adjustment(with_chosen_df(data, kinds_to_choose(settings)), random_clusters=True)
+    family = data.family
     outcome, offset, unit = data.outcome, data.offsets, 1.0
     has_columns = bool(data.covariates or data.strata)
     if family is Family.GAUSSIAN:

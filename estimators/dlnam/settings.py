@@ -16,7 +16,7 @@ MAX_GROUPS = 500
 
 
 class DLNAMSettings(Settings):
-    """The defaults are those of the paper's main simulation."""
+    """The defaults are those of the paper's main simulation, which has no covariates."""
 
     members: int = Field(3, ge=1, le=64)
     subnetworks: int = Field(3, ge=1, le=32)
@@ -25,7 +25,8 @@ class DLNAMSettings(Settings):
     activation: Activation = "mish"
     exposure_log_weight: float = Field(1.5, ge=-10, le=10)
     lag_log_weight: float = Field(2.5, ge=-10, le=10)
-    trend: Literal["adaptive", "spline", "network"] = "adaptive"
+    trend: Literal["adaptive", "spline", "network"] = "spline"
+    smooth: Literal["spline", "adaptive"] = "spline"
     trend_log_weight: float = Field(4.5, ge=-10, le=10)
     covariate_width: int = Field(32, ge=1, le=1024)
     mixing_start: float | None = None

@@ -18,6 +18,7 @@ from estimators.dlnam.problem import Problem, prepare
 from estimators.dlnam.schedule import batches, learning_rates, steps_in_epoch
 from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
 from estimators.dlnam.tuned import TunedForm
+from estimators.naming import for_each_dataset
 
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
@@ -127,8 +128,11 @@ def fit(
     problems = [prepare(item, settings) for item in data]
     alone = settings.form == "direct" or _is_tuned(settings, problems[0], device)
     if alone or any(_shape(problem) != _shape(problems[0]) for problem in problems):
-        pairs = zip(problems, seeds, strict=True)
-        return [_fit_together(settings, [problem], [seed], device)[0] for problem, seed in pairs]
+        return for_each_dataset(
+            lambda problem, seed: _fit_together(settings, [problem], [seed], device)[0],
+            problems,
+            seeds,
+        )
     return _fit_together(settings, problems, seeds, device)
 
 
@@ -148,8 +152,7 @@ def _fit_together(
     except FloatingPointError:
         raise FloatingPointError(DIVERGED) from None
 
-    fits: list[FittedDLNAM] = []
-    for model, problem, seed in zip(models, problems, seeds, strict=True):
+    def checked(model: Ensemble, problem: Problem, seed: int) -> FittedDLNAM:
         if not all(parameter.isfinite().all() for parameter in model.parameters()):
             raise FloatingPointError(DIVERGED)
         schemes = _schemes(form, problem)
@@ -157,8 +160,7 @@ def _fit_together(
         error = float(np.abs(sum(errors.values())).max())
         if error > TOLERANCE:
             if finer := _finer(form.nodes, errors):
-                fits += _fit_together(settings, [problem], [seed], device, finer, refits + 1)
-                continue
+                return _fit_together(settings, [problem], [seed], device, finer, refits + 1)[0]
             warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
         record = {
             "nodes": {name: len(scheme.nodes) for name, scheme in schemes.items()},
@@ -166,7 +168,9 @@ def _fit_together(
             "interpolation_error": error,
             "refits": refits,
         }
-        fits.append(fitted := FittedDLNAM(model, problem, settings, form.nodes, record))
+        fitted = FittedDLNAM(model, problem, settings, form.nodes, record)
         for message in fitted.convergence.warnings():
             warnings.warn(message, stacklevel=1)
-    return fits
+        return fitted
+
+    return for_each_dataset(checked, models, problems, seeds)

@@ -35,7 +35,7 @@ class DLNM(SearchSettings):
             data, sum(df * min(df, k) for df, k in zip(sizes, lags, strict=True))
         )
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.dlnm.sizes import attainable, largest_value_df
 
         engine = engine_for(self.engine, data)

@@ -89,7 +89,7 @@ class FixedDLNM(FixedSettings):
             return str(error)
         return self.size_refusal(data, columns)
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         margins = {name: self.margins(name, item) for name, item in data.exposures.items()}
         knots = {
             k: {"value": list(v.knots), "lag": list(lag.knots)} for k, (v, lag) in margins.items()

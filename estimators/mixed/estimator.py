@@ -9,12 +9,13 @@ from pydantic import Field
 from dgps import Dataset
 from dgps.dataset import used_values
 from estimators.adjustment_sets import SeparateFits
-from estimators.base import Estimator, Fitted, Needs
+from estimators.base import Fitted, Needs
+from estimators.built_in import BuiltIn
 from estimators.examples import fit_example
 from estimators.support import Support
 
 
-class MixedDLNM(Estimator):
+class MixedDLNM(BuiltIn):
     """A fit for each target: its cross-basis, the others' lag means, and random cluster effects."""
 
     value_df: int = Field(3, ge=1, le=30)
@@ -36,7 +37,7 @@ class MixedDLNM(Estimator):
         columns = self.value_df * self.lag_df + len(data.exposures)
         return super().refusal(data) or dense_refusal(data, columns, random_clusters=True)
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.adjustment.design import Adjustment
         from estimators.rbridge.models import RFitted, load, to_r
 

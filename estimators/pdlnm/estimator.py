@@ -36,7 +36,7 @@ class PDLNM(SplineDLNM):
         )
         return self.size_refusal(data, columns)
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         if self.engine == "native":
             from estimators.pdlnm.native import fit
 

@@ -1,7 +1,7 @@
 """What the estimators that work on the quadratic likelihood can fit."""
 
 from dgps import Dataset
-from estimators.base import Estimator
+from estimators.built_in import BuiltIn
 from estimators.support import Support
 
 MAX_EXPOSURES = 12
@@ -9,7 +9,7 @@ MAX_FACTOR_CELLS = 200_000_000
 """The covariates' columns, times the tables'."""
 
 
-class TableEstimator(Estimator):
+class TableEstimator(BuiltIn):
     def supported_data(self) -> Support:
         return Support(other_fields=("strata",))
 

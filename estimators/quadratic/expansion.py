@@ -1,6 +1,5 @@
 """Finding the point to expand the likelihood about: the fit under the smooth priors."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -9,7 +8,9 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.adjustment.smooths import with_ample_smooths, with_ample_trends
+from estimators.adjustment.settings import DF_SETTINGS
+from estimators.adjustment.smooths import with_chosen_df
+from estimators.naming import warn_unconverged
 from estimators.quadratic.evidence import Components, Posterior, informed
 from estimators.quadratic.likelihood import Likelihood, Point, Quadratic
 from estimators.quadratic.marginal import Marginal
@@ -66,12 +67,12 @@ def settle(
         error = expansion_error(family, used.about.predictor, point.predictor, used.dispersion)
         change = likelihood.dispersion(point, solution.df) / used.dispersion - 1
         if error < tolerance and abs(change) < _DISPERSION_CHANGE:
-            return used, result
+            break
         quadratic = likelihood.expand(point, solution.df)
-    warnings.warn(
-        "the likelihood's approximation has not converged, so estimates and intervals may be wrong",
-        stacklevel=1,
-    )
+    else:
+        warn_unconverged("the likelihood's approximation has")
+    if not (used.about.linear.converged and point.linear.converged):
+        warn_unconverged("the covariates' coefficients have")
     return used, result
 
 
@@ -131,19 +132,18 @@ class _Smoother:
         return Solution(together, sum(fit.posterior.df.sum() for fit in fits.values())), fits
 
 
-def expansion_of(data: Dataset, grow_trends: bool = True) -> Expansion:
-    """Smooth covariates get more columns than their `df` where they need them, as trends may."""
+def expansion_of(data: Dataset, kinds_to_choose: tuple[str, ...] = ()) -> Expansion:
+    """The covariates of the `kinds_to_choose` get their df chosen first."""
 
     def expand() -> Expansion:
-        ample = with_ample_smooths(with_ample_trends(data) if grow_trends else data)
-        likelihood = Likelihood(ample)
+        likelihood = Likelihood(with_chosen_df(data, kinds_to_choose))
         start = likelihood.expand(likelihood.at(np.zeros(likelihood.size)))
         return Expansion(likelihood, *settle(likelihood, start, _Smoother(likelihood), 0.5))
 
-    return shared(("expansion", data, grow_trends), expand)
+    return shared(("expansion", data, kinds_to_choose), expand)
 
 
 def impose(expansion: Expansion) -> None:
-    """In the present ledger, `expansion_of` its data gives this one, and grows nothing more."""
-    for grow_trends in (True, False):
-        shared(("expansion", expansion.likelihood.data, grow_trends), lambda: expansion)
+    """In the present ledger, `expansion_of` its data gives this one, and chooses no df again."""
+    for kinds in ((), ("trend",), ("smooth",), DF_SETTINGS):
+        shared(("expansion", expansion.likelihood.data, kinds), lambda: expansion)

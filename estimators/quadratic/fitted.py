@@ -79,10 +79,9 @@ class TableDraws(Fitted):
         return Estimate.normal(value, np.sqrt((variance + passed_on).clip(min=0)))
 
     def diagnostics(self) -> dict[str, Any]:
-        smooths = self.adjustment.covariates.items()
         return {
             **self.record,
             "dispersion": self.quadratic.dispersion,
-            **{f"df of {k}": item.df for k, item in smooths if item.kind in ("smooth", "trend")},
+            **self.adjustment.spline_df(),
             **self.adjustment.diagnostics(),
         }

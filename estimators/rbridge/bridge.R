@@ -19,6 +19,40 @@ guarded <- function(f, arguments) {
   c(outcome, list(seen))
 }
 
+used <- new.env()
+tracing <- FALSE
+
+note_file <- function(paths, open = "") {
+  use <- if (is.character(open) && any(grepl("^[wa]", open))) "written" else "named"
+  for (path in if (is.character(paths)) paths[!is.na(paths) & nchar(paths, "bytes") < 4000]) {
+    used[[paste(use, getwd(), path)]] <- c(.Internal(path.expand(path)), use, getwd())
+  }
+}
+
+# Have base R note each file that it opens. Packages' compiled readers first expand their paths.
+trace_files <- function() {
+  if (tracing) {
+    return(invisible())
+  }
+  tracing <<- TRUE
+  for (name in c("file", "gzfile", "bzfile", "xzfile", "unz", "normalizePath", "path.expand")) {
+    traced <- get(name, baseenv())
+    given <- intersect(c("description", "path", "open"), names(formals(traced)))
+    body(traced) <- call("{", as.call(c(note_file, lapply(given, as.name))), body(traced))
+    unlockBinding(name, baseenv())
+    assign(name, traced, baseenv())
+    lockBinding(name, baseenv())
+  }
+}
+
+# The files noted since the last call, but for R's own and its packages'.
+files_used <- function() {
+  files <- unname(as.list(used, all.names = TRUE))
+  rm(list = ls(used, all.names = TRUE), envir = used)
+  installed <- paste0(c(R.home(), .libPaths(), tempdir()), "/")
+  Filter(function(file) !any(startsWith(file[1], installed)), files)
+}
+
 # A path without its "." and ".." steps.
 plain_path <- function(path) {
   steps <- character()
@@ -58,7 +92,8 @@ run_source <- function(text, helpers) {
       result <- base::source(file, local = envir, chdir = chdir, ...)
       if (is.character(file)) {
         warning(
-          "edits to ", file, " cannot be noticed; give source() its path as one string",
+          "the use of ", file, " cannot be noticed in the text, so it does not travel to other ",
+          "nodes; give source() its path as one string",
           call. = FALSE
         )
       }

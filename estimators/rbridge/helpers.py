@@ -11,6 +11,8 @@ from dgps import InputError
 from dgps.text_files import read_text
 
 MAX_HELPERS = 200
+FILE_EVENT = "lagbench.r_file"
+"""An audit event: a path that R code used, "written" or "named", and R's working directory."""
 
 # A comment, a quoted name, or a string with any `source(` that leads up to it.
 _TOKEN = re.compile(

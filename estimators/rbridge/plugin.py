@@ -34,8 +34,9 @@ class REstimator(Estimator):
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         from estimators.rbridge.models import RFitted, for_users
-        from estimators.rbridge.session import Script, set_seed
+        from estimators.rbridge.session import Script, in_r, set_seed
 
+        in_r("trace_files")
         set_seed(seed)
         script = Script(self.source, self.helpers)
         return RFitted(script, script.call("fit", for_users(data), self.settings), data)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from estimators.rbridge.helpers import FILE_EVENT
+
 _on_interrupt = signal.getsignal(signal.SIGINT)
 from rpy2 import rinterface as r  # noqa: E402
 from rpy2.rinterface_lib import callbacks  # noqa: E402
@@ -75,6 +77,8 @@ def in_r(function: str, *args: Any) -> Any:
 
 def _guarded(function: Any, *args: Any) -> Any:
     result, error, messages = _BRIDGE["guarded"](function, r.ListSexpVector(args))
+    for file in _BRIDGE["files_used"]():
+        sys.audit(FILE_EVENT, *file)
     for message in messages:
         warnings.warn(f"R: {message}", stacklevel=3)
     if len(error):

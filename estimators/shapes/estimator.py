@@ -1,26 +1,23 @@
 """The DLNM of shapes behind the estimator interface."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from dgps import Dataset
+from estimators.adjustment.settings import DfSettings, kinds_to_choose
 from estimators.base import Fitted, Needs
 from estimators.examples import fit_example
 from estimators.quadratic.estimator import TableEstimator
 
 
-class ShapesDLNM(TableEstimator):
+class ShapesDLNM(DfSettings, TableEstimator):
     """A Bayesian sum of a few terms, each a simple shape in exposure times one in lag.
 
     Each of the `chains` makes `burn` sweeps over the terms, and then `sweeps` that are kept.
-    A trend's spline may grow from its `df`, unless `trend` is "spline".
     """
 
     chains: int = Field(4, ge=1, le=64)
     burn: int = Field(60, ge=1, le=100_000)
     sweeps: int = Field(250, ge=10, le=100_000)
-    trend: Literal["adaptive", "spline"] = "adaptive"
 
     def needs(self) -> Needs:
         return Needs(seconds=self.chains * (self.burn + self.sweeps) * 8e-4)
@@ -28,9 +25,9 @@ class ShapesDLNM(TableEstimator):
     def warm_up(self) -> None:
         fit_example(self.replace(chains=1, burn=1, sweeps=10), covariates=True)
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.quadratic.expansion import expansion_of
         from estimators.shapes.chains import fit
 
-        expansion = expansion_of(data, self.trend == "adaptive")
+        expansion = expansion_of(data, kinds_to_choose(self))
         return fit(expansion, self.chains, self.burn, self.sweeps, seed)

@@ -2,13 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import Rows
+from estimators.adjustment.settings import kinds_to_choose
 from estimators.base import Fitted
+from estimators.built_in import without_checks
+from estimators.dividing import Divided
 from estimators.naming import named, with_reasons
 from estimators.quadratic.expansion import Expansion, expansion_of, impose
 from estimators.quadratic.fitted import DRAWS, TableDraws
@@ -43,33 +47,40 @@ def mixture(each: Sequence[Surface], shares: Array, rng: np.random.Generator) ->
 
 def _fit_members(
     expansion: Expansion, members: Sequence[Member], parts: Sequence[Rows], seed: int
-) -> list[dict[str, Surface]]:
-    data, found = expansion.likelihood.data, []
+) -> tuple[list[dict[str, Surface]], dict[str, dict[str, Any]]]:
+    """Each member's surfaces; and by member, the df of any that chose others than the stack's."""
+    data, member_surfaces = expansion.likelihood.data, []
+    other_df: dict[str, dict[str, Any]] = {}
     tables = {name: expansion.quadratic.tables[name] for name in data.targets}
+    stack_df = expansion.likelihood.adjustment.spline_df()
     for member in members:
         with named("member", member.name), member.home():
-            found.append(surfaces(member.method, data, tables, parts, seed))
-    return found
+            fitted = (method := without_checks(member.method)).fit(data, seed)
+            member_surfaces.append(surfaces(method, fitted, data, tables, parts, seed))
+            if kinds_to_choose(Divided.of(member.method).method):
+                used = {key: df for key, df in fitted.diagnostics().items() if key in stack_df}
+                other_df |= {member.name: used} if used != stack_df else {}
+    return member_surfaces, other_df
 
 
 def fit(
     data: Dataset,
     members: Sequence[Member],
     refusals: Callable[[Dataset], Mapping[str, str]],
-    grow_trends: bool,
+    chosen_kinds: tuple[str, ...],
     seed: int,
 ) -> Fitted:
     """Each exposure has its own weights. One that is only adjusted for keeps its smooth fit."""
     # In a ledger of its own, work that the members share is charged once.
     with sharing(Ledger()):
-        impose(expansion := expansion_of(data, grow_trends))
+        impose(expansion := expansion_of(data, chosen_kinds))
         if left_out := refusals(expansion.likelihood.data):
             if len(left_out) == len(members):
                 raise ValueError(f"every member refuses the data: {with_reasons(left_out)}")
             warnings.warn(f"left out of the stack: {with_reasons(left_out)}", stacklevel=1)
         members = [member for member in members if member.name not in left_out]
         parts = blocks(expansion.likelihood.data)
-        fitted = _fit_members(expansion, members, parts, seed)
+        fitted, other_df = _fit_members(expansion, members, parts, seed)
 
     rng, priors = np.random.default_rng([seed, 3]), np.array([own.prior for own in members])
     mixed, record = [], {}
@@ -87,5 +98,5 @@ def fit(
         expansion.quadratic,
         np.hstack([own.mean for own in mixed]),
         np.hstack([own.draws for own in mixed]),
-        {"weights": record, "blocks": len(parts)},
+        {"weights": record, "blocks": len(parts)} | ({"members": other_df} if other_df else {}),
     )

@@ -1,13 +1,14 @@
 """The stack behind the estimator interface."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, InstanceOf, field_serializer, model_validator
 
 from dgps import Dataset
 from dgps.settings import InputError, unknown
 from estimators import adjustment_sets
+from estimators.adjustment.settings import DfSettings, kinds_to_choose
 from estimators.base import Estimator, Fitted, Needs
 from estimators.examples import fit_example
 from estimators.quadratic.estimator import TableEstimator
@@ -18,19 +19,25 @@ DEFAULT_PRIORS = {"dlnm-shapes": 15.0, "dlnam-adaptive": 4.0, "pdlnm-ridge": 1.0
 MAX_MEMBERS = 12
 
 
-class Stacked(TableEstimator):
+def _default_name(member: str | Estimator | Member) -> str:
+    """The member's name; for an object, that of the default member that it equals, if any."""
+    if isinstance(member, Estimator):
+        return next((name for name in DEFAULT_PRIORS if SINGLES[name] == member), "")
+    return member if isinstance(member, str) else member.name
+
+
+class Stacked(DfSettings, TableEstimator):
     """A weighted average of estimators, whose weights blocked cross-validation corrects.
 
     `members` are names or estimators. `priors` are their weights before the data are seen: equal,
-    but for the default members. A member that refuses the data is left out. A trend's spline may
-    grow from its `df`, unless `trend` is "spline", and the members are given the result.
+    but for the default members. A member that refuses the data is left out. Any df that the stack
+    is asked to choose is chosen once, and the members are given the result.
     """
 
     members: list[str | InstanceOf[Estimator] | InstanceOf[Member]] = Field(
         list(DEFAULT_PRIORS), min_length=1, max_length=MAX_MEMBERS
     )
     priors: list[Annotated[float, Field(gt=0)]] | None = None
-    trend: Literal["adaptive", "spline"] = "adaptive"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -65,8 +72,9 @@ class Stacked(TableEstimator):
             if item.name in found:
                 raise InputError(f"'members' lists {item.name!r} twice.")
             found[item.name] = item
-        usual = DEFAULT_PRIORS if found.keys() == DEFAULT_PRIORS.keys() else {}
-        priors = self.priors or [usual.get(name, 1.0) for name in found]
+        names = list(map(_default_name, self.members))
+        usual = DEFAULT_PRIORS if sorted(names) == sorted(DEFAULT_PRIORS) else {}
+        priors = self.priors or [usual.get(name, 1.0) for name in names]
         return [replace(own, prior=p) for own, p in zip(found.values(), priors, strict=True)]
 
     def needs(self) -> Needs:
@@ -94,7 +102,7 @@ class Stacked(TableEstimator):
             return None
         return "; ".join(f"its member {name!r} refuses: {why}" for name, why in reasons.items())
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.stacked.combining import fit
 
-        return fit(data, self.resolved(), self._refusals, self.trend == "adaptive", seed)
+        return fit(data, self.resolved(), self._refusals, kinds_to_choose(self), seed)

@@ -50,10 +50,15 @@ def folds_of(blocks: Sequence[Rows]) -> list[Rows]:
 
 
 def surfaces(
-    method: Estimator, data: Dataset, tables: Mapping[str, Table], blocks: Sequence[Rows], seed: int
+    method: Estimator,
+    fitted: Fitted,
+    data: Dataset,
+    tables: Mapping[str, Table],
+    blocks: Sequence[Rows],
+    seed: int,
 ) -> dict[str, Surface]:
-    """Fit the method, and put its answer for each of these exposures on that one's table."""
-    fitted, rng = method.fit(data, seed), np.random.default_rng([seed, 2])
+    """The method's `fitted` answer for each of these exposures, on that one's table."""
+    rng = np.random.default_rng([seed, 2])
     if not isinstance(fitted, Fitted):
         raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
     found, refitted = {}, list[Fitted]()

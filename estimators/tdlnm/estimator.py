@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dgps import Dataset, InputError
+from dgps import Dataset
 from estimators.adjustment_sets import SeparateFits
 from estimators.base import Fitted, Needs
 from estimators.examples import fit_example
@@ -76,11 +76,9 @@ class TDLNM(TDLNMSettings):
             return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"
         return dense_refusal(data, 1 + self.adjust_df**2 * (len(data.exposures) - 1))
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.adjustment.design import Adjustment
 
-        if data.strata:
-            raise InputError("T-DLNM does not take strata.")
         if self.engine == "r":
             from estimators.tdlnm.r import fit_exposure
         else:

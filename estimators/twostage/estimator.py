@@ -39,8 +39,8 @@ class TwoStage(FixedDLNM):
             f"no group can be fitted: {with_reasons(reasons)}" if reasons else model.refusal(data)
         )
 
-    def fit(self, data: Dataset, seed: int) -> Fitted:
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.twostage.stages import fit
 
         model = self._in_one_group()
-        return fit(model, data) if data.groups else model.fit(data, seed)
+        return fit(model, data) if data.groups else model.fit_checked(data, seed)

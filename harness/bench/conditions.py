@@ -8,6 +8,8 @@ from harness.bench.timing import Bench, Timing
 _DAYS = 5114
 _AVX2 = ("+avx", "+avx2", "+fma", "+bmi", "+bmi2", "+sse4.2")
 _YARDSTICK = "dgp3"
+CHOSEN_TREND = {"trend": "adaptive"}
+"""DLNAM is timed with the choice of its trend's df, which is the dearer way."""
 
 Conditions = dict[tuple[str, str], Timing]
 """Native fits, by estimator and condition."""
@@ -31,7 +33,9 @@ def measure(bench: Bench, slow: bool) -> Conditions:
     days = bench.rows(_DAYS)
     for name in ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm"):
         found[name, _YARDSTICK] = bench.time(name, "native", [_YARDSTICK])
-        found[name, "the standard design"] = bench.time(name, "native", ["mortality"], n=days)
+        settings = CHOSEN_TREND if name == "dlnam" else {}
+        timing = bench.time(name, "native", ["mortality"], settings, n=days)
+        found[name, "the standard design"] = timing
         for label, variables in _targets().items() if slow and name in ("dlnam", "tdlnm") else ():
             timing = bench.time(name, "native", [_YARDSTICK], {}, variables)
             found[name, f"{_YARDSTICK}, compiled for {label}"] = timing

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from harness.bench.conditions import Conditions
+from harness.bench.conditions import CHOSEN_TREND, Conditions
 from harness.bench.timing import Bench
 
 _CITY = 2000
@@ -30,9 +30,9 @@ def measure(bench: Bench) -> Conditions:
         # One city of this size has the common cause's surface and baseline.
         alone = data | {"groups": 1, "baseline": 120, "heterogeneity": 0}
         found["dlnam", f"one outcome, {label}"] = bench.time(
-            "dlnam", "native", ["multi-city"], **alone
+            "dlnam", "native", ["multi-city"], CHOSEN_TREND, **alone
         )
-        timing = bench.time("dlnam-multitask", "native", ["multi-outcome"], **data)
+        timing = bench.time("dlnam-multitask", "native", ["multi-outcome"], CHOSEN_TREND, **data)
         found["dlnam-multitask", f"three outcomes, {label}"] = timing
     return found
 

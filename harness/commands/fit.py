@@ -1,7 +1,7 @@
 """`lagbench fit`: the estimators on a user's table, by the steps that a study uses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -14,16 +14,13 @@ from analysis.fit_report.report import rows_used, terminal, write_fit_report
 from cluster import connection
 from dgps.dataset import used_values
 from dgps.tables.building import Prepared
-from estimators.dividing import Divided
 from estimators.rbridge.probe import r_status
-from harness.commands.recommending import with_recommended_first
 from harness.execution.session import Resources, Session
 from harness.execution.table_run import TableRun
 from harness.execution.tabulating import Tabulating
-from harness.spec.components import Component
 from harness.spec.engines import beyond_r, choose_engines, require_r
 from harness.spec.model import FitModel
-from harness.spec.points import covariate_points, exposure_points, model_cautions
+from harness.spec.points import covariate_points, exposure_points, model_cautions, shared_out_df
 from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
 from harness.storage.fit_folder import check_folder
 from harness.storage.location import on_disk
@@ -238,10 +235,10 @@ def fit(
     question = Tabulating(
         exposures, covariate_points(data), tuple(spec.percentiles), at_minimum, prepared.onward
     )
-    chosen = tuple(map(_with_groups_merged, chosen)) if data.groups else chosen
     able, refusals = able_to_fit(chosen, data, spec.engine, asked=spec.estimators is not None)
     merged = [item.name for item in able if item.settings.get("fit_groups") == "merged"]
     cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec, merged)]
+    cautions += shared_out_df(data) if len(merged) < len(able) else []
     cautions += [text for item in able for text in item.cautions()]
     with session:
         if address:
@@ -262,11 +259,10 @@ def fit(
         found = table_run.run(data, question, able, spec)
         if out and found.estimators:
             written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
-            shown = with_recommended_first(found)
             if report or (out / "report").exists():
-                written.append(f"Report: {write_fit_report(shown, out / 'report')}")
+                written.append(f"Report: {write_fit_report(found, out / 'report')}")
             if not quiet:
-                print("\n".join(["", terminal(shown), *written]))
+                print("\n".join(["", terminal(found), *written]))
     described = found.record["estimators"]
     return FitResult(
         found.effects(),
@@ -279,14 +275,6 @@ def fit(
         {name: item["error"] for name, item in described.items() if item["error"]},
         found.summaries(),
     )
-
-
-def _with_groups_merged(item: Component) -> Component:
-    """A table's model says whether groups have intercepts, so none are added unless asked for."""
-    estimator = Divided.of(item.build())
-    if estimator.takes("groups") or estimator.fit_groups != "auto":
-        return item
-    return replace(item, settings=item.settings | {"fit_groups": "merged"})
 
 
 def _record(

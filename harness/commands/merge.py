@@ -7,6 +7,7 @@ from pathlib import Path
 from dgps import InputError
 from harness.execution import progress
 from harness.storage import manifest
+from harness.storage.files import exists
 from harness.storage.location import for_users, locate
 from harness.storage.lock import is_running, locked
 from harness.storage.merging import Merge, Source
@@ -58,12 +59,12 @@ def merge(
     for path in filter(is_running, others):
         raise InputError(f"a run is still writing to {path}; merge it when that has ended.")
     sources = [Source.read(path) for path in others]
-    if not (target / manifest.NAME).exists():
+    if not exists(target / manifest.NAME):
         # A refusal must come before the folder is made.
         Merge(sources or [Source.read(target)])
     say = (lambda line: None) if quiet else progress.say
     with locked(target, say):
-        own = [Source.read(target)] if (target / manifest.NAME).exists() else []
+        own = [Source.read(target)] if exists(target / manifest.NAME) else []
         joined = Merge([*own, *sources])
         for source in sources:
             for why in source.found.damaged.values():

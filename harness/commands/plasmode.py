@@ -1,33 +1,41 @@
 """`lagbench plasmode`: which method suits these data? A fit, and then a study built on it."""
 
 import inspect
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from analysis.results import MEAN
 from dgps import Dataset, InputError
-from dgps.scenarios.plasmode import Plasmode, Tabulated
+from dgps.scenarios.plasmode import Plasmode
 from dgps.settings import unknown
-from estimators.adjustment.design import Adjustment
-from estimators.adjustment.solver import fit_covariates
 from harness.commands.fit import fit
+from harness.commands.home_truths import TRUTHS
+from harness.commands.plasmode_truths import (
+    GROUP_SOURCE,
+    fitted_surfaces,
+    fitted_truths,
+    source_tables,
+)
 from harness.commands.run import RunResult, run
 from harness.execution import progress
-from harness.spec.components import plug_in_file
+from harness.spec.components import Component, plug_in_file
 from harness.spec.model import FitModel
 from harness.spec.points import exposure_points
-from harness.spec.scenarios import Points
+from harness.spec.scenarios import build_scenario
 from harness.spec.study import components, load_study
 from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
 from harness.storage.location import on_disk
+from harness.storage.lock import is_running
+from harness.storage.manifest import NAME
 from harness.storage.study_folder import check_usable
 
-SOURCES = ("dlnm", "pdlnm-rich", "tdlnm", "dlnam")
-"""The estimators whose fits are the truths: each is of another kind."""
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm", "dlnm-qaic", "pdlnm", "pdlnm-rich", "tdlnm")
 
 _RESOURCES = ("cpus", "gpus", "address", "wait_for_nodes")
@@ -35,45 +43,43 @@ _MOST_VALUES = 2_500_000
 """Rows times the columns that are read. The table travels to the workers inside each DGP."""
 
 
-def _surfaces(
-    effects: pd.DataFrame, source: str, data: Dataset, scoring: Mapping[str, Points]
-) -> dict[str, Tabulated]:
-    """Each exposure's surface as `source` fitted it, or as zero if that is ""."""
-    found, rows = {}, effects[(effects.estimator == source) & (effects.target == "surface")]
-    for name, item in data.exposures.items():
-        points = scoring.get(name, Points(np.zeros(1), 0.0, item.lags))
-        values, table = np.zeros(1), np.zeros((1, len(item.lags)))
-        if source:
-            wide = rows[rows.exposure == name].pivot(
-                index="value", columns="lag", values="estimate"
-            )
-            values, table = wide.index.to_numpy(), wide.to_numpy()
-        found[name] = Tabulated(values, table, points.grid, points.reference)
-    return found
+def _tables(spec: FitModel, home: Path, tested: Sequence[Component]) -> dict[str, Any]:
+    """The model's tables of settings, with the paths of their plug-ins made absolute.
 
-
-def truth(source: str, data: Dataset, surfaces: Mapping[str, Tabulated]) -> Plasmode:
-    """The DGP with these surfaces, and with the baseline and the dispersion that best fit them."""
-    effects = Plasmode.of(source, data, surfaces)
-    adjustment = Adjustment(data, random_clusters=True)
-    solver, rest = fit_covariates(
-        adjustment, data.outcome, data.offsets + effects.predictor, data.family
-    )
-    return effects.completed((rest + solver.values)[0], float(solver.dispersion(rest)))
-
-
-def _tables(spec: FitModel, home: Path) -> dict[str, Any]:
-    """The model's tables of settings, with the paths of their plug-ins made absolute."""
-    return {
+    The `tested` estimators take any groups as they do in `fit`.
+    """
+    tables = {
         name: table | ({"use": str((home / use).absolute())} if plug_in_file(use) else {})
         for name, table in spec.estimator.items()
         for use in [str(table.get("use", ""))]
     }
+    for item in tested:
+        if item.settings.get("fit_groups") == "merged" and not item.packed:
+            name = item.name if item.name in tables else item.name.partition("[")[0]
+            tables[name] = {"fit_groups": "merged"} | tables.get(name, {})
+    return tables
+
+
+@contextmanager
+def _restored_on_refusal(truths: Path) -> Iterator[None]:
+    """A study that refuses other truths must keep the fits that gave its own."""
+    with TemporaryDirectory(prefix="lagbench-") as copy:
+        if begun := truths.is_dir() and (truths.parent / NAME).exists():
+            shutil.copytree(truths, copy, dirs_exist_ok=True)
+        try:
+            yield
+        except InputError:
+            if begun and not is_running(truths):
+                shutil.rmtree(truths)
+                shutil.copytree(copy, truths)
+            raise
 
 
 def _check_size(data: Dataset) -> None:
     if data.outcomes:
         raise InputError("plasmode takes one outcome at a time.")
+    if data.groups and MEAN in data.groups.levels:
+        raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
     size = sum(len(x.series) for x in data.exposures.values())
     size += data.n * (4 + len(data.covariates) + len(data.exposures))
     if size > _MOST_VALUES:
@@ -96,6 +102,7 @@ def plasmode(
     """Test the estimators on your own exposures and covariates, with outcomes of known truth.
 
     The truths are the surfaces that four different estimators fit to the table, and no effect.
+    With a `group`, each group deviates from them as far as the hierarchical DLNAM finds it to.
 
     Parameters
     ----------
@@ -111,7 +118,8 @@ def plasmode(
         As in `run`.
     **options
         Any other arguments of `fit`. `estimators` are those to test: by default dlnam, dlnm,
-        dlnm-qaic, pdlnm, pdlnm-rich and tdlnm, less any that cannot fit the data.
+        dlnm-qaic, pdlnm, pdlnm-rich and tdlnm, and two-stage if there are groups, less any that
+        cannot fit the data.
 
     Returns
     -------
@@ -141,18 +149,17 @@ def plasmode(
     read = read_table_and_model(
         table, model, dict.fromkeys(MODEL_OPTIONS) | options, DEFAULT_ESTIMATORS
     )
-    spec, data = read.spec, replace(read.prepared.data, groups=None)
+    spec, data = read.spec, read.prepared.data
     _check_size(data)
+    estimators = read.estimators
+    if data.groups and spec.estimators is None:
+        estimators += components("estimator", ["two-stage"], spec.estimator, read.home)
     # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
     engine = "native" if spec.engine == "auto" else spec.engine
     scoring = exposure_points(data, spec)[0]
-    tested, cautions = able_to_fit(read.estimators, data, engine, asked=spec.estimators is not None)
-    given = {
-        name: spec.estimator[name]
-        for name in SOURCES
-        if "use" not in spec.estimator.get(name, {"use": 0})
-    }
-    sources = components("estimator", SOURCES, given, read.home)
+    tested, cautions = able_to_fit(estimators, data, engine, asked=spec.estimators is not None)
+    given = source_tables(spec, data)
+    sources = components("estimator", list(given), given, read.home)
     sources = tuple(able_to_fit(sources, replace(data, adjust={}), "native", asked=False)[0])
     study = {
         "name": f"Plasmode study of {read.title}",
@@ -160,12 +167,14 @@ def plasmode(
         "replicates": replicates,
         "applied": True,
         "estimators": {item.name: item.build() if item.packed else item.name for item in tested},
-        "estimator": _tables(spec, read.home),
+        "estimator": _tables(spec, read.home, tested),
         "engine": engine,
         **spec.model_dump(include={"seed", "timeout", "gpu_fraction"}),
     }
     study["name"] = "".join(filter(str.isprintable, study["name"]))[:100]
-    load_study(study, dgps=["no-effect"])
+    null = Plasmode.of("", data, fitted_surfaces(pd.DataFrame(), "", data, scoring))
+    checked = load_study(study, dgps={"no effect": null})
+    build_scenario(checked.dgps[0], checked.file)
     check_usable(folder)
     if not quiet:
         progress.say(*(f"warning: {text}" for text in cautions))
@@ -174,16 +183,13 @@ def plasmode(
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
     joint["exposure"] = {k: own | {"grid": None} for k, own in joint["exposure"].items()}
     joint |= {"engine": "native", "estimator": given, "estimators": [item.name for item in sources]}
-    fitted = fit(table, folder / "truths", model=joint, report=False, quiet=quiet, **resources)
-    if len(fitted.failed) == len(sources):
-        raise InputError(f"no estimator gave a truth: {next(iter(fitted.failed.values()))}")
-    for name in scoring:
-        if spec.exposure[name].reference == "minimum":
-            minima = fitted.summaries.query("quantity == 'minimum' and exposure == @name").estimate
-            scoring[name] = replace(scoring[name], reference=float(minima.quantile(0.5, "lower")))
-    names = {f"{item.name} truth": item.name for item in sources if item.name not in fitted.failed}
-    truths = {
-        label: truth(source, data, _surfaces(fitted.effects, source, data, scoring))
-        for label, source in (names | {"no effect": ""}).items()
-    }
-    return run(study, folder, dgps=truths, report=report, quiet=quiet, **resources)
+    with _restored_on_refusal(folder / TRUTHS):
+        fitted = fit(table, folder / TRUTHS, model=joint, report=False, quiet=quiet, **resources)
+        pooled = GROUP_SOURCE not in set(fitted.effects.estimator)
+        if data.groups and pooled and not quiet:
+            progress.say(
+                f"warning: {GROUP_SOURCE} gave no fit, so in every truth the groups share one "
+                "surface. That favours the methods that pool them."
+            )
+        truths = fitted_truths(fitted, [item.name for item in sources], spec, data, dict(scoring))
+        return run(study, folder, dgps=truths, report=report, quiet=quiet, **resources)

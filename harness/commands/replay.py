@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from dgps.settings import InputError, unknown
 from estimators import Effects
+from estimators.adjustment.settings import DF_SETTINGS
 from estimators.rbridge.probe import r_status
 from harness.execution.fitting import Outcome, one_thread, run_fits
 from harness.execution.scoring import Scoring, effect_name
@@ -22,6 +23,7 @@ from harness.spec.engines import require_r
 from harness.spec.scenarios import Scenario, key_of
 from harness.spec.seeds import fit_seed
 from harness.spec.study import MAX_REPLICATES
+from harness.storage.inputs import Inputs
 from harness.storage.location import locate
 from harness.storage.manifest import differences
 from harness.storage.plugin_files import restore
@@ -141,6 +143,7 @@ def replay(
         for kind in REGISTRIES
     )
     component = component.with_engine(records["estimator"]["engine"])
+    component = component.inheriting(records["estimator"], DF_SETTINGS)
     require_r([component], r_status)
     hashes = [before["data"]] if before["data"] else []
     # A crash or a hang would take its output with it, so that is shown as it comes.
@@ -160,6 +163,7 @@ def replay(
                 )
             if not all(matches(data, value) for value in hashes):
                 outcome.warnings.append("the DGP now gives other data than the stored fit had")
+    outcome.warnings += Inputs([results.fits.filter(key)]).changes(set(names.items()))
     if component.describe()["version"] != study["estimators"][estimator]["version"]:
         outcome.warnings.append("the stored fit was made by another version of this estimator")
     elif component.packed and (edits := differences(records["estimator"], component.describe())):

@@ -13,8 +13,9 @@ from analysis.results import Results
 from analysis.study_report import findings, leaderboard, plasmode, tables
 from analysis.study_report.report import write_report
 from dgps import InputError
+from estimators.adjustment.settings import DF_SETTINGS
+from harness.commands.home_truths import at_home
 from harness.commands.ranking import Ranking, rank
-from harness.commands.recommending import with_recommended_first
 from harness.execution import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
@@ -41,7 +42,9 @@ def paper_design(results: Results) -> PaperDesign | None:
             or any(record.get(key) != expected.get(key) for key in keys)
         ):
             return False
-        return bool(record["settings"].items() <= expected["settings"].items())
+        # The paper's data have no covariates.
+        settings = {k: value for k, value in record["settings"].items() if k not in DF_SETTINGS}
+        return bool(settings.items() <= expected["settings"].items())
 
     dgps = [
         c.name
@@ -122,7 +125,9 @@ def report_study(
 
     A study on the suite opens with the leaderboard, and a plasmode study with its advice.
     """
-    opening = [plasmode.section(summary)] if plasmode.sources(summary) and summary.seconds else []
+    opening = []
+    if (sources := plasmode.sources(summary)) and summary.seconds:
+        opening.append(plasmode.section(summary, at_home(sources, summary.study, folder)))
     if ranking := rank(summary, folder):
         opening.append(
             leaderboard.section(ranking.board, ranking.common, ranking.points, ranking.cautions)
@@ -148,7 +153,7 @@ def report_study(
 
 
 def _report_fit(folder: Path, quiet: bool) -> Path:
-    applied = with_recommended_first(read_folder(folder))
+    applied = read_folder(folder)
     page = applied_report.write_fit_report(applied, folder / "report")
     if not quiet:
         print(f"{applied_report.terminal(applied)}\nReport: {page}")

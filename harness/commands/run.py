@@ -149,10 +149,12 @@ def run(
 
         write_report(out, measures=own, quiet=quiet)
     if not (quiet or study_run.stopped):
-        from analysis.study_report.findings import warning_counts
+        from analysis.study_report.findings import chosen_df, warning_counts
 
-        fits = open_results(out, thorough=False).fits.select(["estimator", "warnings"])
+        results = open_results(out, thorough=False)
+        fits = results.fits.select(["estimator", "warnings"])
         sys.stdout.flush()
+        session.say(*(() if report else chosen_df(results)))
         session.say(*(f"warning: {line}" for line in warning_counts(fits.to_pandas())))
     return result
 

@@ -18,7 +18,9 @@ from threadpoolctl import threadpool_limits
 from analysis.results import Status
 from dgps import Dataset
 from estimators import Effects, Estimator, Fitted
+from estimators.built_in import without_checks
 from estimators.dividing import Divided
+from estimators.naming import datasets_of, for_each_dataset
 from estimators.sharing import Ledger, sharing
 from harness.execution.output import Output, kept_output
 from harness.storage.parts import Layout
@@ -109,7 +111,7 @@ def run_fits(
 ) -> list[Outcome]:
     """Fit each dataset and ask the `question` of it; a failure becomes an `Outcome` too.
 
-    There is one dataset on a CPU. A batch on another device shares its time, warnings and output.
+    There is one dataset on a CPU. A batch on another device shares its time and output.
 
     The time covers fitting, intervals and effects, and includes work reused from the `ledger`.
     """
@@ -121,19 +123,19 @@ def run_fits(
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            fits = Divided.of(estimator).fit_batch(data, seeds, device)
-            outcomes = [question.ask(*each) for each in zip(fits, data, seeds, strict=True)]
+            fits = Divided.of(without_checks(estimator)).fit_batch(data, seeds, device)
+            outcomes = for_each_dataset(question.ask, fits, data, seeds)
         except (Exception, SystemExit) as error:
             outcomes = [Outcome.of_exception(error)]
-    if len(outcomes) < len(data):
-        # One bad replicate must not take its batch with it.
+    if len(data) > 1 and (len(outcomes) < len(data) or not all(map(datasets_of, caught))):
+        # One replicate's error or warning must not be laid on its whole batch.
         pairs = zip(data, seeds, strict=True)
         return [run_fits(estimator, [item], [seed], question, device)[0] for item, seed in pairs]
     spared = ledger.saved - saved - sum(outcome.uncharged for outcome in outcomes)
     seconds = (time.perf_counter() - start + spared) / len(data)
-    messages = list(dict.fromkeys(truncate_message(str(item.message)) for item in caught))[
-        :_MAX_WARNINGS
-    ]
-    for outcome in outcomes:
-        outcome.seconds, outcome.warnings, outcome.output = seconds, messages, output.text or None
+    for position, outcome in enumerate(outcomes):
+        about_it = (item for item in caught if position in (datasets_of(item) or [position]))
+        messages = dict.fromkeys(truncate_message(str(item.message)) for item in about_it)
+        outcome.seconds, outcome.output = seconds, output.text or None
+        outcome.warnings = list(messages)[:_MAX_WARNINGS]
     return outcomes

@@ -18,9 +18,13 @@ def probe() -> dict[str, Any]:
     return facts()
 
 
-def runtime_env(in_r: bool) -> dict[str, Any]:
-    """Ray never gives a worker tasks from two environments, which keeps R apart from torch."""
-    return {"env_vars": ONE_THREAD | {"LAGBENCH_WORKER": "r" if in_r else "python"}}
+def runtime_env(in_r: bool, on_gpu: bool = False) -> dict[str, Any]:
+    """Ray never gives a worker tasks from two environments.
+
+    That keeps R apart from torch, and keeps a task without a card from starting CUDA for one with.
+    """
+    kind = ("r" if in_r else "python") + " on a GPU" * on_gpu
+    return {"env_vars": ONE_THREAD | {"LAGBENCH_WORKER": kind}}
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Placement:
             "num_gpus": self.gpus,
             "memory": self.memory or None,
             "resources": R_RESOURCE if self.declared_r else None,
-            "runtime_env": runtime_env(self.in_r),
+            "runtime_env": runtime_env(self.in_r, bool(self.gpus)),
             "label_selector": {"ray.io/node-id": self.selector} if self.selector else None,
         }
 

@@ -11,11 +11,8 @@ from harness.execution.placement import Placement
 from harness.execution.plan import Lane
 from harness.execution.tasks import Rows, Work
 
-MISPLACED = "misplaced"
-"""The task landed on a new node that turns out unable to run it."""
-
 Message = str | Rows | Outcome | None
-"""From `fit_block`; or the `Outcome` of a worker that died; or None, if more is on its way."""
+"""From `fit_block`; or the `Outcome` of a worker that failed; or None, if more is on its way."""
 
 
 @dataclass(frozen=True)

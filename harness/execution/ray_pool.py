@@ -18,9 +18,9 @@ from harness.execution.fitting import Outcome, truncate_message
 from harness.execution.interrupts import Interrupts
 from harness.execution.placement import R_RESOURCE, Placement, place
 from harness.execution.plan import Lane
-from harness.execution.pool import MISPLACED, Message, Order, Pool
+from harness.execution.pool import Message, Order, Pool
 from harness.execution.probing import by_reason, code_digest, obstacle, unusable
-from harness.execution.tasks import NoGpu, Rows, fit_block, load_block
+from harness.execution.tasks import MISPLACED, NoGpu, fit_block, load_block
 
 _KEPT_BLOCKS = 64
 _LARGE = 100_000
@@ -213,7 +213,7 @@ def load_here(code: str | None, source: bytes, replicates: Sequence[int]) -> dic
     return load_block(source, replicates)
 
 
-def fit_here(packed: bytes, work: bytes, *arguments: Any) -> Iterator[str | Rows | NoGpu]:
+def fit_here(packed: bytes, work: bytes, *arguments: Any) -> Iterator[Message | NoGpu]:
     """`fit_block` in a Ray worker."""
     has_gpu, node = bool(ray.get_gpu_ids()), ray.util.get_node_ip_address()
     return fit_block(packed, pickle.loads(work), *arguments, has_gpu=has_gpu, node=node)

@@ -16,9 +16,10 @@ from harness.execution.fitting import Outcome
 from harness.execution.interrupts import Interrupts
 from harness.execution.placement import Placement
 from harness.execution.plan import TASK_SECONDS, Job, Lane, Plan
-from harness.execution.pool import MISPLACED, Order, Pool
+from harness.execution.pool import Order, Pool
 from harness.execution.progress import Progress
 from harness.execution.workload import Workload
+from harness.storage.inputs import ChangedInput
 from harness.storage.parts import Written
 from harness.storage.writer import Writer
 
@@ -129,7 +130,7 @@ class Scheduler:
         for task, message in found:
             if message is None or task not in self.running:
                 continue
-            if message == MISPLACED:
+            if message == tasks.MISPLACED:
                 self.plan.again.append(self._cancel(task))
             elif not isinstance(message, Outcome):
                 self._receive(task, message)
@@ -154,9 +155,14 @@ class Scheduler:
     def _store(self, job: Job, rows: tasks.Rows) -> None:
         lane, footprints = job.lane, self.dispatch.footprints
         fits, results = self.assignments[lane].unpack(rows)
-        replicates, names, statuses, seconds, devices = (
-            fits[column].to_numpy(zero_copy_only=False).tolist() for column in tasks.FOR_DRIVER
+        replicates, names, statuses, seconds, devices, inputs = (
+            fits[column].to_numpy(zero_copy_only=False).tolist()
+            for column in ("replicate", "estimator", "status", "seconds", "device", "inputs")
         )
+        if not set(inputs) <= {None, "[]"}:
+            self.workload.inputs.add(pa.Table.from_batches([fits]))
+            if conflicts := self.workload.inputs.conflicts():
+                raise ChangedInput(conflicts[0])
         good = [status == _OK for status in statuses]
         self.plan.record(job, zip(replicates, names, good, seconds, strict=True))
         if lane.needs.gpu:

@@ -20,6 +20,7 @@ from harness.execution.probing import by_reason, facts, r_statuses, unusable
 from harness.execution.process_pool import ProcessPool
 from harness.execution.scheduler import Scheduler
 from harness.execution.workload import Workload
+from harness.storage.inputs import ChangedInput
 from harness.storage.writer import Writer
 
 _AUTOSCALER_SECONDS = 15.0
@@ -146,11 +147,19 @@ class Session(ExitStack):
         """
         if not plan.left:
             return []
-        pool = self._pool(plan, workload, interrupts)
+        try:
+            pool = self._pool(plan, workload, interrupts)
+        except connection.StartError as error:
+            return [f"Stopped: {error}"]
         bar = progress.Progress(plan.left, self.quiet, on_stored)
         most = self.resources.cpus if self.resources.address else None
         try:
             return Scheduler(plan, workload, pool, writer, bar, interrupts, most).run()
+        except ChangedInput as change:
+            return [
+                f"Stopped: {change}, or differs between nodes. No fit that read its other content "
+                "was saved. Restore it to go on, or use another --out."
+            ]
         finally:
             bar.close()
             writer.flush()

@@ -90,6 +90,7 @@ class StudyRun:
         state, options = self.state, self.options
         machines = self.session.machines
         lines = state.reconcile(machines, self.session.coming_machines if waits else machines)
+        state.check_inputs(on_cluster=bool(options.address))
         cap = max(state.file.replicates, options.max_replicates if options.target_mcse else 0)
         outdated = state.outdated(cap if retry_failed else 0)
         state.forget(outdated)

@@ -1,7 +1,8 @@
 """A study bound to its folder: what it asks for, what is stored, and what is left to do."""
 
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from analysis.results import Status
 from dgps import InputError
+from estimators.adjustment.settings import DF_SETTINGS
 from estimators.rbridge.probe import RStatus
 from harness.execution.footprints import cells
 from harness.execution.plan import BLOCK_SECONDS, Backlog, Plan
@@ -21,12 +23,14 @@ from harness.spec.engines import beyond_r, choose_engines, refusal_as_asked
 from harness.spec.scenarios import Scenario, build_scenario
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.storage import manifest as manifests
-from harness.storage.files import write_atomically
+from harness.storage.files import exists
+from harness.storage.inputs import Inputs
 from harness.storage.location import Location
 from harness.storage.lock import lease_of
-from harness.storage.parts import STUDY, Inventory, encode
+from harness.storage.migration import idle_settings, wrapped_defaults
+from harness.storage.parts import STUDY, Inventory
 from harness.storage.plugin_files import restore, store_files
-from harness.storage.study_folder import Holdings, Stored, read_truth, scan_folder
+from harness.storage.study_folder import Holdings, Stored, read_truth, scan_folder, write_truth
 from harness.storage.writer import Writer
 
 _BLOCK_BYTES = 4 << 20
@@ -65,14 +69,15 @@ class StudyState:
         `auto` goes by the `coming` machines, which may have to be waited for.
         """
         self.stored = None
-        self.found, self.holdings = Inventory([], {}, []), Holdings(Stored)
-        if (self.folder / manifests.NAME).exists():
+        self.found, self.holdings = Inventory(), Holdings(Stored)
+        if exists(self.folder / manifests.NAME):
             self.stored = manifests.read_manifest(self.folder)
             self.found, self.holdings = scan_folder(self.folder, self.stored)
         succeeded = [pair for pair, stored in self.holdings.items() if stored.succeeded]
         begun = {k: self.stored["estimators"][k]["engine"] for _, k in succeeded if self.stored}
         begun = dict.fromkeys(self.native, "native") | begun
-        chosen, line = choose_engines(self.study.estimators, self.file.engine, begun, coming)
+        estimators = self._with_stored_defaults({name for _, name in succeeded})
+        chosen, line = choose_engines(estimators, self.file.engine, begun, coming)
         self.estimators: dict[str, Component] = {item.name: item for item in chosen}
         self.needs = {item.name: item.build().needs() for item in chosen}
 
@@ -95,9 +100,39 @@ class StudyState:
         lines += [f"warning: {text}" for item in self._components() for text in item.cautions()]
         if self.stored:
             lines += manifests.unrecorded_helpers(self.stored, self.manifest)
+            if len(self._idle_settings()) < len(DF_SETTINGS):
+                begun_here = {name for _, name in succeeded} & self.estimators.keys()
+                lines += wrapped_defaults(self.stored, sorted(begun_here))
             self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
         self.truth = pa.concat_tables(self._truths())
         return lines
+
+    def check_inputs(self, on_cluster: bool) -> None:
+        """Refuse if a file that the stored fits read has changed. Later fits are held to these."""
+        self.inputs = Inputs.of(self.found.sound)
+        readers = {(item.kind, item.name) for item in self._components()}
+        if changes := self.inputs.changes(readers, on_other_nodes=on_cluster):
+            heading = "the folder holds fits that were made with other files:"
+            lines = [heading, *(f"  {change}" for change in changes[:20]), manifests.WAY_FORWARD]
+            raise InputError("\n".join(lines))
+
+    def _idle_settings(self) -> set[str]:
+        scenarios = self.scenarios.values()
+        return idle_settings(kind for scenario in scenarios for kind in scenario.covariate_kinds)
+
+    def _with_stored_defaults(self, begun: Collection[str]) -> list[Component]:
+        """An estimator that has `begun` when its default was to choose df goes on so, and says so.
+
+        Not where the data have a trend: its df can move an effect so much that the user must ask.
+        """
+        keys, records = (
+            {"smooth", *self._idle_settings()},
+            (self.stored or {}).get("estimators", {}),
+        )
+        return [
+            item.inheriting(records[item.name], keys) if item.name in begun else item
+            for item in self.study.estimators
+        ]
 
     def _components(self) -> list[Component]:
         return [*self.study.dgps, *self.study.estimators]
@@ -156,9 +191,9 @@ class StudyState:
         if outdated:
             writer.withdraw(is_outdated)
         for item in self._components():
-            store_files(self.folder, item.contents())
-        write_atomically(self.folder / "truth.parquet", encode(self.truth))
-        manifests.write_manifest(self.folder, self.manifest)
+            writer.persist(partial(store_files, self.folder, item.contents()))
+        writer.persist(partial(write_truth, self.folder, self.truth))
+        writer.persist(partial(manifests.write_manifest, self.folder, self.manifest))
         return writer
 
     def ask_for(self, replicates: Mapping[str, int]) -> None:
@@ -200,4 +235,5 @@ class StudyState:
             file.gpu_fraction,
             file.gpu_batch,
             lease.path.resolve() if lease else None,
+            self.inputs,
         )

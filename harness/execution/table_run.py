@@ -2,7 +2,7 @@
 
 import hashlib
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,13 @@ from harness.execution.workload import Workload
 from harness.spec.components import Component
 from harness.spec.model import FitModel
 from harness.spec.seeds import fingerprint
-from harness.storage.fit_folder import assemble, holds_estimates, write_folder
+from harness.storage.fit_folder import (
+    assemble,
+    holds_estimates,
+    keep_stored_fingerprints,
+    write_folder,
+)
+from harness.storage.inputs import COLUMNS, Inputs
 from harness.storage.parts import TABLE, inventory
 from harness.storage.writer import Writer
 
@@ -49,12 +55,13 @@ class TableRun:
         model: FitModel,
     ) -> TableFit:
         """Fit the estimators that have no stored success with these data and settings."""
+        keep_stored_fingerprints(self.folder, self.record["estimators"], data)
         asked = hashlib.sha256(pickle.dumps((data, question), protocol=5)).hexdigest()
         identities = {
             (question.name, name): fingerprint(model.seed, asked, name, item["fingerprint"])
             for name, item in self.record["estimators"].items()
         }
-        stored = self._keep_only(list(identities.values()))
+        stored = self._keep_only(list(identities.values()), list(self._stale(estimators)))
         needs = {item.name: item.build().needs() for item in estimators}
         backlogs = {
             (question.name, name): Backlog(np.array([name not in stored]), need.seconds)
@@ -89,12 +96,24 @@ class TableRun:
             )
         return found
 
-    def _keep_only(self, fingerprints: list[str]) -> list[str]:
-        """Withdraw failures and fits of any other identity. Returns the estimators that stay."""
+    def _stale(self, estimators: Sequence[Component]) -> Iterator[str]:
+        """The plug-ins whose stored fit read a file that has changed, or has no record of that."""
+        tables = [part.fits(COLUMNS) for part in self.writer.parts]
+        inputs, rows = Inputs(tables), [row for fits in tables for row in fits.to_pylist()]
+        unrecorded = {row["estimator"] for row in rows if row["inputs"] is None}
+        for item in estimators:
+            changes = inputs.changes([("estimator", item.name)])
+            self.session.say(*(f"{change}, so it is fitted again." for change in changes[:1]))
+            if changes or (item.plug_ins and item.name in unrecorded):
+                yield item.name
+
+    def _keep_only(self, fingerprints: list[str], stale: list[str]) -> list[str]:
+        """Withdraw failures, other identities and `stale` estimators. Returns those that stay."""
         self.writer.withdraw(
             lambda fits: (
                 ~np.isin(fits["fingerprint"].to_numpy(), fingerprints)
                 | (fits["status"].to_numpy() != Status.OK.value)
+                | np.isin(fits["estimator"].to_numpy(), stale)
             )
         )
         self.writer.compact()

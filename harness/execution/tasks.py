@@ -1,6 +1,7 @@
 """What runs in workers. Arguments and results cross as bytes; see `cluster.calls`."""
 
 import faulthandler
+import os
 import pickle
 import sys
 import time
@@ -17,26 +18,31 @@ from cluster.limits import forget_peak_memory, peak_memory
 from dgps import Dataset
 from estimators import Estimator
 from estimators.sharing import Ledger
-from harness.execution.devices import gpu_problem
+from harness.execution.devices import gpu_problem, keeps_its_card, lasting_failure
 from harness.execution.fitting import Outcome, Question, run_fits, seed_globals
 from harness.execution.sending import written_here
 from harness.spec.checksums import data_hash
 from harness.spec.components import Component
+from harness.spec.plugins.watching import watching
 from harness.spec.scenarios import simulate
 from harness.spec.seeds import data_rng, fit_seed
+from harness.storage import inputs
 from harness.storage.location import Location
 from harness.storage.parts import Written
 
 WARMING, STARTED = "warming", "started"
+MISPLACED = "misplaced"
+"""The task landed on a node or a worker that turns out unable to run it."""
 REPORT_EVERY = 0.5
 """A task sends its finished fits after the first one that ends this long after its last message.
 
 That is for the shortest bundles; a longer one waits longer.
 """
-FOR_DRIVER = ("replicate", "estimator", "status", "seconds", "device")
+FOR_DRIVER = ("dgp", "estimator", "replicate", "status", "seconds", "device", "inputs")
 """The columns that the driver gets of fits that a worker has written."""
 _MOST_BYTES = 64 << 20
 _DRAWN_AT_ONCE = 16
+_SECONDS_TO_BE_ENDED = 60.0
 _BRIEF = pa.schema(map(FITS.field, FOR_DRIVER))
 
 Work = Sequence[tuple[int, Sequence[str]]]
@@ -114,22 +120,27 @@ def draw(component: Component, seed: int, replicate: int, dgp: Any = None) -> Da
 
 
 def load_block(packed: bytes, replicates: Sequence[int]) -> dict[int, bytes]:
-    """Each replicate's dataset, or the `Outcome` of its failure. A user's table is replicate 0."""
+    """Each replicate's dataset or the `Outcome` of its failure, with the files that it read.
+
+    A user's table is replicate 0.
+    """
     source, seed, timeout = pickle.loads(packed)
     # Protocol 5 keeps the arrays read-only.
     if isinstance(source, Dataset):
-        return {0: pickle.dumps(source, protocol=5)}
-    dgp, block = source.build(), {}
+        return {0: pickle.dumps((source, []), protocol=5)}
+    with watching(source.plug_ins, loading=True):
+        dgp, block = source.build(), {}
     # The driver times fits, not draws, so a DGP that hangs ends its own worker.
     limit = timeout * len(replicates) + 60
     faulthandler.dump_traceback_later(limit, exit=True, file=sys.__stderr__ or 2)
     try:
         for replicate in replicates:
-            try:
-                item: Dataset | Outcome = draw(source, seed, replicate, dgp)
-            except (Exception, SystemExit) as error:
-                item = Outcome.of_exception(error, "the DGP failed: ")
-            block[replicate] = pickle.dumps(item, protocol=5)
+            with watching(source.plug_ins) as watch:
+                try:
+                    item: Dataset | Outcome = draw(source, seed, replicate, dgp)
+                except (Exception, SystemExit) as error:
+                    item = Outcome.of_exception(error, "the DGP failed: ")
+            block[replicate] = pickle.dumps((item, watch.files), protocol=5)
     finally:
         faulthandler.cancel_dump_traceback_later()
     return block
@@ -159,6 +170,13 @@ def build_and_warm_up(component: Component) -> Estimator:
     return estimator
 
 
+def _retire(message: str | Outcome) -> Iterator[str | Outcome]:
+    """Have the driver give the task to another worker. It ends this one, which is of no use."""
+    yield message
+    time.sleep(_SECONDS_TO_BE_ENDED)
+    os._exit(1)
+
+
 def fit_block(
     packed: bytes,
     work: Work,
@@ -168,7 +186,7 @@ def fit_block(
     *,
     has_gpu: bool = False,
     node: str = "127.0.0.1",
-) -> Iterator[str | Rows | NoGpu]:
+) -> Iterator[str | Rows | NoGpu | Outcome]:
     """Do the `work` on a block's or a source's datasets, and send the rows as they accumulate."""
     forget_peak_memory()
     assignment: Assignment = pickle.loads(packed)
@@ -176,6 +194,8 @@ def fit_block(
     if isinstance(block, bytes):
         block = _Drawn(block, [replicate for replicate, _ in work])
     if has_gpu:
+        if not keeps_its_card():
+            yield from _retire(MISPLACED)
         yield WARMING
         if problem := gpu_problem(assignment.gpu):
             yield NoGpu(problem)
@@ -185,7 +205,8 @@ def fit_block(
         key = repr(replace(assignment.estimators[name], name=""))
         if key not in _warmed:
             yield WARMING
-            _warmed[key] = build_and_warm_up(assignment.estimators[name])
+            with watching(assignment.estimators[name].plug_ins, loading=True):
+                _warmed[key] = build_and_warm_up(assignment.estimators[name])
         estimators[name] = _warmed[key]
     facts = {"device": device, "node": node, "attempts": attempt}
     yield STARTED
@@ -196,20 +217,24 @@ def fit_block(
         for name in dict.fromkeys(name for _, names in batch for name in names):
             replicates = [replicate for replicate, names in batch if name in names]
             copies |= {r: pickle.loads(block[r]) for r in replicates if r not in copies}
-            data = {r: item for r in replicates if isinstance(item := copies[r], Dataset)}
-            outcomes = {r: item for r in replicates if isinstance(item := copies[r], Outcome)}
+            data = {r: item for r in replicates if isinstance(item := copies[r][0], Dataset)}
+            outcomes = {r: item for r in replicates if isinstance(item := copies[r][0], Outcome)}
             seeds = [fit_seed(assignment.seed, question.name, r, name) for r in data]
-            if data:
-                arguments = (list(data.values()), seeds, question, device, ledger)
-                with assignment.estimators[name].bundle.at_home():
+            component = assignment.estimators[name]
+            with watching(component.plug_ins) as watch, component.bundle.at_home():
+                if data:
+                    arguments = (list(data.values()), seeds, question, device, ledger)
                     outcomes |= zip(data, run_fits(estimators[name], *arguments), strict=True)
+            if device != "cpu" and (failure := lasting_failure(outcomes.values(), device)):
+                yield from _retire(failure)
             for replicate, outcome in outcomes.items():
                 if (outcome.seconds or 0) > assignment.timeout:
                     outcome = replace(
                         assignment.too_slow(), seconds=outcome.seconds, output=outcome.output
                     )
                 checksum = data_hash(data[replicate]) if replicate in data else None
-                stamp = {"data": checksum, "finished": now()}
+                files = inputs.encoded(copies[replicate][1], watch.files)
+                stamp = {"data": checksum, "inputs": files, "finished": now()}
                 finished.append((replicate, name, outcome, facts | stamp))
                 size += sum(getattr(v, "nbytes", 0) for row in outcome.rows for v in row.values())
             if time.monotonic() - sent > report_every or size > _MOST_BYTES:

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dgps import Dataset
 from harness.execution import devices
@@ -10,6 +10,7 @@ from harness.execution.fitting import Question
 from harness.execution.plan import Lane
 from harness.execution.tasks import Assignment
 from harness.spec.components import Component
+from harness.storage.inputs import Inputs
 from harness.storage.location import Location
 
 
@@ -17,7 +18,8 @@ from harness.storage.location import Location
 class Workload:
     """A source is a DGP or a user's data. Each has its question, and its size in `cells`.
 
-    Workers that can see the run's `lease` write large results beside it.
+    Workers that can see the run's `lease` write large results beside it. `inputs` are the files
+    that the fits so far have read.
     """
 
     sources: Mapping[str, Component | Dataset]
@@ -30,6 +32,7 @@ class Workload:
     gpu_fraction: float
     gpu_batch: int = 1
     lease: Location | None = None
+    inputs: Inputs = field(default_factory=Inputs)
 
     def assignment(self, lane: Lane) -> Assignment:
         return Assignment(

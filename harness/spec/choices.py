@@ -11,6 +11,7 @@ from dgps import registry as dgp_registry
 from dgps.settings import InputError, Settings
 from estimators import Estimator
 from estimators import registry as estimator_registry
+from estimators.adjustment.settings import DF_SETTINGS
 from estimators.dividing import Divided
 from estimators.stacked.estimator import Stacked
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
@@ -34,6 +35,11 @@ def variant_name(name: str, settings: Mapping[str, Any]) -> str:
 def _changed(value: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
     found = {key: shown(item) for key, item in value}
     return {k: v for k, v in found.items() if k not in defaults or v != shown(defaults[k])}
+
+
+def _stated_df(built_in: Settings) -> dict[str, Any]:
+    """These count as given even at their defaults, which were once others."""
+    return {key: getattr(built_in, key) for key in DF_SETTINGS if key in built_in.model_fields_set}
 
 
 def _defaults(model: Any) -> dict[str, Any]:
@@ -67,8 +73,7 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         if type(value) in (item, type(item))
     ]
     use, given = min(presets, key=lambda pair: len(pair[1]), default=("", {}))
-    if not use:
-        given = _changed(value, _defaults(type(value)))
+    given = given | _stated_df(value) if use else _changed(value, _defaults(type(value)))
     label = name or variant_name(use or type(value).__name__, given)
     filled = {k: v for k, v in common.items() if k not in {*given, *value.model_fields_set}}
     if use:
@@ -95,7 +100,8 @@ def _stack_of_objects(stack: Stacked, name: str | None) -> Component:
         else of_object("estimator", item, None, {})
         for item in stack.members
     )
-    given = _changed(stack, _defaults(Stacked)) | {"members": [own.name for own in members]}
+    given = _changed(stack, _defaults(Stacked)) | _stated_df(stack)
+    given["members"] = [member.name for member in members]
     return Component("estimator", name or "stacked", "stacked", given, members=members)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -11,6 +11,7 @@ from dgps import DGP, InputError, get_dgp
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Estimator, get_estimator
+from estimators.adjustment.settings import DF_SETTINGS
 from estimators.dividing import Divided, divided, split_settings
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
@@ -49,7 +50,7 @@ class Component:
     `helpers` holds the text of the files that an R file sources, and `bundle` a plug-in's other
     files. `folders` are where its relative paths may start. A process runs a Python file once for
     each `reading`, so that a new run sees anew whatever the file loads. An object is `packed`.
-    A stack has a component for each of its `members`.
+    A stack has a component for each of its `members`. `inherited` settings stand in for defaults.
     """
 
     kind: Kind
@@ -64,6 +65,7 @@ class Component:
     bundle: Bundle = field(default_factory=Bundle)
     packed: Packed | None = None
     members: tuple["Component", ...] = ()
+    inherited: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def locate(
@@ -82,6 +84,12 @@ class Component:
         return self.source is not None or self.packed is not None
 
     @property
+    def plug_ins(self) -> list[str]:
+        """A key for each user's file or object in it, which variants of one reading share."""
+        users = (item for item in (self, *self.members) if item.is_users)
+        return [fingerprint(item.reading, item.source) for item in users]
+
+    @property
     def in_r(self) -> bool:
         return self.source is not None and ".py:" not in self.use and self.use[-2:].lower() == ".r"
 
@@ -98,8 +106,7 @@ class Component:
     def cautions(self) -> list[str]:
         return [
             f"{self.name!r} names {label}, which is beyond the limit of {neighbours.MAX_FILES:,} "
-            f"files and {neighbours.MAX_BYTES >> 20} MB. Every node must have it as {path}, and an "
-            "edit to it cannot be noticed."
+            f"files and {neighbours.MAX_BYTES >> 20} MB. Every node must have it as {path}."
             for label, path in self.bundle.left_out.items()
         ] + [text for member in self.members for text in member.cautions()]
 
@@ -109,9 +116,8 @@ class Component:
 
     def build(self) -> Any:
         """The DGP or the estimator. Call its methods within `bundle.at_home()`."""
-        own, division = (
-            split_settings(self.settings) if self.kind == "estimator" else (self.settings, {})
-        )
+        settings = self.inherited | self.settings
+        own, division = split_settings(settings) if self.kind == "estimator" else (settings, {})
         try:
             with self.bundle.at_home():
                 built = divided(self._build(own), division)
@@ -145,6 +151,22 @@ class Component:
         if wanted not in found:
             raise InputError(f"{file}: " + unknown(f"{base.__name__} subclass", wanted, found))
         return instantiate(found[wanted], settings)
+
+    def inheriting(self, record: Mapping[str, Any], keys: Collection[str]) -> "Component":
+        """With the values that a stored `record` has for these of a built-in's defaults.
+
+        A stack's members inherit their df settings whatever the keys: the stack's own decide.
+        """
+        if self.is_users or self.use != record["use"]:
+            return self
+        defaulted = (record["settings"].keys() - record["given"].keys()) & set(keys)
+        stored = record.get("members", {})
+        members = tuple(
+            member.inheriting(stored[member.name], DF_SETTINGS) if member.name in stored else member
+            for member in self.members
+        )
+        inherited = {key: record["settings"][key] for key in sorted(defaulted)}
+        return replace(self, inherited=inherited, members=members)
 
     def with_engine(self, engine: str) -> "Component":
         return replace(self, engine=engine)

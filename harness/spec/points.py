@@ -8,7 +8,8 @@ from dgps import Dataset, InputError
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.ranges import parse_grid
-from dgps.subsets import of_outcome
+from dgps.settings import first_few
+from dgps.subsets import group_rows, of_outcome, trend_df_on
 from dgps.tables.model import TableModel
 from dgps.tables.table import key
 from estimators.adjustment.design import Adjustment
@@ -94,4 +95,18 @@ def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> l
             "Nothing adjusts for season or trend. Real series usually need that: add a trend "
             "covariate in a --model file."
         )
+    return cautions
+
+
+def shared_out_df(data: Dataset) -> list[str]:
+    """A caution for each trend of which some groups, spanning less time, get fewer df."""
+    cautions, groups = [], group_rows(data)
+    for name, item in data.covariates.items():
+        if item.kind == "trend" and np.ptp(item.values):
+            each = {group: trend_df_on(item, rows) for group, rows in groups.items()}
+            if fewer := [f"{df} in {group!r}" for group, df in each.items() if df < item.df]:
+                cautions.append(
+                    f"The {item.df} df of {name!r} are for the table's whole span. Where groups "
+                    f"have trends of their own, shorter ones get their share: {first_few(fewer)}."
+                )
     return cautions

@@ -92,6 +92,7 @@ class Scenario:
     truths: dict[Key, Truth]
     applied: bool = False
     """Whether its fits are asked for the applied measures too."""
+    covariate_kinds: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -134,7 +135,8 @@ class Scenario:
                 "fingerprint": fingerprint(record["fingerprint"], "applied"),
             }
         regions = {name: list(truth.boundary) for name, truth in overall.items()}
-        return record | {"exposures": scoring, "boundary": regions}
+        kinds = list(self.covariate_kinds)
+        return record | {"exposures": scoring, "boundary": regions, "covariate_kinds": kinds}
 
     @classmethod
     def restore(cls, component: Component, record: dict[str, Any]) -> "Scenario":
@@ -233,4 +235,5 @@ def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Da
     except Exception as error:
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"dgp {component.name!r}: {cause}") from None
-    return Scenario(component, truths, file.applied), data, seconds
+    kinds = tuple(sorted({item.kind for item in data.covariates.values()}))
+    return Scenario(component, truths, file.applied, kinds), data, seconds

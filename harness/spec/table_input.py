@@ -1,6 +1,7 @@
 """What `fit` and `plasmode` start from: a table, its model, and the estimators that can fit it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from dgps import Dataset, InputError
 from dgps.tables.building import Prepared, prepare
+from estimators.dividing import Divided
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
@@ -43,7 +45,17 @@ def read_table_and_model(
     if built_in:
         table, source = chicago_series()
         title = f"the Chicago series, from {source}"
-    return TableAndModel(title, spec, home, chosen, prepare(table, spec))
+    prepared = prepare(table, spec)
+    chosen = tuple(map(with_groups_merged, chosen)) if prepared.data.groups else chosen
+    return TableAndModel(title, spec, home, chosen, prepared)
+
+
+def with_groups_merged(item: Component) -> Component:
+    """A table's model says whether groups have intercepts, so none are added unless asked for."""
+    estimator = Divided.of(item.build())
+    if estimator.takes("groups") or estimator.fit_groups != "auto":
+        return item
+    return replace(item, settings=item.settings | {"fit_groups": "merged"})
 
 
 def able_to_fit(

@@ -2,17 +2,33 @@
 
 import errno
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dgps import InputError
 from harness.storage.location import Location
-from harness.storage.remote import Remote
+from harness.storage.remote import TEMPORARY, Remote, temporary_name
 
-TEMPORARY = ".writing-"
-"""Parquet readers pass over names that begin with a dot."""
+
+def listing(folder: Location) -> list[str]:
+    """The names in a folder. `Path.glob` would take one that cannot be read for an empty one."""
+    if isinstance(folder, Remote):
+        return [path.name for path in folder.glob("*")]
+    try:
+        return [path.name for path in folder.iterdir()]
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def exists(path: Location) -> bool:
+    """Whether a file is there. `Path.exists` may take an error for its absence."""
+    try:
+        path.lstat() if isinstance(path, Path) else path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
 
 
 def _check_bucket(folder: Remote) -> None:
@@ -70,13 +86,17 @@ def _sync_folder(path: Path) -> None:
             raise
 
 
-def write_atomically(path: Location, content: bytes | memoryview) -> None:
+def write_atomically(
+    path: Location, content: bytes | memoryview, check: Callable[[], None] = lambda: None
+) -> None:
+    """`check` is called at the last moment at which an error can leave the old file."""
     if isinstance(path, Remote):
-        path.write_bytes(content)
+        path.write_bytes(content, check)
         return
-    temporary = path.with_name(TEMPORARY + path.name)
+    temporary = path.with_name(temporary_name(path.name))
     try:
         _write_synced(temporary, content)
+        check()
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

@@ -18,12 +18,14 @@ from analysis.fit_report.estimates import MAIN, SUMMARY, TableFit
 from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv
 from analysis.results import ESTIMATES, upgraded
-from dgps import InputError
+from dgps import Dataset, InputError
 from harness.storage import manifest
 from harness.storage.files import check_writable, replace_together
+from harness.storage.lock import confirm_held
+from harness.storage.migration import idle_settings, upgrade_estimators
 from harness.storage.parts import TABLE, Part, encode
 
-FORMAT = 2
+FORMAT = manifest.FORMAT
 RECORD = "fit.json"
 
 _ESTIMATES = "estimates.parquet"
@@ -52,7 +54,7 @@ def check_folder(folder: Path, table: object) -> None:
     check_writable(folder)
     if (folder / manifest.NAME).exists():
         raise InputError(f"{folder} holds a study; choose another --out.")
-    record = _read_record(folder) if (folder / RECORD).exists() else {}
+    record = read_record(folder) if (folder / RECORD).exists() else {}
     own = _WRITTEN * bool(record) + ("summaries.csv",) * ("summaries" in record)
     source = Path(table).resolve() if isinstance(table, str | Path) else None
     paths = [folder / name for name in (*_WRITTEN, "summaries.csv")]
@@ -66,8 +68,17 @@ def check_folder(folder: Path, table: object) -> None:
 
 def holds_estimates(folder: Path) -> bool:
     """Whether some estimator succeeded in the fit that is published in the folder."""
-    found = _read_record(folder)["estimators"] if (folder / RECORD).exists() else {}
+    found = read_record(folder)["estimators"] if (folder / RECORD).exists() else {}
     return any(not item["error"] for item in found.values())
+
+
+def keep_stored_fingerprints(folder: Path, records: Mapping[str, Any], data: Dataset) -> None:
+    """Give each estimator's record the fingerprint of the folder's, if it would fit alike."""
+    stored = read_record(folder)["estimators"] if (folder / RECORD).exists() else {}
+    idle = idle_settings(item.kind for item in data.covariates.values())
+    for name in records.keys() & stored.keys():
+        if not manifest.differences(stored[name], records[name], idle):
+            records[name]["fingerprint"] = stored[name]["fingerprint"]
 
 
 def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
@@ -102,14 +113,16 @@ def write_folder(folder: Path, fit: TableFit) -> None:
         folder / "intervals.csv": frame_to_csv(fit.intervals()).encode(),
         folder / "summaries.csv": frame_to_csv(fit.summaries()).encode(),
     }
+    confirm_held(folder)
     replace_together(contents, document_files(folder / "report"))
 
 
-def _read_record(folder: Path) -> dict[str, Any]:
+def read_record(folder: Path) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        newer, _ = record["format"] > FORMAT, record["estimators"]
-    except (ValueError, KeyError, TypeError) as error:
+        if not (newer := record["format"] > FORMAT):
+            upgrade_estimators(record["estimators"])
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / RECORD} is damaged, or not lagbench's: {error!r}.") from None
     if newer:
         raise InputError(f"{folder} was written by a later lagbench. Upgrade lagbench.")
@@ -134,7 +147,7 @@ def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.T
 
 
 def read_folder(folder: Path) -> TableFit:
-    record = _read_record(folder)
+    record = read_record(folder)
     try:
         table = upgraded(pq.read_table(folder / _ESTIMATES), ESTIMATES)
         return TableFit(record, _with_linearised_as_main(table, record))

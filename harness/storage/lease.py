@@ -18,12 +18,12 @@ from pathlib import Path
 
 import psutil
 
-from harness.storage.files import write_atomically
+from harness.storage.files import exists, listing, write_atomically
 from harness.storage.location import Location
 
 RENEW_SECONDS = 3.0
 LAPSE_SECONDS = 30.0
-_PREFIX = ".lease-"
+PREFIX = ".lease-"
 
 
 def _machine() -> str:
@@ -49,7 +49,7 @@ def _has_died(content: bytes) -> bool:
 def _renewals(folder: Location) -> dict[str, float]:
     """When each lease was last renewed; long ago, if its holder is known to have died."""
     found = {}
-    for path in folder.glob(f"{_PREFIX}*"):
+    for path in (folder / name for name in listing(folder) if name.startswith(PREFIX)):
         with suppress(FileNotFoundError):
             # Reading a file makes NFS fetch its time anew.
             found[path.name] = 0.0 if _has_died(path.read_bytes()) else path.stat().st_mtime
@@ -63,7 +63,7 @@ def is_leased(folder: Location) -> bool:
 
 class Lease:
     def __init__(self, folder: Location) -> None:
-        self.folder, self.path = folder, folder / f"{_PREFIX}{uuid.uuid4().hex[:16]}"
+        self.folder, self.path = folder, folder / f"{PREFIX}{uuid.uuid4().hex[:16]}"
         self._content = json.dumps({"machine": _machine(), "pid": os.getpid()}).encode()
         self._renewed, self._lost, self._silent = 0.0, False, dict[str, float]()
         self._renewing, self._ended = threading.Lock(), threading.Event()
@@ -113,7 +113,7 @@ class Lease:
     def _renew(self) -> None:
         """Whoever takes a lapsed lease removes its file, and may have come and gone since."""
         start = time.time()
-        self._lost = self._lost or not self.path.is_file()
+        self._lost = self._lost or not exists(self.path)
         if self._lost:
             return
         if isinstance(self.path, Path):
@@ -132,10 +132,16 @@ class Lease:
                     self._renew()
 
     def confirm(self) -> None:
-        """Raise unless the folder is still ours, as it may not be after an outage or a sleep."""
+        """Raise unless the folder is still ours, as it may not be after an outage or a sleep.
+
+        The next writer removes this lease before it reads the folder. So whatever was written
+        before a confirmation is seen by that writer, and whatever was listed is not of its making.
+        """
         if time.time() - self._renewed > LAPSE_SECONDS / 2:
             with self._renewing:
                 self._renew()
+        elif not exists(self.path):
+            self._lost = True
         if self._lost:
             raise OSError(
                 errno.EBUSY, "it was removed, or another run took it while this one was cut off"

@@ -9,9 +9,11 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from dgps import InputError
+from harness.storage.files import write_atomically
 from harness.storage.lease import Lease, is_leased
 from harness.storage.location import Location
 
@@ -43,6 +45,17 @@ def is_running(folder: Location) -> bool:
 def lease_of(folder: Location) -> Lease | None:
     """This process's lease on the folder."""
     return _held.get(folder)
+
+
+def confirm_held(folder: Location) -> None:
+    """Raise if this process has lost its lease on the folder."""
+    if lease := lease_of(folder):
+        lease.confirm()
+
+
+def write_held(folder: Location, path: Location, content: bytes | memoryview) -> None:
+    """Write one of the folder's files, unless another writer has taken the folder."""
+    write_atomically(path, content, partial(confirm_held, folder))
 
 
 def _acquire(lease: Lease, stack: ExitStack, say: Callable[[str], None]) -> bool:

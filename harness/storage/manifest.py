@@ -11,12 +11,14 @@ from typing import Any
 
 from dgps import InputError
 from estimators import Needs
+from estimators.adjustment.settings import DF_SETTINGS
 from estimators.rbridge.probe import RStatus
 from harness.spec.seeds import fingerprint
-from harness.storage.files import write_atomically
 from harness.storage.location import Location
+from harness.storage.lock import write_held
+from harness.storage.migration import is_built_in, upgrade_estimators
 
-FORMAT = 2
+FORMAT = 3
 NAME = "study.json"
 
 Manifest = dict[str, Any]
@@ -48,18 +50,23 @@ def read_manifest(folder: Location) -> Manifest:
             )
         if missing := _KEYS - manifest.keys():
             raise KeyError(*missing)
+        upgrade_estimators(manifest["estimators"])
     except (FileNotFoundError, NotADirectoryError):
+        if (folder / "fit.json").exists():
+            raise InputError(
+                f"{folder} holds a fit to a table, and not a study; `lagbench report` reads it."
+            ) from None
         raise InputError(f"{folder} is not a results folder: it has no {NAME}.") from None
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged, or not lagbench's: {error!r}.") from None
     return manifest
 
 
 def write_manifest(folder: Location, manifest: Manifest) -> None:
     text = json.dumps(manifest, indent=1, ensure_ascii=False)
-    write_atomically(folder / NAME, f"{text}\n".encode())
+    write_held(folder, folder / NAME, f"{text}\n".encode())
 
 
 def identity(manifest: Manifest, dgp: str, estimator: str) -> str:
@@ -92,11 +99,13 @@ def _edits(name: str, old: str | None, new: str | None) -> list[str]:
     return list(diff)[:20]
 
 
-def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def differences(
+    old: Mapping[str, Any], new: Mapping[str, Any], idle: Collection[str] = ()
+) -> list[str]:
     """How two records of a DGP or an estimator differ in anything that decides a result.
 
     A setting that the old one lacks was added since. At its default it keeps the old behaviour,
-    or else the version has been raised.
+    or else the version has been raised. A built-in's `idle` settings do nothing on the data.
     """
     added = {
         key: old["given"].get(key, None if key in new["given"] else value)
@@ -106,14 +115,18 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     lines = [
         f"{key}: stored {_show(before.get(key))}, now {_show(after.get(key))}"
         for key in before | after
-        if before.get(key) != after.get(key)
+        if before.get(key) != after.get(key) and not (key in idle and is_built_in(new))
     ]
-    if old["version"] != new["version"] and new["source"] is None and not new.get("code"):
+    for key in [key for key in DF_SETTINGS if is_built_in(new) and key not in idle]:
+        if (before.get(key), after.get(key)) == ("adaptive", "spline"):
+            lines.append(f'The stored fits chose their df. To go on so, set {key} = "adaptive".')
+    if old["version"] != new["version"] and is_built_in(new):
         lines.append("This release of lagbench computes it differently from the one that ran it.")
     lines += _edits("source", old["source"], new["source"])
     for name, member in new.get("members", {}).items():
         if name in old.get("members", {}):
-            lines += [f"member {name!r}: {k}" for k in differences(old["members"][name], member)]
+            changes = differences(old["members"][name], member, idle)
+            lines += [f"member {name!r}: {change}" for change in changes]
     # A folder of format 1 has no record of a plug-in's other files.
     for key, verb in {"helpers": "", "imports": "imports", "files": "uses", "code": "uses"}.items():
         if key != "code" and not (key in old and key in new):

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,15 @@ from analysis.results import TRUTH, Status
 from dgps import InputError
 from harness.spec.scenarios import truth_differences
 from harness.storage import manifest as manifests
-from harness.storage.files import write_atomically
+from harness.storage.inputs import Inputs
 from harness.storage.location import Location
 from harness.storage.manifest import Manifest
-from harness.storage.parts import STUDY, Inventory, encode
+from harness.storage.migration import idle_settings
+from harness.storage.parts import KEY, STUDY, Inventory, keys_of, names_in, with_keys
 from harness.storage.plugin_files import read_files, store_files
-from harness.storage.study_folder import read_truth, scan_folder
-from harness.storage.writer import Writer, keys_of
+from harness.storage.study_folder import read_truth, scan_folder, write_truth
+from harness.storage.writer import Writer
 
-_KEY = ["dgp", "estimator", "replicate"]
 _KINDS = {"dgps": "dgp", "estimators": "estimator"}
 
 
@@ -39,12 +40,12 @@ class Source:
     def read(cls, folder: Location) -> "Source":
         manifest = manifests.read_manifest(folder)
         # A merge that was cut short at its start has no truth, and no fits to need one.
-        if (truth := read_truth(folder)) is None and not any((folder / "fits").glob("*.parquet")):
+        if (truth := read_truth(folder)) is None and not names_in(folder / "fits"):
             manifest, truth = manifest | {"dgps": {}, "estimators": {}}, TRUTH.empty_table()
         if truth is None:
             raise InputError(f"{folder}/truth.parquet is damaged or missing; run that study again.")
         found, _ = scan_folder(folder, manifest)
-        columns = [*_KEY, "status", "data"]
+        columns = [*KEY, "status", "data"]
         frames = [p.fits(columns).to_pandas().assign(part=k) for k, p in enumerate(found.sound)]
         fits = pd.concat(frames) if frames else pd.DataFrame(columns=[*columns, "part"])
         return cls(
@@ -58,17 +59,36 @@ class Source:
         return [row for row in self.truth if row["dgp"] == dgp]
 
 
+def _idle_settings(estimator: str, sources: Sequence[Source]) -> set[str]:
+    """Those that did nothing in the estimator's fits. A folder of format 2 does not tell."""
+    kinds = {
+        dgp: record["covariate_kinds"]
+        for source in sources
+        for dgp, record in source.manifest["dgps"].items()
+        if "covariate_kinds" in record
+    }
+    fitted = {dgp for s in sources for dgp in s.fits.dgp[s.fits.estimator == estimator].unique()}
+    if not fitted <= kinds.keys():
+        return set()
+    return idle_settings(kind for dgp in fitted for kind in kinds[dgp])
+
+
 def _differences(kind: str, name: str, first: Source, second: Source) -> list[str]:
     a, b = first.manifest[kind][name], second.manifest[kind][name]
     # The older record comes first, since settings that were added since are allowed for.
-    lines = manifests.differences(*sorted((a, b), key=lambda record: len(record["settings"])))
+    older, newer = sorted((a, b), key=lambda record: len(record["settings"]))
+    lines = manifests.differences(older, newer, _idle_settings(name, (first, second)))
     if kind == "dgps" and not lines:
         return truth_differences(first.truth_of(name), second.truth_of(name))
     return lines
 
 
 def _conflict(first: Source, second: Source, lines: Sequence[str]) -> InputError:
-    heading = f"{first.folder} and {second.folder} hold fits that cannot be pooled:"
+    return _refusal(f"{first.folder} and {second.folder}", lines)
+
+
+def _refusal(folders: str, lines: Sequence[str]) -> InputError:
+    heading = f"{folders} hold fits that cannot be pooled:"
     ending = "Nothing was merged. Run one of them again, with the other's settings and code."
     return InputError("\n".join([heading, *(f"  {line}" for line in lines), ending]))
 
@@ -96,7 +116,8 @@ class Merge:
                 outdated = list(self._settle(kind, name))
                 every = every[~(every.source.isin(outdated) & (every[column] == name))]
         self._check_data(every.dropna(subset="data"))
-        self.kept = every.sort_values("good", ascending=False, kind="stable").drop_duplicates(_KEY)
+        self._check_inputs()
+        self.kept = every.sort_values("good", ascending=False, kind="stable").drop_duplicates(KEY)
         self.repeated = len(every) - len(self.kept)
         for manifest in (source.manifest for source in sources[1:]):
             for dgp, asked in manifest["replicates"].items():
@@ -138,6 +159,11 @@ class Merge:
                 first, second, [f"dgp {dgp!r} gave other data for replicate {replicate}"]
             )
 
+    def _check_inputs(self) -> None:
+        inputs = Inputs.of(part for source in self.sources for part in source.found.sound)
+        if lines := inputs.conflicts():
+            raise _refusal("the folders", lines)
+
     def write(self, folder: Location, say: Callable[[str], None]) -> None:
         """Into a new folder, or that of the first source. The caller holds its lock.
 
@@ -146,31 +172,28 @@ class Merge:
         in_place = self.sources[0].folder == folder
         if not in_place:
             manifests.write_manifest(folder, self.manifest)
-        writer = Writer(
-            folder, STUDY, self.sources[0].found if in_place else Inventory([], {}, []), say
-        )
-        staying = set(self.kept[self.kept.source == 0][_KEY].itertuples(index=False, name=None))
+        writer = Writer(folder, STUDY, self.sources[0].found if in_place else Inventory(), say)
+        staying = set(self.kept[self.kept.source == 0][KEY].itertuples(index=False, name=None))
         writer.withdraw(
             lambda fits: np.array([key not in staying for key in keys_of(fits)], dtype=bool)
         )
-        store_files(folder, self.files)
+        writer.persist(partial(store_files, folder, self.files))
         rows = [
             row
             for (kind, name), owner in self.owners.items()
             for row in owner.truth
             if (kind, name) == ("dgps", row["dgp"])
         ]
-        write_atomically(folder / "truth.parquet", encode(pa.Table.from_pylist(rows, schema=TRUTH)))
-        manifests.write_manifest(folder, self.manifest)
+        writer.persist(partial(write_truth, folder, pa.Table.from_pylist(rows, schema=TRUTH)))
+        writer.persist(partial(manifests.write_manifest, folder, self.manifest))
         for (source, index), own in self.kept.groupby(["source", "part"]):
             if source or not in_place:
                 part, wanted = (
                     self.sources[source].found.sound[index],
-                    set(own[_KEY].itertuples(index=False, name=None)),
+                    set(own[KEY].itertuples(index=False, name=None)),
                 )
                 fits, results = (
-                    table.filter(pa.array([key in wanted for key in keys_of(table)], pa.bool_()))
-                    for table in (part.fits(), part.results())
+                    with_keys(writer.persist(read), wanted) for read in (part.fits, part.results)
                 )
                 names = {
                     pair: manifests.identity(self.manifest, *pair)

@@ -5,14 +5,14 @@ study, in `estimates/` for a fit to a table. The one in `fits/` is written last 
 count; it names its partner's checksum and any parts that it replaces.
 """
 
+import errno
 import json
-import os
 import uuid
 import zlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -22,15 +22,32 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from analysis.results import ERRORS, FITS, STORED_ESTIMATES, upgraded
-from harness.storage.files import write_atomically
+from harness.storage.files import exists, listing, write_atomically
 from harness.storage.location import Location
-from harness.storage.lock import lease_of
+from harness.storage.lock import confirm_held, write_held
 
 SMALL_PART = 2 << 20
 """Results of fewer bytes than this are not worth a file of their own."""
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, pa.ArrowException)
-OUT_OF_REACH = (PermissionError, ConnectionError)
-"""These say nothing of a file's condition."""
+_OF_THE_FILE = (None, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.EINVAL)
+KEY = ["dgp", "estimator", "replicate"]
+
+Key = tuple[str, str, int]
+
+
+def is_out_of_reach(error: Exception) -> bool:
+    """Whether the store failed, which says nothing of a file's condition."""
+    failed = isinstance(error, OSError) and error.errno not in _OF_THE_FILE
+    return failed or isinstance(error, PermissionError | ConnectionError)
+
+
+def keys_of(table: pa.Table) -> list[Key]:
+    return list(zip(*(table[name].to_pylist() for name in KEY), strict=True))
+
+
+def with_keys(table: pa.Table, keys: Container[Key], present: bool = True) -> pa.Table:
+    """The rows of the fits with these keys; or else of all the others."""
+    return table.filter(pa.array([(key in keys) == present for key in keys_of(table)], pa.bool_()))
 
 
 @dataclass(frozen=True)
@@ -52,9 +69,12 @@ def open_parquet(content: bytes) -> pq.ParquetFile:
 
 @dataclass(frozen=True)
 class Part:
+    """`omitted` are fits in its files that do not count, since another part holds them."""
+
     folder: Location
     name: str
     layout: Layout
+    omitted: frozenset[Key] = frozenset()
 
     @classmethod
     def new(cls, folder: Location, layout: Layout) -> "Part":
@@ -78,11 +98,18 @@ class Part:
         return dict(json.loads(open_parquet(self._fits_file).schema_arrow.metadata[b"lagbench"]))
 
     def fits(self, columns: Sequence[str] | None = None) -> pa.Table:
-        table = open_parquet(self._fits_file).read(columns).replace_schema_metadata()
-        return upgraded(table, FITS) if columns is None else table
+        file = open_parquet(self._fits_file)
+        if columns and not self.omitted and set(columns) <= set(file.schema_arrow.names):
+            return file.read(columns).replace_schema_metadata()
+        table = self._counted(upgraded(file.read().replace_schema_metadata(), FITS))
+        return table.select(columns) if columns else table
 
     def results(self) -> pa.Table:
-        return upgraded(open_parquet(self.results_path.read_bytes()).read(), self.layout.schema)
+        table = open_parquet(self.results_path.read_bytes()).read()
+        return self._counted(upgraded(table, self.layout.schema))
+
+    def _counted(self, table: pa.Table) -> pa.Table:
+        return with_keys(table, self.omitted, present=False) if self.omitted else table
 
     def remove(self) -> None:
         self.fits_path.unlink(missing_ok=True)
@@ -138,18 +165,26 @@ def write_results(
 def commit(
     folder: Location, layout: Layout, written: Written, replaces: Sequence[Part] = ()
 ) -> Part:
-    """Make a part count, and remove those that it `replaces`. It is safe to repeat."""
+    """Make a part count, and remove those that it `replaces`.
+
+    It is safe to repeat. An earlier attempt may have made the part count though it raised, and may
+    have removed the others, so a part with a file in `fits/` is never taken back.
+    """
     part = Part(folder, written.name, layout)
     try:
-        if lease := lease_of(folder):
-            lease.confirm()
-        write_atomically(part.fits_path, written.label)
+        write_held(folder, part.fits_path, written.label)
     except ConnectionError:
         raise
     except OSError:
         with suppress(OSError):
-            part.remove()
+            if not exists(part.fits_path):
+                part.results_path.unlink(missing_ok=True)
         raise
+    if replaces:
+        # A writer that took the folder meanwhile would have set the new results aside.
+        confirm_held(folder)
+        if part.results_path.stat().st_size != written.size:
+            raise OSError(errno.EIO, f"{part.results_path} is not as it was written")
     for old in replaces:
         old.remove()
     return part
@@ -159,19 +194,21 @@ def commit(
 class Inventory:
     """A folder's parts, sorted by their condition.
 
-    `damaged` names the bad file of each unusable part; `leftover` parts hold nothing new.
+    `damaged` names the bad file of each unusable part; `replaced` parts hold nothing new; and
+    `orphans` are results that never came to count.
 
     `outdated` says that a running study replaced some part while the inventory was being taken.
     """
 
-    sound: list[Part]
-    damaged: dict[Part, str]
-    leftover: list[Part]
+    sound: list[Part] = field(default_factory=list)
+    damaged: dict[Part, str] = field(default_factory=dict)
+    replaced: list[Part] = field(default_factory=list)
+    orphans: list[Part] = field(default_factory=list)
     outdated: bool = False
 
 
 def names_in(folder: Location) -> set[str]:
-    return {path.name for path in folder.glob("[!._]*")}
+    return {name for name in listing(folder) if not name.startswith((".", "_"))}
 
 
 def _settled_names(folder: Location) -> tuple[set[str], bool]:
@@ -202,11 +239,10 @@ def _checked(part: Part, thorough: bool) -> Part | str | None:
             raise ValueError
         if thorough and _checksum(path) != note["crc32"]:
             raise ValueError
-    except OUT_OF_REACH:
-        raise
-    except UNREADABLE:
-        label = part.fits_path
-        there = os.path.lexists(label) if isinstance(label, Path) else label.is_file()
+    except UNREADABLE as error:
+        if is_out_of_reach(error):
+            raise
+        there = exists(part.fits_path)
         return f"{suspect}/{part.name} is truncated, damaged or missing" if there else None
     return part
 
@@ -228,6 +264,7 @@ def inventory(folder: Location, layout: Layout, thorough: bool = True) -> Invent
     return Inventory(
         [part for part in sound if part.name not in replaced],
         {k: why for k, why in found.items() if isinstance(why, str) and k.name not in replaced},
-        [Part(folder, name, layout) for name in sorted(orphans | (replaced & names))],
+        [Part(folder, name, layout) for name in sorted(replaced & names)],
+        [Part(folder, name, layout) for name in sorted(orphans)],
         outdated or None in found.values(),
     )

@@ -3,8 +3,9 @@
 import errno
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache
@@ -18,6 +19,19 @@ _REFUSALS = (
     "ACCESS_DENIED|INVALID_ACCESS_KEY_ID|SIGNATURE_DOES_NOT_MATCH|InvalidAccessKeyId|"
     "ExpiredToken|InvalidToken|status 40[013]"
 )
+
+
+TEMPORARY = ".writing-"
+"""Parquet readers pass over names that begin with a dot."""
+
+_RETRIES = 9
+"""Of a request that a busy server turns down. The pauses double from 25 ms, to 13 s in all."""
+_IN_PARTS = 10**7
+"""Arrow uploads an object in parts from about this many bytes."""
+
+
+def temporary_name(name: str) -> str:
+    return f"{TEMPORARY}{uuid.uuid4().hex[:8]}-{name}"
 
 
 class Stat(NamedTuple):
@@ -35,14 +49,18 @@ class Server:
 
 @cache
 def _client(server: Server, bucket: str, process: int) -> Any:
-    """A client must not cross a fork. Given no region, the SDK would ask a metadata server."""
+    """A client must not cross a fork. Given no region, the SDK would ask a metadata server.
+
+    Uploads stay in their caller's thread: in Arrow's few, a lease's renewal would wait behind them.
+    """
     return arrow.S3FileSystem(
         region=server.region
         or ("us-east-1" if server.endpoint else arrow.resolve_s3_region(bucket)),
         endpoint_override=server.endpoint,
         connect_timeout=5,
-        request_timeout=30,
-        retry_strategy=arrow.AwsStandardS3RetryStrategy(max_attempts=2),
+        request_timeout=15,
+        retry_strategy=arrow.AwsDefaultS3RetryStrategy(max_attempts=_RETRIES),
+        background_writes=False,
         allow_delayed_open=True,
     )
 
@@ -100,9 +118,41 @@ class Remote:
             where = self.server.endpoint or "AWS"
             raise ConnectionError(f"S3 at {where} does not answer ({cause})") from None
 
-    def _info(self) -> Any:
+    def _entries(self) -> list[Any]:
         with self.client() as client:
-            return client.get_file_info(self.key)
+            return list(client.get_file_info(arrow.FileSelector(self.key, allow_not_found=True)))
+
+    def _listed(self) -> Any:
+        """What listings say of this name, for keys that may not ask about it.
+
+        Keys for bucket/study/* may neither ask about bucket/study nor list the bucket.
+        """
+        try:
+            kinds = (info.type for info in self.parent._entries() if info.base_name == self.name)
+            kind = next(kinds, arrow.FileType.NotFound)
+        except PermissionError:
+            kind = arrow.FileType.Directory if self._entries() else arrow.FileType.NotFound
+        return arrow.FileInfo(self.key, kind)
+
+    @contextmanager
+    def _for_file(self) -> Iterator[Any]:
+        """`client`. To keys that may not list the whole bucket, a missing file can be refused."""
+        try:
+            with self.client() as client:
+                yield client
+        except PermissionError:
+            if self.name not in (path.name for path in self.parent.glob("*")):
+                raise FileNotFoundError(errno.ENOENT, f"{self} is not there") from None
+            raise
+
+    def _info(self) -> Any:
+        try:
+            with self.client() as client:
+                return client.get_file_info(self.key)
+        except PermissionError:
+            if self == self.bucket or (info := self._listed()).is_file:
+                raise
+            return info
 
     def exists(self) -> bool:
         return bool(self._info().type != arrow.FileType.NotFound)
@@ -111,20 +161,20 @@ class Remote:
         return bool(self._info().is_file)
 
     def stat(self) -> Stat:
-        if not (info := self._info()).is_file:
+        with self._for_file() as client:
+            info = client.get_file_info(self.key)
+        if not info.is_file:
             raise FileNotFoundError(errno.ENOENT, f"{self} is not there")
         return Stat(info.size, info.mtime_ns / 1e9)
 
     def glob(self, pattern: str) -> list["Remote"]:
         """The files directly in this folder whose names match."""
-        with self.client() as client:
-            listed = client.get_file_info(arrow.FileSelector(self.key, allow_not_found=True))
-        names = (info.base_name for info in listed if info.is_file)
+        names = (info.base_name for info in self._entries() if info.is_file)
         return [self / name for name in names if fnmatchcase(name, pattern)]
 
     @contextmanager
     def open(self, mode: Literal["rb"]) -> Iterator[Any]:
-        with self.client() as client, client.open_input_file(self.key) as file:
+        with self._for_file() as client, client.open_input_file(self.key) as file:
             yield file
 
     def read_bytes(self) -> bytes:
@@ -134,14 +184,37 @@ class Remote:
     def read_text(self, encoding: str) -> str:
         return self.read_bytes().decode(encoding)
 
-    def write_bytes(self, content: bytes | memoryview) -> None:
-        """The whole object appears at once."""
+    def _upload(self, content: bytes | memoryview) -> None:
         with self.client() as client, client.open_output_stream(self.key, None) as file:
             file.write(pa.py_buffer(content))
 
+    def write_bytes(
+        self, content: bytes | memoryview, check: Callable[[], None] = lambda: None
+    ) -> None:
+        """The whole object appears at once, unless `check` raises.
+
+        When an upload in parts fails, Arrow may leave an empty or a partial object. So a large one
+        goes up under another name, and the server copies it.
+        """
+        if len(content) < _IN_PARTS:
+            check()
+            self._upload(content)
+            return
+        staged = self.parent / temporary_name(self.name)
+        try:
+            staged._upload(content)
+            if staged.stat().st_size != len(content):
+                raise ConnectionError(f"S3 took only a part of {self}")
+            check()
+            with self.client() as client:
+                client.copy_file(staged.key, self.key)
+        finally:
+            with suppress(OSError):
+                staged.unlink()
+
     def unlink(self, missing_ok: bool = False) -> None:
         try:
-            with self.client() as client:
+            with self._for_file() as client:
                 client.delete_file(self.key)
         except FileNotFoundError:
             if not missing_ok:
@@ -149,7 +222,8 @@ class Remote:
 
     def replace(self, target: "Remote") -> None:
         """A copy and then a removal, so a crash can leave both."""
-        target.write_bytes(self.read_bytes())
+        with self.client() as client:
+            client.copy_file(self.key, target.key)
         self.unlink()
 
     def mkdir(self, parents: bool = False, exist_ok: bool = False) -> None:

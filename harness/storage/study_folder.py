@@ -2,10 +2,13 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
@@ -13,23 +16,26 @@ from pyarrow.fs import LocalFileSystem
 
 from analysis.results import ERRORS, FITS, TRUTH, Results, Status, upgraded
 from dgps import InputError
-from harness.storage.files import check_writable
+from harness.storage.files import check_writable, exists
 from harness.storage.location import Location, locate
-from harness.storage.lock import is_running
+from harness.storage.lock import is_running, write_held
 from harness.storage.manifest import NAME, Manifest, identity, read_manifest
 from harness.storage.parts import (
-    OUT_OF_REACH,
+    KEY,
     SMALL_PART,
     STUDY,
     UNREADABLE,
     Inventory,
     Part,
+    encode,
     inventory,
+    is_out_of_reach,
     open_parquet,
 )
 from harness.storage.remote import Remote
 
 _READING_ATTEMPTS = 1000
+_TRUTH = "truth.parquet"
 
 
 @dataclass
@@ -44,45 +50,80 @@ class Stored:
 Holdings = defaultdict[tuple[str, str], Stored]
 
 
+def _by_pair(part: Part) -> list[dict[str, Any]]:
+    keys = ["dgp", "estimator", "fingerprint", "status"]
+    table = part.fits([*keys, "replicate", "seconds"]).group_by(keys, use_threads=False)
+    return list(table.aggregate([("replicate", "list"), ("seconds", "sum")]).to_pylist())
+
+
+def _belongs(group: Mapping[str, Any], manifest: Manifest) -> bool:
+    dgp, name = group["dgp"], group["estimator"]
+    known = dgp in manifest["dgps"] and name in manifest["estimators"]
+    return known and group["fingerprint"] == identity(manifest, dgp, name)
+
+
+def _holdings(groups: Iterable[Mapping[str, Any]]) -> Holdings:
+    holdings = Holdings(Stored)
+    for group in groups:
+        stored, good = holdings[group["dgp"], group["estimator"]], group["status"] == Status.OK
+        (stored.succeeded if good else stored.failed).extend(group["replicate_list"])
+        stored.seconds += group["seconds_sum"] if good else 0.0
+    return holdings
+
+
+def _omit_repeats(found: Inventory) -> None:
+    """Have each fit count once: a success before a failure, and then the larger part's.
+
+    A part with nothing left is damaged. The rest of any other still counts.
+    """
+    tables = {part: part.fits([*KEY, "status"]) for part in found.sound}
+    parts = sorted(tables, key=lambda part: -len(tables[part]))
+    frames = (tables[part].to_pandas().assign(part=k) for k, part in enumerate(parts))
+    fits = pd.concat(frames, ignore_index=True)
+    fits = fits.iloc[np.argsort(fits.status != Status.OK, kind="stable")]
+    for number, repeats in fits[fits.duplicated(KEY)].groupby("part"):
+        place = found.sound.index(part := parts[number])
+        if len(repeats) == len(tables[part]):
+            found.damaged[found.sound.pop(place)] = f"fits/{part.name} repeats fits of another file"
+        else:
+            omitted = frozenset(repeats[KEY].itertuples(index=False, name=None))
+            found.sound[place] = replace(part, omitted=omitted)
+
+
 def scan_folder(
     folder: Location, manifest: Manifest, thorough: bool = True
 ) -> tuple[Inventory, Holdings]:
     """A study's parts, and the fits that they hold of each DGP and estimator.
 
-    A part with fits of another identity, or with fits held already, counts as damaged.
+    A part with fits of another identity, or only with fits held already, counts as damaged.
     """
-    found, holdings = inventory(folder, STUDY, thorough), Holdings(Stored)
-    seen = defaultdict[tuple[str, str], set[int]](set)
+    found, groups = inventory(folder, STUDY, thorough), []
     for part in list(found.sound):
-        keys = ["dgp", "estimator", "fingerprint", "status"]
-        table = part.fits([*keys, "replicate", "seconds"]).group_by(keys, use_threads=False)
-        groups = table.aggregate([("replicate", "list"), ("seconds", "sum")]).to_pylist()
-        for group in groups:
-            dgp, name = pair = group["dgp"], group["estimator"]
-            known = dgp in manifest["dgps"] and name in manifest["estimators"]
-            if not known or group["fingerprint"] != identity(manifest, *pair):
-                found.damaged[part] = f"fits/{part.name} belongs to another study"
-            elif not seen[pair].isdisjoint(group["replicate_list"]):
-                found.damaged[part] = f"fits/{part.name} repeats fits of another file"
-        if part in found.damaged:
+        pairs = _by_pair(part)
+        if all(_belongs(group, manifest) for group in pairs):
+            groups += pairs
+        else:
+            found.damaged[part] = f"fits/{part.name} belongs to another study"
             found.sound.remove(part)
-            continue
-        for group in groups:
-            pair, good = (group["dgp"], group["estimator"]), group["status"] == Status.OK
-            seen[pair].update(group["replicate_list"])
-            stored = holdings[pair]
-            (stored.succeeded if good else stored.failed).extend(group["replicate_list"])
-            stored.seconds += group["seconds_sum"] if good else 0.0
+    holdings = _holdings(groups)
+    replicates = (stored.succeeded + stored.failed for stored in holdings.values())
+    if any(len(set(each)) < len(each) for each in replicates):
+        _omit_repeats(found)
+        holdings = _holdings(group for part in found.sound for group in _by_pair(part))
     return found, holdings
 
 
 def read_truth(folder: Location) -> pa.Table | None:
     try:
-        return upgraded(open_parquet((folder / "truth.parquet").read_bytes()).read(), TRUTH)
-    except OUT_OF_REACH:
-        raise
-    except UNREADABLE:
+        return upgraded(open_parquet((folder / _TRUTH).read_bytes()).read(), TRUTH)
+    except UNREADABLE as error:
+        if is_out_of_reach(error):
+            raise
         return None
+
+
+def write_truth(folder: Location, truth: pa.Table) -> None:
+    write_held(folder, folder / _TRUTH, encode(truth))
 
 
 def _errors(parts: Sequence[Part], fits: Sequence[pa.Table], copies: bool) -> ds.Dataset:
@@ -95,7 +136,9 @@ def _errors(parts: Sequence[Part], fits: Sequence[pa.Table], copies: bool) -> ds
     for part, table in zip(parts, fits, strict=True):
         path, failures = part.results_path, pc.any(pc.not_equal(table["status"], Status.OK.value))
         may_go = failures.as_py() or part.note["size"] < SMALL_PART
-        if may_go and isinstance(path, Path) and os.name == "posix":
+        if part.omitted:
+            fragments.append(form.make_fragment(pa.py_buffer(encode(part.results()))))
+        elif may_go and isinstance(path, Path) and os.name == "posix":
             with pa.memory_map(str(path)) as file:
                 fragments.append(form.make_fragment(file.read_buffer()))
         elif may_go and copies:
@@ -159,7 +202,7 @@ def open_results(folder: str | Path, thorough: bool = True) -> Results:
 def check_usable(folder: Location) -> None:
     """Refuse a folder where a study would overwrite anything that is not its own."""
     check_writable(folder)
-    if not (folder / NAME).exists():
+    if not exists(folder / NAME):
         for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", "fit.json"):
             if (folder / name).exists():
                 raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")

@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from analysis.results import FITS, Status
-from harness.storage.files import TEMPORARY, write_atomically
+from harness.storage import lease
+from harness.storage.files import exists, listing, write_atomically
 from harness.storage.location import Location
-from harness.storage.lock import lease_of
+from harness.storage.lock import confirm_held
 from harness.storage.parts import (
     SMALL_PART,
     Inventory,
@@ -22,9 +23,12 @@ from harness.storage.parts import (
     Written,
     commit,
     encode,
+    keys_of,
     names_in,
+    with_keys,
     write_results,
 )
+from harness.storage.remote import TEMPORARY
 
 FLUSH_SECONDS = 3.0
 OUTAGE_SECONDS = 900.0
@@ -34,12 +38,6 @@ _MOST_UNSAVED_BYTES = 256 << 20
 _THREADS = 16
 
 T = TypeVar("T")
-
-
-def keys_of(table: pa.Table) -> list[tuple[str, str, int]]:
-    return list(
-        zip(*(table[k].to_pylist() for k in ("dgp", "estimator", "replicate")), strict=True)
-    )
 
 
 class Writer:
@@ -64,18 +62,32 @@ class Writer:
         self._fits: list[pa.Table] = []
         self._results: list[pa.Table] = []
         self._since, self._bytes, self.seconds = 0.0, 0, 0.0
-        for name in ("fits", layout.name):
-            (folder / name).mkdir(exist_ok=True)
-            for path in (folder / name).glob(f"{TEMPORARY}*"):
-                path.unlink()
-        for part, why in found.damaged.items():
+        for why in found.damaged.values():
             say(f"{why}. It is now in {folder / 'set-aside'}, and its fits count as missing.")
-            self._set_aside(part)
-        for part in found.leftover:
-            if part.fits_path.exists():
-                part.remove()
-            else:
+        self.persist(partial(self._tidy, found))
+        for index, part in enumerate(self.parts):
+            if part.omitted:
+                self.parts[index] = self._write(*self._read(part), [part])
+
+    def _tidy(self, found: Inventory) -> None:
+        """Clear away what earlier writers left unfinished, and what is damaged."""
+        folders = [self.folder, self.folder / "fits", self.folder / self.layout.name]
+        names = ((folder, name) for folder in folders for name in listing(folder))
+        unfinished = [at / name for at, name in names if name.startswith(TEMPORARY)]
+        confirm_held(self.folder)
+        for folder in folders:
+            folder.mkdir(exist_ok=True)
+        # A rival may be writing its claim to the folder, and is to be told that it is taken.
+        for path in (path for path in unfinished if lease.PREFIX not in path.name):
+            path.unlink(missing_ok=True)
+        for part in found.replaced:
+            part.remove()
+        for part in (*found.damaged, *found.orphans):
+            if part in found.damaged or not exists(part.fits_path):
                 self._set_aside(part)
+
+    def _read(self, part: Part) -> tuple[pa.Table, pa.Table]:
+        return self.persist(part.fits), self.persist(part.results)
 
     def _aside(self, name: str) -> Location:
         (self.folder / "set-aside").mkdir(exist_ok=True)
@@ -83,7 +95,7 @@ class Writer:
 
     def _set_aside(self, part: Part) -> None:
         for path in (part.fits_path, part.results_path):
-            if path.exists():
+            if exists(path):
                 path.replace(self._aside(f"{path.parent.name}-{path.name}"))  # type: ignore[arg-type]
 
     def persist(self, action: Callable[[], T]) -> T:
@@ -118,14 +130,14 @@ class Writer:
     def withdraw(self, wanted: Callable[[pa.Table], np.ndarray]) -> None:
         """Remove the fits for which `wanted(fits)` is true. The rows of failures are set aside."""
         for index, part in enumerate(self.parts):
-            fits = part.fits()
+            fits = self.persist(part.fits)
             if not (going := wanted(fits)).any():
                 continue
             if failed := fits.filter(going).filter(pc.field("status") != Status.OK.value):
-                write_atomically(self._aside(f"failed-{part.name}"), encode(failed))
-            fits, results = fits.filter(~going), part.results()
-            kept = set(keys_of(fits))
-            results = results.filter(pa.array([k in kept for k in keys_of(results)], pa.bool_()))
+                path = self.persist(partial(self._aside, f"failed-{part.name}"))
+                self.persist(partial(write_atomically, path, encode(failed)))
+            fits = fits.filter(~going)
+            results = with_keys(self.persist(part.results), set(keys_of(fits)))
             self.parts[index] = self._write(fits, results, [part])
 
     def add(self, fits: pa.Table, results: pa.Table) -> None:
@@ -183,12 +195,12 @@ class Writer:
 
     def sweep(self) -> None:
         """Remove the results that workers wrote for tasks that were then given up."""
-        if lease := lease_of(self.folder):
-            lease.confirm()
         results = self.folder / self.layout.name
-        for name in names_in(results) - {part.name for part in self.parts}:
-            if not (self.folder / "fits" / name).exists():
-                (results / name).unlink(missing_ok=True)
+        unknown = names_in(results) - {part.name for part in self.parts}
+        orphans = [name for name in unknown if not exists(self.folder / "fits" / name)]
+        confirm_held(self.folder)
+        for name in orphans:
+            (results / name).unlink(missing_ok=True)
 
     def compact(self) -> None:
         """Merge small parts, of which a slow study writes one every few seconds."""
@@ -196,7 +208,7 @@ class Writer:
         small = self.persist(lambda: [k for k in unknown if k.note["size"] < SMALL_PART])
         group, size = dict[Part, tuple[pa.Table, pa.Table]](), 0
         for part in small if len(small) > 1 else ():
-            group[part] = self.persist(part.fits), self.persist(part.results)
+            group[part] = self._read(part)
             size += sum(table.nbytes for table in group[part])
             if part is small[-1] or size > _FLUSH_BYTES:
                 if len(group) > 1:

@@ -47,7 +47,7 @@ class Host:
             "--kill-child",
             "--mount-proc",
         ]
-        self.process = subprocess.Popen(["unshare", *namespaces, "sh", "-c", "sleep 1800 & wait"])
+        self.process = subprocess.Popen(["unshare", *namespaces, "sh", "-c", "sleep 3600 & wait"])
         self.pid = wait_until(psutil.Process(self.process.pid).children)[0].pid
         wait_until(psutil.Process(self.pid).children)
         hidden = ["/tmp/ray", str(self.work), *["/usr/lib/R"] * without_r]
@@ -82,9 +82,9 @@ class Host:
         self.process.wait()
 
 
-def finish(process, expect=0):
+def finish(process, expect=0, seconds=400):
     try:
-        status = process.wait(400)
+        status = process.wait(seconds)
     except subprocess.TimeoutExpired:
         status = "no end"
     with process.output as output:

@@ -8,7 +8,8 @@ import time
 import pytest
 
 from tests.cluster.hosts import finish
-from tests.support import assert_same_numbers, lagbench, read, wait_until, write_study
+from tests.harness.storage.faults import COMMANDS
+from tests.support import HERE, assert_same_numbers, lagbench, read, wait_until, write_study
 
 pytestmark = [
     pytest.mark.cluster,
@@ -144,3 +145,73 @@ def test_every_command_reads_and_writes_a_bucket(store, tmp_path):
         (line,) = run(f"{prefix} lagbench run {study} --out {out}", 2).splitlines()
         assert message in line
     assert run("ls") == ""
+
+
+def test_each_operation_fails_in_each_way(store, tmp_path):
+    jobs = []
+    for command in COMMANDS:
+        (tmp_path / command).mkdir()
+        arguments = f"{tmp_path / command} s3://bucket/{command} {command}"
+        script = f"cd {HERE.parent} && python -m tests.harness.storage.faults {arguments}"
+        jobs.append(store.host.start(script))
+    for job in jobs:
+        print(counts := finish(job, seconds=3000).splitlines()[-1])
+        assert int(counts.split()[2]) > 100
+
+
+@pytest.fixture
+def behave(store, tmp_path):
+    """Puts a proxy before the server, and gives a function that sets its rules."""
+
+    def set_rules(**rules):
+        (tmp_path / "rules.json").write_text(json.dumps(rules))
+
+    set_rules()
+    store.host.start(f"python {HERE}/cluster/s3_proxy.py {tmp_path}/rules.json 8334 8333")
+    wait_until(lambda: store.host.start("echo >/dev/tcp/127.0.0.1/8334").wait() == 0)
+    store.host.env["AWS_ENDPOINT_URL"] = "http://127.0.0.1:8334"
+    return set_rules
+
+
+def test_keys_for_one_prefix_and_a_busy_server_serve_every_command(store, behave, tmp_path):
+    run, study = store.host.run, write_study(tmp_path, {"toy": ""})
+    behave(prefix="my/study/")
+    assert "S3 refused" in run(f"lagbench run {study} --out s3://bucket/other", 2)
+    run(f"lagbench run {study} --out s3://bucket/my/study --no-report")
+    behave(prefix="my/study/", busy=3)
+    assert "finished; 4 fits" in run("lagbench status s3://bucket/my/study")
+    resumed = run(f"lagbench run {study} --replicates 5 --out s3://bucket/my/study")
+    assert "1 fits to do" in resumed and "Report: s3://bucket/my/study/report" in resumed
+
+
+@pytest.mark.parametrize("request_refused", ["uploads", "partNumber=2"])
+def test_a_failed_upload_in_parts_leaves_the_old_object(store, behave, request_refused):
+    def python(code, expect=0):
+        start = "from harness.storage.location import locate; file = locate('s3://bucket/a b/c')"
+        return store.host.run(f"python -c {shlex.quote(f'{start}; {code}')}", expect)
+
+    python("file.write_bytes(b'1' * (25 << 20))")
+    behave(refuse=request_refused)
+    assert "S3 refused" in python("file.write_bytes(b'2' * (26 << 20))", expect=1)
+    whole = "print(file.read_bytes() == b'1' * (25 << 20), [k.name for k in file.parent.glob('*')])"
+    assert python(whole) == "True ['c']\n"
+
+
+UPLOADING = """
+from concurrent.futures import ThreadPoolExecutor
+from harness.storage.location import locate
+from harness.storage.lock import lease_of, locked
+
+folder = locate("s3://bucket/study")
+with locked(folder), ThreadPoolExecutor(16) as threads:
+    uploads = [threads.submit((folder / f"held-{k}").write_bytes, b"1") for k in range(16)]
+    renewals = set()
+    while not any(upload.done() for upload in uploads):
+        renewals.add(lease_of(folder).path.stat().st_mtime)
+print(len(renewals))
+"""
+
+
+def test_the_lease_is_renewed_while_uploads_are_under_way(store, behave):
+    behave(hold=12)
+    assert int(store.host.run(f"python -c {shlex.quote(UPLOADING)}")) >= 3

@@ -4,6 +4,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from estimators.base import Fitted, Needs
 from estimators.dlnam.estimator import DLNAM
 from estimators.dlnam.settings import MAX_GROUPS, MAX_KERNEL, HierarchicalSettings
 from estimators.examples import example
-from estimators.naming import with_reasons
+from estimators.naming import for_each_dataset, with_reasons
 from estimators.support import Support
 
 _ONLY_ALONE = {
@@ -38,14 +39,16 @@ class _Extension(DLNAM):
     def needs(self) -> Needs:
         return Needs(gpu=True, seconds=3 * super().needs().seconds)
 
-    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
-        return [self._fit_on(item, seed, device) for item, seed in zip(data, seeds, strict=True)]
+    def fit_checked_batch(
+        self, data: Sequence[Dataset], seeds: Sequence[int], device: str
+    ) -> list[Fitted]:
+        return for_each_dataset(partial(self._fit_on, device=device), data, seeds)
 
     @abstractmethod
     def _fit_on(self, data: Dataset, seed: int, device: str) -> Fitted: ...
 
     def _fit_alone(self, data: Dataset, seed: int, device: str) -> Fitted:
-        return DLNAM.fit_batch(self, [data], [seed], device)[0]
+        return DLNAM.fit_checked_batch(self, [data], [seed], device)[0]
 
     def _rehearse(self, data: Dataset) -> None:
         super().warm_up()

@@ -12,12 +12,11 @@ the number of parts.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from dgps.families import Array
 from estimators.adjustment.gram import Gram
 from estimators.dlnam.extensions.layers import Layers
-from estimators.dlnam.laplace import RIDGE, mackay_precision
+from estimators.dlnam.laplace import RIDGE, mackay_precision, positive_inverse
 
 _HELD = 1e15
 """A prior precision that holds a coefficient where it is."""
@@ -113,7 +112,7 @@ class Posterior:
             conditional: Array = np.linalg.inv(h.uu + np.diag(1 / variances))  # type: ignore[assignment]
             link, flat = conditional @ h.ud, (-1, len(h.dd))
             precision = h.dd - h.ud.reshape(flat).T @ link.reshape(flat)
-            covariance = linalg.inv(precision + self.precision * np.eye(len(h.dd)), assume_a="pos")
+            covariance = positive_inverse(precision + self.precision * np.eye(len(h.dd)))
             step = covariance @ (h.by_d - h.by_u.ravel() @ link.reshape(flat))
             means = (conditional @ h.by_u[..., None])[..., 0] - link @ step
             self.normals.append(Normal(covariance, step, conditional, link, means))

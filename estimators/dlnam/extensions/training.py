@@ -87,7 +87,14 @@ def _checked(layers: Layers, kind: str, advice: str) -> dict[str, Any]:
             f"its estimates and intervals may be wrong; raise 'epochs', or {advice}",
             stacklevel=1,
         )
-    return {"converged": not poor, "unfitted": max(distances.values())}
+    return {"converged": not poor, "unfitted": max(distances.values()), **_spline_df(model)}
+
+
+def _spline_df(model: Joint) -> dict[str, list[int]]:
+    """Each df that some group or outcome has for a smooth or trend covariate."""
+    each = [solver.adjustment.spline_df() for solver in model.linear]
+    keys = dict.fromkeys(key for part in each for key in part)
+    return {key: sorted({part[key] for part in each if key in part}) for key in keys}
 
 
 def fit_hierarchical(

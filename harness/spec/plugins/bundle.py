@@ -40,6 +40,11 @@ def copies_root() -> Path:
     return root
 
 
+def is_copy(path: Path) -> bool:
+    """Whether the path lies in some process's copy of a plug-in's folder."""
+    return any(step.startswith(_PREFIX) for step in path.parts)
+
+
 def _remove(root: Path, owner: int) -> None:
     if os.getpid() == owner:
         shutil.rmtree(root, ignore_errors=True)

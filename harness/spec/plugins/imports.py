@@ -20,7 +20,7 @@ from pathlib import Path
 MAX_FILES = 500
 """A package with more files is taken for a library, not for the user's own work."""
 
-_LAGBENCH = {"analysis", "cluster", "dgps", "estimators", "harness"}
+LAGBENCH = {"analysis", "cluster", "dgps", "estimators", "harness"}
 _loaded: dict[Path, tuple[str, str]] = {}
 """Each file that this process may have imported for a plug-in: its package and its hash then."""
 
@@ -34,7 +34,7 @@ def is_installed(path: Path) -> bool:
 
 def _package_files(name: str, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
     """All the files of the top-level module or package `name`, if it is the user's."""
-    if name in _LAGBENCH or name in sys.stdlib_module_names:
+    if name in LAGBENCH or name in sys.stdlib_module_names:
         return
     spec = None
     with suppress(ImportError, ValueError):
@@ -55,7 +55,7 @@ def is_users(name: str) -> bool:
 
 def is_library(name: str) -> bool:
     """Whether `import name` gives something that is installed, or lagbench itself."""
-    if name in _LAGBENCH or name in sys.stdlib_module_names:
+    if name in LAGBENCH or name in sys.stdlib_module_names:
         return True
     with suppress(ImportError, ValueError):
         if spec := importlib.util.find_spec(name):

@@ -21,7 +21,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from dgps import InputError
-from harness.spec.plugins.imports import is_installed, is_users
+from harness.spec.plugins.imports import LAGBENCH, is_installed, is_users
 
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...))
 _BOOKKEEPING = {
@@ -31,7 +31,6 @@ _BOOKKEEPING = {
     *("__dataclass_fields__", "__dataclass_params__", "__annotate_func__", "__annotations_cache__"),
 }
 _DESCRIPTORS = (types.MemberDescriptorType, types.GetSetDescriptorType)
-_OURS = {"analysis", "cluster", "dgps", "estimators", "harness"}
 
 
 def _hash(*pieces: Any) -> str:
@@ -124,7 +123,7 @@ class LiveCode:
             with suppress(ValueError):
                 cells.append(cell.cell_contents)
         home = function.__globals__.get("__name__", "")
-        ours = home.partition(".")[0] in _OURS and Path(code.co_filename).is_file()
+        ours = home.partition(".")[0] in LAGBENCH and Path(code.co_filename).is_file()
         installed = ours or (is_installed(Path(code.co_filename)) and home != "__main__")
         if installed or (_by_name(function) is function and not self._owns(home)):
             # A library's decorator may hold a function of the user's.

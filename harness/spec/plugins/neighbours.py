@@ -19,7 +19,13 @@ from harness.spec.plugins.imports import is_library
 MAX_FILES, MAX_BYTES = 1000, 50 << 20
 
 _HANDLES_PATHS = re.compile(r"__file__|Path\b|os\.path|glob|listdir|file\.path|list\.files")
-_WRITES = re.compile(r"save|dump|write|to_|mkdir|makedirs|FileHandler|basicConfig")
+_WRITES_ITSELF = {"write_text", "write_bytes", "mkdir", "touch", "open"}
+"""The methods by which a path writes, rather than a table or a file that is given one."""
+_WRITES = re.compile(
+    r"save\w*|dump|write_\w+|to_(csv|parquet|excel|json|pickle|feather|hdf|netcdf)|mkdir|makedirs"
+    r"|touch|FileHandler|basicConfig"
+)
+_BUILDS_PATHS = {"Path", "join", "joinpath", "with_name", "with_suffix", "resolve", "str", "format"}
 
 
 def _is_kept(path: Path) -> bool:
@@ -37,11 +43,23 @@ def _walk(path: Path) -> Iterator[Path]:
                 yield from _walk(child) if child.is_dir() or child.is_file() else ()
 
 
+def _called(call: ast.Call) -> str:
+    return str(getattr(call.func, "attr", None) or getattr(call.func, "id", ""))
+
+
+def _path_pieces(node: ast.AST) -> Iterator[ast.AST]:
+    """The nodes of an expression, but for those in any call that may read a file."""
+    if not isinstance(node, ast.Call) or _called(node) in _BUILDS_PATHS:
+        yield node
+        for child in ast.iter_child_nodes(node):
+            yield from _path_pieces(child)
+
+
 def _is_writing(call: ast.Call) -> bool:
-    name = getattr(call.func, "attr", None) or getattr(call.func, "id", "")
+    name = _called(call)
     given = [*call.args, *(keyword.value for keyword in call.keywords)]
     modes = {node.value for node in given if isinstance(node, ast.Constant)}
-    return bool(_WRITES.match(name) or (name == "open" and modes & {"w", "a", "wb", "ab", "x"}))
+    return bool(_WRITES.fullmatch(name) or (name == "open" and modes & {"w", "a", "wb", "ab", "x"}))
 
 
 def _python_names(text: str | bytes) -> tuple[set[str], list[str]]:
@@ -59,8 +77,10 @@ def _python_names(text: str | bytes) -> tuple[set[str], list[str]]:
         elif isinstance(node, ast.ImportFrom):
             modules |= {node.module} if node.module else {alias.name for alias in node.names}
         elif isinstance(node, ast.Call) and _is_writing(node):
-            targets = [node.func, *node.args[:1], *(keyword.value for keyword in node.keywords)]
-            skipped |= {id(each) for target in targets for each in ast.walk(target)}
+            targets = [*node.args[:1], *(keyword.value for keyword in node.keywords)]
+            if isinstance(node.func, ast.Attribute) and node.func.attr in _WRITES_ITSELF:
+                targets.append(node.func.value)
+            skipped |= {id(each) for target in targets for each in _path_pieces(target)}
         elif isinstance(node, ast.JoinedStr) and id(node) not in skipped:
             skipped |= set(map(id, node.values))
             pieces = (p.value if isinstance(p, ast.Constant) else "*" for p in node.values)

@@ -21,21 +21,21 @@ def trend_df(data, **settings):
 
 def test_each_setting_gives_its_own_trend():
     data = mortality(epidemic=1.0)
-    assert trend_df(data, trend="spline") == (35, ["x"])
+    assert trend_df(data) == trend_df(data, trend="spline") == (35, ["x"])
     assert trend_df(data, trend="network") == (3, ["x", "time"])
-    df, networks = trend_df(data)
+    df, networks = trend_df(data, trend="adaptive")
     assert 105 <= df <= 140 and networks == ["x"]
 
 
 @pytest.mark.parametrize("effect", [0.0, 1.0, 4.0])
 def test_an_exposures_own_effect_does_not_enlarge_the_trend(effect):
-    assert trend_df(mortality(epidemic=0.0, effect=effect))[0] == 35
+    assert trend_df(mortality(epidemic=0.0, effect=effect), trend="adaptive")[0] == 35
 
 
 def test_a_trend_of_few_times_keeps_its_df():
     data = mortality(epidemic=1.0)
     years = Covariate(data.covariates["time"].values // 365, "trend", df=2)
-    assert trend_df(replace(data, covariates={"time": years}))[0] == 2
+    assert trend_df(replace(data, covariates={"time": years}), trend="adaptive")[0] == 2
 
 
 def test_epidemics_are_not_taken_for_an_effect_of_cold():
@@ -49,6 +49,6 @@ def test_epidemics_are_not_taken_for_an_effect_of_cold():
 
 def test_a_network_that_leaves_the_season_to_the_exposure_warns():
     estimator = get_estimator("dlnam", trend="network", trend_log_weight=1.0, members=1, width=32)
-    with pytest.warns(UserWarning, match="the effect of 'x' is still.*use trend = 'adaptive'"):
+    with pytest.warns(UserWarning, match="the effect of 'x' is still.*use trend = 'spline'"):
         fitted = estimator.fit(mortality(effect=0.0, baseline=1000.0), 0)
     assert fitted.effects("x", np.array([0.0]), 20.0).cumulative.lower[0] > 0.1

@@ -171,6 +171,12 @@ def test_the_stacks_trend_decides_for_its_members(epidemics, trend, other):
     )
 
 
+def test_a_member_that_is_asked_to_choose_its_df_is_seen_to(epidemics):
+    members = [quick("dlnam", epochs=1, trend="adaptive"), "dlnm"]
+    record = get_estimator("stacked", members=members).fit(epidemics, 0).diagnostics()
+    assert record["members"]["1: DLNAM"]["df of time"] > record["df of time"] == 14
+
+
 def test_the_adaptive_dlnam_has_no_trend_network():
     with pytest.raises(InputError, match="'adaptive' or 'spline'"):
         get_estimator("dlnam-adaptive", trend="network")

@@ -105,7 +105,9 @@ def test_ratios_from_known_times():
 
 def test_each_condition_is_timed_as_it_is_named(monkeypatch):
     def ask(task, variables, estimator, dgps, settings, **request):
-        cost = {"dgp3": 1, "mortality": 2}[dgps[0]] * (7 if settings.get("trend") else 1)
+        cost = {"dgp3": 1, "mortality": 2}[dgps[0]] * (
+            7 if settings.get("trend") == "network" else 1
+        )
         cost *= {None: 1, "generic": 3, "haswell": 5}[(variables or {}).get("NUMBA_CPU_NAME")]
         return {"seconds": [cost * len(estimator)], "megabytes": 1.0}
 

@@ -52,19 +52,12 @@ def test_the_command_matches_the_reference_and_reports(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_report_leads_with_the_best_ranked_estimator_at_its_defaults(tmp_path):
-    def first_advice(model):
-        harness.fit(
-            SERIES, tmp_path, estimators=["dlnm", "pdlnm", "pdlnm-ridge"], model=model, **QUICK
-        )
-        page = (tmp_path / "report" / "index.html").read_text()
-        assert pd.read_csv(tmp_path / "effects.csv").estimator[0] == "dlnm"
-        leader = re.search(r"([\w-]+) comes first because", page)[1]
-        assert pd.read_csv(tmp_path / "report/table-minimum.csv").isin([leader]).iloc[0].any()
-        return leader
-
-    assert first_advice({}) == "pdlnm-ridge"
-    assert first_advice({"estimator": {"pdlnm-ridge": {"value_df": 5}}}) == "pdlnm"
+def test_no_estimator_is_recommended_or_put_first(tmp_path, capsys):
+    names = ["dlnm", "pdlnm", "pdlnm-ridge"]
+    harness.fit(SERIES, tmp_path, estimators=names, **QUICK | {"quiet": False})
+    said = capsys.readouterr().out + (tmp_path / "report" / "index.html").read_text()
+    assert not re.search("leaderboard|most accurate|ranks first", said)
+    assert pd.read_csv(tmp_path / "report/table-minimum.csv").estimator.tolist() == names
 
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli", "gaussian"])

@@ -5,7 +5,7 @@ import pytest
 import harness
 from dgps import InputError, get_dgp
 from dgps.scenarios.plasmode import Tabulated
-from harness.commands.plasmode import truth
+from harness.commands.plasmode_truths import truth
 from tests.support import SHORT, lagbench
 
 
@@ -75,6 +75,68 @@ def test_the_command_says_which_method_suits_and_resumes(table, tmp_path):
     assert np.ptp(gaps, axis=0).max() < 1e-8
     again = lagbench("plasmode", *flags.split(), "--no-report", cwd=tmp_path)
     assert "0 fits to do, 60 stored already" in again.stderr
+
+
+BUDGETS = {"dlnam": SHORT["DLNAM"], "tdlnm": SHORT["TDLNM"]}
+MODEL = {"outcome": "deaths", "exposure": "temp", "lags": "0:2", "grid": "5:25:2", "quiet": True}
+
+
+def home_truths(folder):
+    table = pd.read_csv(folder / "report/table-plasmode-truths.csv", index_col=0)
+    truths = table.index.str.partition(" truth").get_level_values(0)
+    return {name: list(truths[column.str.endswith("home")]) for name, column in table.items()}
+
+
+@pytest.mark.slow
+def test_a_method_is_at_home_whatever_its_name_and_a_refusal_keeps_the_truths(table, tmp_path):
+    renamed = {
+        "standard": {"use": "dlnm"},
+        "large": {"use": "pdlnm", "value_df": 20, "lag_df": 15},
+        "dlnm": {"use": "pdlnm"},
+        "mix": {"use": "stacked", "members": ["standard", "dlnm"]},
+    }
+    options = {"estimators": [*renamed, "two-stage"], "replicates": 2, **MODEL}
+    harness.plasmode(table, tmp_path, model={"estimator": BUDGETS | renamed}, **options)
+    assert home_truths(tmp_path) == {
+        "standard": ["dlnm"],
+        "large": ["pdlnm-rich"],
+        "dlnm": [],
+        "mix": ["dlnm"],
+        "two-stage": ["dlnm"],
+    }
+    before = (tmp_path / "truths/effects.csv").read_bytes()
+    options["outcome"] = "other"
+    with pytest.raises(InputError, match="other settings or code"):
+        harness.plasmode(table, tmp_path, model={"estimator": BUDGETS | renamed}, **options)
+    assert (tmp_path / "truths/effects.csv").read_bytes() == before
+
+
+@pytest.mark.slow
+def test_groups_are_kept_and_two_stage_is_judged_on_their_own_curves(tmp_path):
+    """Three cities in one climate, where the effect falls, is absent, and rises."""
+    rng, cities = np.random.default_rng(0), []
+    for name, slope in {"falls": -0.02, "flat": 0.0, "rises": 0.02}.items():
+        temp = pd.Series(rng.uniform(0, 30, 600))
+        deaths = rng.poisson(200 * np.exp(slope * (temp.rolling(3, min_periods=1).mean() - 15)))
+        cities.append(pd.DataFrame({"city": name, "temp": temp, "deaths": deaths}))
+    tables = BUDGETS | {"apart": {"use": "dlnm", "fit_groups": "separate"}}
+    model = {"estimator": tables, "covariate": {"city": {"kind": "categorical"}}}
+    options = {"estimators": ["dlnm", "pdlnm", "two-stage", "apart"], "replicates": 8, **MODEL}
+    harness.plasmode(pd.concat(cities), tmp_path, group="city", model=model, **options)
+
+    results = harness.open_results(tmp_path)
+    truths = results.truth.to_pandas().dropna(subset="group").set_index(["dgp", "group"]).surface
+    rises = truths.map(lambda surface: np.sum(surface[-3:]) - np.sum(surface[:3]))
+    for name in ("dlnm truth", "tdlnm truth", "dlnam-hierarchical truth"):
+        np.testing.assert_allclose(rises[name], [-0.4, 0, 0.4], atol=0.07)
+    assert not rises["no effect"].any()
+    fits = results.fits.to_pandas()
+    assert fits.diagnostics[fits.estimator == "two-stage"].str.contains('"groups": 3').all()
+    assert results.study["estimators"]["dlnm"]["settings"]["fit_groups"] == "merged"
+    verdicts = pd.read_csv(tmp_path / "report/table-plasmode.csv", index_col=0)
+    coverage = verdicts.Coverage.str.split().str[0].astype(float)
+    assert set(verdicts.index[:2]) == {"two-stage", "apart"}
+    assert coverage["apart"] > 0.9 and coverage["two-stage"] > 0.75 and coverage["pdlnm"] < 0.4
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,21 @@
 """A declared GPU on real Ray. torch's "cpu:0" stands in for one that works."""
 
+import os
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
 import harness
-from estimators import Needs
+from estimators import Needs, get_estimator
 from harness.execution import devices, speeds
+from harness.execution.fitting import Outcome, run_fits
+from harness.spec.seeds import fit_seed
 from tests.harness.execution.test_runs import run
 from tests.plugins.toy import Toy
-from tests.support import assert_same_numbers, read, write_study
+from tests.support import assert_same_numbers, read, simulated, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 
@@ -78,3 +84,60 @@ def test_fits_go_where_they_were_measured_to_pay(
     method = {"a": TwoSpeeds(on_gpu=on_gpu, on_core=on_core)}
     assert run(study, tmp_path / "out", estimators=method, gpu_fraction=1).exit_status == 0
     assert least <= (read(tmp_path / "out").device != "cpu").sum() <= most
+
+
+class Fussy(Toy):
+    """It warns of one seed, or else spoils its process's device on it."""
+
+    bad_seed: int
+    spoils: bool = False
+    own_batch: bool = False
+
+    def needs(self):
+        return Needs(gpu=True)
+
+    def fit(self, data, seed):
+        if seed == self.bad_seed:
+            warnings.warn("this one only", stacklevel=1)
+            os.environ.update({"SPOILT": "1"} if self.spoils else {})
+        if "SPOILT" in os.environ:
+            raise RuntimeError("CUDA error: device-side assert triggered")
+        return super().fit(data, seed)
+
+    def fit_batch(self, data, seeds, device):
+        if self.own_batch:
+            return list(map(self.fit, data, seeds))
+        return super().fit_batch(data, seeds, device)
+
+
+def on_the_gpu(method, tmp_path):
+    study = write_study(tmp_path, {"a": ""}, 4, "gpu_batch = 4")
+    run(study, tmp_path / "out", estimators={"a": method}, gpu_fraction=1)
+    return read(tmp_path / "out")
+
+
+@pytest.mark.usefixtures("usable")
+@pytest.mark.parametrize("own_batch", [False, True])
+def test_a_warning_in_a_batch_stays_with_its_replicate(own_batch, tmp_path):
+    fits = on_the_gpu(Fussy(bad_seed=fit_seed(1, "dgp1", 2, "a"), own_batch=own_batch), tmp_path)
+    assert set(fits.device) == {"cpu:0"}
+    assert list(map(list, fits.warnings)) == [[], [], ["this one only"], []]
+
+
+def test_dlnam_trains_a_batch_together_and_warns_only_of_the_fit_that_has_not_converged():
+    data = [simulated("pitfall", n=600, max_lag=2, effect=effect) for effect in (0.0, 2.0, 0.0)]
+    question = SimpleNamespace(ask=lambda *arguments: Outcome())
+    estimator = get_estimator("dlnam", epochs=60, width=32, learning_rate=2e-3, nodes=32)
+    outcomes = run_fits(estimator, data, [1, 2, 3], question, "cpu:0")
+    assert [len(outcome.warnings) for outcome in outcomes] == [0, 1, 0]
+    assert len({outcome.seconds for outcome in outcomes}) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("usable")
+def test_a_lasting_error_of_the_device_costs_only_its_own_fit(tmp_path, monkeypatch):
+    # Retries too are to go to the GPU.
+    monkeypatch.setattr(speeds.Speeds, "worthwhile", lambda self, lane, options, left: options[:1])
+    fits = on_the_gpu(Fussy(bad_seed=fit_seed(1, "dgp1", 1, "a"), spoils=True), tmp_path)
+    assert list(fits.status) == ["ok", "failed", "ok", "ok"]
+    assert "device-side assert" in fits.error[1]

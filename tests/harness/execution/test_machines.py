@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ GIB = 1 << 30
     [
         ("0::/a/b", {"a/cpu.max": "150000 100000", "a/b/memory.max": "max"}, {}, 1, 64),
         ("0::/a/b", {"a/memory.max": GIB, "a/b/cpu.max": "max 100000"}, {}, 8, 1),
+        ("0::/a/b", {"a/memory.max": 4 * GIB, "a/b/memory.high": 2 * GIB}, {}, 8, 2),
         ("4:memory:/job", {"memory/job/memory.limit_in_bytes": 2 * GIB}, {}, 8, 2),
         (
             "3:cpu,cpuacct:/unseen",
@@ -85,3 +87,79 @@ def test_large_fits_are_not_run_side_by_side(settings, expected, tmp_path):
     allocation = os.environ | {"SLURM_MEM_PER_NODE": "3500"}
     lagbench("run", study, "--out", tmp_path / "out", "--cpus", 2, "--no-report", env=allocation)
     assert most_at_once(tmp_path / "log") == expected
+
+
+CARDS = """
+import os, harness
+from cluster.connection import local
+from estimators import Needs
+from harness.execution import devices
+from toy import Toy
+
+class FirstCard(Toy):
+    def needs(self):
+        return Needs(gpu=True)
+
+    def fit(self, data, seed):
+        card = os.environ["CUDA_VISIBLE_DEVICES"]
+        assert os.environ.setdefault("CARD_IN_USE", card) == card
+        print(card)
+        return super().fit(data, seed)
+
+class Holder:
+    def card(self):
+        return int(ray.get_gpu_ids()[0])
+
+devices.GPU = "cpu:0"
+with local(cpus=8, gpus=2):
+    import ray
+    Holder = ray.remote(num_gpus=1, num_cpus=0)(Holder)
+    for free in (0, 1):
+        holders = [Holder.remote(), Holder.remote()]
+        holders.sort(key=lambda holder: ray.get(holder.card.remote()))
+        ray.kill(holders.pop(free))
+        options = {"address": "auto", "cpus": 1, "gpu_fraction": 1, "report": False}
+        harness.run("study.toml", f"out{free}", estimators=[FirstCard()], **options)
+        ray.kill(holders[0])
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_is_not_reused_on_another_card(tmp_path):
+    write_study(tmp_path, {"a": ""}, 2)
+    (tmp_path / "cards.py").write_text(CARDS)
+    subprocess.run([sys.executable, "cards.py"], cwd=tmp_path, check=True, timeout=300)
+    for card in (0, 1):
+        fits = read(tmp_path / f"out{card}")
+        assert list(fits.status) == ["ok"] * 2 and set(fits.output.sum().split()) == {str(card)}
+
+
+SLOW_RAY = """
+import psutil, ray._private.services as services, sys
+from harness.cli import main
+
+def wait_in_vain(*args, real=services.get_node, failures=[int(sys.argv.pop())]):
+    if failures[0]:
+        failures[0] -= 1
+        raise Exception("The current node timed out during startup.")
+    return real(*args)
+
+services.get_node = wait_in_vain
+try:
+    main()
+finally:
+    print([k.name() for k in psutil.Process().children() if k.status() != "zombie"])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_ray_that_is_slow_to_start_is_tried_again_and_then_explained(failures, tmp_path):
+    study = write_study(tmp_path, {"a": ""}, 2)
+    arguments = ["run", study, "--out", tmp_path / "out", "--no-report", str(failures)]
+    done = subprocess.run(
+        [sys.executable, "-c", SLOW_RAY, *arguments], capture_output=True, text=True, timeout=300
+    )
+    assert (done.returncode, done.stdout) == (failures - 1, "[]\n"), done.stderr
+    assert "Traceback" not in done.stderr
+    assert ("Ray did not start, in 2 attempts: The current node" in done.stderr) == (failures == 2)

@@ -8,6 +8,7 @@ import pytest
 import harness
 from dgps import InputError
 from estimators import get_estimator
+from harness.spec.study import load_study
 from tests.estimators.stacked.test_stacked import Scaled
 from tests.support import HERE, lagbench, read
 
@@ -66,3 +67,13 @@ def test_bad_members_are_refused_before_anything_is_written(tmp_path, names, why
     with pytest.raises(InputError, match=why):
         harness.run(study, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("last", ["pdlnm-ridge", "pdlnm"])
+def test_members_have_the_same_priors_directly_and_in_a_study(last):
+    members = [get_estimator("dlnam-adaptive"), "dlnm-shapes", get_estimator(last)]
+    direct = get_estimator("stacked", members=members)
+    (in_study,) = load_study("demo", estimators=[direct]).estimators
+    for stack in (direct, in_study.build()):
+        priors = [member.prior for member in stack.resolved()]
+        assert priors == ([4, 15, 1] if last == "pdlnm-ridge" else [1, 1, 1])

@@ -1,5 +1,7 @@
+import json
 import re
 import shutil
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -7,8 +9,11 @@ import pytest
 import harness
 from analysis import summarise
 from dgps import InputError
+from harness.commands.report import paper_design
+from harness.spec.scenarios import build_scenario
+from harness.spec.study import load_study
 from harness.storage.fit_folder import read_folder
-from tests.support import HERE
+from tests.support import HERE, lagbench, read
 
 
 @pytest.fixture
@@ -62,3 +67,116 @@ def test_a_linearised_fit_shows_the_interval_that_it_showed(released):
 def test_a_fit_opens_whole(released):
     assert_opens_as_written(released / "fit")
     assert "pdlnm" in harness.report(released / "fit", quiet=True).read_text()
+
+
+@pytest.fixture
+def data(tmp_path):
+    """A copy of both formats' folders, which commands run in."""
+    for name in ("format-1", "format-2"):
+        shutil.copytree(HERE / "data" / name, tmp_path / name)
+    return tmp_path
+
+
+def said(data, folder, command, expect=0):
+    """All that a command prints, run beside the folder."""
+    done = lagbench(*command.split(), cwd=(data / folder).parent, expect=expect)
+    assert "Traceback" not in done.stderr
+    return done.stdout + done.stderr
+
+
+STUDIES = {
+    "format-1/study": (8, "dgp1", "pdlnm", "Cumulative"),
+    "format-2/study": (8, "multi-city", "mine", "mean of groups"),
+    "format-2/trend-study": (6, "mortality", "dlnm", "dlnam is set to choose df, and used"),
+    "format-2/compare": (1, "short-series", "dlnam", "dlnam ranks"),
+    "format-2/plasmode": (20, "no effect", "dlnm", " home"),
+}
+FITS = {
+    "format-1/fit": "pdlnm",
+    "format-1/linearised-fit": "dlnam-linearised",
+    "format-2/fit": "Each group's effect of temp",
+    "format-2/plasmode/truths": "Attributable fraction",
+}
+
+
+@pytest.mark.parametrize(
+    "folder", [pytest.param(k, marks=[pytest.mark.slow] * (k != "format-1/fit")) for k in FITS]
+)
+def test_the_commands_on_a_released_fit(data, folder):
+    name = folder.rpartition("/")[2]
+    printed = said(data, folder, f"report {name}")
+    assert FITS[folder] in printed and printed.endswith(f"Report: {name}/report/index.html\n")
+    for command in ("status", "merge --out both", "replay --dgp a --estimator b --replicate 0"):
+        assert "holds a fit to a table" in said(data, folder, f"{command} {name}", expect=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", STUDIES)
+def test_the_commands_on_a_released_study(data, folder):
+    (count, dgp, estimator, shown), name = STUDIES[folder], folder.rpartition("/")[2]
+    assert f"finished; {count} fits stored, 0 missing" in said(data, folder, f"status {name}")
+    assert shown in said(data, folder, f"report {name}")
+    assert f"has {count} fits" in said(data, folder, f"merge {name} --out both --no-report")
+    merged = read((data / folder).with_name("both"))
+    assert merged.seconds.equals(read(data / folder).seconds)
+    assert harness.plot(data / folder, "rmse-cumulative").axes
+    flags = ["--dgp", dgp, "--estimator", estimator, "--replicate", 0]
+    if name == "plasmode":
+        assert "does not hold objects" in lagbench("replay", data / folder, *flags, expect=2).stderr
+    else:
+        assert "replicate 0: ok" in lagbench("replay", data / folder, *flags).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("run study.toml --out study --replicates 3 --no-report", "4 fits to do, 8 stored"),
+        (
+            "compare dlnam --dgps short-series --replicates 1 --out compare",
+            "0 fits to do, 1 stored",
+        ),
+        ("fit cities.csv --model fit.toml --out fit --no-report", "dlnam is stored already"),
+        (
+            "plasmode daily.csv --model plasmode.toml --replicates 3 --out plasmode --no-report",
+            "10 fits to do, 20 stored",
+        ),
+    ],
+)
+def test_each_command_of_format_2_resumes(data, command, expected):
+    assert expected in said(data, "format-2/any", command)
+
+
+@pytest.mark.slow
+def test_a_study_that_chose_its_trend_goes_on_only_when_that_is_asked_for(data):
+    folder, command = "format-2/trend-study", "run trend-study.toml --out trend-study --no-report"
+    refusal = said(data, folder, command, expect=2)
+    assert refusal.count('To go on so, set trend = "adaptive"') == 2
+    assert refusal.endswith("--estimators dlnm\n")
+    study = data / f"{folder}.toml"
+    study.write_text(re.sub(r"(estimator\.\S+ = \{)", r"\1 trend = 'adaptive',", study.read_text()))
+    assert "3 fits to do, 6 stored" in said(data, folder, f"{command} --replicates 3")
+
+
+def test_a_replay_chooses_the_df_as_the_stored_fit_did(data, capsys):
+    fits = read(folder := data / "format-2/trend-study").query("estimator == 'dlnm-shapes'")
+    df = json.loads(fits.diagnostics.iloc[0])["df of time"]
+    harness.replay(folder, dgp="mortality", estimator="dlnm-shapes", replicate=0)
+    assert df > 14 and f'"df of time": {df}' in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_new_shards_merge_with_released_ones_unless_they_fit_another_trend(data):
+    for name, expect in (("study", 0), ("trend-study", 2)):
+        run = f"run {name}.toml --estimators dlnam --replicates 3 --shard 3/3 --no-report"
+        said(data, "format-2/any", f"{run} --out new-{name}")
+        printed = said(data, "format-2/any", f"merge new-{name} --out {name} --no-report", expect)
+        assert ("trend: stored" if expect else "has 9 fits") in printed
+
+
+def test_a_released_study_of_the_paper_is_still_set_beside_it(data):
+    record = json.loads((data / "format-2/compare/study.json").read_text())["estimators"]["dlnam"]
+    study = load_study("main")
+    dgp = build_scenario(study.dgps[0], study.file)[0].describe()
+    stored = {"name": "main", "dgps": {"dgp1": dgp}, "estimators": {"dlnam": record}}
+    assert paper_design(SimpleNamespace(study=stored)).estimators == ["dlnam"]

@@ -1,0 +1,57 @@
+"""Which methods of a plasmode study are at home on a truth, since it is their own fit."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from estimators.adjustment.settings import DF_SETTINGS
+from estimators.dividing import KEYS
+from estimators.registry import BUILT_IN
+from harness.spec.study import components
+from harness.storage.fit_folder import RECORD, read_record
+from harness.storage.location import Location
+from harness.storage.migration import is_built_in
+
+TRUTHS = "truths"
+"""The folder, within the study's, of the fits that give the truths."""
+
+_BUDGET = {"epochs", "learning_rate", "final_learning_rate", "batch_fraction", "members"}
+_BUDGET |= {"form", "nodes", "burn", "iterations", "thin", "chains", "attempts"}
+_INTERVALS = {"laplace", "linearised", "linearised_precision"}
+_SAME_SURFACES = {*_BUDGET, *_INTERVALS, *DF_SETTINGS, *KEYS}
+"""Settings that leave a method with the same family of surfaces."""
+
+
+def _same_method(record: Mapping[str, Any], source: Mapping[str, Any]) -> bool:
+    """Whether one extends the other and they agree on their surfaces; or so for any member."""
+    if members := record.get("members"):
+        return any(_same_method(member, source) for member in members.values())
+    if not is_built_in(record):
+        return False
+    first, second = (type(BUILT_IN[each["use"]]) for each in (record, source))
+    shared = (record["settings"].keys() & source["settings"].keys()) - _SAME_SURFACES
+    agree = all(record["settings"][key] == source["settings"][key] for key in shared)
+    return agree and (issubclass(first, second) or issubclass(second, first))
+
+
+def _source_record(name: str, study: Mapping[str, Any], folder: Location) -> Mapping[str, Any]:
+    """A merged folder has no `truths/`, but there a source has the settings of its namesake."""
+    if isinstance(folder, Path) and (folder / TRUTHS / RECORD).exists():
+        records = read_record(folder / TRUTHS)["estimators"]
+    else:
+        records = study["estimators"]
+    (default,) = components("estimator", [name], {}, Path())
+    return records[name] if records.get(name, {}).get("use") == default.use else default.describe()
+
+
+def at_home(
+    sources: Mapping[str, str], study: Mapping[str, Any], folder: Location
+) -> set[tuple[str, str]]:
+    """The pairs of a truth and a method at home on it. `sources` names who gave each truth."""
+    records = {dgp: _source_record(name, study, folder) for dgp, name in sources.items() if name}
+    return {
+        (dgp, name)
+        for dgp, source in records.items()
+        for name, record in study["estimators"].items()
+        if _same_method(record, source)
+    }

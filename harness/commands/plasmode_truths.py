@@ -1,0 +1,110 @@
+"""The truths of a plasmode study, from the estimators' fits to the table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgps import Dataset, InputError
+from dgps.families import Array
+from dgps.scenarios.plasmode import Plasmode, Surfaces, Tabulated
+from dgps.subsets import group_rows, histories
+from estimators.adjustment.design import Adjustment
+from estimators.adjustment.solver import fit_covariates
+from estimators.naming import warn_unconverged
+from harness.commands.fit import FitResult
+from harness.spec.model import FitModel
+from harness.spec.scenarios import Points
+
+SOURCES = ("dlnm", "pdlnm-rich", "tdlnm", "dlnam")
+"""The estimators whose fits are the truths: each is of another kind."""
+GROUP_SOURCE = "dlnam-hierarchical"
+"""A further source for data with groups. Its shrunken estimates say how far they truly differ."""
+
+
+def source_tables(spec: FitModel, data: Dataset) -> dict[str, dict[str, Any]]:
+    """Each source of a truth, with the settings that the model gives the built-in of that name."""
+    given = {name: table for name, table in spec.estimator.items() if "use" not in table}
+    tables = {name: given.get(name, {}) for name in SOURCES}
+    if data.groups:
+        tables[GROUP_SOURCE] = given.get(GROUP_SOURCE, tables["dlnam"])
+    return tables
+
+
+def fitted_surfaces(
+    effects: pd.DataFrame, source: str, data: Dataset, scoring: Mapping[str, Points]
+) -> Surfaces:
+    """Each exposure's surface as `source` fitted it, or as zero if that is "".
+
+    A group's is that plus its deviation in the fit of `GROUP_SOURCE`. Truths in which all groups
+    were alike would favour complete pooling, however far the real ones differ.
+    """
+    surfaces: dict[str | tuple[str, str], Tabulated] = {}
+    groups = group_rows(data)
+    for name, item in data.exposures.items():
+        points = scoring.get(name, Points(np.zeros(1), 0.0, item.lags))
+        if not source:
+            zero = np.zeros((1, len(item.lags)))
+            surfaces[name] = Tabulated(np.zeros(1), zero, points.grid, points.reference)
+            continue
+        rows = effects[(effects.exposure == name) & (effects.target == "surface")]
+        surfaces[name] = overall = _tabulated(rows[rows.estimator == source], None, points)
+        partly_pooled = rows[rows.estimator == GROUP_SOURCE]
+        centre = np.array([points.reference if name in scoring else np.median(item.series)])
+        for group in partly_pooled.group.dropna().unique():
+            shared, local = (_tabulated(partly_pooled, key, points) for key in (None, group))
+            deviation = _broad_difference(local, shared, histories(item, groups[group]).series)
+            # Each fit may be centred on its own minimum, which must not shift a group's level.
+            table = overall.table + deviation.at(overall.values) - deviation.at(centre)
+            surfaces[name, group] = replace(overall, table=table)
+    return surfaces
+
+
+def _broad_difference(local: Tabulated, shared: Tabulated, exposure: Array) -> Tabulated:
+    """`local` less `shared`, as a quadratic at each lag, fitted over the group's `exposure`.
+
+    Finer detail is mostly the networks' noise. Every method can follow a quadratic, so the
+    deviations test how it pools, and not its basis.
+    """
+    values = np.quantile(exposure, np.linspace(0, 1, 201))
+    design = np.vander((values - values.mean()) / (values.std() or 1.0), 3)
+    coefficients = np.linalg.lstsq(design, local.at(values) - shared.at(values))[0]
+    return replace(local, values=values, table=design @ coefficients)
+
+
+def _tabulated(rows: pd.DataFrame, group: str | None, points: Points) -> Tabulated:
+    rows = rows[rows.group.isna() if group is None else rows.group == group]
+    wide = rows.pivot(index="value", columns="lag", values="estimate")
+    return Tabulated(wide.index.to_numpy(), wide.to_numpy(), points.grid, points.reference)
+
+
+def truth(source: str, data: Dataset, surfaces: Surfaces) -> Plasmode:
+    """The DGP with these surfaces, and with the baseline and the dispersion that best fit them."""
+    effects = Plasmode.of(source, data, surfaces)
+    adjustment = Adjustment(data, random_clusters=True)
+    solver, rest = fit_covariates(
+        adjustment, data.outcome, data.offsets + effects.predictor, data.family
+    )
+    if not solver.converged:
+        warn_unconverged(f"beside the truth of {source or 'no effect'}, the covariates have")
+    return effects.completed((rest + solver.values)[0], float(solver.dispersion(rest)))
+
+
+def fitted_truths(
+    fitted: FitResult, sources: list[str], spec: FitModel, data: Dataset, scoring: dict[str, Points]
+) -> dict[str, Plasmode]:
+    """A DGP for each source that succeeded, and one with no effect."""
+    if len(fitted.failed) == len(sources):
+        raise InputError(f"no estimator gave a truth: {next(iter(fitted.failed.values()))}")
+    minima = fitted.summaries.query("quantity == 'minimum' and group.isna()")
+    for name in scoring:
+        if spec.exposure[name].reference == "minimum":
+            median = minima.estimate[minima.exposure == name].quantile(0.5, "lower")
+            scoring[name] = replace(scoring[name], reference=float(median))
+    names = {f"{name} truth": name for name in sources if name not in fitted.failed}
+    return {
+        label: truth(source, data, fitted_surfaces(fitted.effects, source, data, scoring))
+        for label, source in (names | {"no effect": ""}).items()
+    }
