@@ -2,7 +2,7 @@
 
 import inspect
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -25,8 +25,6 @@ from harness.commands.plasmode_truths import (
 )
 from harness.commands.run import RunResult, run
 from harness.execution import progress
-from harness.spec.components import Component, plug_in_file
-from harness.spec.model import FitModel
 from harness.spec.points import exposure_points
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import components, load_study
@@ -41,23 +39,6 @@ DEFAULT_ESTIMATORS = ("dlnam", "dlnm", "dlnm-qaic", "pdlnm", "pdlnm-rich", "tdln
 _RESOURCES = ("cpus", "gpus", "address", "wait_for_nodes")
 _MOST_VALUES = 2_500_000
 """Rows times the columns that are read. The table travels to the workers inside each DGP."""
-
-
-def _tables(spec: FitModel, home: Path, tested: Sequence[Component]) -> dict[str, Any]:
-    """The model's tables of settings, with the paths of their plug-ins made absolute.
-
-    The `tested` estimators take any groups as they do in `fit`.
-    """
-    tables = {
-        name: table | ({"use": str((home / use).absolute())} if plug_in_file(use) else {})
-        for name, table in spec.estimator.items()
-        for use in [str(table.get("use", ""))]
-    }
-    for item in tested:
-        if item.settings.get("fit_groups") == "merged" and not item.packed:
-            name = item.name if item.name in tables else item.name.partition("[")[0]
-            tables[name] = {"fit_groups": "merged"} | tables.get(name, {})
-    return tables
 
 
 @contextmanager
@@ -166,8 +147,7 @@ def plasmode(
         "aims": f"To find which methods are accurate and calibrated on data like {read.title}.",
         "replicates": replicates,
         "applied": True,
-        "estimators": {item.name: item.build() if item.packed else item.name for item in tested},
-        "estimator": _tables(spec, read.home, tested),
+        "estimators": {item.name: item for item in tested},
         "engine": engine,
         **spec.model_dump(include={"seed", "timeout", "gpu_fraction"}),
     }

@@ -131,7 +131,9 @@ def choose(
     for name, item in given.items() if isinstance(given, Mapping) else ((None, x) for x in given):
         if not isinstance(name, str | None):
             raise InputError(f"the names in '{kind}s' must be text; got {name!r}.")
-        if not isinstance(item, str | Path):
+        if isinstance(item, Component):
+            found.objects[name := item.name] = item
+        elif not isinstance(item, str | Path):
             component = of_object(kind, item, name, common if isinstance(common, dict) else {})
             found.objects[name := component.name] = component
         elif (item := str(item)) not in tables and (file := plug_in_file(item)):

@@ -5,6 +5,7 @@ import pytest
 import harness
 from dgps import InputError, get_dgp
 from dgps.scenarios.plasmode import Tabulated
+from estimators import get_estimator
 from harness.commands.plasmode_truths import truth
 from tests.support import SHORT, lagbench
 
@@ -95,7 +96,12 @@ def test_a_method_is_at_home_whatever_its_name_and_a_refusal_keeps_the_truths(ta
         "dlnm": {"use": "pdlnm"},
         "mix": {"use": "stacked", "members": ["standard", "dlnm"]},
     }
-    options = {"estimators": [*renamed, "two-stage"], "replicates": 2, **MODEL}
+    objects = {
+        "object": get_estimator("pdlnm-rich"),
+        "mixed": get_estimator("stacked", members=[get_estimator("dlnm")]),
+    }
+    names = {name: name for name in [*renamed, "two-stage"]}
+    options = {"estimators": names | objects, "replicates": 2, **MODEL}
     harness.plasmode(table, tmp_path, model={"estimator": BUDGETS | renamed}, **options)
     assert home_truths(tmp_path) == {
         "standard": ["dlnm"],
@@ -103,6 +109,8 @@ def test_a_method_is_at_home_whatever_its_name_and_a_refusal_keeps_the_truths(ta
         "dlnm": [],
         "mix": ["dlnm"],
         "two-stage": ["dlnm"],
+        "object": ["pdlnm-rich"],
+        "mixed": ["dlnm"],
     }
     before = (tmp_path / "truths/effects.csv").read_bytes()
     options["outcome"] = "other"
