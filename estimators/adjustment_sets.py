@@ -37,6 +37,9 @@ class SeparateFits(Fitted):
     ) -> Array | None:
         return self.fits[exposure].curve_draws(exposure, values, reference, count, rng)
 
+    def null_probability(self, exposure: str) -> float | None:
+        return self.fits[exposure].null_probability(exposure)
+
     def _each(self, part: Callable[[Fitted], Fitted | None]) -> Fitted | None:
         found = {name: own for name, fit in self.fits.items() if (own := part(fit)) is not None}
         return SeparateFits(found) if len(found) == len(self.fits) else None

@@ -153,6 +153,10 @@ class Fitted(ABC):
         surfaces = self.surface_draws(exposure, values, reference, count, rng)
         return None if surfaces is None else surfaces.sum(axis=2)
 
+    def null_probability(self, exposure: str) -> float | None:
+        """The posterior probability that `exposure` has no effect; None if an effect is assumed."""
+        return None
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         """The effect of the covariate `name` at `values` against `reference`, or None."""
         return None

@@ -1,5 +1,6 @@
 """What the effects of every fit must be like, for them to be scored or shown."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -118,3 +119,10 @@ def given_targets(effects: Effects) -> dict[str, Estimate]:
     """The cumulative curve, and the surface if there is one, by name."""
     surface = {} if effects.surface is None else {"surface": effects.surface}
     return {"cumulative": effects.cumulative, **surface}
+
+
+def checked_null_probability(fitted: Fitted, exposure: str) -> float | None:
+    probability = fitted.null_probability(exposure)
+    if probability is not None and not (isinstance(probability, Real) and 0 <= probability <= 1):
+        raise BadEstimate(f"null_probability() must be from 0 to 1, or None; got {probability!r}")
+    return probability

@@ -16,7 +16,7 @@ from dgps.scenarios.pitfalls import Kind, Pitfall
 from dgps.text_files import read_text
 from estimators.adjustment_sets import refusal
 from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
-from estimators.checks import BadEstimate, checked_array, checked_effects
+from estimators.checks import BadEstimate, checked_array, checked_effects, checked_null_probability
 from estimators.diagnostics import plain
 from estimators.examples import example
 from estimators.rbridge.helpers import find_helpers, strings_read
@@ -151,6 +151,7 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
         raise BadEstimate(f"{follow}: {error}") from None
     _require(np.allclose(moved, curve[:0:-1] - curve[1], atol=1e-4), follow)
     _check_draws(fitted, name, grid, first)
+    checked_null_probability(fitted, name)
     again = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
     _require(np.array_equal(again.value, curve), "the same seed must give the same estimate")
     try:

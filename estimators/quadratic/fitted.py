@@ -67,6 +67,9 @@ class TableDraws(Fitted):
         contrasts, by_lag = self._factors(exposure, values, reference)
         return (contrasts @ by_lag.sum(axis=0)[:, resampled(len(self.draws), count, rng)]).T
 
+    def null_probability(self, exposure: str) -> float | None:
+        return self.record[NO_EFFECT][exposure] if NO_EFFECT in self.record else None
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         """The variance is that given the surfaces, plus that which their draws pass on."""
         if name in self.adjustment.random or name not in self.adjustment.covariates:

@@ -18,10 +18,10 @@ from estimators.quadratic.expansion import Expansion, expansion_of, impose
 from estimators.quadratic.fitted import DRAWS, TableDraws
 from estimators.sharing import Ledger, sharing
 from estimators.stacked.blocks import blocks
-from estimators.stacked.member import Member
+from estimators.stacked.member import WeightedMember
 from estimators.stacked.surfaces import Surface, folds_of, surfaces
 from estimators.stacked.validation import Validation
-from estimators.stacked.weights import given_absence, weights
+from estimators.stacked.weights import downweight_by_null_probability, weights
 
 _VALIDATION_DRAWS = 300
 
@@ -46,7 +46,7 @@ def mixture(each: Sequence[Surface], shares: Array, rng: np.random.Generator) ->
 
 
 def _fit_members(
-    expansion: Expansion, members: Sequence[Member], parts: Sequence[Rows], seed: int
+    expansion: Expansion, members: Sequence[WeightedMember], parts: Sequence[Rows], seed: int
 ) -> tuple[list[dict[str, Surface]], dict[str, dict[str, Any]]]:
     """Each member's surfaces; and by member, the df of any that chose others than the stack's."""
     data, member_surfaces = expansion.likelihood.data, []
@@ -65,7 +65,7 @@ def _fit_members(
 
 def fit(
     data: Dataset,
-    members: Sequence[Member],
+    members: Sequence[WeightedMember],
     refusals: Callable[[Dataset], Mapping[str, str]],
     chosen_kinds: tuple[str, ...],
     seed: int,
@@ -90,7 +90,11 @@ def fit(
             continue
         each = [own[name] for own in fitted]
         errors = unseen_errors(Validation(expansion, name), each, parts)
-        shares = weights(errors, parts, given_absence(priors, [own.absent for own in each]))
+        shares = weights(
+            errors,
+            parts,
+            downweight_by_null_probability(priors, [own.null_probability for own in each]),
+        )
         mixed.append(mixture(each, shares, rng))
         record[name] = {own.name: float(w) for own, w in zip(members, shares, strict=True)}
     return TableDraws(

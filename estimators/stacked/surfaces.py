@@ -9,8 +9,8 @@ from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import Rows, take_rows
 from estimators.base import Estimator, Fitted
-from estimators.checks import BadEstimate, checked_array
-from estimators.quadratic.fitted import DRAWS, NO_EFFECT, TableDraws
+from estimators.checks import BadEstimate, checked_array, checked_null_probability
+from estimators.quadratic.fitted import DRAWS
 from estimators.quadratic.tables import Table
 
 FOLDS = 10
@@ -20,14 +20,14 @@ class Surface(NamedTuple):
     """One exposure's coefficients: their `mean`, and `draws` (draws, coefficients).
 
     A member that has no draws is refitted without each fold of the rows. `refits` then has those
-    coefficients, (folds, coefficients), and the draws are the jackknife's. `absent` is the
-    probability that the exposure has no effect, from a member that gives one.
+    coefficients, (folds, coefficients), and the draws are the jackknife's. `null_probability` is
+    that of no effect, from a member that gives one.
     """
 
     mean: Array
     draws: Array
     refits: Array | None = None
-    absent: float | None = None
+    null_probability: float | None = None
 
 
 def _on_table(table: Table, surfaces: Array) -> Array:
@@ -62,14 +62,16 @@ def surfaces(
     if not isinstance(fitted, Fitted):
         raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
     found, refitted = {}, list[Fitted]()
-    absent = fitted.record.get(NO_EFFECT, {}) if isinstance(fitted, TableDraws) else {}
     for name, table in tables.items():
-        mean = _estimate(fitted, name, table)
+        mean, null_probability = (
+            _estimate(fitted, name, table),
+            checked_null_probability(fitted, name),
+        )
         drawn = fitted.surface_draws(name, table.knots.copy(), table.middle, DRAWS, rng)
         if drawn is not None:
             shape = (DRAWS, len(table.knots), len(table.lag))
             draws = _on_table(table, checked_array(drawn, shape, "the draws"))
-            found[name] = Surface(mean, draws, absent=absent.get(name))
+            found[name] = Surface(mean, draws, null_probability=null_probability)
             continue
         refitted = refitted or [
             method.fit(take_rows(data, np.delete(np.arange(data.n), rows)), seed)
@@ -80,5 +82,5 @@ def surfaces(
         noise = rng.standard_normal((DRAWS, count))
         noise /= np.sqrt(rng.chisquare(count - 1, (DRAWS, 1)) / (count - 1))
         spread = (refits - refits.mean(axis=0)) * np.sqrt((count - 1) / count)
-        found[name] = Surface(mean, mean + noise @ spread, refits)
+        found[name] = Surface(mean, mean + noise @ spread, refits, null_probability)
     return found

@@ -11,35 +11,41 @@ import numpy as np
 from dgps.families import Array
 from dgps.subsets import Rows
 
-_DOUBT, _NOISE = 2.0, 5.0
-"""Of a member's loss over the best one's, this many standard errors are forgiven: the first by its
-spread over the blocks, or if that is less, the second by what noise alone could make of it."""
-_TEMPER = 4.0
-"""Each further so much of the loss divides the weight by e."""
-_LEAST_CHANCE = 0.02
+_BLOCK_ERRORS, _NOISE_ERRORS = 2.0, 5.0
+_LOSS_SCALE = 4.0
+_LEAST_EFFECT_PROBABILITY = 0.02
 
 
-def given_absence(priors: Array, absent: Sequence[float | None]) -> Array:
-    """The priors, after some members have given a probability that there is no effect.
+def downweight_by_null_probability(
+    priors: Array, null_probabilities: Sequence[float | None]
+) -> Array:
+    """Multiply by max(1 - p, 0.02) the prior of each member that assumes an effect.
 
-    The others assume an effect, so they keep only the probability that there is one.
+    p is the prior-weighted mean probability of no effect, among the members that give one.
     """
-    knows = np.array([chance is not None for chance in absent])
-    if not knows.any():
+    gives_one = np.array([p is not None for p in null_probabilities])
+    if not gives_one.any():
         return priors
-    chance = np.average([p for p in absent if p is not None], weights=priors[knows])
-    return priors * np.where(knows, 1.0, max(1 - chance, _LEAST_CHANCE))
+    null = np.average([p for p in null_probabilities if p is not None], weights=priors[gives_one])
+    return priors * np.where(gives_one, 1.0, max(1 - null, _LEAST_EFFECT_PROBABILITY))
 
 
 def weights(errors: Array, blocks: Sequence[Rows], priors: Array) -> Array:
-    """From each member's `errors` on rows that it has not seen, (rows, members), in noise units."""
+    """weight = prior x exp(-max(excess loss - allowance, 0) / 4), scaled to a sum of 1.
+
+    `errors` are the members' standardised errors on held-out rows, (rows, members). The excess
+    loss is a member's sum of squares less the best member's. The allowance is 2 standard errors of
+    that, or if it is less, 5 of the part that is due to noise. Both are taken over the `blocks`.
+    """
 
     def standard_error(by_row: Array) -> Array:
         sums = np.array([by_row[rows].sum(axis=0) for rows in blocks])
         return np.sqrt(len(sums) * sums.var(axis=0, ddof=len(sums) > 1))
 
     best = errors[:, [np.sum(errors**2, axis=0).argmin()]]
-    losses, noise = errors**2 - best**2, 2 * best * (errors - best)
-    forgiven = np.minimum(_DOUBT * standard_error(losses), _NOISE * standard_error(noise))
-    found = priors * np.exp(-np.maximum(losses.sum(axis=0) - forgiven, 0) / _TEMPER)
-    return found / found.sum()
+    excess, noise = errors**2 - best**2, 2 * best * (errors - best)
+    allowance = np.minimum(
+        _BLOCK_ERRORS * standard_error(excess), _NOISE_ERRORS * standard_error(noise)
+    )
+    unscaled = priors * np.exp(-np.maximum(excess.sum(axis=0) - allowance, 0) / _LOSS_SCALE)
+    return unscaled / unscaled.sum()

@@ -9,11 +9,10 @@ from typing import Any
 from dgps import DGP
 from dgps import registry as dgp_registry
 from dgps.settings import InputError, Settings
-from estimators import Estimator
+from estimators import Ensemble, Estimator, Member
 from estimators import registry as estimator_registry
 from estimators.adjustment.settings import DF_SETTINGS
 from estimators.dividing import Divided
-from estimators.stacked.estimator import Stacked
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.objects import Packed, shown
@@ -65,8 +64,8 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
             f"'{kind}s' takes names, paths, and objects of a subclass of {base.__name__}; got "
             f"{repr(value)[:80]}."
         )
-    if type(value) is Stacked and not all(isinstance(item, str) for item in value.members):
-        return _stack_of_objects(value, name)
+    if isinstance(value, Ensemble) and not all(isinstance(item, str) for item in value.members):
+        return _ensemble_of_objects(value, name)
     presets = [
         (use, _changed(value, _defaults(item)))
         for use, item in REGISTRIES[kind].items()
@@ -93,16 +92,19 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
     )
 
 
-def _stack_of_objects(stack: Stacked, name: str | None) -> Component:
-    members = tuple(
-        Component("estimator", item, item)
-        if isinstance(item, str)
-        else of_object("estimator", item, None, {})
-        for item in stack.members
-    )
-    given = _changed(stack, _defaults(Stacked)) | _stated_df(stack)
-    given["members"] = [member.name for member in members]
-    return Component("estimator", name or "stacked", "stacked", given, members=members)
+def _ensemble_of_objects(ensemble: Ensemble, name: str | None) -> Component:
+    """Each member is a component of its own, and the ensemble itself holds only their names."""
+    members = tuple(map(_member, ensemble.members))
+    names_only = ensemble.model_copy(update={"members": [member.name for member in members]})
+    component = of_object("estimator", names_only, None, {})
+    return replace(component, name=name or component.name.partition("[")[0], members=members)
+
+
+def _member(given: str | Estimator | Member) -> Component:
+    if isinstance(given, str):
+        return Component("estimator", given, given)
+    method, name = (given.method, given.name) if isinstance(given, Member) else (given, None)
+    return of_object("estimator", method, name, {})
 
 
 @dataclass

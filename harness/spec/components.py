@@ -3,6 +3,7 @@
 import inspect
 import uuid
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,12 +11,12 @@ from typing import Any, Literal
 from dgps import DGP, InputError, get_dgp
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
-from estimators import Estimator, get_estimator
+from estimators import Ensemble, Estimator, Member, get_estimator
 from estimators.adjustment.settings import DF_SETTINGS
 from estimators.dividing import Divided, divided, split_settings
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
-from estimators.stacked.member import Member
+from estimators.registry import BUILT_IN
 from estimators.two_engines import TwoEngines
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.bundle import Bundle
@@ -50,7 +51,7 @@ class Component:
     `helpers` holds the text of the files that an R file sources, and `bundle` a plug-in's other
     files. `folders` are where its relative paths may start. A process runs a Python file once for
     each `reading`, so that a new run sees anew whatever the file loads. An object is `packed`.
-    A stack has a component for each of its `members`. `inherited` settings stand in for defaults.
+    An ensemble has a component for each of its `members`. `inherited` settings replace defaults.
     """
 
     kind: Kind
@@ -126,17 +127,36 @@ class Component:
         return built.engines()[self.engine] if self.engine else built
 
     def _build(self, settings: dict[str, Any]) -> Any:
+        members = [Member(item.name, item.build(), item.bundle.at_home) for item in self.members]
+        given = {"members": members} if members else {}
         if self.packed:
-            return self.packed.value
-        if self.members:
-            each = [Member(own.name, own.build(), home=own.bundle.at_home) for own in self.members]
-            settings = settings | {"members": each}
+            return self.packed.value.model_copy(update=given) if given else self.packed.value
+        settings = settings | given
         if self.source is None:
             return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **settings)
         if self.in_r:
             if self.kind == "dgp":
                 raise InputError("a DGP must be written in Python.")
             return REstimator.of(self.source, self.helpers, settings)
+        return instantiate(self.python_class(), settings)
+
+    def member_names(self) -> Any:
+        """What an ensemble lists as its members, or None for anything else."""
+        if self.kind != "estimator" or self.in_r:
+            return None
+        if self.source is None:
+            default = self.packed.value if self.packed else BUILT_IN.get(self.use)
+            is_ensemble, names = isinstance(default, Ensemble), getattr(default, "members", None)
+            return self.settings.get("members", names) if is_ensemble else None
+        with suppress(InputError), self.bundle.at_home():
+            if issubclass(model := self.python_class(), Ensemble):
+                names = model.model_fields["members"].get_default(call_default_factory=True)
+                return self.settings.get("members", names)
+        return None
+
+    def python_class(self) -> Any:
+        """The class that a Python plug-in names. Call it within `bundle.at_home()`."""
+        assert self.source is not None
         file, _, wanted = self.use.rpartition(":") if ".py:" in self.use else (self.use, "", "")
         module = load(Path(file).name, self.source, self.bundle, self.reading)
         base = DGP if self.kind == "dgp" else Estimator
@@ -150,12 +170,12 @@ class Component:
         wanted = wanted or (next(iter(found)) if len(found) == 1 else "")
         if wanted not in found:
             raise InputError(f"{file}: " + unknown(f"{base.__name__} subclass", wanted, found))
-        return instantiate(found[wanted], settings)
+        return found[wanted]
 
     def inheriting(self, record: Mapping[str, Any], keys: Collection[str]) -> "Component":
         """With the values that a stored `record` has for these of a built-in's defaults.
 
-        A stack's members inherit their df settings whatever the keys: the stack's own decide.
+        Members inherit their df settings whatever the keys: in a stack, its own decide.
         """
         if self.is_users or self.use != record["use"]:
             return self

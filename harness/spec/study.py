@@ -18,7 +18,7 @@ from dgps import InputError
 from dgps.ranges import parse_grid
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
-from estimators.stacked.estimator import Stacked
+from estimators.ensemble import nested
 from harness.spec.choices import REGISTRIES, Choices, Tables, choose, variant_name
 from harness.spec.components import Component, Kind
 
@@ -128,7 +128,10 @@ def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
     if component.in_r:
         return key == "packages"
     try:
-        fields = type(replace(component, settings={}).build()).model_fields
+        # A plug-in may have settings without which it cannot be built.
+        with component.bundle.at_home():
+            model = component.python_class() if component.source else None
+        fields = (model or type(replace(component, settings={}).build())).model_fields
     except InputError:
         return False
     return key in fields and _allows_list(fields[key].annotation)
@@ -172,23 +175,18 @@ def _variants(
     raise InputError(f"'{kind}s': " + unknown(kind, name, [v.name for v in variants]))
 
 
-def _is_stack(item: Component) -> bool:
-    return not item.is_users and isinstance(REGISTRIES[item.kind].get(item.use), Stacked)
-
-
 def _with_members(item: Component, tables: Tables, folder: Path, reading: str) -> Component:
-    """A stack's members are named as the study's estimators are, and so may be its plug-ins."""
-    if item.members or not _is_stack(item):
-        return item
-    names = item.settings.get("members", Stacked().members)
+    """An ensemble's members are named as the study's estimators are, and so may be its plug-ins."""
+    names = None if item.members else item.member_names()
     if not (names and isinstance(names, list) and all(isinstance(name, str) for name in names)):
         return item
     listed, members = choose("estimator", names, dict(tables), folder=folder), []
     try:
         for name in listed.names:
             members += _variants("estimator", name, listed.tables, folder, {}, reading)
-        for member in filter(_is_stack, members):
-            raise InputError(f"the member {member.name!r} is itself a stack.")
+        for member in members:
+            if member.member_names() is not None:
+                raise InputError(nested(member.name))
     except InputError as error:
         cause = str(error).replace("'estimators'", "'members'", 1)
         raise InputError(f"estimator {item.name!r}: {cause}") from None

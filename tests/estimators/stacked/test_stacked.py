@@ -11,7 +11,7 @@ from estimators.quadratic.expansion import expansion_of
 from estimators.sharing import Ledger, sharing
 from estimators.stacked.blocks import blocks
 from estimators.stacked.validation import Validation
-from estimators.stacked.weights import given_absence, weights
+from estimators.stacked.weights import downweight_by_null_probability, weights
 from tests.support import quick, simulated
 
 GRID = np.array([10.0, 30.0])
@@ -29,6 +29,7 @@ class Scaled(Estimator):
     factor: float = 1.0
     draws: bool = False
     gives_surface: bool = True
+    null: float | None = None
 
     def fit(self, data, seed):
         return ScaledFit(self, LINE.fit(data, seed))
@@ -43,6 +44,9 @@ class ScaledFit(Fitted):
         return Effects(
             Estimate(value.sum(1)), Estimate(value) if self.method.gives_surface else None
         )
+
+    def null_probability(self, exposure):
+        return self.method.null
 
     def surface_draws(self, *args):
         return self.method.factor * self.line.surface_draws(*args) if self.method.draws else None
@@ -107,8 +111,10 @@ def test_weights_keep_their_priors_unless_a_member_is_clearly_worse():
     # Being far out in one block is enough, as in a heat wave.
     errors[:30, 0] += 4
     np.testing.assert_allclose(weights(errors, parts, priors), [0, 0.5, 0.5], atol=0.02)
-    np.testing.assert_allclose(given_absence(priors, [0.9, None, None]), [2, 0.1, 0.1])
-    np.testing.assert_allclose(given_absence(priors, [None] * 3), priors)
+    np.testing.assert_allclose(
+        downweight_by_null_probability(priors, [0.9, None, None]), [2, 0.1, 0.1]
+    )
+    np.testing.assert_allclose(downweight_by_null_probability(priors, [None] * 3), priors)
 
 
 @pytest.mark.parametrize("draws", [True, False])
@@ -132,6 +138,20 @@ def test_the_interval_includes_the_members_disagreement(data):
     np.testing.assert_allclose(shares, 0.5, atol=0.02)
     np.testing.assert_allclose(found.value, line.value, rtol=1e-3)
     np.testing.assert_allclose(found.se, line.se * np.hypot(1, 1.5), rtol=0.08)
+
+
+@pytest.mark.parametrize("draws", [True, False])
+def test_any_members_probability_of_no_effect_is_heeded(data, draws):
+    shares = stack(data, Scaled(draws=draws, null=0.75), Scaled(draws=draws))[1]
+    np.testing.assert_allclose(shares, [0.8, 0.2])
+    with pytest.raises(ValueError, match=r"null_probability\(\) must be from 0 to 1.*got 75"):
+        stack(data, Scaled(draws=draws, null=75.0))
+
+
+def test_the_shapes_give_that_probability_for_each_adjustment_set():
+    data = simulated("correlated", n=1500, max_lag=3)
+    fitted = quick("dlnm-shapes").fit(replace(data, adjust={"x1": ("x2",), "x2": ("x1",)}), 0)
+    assert fitted.null_probability("x1") == 0 and fitted.null_probability("x2") > 0.3
 
 
 def test_a_member_that_refuses_is_left_out_and_named(data):

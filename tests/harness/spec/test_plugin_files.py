@@ -22,7 +22,7 @@ KINDS = {"method.py": several.PYTHON, "method.R": several.R}
 
 def slopes(out):
     truth = np.reshape(harness.open_results(out).truth["surface"][0].as_py(), (11, -1)).sum(1)
-    rows = read(out, "errors")
+    rows = read(out, "errors").query("target == 'cumulative'")
     return {row.estimator: (row.error + truth)[-1] / 20 for row in rows.itertuples()}
 
 
