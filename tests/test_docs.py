@@ -22,7 +22,7 @@ def test_links_lead_somewhere(page):
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [text.lower().replace(" ", "-") for text in headings]
+            assert anchor in [text.lower().replace(" ", "-").replace("`", "") for text in headings]
 
 
 def test_the_study_example_loads(tmp_path):
