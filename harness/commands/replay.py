@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from harness.spec.study import MAX_REPLICATES
 from harness.storage.inputs import Inputs
 from harness.storage.location import locate
 from harness.storage.manifest import differences
-from harness.storage.plugin_files import restore
+from harness.storage.plugin_files import restore, restore_members
 from harness.storage.study_folder import open_results
 
 
@@ -142,6 +142,10 @@ def replay(
         objects[kind] or restore(locate(folder), kind, names[kind], records[kind])
         for kind in REGISTRIES
     )
+    if not component.members:
+        # An object names its members, and the study's tables gave them their settings.
+        members = restore_members(locate(folder), records["estimator"])
+        component = replace(component, members=members)
     component = component.with_engine(records["estimator"]["engine"])
     component = component.inheriting(records["estimator"], DF_SETTINGS)
     require_r([component], r_status)

@@ -97,7 +97,8 @@ def _ensemble_of_objects(ensemble: Ensemble, name: str | None) -> Component:
     members = tuple(map(_member, ensemble.members))
     names_only = ensemble.model_copy(update={"members": [member.name for member in members]})
     component = of_object("estimator", names_only, None, {})
-    return replace(component, name=name or component.name.partition("[")[0], members=members)
+    label = component.name if component.packed else component.use
+    return replace(component, name=name or label, members=members)
 
 
 def _member(given: str | Estimator | Member) -> Component:

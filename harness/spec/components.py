@@ -129,8 +129,12 @@ class Component:
     def _build(self, settings: dict[str, Any]) -> Any:
         members = [Member(item.name, item.build(), item.bundle.at_home) for item in self.members]
         given = {"members": members} if members else {}
+        if self.packed and given:
+            # `replace` checks the members, but would drop the object's private attributes.
+            self.packed.value.replace(**given)
+            return self.packed.value.model_copy(update=given)
         if self.packed:
-            return self.packed.value.model_copy(update=given) if given else self.packed.value
+            return self.packed.value
         settings = settings | given
         if self.source is None:
             return (get_dgp if self.kind == "dgp" else get_estimator)(self.use, **settings)

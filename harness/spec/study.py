@@ -18,6 +18,7 @@ from dgps import InputError
 from dgps.ranges import parse_grid
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
+from estimators import Estimator
 from estimators.ensemble import nested
 from harness.spec.choices import REGISTRIES, Choices, Tables, choose, variant_name
 from harness.spec.components import Component, Kind
@@ -178,12 +179,17 @@ def _variants(
 def _with_members(item: Component, tables: Tables, folder: Path, reading: str) -> Component:
     """An ensemble's members are named as the study's estimators are, and so may be its plug-ins."""
     names = None if item.members else item.member_names()
-    if not (names and isinstance(names, list) and all(isinstance(name, str) for name in names)):
+    if not (names and isinstance(names, list)):
+        return item
+    if not all(isinstance(name, str | Estimator) for name in names):
         return item
     listed, members = choose("estimator", names, dict(tables), folder=folder), []
     try:
         for name in listed.names:
-            members += _variants("estimator", name, listed.tables, folder, {}, reading)
+            if name in listed.objects:
+                members.append(listed.objects[name])
+            else:
+                members += _variants("estimator", name, listed.tables, folder, {}, reading)
         for member in members:
             if member.member_names() is not None:
                 raise InputError(nested(member.name))

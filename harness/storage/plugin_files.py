@@ -36,7 +36,10 @@ def read_files(folder: Location, record: Mapping[str, Any]) -> dict[str, bytes]:
     return found
 
 
+def restore_members(folder: Location, record: Mapping[str, Any]) -> tuple[Component, ...]:
+    return tuple(restore(folder, "estimator", *item) for item in record.get("members", {}).items())
+
+
 def restore(folder: Location, kind: Kind, name: str, record: dict[str, Any]) -> Component:
-    members = [restore(folder, kind, *item) for item in record.get("members", {}).items()]
     found = Component.restore(kind, name, record, read_files(folder, record))
-    return replace(found, members=tuple(members))
+    return replace(found, members=restore_members(folder, record))

@@ -5,6 +5,7 @@ import pytest
 import harness
 from dgps import InputError
 from estimators import Ensemble, get_estimator
+from harness.spec.study import load_study
 from tests.harness.execution.test_runs import run
 from tests.harness.spec.test_plugin_files import slopes
 from tests.harness.spec.test_provenance import assert_refused
@@ -66,9 +67,30 @@ def test_an_objects_members_are_recorded_and_may_be_named_tables(tmp_path):
     )
     members = harness.open_results(out).study["estimators"]["objects"]["members"]
     assert [record["class"] for record in members.values()] == ["PDLNM", "Sized"]
+    again = {"dgp": "dgp1", "estimator": {"names": ensembles["names"]}, "replicate": 0}
+    assert harness.replay(out, **again, quiet=True).difference == 0
     study.write_text(study.read_text().replace("value_df = 7", "value_df = 8"))
     with pytest.raises(InputError, match="member 'pdlnm': value_df: stored 7, now 8"):
         run(study, out, estimators=ensembles)
+
+
+def test_objects_with_other_members_have_other_names_and_named_members_are_checked():
+    ensembles = [Counting(members=[get_estimator(name)]) for name in ("dlnm", "pdlnm")]
+    names = [item.name for item in load_study("demo", estimators=ensembles).estimators]
+    assert names == ["Counting[members=['dlnm']]", "Counting[members=['pdlnm']]"]
+    study = {"replicates": 1, "dgps": ["dgp1"], "estimator": {"pdlnm": {"engine": "r"}}}
+    with pytest.raises(InputError, match="the member 'pdlnm' runs in R"):
+        load_study(study, estimators=[Counting(members=["pdlnm"])])
+
+
+def test_a_plug_ins_default_members_may_be_objects(tmp_path):
+    code = SUM.replace('["line", "line-again"]', '["pdlnm", Toy()]').replace(
+        "t Line", "t Line, Toy"
+    )
+    (tmp_path / "sum.py").write_text(code)
+    study = write_study(tmp_path, {"sum": "use = 'sum.py'"}, 1, "estimator.pdlnm.value_df = 7")
+    members = load_study(study).estimators[0].describe()["members"]
+    assert list(members) == ["pdlnm", "Toy"] and members["pdlnm"]["settings"]["value_df"] == 7
 
 
 def test_an_ensemble_refuses_what_a_member_refuses_and_holds_no_ensemble():
