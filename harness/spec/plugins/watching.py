@@ -117,6 +117,8 @@ class Watch:
         written: dict[Opened, None] = {}
         for path, name, use in self._unsettled:
             with suppress(OSError):
+                if not path.is_file():
+                    continue
                 if (self._is_fresh(path) and use == "updatable") or use == "written":
                     written[Opened(name, str(path), None)] = None
                 else:

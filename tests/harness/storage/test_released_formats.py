@@ -85,7 +85,7 @@ def said(data, folder, command, expect=0):
 
 
 STUDIES = {
-    "format-1/study": (8, "dgp1", "pdlnm", "Cumulative"),
+    "format-1/study": (8, "dgp1", "pdlnm", "Whole grid: cumulative curve"),
     "format-2/study": (8, "multi-city", "mine", "mean of groups"),
     "format-2/trend-study": (6, "mortality", "dlnm", "dlnam is set to choose df, and used"),
     "format-2/compare": (1, "short-series", "dlnam", "dlnam ranks"),
