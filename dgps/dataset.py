@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import isfinite
+from numbers import Real
 from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dgps.families import Array, Family
-from dgps.settings import InputError, unknown
+from dgps.settings import InputError, first_few, unknown
 
 MAX_ROWS = 5_000_000
 MAX_LAG = 365
@@ -136,8 +138,9 @@ class Covariate:
     kind : {"linear", "smooth", "trend", "categorical", "cluster"}, default "linear"
         A categorical term's levels are fixed effects. A cluster term's are shrunk in DLNAM and
         the mixed DLNM, and fixed in the others.
-    df : int, default 3
-        The number of spline columns of a smooth or trend term.
+    df : int or "auto", default 3
+        The number of spline columns of a smooth or trend term. "auto" is replaced by a number
+        before any estimator runs, as in `estimators.choose_df`.
     levels : tuple of str, optional
         The name of each code.
 
@@ -149,15 +152,18 @@ class Covariate:
 
     values: Array
     kind: CovariateKind = "linear"
-    df: int = 3
+    df: int | Literal["auto"] = 3
     levels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(CovariateKind):
             raise InputError(unknown("covariate kind", self.kind, get_args(CovariateKind)))
         object.__setattr__(self, "values", _vector(self.values, "a covariate"))
-        if self.df < 1:
-            raise InputError(f"a covariate's df must be at least 1; got {self.df}.")
+        if self.df == "auto":
+            if not self.is_spline:
+                raise InputError(f"df = 'auto' is for a smooth or a trend, not a {self.kind} term.")
+        elif isinstance(self.df, str) or self.df < 1:
+            raise InputError(f"a covariate's df must be at least 1, or 'auto'; got {self.df!r}.")
         if self.discrete:
             if len(Family.POISSON.violations(self.values)[0]) or self.values.max() >= MAX_ROWS:
                 raise InputError(f"a {self.kind} covariate must hold codes 0, 1, 2, ...")
@@ -170,6 +176,17 @@ class Covariate:
     @property
     def discrete(self) -> bool:
         return self.kind in ("categorical", "cluster")
+
+    @property
+    def is_spline(self) -> bool:
+        return self.kind in ("smooth", "trend")
+
+    @property
+    def fixed_df(self) -> int:
+        """`df`, which must be a number by now."""
+        if self.df == "auto":
+            raise InputError("a covariate's df is still 'auto'; call estimators.choose_df first.")
+        return self.df
 
     @property
     def codes(self) -> NDArray[np.intp]:
@@ -208,7 +225,8 @@ class Dataset:
     """What an estimator is given: an outcome for each row, with complete exposure histories.
 
     Its arrays are finite and read-only. An estimator sees `groups`, `strata` and `outcomes` only
-    if it names them in `Support.other_fields`.
+    if it names them in `Support.other_fields`. The same holds for `time` and `group_variables`,
+    which describe the rows and are no terms of the model.
 
     Parameters
     ----------
@@ -230,16 +248,26 @@ class Dataset:
         Likewise, for a conditional model, which compares rows only within their stratum.
     outcomes : sequence of str, optional
         The names of several outcomes, all of one family.
+    time : array-like of shape (rows,), optional
+        Each row's time, counted in lags from any origin that all groups share. An unbroken series
+        needs none.
+    group_variables : mapping of str to mapping, optional
+        For each variable, such as a latitude or a country, each group's number or label, by the
+        group's name. They are dropped when the groups are.
 
     Attributes
     ----------
     n : int
         The number of rows.
+    times : ndarray of shape (rows,) or None
+        `time` if that is given; otherwise 0, 1, 2, ... in each group, if each is an unbroken
+        series; otherwise None.
 
     Examples
     --------
-    >>> Dataset([3, 0], {"temp": Exposure.from_series([5, 6, 7, 8], range(3))}).n
-    2
+    >>> data = Dataset([3, 0], {"temp": Exposure.from_series([5, 6, 7, 8], range(3))})
+    >>> data.n, data.times
+    (2, array([0., 1.]))
     """
 
     outcome: Array
@@ -251,6 +279,8 @@ class Dataset:
     groups: Covariate | None = None
     strata: Covariate | None = None
     outcomes: tuple[str, ...] | None = None
+    time: Array | None = None
+    group_variables: Mapping[str, Mapping[str, float | str]] | None = None
 
     def __post_init__(self) -> None:
         if self.family not in list(Family):
@@ -264,9 +294,10 @@ class Dataset:
             raise InputError(f"{name!r} names both an exposure and a covariate.")
         rows = {f"exposure {name!r}": len(item.ends) for name, item in self.exposures.items()}
         rows |= {f"covariate {name!r}": len(item.values) for name, item in self.covariates.items()}
-        if self.offset is not None:
-            object.__setattr__(self, "offset", _vector(self.offset, "the offset"))
-            rows["the offset"] = len(self.offset)
+        for what in ("offset", "time"):
+            if (given := getattr(self, what)) is not None:
+                object.__setattr__(self, what, vector := _vector(given, f"the {what}"))
+                rows[f"the {what}"] = len(vector)
         for what in ("groups", "strata"):
             if (given := getattr(self, what)) is not None:
                 object.__setattr__(self, what, factor := _factor(given, f"the {what}"))
@@ -279,6 +310,26 @@ class Dataset:
         for target, others in self.adjust.items():
             for name in {target, *others} - self.exposures.keys():
                 raise InputError("adjust: " + unknown("exposure", name, self.exposures))
+        object.__setattr__(self, "group_variables", self._checked_group_variables())
+
+    def _checked_group_variables(self) -> dict[str, dict[str, float | str]] | None:
+        """Each variable's values for the groups that have rows."""
+        if not (self.groups and self.group_variables):
+            return None
+        groups = [self.groups.levels[code] for code in np.unique(self.groups.codes)]
+        variables = {}
+        for name, by_group in self.group_variables.items():
+            if lacking := [repr(group) for group in groups if group not in by_group]:
+                raise InputError(f"the group variable {name!r} lacks {first_few(lacking)}.")
+            values = [by_group[group] for group in groups]
+            if not all(isinstance(value, str) for value in values):
+                if not all(isinstance(value, Real) and isfinite(value) for value in values):
+                    raise InputError(
+                        f"the group variable {name!r} must be all numbers or all text."
+                    )
+                values = list(map(float, values))
+            variables[name] = dict(zip(groups, values, strict=True))
+        return variables
 
     def _check_outcome(self) -> None:
         if self.outcomes is None:
@@ -312,6 +363,22 @@ class Dataset:
     def offsets(self) -> Array:
         """The offset, or zeros where there is none."""
         return np.zeros(self.n) if self.offset is None else self.offset
+
+    @property
+    def times(self) -> Array | None:
+        """`time`, or consecutive times if each group's rows are one unbroken series."""
+        if self.time is not None:
+            return self.time
+        groups = self.groups.codes if self.groups else np.zeros(self.n, np.intp)
+        order = np.argsort(groups, kind="stable")
+        follows = np.diff(groups[order]) == 0
+        for exposure in self.exposures.values():
+            if (np.diff(exposure.ends[order])[follows] != 1).any():
+                return None
+        times = np.empty(self.n)
+        times[order] = np.arange(self.n) - np.searchsorted(groups[order], groups[order])
+        times.flags.writeable = False
+        return times
 
     @property
     def targets(self) -> tuple[str, ...]:

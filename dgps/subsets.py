@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dgps.dataset import Covariate, Dataset, Exposure, in_use
+from dgps.families import Array
 
 Rows = NDArray[np.intp]
 
@@ -39,7 +40,8 @@ def _present(factor: Covariate, rows: Rows) -> Covariate:
 
 
 def take_rows(data: Dataset, rows: Rows) -> Dataset:
-    """The data on these rows. Covariates keep their codes; empty groups and strata go."""
+    """The data on these rows. Times and covariates' codes stay; empty groups and strata go."""
+    times = data.times
     return replace(
         data,
         outcome=data.outcome[rows],
@@ -50,6 +52,7 @@ def take_rows(data: Dataset, rows: Rows) -> Dataset:
         offset=None if data.offset is None else data.offset[rows],
         groups=data.groups and _present(data.groups, rows),
         strata=data.strata and _present(data.strata, rows),
+        time=None if times is None else times[rows],
     )
 
 
@@ -64,7 +67,7 @@ def group_rows(data: Dataset) -> dict[str, Rows]:
 
 def trend_df_on(trend: Covariate, rows: Rows) -> int:
     """The trend's df, in proportion to the share of its time that these rows span."""
-    return max(1, round(trend.df * (np.ptp(trend.values[rows]) / np.ptp(trend.values))))
+    return max(1, round(trend.fixed_df * (np.ptp(trend.values[rows]) / np.ptp(trend.values))))
 
 
 def as_one_group(data: Dataset, rows: Rows) -> Dataset:
@@ -78,7 +81,7 @@ def as_one_group(data: Dataset, rows: Rows) -> Dataset:
             continue
         if item.discrete:
             item = _present(data.covariates[name], rows)
-        elif item.kind == "trend":
+        elif item.kind == "trend" and item.df != "auto":
             item = replace(item, df=trend_df_on(data.covariates[name], rows))
         covariates[name] = item
     return replace(own, covariates=covariates, groups=None)
@@ -120,3 +123,15 @@ def informative(data: Dataset) -> Dataset:
     """The data on their `informative_rows`, if there are any."""
     rows = informative_rows(data)
     return take_rows(data, rows) if 0 < len(rows) < data.n else data
+
+
+def on_all_rows(data: Dataset, predictor: Array) -> Array:
+    """Extend a linear `predictor` of `informative(data)` to all the rows.
+
+    A stratum whose outcome is constant is fitted perfectly, by an infinite intercept.
+    """
+    if len(predictor) == data.n:
+        return predictor
+    extended = np.where(data.outcome > 0, np.inf, -np.inf)
+    extended[informative_rows(data)] = predictor
+    return extended

@@ -1,10 +1,11 @@
 """A `Dataset` in, effects with intervals out."""
 
-from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
 from estimators.conformance import check_estimator
 from estimators.ensemble import Ensemble, Member
+from estimators.interface.base import Effects, Estimate, Estimator, Fitted, Needs
+from estimators.interface.support import Support
 from estimators.registry import get_estimator
-from estimators.support import Support
+from estimators.regression.df_selection import choose_df
 
 __all__ = [
     "Effects",
@@ -16,5 +17,6 @@ __all__ = [
     "Needs",
     "Support",
     "check_estimator",
+    "choose_df",
     "get_estimator",
 ]

@@ -14,14 +14,19 @@ from dgps import Dataset, Exposure
 from dgps.families import Array
 from dgps.scenarios.pitfalls import Kind, Pitfall
 from dgps.text_files import read_text
-from estimators.adjustment_sets import refusal
-from estimators.base import Effects, Estimate, Estimator, Fitted, Needs
-from estimators.checks import BadEstimate, checked_array, checked_effects, checked_null_probability
-from estimators.diagnostics import plain
-from estimators.examples import example
+from estimators.composition.adjustment_sets import refusal
+from estimators.interface.base import Effects, Estimate, Estimator, Fitted, Needs
+from estimators.interface.checks import (
+    BadEstimate,
+    checked_array,
+    checked_effects,
+    checked_null_probability,
+)
+from estimators.interface.diagnostics import plain
+from estimators.interface.examples import example
+from estimators.interface.support import Support
 from estimators.rbridge.helpers import find_helpers, strings_read
 from estimators.rbridge.plugin import REstimator
-from estimators.support import Support
 
 _LOW, _HIGH = 15.0, 25.0
 """The trials judge the cumulative effect at the second against the first, well inside the data."""
@@ -177,9 +182,9 @@ def _check_draws(fitted: Fitted, name: str, grid: Array, effects: Effects) -> No
     _require((misses <= allowed).all(), "the draws, summed over lags, must give the curve's limits")
 
 
-def _rise(estimator: Estimator, data: Dataset, seed: int = 1) -> Estimate:
+def _rise(fitted: Fitted, data: Dataset) -> Estimate:
     """The cumulative effect of "x" at the grid (`_LOW`, `_HIGH`), against the first."""
-    fitted, lags = estimator.fit(data, seed), len(data.exposures["x"].lags)
+    lags = len(data.exposures["x"].lags)
     return checked_effects(fitted, "x", np.array([_LOW, _HIGH]), _LOW, lags).cumulative
 
 
@@ -207,7 +212,8 @@ def _check_link_scale(estimator: Estimator) -> None:
 
     A large effect tells a logarithm from an excess risk, a percentage or another base.
     """
-    _check_value(_rise(estimator, example(("x",), range(3), rise=1.0)), 1.0, "a plain series")
+    data = example(("x",), range(3), rise=1.0)
+    _check_value(_rise(estimator.fit(data, 1), data), 1.0, "a plain series")
 
 
 def _check_order(estimator: Estimator) -> None:
@@ -223,11 +229,23 @@ def _check_order(estimator: Estimator) -> None:
         for rows in (np.arange(len(outcome)), np.argsort(outcome))
     )
     if not _refuses(estimator, shuffled):
-        first, second = (_rise(estimator, shuffled, seed).value[1] for seed in (1, 2))
-        after = _rise(estimator, in_order).value[1]
+        first, second = (_rise(estimator.fit(shuffled, seed), shuffled).value[1] for seed in (1, 2))
+        after = _rise(estimator.fit(in_order, 1), in_order).value[1]
         _require(
             abs(after - first) <= 0.03 + 3 * abs(second - first),
             f"sorting independent rows changed its estimate from {first:.3f} to {after:.3f}",
+        )
+
+
+def _check_predictor(fitted: Fitted, data: Dataset, what: str) -> None:
+    """Check that any linear predictor gives means near the outcome's, on the whole."""
+    if (predictor := fitted.linear_predictor()) is not None:
+        means = data.family.mean(checked_array(predictor, (data.n,), "the linear predictor"))
+        _require(
+            abs(means.mean() - data.outcome.mean()) < 0.25 * data.outcome.std(),
+            f"with {what}, linear_predictor() gives a mean of {means.mean():.3g} where the "
+            f"outcome's is {data.outcome.mean():.3g}; it must be on the link scale, with the "
+            "offset",
         )
 
 
@@ -236,12 +254,13 @@ def _check_trial(estimator: Estimator, trial: _Trial) -> None:
     data = dgp.simulate(np.random.default_rng(0))
     if _refuses(estimator, data):
         return
-    rise = _rise(estimator, data)
+    rise = _rise(fitted := estimator.fit(data, 1), data)
+    _check_predictor(fitted, data, trial.what)
     if not trial.effect:
         part = "covariates" if data.covariates else "offset"
         # Without that part the model is wrong, and may well say so.
         with warnings.catch_warnings(action="ignore"):
-            bare = _rise(estimator, replace(data, covariates={}, offset=None))
+            bare = _rise(estimator.fit(replace(data, covariates={}, offset=None), 1), data)
         _require(
             not np.array_equal(bare.value, rise.value),
             f"it ignores the {part} of the data, which it must use or refuse",

@@ -9,10 +9,10 @@ from pydantic import Field, InstanceOf, field_serializer, model_validator
 
 from dgps import Dataset
 from dgps.settings import InputError, unknown
-from estimators import adjustment_sets
-from estimators.base import Estimator, Needs
-from estimators.dividing import Divided
-from estimators.singles import SINGLES
+from estimators.composition import adjustment_sets
+from estimators.composition.groups_and_outcomes import Divided
+from estimators.interface.base import Estimator, Needs
+from estimators.methods import SINGLES
 
 MAX_MEMBERS = 12
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from dgps.settings import InputError, unknown
-from estimators.base import Estimator
-from estimators.dividing import divided, split_settings
-from estimators.singles import SINGLES
+from estimators.composition.groups_and_outcomes import divided, split_settings
+from estimators.interface.base import Estimator
+from estimators.methods import SINGLES
 from estimators.stacked.estimator import Stacked
 
 BUILT_IN: dict[str, Estimator] = SINGLES | {"stacked": Stacked()}

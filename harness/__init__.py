@@ -8,7 +8,7 @@ _HOMES = {
     "CompareResult": "commands.compare",
     "FitResult": "commands.fit",
     "Replay": "commands.replay",
-    "RunResult": "execution.study_run",
+    "RunResult": "runs.study_run",
     "bench_fits": "bench.fits",
     "bench_scaling": "bench.scaling",
     "bench_throughput": "bench.throughput",

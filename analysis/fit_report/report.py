@@ -10,7 +10,7 @@ from typing import Any
 from analysis.fit_report import figures, groups, tables
 from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.figures import measure
-from analysis.measures.spline_df import chooses_df, df_used, span
+from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used, span
 from analysis.render.document import Section, write_document
 from analysis.render.formats import TextTable
 from analysis.render.style import Plot
@@ -33,11 +33,12 @@ def df_notes(fit: TableFit) -> Iterator[str]:
         for covariate, spec in fit.record["model"]["covariate"].items():
             used = {df for term, df in pairs if term == covariate}
             chose = chooses_df(record, spec["kind"])
-            if used and (chose or used != {spec["df"]}):
+            model_df = fit.record.get(AUTO_DF, {}).get(covariate, spec["df"])
+            if used and (chose or used != {model_df}):
                 beneath = " beneath a network" * (record["settings"].get(spec["kind"]) == "network")
                 yield (
                     f"{name} {'chose' if chose else 'used'} {span(used)} df for {covariate!r}"
-                    f"{beneath}; the model gives {spec['df']}."
+                    f"{beneath}; the model gives {model_df}."
                 )
 
 

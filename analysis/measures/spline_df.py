@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 PREFIX = "df of "
+AUTO_DF = "auto_df"
+"""The diagnostic that has the df chosen for each covariate with df = "auto"."""
 
 
 def df_used(diagnostics: Any) -> Iterator[tuple[str, int]]:

@@ -2,15 +2,16 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from analysis.measures import comparisons, paper
 from analysis.measures.cells import Panel
-from analysis.measures.spline_df import PREFIX, chooses_df, df_used, span
+from analysis.measures.spline_df import AUTO_DF, PREFIX, chooses_df, df_used, span
 from analysis.measures.summary import Summary
 from analysis.render.formats import measures
 from analysis.results import Results, asked_for
@@ -29,9 +30,23 @@ def _uneven_answers(summary: Summary) -> Iterator[str]:
     return (f"{name} gave {what}." for name, what in uneven.items())
 
 
+def _df_ranges(used: Mapping[tuple[str, str], set[int]]) -> str:
+    """Such as "98 to 294 for 'time' in mortality", from the df of each DGP and covariate."""
+    parts = [f"{span(df)} for {term!r} in {dgp}" for (dgp, term), df in sorted(used.items())]
+    more = f"; and {len(parts) - _MOST_PANELS} more" * (len(parts) > _MOST_PANELS)
+    return "; ".join(parts[:_MOST_PANELS]) + more
+
+
 def chosen_df(results: Results) -> Iterator[str]:
-    """A sentence for each estimator that was set to choose the df of covariates that it met."""
+    """A sentence on any df = "auto", and one for each estimator that was set to choose df."""
     fits = results.fits.select(["dgp", "estimator", "diagnostics"])
+    used = defaultdict[tuple[str, str], set[int]](set)
+    dgps = [name for name, record in results.study["dgps"].items() if record.get(AUTO_DF)]
+    for row in fits.filter(pc.field("dgp").isin(pa.array(dgps, pa.string()))).to_pylist():
+        for covariate, df in json.loads(row["diagnostics"] or "{}").get(AUTO_DF, {}).items():
+            used[row["dgp"], covariate].add(df)
+    if used:
+        yield f"The df were chosen in each replicate, for all estimators: {_df_ranges(used)}."
     fits = fits.filter(pc.match_substring(pc.field("diagnostics"), PREFIX))
     for name, record in results.study["estimators"].items():
         if not (chooses_df(record, "trend") or chooses_df(record, "smooth")):
@@ -40,10 +55,8 @@ def chosen_df(results: Results) -> Iterator[str]:
         for row in fits.filter(pc.field("estimator") == name).to_pylist():
             for covariate, df in df_used(json.loads(row["diagnostics"])):
                 used[row["dgp"], covariate].add(df)
-        parts = [f"{span(df)} for {term!r} in {dgp}" for (dgp, term), df in sorted(used.items())]
-        if parts:
-            more = f"; and {len(parts) - _MOST_PANELS} more" * (len(parts) > _MOST_PANELS)
-            yield f"{name} is set to choose df, and used {'; '.join(parts[:_MOST_PANELS])}{more}."
+        if used:
+            yield f"{name} is set to choose df, and used {_df_ranges(used)}."
 
 
 def caveats(summary: Summary) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Daily deaths and temperature, with the confounding that such series have."""
 
+from typing import Annotated, Literal
+
 import numpy as np
 from pydantic import Field
 
@@ -43,7 +45,7 @@ class Mortality(SeriesDGP):
     effect: float = Field(1.0, ge=-10, le=10)
     epidemic: float = Field(0.2, ge=0, le=3)
     """The mean height of an epidemic's peak, on the link scale."""
-    df_a_year: float = Field(7, gt=0, le=52)
+    df_a_year: Annotated[float, Field(gt=0, le=52)] | Literal["auto"] = 7
 
     def grid(self, exposure: str) -> tuple[Array, float]:
         return parse_grid("-5:30:0.25"), 20.0
@@ -70,8 +72,10 @@ class Mortality(SeriesDGP):
         return Exposure.from_series(series, range(self.max_lag + 1))
 
     def _calendar(self, day: Array) -> dict[str, Covariate]:
+        rate = self.df_a_year
+        df = rate if rate == "auto" else max(1, round(rate * self.n / _YEAR))
         return {
-            "time": Covariate(day, "trend", df=max(1, round(self.df_a_year * self.n / _YEAR))),
+            "time": Covariate(day, "trend", df),
             "weekday": Covariate(day % 7, "categorical"),
         }
 

@@ -1,6 +1,6 @@
 """From a table and its model to a `Dataset`, with an account of the rows left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast, get_args
 
@@ -13,7 +13,7 @@ from dgps.ranges import parse_lags
 from dgps.settings import InputError, unknown
 from dgps.subsets import Subset
 from dgps.tables.dates import Times, looks_like_dates, read_times
-from dgps.tables.groups import alike_groups, lost_groups
+from dgps.tables.groups import alike_groups, group_variable, lost_groups
 from dgps.tables.model import MAX_OUTCOMES, CalendarPart, CovariateModel, TableModel, between_commas
 from dgps.tables.sources import read_table
 from dgps.tables.table import Table, complain
@@ -281,7 +281,13 @@ class _Builder:
             else None,
             self._strata(strata, groups, rows),
             tuple(outcomes) if len(outcomes) > 1 else None,
+            group_variables={
+                name: group_variable(values, name, rows, groups, group_names)
+                for name in model.group_variables or ()
+            },
         )
+        if times is not None or self.lagging:
+            data = _with_times(data, steps[rows] - steps[rows].min())
         onward = {
             (name, Subset(group, key if data.outcomes else None)): pairs
             for name in windows
@@ -303,6 +309,12 @@ class _Builder:
                 f"too few rows: of {len(self.keep):,}, {count} are left with lags up to "
                 f"{last_lag}, and at least {MIN_ROWS} are needed{reasons}."
             )
+
+
+def _with_times(data: Dataset, times: Array) -> Dataset:
+    """Unbroken series that start together imply their times, and so are not told them."""
+    implied = data.times
+    return data if implied is not None and (implied == times).all() else replace(data, time=times)
 
 
 def _any_of(columns: list[pd.Series]) -> pd.Series:

@@ -1,13 +1,37 @@
-"""Cautions about the groups of a table."""
+"""The groups of a table: their own variables, and cautions about them."""
 
 from collections import defaultdict
 
 import numpy as np
 
-from dgps.settings import first_few
+from dgps.settings import InputError, first_few
 from dgps.tables.timeline import Rows
+from dgps.tables.values import Values
 
 _MOST_NAMED = 20
+
+
+def group_variable(
+    cells: Values, column: str, rows: Rows, groups: Rows, names: list[str]
+) -> dict[str, float | str]:
+    """Each group's one value in a column: numbers if all of them are, and otherwise labels.
+
+    It may be left blank in some of a group's rows. Only the groups in the `rows` used count.
+    """
+    try:
+        values = cells.numbers(column)
+    except InputError:
+        values = cells.labels(column)
+    distinct, by_group = values.dropna().groupby(groups[values.notna()]).unique(), {}
+    for code in np.unique(groups[rows]):
+        if len(seen := list(distinct.get(code, ()))) != 1:
+            problem = f"has {first_few(list(map(str, seen)), most=3)}" if seen else "has none"
+            raise InputError(
+                f"the group variable {column!r} must have one value in each group, but "
+                f"{names[code]!r} {problem}."
+            )
+        by_group[names[code]] = seen[0]
+    return by_group
 
 
 def lost_groups(

@@ -60,7 +60,7 @@ class CovariateModel(Settings):
     column: str | None = None
     calendar: CalendarPart | None = None
     lags: str = "0:0"
-    df: int = Field(3, ge=1, le=1000)
+    df: Annotated[int, Field(ge=1, le=1000)] | Literal["auto"] = 3
     reference: str | None = None
 
     @classmethod
@@ -71,6 +71,8 @@ class CovariateModel(Settings):
     def _check(self) -> Self:
         if parse_lags(self.lags) != range(1) and (self.discrete or self.calendar):
             raise ValueError("'lags' is for a column of numbers.")
+        if self.df == "auto" and self.kind not in ("smooth", "trend"):
+            raise ValueError(f"df = 'auto' is for a smooth or a trend, not a {self.kind} term.")
         if self.calendar and self.column:
             raise ValueError("give 'column' or 'calendar', not both.")
         if self.reference is not None and not self.discrete:
@@ -119,6 +121,7 @@ class TableModel(Settings):
 
     date: str | None = None
     group: str | None = None
+    group_variables: list[str] | None = Field(None, max_length=50)
     strata: str | list[str] | None = None
     step: Step | None = None
     gaps: Literal["calendar", "close"] = "calendar"
@@ -137,6 +140,8 @@ class TableModel(Settings):
     def _check(self) -> Self:
         for name in self.exposure.keys() & self.covariate.keys():
             raise ValueError(f"{name!r} names both an exposure and a covariate.")
+        if self.group_variables and not self.group:
+            raise ValueError("'group_variables' needs a 'group'.")
         for target, others in self.adjust.items():
             for name in {target, *others} - self.exposure.keys():
                 raise ValueError("'adjust': " + unknown("exposure", name, self.exposure))
@@ -146,7 +151,7 @@ class TableModel(Settings):
 
     def names(self) -> list[str]:
         """The columns that it mentions, by which a file's header is recognised."""
-        names = [self.offset, self.log_offset, self.date, self.group]
+        names = [self.offset, self.log_offset, self.date, self.group, *(self.group_variables or ())]
         names += [self.outcome] if isinstance(self.outcome, str) and "," in self.outcome else []
         names += between_commas(self.outcome)
         for name, exposure in self.exposure.items():

@@ -5,22 +5,22 @@ the prior precision that the evidence chooses. The other is the smooth prior's, 
 the evidence keeps or removes. The networks' share minimises Mallows' criterion.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 from scipy import linalg
 
 from dgps.families import Array
-from estimators.base import Fitted
 from estimators.dlnam.cpu.networks import last_layer
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.model import Model
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.problem import NetworkInput
+from estimators.interface.base import Fitted
 from estimators.quadratic.evidence import Components, Posterior
-from estimators.quadratic.expansion import Expansion
-from estimators.quadratic.fitted import DRAWS, TableDraws
+from estimators.quadratic.likelihood import DRAWS
 from estimators.quadratic.marginal import Marginal
-from estimators.quadratic.smooth import COMPONENTS
+from estimators.quadratic.smooth_fit import SmoothFit
+from estimators.quadratic.smooth_prior import COMPONENTS
 from estimators.quadratic.tables import Table
+from estimators.regression.posterior import Draws
 
 LEAST_NETWORK_DF = 40.0
 """The features were learnt from the same data. Even on pure noise they lower the deviance by about
@@ -48,24 +48,19 @@ def network_share(likelihood: Marginal, smooth: Posterior, networks: Posterior) 
     return float(np.clip((gain - price) / max(change @ likelihood.gram @ change, 1e-9), 0, 1))
 
 
-def refit(
-    expansion: Expansion,
-    nets: Mapping[str, Mixture],
-    terms: Mapping[str, NetworkInput],
-    seed: int,
-) -> Fitted:
-    means, draws, shares, spent = [], [], {}, {}
-    rng = np.random.default_rng([seed, 1])
-    for name, (likelihood, _, smooth) in expansion.smooth.items():
-        root = features(nets[name], terms[name], expansion.quadratic.tables[name])
+def refit(smooth_fit: SmoothFit, model: Model, seed: int) -> Fitted:
+    means, draws, shares, smooth_df = [], [], {}, {}
+    rng, tables = np.random.default_rng([seed, 1]), smooth_fit.model.tables
+    for name, (likelihood, _, smooth) in smooth_fit.surfaces.items():
+        root = features(model.networks[name], model.parts.networks[name], tables[name])
         networks = Components(likelihood, [root]).tuned()
         shares[name] = share = network_share(likelihood, smooth, networks)
         means.append(share * networks.mean + (1 - share) * smooth.mean)
         count = round(share * DRAWS)
-        own = np.r_[networks.draws(count, rng), smooth.draws(DRAWS - count, rng)]
-        draws.append(rng.permutation(own))
+        mixture = np.r_[networks.draws(count, rng), smooth.draws(DRAWS - count, rng)]
+        draws.append(rng.permutation(mixture))
         labels = map(" and ".join, COMPONENTS)
-        spent[name] = {k: df for k, df in zip(labels, smooth.df.tolist(), strict=True) if df}
-    record = {"network_share": shares, "smooth_df": spent}
-    adjustment, widened = expansion.likelihood.adjustment, expansion.widened(np.hstack(draws), rng)
-    return TableDraws(adjustment, expansion.quadratic, np.hstack(means), widened, record)
+        smooth_df[name] = {k: df for k, df in zip(labels, smooth.df.tolist(), strict=True) if df}
+    posterior = Draws(np.hstack(means), smooth_fit.widened(np.hstack(draws), rng))
+    record = {"network_share": shares, "smooth_df": smooth_df}
+    return smooth_fit.model.fitted(smooth_fit.quadratic, posterior, record)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from dgps import Family
-from dgps.families import Array
-from estimators.adjustment.solver import Solver
-from estimators.dlnam.problem import Problem
+from estimators.dlnam.trained import Trained
+from estimators.regression.dispersion import Rule, estimate_dispersion
+from estimators.regression.profile import blocks_of, profile
+from estimators.regression.working import Working
 from estimators.splines.crossbasis import pilot_columns
 
 _SURFACE_DF, _COVARIATE_DF = 3, 8
@@ -36,51 +36,45 @@ class Convergence:
     has_trend_network: bool
 
     @classmethod
-    def of(
-        cls, problem: Problem, linear: Solver, mean: Array, shrunk: bool = False
-    ) -> "Convergence":
-        """Measure it at the ensemble's means.
+    def of(cls, trained: Trained, part: int, shrunk: bool = False) -> "Convergence":
+        """Measure it for one part, at the ensemble's means.
 
         A trend's network is judged by how far a surface would move if its spline stood beside it.
         A surface that is `shrunk` towards others is not meant to follow noise, so it gets the
         limit of a covariate.
         """
-        family, matrix, left = problem.family, linear.adjustment.matrix, problem.outcome - mean
-        weights = family.weights(mean)
-        gram = linear.adjustment.quick_gram(weights, linear.penalty)
+        problem, fit = trained.model.problems[part], trained.model.covariates[part]
+        family, y, mean = problem.family, problem.outcome, trained.means(part).mean(axis=0)
+        weights, residuals = Working.at_mean(family, y, mean)
         # Overdispersion is no sign of poor training, whatever the family assumes.
-        scale = family.pearson(problem.outcome, mean) / max(problem.n - linear.df, 1)
-        scale = max(scale, 1e-12 if family is Family.GAUSSIAN else 1.0)
-        linear_score = matrix.T @ left - linear.penalty * linear.departures(
-            linear.coefficients
-        ).mean(axis=0)
-        distances, limits = {}, {}
+        dispersion = estimate_dispersion(family, y, mean, fit.df, Rule.AT_LEAST_POISSON)
+        penalty_gradient = fit.penalty_gradient(fit.coefficients).mean(axis=0)
+        covariate_score, distances, limits = (
+            fit.transposed_times(residuals) - penalty_gradient,
+            {},
+            {},
+        )
         for name, term in problem.networks.items():
             if term.layout.is_trend:
                 continue
-            df = _SURFACE_DF if term.layout.is_surface else _COVARIATE_DF
-            design = pilot_columns(term.scaled, df, _SURFACE_DF)
-            trends = problem.trend_splines if term.layout.is_surface else []
-            design, size = np.hstack([design, *trends]), design.shape[1]
-            weighted = design * weights[:, None]
-            own, cross = design.T @ weighted, matrix.T @ weighted
-            regression = gram.solve(cross)
-            information, score = (
-                own - cross.T @ regression,
-                left @ design - linear_score @ regression,
+            is_surface = term.layout.is_surface
+            spline = pilot_columns(
+                term.scaled, _SURFACE_DF if is_surface else _COVARIATE_DF, _SURFACE_DF
             )
-            shared = information[:size, size:] @ np.linalg.pinv(
-                information[size:, size:], 1e-9, hermitian=True
+            design, p = np.hstack([spline, *problem.trend_splines * is_surface]), spline.shape[1]
+            adjusted = profile(
+                blocks_of(design), problem.adjustment, weights, fit.penalty, residuals
             )
-            sizes, axes = np.linalg.eigh(
-                information[:size, :size] - shared @ information[size:, :size]
-            )
-            free = sizes > 1e-9 * own[:size, :size].trace()
-            score = (score[:size] - shared @ score[size:]) @ axes[:, free]
-            distances[name] = float(np.sqrt(np.sum(score**2 / sizes[free]) / scale))
+            h, score = adjusted.information, adjusted.adjusted_score(covariate_score)
+            # The trends' splines may be collinear with the covariates; hence a pseudoinverse.
+            on_trends = h[:p, p:] @ np.linalg.pinv(h[p:, p:], 1e-9, hermitian=True)
+            eigenvalues, axes = np.linalg.eigh(h[:p, :p] - on_trends @ h[p:, :p])
+            free = eigenvalues > 1e-9 * adjusted.unadjusted[:p, :p].trace()
+            score = (score[:p] - on_trends @ score[p:]) @ axes[:, free]
+            distances[name] = float(np.sqrt(np.sum(score**2 / eigenvalues[free]) / dispersion))
             by_chance = float(np.sqrt(chdtri(max(free.sum(), 1), _CHANCE)))
-            limits[name] = _SURFACE_LIMIT if term.layout.is_surface and not shrunk else by_chance
-        return cls(distances, limits, linear.converged, bool(problem.trend_splines))
+            limits[name] = _SURFACE_LIMIT if is_surface and not shrunk else by_chance
+        return cls(distances, limits, fit.converged, bool(problem.trend_splines))
 
     def warnings(self) -> list[str]:
         """A message for each term that has not converged.
@@ -89,10 +83,10 @@ class Convergence:
         """
         advice = "raise 'epochs' or 'learning_rate', or a covariate's 'df'"
         advice = "use trend = 'spline'" if self.has_trend_network else advice
-        found = [
+        messages = [
             f"training has not converged: the effect of {name!r} is still several standard errors "
             f"from its best fit, so estimates and intervals may be wrong; {advice}"
             for name, distance in self.distances.items()
             if distance > self.limits[name]
         ]
-        return found + ["the covariates' coefficients have not converged"] * (not self.solved)
+        return messages + ["the covariates' coefficients have not converged"] * (not self.solved)

@@ -1,20 +1,20 @@
 """DLNAM behind the estimator interface."""
 
-import warnings
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
 from pydantic import model_validator
 
 from dgps import Dataset
-from estimators.adjustment.settings import kinds_to_choose
-from estimators.base import Fitted, Needs
-from estimators.built_in import BuiltIn
+from estimators.composition.built_in import BuiltIn
 from estimators.dlnam.settings import MAX_KERNEL, DLNAMSettings
-from estimators.examples import fit_example
-from estimators.naming import for_each_dataset
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
+from estimators.interface.messages import for_each_dataset
+from estimators.interface.support import Support
 from estimators.quadratic.estimator import TableEstimator
-from estimators.support import Support
+from estimators.regression.df_selection import raise_df
+from estimators.regression.df_settings import kinds_to_choose
 
 
 class DLNAM(DLNAMSettings, BuiltIn):
@@ -29,7 +29,7 @@ class DLNAM(DLNAMSettings, BuiltIn):
         return Support(other_fields=("strata",))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import too_wide, unidentifiable
+        from estimators.regression.limits import too_wide, unidentifiable
 
         lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_KERNEL // 64
         if self.linearised and lags > most:
@@ -51,9 +51,12 @@ class DLNAM(DLNAMSettings, BuiltIn):
     def fit_checked_batch(
         self, data: Sequence[Dataset], seeds: Sequence[int], device: str
     ) -> list[Fitted]:
-        from estimators.dlnam.training import fit
+        from estimators.dlnam.fitted import FittedDLNAM
+        from estimators.dlnam.parts import as_one_part
+        from estimators.dlnam.training import fit_replicates
 
-        return list(fit(self, data, seeds, device))
+        replicates = [as_one_part(dataset, self) for dataset in data]
+        return for_each_dataset(FittedDLNAM, fit_replicates(self, replicates, seeds, device))
 
 
 class AdaptiveDLNAM(TableEstimator, DLNAM):
@@ -77,16 +80,14 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
         self, data: Sequence[Dataset], seeds: Sequence[int], device: str
     ) -> list[Fitted]:
         from estimators.dlnam.adaptive import refit
-        from estimators.dlnam.training import fit
-        from estimators.quadratic.expansion import expansion_of
+        from estimators.dlnam.parts import as_one_part
+        from estimators.dlnam.training import fit_replicates
+        from estimators.quadratic.smooth_fit import smooth_fit
 
-        expansions = for_each_dataset(lambda item: expansion_of(item, kinds_to_choose(self)), data)
-        with warnings.catch_warnings():
-            # What the networks leave unfitted, the smooth parts take up.
-            warnings.filterwarnings("ignore", "training has not converged")
-            settings = DLNAM.model_validate(dict(self) | {"trend": "spline", "smooth": "spline"})
-            trained = fit(settings, [own.likelihood.data for own in expansions], seeds, device)
-        return [
-            refit(own, found.model.networks, found.problem.networks, seed)
-            for own, found, seed in zip(expansions, trained, seeds, strict=True)
-        ]
+        data = [raise_df(dataset, kinds_to_choose(self)) for dataset in data]
+        smooth = for_each_dataset(smooth_fit, data)
+        # Convergence is not checked: what the networks leave unfitted, the smooth parts take up.
+        settings = DLNAM.model_validate(dict(self) | {"trend": "spline", "smooth": "spline"})
+        replicates = [as_one_part(dataset, settings) for dataset in data]
+        trained = fit_replicates(settings, replicates, seeds, device)
+        return list(map(refit, smooth, [networks.model for networks in trained], seeds))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from dgps.families import Array
-from estimators.base import Estimate
+from estimators.interface.base import Estimate
 
 
 def against_reference(

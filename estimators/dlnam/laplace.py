@@ -1,18 +1,31 @@
-"""The Laplace approximation for linear terms, with one prior precision for the whole ensemble."""
+"""The Laplace approximation over the shared coefficients d, and every part's local ones, u.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+The prior precision of d is lambda I, with one lambda for the whole ensemble, and that of u is P.
+H is the information once a part's covariates are eliminated. Given d, the parts are independent:
+
+    A = H_uu + P        K = A^-1 H_ud        u | d ~ N(mean - K d, A^-1),
+
+and d has the precision lambda I + the sum over parts of (H_dd - H_du K). So the cost is linear in
+the number of parts. Plain DLNAM has no u, which leaves the covariance (H + lambda I)^-1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg, optimize
 
 from dgps.families import Array
-from estimators.adjustment.gram import Sparse
-from estimators.adjustment.solver import Solver
-from estimators.dlnam.intervals import mean_variances, whitened
-from estimators.dlnam.lastlayer import LinearTerm
+from estimators.dlnam.intervals import whitened
+from estimators.dlnam.layers import Layers
+from estimators.regression.gram import Gram, Sparse
+from estimators.regression.profile import profile
+from estimators.regression.working import Working
 
-RIDGE = 1e-6
-_ROWS = 8192
+_RIDGE = 1e-6
+_HELD = 1e15
+"""A prior precision that holds a coefficient where it is."""
 
 
 def positive_inverse(matrix: Array) -> Array:
@@ -38,85 +51,138 @@ def mackay_precision(information: Sequence[Array], squared_norm: float) -> float
     return float(np.exp(optimize.brentq(excess, low, high, xtol=1e-10)))
 
 
-class Laplace:
-    """Sigma = (H + lambda I)^-1 for each member, over the coefficients of `terms`.
+@dataclass(frozen=True, eq=False)
+class Information:
+    """One member's H and scores, at d = 0 and u = 0. Those with u are stacked over the parts."""
 
-    H = Phi' W Phi - Phi' W Z A^-1 Z' W Phi, with A = Z' W Z + S: the information that is left
-    once the intercept and the covariates' columns Z of `linear` are integrated out. `weights`
-    is W, (rows, members): the working weights over `dispersion`. `rule` gives lambda from the H.
+    dd: Array
+    ud: Array
+    uu: Array
+    by_d: Array
+    by_u: Array
+
+
+@dataclass(frozen=True, eq=False)
+class MemberPosterior:
+    """The `covariance` and the mean `step` of d; and by part, A^-1, K and the `means` of u."""
+
+    covariance: Array
+    step: Array
+    conditional: Array
+    link: Array
+    means: Array
+
+    @property
+    def local_variances(self) -> Array:
+        """Of u, (parts, coefficients)."""
+        through_d = np.sum(self.link @ self.covariance * self.link, axis=2)
+        return self.conditional.diagonal(axis1=1, axis2=2) + through_d
+
+
+class Laplace:
+    """About the model as it stands, with each part's dispersion among the `dispersions`.
+
+    lambda is `precision`; by default, that which `mackay_precision` gives.
     """
 
-    def __init__(
-        self,
-        terms: Mapping[str, LinearTerm],
-        linear: Solver,
-        weights: Array,
-        dispersion: float,
-        rule: Callable[[list[Array]], float],
-    ) -> None:
-        self.names, adjustment = list(terms), linear.adjustment
-        self.bases: list[list[Array]] = []
-        self.information: list[Array] = []
-        self._grams = [adjustment.quick_gram(w, linear.penalty / dispersion) for w in weights.T]
-        self._regressions: list[Array] = []
-        for member, (w, gram) in enumerate(zip(weights.T, self._grams, strict=True)):
-            bases = [term.basis(member, w.sum()) for term in terms.values()]
-            size = sum(basis.shape[1] for basis in bases)
-            own, cross = np.zeros((size, size)), np.zeros((adjustment.matrix.shape[1], size))
-            for start in range(0, len(w), _ROWS):
-                rows = slice(start, start + _ROWS)
-                blocks = [
-                    t.rows(member, b, rows) for t, b in zip(terms.values(), bases, strict=True)
-                ]
-                roots = np.sqrt(w[rows, None])
-                design = np.hstack(blocks) * roots
-                own += design.T @ design
-                cross += (adjustment.matrix[rows] * roots).T @ design
-            regression = gram.solve(cross)
-            self.bases.append(bases)
-            self.information.append(own - cross.T @ regression)
-            self._regressions.append(regression[: adjustment.fixed].copy())
-        self.precision = rule(self.information)
-        self._reduced = [
-            positive_inverse(h + (self.precision + RIDGE) * np.eye(len(h)))
-            for h in self.information
-        ]
+    def __init__(self, layers: Layers, dispersions: Array, precision: float | None = None) -> None:
+        self.layers, self.dispersions, model = layers, dispersions, layers.model
+        self._covariates: dict[tuple[int, int], tuple[Gram, Array]] = {}
+        self.information = list(map(self._of_member, range(model.settings.members)))
+        nets = [model.networks[name] for name in layers.shared]
+        last = [p.detach().double() for net in nets for p in (net.output_weight, net.output_bias)]
+        norm = sum(float(parameter.square().sum()) for parameter in last)
+        self.precision = precision or mackay_precision([h.dd for h in self.information], norm)
+        self.solve(layers.local_variances())
 
-    def _directions(self, name: str, member: int) -> tuple[Array, slice]:
-        """A term's basis, and its place in H."""
-        index, bases = self.names.index(name), self.bases[member]
-        start, basis = sum(b.shape[1] for b in bases[:index]), bases[index]
-        return basis, slice(start, start + basis.shape[1])
+    def _of_member(self, member: int) -> Information:
+        size = max(span.stop for span in self.layers.shared_spans(member).values())
+        dd, by_d, local = np.zeros((size, size)), np.zeros(size), []
+        for part in range(len(self.dispersions)):
+            h, score = self._of_part(part, member)
+            dd, by_d = dd + h[:size, :size], by_d + score[:size]
+            local.append((h[size:, :size].copy(), h[size:, size:].copy(), score[size:]))
+        ud, uu, by_u = map(np.array, zip(*local, strict=True))
+        return Information(dd, ud, uu, by_d, by_u)
 
-    def covariance(self, name: str, member: int) -> Array:
-        """One term's block of Sigma, (p, p)."""
-        basis, span = self._directions(name, member)
-        unseen = (np.eye(len(basis)) - basis @ basis.T) / (self.precision + RIDGE)
-        return basis @ self._reduced[member][span, span] @ basis.T + unseen
+    def _of_part(self, part: int, member: int) -> tuple[Array, Array]:
+        """A part's information and score, by d and then by u."""
+        layers, dispersion = self.layers, self.dispersions[part]
+        problem, local = layers.model.problems[part], layers.local_predictor(part, member)
+        working = Working.at(
+            problem.family, problem.outcome, layers.trained.predictor(part)[member]
+        )
+        weights, response = (
+            working.weights / dispersion,
+            working.weighted_response(local) / dispersion,
+        )
+        adjustment, penalty = problem.adjustment, layers.model.covariates[part].penalty / dispersion
+        if layers.pools_intercepts and not adjustment.has_strata:
+            penalty[0] = _HELD
+        adjusted = profile(layers.columns(part, member), adjustment, weights, penalty, response)
+        score = adjusted.adjusted_score(adjustment.transposed @ (weights * local))
+        change = partial(layers.to_coefficients, part, member)
+        if not layers.pools_intercepts:
+            regression = change(adjusted.regression[: adjustment.fixed].copy())
+            self._covariates[part, member] = adjusted.covariates, regression
+        return change(change(adjusted.information).T), change(score)
 
-    def whitened(self, name: str, contrasts: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        """J L for each member's J (values, lags, p), where L L' = Sigma."""
-        for member, slopes in enumerate(contrasts):
-            yield whitened(slopes, self.covariance(name, member))
+    def solve(self, variances: Array) -> None:
+        """Set the posterior of each of the `members`, under these prior variances of u."""
+        self.members = []
+        for h in self.information:
+            conditional: Array = np.linalg.inv(h.uu + np.diag(1 / variances))  # type: ignore[assignment]
+            link, flat = conditional @ h.ud, (-1, len(h.dd))
+            information = h.dd - h.ud.reshape(flat).T @ link.reshape(flat)
+            covariance = positive_inverse(
+                information + (self.precision + _RIDGE) * np.eye(len(h.dd))
+            )
+            step = covariance @ (h.by_d - h.by_u.ravel() @ link.reshape(flat))
+            means = (conditional @ h.by_u[..., None])[..., 0] - link @ step
+            self.members.append(MemberPosterior(covariance, step, conditional, link, means))
 
-    def variances(self, name: str, contrasts: Sequence[np.ndarray]) -> tuple[Array, Array]:
-        """`mean_variances` for each member's J (values, lags, p)."""
-        return mean_variances(self.whitened(name, contrasts))
+    def covariance(self, part: int | None, name: str, member: int) -> Array:
+        """Of one term's shared coefficients, and then of its local ones in any `part`."""
+        posterior, basis = self.members[member], self.layers.directions(name, member)
+        d, u = self.layers.shared_spans(member)[name], self.layers.local_span(name)
+        shared = basis @ posterior.covariance[d, d] @ basis.T
+        if basis.shape[1] < len(basis):
+            shared += (np.eye(len(basis)) - basis @ basis.T) / (self.precision + _RIDGE)
+        if part is None or u.start == u.stop:
+            return shared
+        with_d = -posterior.link[part, u] @ posterior.covariance
+        local = posterior.conditional[part, u, u] - with_d @ posterior.link[part, u].T
+        across = with_d[:, d] @ basis.T
+        return np.block([[shared, across.T], [across, local]])
 
-    def covariate_variances(self, name: str, columns: Sparse, slopes: np.ndarray | None) -> Array:
-        """The mean over members of the variance of C g + J xi, (values,).
+    def whitened(
+        self, part: int | None, name: str, values: Array, reference: float
+    ) -> list[np.ndarray]:
+        """J L for each member's J (values, lags, p), where L L' is its `covariance`."""
+        slopes = self.layers.slopes(part, name, values, reference)
+        return [whitened(j, self.covariance(part, name, member)) for member, j in enumerate(slopes)]
 
-        C is `columns`, on the coefficients g of Z. J is `slopes`, (members, values, p), on the
-        covariate's network if it has one. Given xi, g has the mean -A^-1 Z' W Phi xi.
+    def covariate_variances(
+        self, part: int, name: str, contrasts: Sparse, slopes: Sequence[np.ndarray] | None
+    ) -> Array:
+        """The mean over members of the variance of a covariate's effect, (values,).
+
+        That effect is `contrasts` times gamma, plus that of its network if it has one, whose
+        `slopes` are as in `Layers.slopes`. Given (d, u), gamma moves as in `regression.profile`.
         """
-        total = np.zeros(columns.shape[0])
-        for member, regression in enumerate(self._regressions):
-            moved = -columns[:, : len(regression)] @ regression
+        total = np.zeros(contrasts.shape[0])
+        for member, posterior in enumerate(self.members):
+            gram, regression = self._covariates[part, member]
+            through_gamma = -contrasts[:, : len(regression)] @ regression
+            by_d, by_u = np.hsplit(through_gamma, [len(posterior.step)])
             if slopes is not None:
-                basis, span = self._directions(name, member)
-                moved[:, span] += (seen := slopes[member] @ basis)
-                unseen = np.sum((slopes[member] - seen @ basis.T) ** 2, axis=1)
-                total += unseen / (self.precision + RIDGE)
-            total += self._grams[member].variances(columns)
-            total += np.sum(moved @ self._reduced[member] * moved, axis=1)
-        return total / len(self._regressions)
+                basis = self.layers.directions(name, member)
+                shared, local = np.hsplit(slopes[member][:, 0], [len(basis)])
+                by_d[:, self.layers.shared_spans(member)[name]] += (informed := shared @ basis)
+                by_u[:, self.layers.local_span(name)] += local
+                total += np.sum((shared - informed @ basis.T) ** 2, 1) / (self.precision + _RIDGE)
+            by_d -= by_u @ posterior.link[part]
+            total += gram.variances(contrasts)
+            total += np.sum(by_d @ posterior.covariance * by_d, axis=1)
+            total += np.sum(by_u @ posterior.conditional[part] * by_u, axis=1)
+        return total / len(self.members)

@@ -1,5 +1,6 @@
 """The terms of a trained model as linear functions of their last-layer parameters."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy import linalg
 from dgps.families import Array
 from estimators.dlnam.cpu.networks import last_layer
 from estimators.dlnam.cpu.terms import row_sums
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.intervals import against_reference
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Interpolation
 from estimators.dlnam.problem import NetworkInput
 
@@ -24,6 +26,9 @@ class LinearTerm(Protocol):
     def rows(self, member: int, basis: Array, rows: slice | np.ndarray) -> np.ndarray:
         """The predictor's derivative along those directions, (rows, r)."""
 
+    def slopes(self, values: Array, reference: float) -> Sequence[np.ndarray]:
+        """Each member's J (values, lags, p): its effect's derivative by all the coefficients."""
+
 
 class NetworkLayer:
     """A network term as a linear function of its last layer.
@@ -37,10 +42,16 @@ class NetworkLayer:
         self.coefficients = last.detach().flatten(1).double().numpy()
         self.scheme = Interpolation.best(term.scaled.series, count)
         self.at_nodes = last_layer(net, self.scheme.nodes, term.lags)
+        self._latest: dict[tuple[bytes, float], np.ndarray] = {}
 
     def design(self, values: Array) -> np.ndarray:
         """The term at raw values is this, (members, values, lags, p), times the coefficients."""
         return last_layer(self.net, self.term.scale(values), self.term.lags)
+
+    def slopes(self, values: Array, reference: float) -> Sequence[np.ndarray]:
+        if (key := (values.tobytes(), reference)) not in self._latest:
+            self._latest = {key: against_reference(self.design, values, reference)}
+        return list(self._latest[key])
 
     def basis(self, member: int, total_weight: float) -> Array:
         nodes, lags, p = self.at_nodes.shape[1:]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dgps.families import Array
 from estimators.dlnam.cpu.terms import row_sums
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Interpolation, interpolation_matrix
 from estimators.dlnam.problem import NetworkInput
 from estimators.dlnam.settings import MAX_KERNEL
@@ -116,11 +116,12 @@ class LinearisedSurface:
     def rows(self, member: int, basis: Array, rows: slice | np.ndarray) -> np.ndarray:
         return row_sums(self.roots[member], self.scheme, self.term.scaled.ends[rows])
 
-    def _differences(self, scaled: Array) -> np.ndarray:
-        """From values at the nodes to those at all but the last of `scaled`, less that at the last.
+    def _differences(self, values: Array, reference: float) -> np.ndarray:
+        """The matrix from a function at the nodes to its contrasts at `values` with `reference`.
 
         Beyond the nodes the surface goes on in a straight line, as the networks come to.
         """
+        scaled = self.term.scale(np.r_[values, reference])
         nodes = self.scheme.nodes
         places = (scaled - nodes[0]) / np.ptp(nodes)
         weights = interpolation_matrix(self.count, places.clip(0, 1))
@@ -128,17 +129,17 @@ class LinearisedSurface:
             weights[:, pair] += np.outer(beyond.clip(min=0) * (self.count - 1), [1, -1])
         return (weights[:-1] - weights[-1]).astype(np.float32)
 
-    def contrasts(self, scaled: Array) -> list[np.ndarray]:
-        """Each member's Z (values, lags, r) at all but the last value, minus Z at the last."""
-        differences = self._differences(scaled)
+    def slopes(self, values: Array, reference: float) -> list[np.ndarray]:
+        """Each member's Z (values, lags, r), less Z at the reference."""
+        differences = self._differences(values, reference)
         return [np.tensordot(differences, root, 1) for root in self.roots]
 
     def _at_nodes(self, member: int, coefficients: Array) -> Array:
         return self.roots[member] @ coefficients[: self.roots[member].shape[-1]]
 
-    def surface(self, member: int, coefficients: Array, scaled: Array) -> Array:
-        """A member's `contrasts` times the first of these coefficients, (values, lags)."""
-        return self._differences(scaled) @ self._at_nodes(member, coefficients)
+    def surface(self, member: int, coefficients: Array, values: Array, reference: float) -> Array:
+        """A member's `slopes` times the first of these coefficients, (values, lags)."""
+        return self._differences(values, reference) @ self._at_nodes(member, coefficients)
 
     def predictor(self, member: int, coefficients: Array, rows: np.ndarray) -> Array:
         """A member's `rows` times the first of these coefficients, (rows,)."""

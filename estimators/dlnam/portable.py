@@ -1,26 +1,17 @@
 """Training by autograd on any torch device: directly, or on interpolation nodes."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from estimators.dlnam.model import (
-    NO_DROPOUT,
-    ROUGHNESS_GRID,
-    Ensemble,
-    Masks,
-    Mixture,
-    data_loss,
-    detached_sum,
-    roughness,
-)
+from estimators.dlnam.model import ROUGHNESS_GRID, Contributions, Evaluated, Model
+from estimators.dlnam.network import NO_DROPOUT, Masks, Mixture
 from estimators.dlnam.nodes import ORDER, Interpolation, interpolation_matrix
-from estimators.dlnam.problem import Problem
+from estimators.dlnam.problem import NetworkInput
 from estimators.dlnam.schedule import Batch
-from estimators.dlnam.settings import DLNAMSettings
 
 
 def grid_features(net: Mixture, values: Tensor, lags: Tensor, masks: Masks = NO_DROPOUT) -> Tensor:
@@ -39,29 +30,39 @@ def grid_features(net: Mixture, values: Tensor, lags: Tensor, masks: Masks = NO_
 
 
 class AutogradForm:
-    """R fits as one ensemble of R * B members, each fit with its own data and its own clipping."""
+    """Trains a copy of the `models`, which `finish` brings back.
 
-    def __init__(
-        self,
-        models: Sequence[Ensemble],
-        problems: Sequence[Problem],
-        settings: DLNAMSettings,
-        device: str,
-    ) -> None:
-        self.models, self.problems, self.settings = models, problems, settings
-        self.model = copy.deepcopy(models[0], {id(models[0].linear): models[0].linear})
-        for joint, *parts in zip(*(m.parameters() for m in (self.model, *models)), strict=True):
-            joint.data = torch.cat([part.data for part in parts])
+    R plain fits become one ensemble of R * B members, each fit with its own data and its own
+    clipping. This direct form takes only one fit.
+    """
+
+    def __init__(self, models: Sequence[Model], device: str) -> None:
+        self.models, self.settings = models, models[0].settings
+        self.model = models[0].copy_of_parameters()
+        for joint, *fits in zip(*(m.parameters() for m in (self.model, *models)), strict=True):
+            joint.data = torch.cat([parameter.data for parameter in fits])
         self.model.to(device)
         self.parameters: list[nn.Parameter] = [p for p in self.model.parameters() if p.numel()]
-        self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=settings.weight_decay)
+        self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=self.settings.weight_decay)
         self.nodes: dict[str, int] = {}
 
+    def evaluate(
+        self, part: int, batches: Sequence[Batch], masks: Mapping[str, Masks]
+    ) -> Evaluated:
+        (batch,) = batches
+        return self.model.evaluate(part, batch.rows_of(part), masks)
+
+    def _covariates(self, batches: Sequence[Batch], rests: list[np.ndarray]) -> Contributions:
+        by_fit = zip(*(np.split(rest, len(batches)) for rest in rests), strict=True)
+        fits = zip(self.models, by_fit, batches, strict=True)
+        solved = (model.covariate_contributions(rest, batch) for model, rest, batch in fits)
+        return [None if z[0] is None else np.concatenate(z) for z in zip(*solved, strict=True)]
+
     def loss(self, batches: Sequence[Batch]) -> Tensor:
-        """The sum of the fits' losses. This direct form takes one fit."""
-        (problem,), (batch,) = self.problems, batches
-        rows = np.arange(problem.n) if batch.rows is None else batch.rows
-        return self.model.loss(problem, self.settings, rows, self.masks(batches))
+        """The sum of the fits' losses."""
+        masks = self.masks(batches)
+        parts = [self.evaluate(k, batches, masks) for k in range(len(self.model.problems))]
+        return self.model.loss(parts, partial(self._covariates, batches))
 
     def masks(self, batches: Sequence[Batch]) -> dict[str, Masks]:
         def join(arrays: Sequence[np.ndarray | None], axis: int) -> Tensor | None:
@@ -73,7 +74,7 @@ class AutogradForm:
                 join([batch.units.get(name) for batch in batches], 1),
                 join([batch.nets.get(name) for batch in batches], 0),
             )
-            for name in self.problems[0].networks
+            for name in self.model.parts.networks
         }
 
     def gradients(self, batches: Sequence[Batch]) -> None:
@@ -90,32 +91,34 @@ class AutogradForm:
         self.optimiser.step()
 
     def sizes(self) -> list[tuple[int, ...]]:
-        terms = self.problems[0].networks
+        terms = self.model.parts.networks
         return [(count, count, len(terms[name].lags)) for name, count in self.nodes.items()]
 
     def refine(self, last: bool) -> None:
         """These forms keep the nodes that they start with."""
 
+    def read_priors(self) -> None:
+        """The copy shares the model's weights and prior variances."""
+
     def finish(self) -> None:
-        for joint, *parts in zip(
-            *(m.parameters() for m in (self.model, *self.models)), strict=True
-        ):
-            for part, values in zip(parts, joint.data.cpu().split(len(parts[0])), strict=True):
-                part.data = values.clone()
+        for joint, *fits in zip(*(m.parameters() for m in (self.model, *self.models)), strict=True):
+            for parameter, values in zip(fits, joint.data.cpu().split(len(fits[0])), strict=True):
+                parameter.data = values.clone()
 
 
 class NodeSums:
-    """One network term's interpolation, stacked over the R fits."""
+    """One term's interpolation to the rows of one part, stacked over the R fits.
+
+    There are `count` nodes, from the least to the greatest of `span`.
+    """
 
     def __init__(
         self,
-        name: str,
-        problems: Sequence[Problem],
+        terms: Sequence[NetworkInput],
         count: int,
+        span: np.ndarray,
         tensor: Callable[[np.ndarray], Tensor],
     ) -> None:
-        terms = [problem.networks[name] for problem in problems]
-        span = np.array([[t.scaled.series.min(), t.scaled.series.max()] for t in terms]).ravel()
         schemes = [Interpolation.spline(term.scaled.series, count, span) for term in terms]
         self.nodes, self.lags = tensor(schemes[0].nodes), tensor(terms[0].lags)
         self.to_coefficients = tensor(schemes[0].to_coefficients)
@@ -126,8 +129,12 @@ class NodeSums:
         self.cells = torch.tensor(first * lags + np.arange(lags), device=self.nodes.device)
         self.weights = tensor(np.stack([scheme.weights[at] for scheme, at in pairs]))
 
+    def table(self, net: Mixture, masks: Masks) -> Tensor:
+        """A network at the nodes, (R * B, nodes, lags)."""
+        return net.subnetworks(grid_features(net, self.nodes, self.lags, masks), masks).sum(1)
+
     def contribution(self, table: Tensor, rows: tuple[Tensor | slice, ...]) -> Tensor:
-        """From the table (R * B, G, lags) to the sum over lags for each row, (R * B, rows)."""
+        """From a `table` to the sum over lags for each row, (R * B, rows)."""
         cells, weights = self.cells[rows], self.weights[rows]
         coefficients = (self.to_coefficients @ table).unflatten(0, (len(cells), -1))
         by_member = coefficients.transpose(0, 1).flatten(1)
@@ -139,46 +146,36 @@ class NodeSums:
 class NodeForm(AutogradForm):
     """The networks are evaluated at nodes, and the predictor is interpolated from them."""
 
-    def __init__(
-        self,
-        models: Sequence[Ensemble],
-        problems: Sequence[Problem],
-        settings: DLNAMSettings,
-        device: str,
-        nodes: Mapping[str, int],
-    ) -> None:
-        super().__init__(models, problems, settings, device)
-        self.nodes = dict(nodes)
-        self.terms = {
-            name: NodeSums(name, problems, nodes[name], self.model.tensor) for name in nodes
-        }
-        tensor = self.model.tensor
-        self.outcome = tensor(np.stack([problem.outcome for problem in problems]))
-        self.offset = tensor(np.stack([problem.offset for problem in problems]))
+    def __init__(self, models: Sequence[Model], device: str, nodes: Mapping[str, int]) -> None:
+        super().__init__(models, device)
+        self.nodes, tensor = dict(nodes), self.model.tensor
+        by_part = list(zip(*(model.problems for model in models), strict=True))
+        self.outcomes = [tensor(np.stack([fit.outcome for fit in fits])) for fits in by_part]
+        self.offsets = [tensor(np.stack([fit.offset for fit in fits])) for fits in by_part]
+        self.sums: dict[tuple[int, str], NodeSums] = {}
+        for name, count in nodes.items():
+            series = [model.parts.networks[name].scaled.series for model in models]
+            span = np.array([[x.min(), x.max()] for x in series]).ravel()
+            for part, fits in enumerate(by_part):
+                terms = [fit.networks[name] for fit in fits]
+                self.sums[part, name] = NodeSums(terms, count, span, tensor)
 
-    def loss(self, batches: Sequence[Batch]) -> Tensor:
-        settings, device = self.settings, self.outcome.device
+    def evaluate(
+        self, part: int, batches: Sequence[Batch], masks: Mapping[str, Masks]
+    ) -> Evaluated:
+        device, terms, surfaces = self.outcomes[part].device, [], []
         rows: tuple[Tensor | slice, ...] = (slice(None),)
-        if chosen := [batch.rows for batch in batches if batch.rows is not None]:
+        if chosen := [batch.rows[part] for batch in batches if batch.rows is not None]:
             fits = torch.arange(len(batches), device=device)[:, None]
             rows = (fits, torch.tensor(np.stack(chosen), device=device))
-
-        def per_member(per_fit: Tensor) -> Tensor:
-            return per_fit[rows].repeat_interleave(settings.members, dim=0)
-
-        terms, penalty = [], torch.zeros((), device=device)
-        for name, masks in self.masks(batches).items():
-            net, term = self.model.networks[name], self.terms[name]
-            table = net.subnetworks(grid_features(net, term.nodes, term.lags, masks), masks).sum(1)
-            terms.append(term.contribution(table, rows))
-            if settings.roughness and net.layout.is_surface:
-                penalty = penalty + settings.roughness * roughness(term.to_grid @ table)
-        base = self.model.intercept[:, None] + per_member(self.offset)
-        if self.problems[0].adjusted:
-            rests = np.split(detached_sum(base, terms), len(batches))
-            each = zip(self.models, rests, batches, strict=True)
-            base = base + self.model.tensor(
-                np.concatenate([model.linear_part(rest, batch.rows) for model, rest, batch in each])
-            )
-        loss = data_loss(base, terms, per_member(self.outcome), self.problems[0].family, settings)
-        return (loss + penalty).sum() / settings.members
+        for name, inputs in self.model.parts.networks.items():
+            sums = self.sums[part, name]
+            table = self.model.term(part, name, masks, sums.table)
+            terms.append(sums.contribution(table, rows))
+            if self.settings.roughness and inputs.layout.is_surface:
+                surfaces.append(sums.to_grid @ table)
+        outcome, offset = (
+            by_part[part][rows].repeat_interleave(self.settings.members, dim=0)
+            for by_part in (self.outcomes, self.offsets)
+        )
+        return Evaluated(outcome, offset, terms, surfaces)

@@ -8,13 +8,17 @@ import numpy as np
 from dgps import Dataset, Exposure, Family
 from dgps.dataset import used_values
 from dgps.families import Array
-from dgps.subsets import informative
-from estimators.adjustment.design import Adjustment
-from estimators.adjustment.settings import kinds_to_choose
-from estimators.adjustment.smooths import with_chosen_df, with_coarse_trends
-from estimators.adjustment.solver import Solver, fit_covariates, starting_level
+from dgps.subsets import informative, on_all_rows
 from estimators.dlnam.settings import Activation, DLNAMSettings, InputLayer
+from estimators.regression.covariate_fit import CovariateFit, fit_covariates
+from estimators.regression.covariates import Adjustment
+from estimators.regression.df_selection import raise_df, with_df
+from estimators.regression.df_settings import kinds_to_choose
+from estimators.regression.working import starting_intercept
 from estimators.splines.bases import quantile_spline
+
+_DRIFT_DF = 3
+"""Beneath a trend's network, its spline carries only the slow drift."""
 
 
 @dataclass(frozen=True)
@@ -56,18 +60,24 @@ class NetworkInput:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`unit` is the outcome's scale: for a Gaussian one, what the covariates leave; otherwise 1.
+    """The informative rows of `data`, as the networks are trained on them.
+
+    A Gaussian `outcome` is (y - offset - `centre`) / `unit`, where `unit` is the standard deviation
+    that the covariates leave. For the other families these are 0 and 1.
 
     `start` is the fit of the covariates' columns alone. If `adjusted`, every member begins there
     and keeps those coefficients solved. A plain series has an intercept only, which is trained.
     """
 
+    data: Dataset
     outcome: Array
     offset: Array
     family: Family
+    centre: float
     unit: float
     networks: dict[str, NetworkInput]
-    start: Solver
+    adjustment: Adjustment
+    start: CovariateFit
     adjusted: bool
     trend_splines: list[Array]
     """The columns that each trend's network stands in for."""
@@ -83,7 +93,13 @@ class Problem:
 
     @property
     def intercept(self) -> float:
-        return starting_level(self.outcome, self.offset, self.family)
+        return starting_intercept(self.outcome, self.offset, self.family)
+
+    def on_link_scale(self, predictor: Array) -> Array:
+        """From a predictor of `outcome` to the linear predictor of all rows of the `data`."""
+        if self.family is Family.GAUSSIAN:
+            return self.data.offsets + self.centre + self.unit * predictor
+        return on_all_rows(self.data, predictor)
 
 
 def _network(layout: Layout, raw: Exposure) -> NetworkInput:
@@ -120,26 +136,27 @@ def prepare(
     data: Dataset, settings: DLNAMSettings, scale: tuple[float, float] | None = None
 ) -> Problem:
     """`scale` is the centre and the unit of a Gaussian outcome, if not its own."""
-    data, splines = informative(data), []
-    if settings.trend == "network":
-        trends = (c for c in data.covariates.values() if c.kind == "trend" and np.ptp(c.values))
-        splines = [quantile_spline(item.values, item.df)(item.values) for item in trends]
-        data = with_coarse_trends(data)
-    adjustment = Adjustment(with_chosen_df(data, kinds_to_choose(settings)), random_clusters=True)
-    family = data.family
-    outcome, offset, unit = data.outcome, data.offsets, 1.0
+    fitted, splines = informative(data), []
+    for name, trend in fitted.covariates.items() if settings.trend == "network" else ():
+        if trend.kind == "trend" and np.ptp(trend.values):
+            splines.append(quantile_spline(trend.values, trend.fixed_df)(trend.values))
+            fitted = with_df(fitted, name, min(trend.fixed_df, _DRIFT_DF))
+    adjustment = Adjustment(raise_df(fitted, kinds_to_choose(settings)), random_clusters=True)
+    family, outcome, offset, centre, unit = data.family, fitted.outcome, fitted.offsets, 0.0, 1.0
     has_columns = bool(data.covariates or data.strata)
     if family is Family.GAUSSIAN:
-        net, offset = outcome - offset, np.zeros(data.n)
+        net, offset = outcome - offset, np.zeros(fitted.n)
         centre, unit = scale or (net.mean(), float(net.std()) or 1.0)
         if has_columns and not scale:
             # The networks learn at a fixed rate, which suits effects of about the noise's size.
-            solver, rest = fit_covariates(adjustment, (net - centre) / unit, offset, family)
-            unit *= solver.dispersion(rest) ** 0.5
+            fit, rest = fit_covariates(adjustment, (net - centre) / unit, offset, family)
+            unit *= fit.dispersion(rest) ** 0.5
         outcome = (net - centre) / unit
     adjusted = has_columns or bool(offset.any())
-    start = Solver(adjustment, outcome, family)
+    start = CovariateFit(adjustment, outcome, family)
     if adjusted:
         start, _ = fit_covariates(adjustment, outcome, offset, family)
-    networks = network_inputs(data, settings)
-    return Problem(outcome, offset, family, unit, networks, start, adjusted, splines)
+    networks = network_inputs(fitted, settings)
+    return Problem(
+        data, outcome, offset, family, centre, unit, networks, adjustment, start, adjusted, splines
+    )

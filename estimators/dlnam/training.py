@@ -1,24 +1,27 @@
-"""Fitting: choose a form of the training step, run it, and check the interpolation."""
+"""Training any DLNAM: choose a form of the training step, run it, and check the interpolation."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dgps import Dataset
 from dgps.families import Array
 from estimators.dlnam.cpu.networks import has_kernels
-from estimators.dlnam.fitted import FittedDLNAM
-from estimators.dlnam.model import Ensemble
+from estimators.dlnam.cpu.terms import Term
+from estimators.dlnam.model import Model
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Interpolation, ample_nodes
+from estimators.dlnam.parts import Parts
 from estimators.dlnam.portable import AutogradForm, NodeForm
 from estimators.dlnam.predictor import interpolation_errors, network_predictors
-from estimators.dlnam.problem import Problem, prepare
+from estimators.dlnam.problem import Layout
 from estimators.dlnam.schedule import batches, learning_rates, steps_in_epoch
 from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
+from estimators.dlnam.trained import Trained
 from estimators.dlnam.tuned import TunedForm
-from estimators.naming import for_each_dataset
+from estimators.interface.messages import for_each_dataset
 
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
@@ -30,40 +33,63 @@ DIVERGED = "DLNAM's training diverged; try a lower learning_rate."
 Form = TunedForm | AutogradForm
 
 
-def _settle(form: Form, exact: bool) -> None:
-    """Solve for the covariates' coefficients on all rows, and update the clusters' variances."""
+@dataclass(frozen=True)
+class Variant:
+    """A kind of model, and its terms in the tuned form.
+
+    Any `estimate_priors` is called once, after a fifth of the steps, when the surfaces have taken
+    shape.
+    """
+
+    model: Callable[[Parts, Any, np.random.Generator], Model] = Model
+    term: type[Term] = Term
+    estimate_priors: Callable[[Any], object] | None = None
+
+
+PLAIN = Variant()
+
+
+def _solve_covariates(form: Form, exact: bool) -> None:
     if isinstance(form, TunedForm):
-        form.model.linear.settle(form.rest(None)[0], exact=exact)
+        form.model.solve_covariates(form.rests(), exact)
         return
     form.finish()
-    for model, problem in zip(form.models, form.problems, strict=True):
-        nodes = form.nodes or {name: ample_nodes(term) for name, term in problem.networks.items()}
-        model.linear.settle(network_predictors(model, problem, nodes).T, exact=exact)
+    for model in form.models:
+        nodes = form.nodes or {k: ample_nodes(term) for k, term in model.parts.networks.items()}
+        rests = [network_predictors(model, k, nodes)[0] for k in range(len(model.problems))]
+        model.solve_covariates(rests, exact)
 
 
 def train(
-    form: Form, settings: DLNAMSettings, problem: Problem, rngs: Sequence[np.random.Generator]
+    form: Form, rngs: Sequence[np.random.Generator], variant: Variant = PLAIN
 ) -> dict[str, Any]:
     """Returns the mean numbers of nodes, and of the values and lags at which networks ran."""
-    used: list[tuple[int, ...]] = []
-    # Full batches solve for the covariates in every step, and settle only for the variances.
-    epoch = steps_in_epoch(settings, problem.n)
-    settle_every = REFINE_EVERY if epoch == 1 else epoch
-    settles = problem.adjusted and (epoch > 1 or problem.start.adjustment.random)
-    draws = zip(*(batches(settings, problem, rng) for rng in rngs), strict=True)
-    rates = learning_rates(settings, problem.n)
+    model, used = form.models[0], list[tuple[int, ...]]()
+    settings, epoch = model.settings, steps_in_epoch(model.settings, model.parts)
+    # Full batches follow the covariates in every step, and need this only for clusters' variances.
+    has_clusters = any(problem.adjustment.random for problem in model.problems)
+    solves, solve_every = (
+        model.adjusted and (epoch > 1 or has_clusters),
+        epoch if epoch > 1 else 100,
+    )
+    draws = zip(*(batches(settings, model.parts, rng) for rng in rngs), strict=True)
+    rates = learning_rates(settings, settings.epochs * epoch)
     ending = len(rates) - LAST_STEPS
-    for step, (rate, draw) in enumerate(zip(rates, draws, strict=True)):
+    for step, (rate, draw) in enumerate(zip(rates, draws, strict=False)):
+        if variant.estimate_priors and step == len(rates) // 5:
+            form.finish()
+            variant.estimate_priors(model)
+            form.read_priors()
         if step % REFINE_EVERY == 0 or step == ending:
             form.refine(last=step >= ending)
             sizes = form.sizes()
         used += sizes
-        if settles and step % settle_every == 0:
-            _settle(form, exact=False)
+        if solves and step % solve_every == 0:
+            _solve_covariates(form, exact=False)
         form.gradients(draw)
         form.update(rate)
-    if problem.adjusted:
-        _settle(form, exact=True)
+    if model.adjusted:
+        _solve_covariates(form, exact=True)
     form.finish()
     nodes, *points = np.mean(used or [(0, 0, 0)], axis=0).tolist()
     return {"mean_nodes": nodes, "mean_points": points}
@@ -74,36 +100,30 @@ def term_tolerance(terms: int) -> float:
     return float(0.75 * TOLERANCE / np.sqrt(max(1, terms / 2)))
 
 
-def _is_tuned(settings: DLNAMSettings, problem: Problem, device: str) -> bool:
+def _is_tuned(settings: DLNAMSettings, layouts: Iterable[Layout], device: str) -> bool:
     plain = settings.form == "auto" and not (settings.dropout or settings.subnetwork_dropout)
-    covered = all(has_kernels(term.layout) for term in problem.networks.values())
-    return device == "cpu" and plain and covered
+    return device == "cpu" and plain and all(map(has_kernels, layouts))
 
 
 def _form(
-    models: Sequence[Ensemble],
-    problems: Sequence[Problem],
-    settings: DLNAMSettings,
-    device: str,
-    nodes: Mapping[str, int] | None,
+    models: Sequence[Model], variant: Variant, device: str, nodes: Mapping[str, int] | None
 ) -> Form:
-    terms = problems[0].networks
+    settings, terms = models[0].settings, models[0].parts.networks
     if nodes is None and settings.nodes:
         nodes = dict.fromkeys(terms, settings.nodes)
     if settings.form == "direct":
-        return AutogradForm(models, problems, settings, device)
-    if not _is_tuned(settings, problems[0], device):
-        nodes = nodes or {name: ample_nodes(term) for name, term in terms.items()}
-        return NodeForm(models, problems, settings, device, nodes)
+        return AutogradForm(models, device)
+    layouts = (net.layout for net in models[0].modules() if isinstance(net, Mixture))
+    if not _is_tuned(settings, layouts, device):
+        return NodeForm(models, device, nodes or {k: ample_nodes(x) for k, x in terms.items()})
     tolerance = None if settings.nodes else term_tolerance(len(terms))
-    first = dict.fromkeys(terms, FIRST_NODES)
-    return TunedForm(models[0], problems[0], settings, nodes or first, tolerance)
+    return TunedForm(models[0], nodes or dict.fromkeys(terms, FIRST_NODES), tolerance, variant.term)
 
 
-def _schemes(form: Form, problem: Problem) -> dict[str, Interpolation]:
+def _schemes(form: Form, parts: Parts) -> dict[str, Interpolation]:
     if isinstance(form, TunedForm):
         return {name: term.scheme for name, term in form.terms.items()}
-    series = {name: term.scaled.series for name, term in problem.networks.items()}
+    series = {name: term.scaled.series for name, term in parts.networks.items()}
     return {name: Interpolation.best(series[name], count) for name, count in form.nodes.items()}
 
 
@@ -117,50 +137,51 @@ def _finer(nodes: Mapping[str, int], errors: Mapping[str, Array]) -> dict[str, i
     return None if finer == nodes else finer
 
 
-def _shape(problem: Problem) -> tuple[object, ...]:
-    networks = [(name, term.layout, term.scaled.lags) for name, term in problem.networks.items()]
-    return problem.n, problem.family, networks, problem.adjusted
+def _shape(parts: Parts) -> list[object]:
+    networks = [(name, term.layout, term.scaled.lags) for name, term in parts.networks.items()]
+    return [networks, *((p.n, p.family, p.adjusted) for p in parts.problems)]
+
+
+def fit_replicates(
+    settings: DLNAMSettings, replicates: Sequence[Parts], seeds: Sequence[int], device: str
+) -> list[Trained]:
+    """Train plain models: as one batch, where they are alike and the form allows it."""
+    layouts = (term.layout for term in replicates[0].networks.values())
+    alone = settings.form == "direct" or _is_tuned(settings, layouts, device)
+    if alone or any(_shape(parts) != _shape(replicates[0]) for parts in replicates):
+        return for_each_dataset(
+            lambda parts, seed: fit(settings, [parts], [seed], device)[0], replicates, seeds
+        )
+    return fit(settings, replicates, seeds, device)
 
 
 def fit(
-    settings: DLNAMSettings, data: Sequence[Dataset], seeds: Sequence[int], device: str
-) -> list[FittedDLNAM]:
-    problems = [prepare(item, settings) for item in data]
-    alone = settings.form == "direct" or _is_tuned(settings, problems[0], device)
-    if alone or any(_shape(problem) != _shape(problems[0]) for problem in problems):
-        return for_each_dataset(
-            lambda problem, seed: _fit_together(settings, [problem], [seed], device)[0],
-            problems,
-            seeds,
-        )
-    return _fit_together(settings, problems, seeds, device)
-
-
-def _fit_together(
     settings: DLNAMSettings,
-    problems: Sequence[Problem],
+    replicates: Sequence[Parts],
     seeds: Sequence[int],
     device: str,
+    variant: Variant = PLAIN,
     nodes: Mapping[str, int] | None = None,
     refits: int = 0,
-) -> list[FittedDLNAM]:
+) -> list[Trained]:
+    """Train one batch. A model whose interpolation proves too rough is trained again, alone."""
     rngs = [np.random.default_rng(seed) for seed in seeds]
-    models = [Ensemble(problem, settings, rng) for problem, rng in zip(problems, rngs, strict=True)]
-    form = _form(models, problems, settings, device, nodes)
+    models = [variant.model(x, settings, rng) for x, rng in zip(replicates, rngs, strict=True)]
+    form = _form(models, variant, device, nodes)
     try:
-        sizes = train(form, settings, problems[0], rngs)
+        sizes = train(form, rngs, variant)
     except FloatingPointError:
         raise FloatingPointError(DIVERGED) from None
 
-    def checked(model: Ensemble, problem: Problem, seed: int) -> FittedDLNAM:
+    def checked(model: Model, seed: int) -> Trained:
         if not all(parameter.isfinite().all() for parameter in model.parameters()):
             raise FloatingPointError(DIVERGED)
-        schemes = _schemes(form, problem)
-        errors = interpolation_errors(model, problem, schemes)
+        schemes = _schemes(form, model.parts)
+        errors = interpolation_errors(model, schemes)
         error = float(np.abs(sum(errors.values())).max())
         if error > TOLERANCE:
             if finer := _finer(form.nodes, errors):
-                return _fit_together(settings, [problem], [seed], device, finer, refits + 1)[0]
+                return fit(settings, [model.parts], [seed], device, variant, finer, refits + 1)[0]
             warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
         record = {
             "nodes": {name: len(scheme.nodes) for name, scheme in schemes.items()},
@@ -168,9 +189,6 @@ def _fit_together(
             "interpolation_error": error,
             "refits": refits,
         }
-        fitted = FittedDLNAM(model, problem, settings, form.nodes, record)
-        for message in fitted.convergence.warnings():
-            warnings.warn(message, stacklevel=1)
-        return fitted
+        return Trained(model, form.nodes, record)
 
-    return for_each_dataset(checked, models, problems, seeds)
+    return for_each_dataset(checked, models, seeds)

@@ -9,13 +9,12 @@ from dgps.families import Array
 from estimators.dlnam.cpu.buffers import FlatAdamW, padded, zeros
 from estimators.dlnam.cpu.likelihood import link_code, to_slopes
 from estimators.dlnam.cpu.networks import evaluate
-from estimators.dlnam.cpu.terms import NetworkTerm, Rows, row_sums
-from estimators.dlnam.model import Ensemble
+from estimators.dlnam.cpu.terms import NodeTable, Rows, Term, row_sums
+from estimators.dlnam.model import Model
 from estimators.dlnam.nodes import Interpolation, Single, own_nodes
 from estimators.dlnam.predictor import checked_rows, exact
-from estimators.dlnam.problem import Problem
 from estimators.dlnam.schedule import Batch
-from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
+from estimators.dlnam.settings import MAX_NODES
 
 _PIVOT_ERROR, _STANDARD_ERRORS = 0.012, 5
 """Pivots may err by this much, but by no more than this many standard errors of the intercept.
@@ -38,48 +37,46 @@ def more_nodes(count: int) -> int:
     return min(count + 8 if count < 64 else padded(count * 5 // 4), MAX_NODES)
 
 
-def _refined_trend(term: NetworkTerm, times: Array, tolerance: float) -> NetworkTerm:
-    """Times that the spline nearly fails become nodes. It grows until they are the smaller part."""
-    net, lags, count = term.net, term.data.lags, term.count
+def _trend_nodes(table: NodeTable, count: int, times: Array, tolerance: float) -> tuple[int, Array]:
+    """A number of equally spaced nodes, and the fewer times at which their spline nearly fails."""
+    net, lags = table.net, table.data.lags
     truth = evaluate(net, times, lags)[:, 0]
     while True:
         scheme = Interpolation.best(times, count)
         guess = row_sums(evaluate(net, scheme.nodes, lags), scheme, np.arange(len(times)))
-        own = times[np.abs(guess - truth).max(axis=1) > tolerance / 4]
-        if len(own) <= count or count == MAX_NODES:
-            return NetworkTerm(net, term.data, count, 0.0, own)
+        failing = times[np.abs(guess - truth).max(axis=1) > tolerance / 4]
+        if len(failing) <= count or count == MAX_NODES:
+            return count, failing
         count = more_nodes(count)
 
 
 class TunedForm:
-    """Trains `model` in place.
+    """Trains `model` in place. Its terms are of the class `term`.
 
     With a `tolerance`, terms gain nodes as their networks sharpen, and are evaluated at pivots.
     """
 
     def __init__(
         self,
-        model: Ensemble,
-        problem: Problem,
-        settings: DLNAMSettings,
+        model: Model,
         nodes: Mapping[str, int],
         tolerance: float | None = None,
+        term: type[Term] = Term,
     ) -> None:
-        self.model, self.problem, self.settings = model, problem, settings
-        self.tolerance = tolerance
+        self.model, self.models, self.tolerance = model, [model], tolerance
+        settings, problems = model.settings, model.problems
         self.optimiser = FlatAdamW(model, settings.weight_decay, settings.clip)
-        self.terms = {
-            name: NetworkTerm(net, problem.networks[name], nodes[name], settings.roughness)
-            for name, net in model.networks.items()
-        }
-        self.intercept = model.intercept.detach().numpy()[:, None]
-        self.dintercept = gradient_of(model.intercept)
-        self.outcome = problem.outcome.astype(np.float32)
-        self.link, self.buffer = (
-            link_code(problem.family),
-            zeros(padded(settings.members * problem.n)),
+        self.terms = {name: term(model, name, nodes[name]) for name in model.parts.networks}
+        self.link, self.all_rows = link_code(problems[0].family), [None] * len(problems)
+        self.outcomes = [problem.outcome.astype(np.float32) for problem in problems]
+        self.offsets = [p.offset.astype(np.float32) if p.offset.any() else None for p in problems]
+        self.buffers = [zeros(padded(settings.members * problem.n)) for problem in problems]
+        self.intercept, self.dintercept = (
+            model.intercept.detach().numpy(),
+            gradient_of(model.intercept),
         )
-        self.offset = problem.offset.astype(np.float32) if problem.offset.any() else None
+        self.dlevels = zeros(len(problems), settings.members)
+        self.read_priors()
 
     @property
     def nodes(self) -> dict[str, int]:
@@ -87,82 +84,106 @@ class TunedForm:
 
     def sizes(self) -> list[tuple[int, ...]]:
         """Each term's nodes, and the numbers of values and of lags at which its networks run."""
-        return [(term.count, *term.source.shape) for term in self.terms.values()]
+        return [(term.count, *term.tables[0].source.shape) for term in self.terms.values()]
 
-    def rest(self, rows: Rows) -> tuple[Single, list[Single]]:
-        """The predictor without the covariates' columns, and each network term's part of it."""
-        parts = [term.forward(rows) for term in self.terms.values()]
-        predictor = self.buffer[: parts[0].size].reshape(parts[0].shape)
-        np.add(self.intercept, parts[0], out=predictor)
-        for part in parts[1:]:
-            predictor += part
-        if self.offset is not None:
-            predictor += self.offset[slice(None) if rows is None else rows]
-        return predictor, parts
+    @torch.no_grad()
+    def read_priors(self) -> None:
+        """Take up the model's weights and priors, which change only when they are estimated."""
+        model, flat, priors = self.model, self.optimiser, list(self.model.priors())
+        self.shares = model.row_shares().astype(np.float32)
+        levels = [model.level(part).numpy() for part in range(len(self.shares))]
+        self.level_offsets = np.array(levels) - self.intercept
+        self.first_prior = min((flat.spans[values].start for values, _, _ in priors), default=None)
+        self.means, self.precisions = (zeros(len(flat.values) * bool(priors)) for _ in range(2))
+        for values, mean, variance in priors:
+            for into, given in ((self.means, mean), (self.precisions, 1 / variance)):
+                into[flat.spans[values]] = np.broadcast_to(given, values.shape).ravel()
+        self.precisions /= np.int64(model.parts.n * model.settings.members)
 
-    def _forward(self, rows: Rows) -> tuple[Single, list[Single]]:
-        """The predictor and each network term's part of it, all (members, rows)."""
-        predictor, parts = self.rest(rows)
-        if self.problem.adjusted:
-            predictor += self.model.linear_part(predictor, rows)
-        return predictor, parts
+    def _rests(self, rows: Sequence[Rows]) -> tuple[list[Single], list[list[Single]]]:
+        """Each part's predictor without its covariates; and by term and part, the contributions."""
+        by_term = [term.forward(rows) for term in self.terms.values()]
+        levels, rests = self.level_offsets + self.intercept, []
+        for part, first in enumerate(by_term[0]):
+            rest = self.buffers[part][: first.size].reshape(first.shape)
+            np.add(levels[part, :, None], first, out=rest)
+            for contributions in by_term[1:]:
+                rest += contributions[part]
+            if (offset := self.offsets[part]) is not None:
+                rest += offset if rows[part] is None else offset[rows[part]]
+            rests.append(rest)
+        return rests, by_term
 
-    def loss(self, batches: Sequence[Batch]) -> float:
-        """Training needs only the gradients; this is the function that they belong to."""
-        rows = batches[0].rows
-        predictor, parts = self._forward(rows)
-        eta, outcome = (
-            predictor.astype(np.float64),
-            self.outcome[slice(None) if rows is None else rows],
-        )
-        loss = np.mean(self.problem.family.cumulant(eta) - outcome * eta)
-        loss += self.settings.output_penalty * np.mean(np.square(parts))
-        return float(loss) + sum(
-            t.penalty.value(t.c[..., : t.lags]) for t in self.terms.values() if t.penalty
-        )
+    def rests(self) -> list[Single]:
+        return self._rests(self.all_rows)[0]
 
     def gradients(self, batches: Sequence[Batch]) -> None:
-        rows = batches[0].rows
-        chosen = slice(None) if rows is None else rows
-        slope, parts = self._forward(rows)
-        to_slopes(self.buffer, self.outcome[chosen], self.link, self.dintercept)
-        slopes = [slope] * len(parts)
-        if penalty := self.settings.output_penalty:
-            slopes = [slope + part * (2 * penalty / (len(parts) * part.size)) for part in parts]
-        for term, upstream in reversed(list(zip(self.terms.values(), slopes, strict=True))):
-            term.backward(upstream, rows)
+        model, (batch,) = self.model, batches
+        rows = batch.rows or self.all_rows
+        # These buffers hold the predictors, until `to_slopes` turns them into dloss/dpredictor.
+        slopes, by_term = self._rests(rows)
+        if model.adjusted:
+            for predictor, z in zip(
+                slopes, model.covariate_contributions(slopes, batch), strict=True
+            ):
+                if z is not None:
+                    predictor += z
+        for part, outcome in enumerate(self.outcomes):
+            to_slopes(
+                self.buffers[part], outcome[batch.rows_of(part)], self.link, self.dlevels[part]
+            )
+        if self.intercept.ndim == 1:
+            np.dot(self.shares, self.dlevels, out=self.dintercept)
+        else:
+            np.multiply(self.shares[:, None], self.dlevels, out=self.dintercept)
+        for term, contributions in zip(
+            reversed(self.terms.values()), reversed(by_term), strict=True
+        ):
+            term.backward(self._with_output_penalty(slopes, contributions), rows, self.shares)
+        if self.first_prior is not None:
+            self.optimiser.add_pull(self.first_prior, self.means, self.precisions)
+
+    def _with_output_penalty(self, slopes: list[Single], term: list[Single]) -> list[Single]:
+        if not (penalty := self.model.settings.output_penalty):
+            return slopes
+        pairs = zip(slopes, term, strict=True)
+        return [slope + f * (2 * penalty / (len(self.terms) * f.size)) for slope, f in pairs]
 
     def update(self, rate: float) -> None:
         self.optimiser.step(rate)
 
-    def _spline_error(self, term: NetworkTerm, f: Array) -> float:
+    def _spline_error(self, table: NodeTable, f: Array) -> float:
         """A smooth network errs most midway between nodes; kinks and spikes err anywhere."""
-        if term.data.layout.activation != "capped-relu" and own_nodes(term.data) is None:
-            return term.spline_error(f)
-        rows = checked_rows(self.problem)
-        guess = row_sums(f, term.scheme, term.data.scaled.ends[rows])
-        return float(np.abs(guess - exact(term.net, term.data, rows)).max())
+        if table.data.layout.activation != "capped-relu" and own_nodes(table.data) is None:
+            return table.spline_error(f)
+        rows = checked_rows(self.model.parts)
+        guess = row_sums(f, table.scheme, table.data.scaled.ends[rows])
+        return float(np.abs(guess - exact(table.net, table.data, rows)).max())
 
-    def _refined(self, term: NetworkTerm, tolerance: float) -> tuple[NetworkTerm, Array]:
-        """The term with nodes enough for its spline, and its networks' values at them."""
-        f = term.at_nodes()
-        while term.count < MAX_NODES and self._spline_error(term, f) > tolerance:
+    def _refined(self, name: str, tolerance: float) -> tuple[Term, list[Array]]:
+        """The term with nodes enough for its splines, and its networks' values at them."""
+        term = self.terms[name]
+        values = [table.at_nodes() for table in term.tables]
+        while (
+            term.count < MAX_NODES and max(map(self._spline_error, term.tables, values)) > tolerance
+        ):
             if (times := own_nodes(term.data)) is not None:
-                term = _refined_trend(term, times, tolerance)
-                return term, term.at_nodes()
-            term = NetworkTerm(term.net, term.data, more_nodes(term.count), self.settings.roughness)
-            f = term.at_nodes()
-        return term, f
+                nodes = _trend_nodes(term.tables[0], term.count, times, tolerance)
+                term = type(term)(self.model, name, *nodes)
+                return term, [table.at_nodes() for table in term.tables]
+            term = type(term)(self.model, name, more_nodes(term.count))
+            values = [table.at_nodes() for table in term.tables]
+        return term, values
 
     def refine(self, last: bool = True) -> None:
         """Renew the terms' nodes and pivots where they err. The `last` steps use all the nodes."""
         if self.tolerance is None:
             return
-        spline, pivots = allowed_errors(self.tolerance, self.problem.information, last)
+        spline, pivots = allowed_errors(self.tolerance, self.model.parts.information, last)
         for name in self.terms:
-            term, f = self._refined(self.terms[name], spline)
-            term.choose_points(f, None if last else pivots)
-            self.terms[name] = term
+            self.terms[name], values = self._refined(name, spline)
+            for table, f in zip(self.terms[name].tables, values, strict=True):
+                table.choose_points(f, None if last else pivots)
 
     def finish(self) -> None:
         """The model's parameters are the buffer that was trained."""

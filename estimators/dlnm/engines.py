@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.base import Fitted
 from estimators.dlnm.settings import Dimensions
+from estimators.interface.base import Fitted
 from estimators.splines.margins import Margin
 
 

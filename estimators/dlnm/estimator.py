@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 
 from dgps import Dataset, Family
-from estimators.base import Fitted, Needs
 from estimators.dlnm.engines import engine_for
 from estimators.dlnm.settings import SearchSettings
-from estimators.examples import fit_example
-from estimators.sharing import shared
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
+from estimators.interface.shared_work import shared
 
 
 class DLNM(SearchSettings):

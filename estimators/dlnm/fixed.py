@@ -8,11 +8,11 @@ import numpy as np
 from dgps import Dataset, Exposure, InputError
 from dgps.dataset import used_values
 from dgps.families import Array
-from estimators.base import Fitted, Needs
 from estimators.dlnm.engines import engine_for
 from estimators.dlnm.settings import FixedSettings
 from estimators.dlnm.sizes import largest_value_df, orthonormal
-from estimators.examples import fit_example
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
 from estimators.splines.bases import log_knots
 from estimators.splines.margins import Margin
 
@@ -53,10 +53,10 @@ class FixedDLNM(FixedSettings):
             )
         elif outside := [knot for knot in knots if not inside(knot)]:
             raise InputError(f"the knot {outside[0]:g} is not inside {what}")
-        found = () if kind == "linear" else tuple(sorted(set(map(float, knots))))
-        if not found and (kind == "threshold" or (kind, which) == ("strata", "value")):
+        inner = () if kind == "linear" else tuple(sorted(set(map(float, knots))))
+        if not inner and (kind == "threshold" or (kind, which) == ("strata", "value")):
             raise InputError(f"a {kind} basis needs a knot inside {what}")
-        return Margin(kind, found, low, high, degree, side)
+        return Margin(kind, inner, low, high, degree, side)
 
     def margins(self, name: str, exposure: Exposure) -> tuple[Margin, Margin]:
         """The exposure's margin and its lags', with their knots worked out; or `InputError`."""
@@ -84,7 +84,7 @@ class FixedDLNM(FixedSettings):
             for name, item in data.exposures.items():
                 with warnings.catch_warnings(action="ignore"):
                     basis = fixed_crossbasis(item, *self.margins(name, item))
-                columns += basis.contrasts(item.series[:1], item.series[0]).shape[-1]
+                columns += basis.size
         except InputError as error:
             return str(error)
         return self.size_refusal(data, columns)

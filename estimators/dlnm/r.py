@@ -9,11 +9,11 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.adjustment.design import Adjustment
-from estimators.base import Fitted
 from estimators.dlnm.settings import Dimensions
+from estimators.interface.base import Fitted
 from estimators.rbridge.models import RFitted, load, to_r
 from estimators.rbridge.session import from_value
+from estimators.regression.covariates import Adjustment
 from estimators.splines.margins import Margin
 
 

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from estimators.composition.two_engines import SplineDLNM
 from estimators.splines.margins import Kind, Side
-from estimators.two_engines import SplineDLNM
 
 Dimensions = tuple[int, int]
 """Degrees of freedom in exposure and in lag."""

@@ -8,11 +8,11 @@ from pydantic import Field
 
 from dgps import Dataset
 from dgps.dataset import used_values
-from estimators.adjustment_sets import SeparateFits
-from estimators.base import Fitted, Needs
-from estimators.built_in import BuiltIn
-from estimators.examples import fit_example
-from estimators.support import Support
+from estimators.composition.adjustment_sets import SeparateFits
+from estimators.composition.built_in import BuiltIn
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
+from estimators.interface.support import Support
 
 
 class MixedDLNM(BuiltIn):
@@ -32,14 +32,14 @@ class MixedDLNM(BuiltIn):
         return Support(families=("poisson", "bernoulli", "gaussian"), advice=advice)
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import dense_refusal
+        from estimators.regression.limits import dense_refusal
 
         columns = self.value_df * self.lag_df + len(data.exposures)
         return super().refusal(data) or dense_refusal(data, columns, random_clusters=True)
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
-        from estimators.adjustment.design import Adjustment
         from estimators.rbridge.models import RFitted, load, to_r
+        from estimators.regression.covariates import Adjustment
 
         script, r_data = load(Path(__file__).with_name("mixed.R")), to_r(data)
         rows, counts = distinct_rows(data)

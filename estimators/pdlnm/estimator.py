@@ -6,9 +6,9 @@ from typing import ClassVar
 from pydantic import Field
 
 from dgps import Dataset
-from estimators.base import Fitted, Needs
-from estimators.examples import fit_example
-from estimators.two_engines import SplineDLNM
+from estimators.composition.two_engines import SplineDLNM
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
 
 
 class PDLNM(SplineDLNM):
@@ -41,8 +41,8 @@ class PDLNM(SplineDLNM):
             from estimators.pdlnm.native import fit
 
             return fit(data, self.value_df, self.lag_df, self.lag_ridge)
-        from estimators.adjustment.design import Adjustment
         from estimators.rbridge.models import RFitted, load, to_r
+        from estimators.regression.covariates import Adjustment
 
         script = load(Path(__file__).with_name("pdlnm.R"))
         model = script.call("fit", to_r(data), self.value_df, self.lag_df, self.lag_ridge)

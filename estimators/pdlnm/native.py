@@ -1,15 +1,14 @@
-"""The penalised cross-bases, and the covariance of their coefficients."""
+"""The penalised cross-bases, and their fit."""
 
 import numpy as np
 
-from dgps import Dataset, Exposure, Family
+from dgps import Dataset, Exposure
 from dgps.families import Array
-from estimators.adjustment.design import Adjustment, spans
-from estimators.base import Fitted
+from estimators.interface.base import Fitted
 from estimators.pdlnm.reml import Penalty, minimise_reml
-from estimators.regression import glm
-from estimators.regression.fitted import LinearFit
-from estimators.regression.strata import conditioned
+from estimators.regression.covariates import spans
+from estimators.regression.dispersion import Rule
+from estimators.regression.linear_model import LinearModel
 from estimators.splines.bases import p_spline
 from estimators.splines.crossbasis import CrossBasis
 
@@ -44,25 +43,15 @@ def _crossbasis(
 
 
 def fit(data: Dataset, value_df: int, lag_df: int, lag_ridge: float) -> Fitted:
-    data = conditioned(data)
-    adjustment = Adjustment(data)
-    terms = {
-        name: _crossbasis(item, value_df, lag_df, lag_ridge)
-        for name, item in data.exposures.items()
+    model, bases, blocks = LinearModel(data), {}, {}
+    for name, exposure in model.data.exposures.items():
+        bases[name], blocks[name] = _crossbasis(exposure, value_df, lag_df, lag_ridge)
+    columns = spans({name: basis.size for name, basis in bases.items()})
+    penalties = [Penalty(span, block) for name, span in columns.items() for block in blocks[name]]
+    best = minimise_reml(model, model.columns(bases), penalties)
+    strata = model.adjustment.wide
+    record = {
+        "edf": best.fit.df - (strata.stop - strata.start),
+        "smoothing": np.exp(best.rho).tolist(),
     }
-    bases = {name: basis for name, (basis, _) in terms.items()}
-    blocks = {name: basis.design(data.exposures[name]) for name, basis in bases.items()}
-    design = np.hstack([adjustment.design, *blocks.values()])
-    places = spans(blocks, adjustment.design.shape[1])
-    penalties = [Penalty(span, block) for name, span in places.items() for block in terms[name][1]]
-
-    best = minimise_reml(design, data, penalties)
-    edf = design.shape[1] - float(np.sum(best.inverse * best.penalty))
-    scale = glm.dispersion(data, best.fit.predictor, edf)
-    if data.family is not Family.BERNOULLI:
-        # Fletcher's correction of the Pearson estimate, which mgcv reports.
-        mean = data.family.mean(best.fit.predictor)
-        skew = data.family.variance_slope(mean) * (data.outcome - mean) / data.family.variance(mean)
-        scale /= 1 + max(-0.9, float(skew.mean()))
-    record = {"dispersion": scale, "edf": edf, "smoothing": np.exp(best.rho).tolist()}
-    return LinearFit(adjustment, bases, best.fit.coefficients, scale * best.inverse, record)
+    return model.fitted(bases, best.fit, Rule.FLETCHER, record)

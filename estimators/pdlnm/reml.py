@@ -5,7 +5,8 @@ With S = sum of exp(rho[j]) S[j], H = X' W X + S, and D the penalised deviance a
     V(rho) = (n - M) / 2 log D + (log |H| - log |S|+) / 2,
 
 where M is the dimension of the null space of S, and the scale has been profiled out. For a
-Bernoulli outcome the scale is known, and the first term is D / 2.
+Bernoulli outcome the scale is known, and the first term is D / 2. X has all the columns. Strata
+are conditioned on, so their own block is left out of log |H|.
 """
 
 import warnings
@@ -17,13 +18,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from dgps import Dataset, Family
 from dgps.families import Array
-from estimators.regression import glm
-from estimators.regression.strata import strata_of
+from estimators.regression.dispersion import is_known
+from estimators.regression.glm import GLM, RankDeficient
+from estimators.regression.linear_model import LinearModel
+from estimators.regression.profile import row_blocks
+from estimators.regression.working import starting_predictor
 
 _MAX_STEP = 5.0
-_ROWS = 512
 
 
 class Penalty(NamedTuple):
@@ -35,106 +37,111 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Point:
+    """The `fit` at the log smoothing parameters `rho`, the `pseudoinverse` of its S, and V."""
+
     rho: Array
-    penalty: Array
+    fit: GLM
     pseudoinverse: Array
-    """Of the `penalty` S."""
-    fit: glm.GLMFit
-    gram: Array
-    """X' W X."""
-    root: Array
-    """The inverse of H's lower Cholesky factor."""
-    inverse: Array
     score: float
 
 
 class Criterion:
-    def __init__(self, design: Array, data: Dataset, penalties: Sequence[Penalty]) -> None:
-        self.design, self.data, self.penalties = design, data, penalties
+    """V(rho) and its derivatives, for the columns `surface` of a `model`."""
+
+    def __init__(self, model: LinearModel, surface: Array, penalties: Sequence[Penalty]) -> None:
+        self.data, self.adjustment = model.data, model.adjustment
+        self.surface, self.penalties = surface, penalties
         self.penalised = self._total(np.zeros(len(penalties))).diagonal() > 0
-        self.residual_df = glm.residual_df(data, np.count_nonzero(~self.penalised))
-        self.strata = strata_of(data)
-        self.known_scale = data.family is Family.BERNOULLI
+        self.residual_df = self.data.n - self.adjustment.fixed - np.count_nonzero(~self.penalised)
+        self.known_scale = is_known(self.data.family)
+        strata = self.data.strata
+        self.strata = np.unique(strata.codes, return_inverse=True)[1] if strata else None
 
     def _total(self, rho: Array) -> Array:
-        found = np.zeros((self.design.shape[1],) * 2)
-        for size, (span, block) in zip(np.exp(rho), self.penalties, strict=True):
-            found[span, span] += size * block
-        return found
+        total = np.zeros((self.surface.shape[1],) * 2)
+        for smoothing, (span, block) in zip(np.exp(rho), self.penalties, strict=True):
+            total[span, span] += smoothing * block
+        return total
 
     def _inverted(self, penalty: Array) -> tuple[Array, float]:
         """The pseudoinverse of S, and log |S|+. Each term's block is inverted by itself."""
-        found, size = np.zeros_like(penalty), 0.0
+        pseudoinverse, log_determinant = np.zeros_like(penalty), 0.0
         for start, stop in {(span.start, span.stop) for span, _ in self.penalties}:
-            own = start + np.flatnonzero(self.penalised[start:stop])
-            factor = np.linalg.cholesky(penalty[np.ix_(own, own)])
-            found[np.ix_(own, own)] = linalg.cho_solve((factor, True), np.eye(len(own)))
-            size += 2 * np.log(factor.diagonal()).sum()
-        return found, size
+            columns = start + np.flatnonzero(self.penalised[start:stop])
+            factor = np.linalg.cholesky(penalty[block := np.ix_(columns, columns)])
+            pseudoinverse[block] = linalg.cho_solve((factor, True), np.eye(len(columns)))
+            log_determinant += 2 * np.log(factor.diagonal()).sum()
+        return pseudoinverse, log_determinant
 
-    def at(self, rho: Array, start: Array, gram: Array | None = None) -> Point:
-        family, penalty = self.data.family, self._total(rho)
-        fit = glm.fit_glm(self.design, self.data, start, penalty, gram=gram)
-        weights = family.variance(family.mean(fit.predictor))
-        gram = glm.weighted_gram(self.design, weights, self.strata)
-        factor = glm.factorise(gram + penalty)[0]
-        root = linalg.lapack.dtrtri(factor, lower=True)[0]
-        score = (
-            fit.deviance / 2 if self.known_scale else self.residual_df / 2 * np.log(fit.deviance)
-        )
-        pseudoinverse, size = self._inverted(penalty)
-        score += np.log(factor.diagonal()).sum() - size / 2
-        return Point(rho, penalty, pseudoinverse, fit, gram, root, root.T @ root, float(score))
+    def at(self, rho: Array, start: GLM | None = None) -> Point:
+        fit = GLM(self.data, self.adjustment, self.surface, self._total(rho), start, 3e-8)
+        misfit = fit.deviance if self.known_scale else self.residual_df * np.log(fit.deviance)
+        log_h = fit.information.profile.covariates.log_determinant
+        log_h += 2 * np.log(fit.information.factor.diagonal()).sum()
+        if self.strata is not None:
+            log_h -= np.log(np.bincount(self.strata, fit.family.weights(fit.mean))).sum()
+        pseudoinverse, log_s = self._inverted(fit.penalty)
+        return Point(rho, fit, pseudoinverse, float(misfit + log_h - log_s) / 2)
 
     def _traces(self, matrix: Array, rho: Array) -> tuple[Array, Array]:
         """With M[j] = `matrix` exp(rho[j]) S[j]: the trace of each M[j], and of each M[j] M[k]."""
-        each = [
-            (span, size * matrix[:, span] @ block)
-            for size, (span, block) in zip(np.exp(rho), self.penalties, strict=True)
+        products = [
+            (span, smoothing * matrix[:, span] @ block)
+            for smoothing, (span, block) in zip(np.exp(rho), self.penalties, strict=True)
         ]
-        pairs = [[np.sum(a[second] * b[first].T) for second, b in each] for first, a in each]
-        return np.array([own[span].trace() for span, own in each]), np.array(pairs)
+        pairs = [[np.sum(a[k] * b[j].T) for k, b in products] for j, a in products]
+        return np.array([product[span].trace() for span, product in products]), np.array(pairs)
+
+    def _log_h_gradient(self, fit: GLM) -> Array:
+        """d log |H| / d beta, through W: the sum over rows of x' H^-1 x dw/deta deta/dbeta."""
+        weights, gradient = fit.family.weights(fit.mean), np.zeros(len(fit.beta))
+        slopes = fit.family.variance(fit.mean) * fit.family.variance_slope(fit.mean)
+        if not slopes.any():
+            return gradient
+        profile, covariates = fit.information.profile, self.adjustment.quickest
+        variances = profile.covariates.variances(covariates)
+        if self.strata is not None:
+            variances -= 1 / np.bincount(self.strata, weights)[self.strata]
+        for rows in row_blocks(self.data.n, 512):
+            adjusted = covariates[rows].dot(-profile.regression)
+            adjusted += self.surface[rows]
+            white = linalg.blas.dtrmm(1.0, fit.information.root, adjusted.T, lower=1, overwrite_b=1)
+            variances[rows] += np.einsum("pn,pn->n", white, white)
+            gradient += white @ (variances[rows] * slopes[rows])
+        return fit.information.factor @ gradient
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         """The exact gradient, and the Hessian without the small terms from W's movement."""
-        family, inverse, beta = self.data.family, point.inverse, point.fit.coefficients
-        pulls = np.zeros((len(self.penalties), len(beta)))
-        for pull, size, (span, block) in zip(pulls, np.exp(point.rho), self.penalties, strict=True):
-            pull[span] = size * block @ beta[span]
-        moves = -pulls @ inverse
-        d1 = pulls @ beta
-        d2 = np.diag(d1) + 2 * moves @ pulls.T
+        inverse, beta = point.fit.information.inverse, point.fit.beta
+        # Row j of these is exp(rho[j]) S[j] beta, and d beta / d rho[j].
+        s_beta = np.zeros((len(self.penalties), len(beta)))
+        for row, rho, (span, block) in zip(s_beta, point.rho, self.penalties, strict=True):
+            row[span] = np.exp(rho) * block @ beta[span]
+        beta_slopes = -s_beta @ inverse
+        d1 = s_beta @ beta
+        d2 = np.diag(d1) + 2 * beta_slopes @ s_beta.T
         if not self.known_scale:
             deviance = point.fit.deviance
             d2 = self.residual_df * (d2 / deviance - np.outer(d1, d1) / deviance**2)
             d1 = self.residual_df * d1 / deviance
-
-        mean = family.mean(point.fit.predictor)
-        slopes, drift = family.variance(mean) * family.variance_slope(mean), np.zeros(len(beta))
-        blocks = glm.row_blocks(self.design, family.variance(mean), self.strata, _ROWS)
-        for rows, block in blocks if slopes.any() else ():
-            white = linalg.blas.dtrmm(1.0, point.root, block.T, lower=True)
-            drift += (np.einsum("pn,pn->n", white, white) * slopes[rows]) @ block
-        (single, pairs), (prior, prior_pairs) = (
-            self._traces(matrix, point.rho) for matrix in (inverse, point.pseudoinverse)
-        )
-        gradient = d1 + single - prior + moves @ drift
-        hessian = d2 + np.diag(single - prior) - pairs + prior_pairs
+        h_traces, h_pairs = self._traces(inverse, point.rho)
+        s_traces, s_pairs = self._traces(point.pseudoinverse, point.rho)
+        gradient = d1 + h_traces - s_traces + beta_slopes @ self._log_h_gradient(point.fit)
+        hessian = d2 + np.diag(h_traces - s_traces) - h_pairs + s_pairs
         return gradient / 2, hessian / 2
 
+    def starting_rho(self) -> Array:
+        """Where each penalty is as large as the data's information on the columns it covers."""
+        weights = self.data.family.variance(self.data.family.mean(starting_predictor(self.data)))
+        information = np.einsum("n,np,np->p", weights, self.surface, self.surface)
+        pairs = [(information[span], block.diagonal()) for span, block in self.penalties]
+        return np.log([np.median(h[s > 0]) / s[s > 0].mean() for h, s in pairs])
 
-def _starting_rho(design: Array, data: Dataset, penalties: Sequence[Penalty]) -> Array:
-    """Where each penalty is as large as the data's information on the coefficients it covers."""
-    weights = data.family.variance(data.family.mean(glm.starting_predictor(data)))
-    information = np.einsum("n,np,np->p", weights, design, design)
-    each = [(information[span], block.diagonal()) for span, block in penalties]
-    return np.log([np.median(own[p > 0]) / p[p > 0].mean() for own, p in each])
 
-
-def minimise_reml(design: Array, data: Dataset, penalties: Sequence[Penalty]) -> Point:
+def minimise_reml(model: LinearModel, surface: Array, penalties: Sequence[Penalty]) -> Point:
     """Newton's method in rho."""
-    criterion, start = Criterion(design, data, penalties), _starting_rho(design, data, penalties)
-    point = criterion.at(start, glm.starting_predictor(data))
+    criterion = Criterion(model, surface, penalties)
+    point = criterion.at(criterion.starting_rho())
     for _ in range(200):
         gradient, hessian = criterion.derivatives(point)
         # A parameter on its way to infinity has a gradient that fades, and is then left alone.
@@ -142,14 +149,14 @@ def minimise_reml(design: Array, data: Dataset, penalties: Sequence[Penalty]) ->
         if not moving.any():
             return point
         moving |= np.abs(hessian.diagonal()) > 1e-2
-        sizes, axes = np.linalg.eigh(hessian[np.ix_(moving, moving)])
+        curvatures, axes = np.linalg.eigh(hessian[np.ix_(moving, moving)])
         step = np.zeros_like(gradient)
-        step[moving] = -axes @ (axes.T @ gradient[moving] / np.maximum(np.abs(sizes), 1e-7))
+        step[moving] = -axes @ (axes.T @ gradient[moving] / np.maximum(np.abs(curvatures), 1e-7))
         step *= min(1.0, _MAX_STEP / np.abs(step).max())
         for _ in range(20):
             # Penalties of very different sizes can be too much for a factorisation.
-            with suppress(np.linalg.LinAlgError, glm.RankDeficient):
-                trial = criterion.at(point.rho + step, point.fit.predictor, point.gram)
+            with suppress(np.linalg.LinAlgError, RankDeficient, FloatingPointError):
+                trial = criterion.at(point.rho + step, point.fit)
                 if trial.score <= point.score + 1e-8:
                     break
             step /= 2

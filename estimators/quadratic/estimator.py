@@ -1,8 +1,8 @@
 """What the estimators that work on the quadratic likelihood can fit."""
 
 from dgps import Dataset
-from estimators.built_in import BuiltIn
-from estimators.support import Support
+from estimators.composition.built_in import BuiltIn
+from estimators.interface.support import Support
 
 MAX_EXPOSURES = 12
 MAX_FACTOR_CELLS = 200_000_000
@@ -14,9 +14,9 @@ class TableEstimator(BuiltIn):
         return Support(other_fields=("strata",))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.design import column_count
-        from estimators.adjustment.limits import too_wide, unidentifiable
         from estimators.quadratic.tables import most_columns
+        from estimators.regression.covariates import column_count
+        from estimators.regression.limits import too_wide, unidentifiable
 
         if (count := len(data.exposures)) > MAX_EXPOSURES:
             return f"{count} exposures are more than the limit of {MAX_EXPOSURES}"

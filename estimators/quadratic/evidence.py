@@ -14,8 +14,8 @@ from scipy import linalg
 from dgps.families import Array
 from estimators.quadratic.marginal import Marginal
 
-_START, _GONE = 100.0, 1e-2
-"""A component's size is the sum of squared standard errors that its prior expects to explain."""
+_START, _REMOVED = 100.0, 1e-2
+"""Variances. Each Z[j] is scaled to trace(Z[j]' G Z[j]) = 1, so v[j] is a signal-to-noise ratio."""
 _MOST_STEPS, _TOLERANCE = 60, 0.05
 _NEGLIGIBLE = 0.01
 
@@ -27,7 +27,7 @@ class Posterior:
     mean: Array
     root: Array
     prior: Array
-    sizes: Array
+    variances: Array
     df: Array
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
@@ -51,10 +51,10 @@ class Components:
         self.columns, self.gram = columns * units, gram * np.outer(units, units)
         self.score = likelihood.score @ self.columns
 
-    def _solve(self, sizes: Array) -> tuple[np.ndarray, Array, Array, Array]:
+    def _solve(self, variances: Array) -> tuple[np.ndarray, Array, Array, Array]:
         """The columns in use, their prior scales, and a root of u's covariance and its mean."""
-        used = np.flatnonzero(((sizes > _GONE) & self.seen)[self.owner])
-        scales = np.sqrt(sizes[self.owner[used]])
+        used = np.flatnonzero(((variances > _REMOVED) & self.seen)[self.owner])
+        scales = np.sqrt(variances[self.owner[used]])
         precision = self.gram[np.ix_(used, used)] * np.outer(scales, scales)
         # Rounding in a very large precision must not make it indefinite.
         precision[np.diag_indices(len(used))] += 1 + 1e-13 * precision.trace()
@@ -63,28 +63,28 @@ class Components:
         return used, scales, root, root @ (scales * self.score[used] @ root)
 
     def _df(self, used: np.ndarray, root: Array) -> Array:
-        each = 1 - np.einsum("ij,ij->i", root, root)
-        return np.bincount(self.owner[used], each, self.count).astype(np.float64)
+        column_df = 1 - np.einsum("ij,ij->i", root, root)
+        return np.bincount(self.owner[used], column_df, self.count).astype(np.float64)
 
-    def posterior(self, sizes: Array) -> Posterior:
-        used, scales, root, mean = self._solve(sizes)
+    def posterior(self, variances: Array) -> Posterior:
+        used, scales, root, mean = self._solve(variances)
         prior = self.columns[:, used] * scales
-        return Posterior(prior @ mean, prior @ root, prior, sizes, self._df(used, root))
+        return Posterior(prior @ mean, prior @ root, prior, variances, self._df(used, root))
 
     def tuned(self, start: Array | None = None) -> Posterior:
-        sizes = np.full(self.count, _START) if start is None else np.maximum(start, 1.0)
+        variances = np.full(self.count, _START) if start is None else np.maximum(start, 1.0)
         before = np.full(self.count, np.inf)
         for step in range(_MOST_STEPS):
-            used, _, root, mean = self._solve(sizes)
+            used, _, root, mean = self._solve(variances)
             df = self._df(used, root)
             if step > 3 and np.abs(df - before).max() < _TOLERANCE:
                 break
             explained = np.bincount(self.owner[used], mean**2, self.count)
-            sizes, before = sizes * explained / np.maximum(df + 1 - np.exp(-df), 1e-12), df
-        return self.posterior(sizes)
+            variances, before = variances * explained / np.maximum(df + 1 - np.exp(-df), 1e-12), df
+        return self.posterior(variances)
 
 
 def informed(prior: Array, gram: Array) -> Array:
     """A root of the prior, in only the directions that the data say something about."""
-    sizes, axes = np.linalg.eigh(prior.T @ gram @ prior)
-    return prior @ axes[:, sizes > _NEGLIGIBLE]
+    eigenvalues, axes = np.linalg.eigh(prior.T @ gram @ prior)
+    return prior @ axes[:, eigenvalues > _NEGLIGIBLE]

@@ -1,6 +1,5 @@
 """A surface as a table of its values at knots of the exposure, by lag."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -102,26 +101,13 @@ class Table:
         """Least squares from values at each lag to the lag columns, (lags, columns)."""
         return np.asarray(np.linalg.pinv(self.lag).T, np.float64)
 
-    def _near(self, rows: Rows | slice) -> Exposure:
-        """The exposure on these rows, with only the values that they use."""
-        return histories(self.exposure, rows)
-
     def columns(self, rows: Rows | slice) -> Array:
-        """The design on these rows, less that of an exposure that stays at its mean."""
-        found = self.crossbasis.design(self._near(rows))
-        found -= np.kron(self.shares, self.lag.sum(axis=0))
-        return found
+        """The design on these rows, centred so that a surface of mean 0 has no mean effect."""
+        columns = self.crossbasis.design(histories(self.exposure, rows))
+        columns -= np.kron(self.shares, self.lag.sum(axis=0))
+        return columns
 
     def effect(self, coefficients: Array) -> Array:
         """`columns` times the coefficients, on all rows."""
-        table, found = coefficients.reshape(self.shape) @ self.lag.T, []
-        for rows in row_blocks(len(self.exposure.ends), 20_000):
-            near = self._near(rows)
-            found.append(
-                (self.value(near.series) @ table)[near.positions, np.arange(len(self.lag))]
-            )
-        return np.concatenate([own.sum(axis=1) for own in found]) - (self.shares @ table).sum()
-
-
-def row_blocks(rows: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, rows, size))
+        mean_effect = self.shares @ coefficients.reshape(self.shape) @ self.lag.sum(axis=0)
+        return self.crossbasis.effect(self.exposure, coefficients) - mean_effect

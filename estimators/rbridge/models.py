@@ -10,9 +10,9 @@ import numpy as np
 
 from dgps import Dataset, InputError
 from dgps.families import Array
-from estimators.base import Effects, Estimate, Fitted
+from estimators.interface.base import Effects, Estimate, Fitted
+from estimators.interface.support import Support
 from estimators.rbridge.session import RError, Script, from_value, in_r, set_seed, to_value
-from estimators.support import Support
 
 
 @cache

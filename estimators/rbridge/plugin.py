@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from dgps import Dataset
-from estimators.base import Estimator, Fitted, Needs
+from estimators.interface.base import Estimator, Fitted, Needs
 
 
 class REstimator(Estimator):

@@ -1,79 +1,114 @@
-"""The effects of a linear model that has cross-bases."""
+"""The fitted model of every method whose surfaces are cross-bases with a posterior."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dgps.families import Array
-from estimators.adjustment.design import Adjustment, spans
-from estimators.base import Effects, Estimate, Fitted
+from estimators.interface.base import Effects, Estimate, Fitted
+from estimators.regression.covariates import Adjustment, spans
+from estimators.regression.posterior import Draws, Normal, split_rhat
+from estimators.regression.profile import Profile
 from estimators.splines.crossbasis import CrossBasis
 
 
-def wald(contrasts: Array, coefficients: Array, covariance: Array) -> Estimate:
-    variance = np.sum((contrasts @ covariance) * contrasts, axis=-1)
-    return Estimate.normal(contrasts @ coefficients, np.sqrt(variance.clip(min=0)))
+@dataclass(frozen=True, eq=False)
+class CovariatePosterior:
+    """Given the surfaces' beta, gamma is N(`gamma` - R (beta - `beta`), dispersion A^-1).
 
+    R and A are those of the `profile`.
+    """
 
-def normal_draws(mean: Array, covariance: Array, count: int, rng: np.random.Generator) -> Array:
-    """(count, coefficients). The covariance may be singular."""
-    sizes, axes = np.linalg.eigh(covariance)
-    return mean + (rng.standard_normal((count, len(sizes))) * np.sqrt(sizes.clip(min=0))) @ axes.T
+    adjustment: Adjustment
+    profile: Profile
+    gamma: Array
+    beta: Array
+    dispersion: float
+
+    def effect(
+        self, name: str, values: Array, reference: float, surfaces: Normal | Draws
+    ) -> Estimate:
+        """Its variance is that given beta, plus what the uncertainty of beta passes on."""
+        contrasts = self.adjustment.contrasts(name, values, reference)
+        by_beta = contrasts @ self.profile.regression
+        value = contrasts @ self.gamma - by_beta @ (surfaces.mean - self.beta)
+        variance = self.dispersion * self.profile.covariates.variances(contrasts)
+        variance += np.sum(by_beta @ surfaces.covariance * by_beta, axis=1)
+        return Estimate.normal(value, np.sqrt(variance.clip(min=0)))
 
 
 @dataclass(frozen=True, eq=False)
-class LinearFit(Fitted):
-    """Coefficients for the adjustment and then for each cross-basis, with Wald intervals."""
+class BasisFit(Fitted):
+    """A cross-basis for each exposure, and the `posterior` of all their coefficients in turn.
 
-    adjustment: Adjustment
-    crossbases: Mapping[str, CrossBasis]
-    coefficients: Array
-    covariance: Array
-    record: Mapping[str, Any]
+    `predictor` computes the linear predictor, and `record` holds the diagnostics. If the draws
+    come from several `chains` in turn, the diagnostics get their split R-hat. With `curves_only`,
+    each basis has one lag, which stands for the sum over all.
+    """
+
+    bases: Mapping[str, CrossBasis]
+    posterior: Normal | Draws
+    predictor: Callable[[], Array]
+    record: dict[str, Any] = field(default_factory=dict)
+    covariates: CovariatePosterior | None = None
+    null_probabilities: Mapping[str, float] = field(default_factory=dict)
+    groups: Mapping[str, Fitted] = field(default_factory=dict)
+    chains: int | None = None
+    curves_only: bool = False
 
     @cached_property
-    def _spans(self) -> dict[str, slice]:
-        rows = {name: cb.contrasts(np.zeros(1), 0.0)[0] for name, cb in self.crossbases.items()}
-        return self.adjustment.spans | spans(rows, self.adjustment.design.shape[1])
-
-    def block(self, name: str) -> tuple[Array, Array]:
-        """A term's coefficients and their covariance."""
-        span = self._spans[name]
-        return self.coefficients[span], self.covariance[span, span]
-
-    def _estimate(self, name: str, contrasts: Array) -> Estimate:
-        return wald(contrasts, *self.block(name))
+    def marginals(self) -> dict[str, Normal | Draws]:
+        """The posterior of each exposure's coefficients."""
+        columns = spans({name: basis.size for name, basis in self.bases.items()})
+        return {name: self.posterior.marginal(span) for name, span in columns.items()}
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        contrasts = self.crossbases[exposure].contrasts(grid, reference)
-        return Effects(
-            self._estimate(exposure, contrasts.sum(axis=1)), self._estimate(exposure, contrasts)
-        )
+        basis, posterior = self.bases[exposure], self.marginals[exposure]
+        if self.chains and isinstance(posterior, Draws):
+            curves = basis.curves(grid, reference, posterior.draws)
+            self.record["rhat"] = split_rhat(curves.reshape(self.chains, -1, len(grid)))
+        cumulative, surface = posterior.effects(basis, grid, reference)
+        return Effects(cumulative, None if self.curves_only else surface)
 
-    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
-        coefficients = self.coefficients[None, self._spans[exposure]]
-        return self.crossbases[exposure].surfaces(values, reference, coefficients)[0]
+    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array | None:
+        if self.curves_only:
+            return None
+        mean = self.marginals[exposure].mean
+        return self.bases[exposure].surfaces(values, reference, mean[None])[0]
 
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
-    ) -> Array:
-        drawn = normal_draws(*self.block(exposure), count, rng)
-        return self.crossbases[exposure].surfaces(values, reference, drawn)
+    ) -> Array | None:
+        if self.curves_only:
+            return None
+        coefficients = self.marginals[exposure].sample(count, rng)
+        return self.bases[exposure].surfaces(values, reference, coefficients)
 
     def curve_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array:
-        summed = self.crossbases[exposure].contrasts(values, reference).sum(axis=1)
-        return normal_draws(*self.block(exposure), count, rng) @ summed.T
+        coefficients = self.marginals[exposure].sample(count, rng)
+        return self.bases[exposure].curves(values, reference, coefficients)
+
+    def null_probability(self, exposure: str) -> float | None:
+        return self.null_probabilities.get(exposure)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
-        if name not in self.adjustment.covariates:
+        if not (self.covariates and self.covariates.adjustment.has_fixed_effect(name)):
             return None
-        contrasts = self.adjustment.contrasts(name, values, reference)
-        return self._estimate(name, contrasts[:, self._spans[name]].toarray())
+        return self.covariates.effect(name, values, reference, self.posterior)
+
+    def linear_predictor(self) -> Array:
+        return self.predictor()
+
+    def of_group(self, name: str) -> Fitted | None:
+        return self.groups.get(name)
 
     def diagnostics(self) -> Mapping[str, Any]:
-        return {**self.record, **self.adjustment.diagnostics()}
+        if not self.covariates:
+            return self.record
+        dispersion = {"dispersion": self.covariates.dispersion}
+        return self.record | dispersion | self.covariates.adjustment.diagnostics()

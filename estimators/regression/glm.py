@@ -1,167 +1,127 @@
-"""A generalised linear model with a canonical link and an optional quadratic penalty."""
+"""A generalised linear model, eta = offset + Z gamma + X beta, with the penalty beta' S beta."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
-from dgps import Dataset, Family
+from dgps import Dataset
 from dgps.families import Array
-from estimators.regression.strata import Strata, strata_of
+from estimators.regression.columns import Columns
+from estimators.regression.newton import EXACT, Newton
+from estimators.regression.profile import Profile, blocks_of, profile
+from estimators.regression.working import Working, starting_predictor
 
 
 class RankDeficient(ValueError):
     pass
 
 
-@dataclass(frozen=True, eq=False)
-class GLMFit:
-    coefficients: Array
-    predictor: Array
-    """With the offset."""
-    deviance: float
-    """With the penalty."""
+_COLLINEAR = "the model's columns are collinear, or there are too few rows for them"
 
 
-def weighted_gram(design: Array, weights: Array, strata: Strata | None = None) -> Array:
-    """X' W X, in blocks of rows that stay in the cache; with `strata`, of X within them.
+def profile_or_refuse(surface: Array, covariates: Columns, weights: Array) -> Profile:
+    try:
+        return profile(blocks_of(surface), covariates, weights)
+    except np.linalg.LinAlgError:
+        raise RankDeficient(_COLLINEAR) from None
 
-    They leave nothing of the intercept, the first column, so a 1 there holds it at zero.
+
+class Information:
+    """The normal equations of (gamma, beta), by the Cholesky `factor` of H + S; see `profile`.
+
+    A column of X that is within 1e-6 of the span of those before it is an error.
     """
-    gram, roots = np.zeros((design.shape[1],) * 2), np.sqrt(weights)[:, None]
-    for rows, block in row_blocks(design, weights, strata, 1024):
-        block = block * roots[rows]
-        gram += block.T @ block
-    if strata:
-        gram[0], gram[:, 0], gram[0, 0] = 0, 0, 1
-    return gram
+
+    def __init__(self, profile: Profile, penalty: Array) -> None:
+        self.profile, self.total_weight = profile, profile.covariates.total_weight
+        self.factor, failed = linalg.lapack.dpotrf(profile.information + penalty, lower=True)
+        sums_of_squares = profile.unadjusted.diagonal() + penalty.diagonal()
+        if failed or (self.factor.diagonal() ** 2 <= 1e-12 * sums_of_squares).any():
+            raise RankDeficient(_COLLINEAR)
+
+    def solve(self, right: Array) -> Array:
+        regression = self.profile.regression
+        by_gamma, by_beta = right[: len(regression)], right[len(regression) :]
+        beta = by_beta - by_gamma @ regression
+        if len(beta):
+            beta = linalg.lapack.dpotrs(self.factor, beta, lower=True)[0]
+        return np.concatenate([self.profile.covariates.solve(by_gamma) - regression @ beta, beta])
+
+    @cached_property
+    def root(self) -> Array:
+        """The inverse of `factor`."""
+        return linalg.lapack.dtrtri(self.factor, lower=True)[0]
+
+    @cached_property
+    def inverse(self) -> Array:
+        """(H + S)^-1: the covariance of beta, for a dispersion of 1."""
+        return self.root.T @ self.root
 
 
-def row_blocks(
-    design: Array, weights: Array, strata: Strata | None, size: int
-) -> Iterator[tuple[slice, Array]]:
-    """The design, `size` rows at a time, less its weighted means in any `strata`."""
-    means = strata.means(design, weights) if strata else design[:0]
-    for start in range(0, len(design), size):
-        rows = slice(start, start + size)
-        yield rows, design[rows] - means[strata.codes[rows]] if strata else design[rows]
+class GLM(Newton):
+    """The fit of the `covariates` Z and the `surface` X, made on construction.
 
-
-def predictor(design: Array, coefficients: Array, data: Dataset) -> Array:
-    """With the offset, and with the best intercept for each of any strata."""
-    eta, strata = design @ coefficients + data.offsets, strata_of(data)
-    return strata.completed(eta) if strata else eta
-
-
-def working_products(design: Array, data: Dataset, start: Array) -> Array:
-    """X' W z, for the working response z at the predictor `start`."""
-    mean, strata = data.family.mean(start), strata_of(data)
-    weights = data.family.variance(mean)
-    weighted = weights * (start - data.offsets) + data.outcome - mean
-    return (strata.net(weighted, weights) if strata else weighted) @ design
-
-
-def residual_df(data: Dataset, coefficients: Any) -> Any:
-    """The rows, less the `coefficients` and the intercepts of any strata but the first."""
-    strata = strata_of(data)
-    return data.n - coefficients - (strata.count - 1 if strata else 0)
-
-
-def factorise(matrix: Array) -> tuple[Array, bool]:
-    """A Cholesky factor. A column within 1e-6 of the span of those before it is an error."""
-    factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
-    if failed or (factor.diagonal() ** 2 <= 1e-12 * matrix.diagonal()).any():
-        raise RankDeficient("the model's columns are collinear, or there are too few rows for them")
-    return factor, True
-
-
-def solve(factor: tuple[Array, bool], right: Array) -> Array:
-    return linalg.lapack.dpotrs(factor[0], right, lower=True)[0]
-
-
-def starting_predictor(data: Dataset) -> Array:
-    y, family = data.outcome, data.family
-    return family.link(
-        y + 0.1 if family.counts else y if family is Family.GAUSSIAN else y / 2 + 0.25
-    )
-
-
-def fit_glm(
-    design: Array,
-    data: Dataset,
-    start: Array,
-    penalty: Array | None = None,
-    tolerance: float = 1e-13,
-    gram: Array | None = None,
-) -> GLMFit:
-    """Minimise deviance + b' penalty b, from a guess at the predictor.
-
-    Newton's method, keeping each Hessian for as long as it converges quickly: forming one costs
-    p times more than a step. It stops when the expected gain is `tolerance` of the deviance.
-    `gram` is X' W X at `start`, if that is known.
+    `start` is a guess at the predictor, or a fit of the same columns under another penalty.
     """
-    family, y, strata = data.family, data.outcome, strata_of(data)
-    ridge = np.zeros((design.shape[1],) * 2) if penalty is None else penalty
-    saturated = family.saturated(y)
 
-    def evaluate(coefficients: Array) -> GLMFit:
-        eta = predictor(design, coefficients, data)
-        with np.errstate(over="ignore", invalid="ignore"):
-            deviance = 2 * np.sum(saturated - y * eta + family.cumulant(eta))
-        return GLMFit(coefficients, eta, float(deviance + coefficients @ ridge @ coefficients))
+    def __init__(
+        self,
+        data: Dataset,
+        covariates: Columns,
+        surface: Array,
+        penalty: Array | None = None,
+        start: "Array | GLM | None" = None,
+        tolerance: float = EXACT,
+    ) -> None:
+        super().__init__(data.outcome, data.family, covariates.fixed + surface.shape[1])
+        self.covariates, self.surface, offset = covariates, surface, data.offsets
+        self.penalty = np.zeros((surface.shape[1],) * 2) if penalty is None else penalty
+        if isinstance(start, GLM):
+            self.coefficients, self.values = start.coefficients.copy(), start.values.copy()
+            self.equations = [Information(start.information.profile, self.penalty)]
+        else:
+            guess = starting_predictor(data) if start is None else start
+            working = Working.at(data.family, data.outcome, guess)
+            self.equations = [self.normal_equations(working.weights)]
+            right = self.transposed_times(working.weighted_response(guess - offset))
+            self.coefficients[0] = self.equations[0].solve(right)
+            self.values[0] = self.times(self.coefficients[0])
+        self.iterate(offset, tolerance)
+        if not self.converged:
+            warnings.warn("the GLM fit did not converge", stacklevel=1)
+        self.gamma, self.beta = np.split(self.coefficients[0], [covariates.fixed])
+        self.predictor = offset + self.values[0]
+        self.mean = data.family.mean(self.predictor)
 
-    if gram is None:
-        gram = weighted_gram(design, family.variance(family.mean(start)), strata)
-    factor = factorise(gram + ridge)
-    fit = evaluate(solve(factor, working_products(design, data, start)))
-    previous = np.inf
-    for _ in range(200):
-        mean = family.mean(fit.predictor)
-        score = (y - mean) @ design - ridge @ fit.coefficients
-        step = solve(factor, score)
-        if score @ step > 0.05 * previous:
-            factor = factorise(weighted_gram(design, family.variance(mean), strata) + ridge)
-            step = solve(factor, score)
-        previous = float(score @ step)
-        if previous <= tolerance * (abs(fit.deviance) + 0.1):
-            return evaluate(fit.coefficients + step)
-        for _ in range(30):
-            trial = evaluate(fit.coefficients + step)
-            if trial.deviance <= fit.deviance + 1e-9 * abs(fit.deviance):
-                fit = trial
-                break
-            step /= 2
-    warnings.warn("the GLM fit did not converge", stacklevel=1)
-    return fit
+    def times(self, coefficients: Array) -> Array:
+        size = self.covariates.fixed
+        return self.covariates.quickest @ coefficients[:size] + self.surface @ coefficients[size:]
 
+    def transposed_times(self, residuals: Array) -> Array:
+        return np.concatenate([self.covariates.transposed @ residuals, residuals @ self.surface])
 
-def log_likelihood(data: Dataset, deviance: Array) -> Array:
-    """Poisson for all counts; Gaussian at the maximum-likelihood variance."""
-    y = data.outcome
-    if data.family is Family.GAUSSIAN:
-        return -data.n / 2 * (np.log(2 * np.pi * deviance / data.n) + 1)
-    values, counts = np.unique(y, return_counts=True)
-    constant = data.family.saturated(values) - special.gammaln(values + 1)
-    return counts @ constant - deviance / 2
+    def penalty_gradient(self, coefficients: Array) -> Array:
+        gradient, size = np.zeros_like(coefficients), self.covariates.fixed
+        gradient[:, size:] = coefficients[:, size:] @ self.penalty
+        return gradient
 
+    def normal_equations(self, weights: Array) -> Information:
+        return Information(profile_or_refuse(self.surface, self.covariates, weights), self.penalty)
 
-def dispersion(data: Dataset, eta: Array, coefficients: float) -> float:
-    """Pearson's, over the residual degrees of freedom; 1 for a Bernoulli outcome."""
-    if data.family is Family.BERNOULLI:
-        return 1.0
-    return data.family.pearson(data.outcome, data.family.mean(eta)) / residual_df(
-        data, coefficients
-    )
+    @cached_property
+    def information(self) -> Information:
+        """At the solution."""
+        return self.normal_equations(self.family.weights(self.mean))
 
+    @cached_property
+    def deviance(self) -> float:
+        """With the penalty."""
+        penalty = float(self.beta @ self.penalty @ self.beta)
+        return self.family.deviance(self.outcome, self.predictor) + penalty
 
-def expansion_error(family: Family, about: Array, at: Array, dispersion: float) -> float:
-    """By how many standard errors, at most, a quadratic likelihood misplaces an estimate.
-
-    It is expanded `about` one predictor, and the estimate is `at` another.
-    """
-    old, new = family.mean(about), family.mean(at)
-    missed = new - old - family.weights(old) * (at - about)
-    return float(np.sqrt(np.sum(missed**2 / family.weights((old + new) / 2)) / dispersion))
+    @property
+    def df(self) -> float:
+        """The effective degrees of freedom: all the columns, less trace((H + S)^-1 S)."""
+        return self.coefficients.size - float(np.sum(self.information.inverse * self.penalty))

@@ -1,9 +1,8 @@
-"""Fitting many GLMs whose columns are combinations of the same ones.
+"""A fast form of `GLM`, for many models whose surfaces combine the same columns.
 
-Each model has the `fixed` columns, and `pool @ combination` for a combination of its own. Their
-fits are alike, so one set of working weights serves as every model's Hessian. The Gram matrix is
-then formed once, the fixed columns are eliminated once, and a step of all the models together is
-one pass over the rows. `glm.fit_glm` is the definition, and takes over where this converges slowly.
+Model m has X = `pool` @ `combinations[m]`. Their fits are alike, so one set of working weights
+serves for all their Hessians. The covariates are then eliminated once, and a step of all the models
+is one pass over the rows. `GLM` takes over where this converges slowly.
 """
 
 from collections.abc import Sequence
@@ -14,109 +13,108 @@ from scipy import linalg
 from dgps import Dataset
 from dgps.families import Array
 from estimators.regression import glm
-from estimators.regression.strata import strata_of
+from estimators.regression.columns import Columns
+from estimators.regression.profile import Profile, row_blocks
+from estimators.regression.working import Working
 
 TOLERANCE = 1e-9
 """A fit ends when a step would gain less than this share of its deviance."""
-_ROWS = 512
 _SLOW = 0.4
 """A step that leaves more than this share of the expected gain is too slow."""
 
 
-class Hessians:
-    """The models' normal equations at one set of weights. Coefficients are on [fixed, pool]."""
+class _Hessians:
+    """The normal equations of each model of full rank. Coefficients are on [Z, pool]."""
 
-    def __init__(self, gram: Array, fixed: int, combinations: Sequence[Array]) -> None:
-        self.fixed, self.combinations = fixed, combinations
-        self.factor = glm.factorise(gram[:fixed, :fixed])
-        self.regression = glm.solve(self.factor, gram[:fixed, fixed:])
-        net = gram[fixed:, fixed:] - gram[fixed:, :fixed] @ self.regression
-        self.factors: dict[int, tuple[Array, bool]] = {}
-        for index, own in enumerate(combinations):
-            factor, failed = linalg.lapack.dpotrf(own.T @ net @ own, lower=True)
-            sizes = np.einsum("pk,pk->k", gram[fixed:, fixed:] @ own, own)
-            if not failed and (factor.diagonal() ** 2 > 1e-9 * sizes).all():
-                self.factors[index] = factor, True
+    def __init__(self, profile: Profile, combinations: Sequence[Array]) -> None:
+        self.profile, self.combinations = profile, combinations
+        self.factors: dict[int, Array] = {}
+        for model, combination in enumerate(combinations):
+            information = combination.T @ profile.information @ combination
+            factor, failed = linalg.lapack.dpotrf(information, lower=True)
+            sums_of_squares = np.einsum("pk,pk->k", profile.unadjusted @ combination, combination)
+            if not failed and (factor.diagonal() ** 2 > 1e-9 * sums_of_squares).all():
+                self.factors[model] = factor
 
     def steps(self, models: np.ndarray, scores: Array) -> Array:
         """Newton's steps of these models, from their scores; both (models, columns)."""
-        steps, fixed = np.empty_like(scores), self.fixed
-        net = scores[:, fixed:] - scores[:, :fixed] @ self.regression
-        for step, model, score in zip(steps, models, net, strict=True):
-            own = self.combinations[model]
-            step[fixed:] = own @ glm.solve(self.factors[model], score @ own)
-        steps[:, :fixed] = glm.solve(self.factor, scores[:, :fixed].T).T
-        steps[:, :fixed] -= steps[:, fixed:] @ self.regression.T
+        regression = self.profile.regression
+        steps, fixed = np.empty_like(scores), len(regression)
+        adjusted = scores[:, fixed:] - scores[:, :fixed] @ regression
+        for step, model, score in zip(steps, models, adjusted, strict=True):
+            combination = self.combinations[model]
+            solution = linalg.lapack.dpotrs(self.factors[model], score @ combination, lower=True)[0]
+            step[fixed:] = combination @ solution
+        steps[:, :fixed] = self.profile.covariates.solve(scores[:, :fixed].T).T
+        steps[:, :fixed] -= steps[:, fixed:] @ regression.T
         return steps
 
 
-def _evaluate(design: Array, data: Dataset, coefficients: Array) -> tuple[Array, Array, Array]:
-    """Each model's score (models, columns), deviance and Pearson statistic."""
-    family, offsets, scores = data.family, data.offsets, np.zeros_like(coefficients)
-    misfit, pearson = np.zeros((2, len(coefficients)))
-    # A stratum's rows may be anywhere, so with strata all rows are one block.
-    size = data.n if (strata := strata_of(data)) else _ROWS
+def _evaluate(
+    data: Dataset, covariates: Columns, pool: Array, coefficients: Array
+) -> tuple[Array, Array, Array]:
+    """Each model's score (models, columns), sum(b(eta) - y eta), and Pearson statistic."""
+    family, (gamma, beta) = data.family, np.hsplit(coefficients, [covariates.fixed])
+    # Each block of this is the covariates' part of eta, until it is replaced by the residuals.
+    by_row = np.ascontiguousarray(gamma @ covariates.transposed)
+    by_row += data.offsets
+    scores, (misfit, pearson) = np.zeros_like(beta), np.zeros((2, len(beta)))
     with np.errstate(all="ignore"):
-        for start in range(0, data.n, size):
-            block, y = design[start : start + size], data.outcome[start : start + size]
-            eta = coefficients @ block.T
-            eta += offsets[start : start + size]
-            eta = strata.completed(eta) if strata else eta
+        for rows in row_blocks(data.n, 512):
+            y, eta = data.outcome[rows], beta @ pool[rows].T
+            eta += by_row[:, rows]
             mean = family.mean(eta)
             misfit += (mean if family.counts else family.cumulant(eta)).sum(axis=1) - eta @ y
-            left = y - mean
-            scores += left @ block
-            pearson += np.einsum("mn,mn->m", left, left / family.variance(mean))
-    return scores, misfit, pearson
+            by_row[:, rows] = residuals = y - mean
+            scores += residuals @ pool[rows]
+            pearson += np.einsum("mn,mn->m", residuals, residuals / family.variance(mean))
+        return np.hstack([by_row @ covariates.quickest, scores]), misfit, pearson
 
 
 def as_guess(predictor: Array, data: Dataset, otherwise: Array) -> Array:
-    """A fitted predictor as a guess for like models, unless that fit has run off."""
+    """A fitted predictor as a guess for like models, unless that fit has run off to infinity."""
     return predictor if np.ptp(predictor - data.offsets) < 15 else otherwise
 
 
 def fit_together(
-    design: Array, fixed: int, combinations: Sequence[Array], data: Dataset, start: Array
+    data: Dataset, covariates: Columns, pool: Array, combinations: Sequence[Array], start: Array
 ) -> tuple[Array, Array]:
     """Each model's deviance and Pearson statistic, (models, 2); NaN if its columns are collinear.
 
-    `design` is [fixed columns, pool], and `start` a guess at the predictor, with the offset. Also
-    returns the middle model's predictor, as a guess for like models.
+    `start` is a guess at the predictor, with the offset. Also returns the middle model's
+    predictor, as a guess for like models.
     """
-    family, found = data.family, np.full((len(combinations), 2), np.nan)
-    mean, saturated = family.mean(start), family.saturated(data.outcome).sum()
-    weights, middle = family.variance(mean), len(combinations) // 2
+    family, statistics = data.family, np.full((len(combinations), 2), np.nan)
+    working, middle = Working.at(family, data.outcome, start), len(combinations) // 2
     try:
-        hessians = Hessians(
-            glm.weighted_gram(design, weights, strata_of(data)), fixed, combinations
-        )
+        hessians = _Hessians(glm.profile_or_refuse(pool, covariates, working.weights), combinations)
     except glm.RankDeficient:
-        return found, start
+        return statistics, start
     active = np.array(list(hessians.factors), dtype=np.intp)
-    right = glm.working_products(design, data, start)
-    coefficients = (
-        hessians.steps(active, np.tile(right, (len(active), 1))) if len(active) else right
-    )
+    response = working.weighted_response(start - data.offsets)
+    right = np.r_[covariates.transposed @ response, response @ pool]
+    coefficients = hessians.steps(active, np.tile(right, (len(active), 1)))
     previous, guess = np.full(len(active), np.inf), start
+    saturated = family.saturated(data.outcome).sum()
     while len(active):
-        scores, misfit, pearson = _evaluate(design, data, coefficients)
-        deviance, steps = 2 * (saturated + misfit), hessians.steps(active, scores)
+        scores, misfit, pearson = _evaluate(data, covariates, pool, coefficients)
         with np.errstate(all="ignore"):
+            deviance, steps = 2 * (saturated + misfit), hessians.steps(active, scores)
             gain = np.sum(scores * steps, axis=1)
             done = (gain <= TOLERANCE * (np.abs(deviance) + 0.1)) & np.isfinite(deviance + pearson)
             going = ~done & (gain < _SLOW * previous)
-            found[active[done]] = np.c_[deviance - gain, pearson][done]
+            statistics[active[done]] = np.c_[deviance - gain, pearson][done]
         if middle in active[done]:
-            guess = glm.predictor(design, coefficients[active == middle][0], data)
+            gamma, beta = np.split(coefficients[active == middle][0], [covariates.fixed])
+            guess = data.offsets + covariates.quickest @ gamma + pool @ beta
         active, previous = active[going], gain[going]
         coefficients = coefficients[going] + steps[going]
 
-    for model in np.flatnonzero(np.isnan(found[:, 0])).tolist():
-        own = np.hstack([design[:, :fixed], design[:, fixed:] @ combinations[model]])
+    for model in np.flatnonzero(np.isnan(statistics[:, 0])).tolist():
         try:
-            fit = glm.fit_glm(own, data, start, tolerance=TOLERANCE)
-        except glm.RankDeficient:
+            fit = glm.GLM(data, covariates, pool @ combinations[model], start=start, tolerance=1e-5)
+        except (glm.RankDeficient, FloatingPointError):
             continue
-        found[model] = fit.deviance, family.pearson(data.outcome, family.mean(fit.predictor))
+        statistics[model] = fit.deviance, family.pearson(data.outcome, fit.mean)
         guess = fit.predictor if model == middle else guess
-    return found, as_guess(guess, data, start)
+    return statistics, as_guess(guess, data, start)

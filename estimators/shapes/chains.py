@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from dgps.families import Array
-from estimators.base import Fitted
-from estimators.quadratic.expansion import Expansion, Solution, settle
-from estimators.quadratic.fitted import DRAWS, NO_EFFECT, TableDraws
-from estimators.quadratic.likelihood import Quadratic
+from estimators.interface.base import Fitted
+from estimators.quadratic.likelihood import DRAWS, Quadratic
+from estimators.quadratic.smooth_fit import SmoothFit
+from estimators.regression.expansion import Solution
+from estimators.regression.posterior import Draws
 from estimators.shapes.prior import model_of
 from estimators.shapes.sampler import Model, advance, initial_state
 
@@ -28,18 +29,18 @@ def sample(
     return total / len(joined), joined, np.concatenate(terms)
 
 
-def fit(expansion: Expansion, chains: int, burn: int, sweeps: int, seed: int) -> Fitted:
-    data, rng = expansion.likelihood.data, np.random.default_rng(seed)
+def fit(smooth: SmoothFit, chains: int, burn: int, sweeps: int, seed: int) -> Fitted:
+    exposures, rng = smooth.model.data.exposures, np.random.default_rng(seed)
 
     def solve(quadratic: Quadratic) -> tuple[Solution, tuple[Array, Array, Array]]:
-        found = sample(model_of(quadratic), chains, burn, sweeps, rng)
+        mean, draws, terms = sample(model_of(quadratic), chains, burn, sweeps, rng)
         # A term spends about a degree of freedom on its size, and one on its shapes.
-        return Solution(found[0], 2 * found[2].sum(axis=1).mean()), found
+        return Solution(mean, 2 * terms.sum(axis=1).mean()), (mean, draws, terms)
 
-    quadratic, (mean, draws, terms) = settle(expansion.likelihood, expansion.quadratic, solve, 2.0)
-    record = {
-        "terms": dict(zip(data.exposures, terms.mean(axis=0).tolist(), strict=True)),
-        NO_EFFECT: dict(zip(data.exposures, np.mean(terms == 0, axis=0).tolist(), strict=True)),
-    }
-    draws = expansion.widened(draws, rng)
-    return TableDraws(expansion.likelihood.adjustment, quadratic, mean, draws, record)
+    quadratic, (mean, draws, terms) = smooth.model.iterate(smooth.quadratic, solve, tolerance=2.0)
+    mean_terms = dict(zip(exposures, terms.mean(axis=0).tolist(), strict=True))
+    no_effect = dict(zip(exposures, np.mean(terms == 0, axis=0).tolist(), strict=True))
+    record = {"terms": mean_terms, "no_effect": no_effect}
+    return smooth.model.fitted(
+        quadratic, Draws(mean, smooth.widened(draws, rng)), record, no_effect
+    )

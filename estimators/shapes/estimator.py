@@ -3,10 +3,11 @@
 from pydantic import Field
 
 from dgps import Dataset
-from estimators.adjustment.settings import DfSettings, kinds_to_choose
-from estimators.base import Fitted, Needs
-from estimators.examples import fit_example
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
 from estimators.quadratic.estimator import TableEstimator
+from estimators.regression.df_selection import raise_df
+from estimators.regression.df_settings import DfSettings, kinds_to_choose
 
 
 class ShapesDLNM(DfSettings, TableEstimator):
@@ -26,8 +27,8 @@ class ShapesDLNM(DfSettings, TableEstimator):
         fit_example(self.replace(chains=1, burn=1, sweeps=10), covariates=True)
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
-        from estimators.quadratic.expansion import expansion_of
+        from estimators.quadratic.smooth_fit import smooth_fit
         from estimators.shapes.chains import fit
 
-        expansion = expansion_of(data, kinds_to_choose(self))
-        return fit(expansion, self.chains, self.burn, self.sweeps, seed)
+        smooth = smooth_fit(raise_df(data, kinds_to_choose(self)))
+        return fit(smooth, self.chains, self.burn, self.sweeps, seed)

@@ -94,4 +94,4 @@ def model_with(
 
 def model_of(quadratic: Quadratic) -> Model:
     each = list(map(axes_of, quadratic.tables.values()))
-    return model_with(quadratic.gram, quadratic.score, each, SCALES * quadratic.unit)
+    return model_with(quadratic.gram, quadratic.score, each, SCALES * quadratic.intercept_se)

@@ -1,11 +1,13 @@
 """The cross-basis: the product of a basis for the exposure and one for the lag."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dgps import Exposure
 from dgps.families import Array
+from dgps.subsets import histories
 from estimators.splines.bases import Basis, lag_spline, quantile_spline
 
 _ROWS = 512
@@ -17,6 +19,24 @@ class CrossBasis:
 
     value: Basis
     lag: Array
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of value and of lag columns. Coefficients are such a matrix, row by row."""
+        return self.value(np.zeros(1)).shape[1], self.lag.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def effect(self, exposure: Exposure, coefficients: Array) -> Array:
+        """`design` times the coefficients, without forming the design."""
+        by_lag, effect = coefficients.reshape(self.shape) @ self.lag.T, np.empty(len(exposure.ends))
+        for start in range(0, len(effect), 20_000):
+            near = histories(exposure, rows := slice(start, start + 20_000))
+            surface = self.value(near.series) @ by_lag
+            effect[rows] = surface[near.positions, np.arange(len(self.lag))].sum(axis=1)
+        return effect
 
     def design(self, exposure: Exposure) -> Array:
         values, lags = self.value(exposure.series), np.arange(len(self.lag))
@@ -34,6 +54,11 @@ class CrossBasis:
         """The surface for each row of `coefficients` (count, v * l), as (count, values, lags)."""
         by_lag = coefficients.reshape(len(coefficients), -1, self.lag.shape[1]) @ self.lag.T
         return self.centred(values, reference) @ by_lag
+
+    def curves(self, values: Array, reference: float, coefficients: Array) -> Array:
+        """The sums of `surfaces` over the lags, (count, values)."""
+        summed = coefficients.reshape(len(coefficients), *self.shape) @ self.lag.sum(axis=0)
+        return summed @ self.centred(values, reference).T
 
     def contrasts(self, grid: Array, reference: float) -> Array:
         """(grid, lags, v * l): the surface against the reference is this times the coefficients."""

@@ -6,13 +6,13 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from dgps import Dataset
-from estimators.adjustment.settings import DfSettings, kinds_to_choose
-from estimators.base import Estimator, Fitted, Needs
 from estimators.ensemble import MAX_MEMBERS, Ensemble, Member, Members
-from estimators.examples import fit_example
+from estimators.interface.base import Estimator, Fitted, Needs
+from estimators.interface.examples import fit_example
+from estimators.methods import SINGLES
 from estimators.quadratic.estimator import TableEstimator
-from estimators.singles import SINGLES
-from estimators.stacked.member import WeightedMember
+from estimators.regression.df_selection import raise_df
+from estimators.regression.df_settings import DfSettings, kinds_to_choose
 
 DEFAULT_PRIORS = {"dlnm-shapes": 15.0, "dlnam-adaptive": 4.0, "pdlnm-ridge": 1.0}
 
@@ -43,15 +43,12 @@ class Stacked(DfSettings, TableEstimator, Ensemble):
             )
         return self
 
-    def resolved(self) -> list[WeightedMember]:
+    def prior_weights(self) -> dict[Member, float]:
         """Each member, with its prior weight."""
         names = list(map(_default_name, self.members))
         defaults = DEFAULT_PRIORS if sorted(names) == sorted(DEFAULT_PRIORS) else {}
         priors = self.priors or [defaults.get(name, 1.0) for name in names]
-        return [
-            WeightedMember(member.name, member.method, member.home, prior)
-            for member, prior in zip(self.named_members(), priors, strict=True)
-        ]
+        return dict(zip(self.named_members(), priors, strict=True))
 
     def needs(self) -> Needs:
         of_members = super().needs()
@@ -70,4 +67,5 @@ class Stacked(DfSettings, TableEstimator, Ensemble):
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.stacked.combining import fit
 
-        return fit(data, self.resolved(), self.member_refusals, kinds_to_choose(self), seed)
+        data = raise_df(data, kinds_to_choose(self))
+        return fit(data, self.prior_weights(), self.member_refusals, seed)

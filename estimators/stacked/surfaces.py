@@ -1,6 +1,6 @@
 """A member's surfaces, on the tables that all members are compared on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import Rows, take_rows
-from estimators.base import Estimator, Fitted
-from estimators.checks import BadEstimate, checked_array, checked_null_probability
-from estimators.quadratic.fitted import DRAWS
+from estimators.interface.base import Fitted
+from estimators.interface.checks import BadEstimate, checked_array, checked_null_probability
+from estimators.quadratic.likelihood import DRAWS
 from estimators.quadratic.tables import Table
 
 FOLDS = 10
@@ -50,14 +50,14 @@ def folds_of(blocks: Sequence[Rows]) -> list[Rows]:
 
 
 def surfaces(
-    method: Estimator,
+    refit: Callable[[Dataset], Fitted],
     fitted: Fitted,
     data: Dataset,
     tables: Mapping[str, Table],
     blocks: Sequence[Rows],
     seed: int,
 ) -> dict[str, Surface]:
-    """The method's `fitted` answer for each of these exposures, on that one's table."""
+    """A member's `fitted` answer for each of these exposures, on that one's table."""
     rng = np.random.default_rng([seed, 2])
     if not isinstance(fitted, Fitted):
         raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
@@ -74,8 +74,7 @@ def surfaces(
             found[name] = Surface(mean, draws, null_probability=null_probability)
             continue
         refitted = refitted or [
-            method.fit(take_rows(data, np.delete(np.arange(data.n), rows)), seed)
-            for rows in folds_of(blocks)
+            refit(take_rows(data, np.delete(np.arange(data.n), rows))) for rows in folds_of(blocks)
         ]
         refits, count = np.array([_estimate(own, name, table) for own in refitted]), len(refitted)
         # The variance is itself estimated from few folds, so the draws are Student's.

@@ -11,8 +11,8 @@ import numpy as np
 
 from dgps.families import Array
 from dgps.subsets import Rows
-from estimators.quadratic.expansion import Expansion
-from estimators.quadratic.tables import row_blocks
+from estimators.quadratic.smooth_fit import SmoothFit
+from estimators.regression.profile import row_blocks
 
 _MOST_LEVERAGE = 0.75
 """A posterior that is not Gaussian can have more spread in a block than the block's own noise."""
@@ -21,25 +21,22 @@ _MOST_LEVERAGE = 0.75
 class Validation:
     """For one exposure's surfaces, with the covariates and the other exposures at their best."""
 
-    def __init__(self, expansion: Expansion, name: str) -> None:
-        self.likelihood, self.quadratic = expansion.likelihood, expansion.quadratic
-        self.marginal, data = expansion.smooth[name].likelihood, expansion.likelihood.data
-        mean = data.family.mean(self.quadratic.about.predictor)
-        weights = data.family.weights(mean)
-        self.roots = np.sqrt(weights / self.quadratic.dispersion)
-        self.response = self.roots * (data.outcome - mean) / weights
+    def __init__(self, smooth: SmoothFit, name: str) -> None:
+        self.model, self.marginal = smooth.model, smooth.surfaces[name].likelihood
+        self.about, self.regression = smooth.quadratic.about, smooth.quadratic.profile.regression
+        working = self.about.working()
+        self.roots = np.sqrt(working.weights / self.about.dispersion)
+        self.response = self.roots * working.response()
 
     def _on_rows(self, changes: Array, covariates: Array, rows: Rows | slice) -> Array:
         """What `changes` in all the tables do to the rows, net of the covariates: (rows, count)."""
-        moved = self.likelihood.columns(rows) @ changes
-        return self.roots[rows, None] * (
-            moved - self.likelihood.adjustment.matrix[rows] @ covariates
-        )
+        moved = self.model.columns(rows) @ changes
+        return self.roots[rows, None] * (moved - self.model.adjustment.matrix[rows] @ covariates)
 
     def residuals(self, coefficients: Array) -> Array:
         """(rows, count), for the exposure's `coefficients` (coefficients, count)."""
-        changes = self.marginal.completed(coefficients) - self.quadratic.about.coefficients[:, None]
-        covariates, parts = self.quadratic.regression @ changes, row_blocks(len(self.roots), 4096)
+        changes = self.marginal.completed(coefficients) - self.about.coefficients[:, None]
+        covariates, parts = self.regression @ changes, row_blocks(len(self.roots), 4096)
         fitted = np.concatenate([self._on_rows(changes, covariates, rows) for rows in parts])
         return self.response[:, None] - fitted
 
@@ -49,7 +46,7 @@ class Validation:
         spreads = [(own - own.mean(axis=0)).T / np.sqrt(len(own) - 1) for own in draws]
         edges = np.cumsum([own.shape[1] for own in spreads])[:-1]
         changes = self.marginal.moved(np.hstack(spreads))
-        covariates = self.quadratic.regression @ changes
+        covariates = self.regression @ changes
         for rows in blocks:
             each = np.split(self._on_rows(changes, covariates, rows), edges, axis=1)
             for member, root in enumerate(each):

@@ -5,12 +5,12 @@ from typing import ClassVar
 import numpy as np
 
 from dgps import Dataset
-from estimators.adjustment_sets import SeparateFits
-from estimators.base import Fitted, Needs
-from estimators.examples import fit_example
-from estimators.support import Support
+from estimators.composition.adjustment_sets import SeparateFits
+from estimators.composition.two_engines import TwoEngines
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import fit_example
+from estimators.interface.support import Support
 from estimators.tdlnm.settings import TDLNMSettings
-from estimators.two_engines import TwoEngines
 
 MAX_TABLE = 6000
 _FEWEST_R_DRAWS = 10
@@ -55,7 +55,7 @@ class TDLNM(TDLNMSettings):
         return Support()
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import dense_refusal
+        from estimators.regression.limits import dense_refusal
 
         if reason := super().refusal(data):
             return reason
@@ -77,7 +77,7 @@ class TDLNM(TDLNMSettings):
         return dense_refusal(data, 1 + self.adjust_df**2 * (len(data.exposures) - 1))
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
-        from estimators.adjustment.design import Adjustment
+        from estimators.regression.covariates import Adjustment
 
         if self.engine == "r":
             from estimators.tdlnm.r import fit_exposure

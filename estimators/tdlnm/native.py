@@ -1,72 +1,35 @@
-"""T-DLNM without R: the chains, and the effects of their draws."""
+"""T-DLNM without R: its chains, on the outcome's own likelihood or on log(1 + y).
 
-import warnings
-from dataclasses import dataclass, field
+The sampler needs a Gaussian likelihood. For counts and binary outcomes it gets that of the working
+response, and short pilot chains move the expansion to the posterior mean.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dgps import Dataset, Family
+from dgps import Dataset, Exposure, Family
 from dgps.families import Array
-from estimators.base import Effects, Fitted
-from estimators.draws import resampled, summarise, summarise_lags
-from estimators.tdlnm.design import SoftEdges, fixed_effects, statistics
+from estimators.interface.base import Fitted
+from estimators.interface.messages import warn_unconverged
+from estimators.regression.expansion import Likelihood, Point, Solution, iterate_expansion
+from estimators.regression.fitted import BasisFit
+from estimators.regression.posterior import Draws
+from estimators.tdlnm.design import (
+    SoftEdges,
+    fixed_effects,
+    from_corners,
+    statistics,
+    working_statistics,
+)
 from estimators.tdlnm.forcing import rounding
 from estimators.tdlnm.sampler import Statistics, advance, initial_state
 from estimators.tdlnm.settings import TDLNMSettings
 from estimators.tdlnm.transformed import time_index, transformed_response
-from estimators.tdlnm.working import Likelihood
 
+_PILOT_DRAWS, _PILOT_THIN = 30, 10
 _LARGEST_EXPANSION_ERROR = 3.0
-
-
-def split_rhat(draws: Array) -> float:
-    """The largest split R-hat of the quantities in draws (chains, draws, quantities)."""
-    half = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    within, between = halves.var(axis=1, ddof=1).mean(0), halves.mean(axis=1).var(axis=0, ddof=1)
-    varying = within > 0
-    return float(np.sqrt((half - 1) / half + np.max(between[varying] / within[varying], initial=0)))
-
-
-@dataclass(frozen=True, eq=False)
-class TreedFit(Fitted):
-    """The posterior draws of one exposure's trees.
-
-    `draws` is (lags, edges, chains * draws): each lag's coefficients of `soft.below`.
-    """
-
-    soft: SoftEdges
-    draws: Array
-    chains: int
-    record: dict[str, Any] = field(default_factory=dict)
-
-    def _contrasts(self, values: Array, reference: float) -> Array:
-        return self.soft.below(values) - self.soft.below(np.array([reference]))
-
-    def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array:
-        return self._contrasts(values, reference) @ self.draws.mean(axis=-1).T
-
-    def surface_draws(
-        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
-    ) -> Array:
-        chosen = resampled(self.draws.shape[-1], count, rng)
-        return self._contrasts(values, reference) @ np.ascontiguousarray(self.draws[..., chosen].T)
-
-    def curve_draws(
-        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
-    ) -> Array:
-        chosen = resampled(self.draws.shape[-1], count, rng)
-        return (self._contrasts(values, reference) @ self.draws.sum(axis=0)[:, chosen]).T
-
-    def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        contrasts = self._contrasts(grid, reference)
-        cumulative = contrasts @ self.draws.sum(axis=0)
-        self.record["rhat"] = split_rhat(cumulative.T.reshape(self.chains, -1, len(grid)))
-        return Effects(summarise(cumulative), summarise_lags(contrasts @ own for own in self.draws))
-
-    def diagnostics(self) -> dict[str, Any]:
-        return self.record
 
 
 def _run_chains(
@@ -88,33 +51,60 @@ def _run_chains(
     return draws, leaves / len(draws)
 
 
+def _pilot_mean(
+    start: Point, exposure: Exposure, soft: SoftEdges, trees: int, rng: np.random.Generator
+) -> Point:
+    """The posterior mean, as one short chain finds it under expansions that follow it."""
+    state = initial_state(trees)
+
+    def solve(about: Point) -> tuple[Solution, None]:
+        stats = working_statistics(about, exposure, soft, 1.0)
+        draws = np.empty((2 * _PILOT_DRAWS, len(stats.gram)))
+        for draw in draws:
+            advance(stats, state, _PILOT_THIN, rng, draw)
+        return Solution(from_corners(draws[_PILOT_DRAWS:], stats.lags).mean(axis=0)), None
+
+    return iterate_expansion(start, solve, tolerance=1.0).led
+
+
 def fit_exposure(
     settings: TDLNMSettings, data: Dataset, name: str, seed: np.random.SeedSequence
 ) -> Fitted:
     exposure, record = data.exposures[name], dict[str, Any]()
-    soft = SoftEdges.of(exposure, settings.splits)
-    if settings.log1p and data.family.counts:
+    soft, log1p = SoftEdges.of(exposure, settings.splits), settings.log1p and data.family.counts
+    basis = soft.crossbasis(len(exposure.lags))
+    fixed = fixed_effects(data, name, settings.adjust_df, time_index(data) if log1p else None)
+
+    def centred_effect(coefficients: Array) -> Array:
+        effect = basis.effect(exposure, coefficients) if coefficients.any() else np.zeros(data.n)
+        return effect - effect.mean()
+
+    if log1p:
         y = transformed_response(data)
-        fixed = fixed_effects(data, name, settings.adjust_df, time_index(data))
+        data = replace(data, outcome=y + data.offsets, family=Family.GAUSSIAN)
+    likelihood = Likelihood(data, fixed, centred_effect)
+    # A Gaussian response is divided by its range, its `unit`, as in `dlmtree`.
+    if log1p:
         unit = float(np.ptp(y)) or 1.0
         stats = statistics((y - (y.min() + y.max()) / 2) / unit, fixed, exposure, soft)
-        kept, record["mean_leaves"] = _run_chains(settings, stats, seed)
     else:
-        likelihood = Likelihood(data, fixed_effects(data, name, settings.adjust_df), exposure, soft)
-        about, unit = likelihood.expand(settings.trees, np.random.default_rng(seed)), 1.0
+        about, unit = likelihood.at(np.zeros(basis.size)), 1.0
         if data.family is Family.GAUSSIAN:
-            unit = float(np.ptp(data.outcome - about.fit.predictor)) or 1.0
-        stats = likelihood.statistics(about, unit)
-        kept, record["mean_leaves"] = _run_chains(settings, stats, seed)
-        if data.family is not Family.GAUSSIAN:
-            record["expansion_error"] = likelihood.error(about, likelihood.at(kept.mean(axis=0)))
-            if not record["expansion_error"] < _LARGEST_EXPANSION_ERROR:
-                warnings.warn(
-                    f"the likelihood's approximation has not converged for {name!r}, so "
-                    "estimates and intervals may be wrong",
-                    stacklevel=1,
-                )
-    # Corner (i, j) counts at every lag before edge j.
-    corners = unit * kept[:, 1:].reshape(-1, stats.bins, stats.lags)
-    draws = np.ascontiguousarray(corners[..., ::-1].cumsum(axis=-1)[..., ::-1].T)
-    return TreedFit(soft, draws, settings.chains, record)
+            unit = float(np.ptp(data.outcome - about.predictor)) or 1.0
+        else:
+            about = _pilot_mean(about, exposure, soft, settings.trees, np.random.default_rng(seed))
+        stats = working_statistics(about, exposure, soft, unit)
+    corners, record["mean_leaves"] = _run_chains(settings, stats, seed)
+    draws = unit * from_corners(corners, stats.lags)
+    mean = draws.mean(axis=0)
+    if data.family is not Family.GAUSSIAN:
+        record["expansion_error"] = about.error_at(likelihood.at(mean))
+        if not record["expansion_error"] < _LARGEST_EXPANSION_ERROR:
+            warn_unconverged(f"for {name!r}, the likelihood's approximation has")
+    return BasisFit(
+        {name: basis},
+        Draws(mean, draws),
+        lambda: likelihood.at(mean).predictor,
+        record,
+        chains=settings.chains,
+    )

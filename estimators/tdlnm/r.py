@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from dgps import Dataset
-from estimators.base import Fitted
 from estimators.dlnm.sizes import attainable
+from estimators.interface.base import Fitted
 from estimators.rbridge.models import RFitted, load, to_r
 from estimators.rbridge.session import RError, set_seed
 from estimators.tdlnm.settings import TDLNMSettings

@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from estimators.two_engines import TwoEngines
+from estimators.composition.two_engines import TwoEngines
 
 
 class TDLNMSettings(TwoEngines):

@@ -5,10 +5,10 @@ from typing import Literal
 
 from dgps import Dataset
 from dgps.subsets import as_one_group, group_rows
-from estimators.base import Estimator, Fitted, Needs
 from estimators.dlnm.fixed import FixedDLNM
-from estimators.naming import with_reasons
-from estimators.support import Support
+from estimators.interface.base import Estimator, Fitted, Needs
+from estimators.interface.messages import with_reasons
+from estimators.interface.support import Support
 
 
 class TwoStage(FixedDLNM):

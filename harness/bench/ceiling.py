@@ -18,13 +18,14 @@ from scipy.optimize import brentq
 from cluster.nodes import Nodes
 from estimators import Needs
 from harness.bench.overhead import run_whole, write_full_size_study
-from harness.execution import dispatch, study_state
-from harness.execution.interrupts import Interrupts
-from harness.execution.placement import Placement
-from harness.execution.plan import LONGEST_TASK_SECONDS, TASK_SECONDS, Backlog
-from harness.execution.pool import Order
-from harness.execution.scheduler import MOST_AT_ONCE
-from harness.execution.session import Session
+from harness.console.interrupts import Interrupts
+from harness.runs import study_state
+from harness.scheduling import dispatch
+from harness.scheduling.placement import Placement
+from harness.scheduling.plan import LONGEST_TASK_SECONDS, TASK_SECONDS, Backlog
+from harness.scheduling.pool import Order
+from harness.scheduling.scheduler import MOST_AT_ONCE
+from harness.scheduling.session import Session
 
 BUSY = 0.9
 _WAYS = {
@@ -73,7 +74,7 @@ def _idle_share() -> float:
 
 def _look_seconds(pending: int) -> float:
     """The time to look once at so many real tasks, which wait for more memory than any node has."""
-    from harness.execution.ray_pool import RayPool
+    from harness.scheduling.ray_pool import RayPool
 
     pool = RayPool(Nodes("builtins:dict"), 0, 0, Interrupts(), print)
     order, nowhere = Order(Needs(), b"", (), b"", [], 1, 0), Placement(memory=1 << 48)

@@ -6,12 +6,12 @@ import time
 from typing import Any
 
 from cluster.limits import peak_memory
-from harness.execution.fitting import run_fits
-from harness.execution.scoring import Scoring
-from harness.execution.tasks import build_and_warm_up, draw
+from harness.questions.fitting import run_fits
+from harness.questions.scoring import Scoring
 from harness.spec.components import Component
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import StudyFile
+from harness.workers.tasks import build_and_warm_up, draw
 
 
 def time_fits(request: dict[str, Any]) -> dict[str, Any]:
@@ -37,15 +37,14 @@ def time_direct_steps(request: dict[str, Any]) -> dict[str, Any]:
     import numpy as np
 
     from estimators.dlnam.estimator import DLNAM
-    from estimators.dlnam.model import Ensemble
+    from estimators.dlnam.model import Model
+    from estimators.dlnam.parts import as_one_part
     from estimators.dlnam.portable import AutogradForm
-    from estimators.dlnam.problem import prepare
     from estimators.dlnam.schedule import Batch
 
     settings = DLNAM(**request["settings"])
-    problem = prepare(draw(Component("dgp", "dgp1", "dgp1", request["data"]), 0, 0), settings)
-    model = Ensemble(problem, settings, np.random.default_rng(0))
-    form, seconds = AutogradForm([model], [problem], settings, "cpu"), []
+    parts = as_one_part(draw(Component("dgp", "dgp1", "dgp1", request["data"]), 0, 0), settings)
+    form, seconds = AutogradForm([Model(parts, settings, np.random.default_rng(0))], "cpu"), []
     for _ in range(request["repeats"]):
         start = time.perf_counter()
         form.gradients([Batch()])

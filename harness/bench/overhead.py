@@ -8,7 +8,7 @@ import psutil
 
 from harness.bench.timing import ask
 from harness.commands.run import run
-from harness.execution.study_run import RunResult
+from harness.runs.study_run import RunResult
 
 _ESTIMATOR = """
 import numpy as np

@@ -16,7 +16,7 @@ from dgps import InputError
 from harness.bench.ceiling import BUSY, measure_ceiling
 from harness.bench.overhead import measure_overhead, measure_summaries, run_whole
 from harness.bench.timing import Bench, as_table, make_folder, publish, spread
-from harness.execution.projection import projected_seconds
+from harness.runs.projection import projected_seconds
 from harness.storage.study_folder import open_results
 
 # QBIC is left out: its recorded time includes a search that it shares with QAIC.

@@ -22,8 +22,8 @@ from cluster.limits import available_cores
 from dgps.settings import InputError, Settings
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
-from harness.execution.fitting import ONE_THREAD
-from harness.execution.progress import say
+from harness.console.progress import say
+from harness.questions.fitting import ONE_THREAD
 from harness.storage.location import on_disk
 from harness.storage.manifest import versions
 

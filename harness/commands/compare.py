@@ -13,9 +13,8 @@ from dgps.settings import InputError, unknown
 from estimators import get_estimator
 from harness.commands.report import report_study
 from harness.commands.run import run
-from harness.execution.fitting import one_thread, run_fits
-from harness.execution.scoring import Scoring
-from harness.execution.tasks import draw
+from harness.questions.fitting import one_thread, run_fits
+from harness.questions.scoring import Scoring
 from harness.spec.engines import refusal_as_asked
 from harness.spec.model import listed
 from harness.spec.scenarios import build_scenario
@@ -23,6 +22,7 @@ from harness.spec.study import BUILT_IN, Study, load_study
 from harness.storage.location import locate
 from harness.storage.references import SUITE, References, Request
 from harness.storage.study_folder import open_results
+from harness.workers.tasks import draw
 
 _YARDSTICK = "pdlnm-rich"
 

@@ -6,8 +6,8 @@ import sys
 from cluster.limits import available_cores, available_memory
 from estimators.rbridge.probe import r_status
 from estimators.registry import BUILT_IN
-from harness.execution.probing import code_digest
 from harness.storage.manifest import versions
+from harness.workers.probing import code_digest
 
 
 def _gpus() -> str:

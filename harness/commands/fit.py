@@ -11,13 +11,14 @@ import pandas as pd
 
 from analysis.fit_report.estimates import PERCENTILES
 from analysis.fit_report.report import rows_used, terminal, write_fit_report
+from analysis.measures.spline_df import AUTO_DF
 from cluster import connection
 from dgps.dataset import used_values
 from dgps.tables.building import Prepared
 from estimators.rbridge.probe import r_status
-from harness.execution.session import Resources, Session
-from harness.execution.table_run import TableRun
-from harness.execution.tabulating import Tabulating
+from harness.questions.tabulating import Tabulating
+from harness.runs.table_run import TableRun
+from harness.scheduling.session import Resources, Session
 from harness.spec.engines import beyond_r, choose_engines, require_r
 from harness.spec.model import FitModel
 from harness.spec.points import covariate_points, exposure_points, model_cautions, shared_out_df
@@ -226,7 +227,7 @@ def fit(
         if address:
             connection.check_lasting(out)
         check_folder(out, table)
-    title, spec, _, chosen, prepared = read_table_and_model(
+    title, spec, _, chosen, prepared, auto_df = read_table_and_model(
         table, model, options, DEFAULT_ESTIMATORS
     )
     data = prepared.data
@@ -248,6 +249,7 @@ def fit(
         if not address:
             require_r(able, r_status)
         record = _record(title, spec, prepared, question, cautions) | {
+            **({AUTO_DF: auto_df} if auto_df else {}),
             "estimators": {item.name: item.describe() for item in able},
             "versions": versions([item.build().needs() for item in able], session.machines),
         }

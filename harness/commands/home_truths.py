@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from estimators.adjustment.settings import DF_SETTINGS
-from estimators.dividing import KEYS
+from estimators.composition.groups_and_outcomes import KEYS
 from estimators.registry import BUILT_IN
+from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.study import components
 from harness.storage.fit_folder import RECORD, read_record
 from harness.storage.location import Location

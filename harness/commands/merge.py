@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dgps import InputError
-from harness.execution import progress
+from harness.console import progress
 from harness.storage import manifest
 from harness.storage.files import exists
 from harness.storage.location import for_users, locate

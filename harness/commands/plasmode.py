@@ -24,7 +24,7 @@ from harness.commands.plasmode_truths import (
     source_tables,
 )
 from harness.commands.run import RunResult, run
-from harness.execution import progress
+from harness.console import progress
 from harness.spec.points import exposure_points
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import components, load_study

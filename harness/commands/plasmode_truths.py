@@ -11,9 +11,9 @@ from dgps import Dataset, InputError
 from dgps.families import Array
 from dgps.scenarios.plasmode import Plasmode, Surfaces, Tabulated
 from dgps.subsets import group_rows, histories
-from estimators.adjustment.design import Adjustment
-from estimators.adjustment.solver import fit_covariates
-from estimators.naming import warn_unconverged
+from estimators.interface.messages import warn_unconverged
+from estimators.regression.covariate_fit import fit_covariates
+from estimators.regression.covariates import Adjustment
 from harness.commands.fit import FitResult
 from harness.spec.model import FitModel
 from harness.spec.scenarios import Points

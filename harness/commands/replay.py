@@ -11,11 +11,10 @@ import pyarrow.compute as pc
 
 from dgps.settings import InputError, unknown
 from estimators import Effects
-from estimators.adjustment.settings import DF_SETTINGS
 from estimators.rbridge.probe import r_status
-from harness.execution.fitting import Outcome, one_thread, run_fits
-from harness.execution.scoring import Scoring, effect_name
-from harness.execution.tasks import build_and_warm_up, draw
+from estimators.regression.df_settings import DF_SETTINGS
+from harness.questions.fitting import FitRecord, one_thread, run_fits
+from harness.questions.scoring import Scoring, effect_name
 from harness.spec.checksums import matches
 from harness.spec.choices import REGISTRIES, of_object
 from harness.spec.components import Component, Kind
@@ -28,6 +27,7 @@ from harness.storage.location import locate
 from harness.storage.manifest import differences
 from harness.storage.plugin_files import restore, restore_members
 from harness.storage.study_folder import open_results
+from harness.workers.tasks import build_and_warm_up, draw
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def replay(
         try:
             data = draw(scenario.component, study["seed"], replicate)
         except Exception as error:
-            outcome = Outcome.of_exception(error, "the DGP failed: ")
+            outcome = FitRecord.of_exception(error, "the DGP failed: ")
         else:
             seed = fit_seed(study["seed"], dgp, replicate, estimator)
             built, question = build_and_warm_up(component), Scoring.of(scenario)

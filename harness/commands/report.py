@@ -13,10 +13,10 @@ from analysis.results import Results
 from analysis.study_report import findings, leaderboard, plasmode, tables
 from analysis.study_report.report import write_report
 from dgps import InputError
-from estimators.adjustment.settings import DF_SETTINGS
+from estimators.regression.df_settings import DF_SETTINGS
 from harness.commands.home_truths import at_home
 from harness.commands.ranking import Ranking, rank
-from harness.execution import notebook
+from harness.console import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study

@@ -8,9 +8,9 @@ from typing import Any
 
 from cluster import connection
 from dgps import InputError
-from harness.execution.session import Session
-from harness.execution.study_run import RunOptions, RunResult, StudyRun
-from harness.execution.study_state import StudyState
+from harness.runs.study_run import RunOptions, RunResult, StudyRun
+from harness.runs.study_state import StudyState
+from harness.scheduling.session import Session
 from harness.spec.measures import load_measures
 from harness.spec.study import check_fits, load_study
 from harness.storage.location import locate

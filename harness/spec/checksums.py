@@ -2,6 +2,7 @@
 
 import hashlib
 import zlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ def data_hash(data: Dataset) -> str:
     """A hash of all that an estimator is given. Single precision hides processors' rounding."""
     found = hashlib.blake2b(digest_size=8)
     terms = [(name, item.lags) for name, item in data.exposures.items()]
-    kinds = [(name, item.kind, int(item.df)) for name, item in data.covariates.items()]
+    kinds = [(name, item.kind, int(item.fixed_df)) for name, item in data.covariates.items()]
     found.update(repr((str(data.family), terms, kinds, dict(data.adjust))).encode())
     arrays = [data.outcome, data.offsets, *(item.values for item in data.covariates.values())]
     # Data without these hash as they did before there were any.
@@ -23,6 +24,8 @@ def data_hash(data: Dataset) -> str:
             found.update(repr((key, factor.levels)).encode())
             arrays.append(factor.values)
     found.update(repr(data.outcomes).encode() if data.outcomes else b"")
+    found.update(repr(data.group_variables).encode() if data.group_variables else b"")
+    arrays += [] if data.time is None else [data.time - data.time.min()]
     with np.errstate(over="ignore"):
         for values in (*arrays, *(item.series for item in data.exposures.values())):
             found.update(values.astype("<f4").tobytes())
@@ -34,10 +37,10 @@ def data_hash(data: Dataset) -> str:
 def matches(data: Dataset, stored: str) -> bool:
     """Whether `data` has the `stored` hash.
 
-    Version 0.1.0 stored a shorter hash, of the outcome and the exposures alone.
+    Format 2 hashed no times, and format 1 only the outcome and the exposures.
     """
     if len(stored) != _SHORT:
-        return data_hash(data) == stored
+        return stored in (data_hash(data), data_hash(replace(data, time=None)))
     value = zlib.crc32(data.outcome.tobytes())
     for exposure in data.exposures.values():
         value = zlib.crc32(exposure.series.tobytes(), value)

@@ -11,8 +11,8 @@ from dgps import registry as dgp_registry
 from dgps.settings import InputError, Settings
 from estimators import Ensemble, Estimator, Member
 from estimators import registry as estimator_registry
-from estimators.adjustment.settings import DF_SETTINGS
-from estimators.dividing import Divided
+from estimators.composition.groups_and_outcomes import Divided
+from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.objects import Packed, shown

@@ -12,12 +12,12 @@ from dgps import DGP, InputError, get_dgp
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Ensemble, Estimator, Member, get_estimator
-from estimators.adjustment.settings import DF_SETTINGS
-from estimators.dividing import Divided, divided, split_settings
+from estimators.composition.groups_and_outcomes import Divided, divided, split_settings
+from estimators.composition.two_engines import TwoEngines
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
 from estimators.registry import BUILT_IN
-from estimators.two_engines import TwoEngines
+from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.bundle import Bundle
 from harness.spec.plugins.imports import imported_files

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from dgps import Dataset, InputError
-from estimators.adjustment.design import MAX_LEVELS
-from estimators.dividing import Divided
+from estimators.composition.groups_and_outcomes import Divided
 from estimators.rbridge.probe import RStatus
+from estimators.regression.covariates import MAX_LEVELS
 from harness.spec.components import Component
 
 

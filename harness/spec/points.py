@@ -12,8 +12,8 @@ from dgps.settings import first_few
 from dgps.subsets import group_rows, of_outcome, trend_df_on
 from dgps.tables.model import TableModel
 from dgps.tables.table import key
-from estimators.adjustment.design import Adjustment
-from estimators.adjustment.limits import too_large, too_wide
+from estimators.regression.covariates import Adjustment
+from estimators.regression.limits import too_large, too_wide
 from harness.spec.scenarios import Points
 
 
@@ -104,7 +104,7 @@ def shared_out_df(data: Dataset) -> list[str]:
     for name, item in data.covariates.items():
         if item.kind == "trend" and np.ptp(item.values):
             each = {group: trend_df_on(item, rows) for group, rows in groups.items()}
-            if fewer := [f"{df} in {group!r}" for group, df in each.items() if df < item.df]:
+            if fewer := [f"{df} in {group!r}" for group, df in each.items() if df < item.fixed_df]:
                 cautions.append(
                     f"The {item.df} df of {name!r} are for the table's whole span. Where groups "
                     f"have trends of their own, shorter ones get their share: {first_few(fewer)}."

@@ -13,6 +13,7 @@ from dgps import DGP, Dataset, InputError
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.subsets import WHOLE, Subset, group_rows, histories
+from estimators import choose_df
 from harness.spec.components import Component
 from harness.spec.seeds import data_rng, fingerprint
 from harness.spec.study import StudyFile
@@ -93,6 +94,8 @@ class Scenario:
     applied: bool = False
     """Whether its fits are asked for the applied measures too."""
     covariate_kinds: tuple[str, ...] = ()
+    auto_df: tuple[str, ...] = ()
+    """The covariates whose df is chosen anew for each replicate."""
 
     @property
     def name(self) -> str:
@@ -136,6 +139,7 @@ class Scenario:
             }
         regions = {name: list(truth.boundary) for name, truth in overall.items()}
         kinds = list(self.covariate_kinds)
+        record |= {"auto_df": list(self.auto_df)} if self.auto_df else {}
         return record | {"exposures": scoring, "boundary": regions, "covariate_kinds": kinds}
 
     @classmethod
@@ -158,7 +162,9 @@ class Scenario:
             )
             with component.bundle.at_home():
                 truths[key_of(row)] = Truth.of(dgp, key_of(row), points, row["boundary"])
-        return cls(component, truths, record.get("applied", False))
+        return cls(
+            component, truths, record.get("applied", False), (), tuple(record.get("auto_df", ()))
+        )
 
     def truth_table(self) -> pa.Table:
         rows = [
@@ -222,7 +228,7 @@ def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Da
     dgp, truths, size = component.build(), {}, 0
     try:
         start = time.process_time()
-        data = simulate(dgp, data_rng(0, "reference series", 0))
+        data = choose_df(drawn := simulate(dgp, data_rng(0, "reference series", 0)))
         seconds = time.process_time() - start
         for name in data.targets:
             for key, truth in _truths(dgp, data, name, file):
@@ -236,4 +242,5 @@ def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Da
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"dgp {component.name!r}: {cause}") from None
     kinds = tuple(sorted({item.kind for item in data.covariates.values()}))
-    return Scenario(component, truths, file.applied, kinds), data, seconds
+    auto_df = tuple(name for name, item in drawn.covariates.items() if item.df == "auto")
+    return Scenario(component, truths, file.applied, kinds, auto_df), data, seconds

@@ -9,7 +9,8 @@ import pandas as pd
 
 from dgps import Dataset, InputError
 from dgps.tables.building import Prepared, prepare
-from estimators.dividing import Divided
+from estimators.composition.groups_and_outcomes import Divided
+from estimators.regression.df_selection import CRITERIA, candidate_df, choose_df
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
@@ -20,13 +21,14 @@ MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 class TableAndModel(NamedTuple):
-    """`home` is where the paths in the model start."""
+    """`home` is where the model's paths start. `auto_df` has what each df = "auto" became."""
 
     title: str
     spec: FitModel
     home: Path
     estimators: tuple[Component, ...]
     prepared: Prepared
+    auto_df: dict[str, int]
 
 
 def read_table_and_model(
@@ -45,9 +47,21 @@ def read_table_and_model(
     if built_in:
         table, source = chicago_series()
         title = f"the Chicago series, from {source}"
-    prepared = prepare(table, spec)
+    prepared, auto_df = _with_df_chosen(prepare(table, spec))
     chosen = tuple(map(with_groups_merged, chosen)) if prepared.data.groups else chosen
-    return TableAndModel(title, spec, home, chosen, prepared)
+    return TableAndModel(title, spec, home, chosen, prepared, auto_df)
+
+
+def _with_df_chosen(prepared: Prepared) -> tuple[Prepared, dict[str, int]]:
+    """Replace each df = "auto" by a number, and note that."""
+    data, auto_df, notes = choose_df(prepared.data), {}, list(prepared.notes)
+    for name, covariate in prepared.data.covariates.items():
+        if covariate.df == "auto":
+            auto_df[name] = df = data.covariates[name].fixed_df
+            criterion = CRITERIA[covariate.kind]
+            at_limit = ", the most that is tried," * (df == candidate_df(covariate)[-1])
+            notes.append(f"{criterion} chose {df} df{at_limit} for {name!r}, for all estimators.")
+    return replace(prepared, data=data, notes=notes), auto_df
 
 
 def with_groups_merged(item: Component) -> Component:

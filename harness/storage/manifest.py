@@ -11,8 +11,8 @@ from typing import Any
 
 from dgps import InputError
 from estimators import Needs
-from estimators.adjustment.settings import DF_SETTINGS
 from estimators.rbridge.probe import RStatus
+from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.seeds import fingerprint
 from harness.storage.location import Location
 from harness.storage.lock import write_held

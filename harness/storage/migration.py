@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from estimators.adjustment.settings import DF_SETTINGS
+from estimators.regression.df_settings import DF_SETTINGS
 
 _CHOOSERS = re.compile("dlnam|shapes|stacked", re.IGNORECASE)
 

@@ -8,7 +8,7 @@ import pytest
 from dgps import Family, get_dgp
 from dgps.scenarios.malaria import LAGS, PAPER_ADJUSTMENT
 from estimators import check_estimator, get_estimator
-from estimators.adjustment_sets import fit_each_set, refusal
+from estimators.composition.adjustment_sets import fit_each_set, refusal
 from estimators.mixed import estimator as mixed
 from estimators.rbridge.probe import r_status
 from tests.support import need

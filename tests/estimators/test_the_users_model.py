@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dgps import Covariate, Dataset, Exposure, InputError
-from estimators.adjustment import solver
 from estimators.registry import BUILT_IN
+from estimators.regression import covariate_fit, newton
 from tests.support import quick, simulated
 
 NATIVE = [name for name, estimator in BUILT_IN.items() if "native" in estimator.engines()]
@@ -98,7 +98,7 @@ def test_a_direct_call_refuses_what_a_study_would(two_towns):
 
 @pytest.mark.parametrize("name", CHOOSERS)
 def test_covariates_that_have_not_converged_are_warned_of(too_stiff, name, monkeypatch):
-    monkeypatch.setattr(solver, "_MOST_STEPS", 1)
-    monkeypatch.setattr(solver, "_EXACT", 0.0)
+    monkeypatch.setattr(newton, "_MOST_STEPS", 1)
+    monkeypatch.setattr(covariate_fit, "EXACT", 0.0)
     with pytest.warns(UserWarning, match="the covariates' coefficients have not converged"):
         quick(name).fit(too_stiff, 0)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from estimators.dlnam.cpu.simd import LANES, LINE, load, splat, sqrt, store, total
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Single
 from estimators.jit import bare
 

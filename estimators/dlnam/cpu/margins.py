@@ -15,7 +15,7 @@ from estimators.dlnam.cpu.products import (
     multiply_second_transposed,
 )
 from estimators.dlnam.cpu.simd import LANES, LINE, exp, load, splat, store
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Single
 from estimators.jit import bare
 

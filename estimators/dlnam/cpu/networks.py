@@ -7,7 +7,7 @@ from dgps.families import Array
 from estimators.dlnam.cpu.dense import DenseNetworks
 from estimators.dlnam.cpu.margins import MarginNetworks
 from estimators.dlnam.cpu.simd import LINE
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Single
 from estimators.dlnam.portable import grid_features
 from estimators.dlnam.problem import Layout

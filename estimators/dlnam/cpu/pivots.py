@@ -21,7 +21,7 @@ from estimators.dlnam.cpu.products import (
     multiply_first_transposed,
     multiply_second_transposed,
 )
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Interpolation, Single
 
 MOST_POINTS = 4096

@@ -27,6 +27,3 @@ class Roughness:
         flat = c.astype(np.float64).reshape(len(c), -1)
         across = (self.mean @ flat).reshape(-1, len(self.by_lag)) @ self.by_lag
         return (self.by_value @ flat).reshape(c.shape) + across.reshape(c.shape)
-
-    def value(self, c: np.ndarray) -> float:
-        return float(np.sum(c * self.gradient(c))) / 2

@@ -1,5 +1,7 @@
 """One network term of the tuned form: networks at nodes, then interpolation to the rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,7 +12,8 @@ from estimators.dlnam.cpu.buffers import Weights, padded, zeros
 from estimators.dlnam.cpu.networks import evaluate
 from estimators.dlnam.cpu.pivots import AtPairs, OnGrid, at_pivots, worst_row
 from estimators.dlnam.cpu.roughness import Roughness
-from estimators.dlnam.model import Mixture
+from estimators.dlnam.model import Model
+from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Interpolation, Single, interpolation_matrix
 from estimators.dlnam.problem import NetworkInput
 
@@ -124,37 +127,54 @@ class NodeTable:
         self.on_pivots = True
 
 
-class NetworkTerm(NodeTable):
-    """One network term of the predictor, evaluated at nodes and interpolated to the rows.
+class Term:
+    """One network term of all the parts: networks at nodes, interpolated to each part's rows.
 
-    On `count` equally spaced nodes, and on any data values that are to be their `own`.
+    It has `count` equally spaced nodes, and a further node at each of any `exact` data values.
+    `c` and `dc` hold each part's spline coefficients and their gradients. This class is for one
+    network and one part; a subclass says how its networks make up each part's coefficients.
     """
 
-    def __init__(
-        self,
-        net: Mixture,
-        data: NetworkInput,
-        count: int,
-        roughness: float,
-        own: Array | None = None,
-    ) -> None:
-        roughness, series = roughness * data.layout.is_surface, data.scaled.series
-        scheme = (Interpolation.spline if roughness else Interpolation.best)(series, count)
-        if own is not None and len(own):
-            scheme = scheme.exact_at(series, own)
-        super().__init__(net, data, scheme)
-        self.count, self.lags, members = count, len(data.lags), len(net.mixing)
-        self.sums = LagSums(scheme, data.scaled, members)
+    def __init__(self, model: Model, name: str, count: int, exact: Array | None = None) -> None:
+        self.data, self.count = model.parts.networks[name], count
+        self.lags, members = len(self.data.lags), model.settings.members
+        roughness = model.settings.roughness * self.data.layout.is_surface
         self.penalty = Roughness(roughness, count, self.lags, members) if roughness else None
+        series = self.data.scaled.series
+        plain = (Interpolation.spline if roughness else Interpolation.best)(series, count)
 
-    def forward(self, rows: Rows) -> Single:
-        """The term's contribution to the predictor, (members, rows)."""
+        def scheme_for(values: Array) -> Interpolation:
+            scheme = plain if values is series else plain.of(values)
+            return scheme if exact is None or not len(exact) else scheme.exact_at(values, exact)
+
+        self.scheme = scheme_for(series)
+        self.tables = [NodeTable(net, self.data, self.scheme) for net in self.networks(model, name)]
+        inputs = [problem.networks[name].scaled for problem in model.problems]
+        self.sums = [LagSums(scheme_for(x.series), x, members) for x in inputs]
+        self.c: Sequence[Single] = [self.tables[0].c]
+        self.dc: Sequence[Single] = [self.tables[0].dc]
+
+    def networks(self, model: Model, name: str) -> list[Mixture]:
+        return [model.networks[name]]
+
+    def fill(self) -> None:
+        """Set `c` from the networks."""
+        self.tables[0].fill()
+
+    def set_gradients(self, shares: Single) -> None:
+        """Set the networks' gradients from `dc`, where each part counts for its share."""
+        self.tables[0].set_gradients()
+
+    def forward(self, rows: Sequence[Rows]) -> list[Single]:
+        """The term's contribution to each part's predictor on its `rows`, (members, rows)."""
         self.fill()
-        return self.sums.forward(self.c, rows)
+        return list(map(LagSums.forward, self.sums, self.c, rows))
 
-    def backward(self, slope: Single, rows: Rows) -> None:
-        """Set the networks' gradients, from dloss/dcontribution (members, rows)."""
-        self.sums.backward(slope, self.dc, rows)
-        if self.penalty:
-            self.dc[..., : self.lags] += self.penalty.gradient(self.c[..., : self.lags])
-        self.set_gradients()
+    def backward(self, slopes: Sequence[Single], rows: Sequence[Rows], shares: Single) -> None:
+        """Set the networks' gradients, from each part's dloss/dcontribution (members, rows)."""
+        for part, sums in enumerate(self.sums):
+            sums.backward(slopes[part], self.dc[part], rows[part])
+            if self.penalty:
+                gradient = self.penalty.gradient(self.c[part][..., : self.lags])
+                self.dc[part][..., : self.lags] += gradient
+        self.set_gradients(shares)

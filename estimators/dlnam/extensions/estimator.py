@@ -11,24 +11,13 @@ import numpy as np
 
 from dgps import Covariate, Dataset
 from dgps.subsets import as_one_group, group_rows, of_outcome, take_rows
-from estimators.apart import ByGroup, ByOutcome
-from estimators.base import Fitted, Needs
+from estimators.composition.separate_fits import ByGroup, ByOutcome
 from estimators.dlnam.estimator import DLNAM
 from estimators.dlnam.settings import MAX_GROUPS, MAX_KERNEL, HierarchicalSettings
-from estimators.examples import example
-from estimators.naming import for_each_dataset, with_reasons
-from estimators.support import Support
-
-_ONLY_ALONE = {
-    "batch_fraction": 1.0,
-    "roughness": 0.0,
-    "output_penalty": 0.0,
-    "dropout": 0.0,
-    "subnetwork_dropout": 0.0,
-    "laplace": "joint",
-    "linearised": False,
-}
-"""Settings that must keep these values where several groups or outcomes are fitted together."""
+from estimators.interface.base import Fitted, Needs
+from estimators.interface.examples import example
+from estimators.interface.messages import for_each_dataset, with_reasons
+from estimators.interface.support import Support
 
 
 class _Extension(DLNAM):
@@ -55,21 +44,20 @@ class _Extension(DLNAM):
         with warnings.catch_warnings(action="ignore"):
             self.replace(epochs=1).fit(data, 0)
 
-    def _unsuitable_setting(self, several: str) -> str | None:
-        changed = [key for key, value in _ONLY_ALONE.items() if getattr(self, key) != value]
-        changed += ["trend"] * (self.trend == "network")
-        changed += ["activation"] * (self.activation == "capped-relu")
-        for key in changed:
-            return f"with several {several} it does not take {key} = {getattr(self, key)!r}"
+    def _unsuitable_setting(self, several: str, **refused: object) -> str | None:
+        """Each extension has a Laplace approximation of its own, over all terms and parts."""
+        for key, value in {"laplace": "target", "linearised": True, **refused}.items():
+            if getattr(self, key) == value:
+                return f"with several {several} it does not take {key} = {value!r}"
         return None
 
 
 def _unfit_groups(data: Dataset) -> dict[str, str]:
     """The groups that cannot bear their own covariates or strata, each with the reason."""
-    from estimators.adjustment.limits import too_wide
+    from estimators.regression.limits import too_wide
 
-    found = {name: too_wide(as_one_group(data, rows)) for name, rows in group_rows(data).items()}
-    return {name: why for name, why in found.items() if why}
+    reasons = {name: too_wide(as_one_group(data, rows)) for name, rows in group_rows(data).items()}
+    return {name: why for name, why in reasons.items() if why}
 
 
 class HierarchicalDLNAM(HierarchicalSettings, _Extension):
@@ -83,7 +71,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
         self._rehearse(replace(data, groups=Covariate(np.arange(600.0) // 300, "categorical")))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.adjustment.limits import unidentifiable
+        from estimators.regression.limits import unidentifiable
 
         if (count := len(group_rows(data))) < 2:
             return super().refusal(data)
@@ -94,10 +82,14 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
             return f"{lags} lags are more than its limit of {most}"
         if len(unfit := _unfit_groups(data)) == count:
             return f"no group can be fitted: {with_reasons(unfit)}"
-        return self._unsuitable_setting("groups") or unidentifiable(data, random_clusters=True)
+        if self.dropout or self.subnetwork_dropout:
+            return "with several groups, dropout would pass the shared effect to their deviations"
+        # The deviations' prior is linearised on a few nodes, which kinks and spikes would defeat.
+        reason = self._unsuitable_setting("groups", trend="network", activation="capped-relu")
+        return reason or unidentifiable(data, random_clusters=True)
 
     def _fit_on(self, data: Dataset, seed: int, device: str) -> Fitted:
-        from estimators.dlnam.extensions.training import fit_hierarchical
+        from estimators.dlnam.extensions.fitting import fit_hierarchical
 
         if not (groups := group_rows(data)):
             return self._fit_alone(data, seed, device)
@@ -107,9 +99,9 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
         if len(groups) == 1:
             ((name, rows),) = groups.items()
             warnings.warn(f"{name!r} is the only group, so nothing is pooled", stacklevel=1)
-            return ByGroup({name: self._fit_alone(as_one_group(data, rows), seed, device)})
+            return ByGroup(data, {name: self._fit_alone(as_one_group(data, rows), seed, device)})
         kept = take_rows(data, np.sort(np.concatenate(list(groups.values())))) if unfit else data
-        return fit_hierarchical(self, kept, seed, device)
+        return fit_hierarchical(self, data, kept, seed, device)
 
 
 class MultitaskDLNAM(_Extension):
@@ -131,11 +123,11 @@ class MultitaskDLNAM(_Extension):
         return self._unsuitable_setting("outcomes") if len(data.outcomes or ()) > 1 else None
 
     def _fit_on(self, data: Dataset, seed: int, device: str) -> Fitted:
-        from estimators.dlnam.extensions.training import fit_multitask
+        from estimators.dlnam.extensions.fitting import fit_multitask
 
         if not data.outcomes:
             return self._fit_alone(data, seed, device)
         if len(data.outcomes) == 1:
             (name,) = data.outcomes
-            return ByOutcome({name: self._fit_alone(of_outcome(data, name), seed, device)})
+            return ByOutcome(data, {name: self._fit_alone(of_outcome(data, name), seed, device)})
         return fit_multitask(self, data, seed, device)

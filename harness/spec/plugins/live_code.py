@@ -20,8 +20,9 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from dgps import InputError
+from dgps import Dataset, InputError
 from harness.spec.plugins.imports import LAGBENCH, is_installed, is_users
+from harness.spec.released_layout import FORMER_MODULES, with_released_fields
 
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...))
 _BOOKKEEPING = {
@@ -129,6 +130,7 @@ class LiveCode:
             # A library's decorator may hold a function of the user's.
             wrapped = [c for c in cells if callable(c) or isinstance(c, (*_PLAIN, str))]
             by_name = _by_name(function) is function and not self._owns(function.__module__)
+            home = FORMER_MODULES.get(home, home)
             return [home, code.co_qualname, *([] if by_name else map(self.hash_of, wrapped))]
         self._owns(home)
         name = function.__qualname__
@@ -161,7 +163,7 @@ class LiveCode:
     def _class(self, kind: type) -> list[Any]:
         name, immutable = kind.__qualname__, kind.__flags__ & (1 << 8)
         if immutable or (not self._owns(kind.__module__) and _by_name(kind) is kind):
-            return [kind.__module__, name]
+            return [FORMER_MODULES.get(kind.__module__, kind.__module__), name]
         members = {
             key: value
             for key, value in vars(kind).items()
@@ -216,7 +218,7 @@ class LiveCode:
                 else hashlib.sha256(value.tobytes()).hexdigest()
             )
             return [str(value.dtype), value.shape, content]
-        return self._as_pickled(value)
+        return self._as_pickled(with_released_fields(value) if kind is Dataset else value)
 
     def _as_pickled(self, value: Any) -> list[Any]:
         kind = type(value)

@@ -10,7 +10,7 @@ from analysis.measures import applied
 from dgps import Exposure, get_dgp
 from dgps.subsets import WHOLE
 from estimators import Effects, Estimate, Fitted, get_estimator
-from harness.execution.applying import applied_numbers, onward
+from harness.questions.applied_measures import applied_numbers, onward
 from harness.spec.scenarios import Points, Truth
 
 GRID = np.arange(0.0, 41.0, 2)

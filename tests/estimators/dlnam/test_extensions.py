@@ -11,12 +11,13 @@ from scipy import linalg
 from dgps import Covariate, Exposure, get_dgp
 from dgps.subsets import of_outcome, take_rows
 from estimators import get_estimator
-from estimators.dlnam.extensions.model import Hierarchical, Multitask
-from estimators.dlnam.extensions.parts import of_groups, of_outcomes
-from estimators.dlnam.extensions.portable import AutogradJoint
-from estimators.dlnam.extensions.posterior import Posterior
-from estimators.dlnam.extensions.tuned import TunedJoint
-from tests.estimators.dlnam.test_forms import assert_same_gradients
+from estimators.dlnam.extensions.fitting import HIERARCHICAL, MULTITASK
+from estimators.dlnam.laplace import Laplace
+from estimators.dlnam.parts import of_groups, of_outcomes
+from estimators.dlnam.portable import AutogradForm, NodeForm
+from estimators.dlnam.schedule import Batch, batches
+from estimators.dlnam.tuned import TunedForm
+from tests.estimators.dlnam.test_forms import NETWORK, assert_same_gradients, exact_terms
 from tests.support import quick, simulated
 
 GRID = np.arange(2.0, 25.0, 2)
@@ -57,52 +58,95 @@ CASES = {
 }
 
 
-def model_of(data):
-    settings = get_estimator("dlnam-hierarchical", width=32)
+PENALISED = {"roughness": 0.003, "output_penalty": 0.5, "batch_fraction": 0.3}
+DROPOUT = {"dropout": 0.2, "subnetwork_dropout": 0.3}
+TIMED = replace(CAUSES, covariates={"time": Covariate(np.arange(CAUSES.n), "trend")})
+FORM_CASES = [
+    *((form, data, {}) for form in ("tuned", "portable") for data in CASES.values()),
+    *(
+        (form, CASES[case], PENALISED)
+        for form in ("tuned", "portable")
+        for case in ("groups, covariates", "outcomes, gaps, covariates")
+    ),
+    ("portable", CASES["outcomes, gaps, covariates"], DROPOUT),
+    ("tuned", TIMED, NETWORK | {"activation": "capped-relu"}),
+]
+
+
+def model_of(data, **settings):
+    settings, rng = (
+        get_estimator("dlnam-hierarchical", width=32, **settings),
+        np.random.default_rng(0),
+    )
     if data.outcomes:
-        model = Multitask(of_outcomes(data, settings), settings, np.random.default_rng(0))
+        model = MULTITASK.model(of_outcomes(data, settings), settings, rng)
     else:
-        model = Hierarchical(of_groups(data, settings), settings, np.random.default_rng(0))
+        model = HIERARCHICAL.model(of_groups(data, settings), settings, rng)
         model.variances = dict.fromkeys(model.variances, 0.01)
     # Away from the start, where the outcomes are alike and the deviations are zero.
     torch.manual_seed(0)
-    for own in model.parameters():
-        own.data += 0.02 * torch.randn_like(own)
+    for parameter in model.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
     model.weights = np.linspace(0.5, 1.5, len(model.weights))
     return model
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("form", [TunedJoint, AutogradJoint])
-def test_a_fast_form_has_the_gradients_and_takes_the_steps_of_the_definition(case, form):
-    model = model_of(CASES[case])
-    direct, fast = AutogradJoint(model), form(twin := copy.deepcopy(model), 128)
+@pytest.mark.parametrize(("form", "data", "settings"), FORM_CASES)
+def test_a_fast_form_has_the_gradients_and_takes_the_steps_of_the_definition(form, data, settings):
+    model = model_of(data, **settings)
+    direct, twin = AutogradForm([model], "cpu"), copy.deepcopy(model)
+    nodes, variant = (
+        dict.fromkeys(model.networks, 128),
+        MULTITASK if data.outcomes else HIERARCHICAL,
+    )
+    if form == "tuned":
+        fast = TunedForm(twin, nodes, term=variant.term)
+    else:
+        fast = NodeForm([twin], "cpu", nodes)
+    stream = batches(model.settings, model.parts, np.random.default_rng(2))
     for step in range(10):
+        batch = next(stream)
         for each in (direct, fast):
-            each.gradients(solve=step % 2 == 0)
+            each.gradients([batch if batch.rows else replace(batch, solves=step % 2 == 0)])
         if step == 0:
-            assert_same_gradients(model, twin, 2e-4)
+            assert_same_gradients(direct.model, fast.model, 2e-4)
         for each in (direct, fast):
             each.update(8e-4)
-    for first, second in zip(model.parameters(), twin.parameters(), strict=True):
+    for first, second in zip(direct.model.parameters(), fast.model.parameters(), strict=True):
         assert not first.numel() or (first - second).abs().median() < 1e-5
 
 
 def test_the_loss_is_the_likelihood_and_the_normal_priors():
     model = model_of(CITIES)
     with torch.no_grad():
-        loss, total = float(model.loss(model.directly, solve=False)), 0.0
+        loss, total = float(AutogradForm([model], "cpu").loss([Batch(solves=False)])), 0.0
         for k, problem in enumerate(model.problems):
-            own = model.deviations[k]["x"]
-            eta = model.level(k)[:, None] + sum(
-                model.directly(f, k, "x") for f in (model.shared["x"], own)
-            )
+            term, deviation = problem.networks["x"], model.deviations[k]["x"]
+            inputs = model.tensor(term.scaled.history), model.tensor(term.lags)
+            effect = (model.networks["x"](*inputs) + deviation(*inputs)).sum(-1)
+            eta = model.level(k)[:, None] + effect
             total += model.weights[k] * float(
                 (eta.exp() - model.tensor(problem.outcome) * eta).sum()
             )
-            total += float(own.mixing.square().sum()) / (2 * 0.01)
+            total += float(deviation.mixing.square().sum()) / (2 * 0.01)
         rest = sum(float(((p - m) ** 2 / v).sum()) / 2 for p, m, v in model.priors() if v != 0.01)
     assert loss == pytest.approx((total + rest) / (3 * CITIES.n), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["dlnam-hierarchical", "dlnam-multitask"])
+def test_too_few_nodes_are_found_out_and_the_fit_repeated(name):
+    data = CITIES if name == "dlnam-hierarchical" else CAUSES
+    fitted = get_estimator(name, width=32, epochs=50, exposure_log_weight=4.0, nodes=8).fit(data, 0)
+    record, model = fitted.diagnostics(), (fitted.of_outcome("common") or fitted).model
+    assert record["refits"] > 0 and record["nodes"] == {"x": 8 * 2 ** record["refits"]}
+    term = (MULTITASK if data.outcomes else HIERARCHICAL).term
+    interpolated = TunedForm(model, record["nodes"], term=term).terms["x"].forward([None] * 3)
+    with torch.no_grad():
+        errors = [
+            np.abs(exact_terms(model, k)[0].numpy() - interpolated[k]).max() for k in range(3)
+        ]
+    assert record["interpolation_error"] == pytest.approx(max(errors), abs=1e-5)
+    assert max(errors) <= 2e-3
 
 
 @pytest.mark.parametrize("case", ["groups, covariates", "outcomes, gaps, covariates"])
@@ -110,32 +154,30 @@ def test_the_posterior_is_the_inverse_of_the_whole_information(case):
     data = CASES[case]
     name = "dlnam-multitask" if data.outcomes else "dlnam-hierarchical"
     fitted = get_estimator(name, width=32, epochs=30).fit(data, 0)
-    layers = (fitted.of_outcome("common") or fitted).layers
-    model, blocks, priors, roots = layers.model, [], [], []
-    posterior = Posterior(layers, np.ones(3), has_intercept=not data.outcomes)
-    size, own = len(posterior.normals[0].step), layers.own_variances()
-    for k, solver in enumerate(model.linear):
+    layers = (fitted.of_outcome("common") or fitted).laplace("x").layers
+    laplace, blocks, priors, roots = Laplace(layers, np.ones(3)), [], [], []
+    size, local = len(laplace.members[0].step), layers.local_variances()
+    for k, fit in enumerate(layers.model.covariates):
         ((_, columns),) = layers.columns(k, 0)
-        first = int(not data.outcomes)
-        blocks.append(np.c_[columns @ layers.expansion(k, 0), solver.adjustment.design[:, first:]])
-        priors += [*(1 / own), *solver.penalty[first:]]
-        roots.append(np.sqrt(np.exp(layers.rests[k][0] + solver.values[0])))
+        first, covariates = int(not data.outcomes), fit.columns.matrix.toarray()
+        blocks.append(np.c_[layers.to_coefficients(k, 0, columns), covariates[:, first:]])
+        priors += [*(1 / local), *fit.penalty[first:]]
+        roots.append(np.sqrt(layers.trained.means(k)[0]))
     design = np.c_[
         np.vstack([b[:, :size] for b in blocks]), linalg.block_diag(*(b[:, size:] for b in blocks))
     ]
     design *= np.concatenate(roots)[:, None]
-    whole = np.linalg.inv(design.T @ design + np.diag([*[posterior.precision] * size, *priors]))
-    start = blocks[0].shape[1]
+    whole = np.linalg.inv(design.T @ design + np.diag([*[laplace.precision] * size, *priors]))
     chosen = np.r_[
-        np.arange(size)[layers.shared_span("x", 0)],
-        start + np.arange(len(own))[layers.own_span("x")],
+        np.arange(size)[layers.shared_spans(0)["x"]],
+        blocks[0].shape[1] + np.arange(len(local))[layers.local_span("x")],
     ]
     slopes = layers.slopes(1, "x", GRID + 0.5, 20.0)[0].sum(axis=1).astype(np.float64)
-    expected, found = (
+    expected, variances = (
         np.sum(slopes @ covariance * slopes, axis=1)
-        for covariance in (whole[np.ix_(chosen, chosen)], posterior.covariance(1, "x", 0))
+        for covariance in (whole[np.ix_(chosen, chosen)], laplace.covariance(1, "x", 0))
     )
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    np.testing.assert_allclose(variances, expected, rtol=1e-3)
 
 
 def curves(fitted, names, of="of_group"):
@@ -278,8 +320,23 @@ def test_an_outcome_that_the_shared_subnetworks_cannot_fit_is_named():
         quick("dlnam-multitask", subnetworks=1, epochs=400).fit(data, 0)
 
 
+@pytest.mark.parametrize("name", ["dlnam-hierarchical", "dlnam-multitask"])
+@pytest.mark.filterwarnings("ignore:the fit to the")
+def test_minibatches_and_the_roughness_penalty_serve_here_too(name):
+    settings = {"batch_fraction": 0.25, "epochs": 60, "roughness": 1e-4}
+    dgp = "multi-city" if name == "dlnam-hierarchical" else "multi-outcome"
+    more = {"groups": 2, "heterogeneity": 0.0} if dgp == "multi-city" else {"rare": 1}
+    dgp = get_dgp(dgp, n=600, max_lag=2, effect=10.0, baseline=300.0, **more)
+    data = adjusted(dgp.simulate(np.random.default_rng(0)))
+    fitted = quick(name, members=1, **settings).fit(replace(data, offset=None), 0)
+    curve = (fitted.of_outcome("common") or fitted).effects("x", GRID, 20.0).cumulative.value
+    (truth,) = truths(dgp, [(None, "common" if data.outcomes else None)])
+    assert rms(curve - truth) < 0.25 * rms(truth)
+
+
 def test_settings_that_only_a_single_fit_has_are_refused():
-    assert "dropout = 0.1" in get_estimator("dlnam-hierarchical", dropout=0.1).refusal(CITIES)
-    assert (
-        get_estimator("dlnam-multitask", dropout=0.1).refusal(of_outcome(CAUSES, "common")) is None
-    )
+    assert "trend = 'network'" in get_estimator("dlnam-hierarchical", **NETWORK).refusal(CITIES)
+    assert "dropout would" in get_estimator("dlnam-hierarchical", dropout=0.1).refusal(CITIES)
+    multitask = get_estimator("dlnam-multitask", linearised=True)
+    assert "linearised = True" in multitask.refusal(CAUSES)
+    assert multitask.refusal(of_outcome(CAUSES, "common")) is None

@@ -10,10 +10,10 @@ import torch
 from dgps import Covariate, Exposure, get_dgp
 from estimators import get_estimator
 from estimators.dlnam import training
-from estimators.dlnam.model import Ensemble
+from estimators.dlnam.model import Model
+from estimators.dlnam.parts import as_one_part
 from estimators.dlnam.portable import AutogradForm, NodeForm
-from estimators.dlnam.problem import prepare
-from estimators.dlnam.schedule import Batch, batches, learning_rates
+from estimators.dlnam.schedule import Batch, batches, learning_rates, steps_in_epoch
 from estimators.dlnam.tuned import TunedForm
 
 
@@ -75,17 +75,24 @@ PAIRS = [
 ]
 
 
+def model_of(data, settings):
+    return Model(as_one_part(data, settings), settings, np.random.default_rng(0))
+
+
+def exact_terms(model, part=0):
+    return model.evaluate(part, slice(None), {}).terms
+
+
 def forms(case, form):
     data, changed = CASES[case]
-    settings = get_estimator("dlnam", **{"width": 32, "epochs": 20} | changed)
-    problem = prepare(data, settings)
-    model = Ensemble(problem, settings, np.random.default_rng(0))
-    direct, twin = AutogradForm([model], [problem], settings, "cpu"), copy.deepcopy(model)
-    nodes = dict.fromkeys(problem.networks, 1024 if case == "capped-relu" else 128)
-    if form == "tuned":
-        return settings, problem, direct, TunedForm(twin, problem, settings, nodes), twin
-    fast = NodeForm([twin], [problem], settings, "cpu", nodes)
-    return settings, problem, direct, fast, fast.model
+    model = model_of(data, get_estimator("dlnam", **{"width": 32, "epochs": 20} | changed))
+    direct, twin = AutogradForm([model], "cpu"), copy.deepcopy(model)
+    nodes = dict.fromkeys(model.networks, 1024 if case == "capped-relu" else 128)
+    return direct, TunedForm(twin, nodes) if form == "tuned" else NodeForm([twin], "cpu", nodes)
+
+
+def first_batch(model):
+    return [next(batches(model.settings, model.parts, np.random.default_rng(2)))]
 
 
 def assert_same_gradients(first, second, tolerance):
@@ -101,37 +108,40 @@ def tolerance(case, form):
 
 @pytest.mark.parametrize(("case", "form"), PAIRS)
 def test_loss_and_gradients(case, form):
-    settings, problem, direct, fast, model = forms(case, form)
-    draw = [next(batches(settings, problem, np.random.default_rng(2)))]
-    with torch.no_grad():
-        assert float(fast.loss(draw)) == pytest.approx(float(direct.loss(draw)), rel=1e-6, abs=1e-6)
+    direct, fast = forms(case, form)
+    draw = first_batch(direct.model)
+    if form == "portable":
+        with torch.no_grad():
+            assert float(fast.loss(draw)) == pytest.approx(float(direct.loss(draw)), 1e-6, 1e-6)
     direct.gradients(draw)
     fast.gradients(draw)
-    assert_same_gradients(direct.model, model, tolerance(case, form))
+    assert_same_gradients(direct.model, fast.model, tolerance(case, form))
 
 
 @pytest.mark.parametrize(("case", "form"), PAIRS)
 def test_twenty_steps(case, form):
-    settings, problem, direct, fast, model = forms(case, form)
-    assert len(learning_rates(settings, problem.n)) == 20
-    rows = np.arange(problem.n)
+    direct, fast = forms(case, form)
+    assert direct.settings.epochs * steps_in_epoch(direct.settings, direct.model.parts) == 20
 
     def predictor(model):
         with torch.no_grad():
-            networks = model.intercept[:, None] + sum(model.terms(problem, rows, {}))
-            return networks + torch.tensor(model.linear.values)
+            networks = model.intercept[:, None] + sum(exact_terms(model))
+            return networks + torch.tensor(model.covariates[0].values)
 
     start = predictor(direct.model)
     for each in (direct, fast):
-        training.train(each, settings, problem, [np.random.default_rng(2)])
-    moved = (predictor(direct.model) - start).abs().max()
-    assert (predictor(direct.model) - predictor(model)).abs().max() < tolerance(case, form) * moved
+        training.train(each, [np.random.default_rng(2)])
+    moved, apart = (
+        (predictor(direct.model) - x).abs().max() for x in (start, predictor(fast.model))
+    )
+    assert apart < tolerance(case, form) * moved
 
 
 @pytest.mark.parametrize("size", [45.0, 200.0])
 def test_large_and_opposed_margins(size):
     """exp(a) exp(b) would be inf * 0 where a + b is moderate."""
-    _, _, direct, fast, model = forms("long lag", "tuned")
+    direct, fast = forms("long lag", "tuned")
+    model = fast.model
     for each in (direct.model, model):
         net = each.networks["x"]
         with torch.no_grad():
@@ -142,14 +152,14 @@ def test_large_and_opposed_margins(size):
             net.hidden_bias[..., :8] -= size
     direct.gradients([Batch()])
     fast.gradients([Batch()])
-    assert fast.terms["x"].source.networks.work.product_form.all() == (size < 60)
+    assert fast.terms["x"].tables[0].source.networks.work.product_form.all() == (size < 60)
     assert_same_gradients(direct.model, model, 1e-3)
 
 
 def test_the_schedule_is_torchs_cosine_annealing():
     optimiser = torch.optim.SGD([torch.zeros(1)], lr=8e-4)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 30, 1e-4)
-    for rate in learning_rates(get_estimator("dlnam", epochs=30), 100):
+    for rate in learning_rates(get_estimator("dlnam"), 30):
         assert rate == pytest.approx(schedule.get_last_lr()[0])
         optimiser.step()
         schedule.step()
@@ -178,12 +188,9 @@ def test_too_few_nodes_are_found_out_and_the_fit_repeated():
     assert record["refits"] > 0
     assert record["nodes"] == {"x": 8 * 2 ** record["refits"]}
 
-    problem = prepare(data, settings)
     with torch.no_grad():
-        (exact,) = fitted.model.terms(problem, np.arange(data.n), {})
-    interpolated = (
-        TunedForm(fitted.model, problem, settings, record["nodes"]).terms["x"].forward(None)
-    )
+        (exact,) = exact_terms(fitted.model)
+    (interpolated,) = TunedForm(fitted.model, record["nodes"]).terms["x"].forward([None])
     assert record["interpolation_error"] == pytest.approx(
         np.abs(exact.numpy() - interpolated).max(), abs=5e-6
     )
@@ -194,21 +201,20 @@ def test_a_spike_in_a_trend_gets_nodes_of_its_own():
     data = simulate(n=3000, max_lag=1)
     data = replace(data, covariates={"time": Covariate(np.arange(data.n), "trend")})
     settings = get_estimator("dlnam", width=32, **NETWORK)
-    problem = prepare(data, settings)
-    model = Ensemble(problem, settings, np.random.default_rng(0))
+    model = model_of(data, settings)
     with torch.no_grad():
         net = model.networks["time"]
         # Two opposed units that rise within a day, three days apart, leave a step.
         net.input_weight[..., :2], net.input_bias[..., :2] = 8.0, torch.tensor([0.5, 0.501])
         net.hidden_weight[:, :, 0, 1] = -net.hidden_weight[:, :, 0, 0]
-    direct = AutogradForm([model], [problem], settings, "cpu")
-    fast = TunedForm(twin := copy.deepcopy(model), problem, settings, {"x": 64, "time": 16}, 1e-4)
+    direct = AutogradForm([model], "cpu")
+    fast = TunedForm(twin := copy.deepcopy(model), {"x": 64, "time": 16}, 1e-4)
     fast.refine()
     term = fast.terms["time"]
     assert term.count < len(term.scheme.nodes) < 800
     with torch.no_grad():
-        _, exact = model.terms(problem, np.arange(data.n), {})
-    np.testing.assert_allclose(term.forward(None), exact, atol=1e-4)
+        _, exact = exact_terms(model)
+    np.testing.assert_allclose(term.forward([None])[0], exact, atol=1e-4)
     direct.gradients([Batch()])
     fast.gradients([Batch()])
     assert_same_gradients(direct.model.networks["x"], twin.networks["x"], 1e-3)

@@ -9,8 +9,8 @@ import torch
 
 from dgps import Covariate, get_dgp
 from estimators import get_estimator
-from estimators.base import Z95
-from tests.estimators.dlnam.test_forms import simulate, with_covariates
+from estimators.interface.base import Z95
+from tests.estimators.dlnam.test_forms import exact_terms, simulate, with_covariates
 from tests.support import GRID, reference_series
 
 
@@ -34,13 +34,13 @@ def jacobian(outputs, parameters, member):
 def direct_quantities(fitted, exposure, grid):
     """The model gains the covariates' coefficients as a parameter, `columns`."""
     model, problem = copy.deepcopy(fitted.model).double(), fitted.problem
-    rows, term = np.arange(problem.n), problem.networks[exposure]
-    model.columns = torch.nn.Parameter(model.tensor(model.linear.coefficients))
+    term = problem.networks[exposure]
+    model.columns = torch.nn.Parameter(model.tensor(model.covariates[0].coefficients))
     eta = (
         model.intercept[:, None]
         + model.tensor(problem.offset)
-        + model.columns @ model.tensor(fitted.adjustment.design).T
-        + sum(model.terms(problem, rows, {}))
+        + model.columns @ model.tensor(problem.adjustment.matrix.toarray()).T
+        + sum(exact_terms(model))
     )
     values = model.tensor(term.scale(np.r_[grid, 20.0])[:, None])
     surface = model.networks[exposure](values, model.tensor(term.lags))
@@ -80,7 +80,7 @@ def test_laplace_equals_brute_force(data, scope):
     model, eta, contrasts = direct_quantities(fitted, exposure, grid)
     nets = [net for name, net in model.networks.items() if scope == "joint" or name == exposure]
     last = [p for net in nets for p in (net.output_weight, net.output_bias)]
-    parameters, linear = [model.columns, *last], model.linear
+    parameters, linear = [model.columns, *last], model.covariates[0]
 
     means = data.family.mean(eta.detach().numpy())
     dispersion = 1.0
@@ -108,7 +108,7 @@ def test_laplace_equals_brute_force(data, scope):
     order = start + np.r_[0:6, 12, 6:12, 13]
     expected = covariances[1][np.ix_(order, order)]
     np.testing.assert_allclose(
-        laplace.covariance(exposure, 1), expected, atol=1e-4 * expected.max()
+        laplace.covariance(0, exposure, 1), expected, atol=1e-4 * expected.max()
     )
 
     for estimate, target in ((effects.cumulative, contrasts.sum(-1)), (effects.surface, contrasts)):
@@ -129,7 +129,7 @@ def test_laplace_equals_brute_force(data, scope):
 
     for name in data.covariates.keys() & {"a.b", "line", "day"}:
         values = np.array([0.0, 2.0])
-        columns = fitted.adjustment.contrasts(name, values, 1.0).toarray()
+        columns = fitted.problem.adjustment.contrasts(name, values, 1.0).toarray()
         target = model.columns @ model.tensor(columns).T
         if term := fitted.problem.networks.get(name):
             scaled = model.tensor(term.scale(np.r_[values, 1.0])[:, None])
@@ -151,6 +151,6 @@ def test_the_papers_settings_recover_a_narrow_peak(monkeypatch):
     assert (curve.value[20], curve.se[20]) == (0, 0)
 
     # Dropping the directions that the data say nothing about changes nothing.
-    monkeypatch.setattr(type(fitted.terms["x"]), "basis", lambda *_: np.eye(387))
+    monkeypatch.setattr(type(fitted.trained.last_layers["x"]), "basis", lambda *_: np.eye(387))
     fitted._laplace.clear()
     np.testing.assert_allclose(fitted.effects("x", GRID, 20.0).cumulative.se, curve.se, rtol=2e-3)

@@ -18,13 +18,11 @@ from estimators.dlnam import training
 from estimators.dlnam.cpu import products
 from estimators.dlnam.cpu.buffers import zeros
 from estimators.dlnam.cpu.networks import last_layer
-from estimators.dlnam.model import Ensemble
 from estimators.dlnam.nodes import interpolation_matrix
 from estimators.dlnam.portable import AutogradForm
-from estimators.dlnam.problem import prepare
 from estimators.dlnam.schedule import Batch
 from estimators.dlnam.tuned import TunedForm
-from tests.estimators.dlnam.test_forms import assert_same_gradients, simulate
+from tests.estimators.dlnam.test_forms import assert_same_gradients, exact_terms, model_of, simulate
 
 LAYERS = ["concat", "linear", "local-bias"]
 
@@ -59,32 +57,30 @@ def test_the_spline_is_scipys_not_a_knot_quintic(count):
 
 def trained(layer, lags=21):
     settings = get_estimator("dlnam", width=32, epochs=400, learning_rate=3e-3, input_layer=layer)
-    problem = prepare(simulate(n=600, max_lag=lags), settings)
-    model = Ensemble(problem, settings, rng := np.random.default_rng(0))
-    form = TunedForm(model, problem, settings, {"x": 24}, 1.5e-3)
-    return settings, problem, form, training.train(form, settings, problem, [rng])
+    form = TunedForm(model_of(simulate(n=600, max_lag=lags), settings), {"x": 24}, 1.5e-3)
+    return form, training.train(form, [np.random.default_rng(0)])
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_pivots_give_the_predictor_and_the_gradient_from_few_points(layer):
-    settings, problem, fast, sizes = trained(layer)
-    term = fast.terms["x"]
-    assert term.source.shape == (term.count, 22), "training must end on all the nodes"
+    fast, sizes = trained(layer)
+    (table,) = (term := fast.terms["x"]).tables
+    assert table.source.shape == (term.count, 22), "training must end on all the nodes"
     assert np.prod(sizes["mean_points"]) < 0.6 * 22 * sizes["mean_nodes"]
 
-    direct = AutogradForm([copy.deepcopy(fast.model)], [problem], settings, "cpu")
-    term.choose_points(term.at_nodes(), 2e-3 if layer == "concat" else 12e-3)
-    assert np.prod(term.source.shape) < 0.7 * 22 * term.count
+    direct = AutogradForm([copy.deepcopy(fast.model)], "cpu")
+    table.choose_points(table.at_nodes(), 2e-3 if layer == "concat" else 12e-3)
+    assert np.prod(table.source.shape) < 0.7 * 22 * term.count
     with torch.no_grad():
-        (exact,) = direct.model.terms(problem, np.arange(problem.n), {})
+        (exact,) = exact_terms(direct.model)
         # Away from the optimum, where the gradient is more than noise.
         for model in (direct.model, fast.model):
             model.intercept += 0.1
-    np.testing.assert_allclose(term.forward(None), exact, atol=2e-3)
+    np.testing.assert_allclose(term.forward([None])[0], exact, atol=2e-3)
     # Pivots bound only the predictor's error. At training's loosest tolerance a gradient errs by up
     # to 3%, by the luck of the trained network, so every layer's is checked at a sixth of that.
-    term.choose_points(term.at_nodes(), 2e-3)
-    assert np.prod(term.source.shape) < 0.7 * 22 * term.count
+    table.choose_points(table.at_nodes(), 2e-3)
+    assert np.prod(table.source.shape) < 0.7 * 22 * term.count
     direct.gradients([Batch()])
     fast.gradients([Batch()])
     assert_same_gradients(direct.model, fast.model, 2e-2)
@@ -92,22 +88,22 @@ def test_pivots_give_the_predictor_and_the_gradient_from_few_points(layer):
 
 @pytest.mark.parametrize("layer", ["concat", "local-bias"])
 def test_pivots_are_chosen_anew_when_a_network_sharpens(layer):
-    _, _, form, _ = trained(layer, lags=5)
-    term = form.terms["x"]
-    term.choose_points(term.at_nodes(), 5e-3)
+    form, _ = trained(layer, lags=5)
+    (table,) = form.terms["x"].tables
+    table.choose_points(table.at_nodes(), 5e-3)
     with torch.no_grad():
-        term.net.input_weight[..., :8] += 1.0
-    f = term.at_nodes()
-    assert term.source.error(f) > 5e-3
-    term.choose_points(f, 5e-3)
-    assert term.source.error(f) <= 5e-3
+        table.net.input_weight[..., :8] += 1.0
+    f = table.at_nodes()
+    assert table.source.error(f) > 5e-3
+    table.choose_points(f, 5e-3)
+    assert table.source.error(f) <= 5e-3
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 @pytest.mark.parametrize("width", [32, 6])
 def test_the_last_layer_is_the_derivative_in_the_output_weights(layer, width):
     settings = get_estimator("dlnam", width=width, input_layer=layer)
-    net = Ensemble(prepare(simulate(), settings), settings, np.random.default_rng(0)).networks["x"]
+    net = model_of(simulate(), settings).networks["x"]
     values, lags = np.linspace(0, 1, 101), np.linspace(0, 1, 6)
     with torch.no_grad():
         h = net.features(torch.tensor(values[:, None]).float(), torch.tensor(lags).float())

@@ -7,8 +7,8 @@ import pytest
 
 from dgps import InputError
 from estimators import get_estimator
-from estimators.base import Z95
 from estimators.dlnam.linearised import kernels
+from estimators.interface.base import Z95
 from tests.estimators.dlnam.test_forms import simulate, with_covariates
 from tests.estimators.dlnam.test_intervals import direct_quantities, jacobian
 

@@ -16,7 +16,7 @@ def mortality(**settings):
 
 def trend_df(data, **settings):
     problem = prepare(data, get_estimator("dlnam", **settings))
-    return problem.start.adjustment.covariates["time"].df, list(problem.networks)
+    return problem.adjustment.covariates["time"].df, list(problem.networks)
 
 
 def test_each_setting_gives_its_own_trend():

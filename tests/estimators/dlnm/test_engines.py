@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from dgps import Covariate, Dataset, Exposure, Family
 from estimators import get_estimator
 from estimators.dlnm.native import NativeEngine
-from estimators.sharing import Ledger, sharing
+from estimators.interface.shared_work import Ledger, sharing
 from tests.support import fit_effects, reference, reference_series
 
 SPLINES = ["dlnm-qaic", "dlnm-qbic", "pdlnm"]

@@ -9,10 +9,10 @@ from scipy import linalg, optimize
 from dgps import Dataset, Exposure
 from estimators import get_estimator
 from estimators.quadratic.evidence import Components
-from estimators.quadratic.expansion import expansion_of
-from estimators.quadratic.likelihood import Likelihood
+from estimators.quadratic.likelihood import TableModel
 from estimators.quadratic.marginal import Marginal
-from estimators.quadratic.smooth import smooth_components
+from estimators.quadratic.smooth_fit import smooth_fit
+from estimators.quadratic.smooth_prior import smooth_components
 from estimators.quadratic.tables import Table
 from tests.support import quick, simulated
 
@@ -33,14 +33,12 @@ def test_a_table_holds_a_surface_at_its_knots_and_sums_it_over_the_lags(lags):
 
 @pytest.mark.parametrize("kind", ["confounder", "offset", "gaussian", "bernoulli", "levels"])
 def test_the_quadratic_has_the_slope_and_curvature_of_the_profile_likelihood(kind):
-    likelihood, rng = (
-        Likelihood(simulated("pitfall", kind=kind, n=1500, max_lag=2)),
-        np.random.default_rng(0),
-    )
-    start, step = 0.02 * rng.standard_normal((2, likelihood.size))
-    found = likelihood.expand(likelihood.at(start))
+    model = TableModel(simulated("pitfall", kind=kind, n=1500, max_lag=2))
+    start, step = 0.02 * np.random.default_rng(0).standard_normal((2, model.size))
+    found = model.expand(about := model.likelihood.at(start))
     low, middle, high = (
-        likelihood.at(start + k * step).deviance / -2 / found.dispersion for k in (-0.1, 0, 0.1)
+        model.likelihood.at(start + k * step).deviance / -2 / about.dispersion
+        for k in (-0.1, 0, 0.1)
     )
     assert (found.score - found.gram @ start) @ step == pytest.approx((high - low) / 0.2, rel=0.01)
     assert step @ found.gram @ step == pytest.approx((2 * middle - low - high) / 0.01, rel=0.01)
@@ -48,7 +46,7 @@ def test_the_quadratic_has_the_slope_and_curvature_of_the_profile_likelihood(kin
 
 @pytest.fixture(scope="module")
 def quadratic():
-    return expansion_of(simulated("joint", n=600, max_lag=2, exposures=2)).quadratic
+    return smooth_fit(simulated("joint", n=600, max_lag=2, exposures=2)).quadratic
 
 
 def test_one_exposures_posterior_is_its_part_of_the_joint_one(quadratic):
@@ -75,7 +73,7 @@ def test_a_strong_components_size_is_near_the_evidences_best(quadratic):
         return np.linalg.slogdet(precision * np.exp(log_size))[1] - fit
 
     best = optimize.minimize_scalar(minus_evidence, bounds=(0, 25), method="bounded")
-    found = np.log(components.tuned().sizes[0])
+    found = np.log(components.tuned().variances[0])
     assert found < best.x and minus_evidence(found) - best.fun < 0.5
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from dgps import Dataset, Exposure, Family
 from estimators.regression import glm, nested
+from estimators.regression.columns import Columns
+from estimators.regression.working import starting_predictor
 
 
 def problem(family, strength, level=1.0):
@@ -19,35 +21,39 @@ def problem(family, strength, level=1.0):
     return design, combinations, Dataset(outcome, x, family, offset=offset)
 
 
-def alone(design, own, data):
-    columns = np.c_[design[:, :3], design[:, 3:] @ own]
-    fit = glm.fit_glm(columns, data, glm.starting_predictor(data))
-    return fit.deviance, data.family.pearson(data.outcome, data.family.mean(fit.predictor))
+def together(design, combinations, data):
+    covariates, start = Columns(design[:, :3]), starting_predictor(data)
+    return nested.fit_together(data, covariates, design[:, 3:], combinations, start)
+
+
+def alone(design, combination, data):
+    fit = glm.GLM(data, Columns(design[:, :3]), design[:, 3:] @ combination)
+    return fit.deviance, data.family.pearson(data.outcome, fit.mean)
 
 
 @pytest.mark.parametrize("family", [Family.POISSON, Family.BERNOULLI, Family.GAUSSIAN])
 @pytest.mark.parametrize(("strength", "level"), [(0.03, 4.0), (0.1, -1.0), (0.7, 1.0)])
 def test_each_model_gets_its_own_fit_however_far_apart_they_are(family, strength, level):
     design, combinations, data = problem(family, strength, level)
-    found, _ = nested.fit_together(design, 3, combinations, data, glm.starting_predictor(data))
-    expected = np.array([alone(design, own, data) for own in combinations])
-    np.testing.assert_allclose(found[:, 0], expected[:, 0], rtol=1e-8)
-    np.testing.assert_allclose(found[:, 1], expected[:, 1], rtol=1e-4)
+    statistics, _ = together(design, combinations, data)
+    expected = np.array([alone(design, combination, data) for combination in combinations])
+    np.testing.assert_allclose(statistics[:, 0], expected[:, 0], rtol=1e-8)
+    np.testing.assert_allclose(statistics[:, 1], expected[:, 1], rtol=1e-4)
 
 
 def test_like_models_need_no_fit_of_their_own(monkeypatch):
     design, combinations, data = problem(Family.POISSON, 0.03, 4.0)
-    monkeypatch.delattr(glm, "fit_glm")
-    found, guess = nested.fit_together(design, 3, combinations, data, glm.starting_predictor(data))
-    assert np.isfinite(found).all() and np.exp(guess).sum() == pytest.approx(data.outcome.sum())
+    monkeypatch.delattr(glm, "GLM")
+    statistics, guess = together(design, combinations, data)
+    assert np.isfinite(statistics).all()
+    assert np.exp(guess).sum() == pytest.approx(data.outcome.sum())
 
 
 def test_collinear_models_have_no_result():
     design, combinations, data = problem(Family.POISSON, 0.03)
-    start = glm.starting_predictor(data)
     combinations[1][:, 1] = 2 * combinations[1][:, 0]
     design[:, 8] = design[:, 1]
-    found, _ = nested.fit_together(design, 3, combinations, data, start)
-    assert np.isnan(found[:, 0]).tolist() == [False, True, False, True]
+    statistics, _ = together(design, combinations, data)
+    assert np.isnan(statistics[:, 0]).tolist() == [False, True, False, True]
     design[:, 2] = design[:, 1]
-    assert np.isnan(nested.fit_together(design, 3, combinations, data, start)[0]).all()
+    assert np.isnan(together(design, combinations, data)[0]).all()

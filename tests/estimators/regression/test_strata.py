@@ -7,7 +7,7 @@ import pytest
 from dgps import Covariate, Dataset, Exposure, Family
 from dgps.scenarios.outcomes import draw
 from estimators import get_estimator
-from estimators.dividing import Divided
+from estimators.composition.groups_and_outcomes import Divided
 from tests.support import in_rscript, quick
 
 GRID = np.array([12.0, 15.0, 25.0, 28.0])

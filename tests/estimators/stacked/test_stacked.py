@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from dgps import Covariate, Dataset, Exposure, InputError
 from estimators import Effects, Estimate, Estimator, Fitted, get_estimator
-from estimators.quadratic.expansion import expansion_of
-from estimators.sharing import Ledger, sharing
+from estimators.interface.shared_work import Ledger, sharing
+from estimators.quadratic.smooth_fit import smooth_fit
 from estimators.stacked.blocks import blocks
 from estimators.stacked.validation import Validation
 from estimators.stacked.weights import downweight_by_null_probability, weights
@@ -83,10 +83,10 @@ def test_a_cluster_or_a_stratum_is_left_out_whole(data, role):
 
 
 def test_errors_from_draws_are_those_of_refitting_without_each_block():
-    expansion = expansion_of(simulated("pitfall", kind="gaussian", n=200, max_lag=2))
-    validation, parts = Validation(expansion, "x"), blocks(expansion.likelihood.data)
-    smooth = expansion.smooth["x"]
-    posterior = smooth.components.posterior(np.full(smooth.components.count, 10.0))
+    smooth = smooth_fit(simulated("pitfall", kind="gaussian", n=200, max_lag=2))
+    validation, parts = Validation(smooth, "x"), blocks(smooth.model.data)
+    components = smooth.surfaces["x"].components
+    posterior = components.posterior(np.full(components.count, 10.0))
     prior, count = posterior.prior, posterior.root.shape[1]
     response = validation.residuals(np.zeros((len(prior), 1)))[:, 0]
     design, expected = response[:, None] - validation.residuals(prior), np.empty(200)

@@ -10,6 +10,10 @@ from dgps import get_dgp
 from estimators import check_estimator, get_estimator
 from estimators.rbridge.probe import r_status
 from estimators.regression import glm
+from estimators.regression.columns import Columns
+from estimators.regression.covariates import Adjustment
+from estimators.regression.dispersion import estimate_dispersion
+from estimators.regression.posterior import split_rhat
 from estimators.tdlnm import design, forcing, native, sampler, trees
 from harness.spec.components import Component
 from harness.spec.engines import beyond_r, choose_engines
@@ -76,7 +80,7 @@ def small_problem(n, splits, max_lag):
 def test_geweke_redrawing_the_data_keeps_the_prior(variance):
     """Alternating data | parameters with the sampler leaves the prior invariant."""
     exposure, soft, fixed = small_problem(10, 3, 1)
-    fixed, rng = fixed / 100, np.random.default_rng(1)
+    fixed, rng = fixed.matrix / 10**0.5 / 100, np.random.default_rng(1)
     table = (
         soft.below(exposure.series)[exposure.positions]
         .cumsum(axis=1)
@@ -120,7 +124,7 @@ def test_sufficient_statistics_give_the_direct_likelihood(rules):
             for x0, x1, l0, l1, _ in boxes[: len(rules)][rules == 0]
         ]
     )
-    base = np.eye(80) + 1e4 * fixed @ fixed.T
+    base = np.eye(80) + 1e4 / 80 * fixed.matrix @ fixed.matrix.T
     direct = stats.multivariate_normal(cov=base + variance * columns @ columns.T).logpdf(y)
     constant = -np.linalg.slogdet(2 * np.pi * base)[1] / 2
     assert constant + volume - (known.total - explained) / 2 == pytest.approx(direct, abs=1e-6)
@@ -130,10 +134,10 @@ def test_weighted_statistics_are_those_of_weighted_least_squares():
     exposure, soft, _ = small_problem(80, 4, 1)
     rng = np.random.default_rng(0)
     y, weights, covariate = rng.normal(size=80), rng.gamma(2, 0.5, 80), rng.normal(size=80)
-    fixed = np.column_stack([np.full(80, 80**-0.5), covariate])
-    found = design.statistics(y, fixed, exposure, soft, weights)
+    fixed = np.column_stack([np.ones(80), covariate])
+    found = design.statistics(y, Columns(fixed), exposure, soft, weights)
     ((_, table),) = soft.tables(exposure)
-    covariance = np.diag(1 / weights) + fixed * [1e4, 1e7] @ fixed.T
+    covariance = np.diag(1 / weights) + fixed * [1e4 / 80, 1e7] @ fixed.T
     both = np.column_stack([table, y])
     expected = both.T @ np.linalg.solve(covariance, both)
     np.testing.assert_allclose(found.gram[1:, 1:], expected[:-1, :-1], atol=1e-4)
@@ -147,15 +151,13 @@ def test_the_working_response_gives_the_likelihoods_own_uncertainty(kind):
     data = get_dgp("pitfall", kind=kind, effect=1.5, max_lag=0).simulate(np.random.default_rng(0))
     exposure, grid = data.exposures["x"], np.array([10.0])
     soft = design.SoftEdges.of(exposure, 2)
-    columns = soft.below(exposure.series)[:, ::-1]
-    exact = glm.fit_glm(columns, data, glm.starting_predictor(data))
-    weights = data.family.variance(data.family.mean(exact.predictor))
-    variance = np.linalg.inv(glm.weighted_gram(columns, weights))[1, 1]
-    variance *= glm.dispersion(data, exact.predictor, 2)
+    exact = glm.GLM(data, Adjustment(data), soft.below(exposure.series)[:, :1])
+    dispersion = estimate_dispersion(data.family, data.outcome, exact.mean, 2)
+    variance = dispersion * exact.information.inverse.item()
     step = np.subtract(*soft.below(np.array([10.0, 30.0]))[:, 0])
     fitted = get_estimator("tdlnm", splits=2, burn=500, iterations=8000, thin=2).fit(data, 0)
     curve, se = fitted.effects("x", grid, 30.0).cumulative, step * np.sqrt(variance)
-    assert abs(curve.value[0] - step * exact.coefficients[1]) < 0.25 * se
+    assert abs(curve.value[0] - step * exact.beta[0]) < 0.25 * se
     assert curve.se[0] == pytest.approx(se, rel=0.07)
 
 
@@ -163,7 +165,7 @@ def test_an_expansion_that_is_far_off_is_reported(monkeypatch):
     dgp = get_dgp("pitfall", kind="small-counts", effect=1.2, n=1000, max_lag=1)
     data, short = dgp.simulate(np.random.default_rng(0)), {"burn": 300, "iterations": 600}
     assert get_estimator("tdlnm", **short).fit(data, 0).diagnostics()["expansion_error"] < 1
-    monkeypatch.setattr("estimators.tdlnm.working._MOST_ROUNDS", 0)
+    monkeypatch.setattr(native, "_pilot_mean", lambda start, *_: start)
     with pytest.warns(UserWarning, match="has not converged"):
         get_estimator("tdlnm", **short).fit(data, 0)
 
@@ -276,13 +278,13 @@ def test_forced_changes_are_what_widens_the_intervals():
 
 def test_rhat_tells_chains_that_disagree():
     draws = np.random.default_rng(0).normal(size=(4, 500, 3))
-    assert native.split_rhat(draws) < 1.01
+    assert split_rhat(draws) < 1.01
     draws[0, :, 1] += 3
-    assert native.split_rhat(draws) > 1.5
+    assert split_rhat(draws) > 1.5
     data = get_dgp("dgp1", n=300).simulate(np.random.default_rng(0))
     fitted = get_estimator("tdlnm", burn=50, iterations=200, chains=3).fit(data, 0)
     fitted.effects("x", GRID, 20.0)
-    assert fitted.fits["x"].draws.shape == (15, 30, 60)
+    assert fitted.fits["x"].posterior.draws.shape == (60, 30 * 15)
     assert fitted.diagnostics()["rhat"] > 1
 
 

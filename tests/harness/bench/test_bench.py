@@ -13,8 +13,8 @@ import harness
 from dgps import get_dgp
 from harness.bench import ceiling, child, conditions, fits, several, throughput, timing
 from harness.cli import app
-from harness.execution.projection import projected_seconds
-from harness.execution.study_run import RunResult
+from harness.runs.projection import projected_seconds
+from harness.runs.study_run import RunResult
 from tests.support import run_examples
 
 

@@ -10,8 +10,8 @@ import pytest
 import harness
 from estimators import get_estimator
 from harness.spec.study import load_study
-from tests.harness.execution.test_runs import run
-from tests.support import SHORT, lagbench, simulated, write_study
+from tests.harness.runs.test_runs import run
+from tests.support import SHORT, lagbench, read, simulated, write_study
 
 
 def series(city, days):
@@ -87,3 +87,52 @@ def test_a_study_of_format_2_with_a_smooth_covariate_goes_on_choosing_and_says_s
         )
     said = capsys.readouterr().err
     assert said.count("a is set to choose df") == 2 and "'wrapper' may use a built-in" in said
+
+
+SPY = """
+from estimators import *
+class Spy(Estimator):
+    def fit(self, data, seed):
+        fitted = get_estimator("dlnm").fit(data, seed)
+        fitted.record["given"] = data.covariates["time"].df
+        return fitted
+"""
+R_SPY = """
+fit <- function(data, settings) data$covariates$time$df
+effects <- function(model, exposure, grid, reference) list(cumulative = list(estimate = 0 * grid))
+diagnostics <- function(model) list(given = model)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.r
+def test_fit_chooses_an_auto_df_once_for_all_estimators(tmp_path):
+    series("a", 730).to_csv(tmp_path / "deaths.csv")
+    (tmp_path / "spy.py").write_text(SPY)
+    (tmp_path / "r_spy.R").write_text(R_SPY)
+    (tmp_path / "model.toml").write_text(
+        "outcome = 'deaths'\nexposure.temp.lags = '0:2'\n"
+        "covariate.time = { kind = 'trend', calendar = 'time', df = 'auto' }"
+    )
+    command = "fit deaths.csv --model model.toml --estimators dlnm,spy.py,r_spy.R --out out"
+    done = lagbench(*command.split(), cwd=tmp_path)
+    (df,) = re.findall(r"AIC chose (\d+) df.* for 'time', for all", done.stdout + done.stderr)
+    records = json.loads((tmp_path / "out/fit.json").read_text())["estimators"]
+    given = [records[name]["diagnostics"]["given"] for name in ("spy", "r_spy")]
+    assert given == [int(df)] * 2 and records["dlnm"]["diagnostics"]["df of time"] == int(df) > 14
+    assert f"AIC chose {df} df" in (tmp_path / "out/report/index.html").read_text()
+    assert "the model gives" not in done.stdout
+
+
+@pytest.mark.usefixtures("shared_ray")
+def test_a_study_chooses_it_in_each_replicate_and_says_so(tmp_path, capsys):
+    (tmp_path / "spy.py").write_text(SPY)
+    dgp = "dgp.mortality = { n = 730, epidemic = 1.0, df_a_year = 'auto' }"
+    study = write_study(tmp_path, {"spy": "use = 'spy.py'"}, 2, dgp, '["mortality"]')
+    fits = read(run(study, tmp_path / "out", quiet=False).folder)
+    for record in map(json.loads, fits.diagnostics):
+        assert record["given"] == record["auto_df"]["time"] > 14
+    assert "The df were chosen in each replicate, for all" in "".join(capsys.readouterr())
+    assert run(study, tmp_path / "out", replicates=3).computed == 1
+    again = harness.replay(tmp_path / "out", dgp="mortality", estimator="spy", replicate=0)
+    assert again.difference < 1e-6

@@ -14,13 +14,13 @@ from analysis.study_report.leaderboard import table as shown
 from dgps import InputError
 from estimators import Estimator, get_estimator
 from harness.commands.rebuild import rebuild
-from harness.execution.tasks import draw
 from harness.spec.checksums import data_hash
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import load_study
 from harness.storage import references as stored
 from harness.storage.manifest import differences
 from harness.storage.references import References
+from harness.workers.tasks import draw
 from tests.support import HERE, lagbench
 
 SUITE, REFERENCES = load_study("suite"), References.read()

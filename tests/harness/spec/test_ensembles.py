@@ -6,7 +6,7 @@ import harness
 from dgps import InputError
 from estimators import Ensemble, get_estimator
 from harness.spec.study import load_study
-from tests.harness.execution.test_runs import run
+from tests.harness.runs.test_runs import run
 from tests.harness.spec.test_plugin_files import slopes
 from tests.harness.spec.test_provenance import assert_refused
 from tests.plugins import several

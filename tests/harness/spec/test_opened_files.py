@@ -11,7 +11,7 @@ import pytest
 
 import harness
 from dgps import InputError
-from tests.harness.execution.test_runs import run
+from tests.harness.runs.test_runs import run
 from tests.harness.spec.test_plugin_files import slopes
 from tests.harness.spec.test_provenance import assert_refused
 from tests.support import HERE, read, write_study

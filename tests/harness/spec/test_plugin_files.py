@@ -10,7 +10,7 @@ import harness
 from dgps import InputError
 from estimators import check_estimator
 from harness.spec.plugins import neighbours
-from tests.harness.execution.test_runs import run
+from tests.harness.runs.test_runs import run
 from tests.harness.spec.test_provenance import STARTER, assert_refused
 from tests.plugins import several
 from tests.support import read, write_study

@@ -16,7 +16,7 @@ from harness.storage import parts
 from harness.storage import study_folder as store
 from harness.storage.parts import STUDY, Part, inventory
 from harness.storage.writer import Writer
-from tests.harness.execution.test_runs import run
+from tests.harness.runs.test_runs import run
 from tests.support import read, write_part, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")

@@ -75,5 +75,5 @@ def test_members_have_the_same_priors_directly_and_in_a_study(last):
     direct = get_estimator("stacked", members=members)
     (in_study,) = load_study("demo", estimators=[direct]).estimators
     for stack in (direct, in_study.build()):
-        priors = [member.prior for member in stack.resolved()]
+        priors = list(stack.prior_weights().values())
         assert priors == ([4, 15, 1] if last == "pdlnm-ridge" else [1, 1, 1])

@@ -26,13 +26,14 @@ import pyarrow.compute as pc
 
 import harness
 from dgps import InputError
-from harness.execution import progress, sending, tasks
-from harness.execution.process_pool import ProcessPool
-from harness.execution.session import Session
+from harness.console import progress
+from harness.scheduling.process_pool import ProcessPool
+from harness.scheduling.session import Session
 from harness.spec.seeds import fit_seed
 from harness.storage import lease, lock, manifest, parts, remote, writer
 from harness.storage.location import for_users, locate
 from harness.storage.study_folder import scan_folder
+from harness.workers import sending, tasks
 from tests.support import write_part, write_study
 
 COMMANDS = ("run", "compaction", "merge")

@@ -10,7 +10,7 @@ import harness
 from dgps import InputError
 from harness.storage import writer
 from harness.storage.lock import locked
-from tests.harness.execution.test_runs import run
+from tests.harness.runs.test_runs import run
 from tests.harness.spec.test_provenance import own_dgp
 from tests.plugins import several
 from tests.support import HERE, assert_same_numbers, lagbench, read, write_study

@@ -1,0 +1,79 @@
+"""The base of lagbench's own estimators, whose `fit` treats data as a study does."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pydantic import InstanceOf
+
+from dgps import Dataset, InputError
+from estimators.composition.groups_and_outcomes import Divided
+from estimators.interface.base import Estimator, Fitted
+from estimators.interface.messages import about_datasets, for_each_dataset
+from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
+from estimators.regression.df_selection import choose_df
+
+
+class BuiltIn(Estimator):
+    """A subclass writes `fit_checked`, which is given only data that it supports.
+
+    `fit` refuses what a study would refuse. As a study does, it gives groups an intercept each
+    unless the method takes groups, and it fits each adjustment set on its own.
+    """
+
+    @abstractmethod
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted: ...
+
+    def fit_checked_batch(
+        self, data: Sequence[Dataset], seeds: Sequence[int], device: str
+    ) -> list[Fitted]:
+        """A warning is about all the datasets, unless it is marked by `naming.about_datasets`."""
+        return for_each_dataset(self.fit_checked, data, seeds)
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        self._refuse_unsuitable(data := choose_df(data))
+        return Divided(method=_Unchecked(method=self)).fit(data, seed)
+
+    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+        data = list(map(choose_df, data))
+        for dataset in data:
+            self._refuse_unsuitable(dataset)
+        return Divided(method=_Unchecked(method=self)).fit_batch(data, seeds, device)
+
+    def replace(self, **settings: Any) -> Any:
+        """A copy with some settings changed, which still knows which ones were given."""
+        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | settings)
+
+    def _refuse_unsuitable(self, data: Dataset) -> None:
+        divided = Divided(method=self)
+        if data.outcomes and not divided.takes("outcomes"):
+            raise InputError("this estimator fits one outcome; set fit_outcomes = 'separate'.")
+        if reason := divided.refusal(data):
+            raise InputError(f"{type(self).__name__} cannot fit these data: {reason}.")
+
+
+class _Unchecked(Estimator):
+    method: InstanceOf[BuiltIn]
+
+    def supported_data(self) -> Support:
+        support = self.method.supported_data()
+        return replace(support, other_fields=(*support.other_fields, *DESCRIPTIVE_FIELDS))
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        return self.method.fit_checked(data, seed)
+
+    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+        with about_datasets(range(len(data)), unless_marked=True):
+            return self.method.fit_checked_batch(data, seeds, device)
+
+
+def without_checks(estimator: Estimator) -> Estimator:
+    """The estimator, for data that it has accepted already: a check can cost as much as a fit."""
+    if isinstance(estimator, Divided):
+        return Divided(method=without_checks(estimator.method), **estimator.division)
+    # A user's subclass of a built-in may have a `fit` of its own.
+    inherits = type(estimator).fit is BuiltIn.fit and type(estimator).fit_batch is BuiltIn.fit_batch
+    if isinstance(estimator, BuiltIn) and inherits:
+        return _Unchecked(method=estimator)
+    return estimator

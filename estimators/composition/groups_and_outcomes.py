@@ -1,0 +1,138 @@
+"""Running any estimator on data with groups or several outcomes: on each apart, or pooled."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+from pydantic import InstanceOf
+
+from dgps import Dataset
+from dgps.settings import first_few
+from dgps.subsets import as_one_group, determines, group_rows, of_outcome
+from estimators.composition import adjustment_sets
+from estimators.composition.separate_fits import ByGroup, ByOutcome
+from estimators.interface.base import Estimator, Fitted, Needs
+from estimators.interface.messages import named
+from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
+from estimators.regression.df_selection import choose_df
+
+KEYS = ("fit_groups", "fit_outcomes")
+"""The settings that every estimator takes."""
+
+_GROUPS = "(groups)"
+
+
+def _with_group_levels(data: Dataset) -> Dataset:
+    """With the groups as a categorical covariate, unless some factor tells them apart already."""
+    groups, factors = data.groups, [x for x in (data.strata, *data.covariates.values()) if x]
+    if not groups or len(groups.levels) == 1:
+        return data
+    if any(item.discrete and determines(item, groups) for item in factors):
+        return data
+    return replace(data, covariates={**data.covariates, _GROUPS: groups})
+
+
+class Divided(Estimator):
+    """A `method`, and how it is given groups and outcomes.
+
+    "auto" gives it what it declares support for. Otherwise groups are "pooled", with one surface
+    and an intercept for each, and outcomes are "separate". "merged" groups share the intercept.
+    """
+
+    method: InstanceOf[Estimator]
+    fit_groups: Literal["auto", "separate", "pooled", "merged"] = "auto"
+    fit_outcomes: Literal["auto", "separate"] = "auto"
+
+    @classmethod
+    def owner(cls) -> str:
+        return "estimator"
+
+    @classmethod
+    def of(cls, estimator: Estimator) -> "Divided":
+        return estimator if isinstance(estimator, Divided) else cls(method=estimator)
+
+    @property
+    def division(self) -> dict[str, Any]:
+        """Those of its own settings that are not at their defaults."""
+        return {key: value for key in KEYS if (value := getattr(self, key)) != "auto"}
+
+    def replace(self, **settings: Any) -> Any:
+        others, own = split_settings(settings)
+        method = self.method.replace(**others) if others else self.method
+        return Divided(method=method, **self.division | own)
+
+    def needs(self) -> Needs:
+        needs = self.method.needs()
+        return replace(needs, gpu=needs.gpu and self.fit_groups != "separate")
+
+    def warm_up(self) -> None:
+        self.method.warm_up()
+
+    def engines(self) -> Mapping[str, Estimator]:
+        each = self.method.engines().items()
+        return {name: Divided(method=method, **self.division) for name, method in each}
+
+    def engines_agree(self) -> bool:
+        return self.method.engines_agree()
+
+    def takes(self, field: str) -> bool:
+        """Whether the method itself is given the "groups", or the "outcomes"."""
+        declared = field in self.method.supported_data().other_fields
+        return declared and getattr(self, f"fit_{field}") == "auto"
+
+    def supported_data(self) -> Support:
+        own = self.method.supported_data()
+        return replace(
+            own, other_fields=(*own.other_fields, *DESCRIPTIVE_FIELDS, "groups", "outcomes")
+        )
+
+    def _pieces(self, data: Dataset) -> tuple[str, Iterator[tuple[str, Dataset]]] | None:
+        """What the data are first divided by, and the named pieces; None if they stay whole."""
+        if data.outcomes and not self.takes("outcomes"):
+            return "outcome", ((name, of_outcome(data, name)) for name in data.outcomes)
+        if data.groups and self.fit_groups == "separate":
+            return "group", ((k, as_one_group(data, rows)) for k, rows in group_rows(data).items())
+        return None
+
+    def _given(self, data: Dataset) -> Dataset:
+        """Whole data, as the method gets them."""
+        if data.groups and not self.takes("groups"):
+            pooled = data if self.fit_groups == "merged" else _with_group_levels(data)
+            data = replace(pooled, groups=None, time=data.times)
+        return self.method.supported_data().given(data)
+
+    def refusal(self, data: Dataset) -> str | None:
+        if not (divided := self._pieces(data)):
+            return adjustment_sets.refusal(self.method, self._given(data))
+        kind, names = divided[0], dict[str, list[str]]()
+        for name, own in divided[1]:
+            if reason := self.refusal(own):
+                names.setdefault(reason, []).append(repr(name))
+        found = [f"in the {kind} {first_few(own)}, {why}" for why, own in names.items()]
+        return first_few(found, "; ") or None
+
+    def fit(self, data: Dataset, seed: int) -> Fitted:
+        """Every piece has the same seed, so its fit is the one that it would get alone."""
+        if not (divided := self._pieces(data := choose_df(data))):
+            return adjustment_sets.fit_each_set(self.method, self._given(data), seed)
+        kind, fits = divided[0], {}
+        for name, own in divided[1]:
+            with named(kind, name):
+                fits[name] = self.fit(own, seed)
+        return ByGroup(data, fits) if kind == "group" else ByOutcome(data, fits)
+
+    def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+        if device == "cpu" or data[0].adjust or self._pieces(data[0]):
+            return super().fit_batch(data, seeds, device)
+        return self.method.fit_batch([self._given(choose_df(item)) for item in data], seeds, device)
+
+
+def split_settings(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A method's own settings, and those of `Divided`."""
+    own = {key: value for key, value in settings.items() if key in KEYS}
+    return {key: value for key, value in settings.items() if key not in own}, own
+
+
+def divided(method: Estimator, division: Mapping[str, Any]) -> Estimator:
+    """The method itself, unless there are settings of `Divided` for it."""
+    return Divided(method=method, **division) if division else method

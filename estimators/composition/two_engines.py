@@ -1,0 +1,45 @@
+"""Estimators that have both a native and an R implementation."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal
+
+from dgps import Dataset
+from dgps.subsets import informative
+from estimators.composition.built_in import BuiltIn
+from estimators.interface.base import Estimator
+from estimators.interface.support import Support
+
+
+class TwoEngines(BuiltIn):
+    r_packages: ClassVar[tuple[str, ...]] = ()
+
+    engine: Literal["native", "r"] = "native"
+
+    def engines(self) -> Mapping[str, Estimator]:
+        return {engine: self.replace(engine=engine) for engine in ("native", "r")}
+
+    @property
+    def required_r_packages(self) -> tuple[str, ...] | None:
+        return self.r_packages if self.engine == "r" else None
+
+
+class SplineDLNM(TwoEngines):
+    """A linear model with cross-bases. Its native engine conditions on strata."""
+
+    def supported_data(self) -> Support:
+        if self.engine == "r":
+            return Support(advice="use the native engine")
+        return Support(other_fields=("strata",))
+
+    def size_refusal(self, data: Dataset, columns: int) -> str | None:
+        """Why a model of the covariates and of so many `columns` more cannot be fitted."""
+        from estimators.regression.covariates import wide_factor_as_strata
+        from estimators.regression.limits import too_large, unidentifiable
+
+        native = informative(wide_factor_as_strata(data))
+        if reason := too_large(native, columns):
+            return reason
+        if self.engine == "r" and (reason := too_large(data, columns)):
+            return f"{reason}; use the native engine"
+        # A factor that has become the strata is to be named as itself.
+        return unidentifiable(native if data.strata else data)

@@ -1,0 +1,119 @@
+"""Iteratively reweighted least squares, for a method whose own solver needs a Gaussian likelihood.
+
+The likelihood is expanded to second order about some point, the method finds its posterior mean
+under that, and the likelihood is expanded again there, until the expansion holds at the mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from dgps import Dataset, Family
+from dgps.families import Array
+from estimators.regression.columns import Columns
+from estimators.regression.covariate_fit import CovariateFit, fit_covariates
+from estimators.regression.dispersion import Rule, estimate_dispersion
+from estimators.regression.working import Working, expansion_error
+
+MOST_ROUNDS = 25
+_LONGEST_STEP = 5.0
+"""The most that one round may add to the range of the predictor."""
+_DEVIANCE_SLACK = 30.0
+"""Shrinkage, or Monte Carlo error, can raise the scaled deviance by this much in one round."""
+_DISPERSION_CHANGE = 0.05
+
+
+class ExpansionPoint(Protocol):
+    def towards(self, solution: Any) -> Self:
+        """The next point, given the `solution` under the expansion about this one."""
+
+    def holds_at(self, other: Self, tolerance: float) -> bool:
+        """Whether the expansion about this point is accurate at the `other`."""
+
+
+P = TypeVar("P", bound=ExpansionPoint)
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Iterated(Generic[P, T]):
+    """The last round: the point that it expanded `about`, its `result`, and where that `led`."""
+
+    about: P
+    result: T
+    led: P
+    converged: bool
+
+
+def iterate_expansion(
+    about: P, solve: Callable[[P], tuple[Any, T]], tolerance: float, rounds: int = MOST_ROUNDS
+) -> Iterated[P, T]:
+    """`solve` gives the solution about a point, and anything else that the caller wants of it."""
+    while True:
+        solution, result = solve(about)
+        led, rounds = about.towards(solution), rounds - 1
+        if (converged := about.holds_at(led, tolerance)) or rounds <= 0:
+            return Iterated(about, result, led, converged)
+        about = led
+
+
+class Solution(NamedTuple):
+    """The surfaces' coefficients beta, and the degrees of freedom that they have spent."""
+
+    coefficients: Array
+    df: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The likelihood of beta, with gamma at its best. `effect` maps beta to X beta."""
+
+    data: Dataset
+    covariates: Columns
+    effect: Callable[[Array], Array]
+
+    def at(self, coefficients: Array, df: float = 0.0) -> "Point":
+        y, family, effect = self.data.outcome, self.data.family, self.effect(coefficients)
+        fit, rest = fit_covariates(self.covariates, y, self.data.offsets + effect, family)
+        eta = (rest + fit.values)[0]
+        scale = estimate_dispersion(family, y, family.mean(eta), fit.df + df, Rule.AT_LEAST_POISSON)
+        return Point(self, coefficients, effect, fit, eta, family.deviance(y, eta), scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The surfaces' `coefficients`, their `effect` on each row, and the best fit beside that."""
+
+    likelihood: Likelihood
+    coefficients: Array
+    effect: Array
+    covariates: CovariateFit
+    predictor: Array
+    deviance: float
+    dispersion: float
+
+    def working(self) -> Working:
+        return Working.at(self.likelihood.data.family, self.likelihood.data.outcome, self.predictor)
+
+    def towards(self, solution: Solution) -> "Point":
+        """As far towards the solution as improves the fit: a large effect overshoots at first."""
+        step = solution.coefficients - self.coefficients
+        if self.likelihood.data.family is not Family.GAUSSIAN:
+            step *= min(1.0, _LONGEST_STEP / (np.ptp(self.likelihood.effect(step)) or 1.0))
+        for _ in range(10):
+            trial = self.likelihood.at(self.coefficients + step, solution.df)
+            if trial.deviance < self.deviance * 1.01 + _DEVIANCE_SLACK * self.dispersion:
+                break
+            step /= 2
+        return trial
+
+    def error_at(self, other: "Point") -> float:
+        """The `expansion_error`, in standard errors."""
+        family = self.likelihood.data.family
+        return expansion_error(family, self.predictor, other.predictor, self.dispersion)
+
+    def holds_at(self, other: "Point", tolerance: float) -> bool:
+        dispersion_change = abs(other.dispersion / self.dispersion - 1)
+        return self.error_at(other) < tolerance and dispersion_change < _DISPERSION_CHANGE

@@ -1,0 +1,127 @@
+"""Why a model with the covariates' columns cannot be fitted: its size, or a lost effect."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgps import Covariate, Dataset, Family
+from dgps.families import Array
+from dgps.subsets import informative_rows
+from estimators.regression.covariates import MAX_LEVELS, Adjustment, column_count
+from estimators.regression.gram import ALIAS_TOLERANCE
+from estimators.regression.profile import profile
+
+MAX_FACTOR = 500_000
+MAX_COLUMNS = 3000
+"""Of all the covariates but the factor with the most levels, which may have `MAX_FACTOR`."""
+
+
+FEWEST_BINARY_ROWS = 20
+"""An intercept for every m binary rows inflates the other coefficients by about m / (m - 1)."""
+
+
+def _strata(data: Dataset) -> int:
+    return len(np.unique(data.strata.codes)) if data.strata else 0
+
+
+def unfit_strata(data: Dataset) -> str | None:
+    """Why the strata, or a factor that is taken as strata, cannot be conditioned on."""
+    if not data.strata:
+        return None
+    if not len(informative_rows(data)):
+        return "the outcome is constant within every stratum"
+    if data.family is Family.BERNOULLI and data.n < FEWEST_BINARY_ROWS * (count := _strata(data)):
+        return (
+            f"an intercept for each of {count:,} strata or levels, with under "
+            f"{FEWEST_BINARY_ROWS} rows each, biases a logistic model (for matched sets with one "
+            "case each, the poisson family is conditional logistic regression)"
+        )
+    return None
+
+
+def too_wide(data: Dataset) -> str | None:
+    """Why even a sparse design of the covariates, with random clusters, cannot be solved."""
+    counts = {name: column_count(item) for name, item in data.covariates.items()}
+    levels = max((counts[k] for k, item in data.covariates.items() if item.discrete), default=0)
+    if strata := _strata(data):
+        levels = strata - 1
+    if levels >= MAX_FACTOR:
+        return f"a factor of {levels + 1:,} levels is beyond the limit of {MAX_FACTOR:,}"
+    if (columns := sum(counts.values()) - levels * (not strata)) > MAX_COLUMNS:
+        return (
+            f"the covariates take {columns:,} columns beside the largest factor, more than the "
+            f"limit of {MAX_COLUMNS:,}"
+        )
+    fixed = (strata or 1) + sum(
+        counts[k] for k, item in data.covariates.items() if item.kind != "cluster"
+    )
+    if fixed >= data.n:
+        return f"{data.n} rows are too few for the covariates' {fixed} columns"
+    return unfit_strata(data)
+
+
+def too_large(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
+    """Why a dense design of the covariates and `columns` more cannot be fitted."""
+    columns += _strata(data) or 1
+    for name, item in data.covariates.items():
+        if item.kind == "cluster" and random_clusters:
+            continue
+        columns += column_count(item)
+        if len(item.levels) > MAX_LEVELS:
+            return (
+                f"it fits {name!r} as fixed effects, and {len(item.levels):,} levels are more "
+                f"than the limit of {MAX_LEVELS}"
+            )
+    if columns >= data.n:
+        return f"{data.n} rows are too few for a basis of {columns} columns" + " and strata" * bool(
+            data.strata
+        )
+    return unfit_strata(data)
+
+
+def _lost_direction(gram: Array, rows: int) -> Array:
+    """The part of (1, ..., 1) in the null space of the Gram matrix of standardised lags."""
+    eigenvalues, axes = np.linalg.eigh(gram / rows)
+    null = axes[:, eigenvalues < ALIAS_TOLERANCE]
+    direction = null @ null.sum(axis=0)
+    return direction * (np.linalg.norm(direction) > 1e-2)
+
+
+def unidentifiable(data: Dataset, random_clusters: bool = False) -> str | None:
+    """Which target's cumulative effect the other terms absorb, or None if there is none.
+
+    The test is on the model with a slope for each lag: the sum of those slopes must be estimable
+    beside the covariates and the other exposures' means over their lags.
+    """
+    fixed = {
+        name: replace(covariate, df=1) if covariate.df == "auto" else covariate
+        for name, covariate in data.covariates.items()
+        if not (random_clusters and covariate.kind == "cluster")
+    }
+    if not fixed and len(data.exposures) == 1 and not data.strata:
+        return None
+    means = {name: Covariate(x.history.mean(axis=1)) for name, x in data.exposures.items()}
+    for name in data.targets:
+        others = fixed | {other: mean for other, mean in means.items() if other != name}
+        alone = replace(data, exposures={name: data.exposures[name]}, covariates=others, adjust={})
+        adjustment, lags = Adjustment(alone), data.exposures[name].history
+        # With fewer rows than slopes, or lags that repeat each other, no other term is to blame.
+        if data.n <= lags.shape[1] + adjustment.fixed:
+            continue
+        lags -= lags.mean(axis=0)
+        lags /= lags.std() or 1.0
+        slopes = profile([(slice(None), lags)], adjustment, np.ones(data.n))
+        if _lost_direction(slopes.unadjusted, data.n).any():
+            continue
+        if (direction := _lost_direction(slopes.information, data.n)).any():
+            causes = ", ".join(map(repr, adjustment.needed_for(lags @ direction)))
+            return (
+                f"the effect of {name!r} cannot be told apart from that of {causes}, which "
+                "determines its values; leave that out of the model"
+            )
+    return None
+
+
+def dense_refusal(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
+    """Why a dense model of the covariates and `columns` more cannot be fitted, or None."""
+    return too_large(data, columns, random_clusters) or unidentifiable(data, random_clusters)

@@ -1,0 +1,46 @@
+"""A spline DLNM as a `GLM`: from the data to its columns, and from its fit to its effects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dgps import Dataset
+from dgps.families import Array
+from dgps.subsets import informative, on_all_rows
+from estimators.regression.covariates import Adjustment, wide_factor_as_strata
+from estimators.regression.dispersion import Rule, estimate_dispersion
+from estimators.regression.fitted import BasisFit, CovariatePosterior
+from estimators.regression.glm import GLM
+from estimators.regression.posterior import Normal
+from estimators.splines.crossbasis import CrossBasis
+
+
+class LinearModel:
+    """`data` lack the strata that hold no information. Clusters are fixed effects."""
+
+    def __init__(self, data: Dataset) -> None:
+        self._all_rows = wide_factor_as_strata(data)
+        self.data = informative(self._all_rows)
+        self.adjustment = Adjustment(self.data)
+
+    def columns(self, bases: Mapping[str, CrossBasis]) -> Array:
+        """X: the columns of each exposure's cross-basis in turn."""
+        blocks = [basis.design(self.data.exposures[name]) for name, basis in bases.items()]
+        return blocks[0] if len(blocks) == 1 else np.hstack([np.empty((self.data.n, 0)), *blocks])
+
+    def fitted(
+        self, bases: Mapping[str, CrossBasis], fit: GLM, rule: Rule, record: dict[str, Any]
+    ) -> BasisFit:
+        """The effects of a `fit` of these `bases`, with the dispersion by this `rule`."""
+        information, predictor = fit.information, fit.predictor
+        dispersion = estimate_dispersion(fit.family, fit.outcome, fit.mean, fit.df, rule)
+        return BasisFit(
+            bases,
+            Normal(fit.beta, dispersion * information.inverse),
+            lambda: on_all_rows(self._all_rows, predictor.copy()),
+            record,
+            CovariatePosterior(
+                self.adjustment, information.profile, fit.gamma, fit.beta, dispersion
+            ),
+        )

@@ -1,0 +1,69 @@
+"""Eliminating the covariates' coefficients gamma from a weighted least-squares problem.
+
+With A = Z' W Z + S for the covariates' columns Z and their penalty S, the surfaces' columns X have
+
+    regression  R = A^-1 Z' W X        information  H = X' W X - X' W Z R.
+
+Given beta, gamma moves by -R beta, and has the covariance dispersion A^-1. Every method sees the
+rows' weights W through this one function.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgps.families import Array
+from estimators.regression.columns import Columns
+from estimators.regression.gram import Gram, scale_rows
+
+Blocks = Iterable[tuple[slice, np.ndarray]]
+"""X, some rows at a time."""
+
+
+def row_blocks(rows: int, size: int = 1024) -> Iterator[slice]:
+    """Slices of so many rows, which by default stay in the processor's cache."""
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def blocks_of(surface: Array) -> Blocks:
+    return ((rows, surface[rows]) for rows in row_blocks(len(surface)))
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A as `covariates`, R as `regression`, H as `information`, and X' W X as `unadjusted`.
+
+    `score` is X' r, for any residuals r that were given.
+    """
+
+    covariates: Gram
+    regression: Array
+    information: Array
+    unadjusted: Array
+    score: Array
+
+    def adjusted_score(self, covariate_score: Array) -> Array:
+        """The score of beta once gamma is at its best, given the present score of gamma."""
+        return self.score - covariate_score @ self.regression
+
+
+def profile(
+    surface: Blocks,
+    covariates: Columns,
+    weights: Array,
+    penalty: Array | float = 0.0,
+    residuals: Array | None = None,
+) -> Profile:
+    """Eliminate the `covariates` from the `surface`. `penalty` is the diagonal of S."""
+    unadjusted = cross = score = np.zeros(())
+    for rows, block in surface:
+        roots = np.sqrt(weights[rows])
+        weighted = block * roots[:, None]
+        unadjusted = unadjusted + weighted.T @ weighted
+        cross = cross + scale_rows(covariates.quickest[rows], roots).T @ weighted
+        if residuals is not None:
+            score = score + (residuals[rows] / roots) @ weighted
+    gram = covariates.gram(weights, penalty)
+    regression = gram.solve(cross)
+    return Profile(gram, regression, unadjusted - cross.T @ regression, unadjusted, score)

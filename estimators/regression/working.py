@@ -1,0 +1,74 @@
+"""The likelihood to second order in the linear predictor eta: weighted least squares.
+
+With the mean mu and the weights w = V(mu), the working response is z = eta + (y - mu) / w, and its
+variance is dispersion / w.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dgps import Dataset, Family
+from dgps.families import Array
+
+
+class Working(NamedTuple):
+    """The working `weights` w, and the `residuals` y - mu, which are also the score in eta."""
+
+    weights: Array
+    residuals: Array
+
+    @classmethod
+    def at(cls, family: Family, outcome: Array, predictor: Array) -> "Working":
+        return cls.at_mean(family, outcome, family.mean(predictor))
+
+    @classmethod
+    def at_mean(cls, family: Family, outcome: Array, mean: Array) -> "Working":
+        return cls(family.weights(mean), outcome - mean)
+
+    def response(self, effect: Array | float = 0.0) -> Array:
+        """z, with only this `effect` of the predictor in it; by default, the working residuals."""
+        return effect + self.residuals / self.weights
+
+    def weighted_response(self, effect: Array) -> Array:
+        """w times `response`."""
+        return self.weights * effect + self.residuals
+
+
+def starting_predictor(data: Dataset) -> Array:
+    """The link of each outcome, moved inside the range of the mean."""
+    y, family = data.outcome, data.family
+    if family.counts:
+        return family.link(y + 0.1)
+    return family.link(y / 2 + 0.25 if family is Family.BERNOULLI else y)
+
+
+def starting_intercept(outcome: Array, offset: Array, family: Family) -> float:
+    """The link of the mean outcome, net of the offset."""
+    if family.counts:
+        return float(np.log(max(outcome.sum(), 0.5) / np.exp(offset).sum()))
+    mean = outcome.mean()
+    if family is Family.BERNOULLI:
+        mean = np.clip(mean, 0.5 / len(outcome), 1 - 0.5 / len(outcome))
+    return float(family.link(mean) - offset.mean())
+
+
+def log_likelihood(data: Dataset, deviance: Array) -> Array:
+    """From deviances: Poisson for all counts, and Gaussian at the maximum-likelihood variance."""
+    if data.family is Family.GAUSSIAN:
+        return -data.n / 2 * (np.log(2 * np.pi * deviance / data.n) + 1)
+    values, counts = np.unique(data.outcome, return_counts=True)
+    saturated = data.family.saturated(values) - special.gammaln(values + 1)
+    return counts @ saturated - deviance / 2
+
+
+def expansion_error(family: Family, about: Array, at: Array, dispersion: float) -> float:
+    """Bound the shift of any estimate, in standard errors, that is due to the expansion.
+
+    The likelihood is expanded `about` the predictor eta0, and the estimate is `at` eta. The score
+    then errs by e = mu - mu0 - w0 (eta - eta0), and the bound is sqrt(sum(e^2 / w) / dispersion).
+    """
+    old, new = family.mean(about), family.mean(at)
+    score_error = new - old - family.weights(old) * (at - about)
+    return float(np.sqrt(np.sum(score_error**2 / family.weights((old + new) / 2)) / dispersion))

@@ -1,0 +1,1 @@
+"""The user's terminal or notebook: progress, and Ctrl-C."""

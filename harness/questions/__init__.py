@@ -1,0 +1,1 @@
+"""The fitting step, and what a fitted model is asked: errors, tables and summaries."""

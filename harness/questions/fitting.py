@@ -1,0 +1,141 @@
+"""The one fitting step: fit, ask the model a question, and time both. Every command uses it."""
+
+import os
+import random
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+from unittest.mock import patch
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from analysis.results import Status
+from dgps import Dataset
+from estimators import Effects, Estimator, Fitted
+from estimators.composition.built_in import without_checks
+from estimators.composition.groups_and_outcomes import Divided
+from estimators.interface.messages import datasets_of, for_each_dataset
+from estimators.interface.shared_work import Ledger, sharing
+from harness.questions.output import Output, kept_output
+from harness.storage.parts import Layout
+
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+_MAX_TEXT = 8000
+_MAX_WARNINGS = 20
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold numerical libraries to one thread, whether they are loaded already or load later."""
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(patch.dict(os.environ, ONE_THREAD))
+        stack.enter_context(threadpool_limits(1))
+        yield
+
+
+def seed_globals(seed: int) -> None:
+    """Seed the global generators, for users' code that draws from them."""
+    random.seed(seed)
+    np.random.seed(seed)
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
+
+
+def truncate_message(text: str) -> str:
+    """The text with its middle cut out if it is long, and made valid in UTF-8."""
+    half = _MAX_TEXT // 2
+    text = text if len(text) <= _MAX_TEXT else f"{text[:half]} [...] {text[-half:]}"
+    return text.encode(errors="replace").decode()
+
+
+@dataclass
+class FitRecord:
+    """What became of one fit. `rows` are its results, to be stored.
+
+    `uncharged` are the seconds of its question that are no part of a fit with its intervals.
+    """
+
+    status: Status = Status.OK
+    seconds: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    traceback: str | None = None
+    diagnostics: str | None = None
+    output: str | None = None
+    effects: dict[str, Effects] = field(default_factory=dict)
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    uncharged: float = 0.0
+
+    @classmethod
+    def of_exception(cls, error: BaseException, prefix: str = "") -> "FitRecord":
+        return cls(
+            Status.FAILED,
+            error=truncate_message(f"{prefix}{type(error).__name__}: {error}"),
+            traceback=truncate_message("".join(traceback.format_exception(error))),
+        )
+
+
+class Question(Protocol):
+    """What is asked of each model that is fitted to the data called `name`."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def layout(self) -> Layout:
+        """Where the answer's rows are stored."""
+
+    def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord: ...
+
+
+def run_fits(
+    estimator: Estimator,
+    data: Sequence[Dataset],
+    seeds: Sequence[int],
+    question: Question,
+    device: str = "cpu",
+    ledger: Ledger | None = None,
+    keep_output: bool = True,
+) -> list[FitRecord]:
+    """Fit each dataset and ask the `question` of it; a failure becomes an `FitRecord` too.
+
+    There is one dataset on a CPU. A batch on another device shares its time and output.
+
+    The time covers fitting, intervals and effects, and includes work reused from the `ledger`.
+    """
+    ledger = ledger or Ledger()
+    seed_globals(seeds[0])
+    start, saved = time.perf_counter(), ledger.saved
+    listening = kept_output() if keep_output else nullcontext(Output())
+    with listening as output, warnings.catch_warnings(record=True) as caught, sharing(ledger):
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            fits = Divided.of(without_checks(estimator)).fit_batch(data, seeds, device)
+            outcomes = for_each_dataset(question.ask, fits, data, seeds)
+        except (Exception, SystemExit) as error:
+            outcomes = [FitRecord.of_exception(error)]
+    if len(data) > 1 and (len(outcomes) < len(data) or not all(map(datasets_of, caught))):
+        # One replicate's error or warning must not be laid on its whole batch.
+        pairs = zip(data, seeds, strict=True)
+        return [run_fits(estimator, [item], [seed], question, device)[0] for item, seed in pairs]
+    spared = ledger.saved - saved - sum(outcome.uncharged for outcome in outcomes)
+    seconds = (time.perf_counter() - start + spared) / len(data)
+    for position, outcome in enumerate(outcomes):
+        about_it = (item for item in caught if position in (datasets_of(item) or [position]))
+        messages = dict.fromkeys(truncate_message(str(item.message)) for item in about_it)
+        outcome.seconds, outcome.output = seconds, output.text or None
+        outcome.warnings = list(messages)[:_MAX_WARNINGS]
+    return outcomes

@@ -1,0 +1,92 @@
+"""A study's question: how far is a fitted model from the truth, at each point of the grid?"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from analysis.measures.spline_df import AUTO_DF
+from dgps import Dataset
+from dgps.families import Array
+from dgps.subsets import Subset, of_outcome
+from estimators import Estimate, Fitted
+from estimators.interface.checks import checked_effects, fitted_for, given_targets
+from estimators.interface.diagnostics import diagnostics_json
+from harness.questions.applied_measures import applied_numbers
+from harness.questions.fitting import FitRecord
+from harness.spec.scenarios import Key, Scenario, Truth
+from harness.storage.parts import STUDY
+
+
+def _scored(estimate: Estimate, truth: Array, at_reference: np.ndarray) -> dict[str, Any]:
+    def flat(values: Array | None) -> Any:
+        if values is None:
+            return None
+        # A contrast is zero at the reference; rounding there must not count against coverage.
+        if at_reference.size and 0 < np.abs(values[at_reference]).max() < 1e-6:
+            values = values.copy()
+            values[at_reference] = 0
+        return values.ravel()
+
+    return {
+        "error": flat(estimate.value) - truth.ravel(),
+        "lower": flat(estimate.lower),
+        "upper": flat(estimate.upper),
+        "se": None if estimate.se is None else estimate.se.ravel(),
+        "intervals": [
+            {"name": name, "lower": flat(lower), "upper": flat(upper)}
+            for name, (lower, upper) in estimate.intervals.items()
+        ],
+    }
+
+
+def effect_name(exposure: str, subset: Subset) -> str:
+    """The exposure's name, and after it those of any outcome and group: "temp: flu: Leeds"."""
+    return ": ".join(filter(None, (exposure, subset.outcome, subset.group)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """Gives the rows of `errors/` for the DGP `name`, from each of its truths.
+
+    A group that has no effects of its own is scored by the overall ones.
+    """
+
+    name: str
+    truths: dict[Key, Truth]
+    applied: bool = False
+    auto_df: tuple[str, ...] = ()
+    layout = STUDY
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Scoring":
+        return cls(scenario.name, scenario.truths, scenario.applied, scenario.auto_df)
+
+    def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
+        outcome = FitRecord()
+        for (name, subset), truth in self.truths.items():
+            model = fitted_for(fitted, subset) or fitted_for(fitted, subset._replace(group=None))
+            effects = checked_effects(model, name, truth.grid, truth.reference, len(truth.lags))
+            at_reference = np.flatnonzero(truth.grid == truth.reference)
+            parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
+            outcome.effects[effect_name(name, subset)] = effects
+            numbers = []
+            if self.applied and model and subset.group is None:
+                start, own = time.perf_counter(), of_outcome(data, subset.outcome)
+                found = applied_numbers(model, effects, own, name, truth, seed)
+                numbers = [{"name": key, "value": value} for key, value in found.items()]
+                outcome.uncharged += time.perf_counter() - start
+            for target, estimate in given_targets(effects).items():
+                is_curve = target == "cumulative"
+                true = truth.surface.sum(axis=1) if is_curve else truth.surface
+                labels = {"exposure": name, "target": target, "parts": parts if is_curve else []}
+                labels |= {"applied": numbers} if is_curve and numbers else {}
+                outcome.rows.append(
+                    labels | subset._asdict() | _scored(estimate, true, at_reference)
+                )
+        chosen = {
+            name: data.covariates[name].df for name in self.auto_df if name in data.covariates
+        }
+        outcome.diagnostics = diagnostics_json(fitted, {AUTO_DF: chosen} if chosen else {})
+        return outcome

@@ -1,0 +1,147 @@
+"""From any fitted model to the quantities that epidemiologists publish, with their limits."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from analysis.measures import published
+from analysis.measures.published import Attribution, Quantity
+from dgps import Dataset, Family
+from dgps.dataset import used_values
+from dgps.families import Array
+from estimators import Estimate, Fitted
+from estimators.interface.checks import checked_array, checked_effects
+
+DRAWS = 2000
+_EXACT_POINTS = 200_000
+"""An estimate uses every distinct exposure value, if they and the lags give no more points."""
+_DRAWN_VALUES = 400
+_BATCH = 5_000_000
+"""The most numbers in one batch of draws."""
+
+_CONTRASTS = {Family.BERNOULLI: "or", Family.GAUSSIAN: "difference"}
+
+
+class Summariser:
+    """The published quantities of the exposure `name`. Without draws, some have no limits."""
+
+    def __init__(self, fitted: Fitted, data: Dataset, name: str, seed: int) -> None:
+        self.fitted, self.data, self.name, self.seed = fitted, data, name, seed
+        self.exposure = data.exposures[name]
+        self.values, self.lags = used_values(self.exposure), len(self.exposure.lags)
+        self.candidates = published.minimum_candidates(self.values)
+        self.median = float(np.median(self.values))
+
+    @cached_property
+    def _has_surface(self) -> bool:
+        return (
+            self.fitted.surface_estimate(self.name, self.candidates[:2].copy(), self.median)
+            is not None
+        )
+
+    def _curve(self, values: Array, reference: float) -> Estimate:
+        return checked_effects(self.fitted, self.name, values, reference, self.lags).cumulative
+
+    def _surface(self, values: Array, reference: float) -> Array:
+        """The estimated surface, (values, lags), asked for in portions of a usual grid's size.
+
+        Without a surface, the curve stands in for one that has all its effect at the first lag.
+        """
+        found = []
+        for part in np.array_split(values, -(-len(values) * self.lags // 20_000)):
+            if self._has_surface:
+                surface = self.fitted.surface_estimate(self.name, part.copy(), reference)
+            else:
+                surface = self._curve(part, reference).value[:, None] * np.eye(1, self.lags)
+            found.append(checked_array(surface, (len(part), self.lags), "the surface"))
+        return np.concatenate(found)
+
+    def _draws(self, values: Array, reference: float) -> Iterator[Array]:
+        """Batches (draws, values, lags), `DRAWS` in all; or none, if the model gives none.
+
+        Without a surface they are of the curve, as of one lag.
+        """
+        draw = self.fitted.surface_draws if self._has_surface else self.fitted.curve_draws
+        lags = self.lags if self._has_surface else 1
+        rng, size = np.random.default_rng(self.seed), max(_BATCH // (len(values) * lags), 1)
+        for start in range(0, DRAWS, size):
+            shape = (min(size, DRAWS - start), len(values), lags)
+            batch = draw(self.name, values.copy(), reference, shape[0], rng)
+            if batch is None:
+                return
+            yield checked_array(batch, shape[: 2 + self._has_surface], "the draws").reshape(shape)
+
+    @cached_property
+    def minimum(self) -> float:
+        curve = self._surface(self.candidates, self.median).sum(axis=1)
+        return float(self.candidates[curve.argmin()])
+
+    def quantities(
+        self, reference: float, percentiles: Sequence[float], onward: Array
+    ) -> dict[str, Quantity]:
+        """Attributable figures are against `reference`, and for counts only.
+
+        `onward` is as in `Attribution`; if it is empty, there are no forward figures. Backward ones
+        need a surface.
+        """
+        found = self.about_the_minimum(percentiles)
+        return found | (self._attributable(reference, onward) if self.data.family.counts else {})
+
+    def about_the_minimum(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
+        batches = self._draws(self.candidates, self.median)
+        drawn = [self.candidates[batch.sum(axis=2).argmin(axis=1)] for batch in batches]
+        minimum = Quantity.of(self.minimum, drawn, attained=True)
+        ranks = (None if x is None else 100 * float(np.mean(self.values <= x)) for x in minimum)
+        found = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
+
+        places = np.percentile(self.values, percentiles)
+        grid, where = np.unique(places, return_inverse=True)
+        curve = self._curve(grid, self.minimum)
+        given = [each for each in (curve.value, curve.lower, curve.upper) if each is not None]
+        numbers = np.column_stack(given)[where]
+        if self.data.family is not Family.GAUSSIAN:
+            numbers = np.exp(numbers.clip(max=700))
+        contrast = _CONTRASTS.get(self.data.family, "rr")
+        for percentile, place, row in zip(percentiles, places, numbers.tolist(), strict=True):
+            found[f"value_p{percentile:g}"] = Quantity(float(place))
+            found[f"{contrast}_p{percentile:g}"] = Quantity(*row)
+        return found
+
+    def _attributable(self, reference: float, onward: Array) -> dict[str, Quantity]:
+        def at(most: int) -> Attribution:
+            nodes = published.nodes(np.r_[self.values, onward[:, 0]], reference, most)
+            return Attribution(history, self.data.outcome[: len(history)], onward, nodes, reference)
+
+        history = self.exposure.history if self._has_surface else np.empty((0, self.lags))
+        exact, rough = at(_EXACT_POINTS // self.lags), at(_DRAWN_VALUES)
+        estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
+        drawn = [rough.fractions(batch) for batch in self._draws(rough.nodes, reference)]
+        fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
+        total = float(self.data.outcome.sum())
+        return {f"af_{k}": value for k, value in fractions.items()} | {
+            f"an_{k}": Quantity(*(None if x is None else total * x for x in value))
+            for k, value in fractions.items()
+        }
+
+
+def attributable_in_all(
+    groups: Sequence[Mapping[str, Quantity]], counts: Sequence[float]
+) -> dict[str, Quantity]:
+    """The sums of the groups' attributable numbers, and those as fractions of all their `counts`.
+
+    The limits are sums too, which allows for any correlation between the groups' errors.
+    """
+    numbers = {
+        key: [
+            None if None in each else sum(each)
+            for each in zip(*(own[key] for own in groups), strict=True)
+        ]
+        for key in groups[0]
+        if key.startswith("an_") and all(key in own for own in groups)
+    }
+    fractions = {
+        f"af{key[2:]}": Quantity(*(None if x is None else x / sum(counts) for x in each))
+        for key, each in numbers.items()
+    }
+    return fractions | {key: Quantity(*each) for key, each in numbers.items()}

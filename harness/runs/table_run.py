@@ -1,0 +1,164 @@
+"""A fit to a table, bound to its folder: what is stored there, and what is left to do."""
+
+import hashlib
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from analysis.fit_report.estimates import TableFit
+from analysis.results import Status
+from dgps import Dataset
+from harness.console.interrupts import deferred_interrupts
+from harness.questions.tabulating import Tabulating
+from harness.scheduling.footprints import cells
+from harness.scheduling.plan import Backlog, Plan
+from harness.scheduling.session import Session
+from harness.scheduling.workload import Workload
+from harness.spec.components import Component
+from harness.spec.model import FitModel
+from harness.spec.released_layout import FORMER_MODULES, with_released_fields
+from harness.spec.seeds import fingerprint
+from harness.storage.fit_folder import (
+    assemble,
+    holds_estimates,
+    keep_stored_fingerprints,
+    write_folder,
+)
+from harness.storage.inputs import COLUMNS, Inputs
+from harness.storage.parts import TABLE, inventory
+from harness.storage.writer import Writer
+
+
+def _hashes_of(data: Dataset, question: Tabulating) -> tuple[str, str]:
+    """The hash of the data and the question; and the one of format 2, which knew no times."""
+    pickled = pickle.dumps((with_released_fields(data), question), protocol=5)
+    # The two names are of one length, so the pickle's own counts of bytes stay right.
+    module = Tabulating.__module__
+    digest = hashlib.sha256(pickled.replace(module.encode(), FORMER_MODULES[module].encode()))
+    without_times = digest.hexdigest()
+    digest.update(b"" if data.time is None else data.time.tobytes())
+    return digest.hexdigest(), without_times
+
+
+class TableRun:
+    """One call of `fit`, once its folder is locked.
+
+    To the scheduler it is a study with one source of data and one replicate.
+
+    `record` becomes fit.json, if it `publishes`.
+    """
+
+    def __init__(
+        self, folder: Path, record: Mapping[str, Any], session: Session, publishes: bool
+    ) -> None:
+        self.folder, self.record, self.session, self.publishes = folder, record, session, publishes
+        self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
+        self.earlier = holds_estimates(folder)
+
+    def run(
+        self,
+        data: Dataset,
+        question: Tabulating,
+        estimators: Sequence[Component],
+        model: FitModel,
+    ) -> TableFit:
+        """Fit the estimators that have no stored success with these data and settings."""
+        keep_stored_fingerprints(self.folder, self.record["estimators"], data)
+        identities, in_format_2 = (
+            {
+                (question.name, name): fingerprint(model.seed, asked, name, item["fingerprint"])
+                for name, item in self.record["estimators"].items()
+            }
+            for asked in _hashes_of(data, question)
+        )
+        accepted = [*identities.values()]
+        accepted += [in_format_2.get((question.name, name), "") for name in self._of_format_2()]
+        stored = self._keep_only(accepted, list(self._stale(estimators)))
+        needs = {item.name: item.build().needs() for item in estimators}
+        backlogs = {
+            (question.name, name): Backlog(np.array([name not in stored]), need.seconds)
+            for name, need in needs.items()
+        }
+        by_name = {item.name: item for item in estimators}
+        sources, questions = {question.name: data}, {question.name: question}
+        workload = Workload(
+            sources,
+            questions,
+            {question.name: cells(data)},
+            by_name,
+            identities,
+            model.seed,
+            model.timeout,
+            model.gpu_fraction,
+        )
+        with deferred_interrupts() as interrupts:
+            self._publish()
+            plan = Plan(backlogs, needs, {question.name: 1})
+            problems = self.session.execute(plan, workload, self.writer, interrupts, self._finished)
+            found = self._publish()
+        self.session.say(*problems)
+        if interrupts.received:
+            self.session.say(
+                "Interrupted. Finished fits are saved; the same command goes on from here."
+            )
+            raise KeyboardInterrupt
+        if self.earlier and not found.estimators:
+            self.session.say(
+                f"No estimator succeeded, so {self.folder} still holds the earlier fit."
+            )
+        return found
+
+    def _of_format_2(self) -> set[str]:
+        """The estimators whose stored fit has no record of the files that it read."""
+        rows = (row for part in self.writer.parts for row in part.fits(COLUMNS).to_pylist())
+        return {row["estimator"] for row in rows if row["inputs"] is None}
+
+    def _stale(self, estimators: Sequence[Component]) -> Iterator[str]:
+        """The plug-ins whose stored fit read a file that has changed, or has no record of that."""
+        inputs = Inputs([part.fits(COLUMNS) for part in self.writer.parts])
+        unrecorded = self._of_format_2()
+        for item in estimators:
+            changes = inputs.changes([("estimator", item.name)])
+            self.session.say(*(f"{change}, so it is fitted again." for change in changes[:1]))
+            if changes or (item.plug_ins and item.name in unrecorded):
+                yield item.name
+
+    def _keep_only(self, fingerprints: list[str], stale: list[str]) -> list[str]:
+        """Withdraw failures, other identities and `stale` estimators. Returns those that stay."""
+        self.writer.withdraw(
+            lambda fits: (
+                ~np.isin(fits["fingerprint"].to_numpy(), fingerprints)
+                | (fits["status"].to_numpy() != Status.OK.value)
+                | np.isin(fits["estimator"].to_numpy(), stale)
+            )
+        )
+        self.writer.compact()
+        rows = [row for part in self.writer.parts for row in part.fits().to_pylist()]
+        for row in rows:
+            self._tell(row, "is stored already.")
+        return [row["estimator"] for row in rows]
+
+    def _tell(self, row: Mapping[str, Any], ending: str) -> None:
+        name = row["estimator"]
+        self.session.say(f"{name} {ending}", *(f"warning: {name}: {w}" for w in row["warnings"]))
+
+    def _finished(self, fits: pa.RecordBatch) -> None:
+        self._publish()
+        for row in fits.to_pylist():
+            failure = row["error"]
+            self._tell(row, f"failed: {failure}" if failure else f"took {row['seconds']:.1f} s.")
+
+    def _publish(self) -> TableFit:
+        """Save what has finished, and write the folder's tables from it.
+
+        With no success to show, an earlier fit in the folder is worth more than this one.
+        """
+        self.writer.flush()
+        found = assemble(self.record, self.writer.parts)
+        if self.publishes and (found.estimators or not self.earlier):
+            write_folder(self.folder, found)
+        return found

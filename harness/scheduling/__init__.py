@@ -1,0 +1,1 @@
+"""Planning fits, and placing them on a pool of workers."""

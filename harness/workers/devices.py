@@ -1,0 +1,56 @@
+"""In a worker that Ray gave a GPU: whether torch can use it."""
+
+import os
+import re
+from collections.abc import Iterable
+from functools import cache
+
+from harness.questions.fitting import FitRecord
+
+GPU = "cuda"
+"""torch's name for it, which AMD's builds use too."""
+
+_CARD_VARIABLES = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
+_DEVICE_ERROR = re.compile(r"\b(CUDA|HIP) error\b")
+_first_cards: dict[int, list[str | None]] = {}
+
+
+def keeps_its_card() -> bool:
+    """Whether this task has the worker's first card. Ray may name another, but CUDA reads once."""
+    cards = [os.environ.get(name) for name in _CARD_VARIABLES]
+    return _first_cards.setdefault(os.getpid(), cards) == cards
+
+
+def _trial(device: str) -> str | None:
+    import torch
+
+    try:
+        ones = torch.ones(2, 2, device=device)
+        (ones @ ones).sum().item()
+    except Exception as error:
+        return next(iter(str(error).strip().splitlines()), type(error).__name__)
+    return None
+
+
+@cache
+def gpu_problem(device: str) -> str | None:
+    """Why torch cannot compute on the device, or None. If it can, it is made deterministic."""
+    # cuBLAS reads this when it starts, and is not deterministic without it.
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    import torch
+
+    if device == "cuda" and not torch.backends.cuda.is_built():
+        return "this build of torch has no CUDA"
+    # A card can be listed and yet be too old for the build, or for the driver.
+    if problem := _trial(device):
+        return problem
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    torch.backends.cudnn.benchmark = False
+    return None
+
+
+def lasting_failure(outcomes: Iterable[FitRecord], device: str) -> FitRecord | None:
+    """A failure after which this process cannot use the device, as after most of CUDA's errors."""
+    failures = [outcome for outcome in outcomes if outcome.error]
+    of_device = [outcome for outcome in failures if _DEVICE_ERROR.search(outcome.error or "")]
+    return next(iter(of_device or (failures if failures and _trial(device) else [])), None)
