@@ -90,9 +90,8 @@ def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A table of an earlier format, with nulls in the columns that have been added to its end."""
     for name in ("output", "inputs", "group", "outcome", "applied"):
         if name in schema.names and name not in table.schema.names:
-            table = table.append_column(
-                field := schema.field(name), pa.nulls(len(table), field.type)
-            )
+            field = schema.field(name)
+            table = table.append_column(field, pa.nulls(len(table), field.type))
     return table.cast(schema)
 
 

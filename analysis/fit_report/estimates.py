@@ -36,17 +36,17 @@ class TableFit:
     @property
     def estimators(self) -> list[str]:
         """The names of the estimators that succeeded."""
-        return [name for name, item in self.record["estimators"].items() if not item["error"]]
+        return [name for name, fit in self.record["estimators"].items() if not fit["error"]]
 
     @cached_property
     def by_outcome(self) -> dict[str | None, "TableFit"]:
-        """The same for each of several outcomes, or for the only one under None."""
-        found: dict[str | None, TableFit] = {}
+        """A `TableFit` for each of several outcomes; with one outcome, this one under None."""
+        fits: dict[str | None, TableFit] = {}
         for name in self.record.get("outcomes", ()):
-            own = [row for row in self.record["summaries"] if row["outcome"] == name]
-            record = {**self.record, "summaries": own, "outcomes": ()}
-            found[name] = TableFit(record, self.table.filter(pc.field("outcome") == name))
-        return found or {None: self}
+            summaries = [row for row in self.record["summaries"] if row["outcome"] == name]
+            record = {**self.record, "summaries": summaries, "outcomes": ()}
+            fits[name] = TableFit(record, self.table.filter(pc.field("outcome") == name))
+        return fits or {None: self}
 
     @cached_property
     def _all(self) -> pd.DataFrame:
@@ -67,8 +67,8 @@ class TableFit:
 
     @property
     def with_surfaces(self) -> list[str]:
-        found = set(self.shown.estimator[self.shown.target == "surface"])
-        return [name for name in self.estimators if name in found]
+        names = set(self.shown.estimator[self.shown.target == "surface"])
+        return [name for name in self.estimators if name in names]
 
     def percentile(self, exposure: str, which: int) -> float:
         return float(self.record["exposures"][exposure]["percentiles"][PERCENTILES.index(which)])
@@ -85,25 +85,21 @@ class TableFit:
     def covariates(self) -> pd.DataFrame:
         rows = self.shown[self.shown.target == "covariate"].rename(columns={"term": "covariate"})
         rows = rows.assign(value=rows.value.where(rows.level.isna()))
-        return rows[["estimator", "covariate", "value", "level", *_NUMBERS, *_SUBSET]].reset_index(
-            drop=True
-        )
+        columns = ["estimator", "covariate", "value", "level", *_NUMBERS, *_SUBSET]
+        return rows[columns].reset_index(drop=True)
 
     def intervals(self) -> pd.DataFrame:
         """All the exposures' intervals, of the estimators that give more than one."""
         rows = self._all[self._all.target != "covariate"].rename(columns={"term": "exposure"})
         rows = rows[rows.estimator.isin(rows.estimator[rows.interval != MAIN].unique())]
-        return rows[
-            ["estimator", "exposure", "target", "interval", "value", "lag", *_NUMBERS, *_SUBSET]
-        ]
+        labels = ["estimator", "exposure", "target", "interval", "value", "lag"]
+        return rows[[*labels, *_NUMBERS, *_SUBSET]]
 
     def summaries(self) -> pd.DataFrame:
         """The published quantities. A folder from before they existed has none."""
         numbers = ["estimate", "lower", "upper"]
-        rows = self.record.get("summaries", [])
-        frame = pd.DataFrame(
-            rows, columns=["estimator", "exposure", "quantity", *numbers, *_SUBSET]
-        )
+        columns = ["estimator", "exposure", "quantity", *numbers, *_SUBSET]
+        frame = pd.DataFrame(self.record.get("summaries", []), columns=columns)
         return frame.astype(dict.fromkeys(numbers, np.float64) | dict.fromkeys(_SUBSET, "string"))
 
     def overall_summaries(self) -> pd.DataFrame:
@@ -120,15 +116,14 @@ class TableFit:
 
         `at_edge` says that it is the first or last value searched, and so no turning point.
         """
-        found = []
-        for outcome, own in self.by_outcome.items():
+        rows = []
+        for outcome, fit in self.by_outcome.items():
             for exposure, name in product(self.record["exposures"], self.estimators):
-                curve = own.part(name, exposure, "cumulative")
+                curve = fit.part(name, exposure, "cumulative")
                 inside = curve.value.between(*(self.percentile(exposure, p) for p in (1, 99)))
                 curve = curve[inside] if inside.any() else curve
                 at = int(np.argmin(curve.estimate))
                 numbers = curve[["value", *_NUMBERS]].iloc[at]
-                found.append((name, exposure, *numbers, at in (0, len(curve) - 1), outcome))
-        return pd.DataFrame(
-            found, columns=["estimator", "exposure", "value", *_NUMBERS, "at_edge", "outcome"]
-        )
+                rows.append((name, exposure, *numbers, at in (0, len(curve) - 1), outcome))
+        columns = ["estimator", "exposure", "value", *_NUMBERS, "at_edge", "outcome"]
+        return pd.DataFrame(rows, columns=columns)

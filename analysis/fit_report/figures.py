@@ -13,12 +13,13 @@ from analysis.render import style
 
 
 def measure(fit: TableFit) -> str:
+    """The name of the effect measure for the outcome's family."""
     names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
     return names.get(fit.record["model"]["family"], "Relative risk")
 
 
 def natural(fit: TableFit, link: Any) -> Any:
-    """From the link scale to that of `measure`."""
+    """Transform effects from the link scale to that of the effect `measure`."""
     return link if measure(fit) == "Difference" else np.exp(np.clip(link, -700, 700))
 
 
@@ -35,11 +36,9 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
     """
     figure, axes = style.small_multiples(fit.estimators, measure(fit), sharey=True)
     low, first, last, high = (fit.percentile(exposure, p) for p in (0, 1, 99, 100))
-    on_grid, found = fit.minimum(), fit.overall_summaries()
-    minima = found[found.quantity == "minimum"]
-    lowest = dict(
-        zip(zip(on_grid.estimator, on_grid.exposure, strict=True), on_grid.value, strict=True)
-    )
+    summaries = fit.overall_summaries()
+    minima = summaries[summaries.quantity == "minimum"]
+    lowest = {(row.estimator, row.exposure): row.value for row in fit.minimum().itertuples()}
     lowest |= {(row.estimator, row.exposure): row.estimate for row in minima.itertuples()}
     seen = [0.0]
     for index, (ax, name) in enumerate(zip(axes, fit.estimators, strict=True)):
@@ -52,12 +51,10 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
         height = np.interp(least, rows.value, rows.estimate)
         ax.plot(least, natural(fit, height), "o", color="black", markersize=4)
         ax.set(xlim=ends, xlabel=style.short(exposure))
-        inner, covered = rows[rows.value.between(first, last)], rows.value.between(low, high)
-        seen += [
-            *inner.lower.dropna(),
-            *inner.upper.dropna(),
-            *rows.estimate[covered | ~covered.any()],
-        ]
+        inner = rows[rows.value.between(first, last)]
+        covered = rows.value.between(low, high)
+        seen += [*inner.lower.dropna(), *inner.upper.dropna()]
+        seen += list(rows.estimate[covered] if covered.any() else rows.estimate)
     margin = 0.15 * (np.ptp(seen) or 1.0)
     limits = natural(fit, np.array([min(seen) - margin, max(seen) + margin]))
     axes[0].set_ylim(*limits)

@@ -36,15 +36,18 @@ def table(fit: TableFit, exposure: str, number: str, most: int) -> list[TextTabl
         return []
     ends, body = _ends(fit), []
     for (group, name), rows in summaries.groupby(["group", "estimator"], sort=False):
-        own = dict(zip(rows.quantity, rows[_NUMBERS].to_numpy(), strict=True))
-        effects = (contrast(fit, own[key]) for key in ends)
-        share = with_limits(own["af_forward"], "{:z.2%}".format) if "af_forward" in own else ""
-        body.append((group, name, with_limits(own["minimum"], "{:.6g}".format), *effects, share))
+        quantities = dict(zip(rows.quantity, rows[_NUMBERS].to_numpy(), strict=True))
+        effects = (contrast(fit, quantities[key]) for key in ends)
+        forward = quantities.get("af_forward")
+        share = "" if forward is None else with_limits(forward, "{:z.2%}".format)
+        minimum = with_limits(quantities["minimum"], "{:.6g}".format)
+        body.append((group, name, minimum, *effects, share))
     places = {group: k for k, group in enumerate(dict.fromkeys(row[0] for row in body))}
     body.sort(key=lambda row: places[row[0]])
     header = ("group", "estimator", "minimum at (95%)", *ends.values(), "attributable")
     total = fit.group_curves(exposure).group.nunique()
-    title = f"Each group's effect of {exposure}" + f": {most} of {total:,} groups" * (total > most)
+    some = f": {most} of {total:,} groups" if total > most else ""
+    title = f"Each group's effect of {exposure}{some}"
     caption = (
         f"The {measure(fit).lower()} is at the group's own percentiles, against its own minimum. "
         f"The attributable fraction is forward, against {fit.reference(exposure)}. "
@@ -52,7 +55,7 @@ def table(fit: TableFit, exposure: str, number: str, most: int) -> list[TextTabl
     )
     kept = slice(None if any(row[-1] for row in body) else -1)
     rows = [row[kept] for row in body]
-    return [TextTable(f"groups-{number}", title, caption, header[kept], rows)] * bool(body)
+    return [TextTable(f"groups-{number}", title, caption, header[kept], rows)] if body else []
 
 
 def forest(fit: TableFit, exposure: str) -> Figure:
@@ -65,9 +68,8 @@ def forest(fit: TableFit, exposure: str) -> Figure:
         ax.axvline(natural(fit, 0.0), **style.GUIDE)
         chosen = rows[rows.quantity == key]
         for row in chosen.itertuples():
-            place = groups.index(row.group) + 0.7 * (
-                (names.index(row.estimator) + 0.5) / len(names) - 0.5
-            )
+            shift = 0.7 * ((names.index(row.estimator) + 0.5) / len(names) - 0.5)
+            place = groups.index(row.group) + shift
             index = fit.estimators.index(row.estimator)
             ax.plot([row.lower, row.upper], [place, place], color=style.colour(index))
             ax.plot(row.estimate, place, **style.point(index), markersize=4)
@@ -86,8 +88,8 @@ def curves(fit: TableFit, exposure: str) -> Figure:
     figure, axes = style.small_multiples(groups, measure(fit), 4, sharex=True, sharey=True)
     for ax, group in zip(axes, groups, strict=True):
         ax.axhline(natural(fit, 0.0), **style.GUIDE)
-        for name, own in rows[rows.group == group].groupby("estimator"):
-            curve(fit, ax, own, fit.estimators.index(name), 0.12)
+        for name, estimates in rows[rows.group == group].groupby("estimator"):
+            curve(fit, ax, estimates, fit.estimators.index(name), 0.12)
         ax.set_xlabel(style.short(exposure))
     drawn = rows[rows.group.isin(groups)]
     low, high = np.nanquantile(np.r_[0, drawn[_NUMBERS].to_numpy().ravel()], [0.005, 0.995])
@@ -102,7 +104,7 @@ def sections(fit: TableFit, exposure: str, number: str) -> list[Section]:
     """One section, or none if no estimator gives the groups effects of their own."""
     if not (total := fit.group_curves(exposure).group.nunique()):
         return []
-    some = f" These are the first {_MOST_DRAWN} of {total:,} groups." * (total > _MOST_DRAWN)
+    some = f" These are the first {_MOST_DRAWN} of {total:,} groups." if total > _MOST_DRAWN else ""
     caption = (
         f"Each group's cumulative {measure(fit).lower()} against {fit.reference(exposure)}, over "
         f"the range of its own data, with pointwise 95% intervals.{some}"

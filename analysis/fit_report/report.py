@@ -10,9 +10,9 @@ from typing import Any
 from analysis.fit_report import figures, groups, tables
 from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.figures import measure
-from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used, span
+from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used
 from analysis.render.document import Section, write_document
-from analysis.render.formats import TextTable
+from analysis.render.formats import TextTable, span
 from analysis.render.style import Plot
 
 _MOST_LEVELS = 60
@@ -35,7 +35,8 @@ def df_notes(fit: TableFit) -> Iterator[str]:
             chose = chooses_df(record, spec["kind"])
             model_df = fit.record.get(AUTO_DF, {}).get(covariate, spec["df"])
             if used and (chose or used != {model_df}):
-                beneath = " beneath a network" * (record["settings"].get(spec["kind"]) == "network")
+                is_network = record["settings"].get(spec["kind"]) == "network"
+                beneath = " beneath a network" if is_network else ""
                 yield (
                     f"{name} {'chose' if chose else 'used'} {span(used)} df for {covariate!r}"
                     f"{beneath}; the model gives {model_df}."
@@ -46,38 +47,37 @@ def terminal(fit: TableFit) -> str:
     """What `fit` prints."""
     if not fit.estimators:
         return "No estimator has succeeded.\n"
-    found = ["\n".join(notes)] if (notes := list(df_notes(fit))) else []
-    for outcome, own in fit.by_outcome.items():
-        each = [tables.minimum(own)]
+    texts = ["\n".join(notes)] if (notes := list(df_notes(fit))) else []
+    for outcome, outcome_fit in fit.by_outcome.items():
+        shown = [tables.minimum(outcome_fit)]
         for name in fit.record["exposures"]:
-            each += [
-                *tables.of_exposure(own, name, ""),
-                *groups.table(own, name, "", groups.MOST_PRINTED),
-            ]
-        found += [_of_outcome(table, outcome, "").text() for table in each]
-    return "\n\n".join(found) + "\n"
+            shown += tables.of_exposure(outcome_fit, name, "")
+            shown += groups.table(outcome_fit, name, "", groups.MOST_PRINTED)
+        texts += [_of_outcome(table, outcome, "").text() for table in shown]
+    return "\n\n".join(texts) + "\n"
 
 
-def _of_outcome(item: Any, outcome: str | None, number: str) -> Any:
+def _of_outcome(block: Any, outcome: str | None, number: str) -> Any:
     """A table, a figure or a section, marked as that of one of several outcomes."""
-    if outcome is None or isinstance(item, str):
-        return item
-    if isinstance(item, Section):
-        items = [_of_outcome(each, outcome, number) for each in item.items]
-        return replace(item, title=f"{outcome}: {item.title}", items=items)
-    marked = replace(item, slug=f"outcome-{number}-{item.slug}")
-    return (
-        replace(marked, title=f"{outcome}: {item.title}") if isinstance(item, TextTable) else marked
-    )
+    if outcome is None or isinstance(block, str):
+        return block
+    if isinstance(block, Section):
+        items = [_of_outcome(inner, outcome, number) for inner in block.items]
+        return replace(block, title=f"{outcome}: {block.title}", items=items)
+    marked = replace(block, slug=f"outcome-{number}-{block.slug}")
+    if isinstance(block, TextTable):
+        return replace(marked, title=f"{outcome}: {block.title}")
+    return marked
 
 
 def _exposure(fit: TableFit, name: str, number: str) -> Section:
-    item, what = fit.record["exposures"][name], measure(fit).lower()
+    first, last = fit.record["exposures"][name]["lags"]
+    what = measure(fit).lower()
     against = f"against {fit.reference(name)}"
     curves = Plot(
         f"cumulative-{number}",
-        f"The {what} when {name} is held at a value over lags {item['lags'][0]} to "
-        f"{item['lags'][1]}, {against}, with pointwise 95% intervals. The dot is the minimum. "
+        f"The {what} when {name} is held at a value over lags {first} to {last}, {against}, with "
+        "pointwise 95% intervals. The dot is the minimum. "
         "Grey is beyond the 1st and 99th percentiles of the data.",
         partial(figures.cumulative, fit, name),
     )
@@ -87,7 +87,7 @@ def _exposure(fit: TableFit, name: str, number: str) -> Section:
         partial(figures.surfaces, fit, name),
     )
     items: list[TextTable | Plot] = [curves, *tables.of_exposure(fit, name, number)]
-    return Section(f"Effect of {name}", items + [surfaces] * bool(fit.with_surfaces))
+    return Section(f"Effect of {name}", [*items, surfaces] if fit.with_surfaces else items)
 
 
 def _covariates(fit: TableFit) -> list[Section]:
@@ -109,13 +109,12 @@ def _covariates(fit: TableFit) -> list[Section]:
     caption = f"{measure(fit)} (95%) against " + "; ".join(first.level + " for " + first.term)
     if (levels.value > _MOST_LEVELS).any():
         caption += f". Levels after the first {_MOST_LEVELS} are in covariates.csv"
-    body = [(*key, *(found.get(name, "") for name in names)) for key, found in cells.items()]
+    body = [(*key, *(effects.get(name, "") for name in names)) for key, effects in cells.items()]
     header = ("covariate", "level", *names)
     items.append(TextTable("levels", "Categorical covariates", f"{caption}.", header, body))
     if silent := [name for name in fit.estimators if name not in set(rows.estimator)]:
-        items.append(
-            f"These adjust for the covariates without reporting them: {', '.join(silent)}."
-        )
+        listed = ", ".join(silent)
+        items.append(f"These adjust for the covariates without reporting them: {listed}.")
     return [Section("Covariates", items)] if len(rows) else []
 
 
@@ -135,63 +134,58 @@ def _design(fit: TableFit) -> Section:
     fits = [
         (
             name,
-            item["engine"],
-            "" if item["seconds"] is None else f"{item['seconds']:.1f}",
-            _brief(item["given"]),
-            item["error"] or _brief(item["diagnostics"]),
+            run["engine"],
+            "" if run["seconds"] is None else f"{run['seconds']:.1f}",
+            _brief(run["given"]),
+            run["error"] or _brief(run["diagnostics"]),
         )
-        for name, item in record["estimators"].items()
+        for name, run in record["estimators"].items()
     ]
     header = ("estimator", "engine", "seconds", "changed settings", "diagnostics")
-    terms = [
-        (name, kind, _brief({k: v for k, v in spec.items() if k != "df" or spec["kind"] in bent}))
-        for bent in [("smooth", "trend")]
-        for kind in ("exposure", "covariate")
-        for name, spec in model[kind].items()
-    ]
+    terms = []
+    for role in ("exposure", "covariate"):
+        for name, spec in model[role].items():
+            has_df = spec.get("kind") in ("smooth", "trend")
+            terms.append(
+                (name, role, _brief({k: v for k, v in spec.items() if k != "df" or has_df}))
+            )
     apart = ("exposure", "covariate", "estimator", "estimators")
     keys = [
         (k, json.dumps(v, ensure_ascii=False)) for k, v in model.items() if k not in apart and v
     ]
-    return Section(
-        "Data and model",
-        [
-            TextTable("fits", "Fits", "", header, fits, labels=5),
-            TextTable("terms", "Terms", "", ("term", "role", "settings"), terms, labels=3),
-        ],
-        [rows_used(record), *record["notes"]],
-        details=[
-            TextTable("model", "Other keys of the model", "", ("key", "value"), keys),
-            TextTable(
-                "versions", "Versions", "", ("of", "version"), list(record["versions"].items())
-            ),
-        ],
-    )
+    versions = list(record["versions"].items())
+    shown = [
+        TextTable("fits", "Fits", "", header, fits, labels=5),
+        TextTable("terms", "Terms", "", ("term", "role", "settings"), terms, labels=3),
+    ]
+    details = [
+        TextTable("model", "Other keys of the model", "", ("key", "value"), keys),
+        TextTable("versions", "Versions", "", ("of", "version"), versions),
+    ]
+    return Section("Data and model", shown, [rows_used(record), *record["notes"]], details=details)
 
 
 def write_fit_report(fit: TableFit, folder: Path) -> Path:
     record, cautions = fit.record, [*fit.record["cautions"], *df_notes(fit)]
-    for name, item in record["estimators"].items():
-        ending = "is missing" if item["status"] == "missing" else "failed"
-        cautions += [f"{name} {ending}: {item['error']}"] * bool(item["error"])
-        cautions += [f"{name} warned: {text}" for text in item["warnings"]]
+    for name, run in record["estimators"].items():
+        if run["error"]:
+            ending = "is missing" if run["status"] == "missing" else "failed"
+            cautions.append(f"{name} {ending}: {run['error']}")
+        cautions += [f"{name} warned: {text}" for text in run["warnings"]]
     minima, sections = [], []
-    for number, (outcome, own) in enumerate(fit.by_outcome.items(), start=1):
-        found = []
+    for number, (outcome, outcome_fit) in enumerate(fit.by_outcome.items(), start=1):
+        parts = []
         for k, name in enumerate(record["exposures"] if fit.estimators else (), start=1):
-            found += [_exposure(own, name, str(k)), *groups.sections(own, name, str(k))]
-        minima.append(_of_outcome(tables.minimum(own), outcome, str(number)))
-        sections += [
-            _of_outcome(each, outcome, str(number)) for each in (*found, *_covariates(own))
-        ]
+            parts.append(_exposure(outcome_fit, name, str(k)))
+            parts += groups.sections(outcome_fit, name, str(k))
+        minima.append(_of_outcome(tables.minimum(outcome_fit), outcome, str(number)))
+        parts += _covariates(outcome_fit)
+        sections += [_of_outcome(part, outcome, str(number)) for part in parts]
     sections = [Section("Findings", minima, cautions=cautions), *sections, _design(fit)]
     files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
-    model = record["model"]
-    outcomes = (
-        model["outcome"] if isinstance(model["outcome"], str) else ", ".join(model["outcome"])
-    )
-    lead = f"A {model['family']} model of {outcomes}. {rows_used(record)}"
-    return write_document(
-        folder, f"Distributed-lag fits to {record['table']}", lead, sections, downloads
-    )
+    family, outcome = record["model"]["family"], record["model"]["outcome"]
+    outcomes = outcome if isinstance(outcome, str) else ", ".join(outcome)
+    lead = f"A {family} model of {outcomes}. {rows_used(record)}"
+    title = f"Distributed-lag fits to {record['table']}"
+    return write_document(folder, title, lead, sections, downloads)

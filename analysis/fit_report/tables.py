@@ -23,7 +23,7 @@ def contrast(fit: TableFit, numbers: Any) -> str:
 
 
 def contrast_key(fit: TableFit) -> str:
-    """How the names of the summaries' effects against the minimum begin."""
+    """The prefix, in summaries.csv, of the effects against the minimum-risk exposure."""
     return {"Odds ratio": "or", "Difference": "difference"}.get(measure(fit), "rr")
 
 
@@ -34,16 +34,20 @@ def effect(fit: TableFit, row: Any) -> str:
 
 def _quantities(fit: TableFit, exposure: str) -> dict[str, dict[str, Any]]:
     """For each estimator that has any, each quantity's estimate and limits."""
-    found: dict[str, dict[str, Any]] = {}
+    by_name: dict[str, dict[str, Any]] = {}
     for row in fit.overall_summaries().itertuples():
         if row.exposure == exposure:
-            found.setdefault(row.estimator, {})[row.quantity] = (row.estimate, row.lower, row.upper)
-    return found
+            by_name.setdefault(row.estimator, {})[row.quantity] = (
+                row.estimate,
+                row.lower,
+                row.upper,
+            )
+    return by_name
 
 
 def _minimum_on_the_grid(fit: TableFit) -> TextTable:
     rows = [
-        (r.exposure, r.estimator, f"{r.value:.6g}{' (edge)' * r.at_edge}", effect(fit, r))
+        (r.exposure, r.estimator, f"{r.value:.6g}{' (edge)' if r.at_edge else ''}", effect(fit, r))
         for r in fit.minimum().itertuples()
     ]
     caption = (
@@ -61,11 +65,12 @@ def minimum(fit: TableFit) -> TextTable:
     rows = []
     for exposure in fit.record["exposures"]:
         low, high = (fit.percentile(exposure, p) for p in (1, 99))
-        for name, own in _quantities(fit, exposure).items():
-            at_edge = min(own["minimum"][0] - low, high - own["minimum"][0]) < (high - low) / 100
-            place = with_limits(own["minimum"], "{:.6g}".format)
-            rank = with_limits(own["minimum_percentile"], "{:.0f}".format)
-            rows.append((exposure, name, "(edge) " * at_edge + place, rank))
+        for name, quantities in _quantities(fit, exposure).items():
+            value = quantities["minimum"][0]
+            at_edge = min(value - low, high - value) < (high - low) / 100
+            place = with_limits(quantities["minimum"], "{:.6g}".format)
+            rank = with_limits(quantities["minimum_percentile"], "{:.0f}".format)
+            rows.append((exposure, name, f"(edge) {place}" if at_edge else place, rank))
     caption = (
         "Where the cumulative effect is lowest, between the exposure's 1st and 99th percentiles. "
         "At an edge the curve is still falling. The limits are quantiles of that place over joint "
@@ -76,8 +81,8 @@ def minimum(fit: TableFit) -> TextTable:
 
 
 def against_minimum(fit: TableFit, exposure: str, number: str) -> TextTable:
-    found = _quantities(fit, exposure)
-    first: Mapping[str, Any] = next(iter(found.values()), {})
+    by_estimator = _quantities(fit, exposure)
+    first: Mapping[str, Any] = next(iter(by_estimator.values()), {})
     ranks = [key.removeprefix("value_p") for key in first if key.startswith("value_p")]
     kind = contrast_key(fit)
     return TextTable(
@@ -86,8 +91,8 @@ def against_minimum(fit: TableFit, exposure: str, number: str) -> TextTable:
         "At percentiles of the exposure, with 95% intervals that take the minimum as known.",
         ("estimator", *(f"at {first[f'value_p{p}'][0]:.4g} ({p}%)" for p in ranks)),
         [
-            (name, *(contrast(fit, own[f"{kind}_p{p}"]) for p in ranks))
-            for name, own in found.items()
+            (name, *(contrast(fit, quantities[f"{kind}_p{p}"]) for p in ranks))
+            for name, quantities in by_estimator.items()
         ],
         labels=1,
     )
@@ -108,16 +113,12 @@ def attributable(fit: TableFit, exposure: str, number: str) -> list[TextTable]:
     formats: dict[str, Format] = {"af": "{:z.2%}".format, "an": "{:z,.0f}".format}
     tables = []
     for (key, show), what in zip(formats.items(), ("fraction", "number"), strict=True):
-        rows = [
-            (
-                name,
-                way,
-                *(with_limits(own[f"{key}_{way}{side}"], show) for side in ("", "_cold", "_heat")),
-            )
-            for name, own in _quantities(fit, exposure).items()
-            for way in ("backward", "forward")
-            if f"{key}_{way}" in own
-        ]
+        rows = []
+        for name, quantities in _quantities(fit, exposure).items():
+            for way in ("backward", "forward"):
+                if f"{key}_{way}" in quantities:
+                    figures = (quantities[f"{key}_{way}{side}"] for side in ("", "_cold", "_heat"))
+                    rows.append((name, way, *(with_limits(figure, show) for figure in figures)))
         title = f"Attributable {what} of {exposure} against {fit.reference(exposure)}"
         header = ("estimator", "direction", "total", "cold", "heat")
         tables.append(TextTable(f"attributable-{what}-{number}", title, caption, header, rows))
@@ -127,9 +128,8 @@ def attributable(fit: TableFit, exposure: str, number: str) -> list[TextTable]:
 def at_percentiles(fit: TableFit, exposure: str, number: str) -> TextTable:
     curves = {name: fit.part(name, exposure, "cumulative") for name in fit.estimators}
     grid = next(iter(curves.values())).value.to_numpy()
-    places = sorted(
-        {int(np.abs(grid - fit.percentile(exposure, p)).argmin()) for p in (1, 10, 90, 99)}
-    )
+    percentiles = [fit.percentile(exposure, p) for p in (1, 10, 90, 99)]
+    places = sorted({int(np.abs(grid - value).argmin()) for value in percentiles})
     return TextTable(
         f"cumulative-{number}",
         f"Cumulative {measure(fit).lower()} of {exposure} against {fit.reference(exposure)}",

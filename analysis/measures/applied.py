@@ -32,13 +32,15 @@ def minimum(grid: Array, truth: Array, estimate: Array, draws: Array | None) -> 
     """
     if len(grid) < 2 or not np.ptp(truth):
         return {}
-    right = grid[truth <= truth.min() + _TIED * np.ptp(truth)]
-    drawn = [] if draws is None else [grid[draws.argmin(axis=1)]]
-    value, lower, upper = Quantity.of(grid[estimate.argmin()], drawn, attained=True)
-    found = {"minimum_error": float(min(value - right, key=abs))}
-    if drawn:
-        found["minimum_coverage"] = float(((lower <= right) & (right <= upper)).any())
-    return found
+    true_minima = grid[truth <= truth.min() + _TIED * np.ptp(truth)]
+    drawn_minima = [] if draws is None else [grid[draws.argmin(axis=1)]]
+    value, lower, upper = Quantity.of(grid[estimate.argmin()], drawn_minima, attained=True)
+    measures = {"minimum_error": float(min(value - true_minima, key=abs))}
+    if drawn_minima:
+        measures["minimum_coverage"] = float(
+            ((lower <= true_minima) & (true_minima <= upper)).any()
+        )
+    return measures
 
 
 def fraction(
@@ -46,44 +48,49 @@ def fraction(
 ) -> Numbers:
     """The error of the forward attributable fraction, and whether its interval covers it.
 
-    `onward` is as in `Attribution`. An exposure beyond the grid counts as at its end.
+    `onward` holds each time's exposure and the mean count over the lags that follow it. An
+    exposure beyond the grid counts as at its end.
     """
     if not onward[:, 1].any():
         return {}
     nodes = published.nodes(grid, reference, len(grid))
-    given = np.vstack([truth, estimate, *([] if draws is None else [draws])])
-    curves = np.zeros((len(given), len(nodes), 1))
-    curves[:, np.searchsorted(nodes, grid), 0] = given
+    cumulative = np.vstack([truth, estimate, *([] if draws is None else [draws])])
+    curves = np.zeros((len(cumulative), len(nodes), 1))
+    curves[:, np.searchsorted(nodes, grid), 0] = cumulative
     nothing = np.empty((0, 1))
     shares = Attribution(nothing, nothing[:, 0], onward, nodes, reference).fractions(curves)
     true, value, drawn = *shares["forward"][:2], shares["forward"][2:]
-    found = {"fraction_error": float(value - true)}
+    measures = {"fraction_error": float(value - true)}
     if len(drawn):
         lower, upper = np.quantile(drawn, [ALPHA / 2, 1 - ALPHA / 2])
-        found["fraction_coverage"] = float(lower <= true <= upper)
-    return found
+        measures["fraction_coverage"] = float(lower <= true <= upper)
+    return measures
 
 
 def band(truth: Array, estimate: Array, draws: Array | None) -> Numbers:
     """Whether a simultaneous 95% band excludes no effect, and whether it holds the whole truth.
 
-    The band is the estimate, give or take the multiple of the draws' standard deviations that
-    holds 95% of them whole.
+    The band is estimate +- c sd, where sd is the draws' pointwise standard deviation and c is the
+    95% quantile of each draw's max |draw - mean| / sd.
     """
     if draws is None or not len(truth):
         return {}
-    spread = draws.std(axis=0)
-    largest = (np.abs(draws - draws.mean(axis=0)) / np.where(spread, spread, 1)).max(axis=1)
-    reach = np.quantile(largest, 1 - ALPHA) * spread + _TIED * np.abs(estimate).max()
+    sd = draws.std(axis=0)
+    largest = (np.abs(draws - draws.mean(axis=0)) / np.where(sd, sd, 1)).max(axis=1)
+    half_width = np.quantile(largest, 1 - ALPHA) * sd + _TIED * np.abs(estimate).max()
     return {
-        "declared": float((np.abs(estimate) > reach).any()),
-        "band_coverage": float((np.abs(estimate - truth) <= reach).all()),
+        "declared": float((np.abs(estimate) > half_width).any()),
+        "band_coverage": float((np.abs(estimate - truth) <= half_width).all()),
     }
 
 
 def critical_lags(truth: Array, lower: Array, upper: Array) -> Numbers:
-    """Counts of lags, from surfaces (grid, lags). A lag is flagged if an interval excludes 0."""
-    sizes, flagged = np.abs(truth).max(axis=0), ((lower > 0) | (upper < 0)).any(axis=0)
+    """Count the flagged and the critical lags, from surfaces (grid, lags).
+
+    A lag is flagged if its interval excludes 0 at any grid value.
+    """
+    sizes = np.abs(truth).max(axis=0)
+    flagged = ((lower > 0) | (upper < 0)).any(axis=0)
     if not sizes.any():
         return {}
     critical = sizes >= _CRITICAL * sizes.max()
@@ -95,20 +102,24 @@ def critical_lags(truth: Array, lower: Array, upper: Array) -> Numbers:
     }
 
 
-def over_replicates(each: Mapping[str, Array], spread: Array) -> dict[str, Measure]:
-    """The measures, from the numbers that every replicate has.
+def over_replicates(samples: Mapping[str, Array], spread: Array) -> dict[str, Measure]:
+    """The applied measures, from `samples`: each per-fit number's value in every replicate.
 
     `spread` is each replicate's mean squared distance from the mean estimate.
     """
-    found = {name: metrics.mean(each[name]) for name in METRICS if name in each}
+    measures = {name: metrics.mean(samples[name]) for name in METRICS if name in samples}
     for name in ("minimum", "fraction"):
-        if (errors := each.get(f"{name}_error")) is not None:
-            found |= {f"{name}_bias": metrics.mean(errors), f"{name}_rmse": metrics.rmse(errors**2)}
-    if "lag_hits" in each:
-        found["lag_precision"] = metrics.ratio_of_means(each["lag_hits"], each["lags_flagged"])
-    if each and (count := len(spread)) > 1:
-        found["empirical_se"] = metrics.rmse(variances := spread * count / (count - 1))
-        if "variance" in each:
-            found["model_se"] = metrics.rmse(each["variance"])
-            found["se_ratio"] = metrics.rmse_ratio(each["variance"], variances)
-    return found
+        if (errors := samples.get(f"{name}_error")) is not None:
+            measures[f"{name}_bias"] = metrics.mean(errors)
+            measures[f"{name}_rmse"] = metrics.rmse(errors**2)
+    if "lag_hits" in samples:
+        measures["lag_precision"] = metrics.ratio_of_means(
+            samples["lag_hits"], samples["lags_flagged"]
+        )
+    if samples and (count := len(spread)) > 1:
+        variances = spread * count / (count - 1)
+        measures["empirical_se"] = metrics.rmse(variances)
+        if "variance" in samples:
+            measures["model_se"] = metrics.rmse(samples["variance"])
+            measures["se_ratio"] = metrics.rmse_ratio(samples["variance"], variances)
+    return measures

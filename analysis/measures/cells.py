@@ -52,7 +52,7 @@ class Panel:
 
     @property
     def focus(self) -> int:
-        """The grid point of the zip plot: the nearest to the upper boundary, but the reference."""
+        """The zip plot's grid index: nearest the upper boundary, and never the reference."""
         distances = np.abs(self.grid - self.boundary[1])
         return int(np.where(self.grid == self.reference, np.inf, distances).argmin())
 
@@ -134,7 +134,8 @@ class Cell:
         for table in self._tables(
             ["replicate", "error", "lower", "upper", "intervals", "parts", "applied"]
         ):
-            replicates, others = table["replicate"].to_numpy(), pc.list_flatten(table["intervals"])
+            replicates = table["replicate"].to_numpy()
+            others = pc.list_flatten(table["intervals"])
             intervals = {}
             if not table["lower"].null_count:
                 intervals[""] = (self._matrix(table["lower"]), self._matrix(table["upper"]))
@@ -145,14 +146,10 @@ class Cell:
                     intervals[name] = (self._matrix(lower), self._matrix(upper))
             first = table["parts"][int(replicates.argmin())].as_py()
             parts = {part["name"]: np.array(part["values"]) for part in first}
-            errors, applied = self._matrix(table["error"]), defaultdict[str, list[float]](list)
-            for item in pc.list_flatten(table["applied"]).to_pylist():
-                applied[item["name"]].append(item["value"])
-            yield Batch(
-                replicates,
-                errors,
-                dict(sorted(intervals.items())),
-                parts,
-                table["lower"].null_count,
-                {name: np.array(own) for name, own in applied.items() if len(own) == len(table)},
-            )
+            numbers = defaultdict[str, list[float]](list)
+            for entry in pc.list_flatten(table["applied"]).to_pylist():
+                numbers[entry["name"]].append(entry["value"])
+            applied = {k: np.array(v) for k, v in numbers.items() if len(v) == len(table)}
+            errors = self._matrix(table["error"])
+            intervals = dict(sorted(intervals.items()))
+            yield Batch(replicates, errors, intervals, parts, table["lower"].null_count, applied)

@@ -29,13 +29,14 @@ class Pair:
     def sign(self) -> int:
         """-1 or 1 where a paired t test at 5% says that the first RMSE is lower or higher."""
         value, mcse = self.difference
-        resolved = self.replicates >= FEWEST_REPLICATES
-        resolved = resolved and abs(value) > stdtrit(self.replicates - 1, 0.975) * mcse + 1e-12
-        return int(np.sign(value)) if resolved else 0
+        if self.replicates < FEWEST_REPLICATES:
+            return 0
+        margin = stdtrit(self.replicates - 1, 0.975) * mcse + 1e-12
+        return int(np.sign(value)) if abs(value) > margin else 0
 
     @property
     def verdict(self) -> str:
-        """Of the first against the second, in words."""
+        """Whether the first is better or worse than the second, in words."""
         if self.replicates < FEWEST_REPLICATES:
             return "too few replicates"
         return ("unresolved", "worse", "better")[self.sign]
@@ -44,8 +45,8 @@ class Pair:
 def compare(
     summary: Summary, panel: Panel, target: str, region: str, first: str, second: str
 ) -> Pair:
-    cells = [summary.cells[panel, name, target] for name in (first, second)]
-    a, b = aligned(cells[0], cells[1], (region, region))
+    cells = summary.cells[panel, first, target], summary.cells[panel, second, target]
+    a, b = aligned(*cells, (region, region))
     return Pair(len(a), metrics.rmse_difference(a, b), metrics.rmse_ratio(a, b))
 
 
@@ -58,7 +59,7 @@ def ranking(summary: Summary, panel: Panel, target: str, region: str) -> list[st
 
 
 def rivals(summary: Summary, panel: Panel, target: str, region: str) -> list[str]:
-    """The leader, then those that the evidence does not separate from it."""
+    """The estimator with the lowest RMSE, then those that are not significantly worse."""
     leader, *others = ranking(summary, panel, target, region) or [""]
     close = [k for k in others if compare(summary, panel, target, region, leader, k).sign >= 0]
     return [leader, *close] if leader else []

@@ -32,10 +32,9 @@ def _settings(summary: Summary, panel: Panel) -> dict[str, Any]:
 
 
 def _same_truth(first: Panel, second: Panel) -> bool:
-    same_points = np.array_equal(first.grid, second.grid) and np.array_equal(
-        first.lags, second.lags
-    )
-    return same_points and np.allclose(first.surface, second.surface)
+    same_grid = np.array_equal(first.grid, second.grid)
+    same_lags = np.array_equal(first.lags, second.lags)
+    return same_grid and same_lags and np.allclose(first.surface, second.surface)
 
 
 def _counterpart(joint: Summary, panel: Panel, single: Summary, alike: list[Panel]) -> Panel | str:
@@ -65,18 +64,18 @@ def degradation(joint: Summary, single: Summary) -> Degradation:
     An exposure is compared with the DGP that has its true surface and its other settings.
     """
     alone = [p for p in single.panels if sum(q.dgp == p.dgp for q in single.panels) == 1]
-    found = Degradation({}, {}, [])
+    ratios, counterparts, cautions = {}, {}, []
     for panel in joint.panels:
         if not (alike := [other for other in alone if _same_truth(panel, other)]):
             continue
         if isinstance(other := _counterpart(joint, panel, single, alike), str):
-            found.cautions.append(f"{panel.label} has no ratio to a single exposure: {other}.")
+            cautions.append(f"{panel.label} has no ratio to a single exposure: {other}.")
             continue
-        found.counterparts[panel] = other.dgp
+        counterparts[panel] = other.dgp
         for name, region in product(joint.estimators_of(panel.dgp), REGIONS):
             if name in single.estimators_of(other.dgp):
-                found.ratios[panel, name, region] = metrics.independent_ratio(
+                ratios[panel, name, region] = metrics.independent_ratio(
                     joint.measure(panel, name, "cumulative", region, "rmse"),
                     single.measure(other, name, "cumulative", region, "rmse"),
                 )
-    return found
+    return Degradation(ratios, counterparts, cautions)

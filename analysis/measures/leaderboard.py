@@ -15,8 +15,8 @@ KEY = ["dgp", "estimator", "replicate"]
 RATES = ("coverage", "false_alarms", "power", "minimum_coverage", "fraction_coverage")
 _OF_CURVES = ("mse", "coverage", "interval_score")
 FLOOR = 4
-"""No method is credited with an RMSE this many times below that of the best reference. Without
-that, one that always finds nothing would win outright by its zero error where there is nothing."""
+"""A method's RMSE counts as at least the best reference method's over FLOOR. Otherwise one that
+always estimates no effect would win outright, by its zero error in the null scenarios."""
 
 
 def scores(summary: Summary, region: str = "total", in_groups: bool = False) -> pd.DataFrame:
@@ -36,33 +36,34 @@ def scores(summary: Summary, region: str = "total", in_groups: bool = False) -> 
                 rows = rows.loc[:, rows.columns.isin(_OF_CURVES) == (panel is not overall)]
             rows = rows.rename(columns={"declared": "false_alarms" if panel.is_null else "power"})
             frames.append(rows.assign(replicate=cell.replicates, dgp=panel.dgp, estimator=name))
-    found = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES])
-    return found.groupby(KEY).mean().reset_index().merge(summary.fits[[*KEY, "seconds", "data"]])
+    stacked = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES])
+    return stacked.groupby(KEY).mean().reset_index().merge(summary.fits[[*KEY, "seconds", "data"]])
 
 
-def _charged(values: Array) -> Array:
-    """Scores (scenarios, methods, replicates), with each gap filled by the worst of three.
+def _impute_worst(values: Array) -> Array:
+    """Scores (scenarios, methods, replicates), with each missing one set to the largest of three.
 
-    They are any method's score on that dataset; the method's own in that scenario; and the
-    scenario's best mean score, times the method's greatest ratio to the best in any scenario.
+    They are the worst score of any method on that dataset; the method's worst in that scenario;
+    and the scenario's best mean score, times the method's greatest ratio to the best anywhere.
     """
     counts = np.isfinite(values).sum(axis=2, keepdims=True)
     means = np.nansum(values, axis=2, keepdims=True) / np.where(counts, counts, np.nan)
     best = np.fmin.reduce(np.where(means > 0, means, np.nan), axis=1, keepdims=True)
     elsewhere = best * np.fmax.reduce(means / best, axis=0, keepdims=True)
-    others, own = (np.fmax.reduce(values, axis=axis, keepdims=True) for axis in (1, 2))
-    return np.where(np.isnan(values), np.fmax(np.fmax(others, own), elsewhere), values)
+    on_dataset = np.fmax.reduce(values, axis=1, keepdims=True)
+    in_scenario = np.fmax.reduce(values, axis=2, keepdims=True)
+    return np.where(np.isnan(values), np.fmax(np.fmax(on_dataset, in_scenario), elsewhere), values)
 
 
 def _floored(values: Array, is_reference: np.ndarray, factor: float) -> Array:
-    """Each row scaled up, if need be, to 1 / `factor` of the lowest mean among the references."""
+    """Shift each row up, if need be, to a mean of the references' lowest mean over `factor`."""
     means = values.mean(axis=1, keepdims=True)
     least = means[is_reference].min() / factor
     return np.where(means < least, values + (least - means), values)
 
 
 def geometric_mean(ratios: Sequence[Measure]) -> Measure:
-    """Of independent ratios, with an MCSE by the delta method."""
+    """The geometric mean of independent ratios, with an MCSE by the delta method."""
     if not ratios:
         return Measure()
     values, mcses = np.transpose(ratios)
@@ -92,20 +93,20 @@ def leaderboard(
 ) -> Leaderboard:
     """Rank the methods `names`, from `scores`. Times are relative to those of the method `clock`.
 
-    A fit that is missing, for any reason, is `_charged` for. A method with any such fit ranks after
-    all that have none, so leaving something out never raises a rank.
+    A fit that is missing, for any reason, is scored by `_impute_worst`. A method with any such fit
+    ranks after all that have none, so leaving something out never raises a rank.
     """
     index = pd.MultiIndex.from_product([dgps, names, replicates], names=KEY)
     rows = rows.set_index(KEY).reindex(index)
-    shape, is_reference = (len(dgps), len(names), -1), np.isin(names, list(references))
+    shape = (len(dgps), len(names), -1)
+    is_reference = np.isin(names, list(references))
     mse, score = (rows[key].to_numpy(float).reshape(shape) for key in ("mse", "interval_score"))
     ratios, relative_scores = dict[tuple[str, str], Measure](), []
-    for dgp, errors, widths in zip(dgps, _charged(mse), _charged(score), strict=True):
+    for dgp, errors, widths in zip(dgps, _impute_worst(mse), _impute_worst(score), strict=True):
         errors = _floored(errors, is_reference, FLOOR**2)
         best = errors[errors.mean(axis=1).argmin()]
-        ratios |= {
-            (dgp, k): metrics.rmse_ratio(own, best) for k, own in zip(names, errors, strict=True)
-        }
+        for name, method_errors in zip(names, errors, strict=True):
+            ratios[dgp, name] = metrics.rmse_ratio(method_errors, best)
         means = _floored(widths, is_reference, FLOOR).mean(axis=1)
         relative_scores.append(means / means.min())
     overall = [geometric_mean([ratios[dgp, name] for dgp in dgps]) for name in names]
@@ -113,20 +114,19 @@ def leaderboard(
     by_scenario = rows.groupby(KEY[:2], sort=False)
     rates = by_scenario[list(RATES)].mean().groupby("estimator", sort=False).mean()
     times = by_scenario.seconds.median().unstack("dgp").clip(lower=1e-6)
+    relative_times = np.exp(np.log(times / times.loc[clock]).mean(axis=1))
     table = pd.DataFrame(
         {
             "estimator": names,
             "rank": 0,
-            "relative_rmse": [own.value for own in overall],
-            "relative_rmse_mcse": [own.mcse for own in overall],
+            "relative_rmse": [ratio.value for ratio in overall],
+            "relative_rmse_mcse": [ratio.mcse for ratio in overall],
             "worst_ratio": [ratios[key].value for key in zip(worst, names, strict=True)],
             "worst_scenario": worst,
             "coverage": rates.coverage.to_numpy(),
             "interval_score": np.exp(np.log(relative_scores).mean(axis=0)),
             "failures": np.isnan(mse).sum(axis=(0, 2)),
-            "relative_time": np.exp(np.log(times / times.loc[clock]).mean(axis=1))
-            .loc[list(names)]
-            .to_numpy(),
+            "relative_time": relative_times.loc[list(names)].to_numpy(),
             **{key: rates[key].to_numpy() for key in RATES[1:]},
         }
     )

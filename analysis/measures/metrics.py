@@ -1,6 +1,6 @@
 """Performance measures with Monte Carlo standard errors (MCSEs).
 
-`errors` is (R replicates, P grid points). What too few replicates cannot tell is NaN, never 0.
+`errors` is (R replicates, P grid points). What needs more replicates than there are is NaN, not 0.
 """
 
 from typing import NamedTuple
@@ -27,15 +27,15 @@ def mean(per_replicate: Array) -> Measure:
 
 
 def rmse(mse: Array) -> Measure:
-    """The RMSE, from each replicate's MSE. By the delta method, its MCSE is MSE's over 2 RMSE."""
+    """The RMSE, from each replicate's MSE. By the delta method, MCSE = MCSE(MSE) / (2 RMSE)."""
     value, mcse = mean(mse)
     return Measure(float(np.sqrt(value)), float(mcse / (2 * np.sqrt(value))) if value else mcse)
 
 
 def mse_of_mean_rmse(mse: Array) -> Array:
-    """From MSEs (groups, R), one for each replicate whose `rmse` is the mean of the groups' RMSEs.
+    """From MSEs (groups, R), pseudo-values (R,) whose `rmse` is the mean of the groups' RMSEs.
 
-    They vary as that mean does to first order, so the MCSEs that come from them are its own.
+    They linearise that mean, so the MCSEs computed from them are its delta-method MCSEs.
     """
     if not mse.size:
         return mse[0]
@@ -59,9 +59,8 @@ def bias_and_variance(bias: Array, spread: Array, alignment: Array) -> tuple[Mea
     bias2, variance = float(np.mean(bias**2)), float(spread.mean())
     deleted_bias2 = bias2 - 2 * alignment / (count - 1) + spread / (count - 1) ** 2
     deleted_variance = count * (variance - spread / (count - 1)) / (count - 1)
-    return Measure(bias2, _jackknife(deleted_bias2)), Measure(
-        variance, _jackknife(deleted_variance)
-    )
+    bias2_mcse, variance_mcse = _jackknife(deleted_bias2), _jackknife(deleted_variance)
+    return Measure(bias2, bias2_mcse), Measure(variance, variance_mcse)
 
 
 def interval_score(lower: Array, upper: Array, truth: Array) -> Array:
@@ -88,9 +87,9 @@ def rmse_ratio(first: Array, second: Array) -> Measure:
 
 def ratio_of_means(first: Array, second: Array) -> Measure:
     """mean(first) / mean(second), of the same replicates, by the delta method."""
-    below = mean(second).value or np.nan
-    ratio = mean(first).value / below
-    return Measure(ratio, mean(first - ratio * second).mcse / below)
+    denominator = mean(second).value or np.nan
+    ratio = mean(first).value / denominator
+    return Measure(ratio, mean(first - ratio * second).mcse / denominator)
 
 
 def independent_ratio(first: Measure, second: Measure) -> Measure:
@@ -98,6 +97,5 @@ def independent_ratio(first: Measure, second: Measure) -> Measure:
     if not (first.value > 0 and second.value > 0):
         return Measure()
     ratio = first.value / second.value
-    return Measure(
-        ratio, ratio * float(np.hypot(first.mcse / first.value, second.mcse / second.value))
-    )
+    relative_mcse = float(np.hypot(first.mcse / first.value, second.mcse / second.value))
+    return Measure(ratio, ratio * relative_mcse)

@@ -1,4 +1,4 @@
-"""Users' own measures: functions of one replicate's estimates and the truth."""
+"""User-defined performance measures: functions of one replicate's estimates and the truth."""
 
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,12 +22,12 @@ Functions = Sequence[Function] | Mapping[str, Function]
 
 
 def named(functions: Functions | Function | None) -> dict[str, Function]:
-    """The functions by name; or a ValueError."""
+    """The functions by name. Raise ValueError unless each is callable and has a distinct name."""
     if isinstance(functions, Mapping):
         pairs = list(functions.items())
     else:
         listed = [functions] if callable(functions) else functions or ()
-        pairs = [(getattr(each, "__name__", "<lambda>"), each) for each in listed]
+        pairs = [(getattr(function, "__name__", "<lambda>"), function) for function in listed]
     for name, function in pairs:
         if not callable(function):
             raise ValueError(f"a measure must be a function; got {function!r}.")
@@ -36,19 +36,20 @@ def named(functions: Functions | Function | None) -> dict[str, Function]:
     return {str(name): function for name, function in pairs}
 
 
-def _fixed(values: Array) -> Array:
-    """One measure must not alter what the next one sees."""
+def _read_only(values: Array) -> Array:
+    """A read-only copy, so that one measure cannot alter what the next one sees."""
     values = values.copy()
     values.flags.writeable = False
     return values
 
 
 def _estimate(rows: pa.Table, index: int, truth: Array) -> SimpleNamespace:
-    found: dict[str, Any] = {}
-    for name in ("error", "lower", "upper", "se"):
-        cell = rows[name][index]
-        found[name] = _fixed(cell.values.to_numpy().reshape(truth.shape)) if cell.is_valid else None
-    return SimpleNamespace(value=_fixed(truth + found.pop("error")), **found)
+    """One row of errors as a measure's argument: `value`, `lower`, `upper` and `se`."""
+    arrays: dict[str, Any] = dict.fromkeys(("error", "lower", "upper", "se"))
+    for name in arrays:
+        if (cell := rows[name][index]).is_valid:
+            arrays[name] = _read_only(cell.values.to_numpy().reshape(truth.shape))
+    return SimpleNamespace(value=_read_only(truth + arrays.pop("error")), **arrays)
 
 
 def _replicates(results: Results, panel: Panel, truth: Any) -> Iterator[tuple[str, int, Any]]:
@@ -60,9 +61,9 @@ def _replicates(results: Results, panel: Panel, truth: Any) -> Iterator[tuple[st
         fits: dict[tuple[str, int], dict[str, Any]] = {}
         keys = zip(*(rows[name].to_pylist() for name in columns[:3]), strict=True)
         for index, (name, replicate, target) in enumerate(keys):
-            own = fits.setdefault((name, replicate), dict.fromkeys(TARGETS))
-            own[target] = _estimate(rows, index, getattr(truth, target))
-        yield from ((*key, SimpleNamespace(**own)) for key, own in fits.items())
+            by_target = fits.setdefault((name, replicate), dict.fromkeys(TARGETS))
+            by_target[target] = _estimate(rows, index, getattr(truth, target))
+        yield from ((*key, SimpleNamespace(**by_target)) for key, by_target in fits.items())
 
 
 def _is_partial(estimate: Any) -> bool:
@@ -71,7 +72,7 @@ def _is_partial(estimate: Any) -> bool:
 
 
 def _value(function: Function, estimate: Any, truth: Any) -> float:
-    """NaN if the function gives None, or trips over a part that the estimator does not give."""
+    """Call a measure. The result is NaN if it gives None, or needs a part that the fit lacks."""
     try:
         value = function(estimate, truth)
     except (AttributeError, TypeError) as error:
@@ -102,12 +103,12 @@ class OwnMeasures:
         estimators: Sequence[str],
         functions: Mapping[str, Function],
     ) -> None:
-        """A function that raises for any replicate of an estimator is n/a for that estimator."""
+        """Evaluate the measures on a panel. One that ever raises is n/a for that estimator."""
         arrays = {"grid": panel.grid, "lags": panel.lags, "surface": panel.surface}
         arrays["cumulative"] = panel.truth("cumulative")
         labels = {"dgp": panel.dgp, "exposure": panel.exposure, "reference": panel.reference}
         labels |= {"group": panel.group, "outcome": panel.outcome}
-        truth = SimpleNamespace(**labels, **{k: _fixed(v) for k, v in arrays.items()})
+        truth = SimpleNamespace(**labels, **{k: _read_only(v) for k, v in arrays.items()})
         values = {(k, name): dict[int, float]() for k in estimators for name in functions}
         failures: dict[tuple[str, str], tuple[int, str]] = {}
         for estimator, replicate, estimate in _replicates(results, panel, truth):
@@ -115,17 +116,16 @@ class OwnMeasures:
                 try:
                     values[estimator, name][replicate] = _value(function, estimate, truth)
                 except Exception as error:
-                    failure = (replicate, f"{type(error).__name__}: {error}")
-                    failures[estimator, name] = min(
-                        failure, failures.get((estimator, name), failure)
-                    )
+                    key, failure = (estimator, name), f"{type(error).__name__}: {error}"
+                    if key not in failures or (replicate, failure) < failures[key]:
+                        failures[key] = (replicate, failure)
         self.names = list(functions)
-        for (estimator, name), found in values.items():
+        for (estimator, name), by_replicate in values.items():
             if failed := failures.get((estimator, name)):
-                found = {}
+                by_replicate = {}
                 self.problems.append(
                     f"The measure {name} is n/a for {estimator} on {panel.label}: in replicate "
                     f"{failed[0]} it failed with {failed[1]}"
                 )
-            kept = np.array([v for _, v in sorted(found.items()) if not np.isnan(v)])
+            kept = np.array([v for _, v in sorted(by_replicate.items()) if not np.isnan(v)])
             self.means.setdefault((panel, estimator), {})[name] = (metrics.mean(kept), len(kept))

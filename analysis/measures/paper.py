@@ -29,7 +29,7 @@ _ROUNDING = {
 
 @dataclass(frozen=True)
 class PaperDesign:
-    """The paper's study, and those DGPs and estimators of ours that have its settings."""
+    """One of the paper's studies, and the DGPs and estimators here that have its settings."""
 
     study: str
     dgps: Collection[str]

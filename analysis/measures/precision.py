@@ -24,22 +24,24 @@ def next_round(
     worst = dict.fromkeys(asked, -1.0)
     for panel in (panel for panel in panels(results) if panel.dgp in asked and not panel.group):
         for name in estimators:
-            found = sorted(
+            by_replicate = sorted(
                 (replicate, np.mean(row**2))
                 for batch in Cell(results, panel, name, "cumulative").errors()
                 for replicate, row in zip(*batch, strict=True)
             )
-            mse = np.array([value for replicate, value in found if replicate < asked[panel.dgp]])
+            mse = np.array(
+                [value for replicate, value in by_replicate if replicate < asked[panel.dgp]]
+            )
             worst[panel.dgp] = float(np.fmax(worst[panel.dgp], metrics.rmse(mse).mcse))
-    more, notes = dict(asked), []
+    next_counts, notes = dict(asked), []
     for dgp, count in asked.items():
         needed = math.ceil(1.1 * count * min(worst[dgp] / target, 2) ** 2)
         goal = max(FEWEST, min(needed, 4 * count) if worst[dgp] > target else count)
-        more[dgp] = max(count, min(goal, cap))
-        if more[dgp] > count:
-            verdict = f"going on to {more[dgp]}"
+        next_counts[dgp] = max(count, min(goal, cap))
+        if next_counts[dgp] > count:
+            verdict = f"going on to {next_counts[dgp]}"
         else:
             verdict = "target met" if 0 <= worst[dgp] <= target else "target not met"
         level = f"{worst[dgp]:.2g}" if worst[dgp] >= 0 else "unknown"
         notes.append(f"{dgp}: largest MCSE of RMSE {level} at {count} replicates; {verdict}.")
-    return more, notes
+    return next_counts, notes

@@ -34,12 +34,13 @@ class Quantity(NamedTuple):
 
 
 def minimum_candidates(values: Array) -> Array:
-    """Where the minimum is sought, from the 1st to the 99th percentile of `values`.
+    """Candidates for the minimum-risk exposure, from the 1st to the 99th percentile of `values`.
 
-    The step is the power of ten that gives 100 to 1,000 of them. An exposure with a few distinct
-    values, such as an indicator, has no others to be sought at.
+    The step is the power of ten that gives 100 to 1,000 of them. For an exposure with only a few
+    distinct values, such as an indicator, they are those values.
     """
-    distinct, (low, high) = np.unique(values), np.percentile(values, [1, 99])
+    distinct = np.unique(values)
+    low, high = np.percentile(values, [1, 99])
     if len(distinct) <= _FEW_VALUES:
         return distinct
     if low == high:
@@ -50,7 +51,10 @@ def minimum_candidates(values: Array) -> Array:
 
 
 def nodes(values: Array, reference: float, most: int) -> Array:
-    """The reference and the distinct `values`; beyond `most`, some spread by rank and by size."""
+    """Interpolation nodes: the reference and the distinct `values`.
+
+    More than `most` values are thinned, half evenly by rank and half evenly by value.
+    """
     distinct = np.unique(values)
     if len(distinct) > most:
         by_rank = np.linspace(0, len(distinct) - 1, most // 2).round().astype(np.intp)
@@ -70,15 +74,18 @@ class Attribution:
     def __init__(
         self, history: Array, outcome: Array, onward: Array, nodes: Array, reference: float
     ) -> None:
-        self.nodes, self.sides = nodes, {"_cold": nodes < reference, "_heat": nodes > reference}
+        self.nodes = nodes
+        self.sides = {"_cold": nodes < reference, "_heat": nodes > reference}
         self.backward = (np.interp(history, nodes, np.arange(len(nodes))), outcome)
         # Forward fractions depend on one value, so each time's weight goes to the nodes beside it.
-        places = np.interp(onward[:, :1], nodes, steps := np.arange(float(len(nodes))))
+        steps = np.arange(float(len(nodes)))
+        places = np.interp(onward[:, :1], nodes, steps)
         self.forward = (steps[:, None], self._sums(places).T @ onward[:, 1])
 
     def _sums(self, places: Array) -> Any:
         """The sparse matrix that takes a flat (nodes, lags) surface to each row's sum over lags."""
-        (rows, lags), below = places.shape, np.minimum(places.astype(np.intp), len(self.nodes) - 2)
+        rows, lags = places.shape
+        below = np.minimum(places.astype(np.intp), len(self.nodes) - 2)
         columns, share = below * lags + np.arange(lags), places - below
         entries = (np.c_[1 - share, share].ravel(), np.c_[columns, columns + lags].ravel())
         starts = np.arange(rows + 1) * 2 * lags
@@ -90,10 +97,11 @@ class Attribution:
         """The weighted mean over rows of 1 - exp(-sum over lags), in all and for each side."""
         flat = np.ascontiguousarray(surfaces.reshape(len(surfaces), -1).T)
         columns = [np.flatnonzero(np.repeat(s, places.shape[1])) for s in self.sides.values()]
-        parts, totals = [flat[own] for own in columns], np.zeros((3, len(surfaces)))
+        parts = [flat[side] for side in columns]
+        totals = np.zeros((3, len(surfaces)))
         for start in range(0, len(weights), _ROWS):
             sums = self._sums(places[start : start + _ROWS])
-            cold, heat = (sums[:, own] @ part for own, part in zip(columns, parts, strict=True))
+            cold, heat = (sums[:, side] @ part for side, part in zip(columns, parts, strict=True))
             for total, effect in zip(totals, (cold + heat, cold, heat), strict=True):
                 total -= weights[start : start + _ROWS] @ np.expm1(-effect.clip(min=-300))
         return zip(("", *self.sides), totals / weights.sum(), strict=True)
@@ -107,8 +115,8 @@ class Attribution:
         of the reference.
         """
         backward = self._weighted(surfaces, *self.backward) if len(self.backward[1]) else ()
-        found = {f"backward{side}": value for side, value in backward}
+        fractions = {f"backward{side}": value for side, value in backward}
         if self.forward[1].any():
             forward = self._weighted(surfaces.sum(axis=2, keepdims=True), *self.forward)
-            found |= {f"forward{side}": value for side, value in forward}
-        return found
+            fractions |= {f"forward{side}": value for side, value in forward}
+        return fractions

@@ -12,24 +12,18 @@ from analysis.measures.cells import REGIONS, Batch, Cell
 from analysis.measures.metrics import Array, Measure
 
 _OF_THE_MAIN_INTERVAL = ("coverage", "width", "interval_score", "bias_eliminated_coverage")
-_RANKED_BY = (
-    "mse",
-    "coverage",
-    "interval_score",
-    "declared",
-    "minimum_coverage",
-    "fraction_coverage",
-)
-_ZIPPED = 200
+_APPLIED_RATES = ("declared", "minimum_coverage", "fraction_coverage")
+_RANKED_BY = ("mse", "coverage", "interval_score", *_APPLIED_RATES)
+_ZIP_PLOT_REPLICATES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class CellSummary:
     """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate.
 
-    For a group, `by_replicate` keeps all that the measures are made of, by region; for an overall
-    curve, what methods are ranked by. `zipped` is the error and the limits, less
-    the truth, of the first replicates at the panel's `focus`.
+    `by_replicate` holds each replicate's values, by region and quantity: all the quantities for a
+    group, and those that the leaderboard uses for an overall curve. `zipped` is the zip plot's
+    data: the first replicates' estimate and limits, minus the truth, at the panel's `focus`.
     """
 
     replicates: np.ndarray
@@ -45,11 +39,13 @@ class CellSummary:
 
 
 def _mean_error(cell: Cell, points: int) -> Array:
-    """The sum keeps what each addition rounds off, so the order of the files does not matter."""
-    (total, lost), count = np.zeros((2, points)), 0
+    """The pointwise bias, by compensated summation so that the files' order does not matter."""
+    total, lost = np.zeros((2, points))
+    count = 0
     for _, errors in cell.errors():
         for row in errors:
-            added = (new := total + row) - total
+            new = total + row
+            added = new - total
             lost += (total - (new - added)) + (row - added)
             total, count = new, count + 1
     return (total + lost) / (count or np.nan)
@@ -69,64 +65,75 @@ def _pointwise(batch: Batch, truth: Array, bias: Array) -> Iterator[tuple[str, n
         yield "bias_eliminated_coverage", (lower <= centre) & (centre <= upper)
 
 
-def _measures(each: dict[str, Array], bias: Array, lacks_limits: bool) -> dict[str, Measure]:
+def _measures(samples: dict[str, Array], bias: Array, lacks_limits: bool) -> dict[str, Measure]:
     """One region's measures, from each replicate's means of the `_pointwise` quantities."""
-    found = {"rmse": metrics.rmse(each["mse"])}
-    found["bias2"], found["variance"] = metrics.bias_and_variance(
-        bias, each["spread"], each["alignment"]
+    measures = {"rmse": metrics.rmse(samples["mse"])}
+    measures["bias2"], measures["variance"] = metrics.bias_and_variance(
+        bias, samples["spread"], samples["alignment"]
     )
-    found |= dict.fromkeys(_OF_THE_MAIN_INTERVAL * lacks_limits, Measure())
-    found |= {k: metrics.mean(each[k]) for k in each if k not in ("mse", "spread", "alignment")}
-    return found | ({"bias_eliminated_coverage": Measure()} if len(each["mse"]) < 2 else {})
+    if lacks_limits:
+        measures |= dict.fromkeys(_OF_THE_MAIN_INTERVAL, Measure())
+    for name, values in samples.items():
+        if name not in ("mse", "spread", "alignment"):
+            measures[name] = metrics.mean(values)
+    if len(samples["mse"]) < 2:
+        measures["bias_eliminated_coverage"] = Measure()
+    return measures
 
 
 def summarise_cell(cell: Cell) -> CellSummary:
-    """An interval counts only if every replicate has it: those without may be the hard ones."""
+    """Reduce a cell to its measures.
+
+    An interval counts only if every replicate has it: those without may be the hard ones.
+    """
     panel, truth = cell.panel, cell.panel.truth(cell.target)
     masks = {name: mask for name in REGIONS if (mask := panel.region(cell.target, name)).any()}
-    bias, none = _mean_error(cell, len(truth)), np.empty((0, len(truth)))
-    kept = defaultdict[str, list[Array]](list)
+    bias = _mean_error(cell, len(truth))
+    none = np.empty((0, len(truth)))
+    region_means = defaultdict[str, list[Array]](list)
     sums = {"spread": np.zeros(len(truth)), "coverage": np.zeros(len(truth))}
-    extras, at_focus = defaultdict[str, list[Array]](list), []
-    numbers, lowest, parts, without = [], np.inf, {}, 0
+    applied_batches, at_focus = defaultdict[str, list[Array]](list), []
+    ids, lowest, parts, without = [], np.inf, {}, 0
     empty = Batch(np.empty(0, dtype=np.int32), none, {"": (none, none)}, {})
     for batch in chain(cell.batches(), [empty]):
-        numbers.append(batch.replicates)
+        ids.append(batch.replicates)
         without += batch.without_limits
-        if (own := batch.replicates.min(initial=np.iinfo(np.int32).max)) < lowest:
-            lowest, parts = own, batch.parts
+        if (first := batch.replicates.min(initial=np.iinfo(np.int32).max)) < lowest:
+            lowest, parts = first, batch.parts
         for name, values in batch.applied.items():
-            extras[name].append(values)
+            applied_batches[name].append(values)
         if cell.target == "cumulative" and "" in batch.intervals:
             limits = (limit[:, panel.focus] - truth[panel.focus] for limit in batch.intervals[""])
             at_focus.append(np.column_stack([batch.errors[:, panel.focus], *limits]))
         for name, values in _pointwise(batch, truth, bias):
             means = [values.compress(mask, axis=1).mean(axis=1) for mask in masks.values()]
-            kept[name].append(np.array(means))
+            region_means[name].append(np.array(means))
             if name in sums:
                 sums[name] += values.sum(axis=0)
 
-    replicates = np.concatenate(numbers)
+    replicates = np.concatenate(ids)
     order, count = np.argsort(replicates), len(replicates)
-    joined = {name: np.hstack(pieces) for name, pieces in kept.items()}
-    whole = {name: found[:, order] for name, found in joined.items() if found.shape[1] == count}
-    given = {name: np.concatenate(pieces) for name, pieces in extras.items()}
-    given = {name: values[order] for name, values in given.items() if len(values) == count}
+    joined = {name: np.hstack(pieces) for name, pieces in region_means.items()}
+    complete = {name: means[:, order] for name, means in joined.items() if means.shape[1] == count}
+    numbers = {name: np.concatenate(pieces) for name, pieces in applied_batches.items()}
+    numbers = {name: values[order] for name, values in numbers.items() if len(values) == count}
     measures, mse, by_replicate = dict[tuple[str, str], Measure](), {}, {}
     for index, (region, mask) in enumerate(masks.items()):
-        each = {name: found[index].copy() for name, found in whole.items()}
-        measures |= {(region, k): v for k, v in _measures(each, bias[mask], bool(without)).items()}
-        mse[region] = each["mse"]
+        samples = {name: means[index].copy() for name, means in complete.items()}
+        measures |= {
+            (region, k): v for k, v in _measures(samples, bias[mask], bool(without)).items()
+        }
+        mse[region] = samples["mse"]
         if panel.group:
-            by_replicate[region] = each
+            by_replicate[region] = samples
         elif cell.target == "cumulative" and region != "boundary":
-            by_replicate[region] = {k: v for k, v in (each | given).items() if k in _RANKED_BY}
+            by_replicate[region] = {k: v for k, v in (samples | numbers).items() if k in _RANKED_BY}
             if region == "total":
-                more = applied.over_replicates(given, each["spread"])
-                measures |= {(region, name): value for name, value in more.items()}
-    zipped = (
-        np.concatenate(at_focus)[order[:_ZIPPED]] if at_focus and not without else np.empty((0, 3))
-    )
+                applied_measures = applied.over_replicates(numbers, samples["spread"])
+                measures |= {(region, name): value for name, value in applied_measures.items()}
+    zipped = np.empty((0, 3))
+    if at_focus and not without:
+        zipped = np.concatenate(at_focus)[order[:_ZIP_PLOT_REPLICATES]]
     mcse = np.sqrt(sums["spread"] / (count * (count - 1) or np.nan))
     coverage = sums["coverage"] / (count if count and not without else np.nan)
     return CellSummary(
@@ -146,13 +153,11 @@ def mean_of_groups(cells: Sequence[CellSummary]) -> CellSummary:
         if not (having := [cell for cell in cells if region in cell.by_replicate]):
             continue
         groups = [cell.by_replicate[region] for cell in having]
-        common = [name for name in groups[0] if all(name in own for own in groups)]
-        each = {name: np.mean([own[name] for own in groups], axis=0) for name in common}
-        mse[region] = each["mse"] = metrics.mse_of_mean_rmse(
-            np.array([own["mse"] for own in groups])
-        )
+        common = [name for name in groups[0] if all(name in group for group in groups)]
+        samples = {name: np.mean([group[name] for group in groups], axis=0) for name in common}
+        group_mse = np.array([group["mse"] for group in groups])
+        mse[region] = samples["mse"] = metrics.mse_of_mean_rmse(group_mse)
         bias = np.sqrt([cell.measures[region, "bias2"].value for cell in having])
-        measures |= {(region, k): v for k, v in _measures(each, bias, bool(without)).items()}
-    return CellSummary(
-        replicates if alike else none, measures, mse, none, none, none, {}, without, {}
-    )
+        measures |= {(region, k): v for k, v in _measures(samples, bias, bool(without)).items()}
+    replicates = replicates if alike else none
+    return CellSummary(replicates, measures, mse, none, none, none, {}, without, {})

@@ -1,6 +1,6 @@
 """The df that estimators gave the covariates' splines, read from their diagnostics."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 PREFIX = "df of "
@@ -23,7 +23,3 @@ def chooses_df(record: Mapping[str, Any], kind: str) -> bool:
     members = record.get("members", {}).values()
     asked = record["settings"].get(kind) == "adaptive"
     return asked or any(chooses_df(member, kind) for member in members)
-
-
-def span(df: Collection[int]) -> str:
-    return " to ".join(dict.fromkeys(map(str, (min(df), max(df)))))

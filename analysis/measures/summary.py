@@ -38,11 +38,12 @@ class Summary:
     def __init__(
         self, results: Results, measures: Mapping[str, own.Function] | None = None
     ) -> None:
-        self.results, self.study, every = results, results.study, panels(results)
-        self.panels = [panel for panel in every if not panel.group]
+        self.results, self.study = results, results.study
+        all_panels = panels(results)
+        self.panels = [panel for panel in all_panels if not panel.group]
         self.groups: dict[Panel, list[Panel]] = {}
         overall = {(p.dgp, p.exposure, p.outcome): p for p in self.panels}
-        for p in (panel for panel in every if panel.group):
+        for p in (panel for panel in all_panels if panel.group):
             self.groups.setdefault(overall[p.dgp, p.exposure, p.outcome], []).append(p)
         self.means = {
             p: replace(p, group=MEAN, label=f"{p.label}: mean of groups") for p in self.groups
@@ -53,29 +54,30 @@ class Summary:
         self.baseline = stated if stated in self.estimators else self.estimators[0]
         self.cells = {
             (panel, name, target): summarise_cell(Cell(results, panel, name, target))
-            for panel in every
+            for panel in all_panels
             for name, target in product(self.estimators_of(panel.dgp), TARGETS)
         }
         for panel, groups in self.groups.items():
             for key in product(self.estimators_of(panel.dgp), TARGETS):
-                each = [self.cells[group, *key] for group in groups]
-                self.cells[self.means[panel], *key] = mean_of_groups(each)
+                group_cells = [self.cells[group, *key] for group in groups]
+                self.cells[self.means[panel], *key] = mean_of_groups(group_cells)
         self.own = own.OwnMeasures()
-        for panel in every if measures else ():
+        for panel in all_panels if measures else ():
             self.own.add(results, panel, self.estimators_of(panel.dgp), measures or {})
         self._shared: dict[tuple[Panel, str, str], int] = {}
+        self._add_relative_rmse()
+
+    def _add_relative_rmse(self) -> None:
+        """Add each RMSE over the baseline's total RMSE, on the replicates that both have."""
         for (panel, name, target), cell in self.cells.items():
             base = self.cells.get((panel, self.baseline, target))
             for region in cell.mse:
-                mine, other = aligned(cell, base, (region, "total")) if base else np.empty((2, 0))
-                ratio, self._shared[panel, name, target] = (
-                    metrics.rmse_ratio(mine, other),
-                    len(mine),
-                )
-                own_yardstick = name == self.baseline and region == "total"
-                cell.measures[region, "relative_rmse"] = (
-                    Measure(ratio.value) if own_yardstick else ratio
-                )
+                mse, base_mse = aligned(cell, base, (region, "total")) if base else np.empty((2, 0))
+                self._shared[panel, name, target] = len(mse)
+                ratio = metrics.rmse_ratio(mse, base_mse)
+                if name == self.baseline and region == "total":
+                    ratio = Measure(ratio.value)
+                cell.measures[region, "relative_rmse"] = ratio
 
     def estimators_of(self, dgp: str) -> list[str]:
         return [name for name in self.estimators if name in self.study["replicates"].get(dgp, ())]
@@ -92,8 +94,8 @@ class Summary:
     def giving(self, target: str, limits: bool = False) -> list[str]:
         """The estimators, less those whose fits never give this target, or never its `limits`."""
         lacking, having = set[str](), set[str]()
-        for (panel, name, each), cell in self.cells.items():
-            if each == target and self.count(panel, name):
+        for (panel, name, cell_target), cell in self.cells.items():
+            if cell_target == target and self.count(panel, name):
                 has = len(cell.replicates) and not (limits and cell.without_limits)
                 (having if has else lacking).add(name)
         return [name for name in self.estimators if name in having or name not in lacking]
@@ -115,51 +117,36 @@ class Summary:
         return {key: times.to_numpy() for key, times in good}
 
     @cached_property
-    def other_intervals(self) -> list[tuple[str, str]]:
-        """(estimator, name) of each further interval."""
-        found = [
-            (estimator, metric.removeprefix("width_"))
+    def interval_kinds(self) -> list[tuple[str, str]]:
+        """(estimator, interval) for the estimators that give several. The main interval is ""."""
+        kinds = [
+            (estimator, interval)
             for (_, estimator, _), cell in self.cells.items()
             for _, metric in cell.measures
             if metric.startswith("width_")
+            for interval in ("", metric.removeprefix("width_"))
         ]
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(kinds))
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        rows = [
-            (
-                self.study["name"],
-                p.dgp,
-                p.exposure,
-                name,
-                applied.TARGET if key[1] in applied.METRICS else target,
-                *key,
-                *value,
-                self._shared[p, name, target] if "relative_rmse" in key else len(cell.replicates),
-                p.group,
-                p.outcome,
-            )
-            for (p, name, target), cell in self.cells.items()
-            for key, value in sorted(cell.measures.items(), key=lambda i: REGIONS.index(i[0][0]))
-        ]
-        rows += [
-            (
-                self.study["name"],
-                p.dgp,
-                p.exposure,
-                name,
-                own.TARGET,
-                "total",
-                metric,
-                *value,
-                count,
-                p.group,
-                p.outcome,
-            )
-            for (p, name), found in self.own.means.items()
-            for metric, (value, count) in found.items()
-        ]
+        """The rows of summary.csv."""
+        rows = []
+
+        def add(panel: Panel, *fields: object) -> None:
+            scenario = (self.study["name"], panel.dgp, panel.exposure)
+            rows.append((*scenario, *fields, panel.group, panel.outcome))
+
+        for (panel, name, target), cell in self.cells.items():
+            for region, metric in sorted(cell.measures, key=lambda key: REGIONS.index(key[0])):
+                shown_target = applied.TARGET if metric in applied.METRICS else target
+                paired = metric == "relative_rmse"
+                count = self._shared[panel, name, target] if paired else len(cell.replicates)
+                measure = cell.measures[region, metric]
+                add(panel, name, shown_target, region, metric, *measure, count)
+        for (panel, name), means in self.own.means.items():
+            for metric, (measure, count) in means.items():
+                add(panel, name, own.TARGET, "total", metric, *measure, count)
         columns = [*COLUMNS, "value", "mcse", "replicates", "group", "outcome"]
         return pd.DataFrame(rows, columns=columns).astype({"group": "string", "outcome": "string"})
 

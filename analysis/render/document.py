@@ -49,24 +49,21 @@ def write_document(
     """Write the page, which links to every file. `downloads` are paths from it to further ones."""
     folder.mkdir(parents=True, exist_ok=True)
     images, written, inputs = {}, set(), []
-    for item in (item for section in sections for item in (*section.items, *section.details)):
-        if isinstance(item, TextTable) and item.rows:
-            inputs.append(f"\\input{{table-{item.slug}}}\n")
-            for suffix, text in (
-                ("csv", item.csv()),
-                ("md", item.markdown()),
-                ("tex", item.latex()),
-            ):
-                written.add(path := folder / f"table-{item.slug}.{suffix}")
+    for block in (block for section in sections for block in (*section.items, *section.details)):
+        if isinstance(block, TextTable) and block.rows:
+            inputs.append(f"\\input{{table-{block.slug}}}\n")
+            texts = {"csv": block.csv(), "md": block.markdown(), "tex": block.latex()}
+            for suffix, text in texts.items():
+                written.add(path := folder / f"table-{block.slug}.{suffix}")
                 path.write_text(text, encoding="utf-8")
-        elif isinstance(item, Plot):
-            png, pdf = (folder / f"figure-{item.slug}.{suffix}" for suffix in ("png", "pdf"))
+        elif isinstance(block, Plot):
+            png, pdf = (folder / f"figure-{block.slug}.{suffix}" for suffix in ("png", "pdf"))
             with styled():
-                figure = item.draw()
+                figure = block.draw()
                 figure.savefig(png)
                 figure.set_layout_engine("none")
                 figure.savefig(pdf, metadata={"CreationDate": None})
-            images[item.slug] = base64.b64encode(png.read_bytes()).decode()
+            images[block.slug] = base64.b64encode(png.read_bytes()).decode()
             written |= {png, pdf}
     written.add(path := folder / "tables.tex")
     path.write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
@@ -81,7 +78,6 @@ def write_document(
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = folder / "index.html"
     content = {"title": title, "lead": lead, "sections": sections, "images": images}
-    page.write_text(
-        template.render(content, downloads=[*downloads, "tables.tex"]), encoding="utf-8"
-    )
+    html = template.render(content, downloads=[*downloads, "tables.tex"])
+    page.write_text(html, encoding="utf-8")
     return page

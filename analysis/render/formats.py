@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -34,7 +34,7 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 
 
 def measures(column: Sequence[Measure], scale: float = 1.0) -> list[str]:
-    """ "estimate (MCSE)" cells with one number of decimals. Nothing is rounded to a false zero."""
+    """Format as "estimate (MCSE)", with common decimals. No nonzero number is shown as zero."""
     sizes = [abs(m.value * scale) for m in column if np.isfinite(m.value) and m.value]
     decimals = int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)) if sizes else 3
 
@@ -49,6 +49,11 @@ def measures(column: Sequence[Measure], scale: float = 1.0) -> list[str]:
     ]
 
 
+def span(values: Collection[float], form: str = "") -> str:
+    """The range as "least to greatest", or as one number if both ends read the same."""
+    return " to ".join(dict.fromkeys((format(min(values), form), format(max(values), form))))
+
+
 def inert(text: str) -> str:
     """Text as a safe CSV cell.
 
@@ -58,9 +63,9 @@ def inert(text: str) -> str:
 
 
 def _with_line_feeds(written: str) -> str:
-    """CSV whose rows end in CR LF, with LF alone between its rows.
+    """Change CSV's row endings from CR LF to LF, leaving quoted cells as they are.
 
-    A writer quotes only the characters of its own line ending, so it is given both.
+    A writer quotes only the characters of its line ending, so CSV is first written with both.
     """
     pieces = written.split('"')
     pieces[::2] = [outside.replace("\r\n", "\n") for outside in pieces[::2]]
@@ -80,10 +85,7 @@ def frame_to_csv(frame: pd.DataFrame) -> str:
 
 
 def _latex(text: str) -> str:
-    """Text as LaTeX.
-
-    Characters that pdfLaTeX has no glyph for are spelt by their code.
-    """
+    """Escape text for LaTeX. Characters that pdfLaTeX has no glyph for are spelt by their code."""
     text = " ".join(text.split())
     plain = (c if c.isprintable() and ord(c) < 256 else f"[U+{ord(c):04X}]" for c in text)
     return "".join(_LATEX.get(char, char) for char in "".join(plain))
@@ -125,12 +127,11 @@ class TextTable:
 
         def row(cells: Sequence[str], tag: str) -> str:
             sides = ("left" if k < self.labels else "right" for k in range(len(cells)))
-            return "<tr>{}</tr>".format(
-                "".join(
-                    f'<{tag} style="text-align: {side}; white-space: nowrap">{escape(cell)}</{tag}>'
-                    for cell, side in zip(cells, sides, strict=True)
-                )
+            tagged = "".join(
+                f'<{tag} style="text-align: {side}; white-space: nowrap">{escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
             )
+            return f"<tr>{tagged}</tr>"
 
         head, body = row(self.header, "th"), "".join(row(cells, "td") for cells in self.rows)
         return (
@@ -145,9 +146,8 @@ class TextTable:
 
     def markdown(self) -> str:
         lines = [" | ".join(map(_markdown, row)) for row in (self.header, *self.rows)]
-        lines.insert(
-            1, " | ".join(":--" if k < self.labels else "--:" for k in range(len(self.header)))
-        )
+        alignments = (":--" if k < self.labels else "--:" for k in range(len(self.header)))
+        lines.insert(1, " | ".join(alignments))
         body = "".join(f"| {line} |\n" for line in lines)
         return f"**{_markdown(self.title)}.** {_markdown(self.caption)}\n\n{body}"
 

@@ -94,9 +94,8 @@ def small_multiples(
     columns = 2 if len(titles) == 4 else min(len(titles), across)
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(max(7.0, 1.0 + 8.1 * columns / across), 0.7 + 2.3 * rows))
-    axes = list(
-        figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share).flat
-    )
+    grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share)
+    axes = list(grid.flat)
     for ax in axes[len(titles) :]:
         ax.remove()
     for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
@@ -114,9 +113,9 @@ def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> Non
     columns = max(1, min(len(names), int(width / (0.75 + 0.085 * max(map(len, names))))))
     figure.set_size_inches(width, height + 0.2 * np.ceil(len(names) / columns))
     handles = [Line2D([], [], **look) for _, look in entries]
-    found = figure.legend(handles, [" "] * len(names), loc="outside lower center", ncols=columns)
+    box = figure.legend(handles, [" "] * len(names), loc="outside lower center", ncols=columns)
     # matplotlib would drop a label that begins with an underscore.
-    for text, name in zip(found.get_texts(), names, strict=True):
+    for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(name)
 
 

@@ -5,45 +5,46 @@ from typing import Any
 
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
+from analysis.render.formats import span
 
 _MOST = 30
 _SIZES = {"n": "{:,} rows", "groups": "in each of {:,} groups", "family": "a {} outcome"}
 
 
-def _described(records: Mapping[str, Any], sized: bool) -> str:
-    found = []
+def _describe(records: Mapping[str, Any], with_sizes: bool) -> str:
+    """A sentence on each DGP or estimator, with the settings that distinguish it."""
+    sentences = []
     for name, record in list(records.items())[:_MOST]:
         settings = record["settings"]
         sizes = {
-            k: form.format(settings[k])
-            for k, form in _SIZES.items()
-            if sized and _fits(settings, k)
+            key: form.format(settings[key])
+            for key, form in _SIZES.items()
+            if with_sizes and _has_usual_type(settings, key)
         }
         # Presets of one method differ in settings that the study does not give.
-        kin = [
-            own["settings"] for own in records.values() if own.get("class") == record.get("class")
-        ]
-        apart = {k: v for k, v in settings.items() if any(own.get(k) != v for own in kin)}
+        presets = [r["settings"] for r in records.values() if r.get("class") == record.get("class")]
+        differing = {k: v for k, v in settings.items() if any(p.get(k) != v for p in presets)}
         given = [
-            f"{k} = {format(v, '.4g' * isinstance(v, float))}"
-            for k, v in (apart | record.get("given", {})).items()
+            f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"
+            for k, v in (differing | record.get("given", {})).items()
             if k not in sizes and v not in ("", None)
         ]
         details = ", ".join([*sizes.values(), *given])
-        about = record.get("about") or f"It uses {record['use']}."
-        found.append(f"{name}{f' ({details})' * bool(details)}: {about.replace('`', '')}")
-    return " ".join(found) + f" There are {len(records) - _MOST} more." * (len(records) > _MOST)
+        about = (record.get("about") or f"It uses {record['use']}.").replace("`", "")
+        sentences.append(f"{name} ({details}): {about}" if details else f"{name}: {about}")
+    if len(records) > _MOST:
+        sentences.append(f"There are {len(records) - _MOST} more.")
+    return " ".join(sentences)
 
 
-def _fits(settings: Mapping[str, Any], key: str) -> bool:
-    """A user's DGP may have a setting of this name that means something else."""
+def _has_usual_type(settings: Mapping[str, Any], key: str) -> bool:
+    """Check a setting's type, since a user's DGP may mean something else by its name."""
     return type(settings.get(key)) is (str if key == "family" else int)
 
 
 def section(summary: Summary) -> Section:
     study = summary.study
-    counts = sorted({count for own in study["replicates"].values() for count in own.values()})
-    replicates = " to ".join(dict.fromkeys(f"{count:,}" for count in (counts[0], counts[-1])))
+    replicates = span([n for counts in study["replicates"].values() for n in counts.values()], ",")
     is_applied = any(record.get("applied") for record in study["dgps"].values())
     aims = study.get("aims") or (
         "To compare how accurately distributed-lag estimators recover exposure-lag-response "
@@ -55,21 +56,23 @@ def section(summary: Summary) -> Section:
         "on the link scale, on a grid of values, against a reference value; the table Scoring "
         "gives these for each mechanism."
     )
-    estimands += " They are estimated overall and in each group." * bool(summary.groups)
-    estimands += (
-        " Further estimands are the minimum-risk exposure and, for counts, the forward "
-        "attributable fraction. Further targets are the hypothesis of no effect, and the set of "
-        "lags that have one."
-    ) * is_applied
+    if summary.groups:
+        estimands += " They are estimated overall and in each group."
     measures = (
         "Root mean squared error, squared bias and variance, and the coverage, width and interval "
         "score of pointwise 95% intervals, each averaged over the grid. "
     )
-    measures += (
-        "Bias, root mean squared error and coverage of the minimum and of the fraction; the rate "
-        "at which a simultaneous 95% band excludes no effect; the precision and recall of critical "
-        "lags; and model against empirical standard error. "
-    ) * is_applied
+    if is_applied:
+        estimands += (
+            " Further estimands are the minimum-risk exposure and, for counts, the forward "
+            "attributable fraction. Further targets are the hypothesis of no effect, and the set "
+            "of lags that have one."
+        )
+        measures += (
+            "Bias, root mean squared error and coverage of the minimum and of the fraction; the "
+            "rate at which a simultaneous 95% band excludes no effect; the precision and recall of "
+            "critical lags; and model against empirical standard error. "
+        )
     measures += (
         "Each has a Monte Carlo standard error, and methods are compared in pairs on the same "
         f"datasets. Of {len(summary.fits):,} fits, {summary.failures.total():,} failed, and the "
@@ -79,10 +82,10 @@ def section(summary: Summary) -> Section:
     paragraphs = [
         f"Aims. {aims}",
         f"Data-generating mechanisms. There were {len(study['dgps'])}, with {replicates} datasets "
-        f"from each, drawn from the seed {study['seed']}. {_described(study['dgps'], True)}",
+        f"from each, drawn from the seed {study['seed']}. {_describe(study['dgps'], True)}",
         f"Estimands. {estimands}",
         f"Methods. Every method was given the same datasets, by lagbench {version}. The table "
-        f"Settings has all their settings. {_described(study['estimators'], False)}",
+        f"Settings has all their settings. {_describe(study['estimators'], False)}",
         f"Performance measures. {measures}",
     ]
     return Section("For a methods section", paragraphs)

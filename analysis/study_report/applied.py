@@ -9,7 +9,7 @@ from analysis.measures.cells import Panel
 from analysis.measures.summary import Summary
 from analysis.render import style
 from analysis.render.formats import TextTable
-from analysis.study_report.tables import by_estimator
+from analysis.study_report.tables import by_estimator, over_whole_grid
 
 _MOST_ZIPPED = 12
 _COVERS, _MISSES = style.colour(5), style.colour(4)
@@ -51,21 +51,19 @@ _TABLES = {
 
 
 def tables(summary: Summary) -> list[TextTable]:
-    """They have no rows unless the study asked for the applied measures."""
+    """The applied measures' tables, which have no rows unless the study asked for them."""
 
-    def asked(panel: Panel, name: str) -> bool:
+    def asked(panel: Panel) -> bool:
         return not panel.group and bool(summary.study["dgps"][panel.dgp].get("applied"))
 
     return [
-        by_estimator(
-            summary, "cumulative", {k: ("total", v) for k, v in own.items()}, heading, asked
-        )
-        for heading, own in _TABLES.items()
+        by_estimator(summary, "cumulative", over_whole_grid(metrics), heading, asked)
+        for heading, metrics in _TABLES.items()
     ]
 
 
 def zip_plot(summary: Summary, panels: Sequence[Panel]) -> Figure:
-    """Each replicate's interval at one value, less the truth, ranked by how far it is from it."""
+    """Each replicate's interval at one value, minus the truth, ranked by |error| / half-width."""
     names = summary.giving("cumulative", limits=True)[:_MOST_ZIPPED]
     titles = [f"{style.short(p.label, 18)} at {p.grid[p.focus]:.3g}" for p in panels]
     figure, axes = style.panel_grid(len(names), titles, 0.9, sharex="col", sharey=True)
@@ -76,7 +74,8 @@ def zip_plot(summary: Summary, panels: Sequence[Panel]) -> Figure:
             half = np.where(error > 0, error - lower, upper - error)
             order = np.argsort(np.abs(error) / np.maximum(half, 1e-300), kind="stable")
             colours = np.where((lower <= 0) & (upper >= 0), _COVERS, _MISSES)[order]
-            places, thickness = 100 * (np.arange(len(order)) + 0.5) / len(order), 45 / len(order)
+            places = 100 * (np.arange(len(order)) + 0.5) / len(order)
+            thickness = 45 / len(order)
             ax.hlines(places, lower[order], upper[order], colours, linewidth=min(thickness, 3))
         ax.axvline(0, color="black", linewidth=0.8)
         ax.axhline(95, **style.GUIDE)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from analysis.measures import paper
@@ -31,22 +32,19 @@ def _giving(summary: Summary, target: str, limits: bool = False) -> list[tuple[s
 
 
 def bar(value: float, mcse: float, most: float = np.inf) -> np.ndarray:
-    """A 95% Monte Carlo interval's reach down and up, cut to the possible values, 0 to `most`."""
+    """The error bar (down, up) of 1.96 MCSE, clipped to stay within 0 and `most`."""
     return np.minimum(1.96 * mcse, [[value], [most - value]]).clip(min=0)
 
 
-def _along_exposure(
-    summary: Summary, panels: Panels, labels: Sequence[str], height: float
-) -> tuple[Figure, Any]:
+def _along_exposure(panels: Panels, labels: Sequence[str], height: float) -> tuple[Figure, Any]:
+    """A row of axes for each label, against the exposure, with the boundary region shaded."""
     figure, axes = style.panel_grid(len(labels), [p.label for p in panels], height, sharex="col")
     for column, panel in zip(axes.T, panels, strict=True):
         column[-1].set_xlabel(style.short(panel.exposure))
         for ax in column:
-            ax.set_xlim(panel.grid[0], panel.grid[-1])
-            for start, stop in (
-                (panel.grid[0], panel.boundary[0]),
-                (panel.boundary[1], panel.grid[-1]),
-            ):
+            first, last = panel.grid[[0, -1]]
+            ax.set_xlim(first, last)
+            for start, stop in ((first, panel.boundary[0]), (panel.boundary[1], last)):
                 ax.axvspan(start, max(start, stop), color="0.93", linewidth=0, zorder=0)
     for ax, label in zip(axes[:, 0], labels, strict=True):
         ax.set_ylabel(label)
@@ -54,23 +52,29 @@ def _along_exposure(
 
 
 def line_keys(summary: Summary) -> list[tuple[str, dict[str, Any]]]:
+    """The legend's entry for each estimator's line."""
     return [(name, style.line(i)) for i, name in enumerate(shown(summary))]
 
 
+def draw_mean_curves(ax: Axes, summary: Summary, panel: Panel) -> None:
+    """Draw the true cumulative curve, and each estimator's mean estimate of it."""
+    truth = panel.truth("cumulative")
+    ax.plot(panel.grid, truth, **TRUTH)
+    for i, name in enumerate(shown(summary)):
+        if cell := summary.cells.get((panel, name, "cumulative")):
+            ax.plot(panel.grid, truth + cell.bias, **style.line(i), linewidth=1.1)
+
+
 def mean_curves(summary: Summary, panels: Panels) -> Figure:
-    figure, axes = _along_exposure(summary, panels, ["Cumulative effect (link scale)"], 2.4)
+    figure, axes = _along_exposure(panels, ["Cumulative effect (link scale)"], 2.4)
     for ax, panel in zip(axes[0], panels, strict=True):
-        truth = panel.truth("cumulative")
-        ax.plot(panel.grid, truth, **TRUTH)
-        for i, name in enumerate(shown(summary)):
-            if cell := summary.cells.get((panel, name, "cumulative")):
-                ax.plot(panel.grid, truth + cell.bias, **style.line(i), linewidth=1.1)
+        draw_mean_curves(ax, summary, panel)
     style.legend(figure, [("truth", TRUTH), *line_keys(summary)])
     return figure
 
 
 def pointwise(summary: Summary, panels: Panels) -> Figure:
-    figure, axes = _along_exposure(summary, panels, ["Bias", "Coverage"], 2.0)
+    figure, axes = _along_exposure(panels, ["Bias", "Coverage"], 2.0)
     for (top, bottom), panel in zip(axes.T, panels, strict=True):
         top.axhline(0, **style.GUIDE)
         bottom.axhline(0.95, **style.GUIDE)
@@ -145,8 +149,7 @@ def coverage(summary: Summary, panels: Panels, target: str) -> Figure:
 
 
 def interval_kinds(summary: Summary, panels: Panels) -> Figure:
-    pairs = (key for k, name in summary.other_intervals for key in ((k, ""), (k, name)))
-    kinds = list(dict.fromkeys(pairs))[:MOST_ESTIMATORS]
+    kinds = summary.interval_kinds[:MOST_ESTIMATORS]
     rows = [(f"{k}: {name or 'reported'}", summary.estimators.index(k)) for k, name in kinds]
 
     def measure(panel: Panel, row: int, region: str) -> Measure:
@@ -157,11 +160,11 @@ def interval_kinds(summary: Summary, panels: Panels) -> Figure:
     return _dots(panels, rows, "Coverage", 0.95, measure, most=1.0)
 
 
-def degradation(summary: Summary, panels: Panels, found: Degradation) -> Figure:
+def degradation(summary: Summary, panels: Panels, joint: Degradation) -> Figure:
     names = shown(summary)
 
     def measure(panel: Panel, row: int, region: str) -> Measure:
-        return found.ratios.get((panel, names[row], region), Measure())
+        return joint.ratios.get((panel, names[row], region), Measure())
 
     return _dots(panels, [(k, i) for i, k in enumerate(names)], "Joint / single RMSE", 1.0, measure)
 
@@ -196,7 +199,7 @@ def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
 
 
 def true_surfaces(summary: Summary, panels: Panels) -> Figure:
-    figure, axes = _along_exposure(summary, panels, ["Cumulative effect", "Lag"], 2.1)
+    figure, axes = _along_exposure(panels, ["Cumulative effect", "Lag"], 2.1)
     for (top, bottom), panel in zip(axes.T, panels, strict=True):
         top.plot(panel.grid, panel.truth("cumulative"), **TRUTH)
         scale = style.signed_scale([panel.surface])
@@ -206,7 +209,7 @@ def true_surfaces(summary: Summary, panels: Panels) -> Figure:
 
 
 def parts(summary: Summary, panels: Panels, estimator: str) -> Figure:
-    figure, axes = _along_exposure(summary, panels, ["Cumulative effect (link scale)"], 2.4)
+    figure, axes = _along_exposure(panels, ["Cumulative effect (link scale)"], 2.4)
     names: dict[str, int] = {}
     total: dict[str, Any] = {"color": "0.55", "linestyle": "--"}
     for ax, panel in zip(axes[0], panels, strict=True):
@@ -242,12 +245,11 @@ def against_paper(summary: Summary, comparison: pd.DataFrame) -> Figure:
     names = [name for name in summary.estimators if name in set(cells.estimator)]
     for row, name in enumerate(names):
         look = style.point(summary.estimators.index(name)) | {"markersize": 3.5, "alpha": 0.75}
-        own = cells[cells.estimator == name]
-        for ax, part in zip(
-            axes[0], (own[own.metric == "rmse"], own[own.metric != "rmse"]), strict=False
-        ):
-            ax.plot(part.paper, part.value, **look)
-        axes[0, 2].plot(own.z, row + np.linspace(-0.3, 0.3, len(own)), **look)
+        rows = cells[cells.estimator == name]
+        is_rmse = rows.metric == "rmse"
+        axes[0, 0].plot(rows.paper[is_rmse], rows.value[is_rmse], **look)
+        axes[0, 1].plot(rows.paper[~is_rmse], rows.value[~is_rmse], **look)
+        axes[0, 2].plot(rows.z, row + np.linspace(-0.3, 0.3, len(rows)), **look)
     for ax in axes[0, :2]:
         ax.axline((ax.get_xlim()[1],) * 2, slope=1, **style.GUIDE)
         ax.set(xlabel="Paper", ylabel="lagbench")

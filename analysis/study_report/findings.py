@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from analysis.measures import comparisons, paper
 from analysis.measures.cells import Panel
-from analysis.measures.spline_df import AUTO_DF, PREFIX, chooses_df, df_used, span
+from analysis.measures.spline_df import AUTO_DF, PREFIX, chooses_df, df_used
 from analysis.measures.summary import Summary
-from analysis.render.formats import measures
+from analysis.render.formats import measures, span
 from analysis.results import Results, asked_for
 
 _MOST_PANELS = 12
@@ -33,7 +33,7 @@ def _uneven_answers(summary: Summary) -> Iterator[str]:
 def _df_ranges(used: Mapping[tuple[str, str], set[int]]) -> str:
     """Such as "98 to 294 for 'time' in mortality", from the df of each DGP and covariate."""
     parts = [f"{span(df)} for {term!r} in {dgp}" for (dgp, term), df in sorted(used.items())]
-    more = f"; and {len(parts) - _MOST_PANELS} more" * (len(parts) > _MOST_PANELS)
+    more = f"; and {len(parts) - _MOST_PANELS} more" if len(parts) > _MOST_PANELS else ""
     return "; ".join(parts[:_MOST_PANELS]) + more
 
 
@@ -68,7 +68,7 @@ def caveats(summary: Summary) -> Iterator[str]:
         (0, "No replicate succeeded, so there are no results"),
         (1, "One replicate gives no standard error, squared bias or variance"),
     ):
-        cells = [f"{name} on {dgp}" for (dgp, name), found in counts.items() if found == count]
+        cells = [f"{name} on {dgp}" for (dgp, name), n in counts.items() if n == count]
         if len(cells) == len(counts):
             yield f"{what}."
         elif cells:
@@ -86,7 +86,7 @@ def caveats(summary: Summary) -> Iterator[str]:
         yield f"This is shard {shard[0]}/{shard[1]} of the study; `lagbench merge` joins shards."
     asked = {key: asked_for(summary.study, *key) for key in counts}
     held = summary.fits.groupby(["dgp", "estimator"]).replicate
-    done = {key: int(found.isin(asked[key]).sum()) for key, found in held}
+    done = {key: int(replicates.isin(asked[key]).sum()) for key, replicates in held}
     if missing := sum(len(asked[key]) - done.get(key, 0) for key in counts):
         yield f"The study is incomplete: {missing:,} fits have not been run."
     if extra := len(summary.fits) - sum(done.values()):
@@ -123,13 +123,11 @@ def findings(summary: Summary, comparison: pd.DataFrame | None) -> Iterator[str]
         yield f"The tables have {len(summary.tabled) - _MOST_PANELS} more scenarios."
     spans = []
     for name in summary.estimators:
-        found = [
-            summary.measure(p, name, "cumulative", "total", "coverage").value
-            for p in summary.tabled
+        rates = [
+            summary.measure(p, name, "cumulative", "total", "coverage") for p in summary.tabled
         ]
-        if np.isfinite(found).any():
-            ends = dict.fromkeys(f"{end(found):.0%}" for end in (np.nanmin, np.nanmax))
-            spans.append(f"{name} {' to '.join(ends)}")
+        if known := [rate.value for rate in rates if np.isfinite(rate.value)]:
+            spans.append(f"{name} {span(known, '.0%')}")
     if spans:
         yield f"Coverage of the cumulative curve by 95% intervals: {'; '.join(spans)}."
     for target, limits, what in (("cumulative", True, "intervals"), ("surface", False, "surface")):
@@ -145,11 +143,10 @@ def findings(summary: Summary, comparison: pd.DataFrame | None) -> Iterator[str]
 
 def warning_counts(fits: pd.DataFrame) -> Iterator[str]:
     """A line for each estimator that warned: in how many of its `fits`, and what most often."""
-    for name, own in fits.groupby("estimator"):
-        if len(messages := own.warnings.explode().dropna()):
+    for name, rows in fits.groupby("estimator"):
+        if len(messages := rows.warnings.explode().dropna()):
             counts = messages.value_counts().sort_index()
             text = " ".join(str(counts.idxmax()).split())
-            yield (
-                f"{name}: {messages.index.nunique():,} of {len(own):,} fits warned. The commonest, "
-                f"in {counts.max():,}: {text[:300]}{'...' * (len(text) > 300)}"
-            )
+            text = f"{text[:300]}..." if len(text) > 300 else text
+            warned = f"{messages.index.nunique():,} of {len(rows):,} fits warned"
+            yield f"{name}: {warned}. The commonest, in {counts.max():,}: {text}"

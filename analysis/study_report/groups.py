@@ -10,7 +10,7 @@ from analysis.measures.summary import Summary
 from analysis.render import style
 from analysis.render.document import Section
 from analysis.render.style import Plot
-from analysis.study_report.figures import TRUTH, bar, line_keys, shown
+from analysis.study_report.figures import TRUTH, bar, draw_mean_curves, line_keys, shown
 
 _MOST_GROUPS, _MOST_SCENARIOS = 12, 6
 
@@ -21,12 +21,8 @@ def curves(summary: Summary, panel: Panel) -> Figure:
     titles = [str(group.group) for group in groups]
     figure, axes = style.small_multiples(titles, "Cumulative effect", 4, sharex=True, sharey=True)
     for ax, group in zip(axes, groups, strict=True):
-        truth = group.truth("cumulative")
         ax.plot(panel.grid, panel.truth("cumulative"), **overall)
-        ax.plot(group.grid, truth, **TRUTH)
-        for i, name in enumerate(shown(summary)):
-            if cell := summary.cells.get((group, name, "cumulative")):
-                ax.plot(group.grid, truth + cell.bias, **style.line(i), linewidth=1.1)
+        draw_mean_curves(ax, summary, group)
         ax.set_xlabel(style.short(panel.exposure))
     style.legend(figure, [("truth", TRUTH), ("overall truth", overall), *line_keys(summary)])
     return figure
@@ -34,7 +30,8 @@ def curves(summary: Summary, panel: Panel) -> Figure:
 
 def forest(summary: Summary, panel: Panel) -> Figure:
     """Each estimator's RMSE and coverage in each group, and their mean over all the groups."""
-    rows, names = [*summary.groups[panel][:_MOST_GROUPS], summary.means[panel]], shown(summary)
+    rows = [*summary.groups[panel][:_MOST_GROUPS], summary.means[panel]]
+    names = shown(summary)
     height = len(rows) * (0.12 + 0.07 * len(names))
     figure, axes = style.panel_grid(1, ["RMSE", "Coverage"], height, sharey=True)
     for ax, metric, most in zip(axes[0], ("rmse", "coverage"), (np.inf, 1.0), strict=True):

@@ -20,9 +20,8 @@ def number(value: float, form: str = ".2f") -> str:
 
 
 def with_mcse(measure: Measure) -> str:
-    return (
-        f"{measure.value:.2f} ({number(measure.mcse)})" if np.isfinite(measure.value) else MISSING
-    )
+    value, mcse = measure
+    return f"{value:.2f} ({number(mcse)})" if np.isfinite(value) else MISSING
 
 
 def table(board: Leaderboard, slug: str = "leaderboard", title: str = "Leaderboard") -> TextTable:
@@ -32,10 +31,7 @@ def table(board: Leaderboard, slug: str = "leaderboard", title: str = "Leaderboa
             row["estimator"],
             with_mcse(Measure(row["relative_rmse"], row["relative_rmse_mcse"])),
             f"{row['worst_ratio']:.1f}",
-            *map(
-                number,
-                (row[k] for k in ("coverage", "interval_score", "false_alarms", "power")),
-            ),
+            *(number(row[k]) for k in ("coverage", "interval_score", "false_alarms", "power")),
             str(row["failures"]),
             number(row["relative_time"], ".2g" if row["relative_time"] < 10 else ".0f"),
         )
@@ -53,27 +49,22 @@ def table(board: Leaderboard, slug: str = "leaderboard", title: str = "Leaderboa
     return TextTable(slug, title, caption, header, rows)
 
 
+def _ratios(board: Leaderboard, dgp: str) -> list[Measure]:
+    """Each method's RMSE over the scenario's best, in order of rank; NaN if it has no fit."""
+    names = board.table.estimator
+    return [board.ratios[dgp, name] if board.fitted[dgp, name] else Measure() for name in names]
+
+
 def by_scenario(board: Leaderboard) -> TextTable:
     names = list(board.table.estimator)
-    rows = [
-        (
-            dgp,
-            *(with_mcse(board.ratios[dgp, k]) if board.fitted[dgp, k] else MISSING for k in names),
-        )
-        for dgp in board.dgps
-    ]
+    rows = [(dgp, *map(with_mcse, _ratios(board, dgp))) for dgp in board.dgps]
     title, caption = "RMSE over each scenario's best", "Paired MCSEs are in brackets."
     return TextTable("leaderboard-scenarios", title, caption, ["Scenario", *names], rows, labels=1)
 
 
 def heat_map(board: Leaderboard) -> Figure:
     names = list(board.table.estimator)
-    values = np.array(
-        [
-            [board.ratios[d, k].value if board.fitted[d, k] else np.nan for k in names]
-            for d in board.dgps
-        ]
-    )
+    values = np.array([[ratio.value for ratio in _ratios(board, dgp)] for dgp in board.dgps])
     figure = Figure(figsize=(max(7.0, 2.2 + 0.6 * len(names)), 1.3 + 0.27 * len(values)))
     ax = figure.subplots()
     ax.imshow(values, cmap="OrRd", norm=LogNorm(1, 10), aspect="auto")
@@ -102,31 +93,27 @@ def standing(board: Leaderboard, names: Collection[str], where: str = "") -> Ite
     """A sentence about the rank of each of the methods `names`."""
     for row in board.table[board.table.estimator.isin(names)].to_dict("records"):
         value = with_mcse(Measure(row["relative_rmse"], row["relative_rmse_mcse"]))
-        found = f"{where}{row['estimator']} ranks {row['rank']} of {len(board.table)}"
-        found += f", with a relative RMSE of {value}."
+        start = f"{where}{row['estimator']} ranks {row['rank']} of {len(board.table)}"
+        start += f", with a relative RMSE of {value}."
         if lacking := row["failures"]:
             total = len(board.dgps) * len(board.replicates)
-            yield f"{found} It lacks {lacking:,} of the {total:,} fits, and is charged for them."
+            yield f"{start} It lacks {lacking:,} of the {total:,} fits, and is charged for them."
         else:
             worst = f"{row['worst_scenario']}, at {row['worst_ratio']:.1f} times the best"
-            yield f"{found} Its worst scenario is {worst}."
+            yield f"{start} Its worst scenario is {worst}."
 
 
 def section(
     board: Leaderboard, common: Leaderboard | None, points: Sequence[str], cautions: Sequence[str]
 ) -> Section:
-    """`common` is the ranking on the scenarios that every method has whole, if those are fewer."""
+    """The section. `common` ranks on only the scenarios that all methods completed, if fewer."""
     items: list[TextTable | Plot] = [table(board)]
     if common:
-        items.append(
-            table(common, "leaderboard-common", "On the scenarios that every method fitted")
-        )
+        title = "On the scenarios that every method fitted"
+        items.append(table(common, "leaderboard-common", title))
+    caption = "Accuracy against time. Bars are 95% Monte Carlo intervals."
     items += [
         Plot("leaderboard", "Cumulative RMSE over each scenario's best.", partial(heat_map, board)),
-        Plot(
-            "leaderboard-time",
-            "Accuracy against time. Bars are 95% Monte Carlo intervals.",
-            partial(accuracy_against_time, board),
-        ),
+        Plot("leaderboard-time", caption, partial(accuracy_against_time, board)),
     ]
     return Section("Leaderboard", items, points, cautions, details=[by_scenario(board)])

@@ -11,19 +11,19 @@ from analysis.measures.leaderboard import RATES, geometric_mean, scores
 from analysis.measures.metrics import Measure
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
-from analysis.render.formats import TextTable, measures
+from analysis.render.formats import TextTable, measures, span
 from analysis.study_report.leaderboard import with_mcse
 
 _LEAST_COVERAGE, _MOST_FALSE_ALARMS = 0.90, 0.05
 
 AtHome = Collection[tuple[str, str]]
-"""The pairs of a truth and a method that gave it, under whatever name."""
+"""Pairs (DGP, estimator) where that estimator's fit, under whatever name, is the DGP's truth."""
 
 
 def sources(summary: Summary) -> dict[str, str]:
     """For each plasmode DGP, the estimator whose fit is its truth; "" for the null."""
-    records = summary.study["dgps"].items()
-    return {k: own["settings"]["source"] for k, own in records if own.get("class") == "Plasmode"}
+    dgps = summary.study["dgps"].items()
+    return {k: dgp["settings"]["source"] for k, dgp in dgps if dgp.get("class") == "Plasmode"}
 
 
 @dataclass(frozen=True)
@@ -37,70 +37,66 @@ class Verdict:
 
     @property
     def doubts(self) -> list[str]:
-        """False alarms count only if they are over their level by more than Monte Carlo error."""
+        """Reasons to distrust it. False alarms count if significantly above the nominal 5%."""
         coverage, alarms = self.rates["coverage"].value, self.rates["false_alarms"]
-        found = [f"{self.failures} of its fits failed"] * bool(self.failures)
-        found += ["it gives no intervals"] * bool(np.isnan(coverage))
-        found += [f"its 95% intervals cover {coverage:.0%}"] * bool(coverage < _LEAST_COVERAGE)
+        reasons = [f"{self.failures} of its fits failed"] if self.failures else []
+        if np.isnan(coverage):
+            reasons.append("it gives no intervals")
+        elif coverage < _LEAST_COVERAGE:
+            reasons.append(f"its 95% intervals cover {coverage:.0%}")
         if alarms.value - 1.96 * alarms.mcse > _MOST_FALSE_ALARMS:
-            found.append(f"it declares an effect in {alarms.value:.0%} of datasets with none")
-        return found
+            reasons.append(f"it declares an effect in {alarms.value:.0%} of datasets with none")
+        return reasons
 
 
 def _over_truths(rows: pd.DataFrame, column: str) -> Measure:
     """The mean over truths of a mean over replicates."""
-    each = [
-        metrics.mean(own.to_numpy()) for _, own in rows.dropna(subset=column).groupby("dgp")[column]
-    ]
-    if not each:
+    by_truth = rows.dropna(subset=column).groupby("dgp")[column]
+    means = [metrics.mean(sample.to_numpy()) for _, sample in by_truth]
+    if not means:
         return Measure()
-    values, mcses = np.transpose(each)
-    return Measure(float(values.mean()), float(np.linalg.norm(mcses)) / len(each))
+    values, mcses = np.transpose(means)
+    return Measure(float(values.mean()), float(np.linalg.norm(mcses)) / len(means))
 
 
 def verdicts(summary: Summary, at_home: AtHome) -> list[Verdict]:
-    """From the most accurate down. A truth's own method is left out of that truth's comparison."""
+    """Each method's verdict, the most accurate first. None is judged on a truth that it gave."""
     origins, rows = sources(summary), scores(summary, "interior", in_groups=True)
     away = ~pd.MultiIndex.from_frame(rows[["dgp", "estimator"]]).isin(list(at_home))
     rows = rows[rows.dgp.isin(list(origins)) & away]
     with_effect = rows[rows.dgp.map(origins) != ""]
     ratios = {name: list[Measure]() for name in summary.estimators}
-    for _, own in with_effect.groupby("dgp"):
-        errors = own.pivot(index="replicate", columns="estimator", values="mse")
+    for _, truth_rows in with_effect.groupby("dgp"):
+        errors = truth_rows.pivot(index="replicate", columns="estimator", values="mse")
         best = errors[errors.mean().idxmin()]
         for name in errors:
             both = errors[name].notna() & best.notna()
-            ratios[name].append(
-                metrics.rmse_ratio(errors[name][both].to_numpy(), best[both].to_numpy())
-            )
-    found = [
-        Verdict(
-            name,
-            geometric_mean(own),
-            {
-                key: _over_truths(among[among.estimator == name], key)
-                for key in RATES
-                for among in [rows if key == "false_alarms" else with_effect]
-            },
-            sum(summary.failures[dgp, name] for dgp in origins),
-        )
-        for name, own in ratios.items()
-    ]
-    return sorted(found, key=lambda own: np.nan_to_num(own.relative_rmse.value, nan=np.inf))
+            ratio = metrics.rmse_ratio(errors[name][both].to_numpy(), best[both].to_numpy())
+            ratios[name].append(ratio)
+    methods = []
+    for name in summary.estimators:
+        rates = {}
+        for key in RATES:
+            among = rows if key == "false_alarms" else with_effect
+            rates[key] = _over_truths(among[among.estimator == name], key)
+        failures = sum(summary.failures[dgp, name] for dgp in origins)
+        methods.append(Verdict(name, geometric_mean(ratios[name]), rates, failures))
+    return sorted(methods, key=lambda method: np.nan_to_num(method.relative_rmse.value, nan=np.inf))
 
 
 def _not_separated(ranked: list[Verdict]) -> str:
-    """A sentence about those that Monte Carlo error does not tell from the first, if any."""
+    """A sentence naming any methods that are within Monte Carlo error of the first."""
     best, close = ranked[0].relative_rmse, []
-    for own in ranked[1:]:
-        value, mcse = own.relative_rmse
-        close += [own.name] * (not value - best.value > 1.96 * np.hypot(mcse, best.mcse))
-    return f" The replicates do not separate it from {', '.join(close)}." * bool(close)
+    for method in ranked[1:]:
+        value, mcse = method.relative_rmse
+        if not value - best.value > 1.96 * np.hypot(mcse, best.mcse):
+            close.append(method.name)
+    return f" The replicates do not separate it from {', '.join(close)}." if close else ""
 
 
-def _advice(found: list[Verdict]) -> Iterator[str]:
-    ranked = [own for own in found if np.isfinite(own.relative_rmse.value)]
-    if sound := [own for own in ranked if not own.doubts]:
+def _advice(methods: list[Verdict]) -> Iterator[str]:
+    ranked = [method for method in methods if np.isfinite(method.relative_rmse.value)]
+    if sound := [method for method in ranked if not method.doubts]:
         yield (
             f"On these data, {sound[0].name} is the most accurate of the methods whose intervals "
             f"hold up: they cover {sound[0].rates['coverage'].value:.0%} of the true curve."
@@ -109,15 +105,15 @@ def _advice(found: list[Verdict]) -> Iterator[str]:
     elif ranked:
         yield f"The most accurate on these data is {ranked[0].name}.{_not_separated(ranked)}"
         yield "No method's intervals hold up here, so take any of them as too narrow."
-    if doubted := [f"{own.name} ({', and '.join(own.doubts)})" for own in ranked if own.doubts]:
+    if doubted := [f"{m.name} ({', and '.join(m.doubts)})" for m in ranked if m.doubts]:
         yield f"Be wary of {'; '.join(doubted)}."
-    if powers := [value for own in found if np.isfinite(value := own.rates["power"].value)]:
-        span = " to ".join(dict.fromkeys(f"{end(powers):.0%}" for end in (min, max)))
-        yield f"The power to detect an effect of the size that was fitted to these data is {span}."
+    if powers := [value for m in methods if np.isfinite(value := m.rates["power"].value)]:
+        power = span(powers, ".0%")
+        yield f"The power to detect an effect of the size that was fitted to these data is {power}."
 
 
-def table(found: list[Verdict]) -> TextTable:
-    rows = [(own.name, *map(with_mcse, (own.relative_rmse, *own.rates.values()))) for own in found]
+def table(methods: list[Verdict]) -> TextTable:
+    rows = [(m.name, *map(with_mcse, (m.relative_rmse, *m.rates.values()))) for m in methods]
     header = ["Estimator", "Relative RMSE", "Coverage", "False alarms", "Power"]
     header += ["Minimum's coverage", "Fraction's coverage"]
     caption = (
@@ -135,13 +131,12 @@ def _by_truth(summary: Summary, at_home: AtHome) -> TextTable:
     origins, rows = sources(summary), []
     for panel in (panel for panel in summary.panels if panel.dgp in origins):
         panel = summary.means.get(panel, panel)
-        each = [
-            summary.measure(panel, k, "cumulative", "interior", "rmse") for k in summary.estimators
-        ]
-        cells = zip(summary.estimators, measures(each), strict=True)
-        rows.append(
-            (panel.label, *(cell + " home" * ((panel.dgp, k) in at_home) for k, cell in cells))
+        names = summary.estimators
+        rmses = measures(
+            [summary.measure(panel, k, "cumulative", "interior", "rmse") for k in names]
         )
+        marks = (" home" if (panel.dgp, name) in at_home else "" for name in names)
+        rows.append((panel.label, *(rmse + mark for rmse, mark in zip(rmses, marks, strict=True))))
     caption = (
         "From the exposure's 1st to its 99th percentile, on the link scale: for counts, 0.02 is an "
         "error of about 2% in the relative risk. A method is at home on the truth that it gave."
@@ -151,7 +146,7 @@ def _by_truth(summary: Summary, at_home: AtHome) -> TextTable:
 
 
 def section(summary: Summary, at_home: AtHome) -> Section:
-    found = verdicts(summary, at_home)
+    methods = verdicts(summary, at_home)
     how = (
         "Every simulated dataset has your exposures and covariates. Its outcome is drawn afresh "
         "about one of several truths: a surface that was fitted to your data, or no effect, with "
@@ -159,8 +154,5 @@ def section(summary: Summary, at_home: AtHome) -> Section:
         "construction. Confounding that it misses, such as an epidemic, is not simulated, and nor "
         "is any autocorrelation that it leaves; either would make every method do worse."
     )
-    return Section(
-        "Which method suits these data?",
-        [table(found), _by_truth(summary, at_home), how],
-        list(_advice(found)),
-    )
+    items: list[TextTable | str] = [table(methods), _by_truth(summary, at_home), how]
+    return Section("Which method suits these data?", items, list(_advice(methods)))

@@ -13,7 +13,7 @@ from analysis.measures.cells import TARGETS, Panel
 from analysis.measures.degradation import Degradation, degradation
 from analysis.measures.summary import Summary
 from analysis.render.document import Section, write_document
-from analysis.render.formats import frame_to_csv
+from analysis.render.formats import frame_to_csv, span
 from analysis.render.style import Plot
 from analysis.study_report import ademp, applied, figures, findings, groups, tables
 
@@ -40,7 +40,8 @@ def _plots(
 
 
 def _target_section(summary: Summary, target: str) -> Section:
-    plots, has_limits = partial(_plots, summary), bool(summary.giving(target, limits=True))
+    plots = partial(_plots, summary)
+    has_limits = bool(summary.giving(target, limits=True))
     if target == "cumulative":
         caption = "Mean estimates against the truth. The boundary region is shaded."
         first = [*plots("mean-curves", caption, figures.mean_curves)]
@@ -54,11 +55,9 @@ def _target_section(summary: Summary, target: str) -> Section:
     else:
         caption = "The true surface and each mean estimate, on the link scale."
         first = [*plots("surface-mean", caption, figures.surface_maps, "mean")]
-        last = [
-            plot
-            for what in ["bias"] + ["coverage"] * has_limits
-            for plot in plots(f"surface-{what}", f"Pointwise {what}.", figures.surface_maps, what)
-        ]
+        last = []
+        for what in ("bias", "coverage") if has_limits else ("bias",):
+            last += plots(f"surface-{what}", f"Pointwise {what}.", figures.surface_maps, what)
     split = f"RMSE, divided in proportion to squared bias and variance. {_BARS}"
     covered = f"Coverage of pointwise 95% intervals. {_BARS}"
     accuracy, *others = tables.by_region(summary, target)
@@ -84,17 +83,17 @@ def _result_sections(
         yield groups.section(summary)
     if summary.own.names:
         yield Section("Your own measures", [tables.own_measures(summary)])
-    found = degradation(summary, single) if single else Degradation({}, {}, [])
-    if found.ratios or any(panel.is_null for panel in summary.panels):
-        matched = list(dict.fromkeys(panel for panel, _, _ in found.ratios))
+    joint = degradation(summary, single) if single else Degradation({}, {}, [])
+    if joint.ratios or any(panel.is_null for panel in summary.panels):
+        matched = list(dict.fromkeys(panel for panel, _, _ in joint.ratios))
         caption = f"Joint over single-exposure RMSE of the cumulative curve. {_BARS}"
-        drawn = plots("degradation", caption, figures.degradation, found, panels=matched)
-        listed = [tables.degradation(summary, found), tables.leakage(summary)]
-        title = "Other exposures" if found.ratios else "Leakage"
-        yield Section(title, [*drawn, *listed], cautions=found.cautions)
+        drawn = plots("degradation", caption, figures.degradation, joint, panels=matched)
+        listed = [tables.degradation(summary, joint), tables.leakage(summary)]
+        title = "Other exposures" if joint.ratios else "Leakage"
+        yield Section(title, [*drawn, *listed], cautions=joint.cautions)
     with_parts = [name for (_, name, _), cell in summary.cells.items() if cell.parts]
     inside: list[Plot] = []
-    if summary.other_intervals:
+    if summary.interval_kinds:
         caption = (
             f"Cumulative coverage by each interval of the estimators that give several. {_BARS}"
         )
@@ -103,16 +102,14 @@ def _result_sections(
         caption = f"The parts of one fit of {name}; for DLNAM, one member's weighted subnetworks."
         inside += plots("parts", caption, figures.parts, name)
     if inside:
-        yield Section(
-            "Inside the fits", inside, details=[tables.intervals(summary, t) for t in TARGETS]
-        )
+        details = [tables.intervals(summary, target) for target in TARGETS]
+        yield Section("Inside the fits", inside, details=details)
     if comparison is not None and len(paper.judged(comparison)):
         caption = "Every RMSE and coverage cell against that of Helmersson and others."
         plot = Plot("paper", caption, partial(figures.against_paper, summary, comparison))
         curve, surface = (tables.against_paper(summary, comparison, target) for target in TARGETS)
-        yield Section(
-            "The paper", [plot, curve, tables.paper_outliers(comparison)], details=[surface]
-        )
+        outliers = tables.paper_outliers(comparison)
+        yield Section("The paper", [plot, curve, outliers], details=[surface])
 
 
 def sections(
@@ -125,20 +122,18 @@ def sections(
             f"Figures show the first {_MOST_PANELS} scenarios and {figures.MOST_ESTIMATORS} "
             "estimators; the tables have them all."
         )
-    found = [Section("Findings", (), list(findings.findings(summary, comparison)), cautions)]
+    content = [Section("Findings", (), list(findings.findings(summary, comparison)), cautions)]
     if summary.seconds:
-        found += _result_sections(summary, single, comparison)
+        content += _result_sections(summary, single, comparison)
     trouble = [t for t in (tables.failures(summary.fits), tables.warnings(summary.fits)) if t.rows]
-    found.append(Section("Failures and warnings", trouble or ["No fit failed, and none warned."]))
+    content.append(Section("Failures and warnings", trouble or ["No fit failed, and none warned."]))
     if summary.seconds:
-        cost = _plots(
-            summary, "cost", f"Accuracy against the median time for a fit. {_BARS}", figures.cost
-        )
-        found.append(Section("Timings", [*cost, tables.timings(summary)]))
-    truth = _plots(
-        summary, "truth", "The true curves and surfaces, on the link scale.", figures.true_surfaces
-    )
-    return [*found, Section("Design", [*truth, *tables.design(summary)]), ademp.section(summary)]
+        caption = f"Accuracy against the median time for a fit. {_BARS}"
+        cost = _plots(summary, "cost", caption, figures.cost)
+        content.append(Section("Timings", [*cost, tables.timings(summary)]))
+    caption = "The true curves and surfaces, on the link scale."
+    truth = _plots(summary, "truth", caption, figures.true_surfaces)
+    return [*content, Section("Design", [*truth, *tables.design(summary)]), ademp.section(summary)]
 
 
 def write_report(
@@ -167,12 +162,11 @@ def write_report(
         if frame is not None:
             (folder / f"{name}.csv").write_text(frame_to_csv(frame), encoding="utf-8")
 
-    counts = sorted({summary.count(panel, name) for panel, name, _ in summary.cells})
+    counts = [summary.count(panel, name) for panel, name, _ in summary.cells]
     lead = (
         f"A Monte Carlo study by lagbench. DGPs: {len(summary.study['dgps'])}. Estimators: "
-        f"{len(summary.estimators)}. Successful replicates of each pair: "
-        f"{' to '.join(dict.fromkeys(map(str, (counts[0], counts[-1]))))}. Effects are on the link "
-        "scale, and Monte Carlo standard errors are in brackets."
+        f"{len(summary.estimators)}. Successful replicates of each pair: {span(counts)}. Effects "
+        "are on the link scale, and Monte Carlo standard errors are in brackets."
     )
     downloads = [f"{name}.csv" for name, frame in frames.items() if frame is not None]
     content = [*opening, *sections(summary, single, comparison)]

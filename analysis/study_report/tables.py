@@ -26,34 +26,38 @@ def _count(summary: Summary, panel: Panel, name: str, target: str = "cumulative"
     return f"{summary.count(panel, name, target)}" + (f" ({failed} failed)" if failed else "")
 
 
+def _rows(
+    summary: Summary,
+    keys: Sequence[tuple[Panel, str]],
+    columns: Sequence[Sequence[str]],
+    target: str = "cumulative",
+) -> list[tuple[str, ...]]:
+    """A row for each (panel, estimator): their names, the replicates, and a cell of each column."""
+    return [
+        (panel.label, name, _count(summary, panel, name, target), *cells)
+        for (panel, name), *cells in zip(keys, *columns, strict=True)
+    ]
+
+
 def by_estimator(
     summary: Summary,
     target: str,
     columns: Columns,
     heading: tuple[str, str, str],
-    keep: Callable[[Panel, str], bool] = lambda panel, name: True,
+    keep: Callable[[Panel], bool] = lambda panel: True,
 ) -> TextTable:
     """A row for each panel and estimator; `columns` maps a header to (region, metric)."""
     giving = summary.giving(target)
-    keys = [
-        (p, k)
-        for p in summary.tabled
-        for k in summary.estimators_of(p.dgp)
-        if keep(p, k) and k in giving
-    ]
-    cells = [
-        [p.label for p, _ in keys],
-        [k for _, k in keys],
-        [_count(summary, *key, target) for key in keys],
-    ]
+    panels = filter(keep, summary.tabled)
+    keys = [(p, k) for p in panels for k in summary.estimators_of(p.dgp) if k in giving]
+    cells = []
     for region, metric in columns.values():
         scale = 1000 if metric in ("bias2", "variance") else 1
         column = measures([summary.measure(p, k, target, region, metric) for p, k in keys], scale)
         if metric == "rmse":
             best = {p: comparisons.winner(summary, p, target, region) for p in summary.tabled}
-            column = [
-                "*" * (best[p] == k) + cell for (p, k), cell in zip(keys, column, strict=True)
-            ]
+            stars = ("*" if best[panel] == name else "" for panel, name in keys)
+            column = [star + cell for star, cell in zip(stars, column, strict=True)]
         cells.append(column)
     slug, title, caption = heading
     if absent := [name for name in summary.estimators if name not in giving]:
@@ -65,19 +69,24 @@ def by_estimator(
         f"{title}: {_TARGET[target]}",
         f"{caption} {_MCSE}".strip(),
         ["DGP", "Estimator", "R", *columns],
-        list(zip(*cells, strict=True)),
+        _rows(summary, keys, cells, target),
     )
 
 
+def over_whole_grid(metrics: Mapping[str, str]) -> Columns:
+    """A column for each header and metric, in the region "total"."""
+    return {header: ("total", metric) for header, metric in metrics.items()}
+
+
 def _regional(**metrics: str) -> Columns:
+    """A column for each metric = header, in each region."""
     return {f"{label} {r}": (r, metric) for metric, label in metrics.items() for r in REGIONS}
 
 
 def overview(summary: Summary, target: str) -> TextTable:
     labels = {"RMSE": "rmse", "Bias2 x1000": "bias2", "Variance x1000": "variance"}
     labels |= {"Coverage": "coverage", "Width": "width"}
-    columns = {label: ("total", metric) for label, metric in labels.items()}
-    return by_estimator(summary, target, columns, ("overview", "Whole grid", ""))
+    return by_estimator(summary, target, over_whole_grid(labels), ("overview", "Whole grid", ""))
 
 
 def by_region(summary: Summary, target: str) -> list[TextTable]:
@@ -89,56 +98,50 @@ def by_region(summary: Summary, target: str) -> list[TextTable]:
         "The interval score is the width plus 40 times any miss; lower is better. "
         "Bias-eliminated (BE) coverage is of the mean estimate instead of the truth."
     )
-    specifications = {
-        ("accuracy", "RMSE and coverage", ""): _regional(rmse="RMSE", coverage="Coverage"),
-        ("bias-variance", "Squared bias and variance", "Both are multiplied by 1000."): _regional(
-            bias2="Bias2", variance="Variance"
+
+    def table(slug: str, title: str, caption: str, **metrics: str) -> TextTable:
+        return by_estimator(summary, target, _regional(**metrics), (slug, title, caption))
+
+    scaled = "Both are multiplied by 1000."
+    widths = {"relative_rmse": "Relative", "width": "Width"}
+    scores = {"interval_score": "Score", "bias_eliminated_coverage": "BE coverage"}
+    return [
+        table("accuracy", "RMSE and coverage", "", rmse="RMSE", coverage="Coverage"),
+        table(
+            "bias-variance", "Squared bias and variance", scaled, bias2="Bias2", variance="Variance"
         ),
-        ("relative", "Relative RMSE and interval width", relative): _regional(
-            relative_rmse="Relative", width="Width"
-        ),
-        ("interval-quality", "Interval quality", quality): _regional(
-            interval_score="Score", bias_eliminated_coverage="BE coverage"
-        ),
-    }
-    return [by_estimator(summary, target, cols, head) for head, cols in specifications.items()]
+        table("relative", "Relative RMSE and interval width", relative, **widths),
+        table("interval-quality", "Interval quality", quality, **scores),
+    ]
 
 
 def own_measures(summary: Summary) -> TextTable:
     keys = [(panel, name) for panel, name in summary.own.means if not panel.group]
     columns = []
     for name in summary.own.names:
-        found = [summary.own.means[key][name] for key in keys]
-        columns.append(
-            [
-                cell + f" of {count}" * (0 < count < summary.count(*key))
-                for cell, (_, count), key in zip(
-                    measures([m for m, _ in found]), found, keys, strict=True
-                )
-            ]
-        )
+        means = [summary.own.means[key][name] for key in keys]
+        cells = measures([mean for mean, _ in means])
+        for row, (_, count) in enumerate(means):
+            if 0 < count < summary.count(*keys[row]):
+                cells[row] += f" of {count}"
+        columns.append(cells)
     return TextTable(
         "own-measures",
         "Your own measures",
         f"Means over the replicates for which each gave a number. {_MCSE}",
         ["DGP", "Estimator", "R", *summary.own.names],
-        [
-            (p.label, k, _count(summary, p, k), *row)
-            for (p, k), *row in zip(keys, *columns, strict=True)
-        ],
+        _rows(summary, keys, columns),
     )
 
 
 def leakage(summary: Summary) -> TextTable:
     heading = ("leakage", "Leakage into exposures with no effect", "The true curve is zero.")
     columns = _regional(rmse="RMSE", coverage="Coverage")
-    return by_estimator(summary, "cumulative", columns, heading, lambda panel, _: panel.is_null)
+    return by_estimator(summary, "cumulative", columns, heading, lambda panel: panel.is_null)
 
 
 def intervals(summary: Summary, target: str) -> TextTable:
-    kinds = dict.fromkeys(
-        key for k, name in summary.other_intervals for key in ((k, ""), (k, name))
-    )
+    kinds = summary.interval_kinds
     keys = [
         (p, k, name) for p in summary.tabled for k, name in kinds if (p, k, target) in summary.cells
     ]
@@ -185,33 +188,24 @@ def paired(summary: Summary, target: str) -> TextTable:
     )
 
 
-def degradation(summary: Summary, found: Degradation) -> TextTable:
-    ratios = found.ratios
-    keys = list(dict.fromkeys((panel, name) for panel, name, _ in ratios))
-    columns = [measures([ratios[p, k, region] for p, k in keys]) for region in REGIONS]
+def degradation(summary: Summary, joint: Degradation) -> TextTable:
+    keys = list(dict.fromkeys((panel, name) for panel, name, _ in joint.ratios))
+    columns = [measures([joint.ratios[p, k, region] for p, k in keys]) for region in REGIONS]
+    columns.append([joint.counterparts[panel] for panel, _ in keys])
     return TextTable(
         "degradation",
         "Joint RMSE over single-exposure RMSE",
         f"Above 1, the cumulative curve is recovered worse among other exposures. {_MCSE}",
-        [
-            "DGP",
-            "Estimator",
-            "R",
-            *(f"Ratio {region}" for region in REGIONS),
-            "Single-exposure DGP",
-        ],
-        [
-            (p.label, k, _count(summary, p, k), *row, found.counterparts[p])
-            for (p, k), *row in zip(keys, *columns, strict=True)
-        ],
+        ["DGP", "Estimator", "R", *(f"Ratio {r}" for r in REGIONS), "Single-exposure DGP"],
+        _rows(summary, keys, columns),
     )
 
 
 def against_paper(summary: Summary, comparison: pd.DataFrame, target: str) -> TextTable:
     total = comparison[(comparison.target == target) & (comparison.region == "total")]
     rmse, coverage = (total[total.metric == metric] for metric in ("rmse", "coverage"))
-    found = {(p.dgp, p.exposure): p for p in summary.panels}
-    keys = [(found[row.dgp, row.exposure], row.estimator) for row in rmse.itertuples()]
+    panels = {(p.dgp, p.exposure): p for p in summary.panels}
+    keys = [(panels[row.dgp, row.exposure], row.estimator) for row in rmse.itertuples()]
     columns = []
     for part in (rmse, coverage):
         columns.append(measures(list(map(Measure, part.value, part.mcse))))
@@ -222,10 +216,7 @@ def against_paper(summary: Summary, comparison: pd.DataFrame, target: str) -> Te
         f"Beside the paper, over the whole grid: {_TARGET[target]}",
         f"z is the difference in combined MCSEs, allowing for the paper's rounding. {_MCSE}",
         ["DGP", "Estimator", "R", "RMSE", "Paper", "z", "Coverage", "Paper", "z"],
-        [
-            (p.label, k, _count(summary, p, k), *row)
-            for (p, k), *row in zip(keys, *columns, strict=True)
-        ],
+        _rows(summary, keys, columns),
     )
 
 
@@ -241,9 +232,8 @@ def paper_outliers(comparison: pd.DataFrame) -> TextTable:
         for _, row in cells[cells.z.abs() > 3].iterrows()
     ]
     header = ["DGP", *(label.capitalize() for label in labels[1:]), "Ours", "Paper", "z"]
-    return TextTable(
-        "paper-outliers", "Cells beyond 3 combined MCSEs", "", header, rows, len(labels)
-    )
+    title = "Cells beyond 3 combined MCSEs"
+    return TextTable("paper-outliers", title, "", header, rows, labels=len(labels))
 
 
 def timings(summary: Summary) -> TextTable:
@@ -306,26 +296,18 @@ def design(summary: Summary) -> list[TextTable]:
         )
         for p in summary.panels
     ]
-    names = dict.fromkeys(name for found in study["versions"] for name in found)
+    runs = study["versions"]
     versions = [
-        (
-            name,
-            ", ".join(dict.fromkeys(found[name] for found in study["versions"] if name in found)),
-        )
-        for name in names
+        (name, ", ".join(dict.fromkeys(run[name] for run in runs if name in run)))
+        for name in dict.fromkeys(name for run in runs for name in run)
     ]
+    seed = f"The seed is {study['seed']}."
+    grid_header = ["DGP", "Grid", "Lags", "Reference", "Interior"]
     return [
         TextTable(
-            "design",
-            "Settings",
-            f"The seed is {study['seed']}.",
-            ["Kind", "Name", "Uses", "Settings"],
-            parts,
-            4,
+            "design", "Settings", seed, ["Kind", "Name", "Uses", "Settings"], parts, labels=4
         ),
-        TextTable(
-            "grids", "Scoring", "", ["DGP", "Grid", "Lags", "Reference", "Interior"], grids, 5
-        ),
+        TextTable("grids", "Scoring", "", grid_header, grids, labels=5),
         TextTable("versions", "Versions", "", ["Software", "Version"], versions),
     ]
 

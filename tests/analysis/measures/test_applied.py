@@ -36,7 +36,7 @@ def test_one_fits_numbers_are_those_of_the_definitions():
     truth = Truth.of(dgp, ("x", WHOLE), Points(grid, 20.0, range(4)), (6, 34))
     fitted = get_estimator("dlnm").fit(data, 0)
     effects = fitted.effects("x", grid, 20.0)
-    found = applied_numbers(fitted, effects, data, "x", truth, 7)
+    numbers = applied_numbers(fitted, effects, data, "x", truth, 7)
 
     true, curve = truth.surface.sum(axis=1), effects.cumulative.value
     draws = fitted.curve_draws("x", grid, 20.0, 1000, np.random.default_rng(7))
@@ -52,8 +52,8 @@ def test_one_fits_numbers_are_those_of_the_definitions():
         return np.average([a for a, _ in pairs], weights=[w for _, w in pairs])
 
     minima, shares = (
-        np.sort([lowest(own) for own in draws]),
-        np.sort([share(own) for own in draws[:1000]]),
+        np.sort([lowest(draw) for draw in draws]),
+        np.sort([share(draw) for draw in draws[:1000]]),
     )
     flagged = [
         ((effects.surface.lower[:, k] > 0) | (effects.surface.upper[:, k] < 0)).any()
@@ -70,7 +70,7 @@ def test_one_fits_numbers_are_those_of_the_definitions():
         "lag_recall": np.mean(flagged),
         "variance": np.mean(effects.cumulative.se**2),
     }
-    assert {key: found[key] for key in expected} == pytest.approx(
+    assert {key: numbers[key] for key in expected} == pytest.approx(
         {k: float(v) for k, v in expected.items()}
     )
 
@@ -91,8 +91,8 @@ def test_the_band_over_independent_points_is_sidaks():
 def test_any_point_of_a_flat_bottom_is_the_minimum_and_no_effect_has_none():
     grid, truth = np.arange(6.0), np.array([2.0, 1, 0, 0, 0, 1])
     assert applied.minimum(grid, truth, np.abs(grid - 4), None) == {"minimum_error": 0}
-    found = applied.minimum(grid, truth, grid, np.array([grid] * 50))
-    assert found == {"minimum_error": -2, "minimum_coverage": 0}
+    numbers = applied.minimum(grid, truth, grid, np.array([grid] * 50))
+    assert numbers == {"minimum_error": -2, "minimum_coverage": 0}
     assert applied.minimum(grid, 0 * truth, grid, None) == {}
 
 
@@ -139,20 +139,24 @@ def test_each_mcse_is_the_spread_over_repeated_studies():
         effects = fitted.effects("x", grid, 20.0)
         fits.append(applied_numbers(fitted, effects, data, "x", truth, seed))
         curves.append(effects.cumulative.value)
-    each, studies = {key: np.array([own[key] for own in fits]) for key in fits[0]}, []
-    each["variance"] *= rng.uniform(0.5, 1.5, 1000)
+    samples, studies = {key: np.array([fit[key] for fit in fits]) for key in fits[0]}, []
+    samples["variance"] *= rng.uniform(0.5, 1.5, 1000)
     for chosen in rng.integers(1000, size=(400, 40)):
-        own = np.array(curves)[chosen]
-        spread = np.mean((own - own.mean(axis=0)) ** 2, axis=1)
-        studies.append(applied.over_replicates({k: v[chosen] for k, v in each.items()}, spread))
+        estimates = np.array(curves)[chosen]
+        spread = np.mean((estimates - estimates.mean(axis=0)) ** 2, axis=1)
+        studies.append(applied.over_replicates({k: v[chosen] for k, v in samples.items()}, spread))
     assert set(studies[0]) == set(applied.METRICS)
     for name in applied.METRICS:
-        values, mcses = np.transpose([own[name] for own in studies])
+        values, mcses = np.transpose([study[name] for study in studies])
         assert np.sqrt(np.mean(mcses**2)) == pytest.approx(values.std(), rel=0.15), name
         assert values.std() > 0, name
     last = studies[-1]
-    assert last["empirical_se"].value == pytest.approx(np.sqrt(own.var(axis=0, ddof=1).mean()))
-    assert last["lag_precision"].value == pytest.approx(
-        each["lag_hits"][chosen].sum() / each["lags_flagged"][chosen].sum()
+    assert last["empirical_se"].value == pytest.approx(
+        np.sqrt(estimates.var(axis=0, ddof=1).mean())
     )
-    assert np.mean([own["se_ratio"].value for own in studies]) == pytest.approx(1 / 1.3, rel=0.05)
+    assert last["lag_precision"].value == pytest.approx(
+        samples["lag_hits"][chosen].sum() / samples["lags_flagged"][chosen].sum()
+    )
+    assert np.mean([study["se_ratio"].value for study in studies]) == pytest.approx(
+        1 / 1.3, rel=0.05
+    )

@@ -45,8 +45,8 @@ def test_the_columns_are_those_of_the_definition():
 
 def test_the_mcse_is_the_spread_over_repeated_studies():
     rng = np.random.default_rng(0)
-    found = pd.DataFrame(ranked(toy_scores(rng)).loc["new"] for _ in range(120))
-    assert found.relative_rmse_mcse.mean() == pytest.approx(found.relative_rmse.std(), rel=0.15)
+    repeats = pd.DataFrame(ranked(toy_scores(rng)).loc["new"] for _ in range(120))
+    assert repeats.relative_rmse_mcse.mean() == pytest.approx(repeats.relative_rmse.std(), rel=0.15)
 
 
 def without_its_worst(rows, dgp, count):

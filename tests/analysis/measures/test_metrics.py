@@ -22,15 +22,15 @@ from tests.analysis.toy_results import SURFACE, toy_results
 def test_jackknife_equals_literal_deletion_and_mse_splits(count, points, bias):
     errors = bias + np.random.default_rng(count).normal(size=(count, points))
     centred = errors - (mean := errors.mean(0))
-    found = metrics.bias_and_variance(mean, (centred**2).mean(1), (centred * mean).mean(1))
+    decomposition = metrics.bias_and_variance(mean, (centred**2).mean(1), (centred * mean).mean(1))
     for measure, statistic in zip(
-        found, (lambda e: np.mean(e.mean(0) ** 2), lambda e: e.var(0).mean()), strict=True
+        decomposition, (lambda e: np.mean(e.mean(0) ** 2), lambda e: e.var(0).mean()), strict=True
     ):
         deleted = np.array([statistic(np.delete(errors, r, axis=0)) for r in range(count)])
         literal = np.sqrt((count - 1) / count * np.sum((deleted - deleted.mean()) ** 2))
         assert measure == pytest.approx((statistic(errors), literal), rel=1e-7)
     assert metrics.rmse(np.mean(errors**2, axis=1)).value ** 2 == pytest.approx(
-        found[0].value + found[1].value
+        decomposition[0].value + decomposition[1].value
     )
 
 
@@ -59,14 +59,14 @@ def test_summary_equals_the_formulas_on_the_raw_rows():
         ),
     }
     for metric, value in expected.items():
-        found = table.loc["b", "surface", "boundary", metric]
-        assert (found.value, found.replicates) == (pytest.approx(value), 9)
+        row = table.loc["b", "surface", "boundary", metric]
+        assert (row.value, row.replicates) == (pytest.approx(value), 9)
     assert table.loc["a", "cumulative", "total", "width_narrow"].value == pytest.approx(0.03)
 
 
 def test_mcses_match_the_spread_over_repeated_studies():
     (panel,) = panels(toy_results({"a": 1.0}, 1))
-    rng, truth, count, found = np.random.default_rng(0), panel.truth("cumulative"), 60, []
+    rng, truth, count, studies = np.random.default_rng(0), panel.truth("cumulative"), 60, []
 
     def study(scale, shared):
         errors = scale * (0.8 + shared + 0.5 * rng.normal(size=shared.shape))
@@ -80,18 +80,21 @@ def test_mcses_match_the_spread_over_repeated_studies():
         shared, other = rng.normal(size=(2, count, 1)) + rng.normal(size=(2, count, 9))
         first, second, separate = study(1.0, shared), study(1.2, shared), study(1.1, other)
         a, b = first.mse["total"], second.mse["total"]
-        own = {
+        measures = {
             metric: value for (region, metric), value in first.measures.items() if region == "total"
         }
-        own["difference"], own["ratio"] = metrics.rmse_difference(a, b), metrics.rmse_ratio(a, b)
-        own["independent"] = metrics.independent_ratio(
-            own["rmse"], separate.measures["total", "rmse"]
+        measures["difference"], measures["ratio"] = (
+            metrics.rmse_difference(a, b),
+            metrics.rmse_ratio(a, b),
         )
-        found.append(own)
-    for name in found[0]:
-        values, mcses = np.array([each[name] for each in found]).T
+        measures["independent"] = metrics.independent_ratio(
+            measures["rmse"], separate.measures["total", "rmse"]
+        )
+        studies.append(measures)
+    for name in studies[0]:
+        values, mcses = np.array([repeat[name] for repeat in studies]).T
         assert np.sqrt(np.mean(mcses**2)) == pytest.approx(values.std(), rel=0.1), name
-    assert found[0]["difference"].mcse < found[0]["rmse"].mcse / 2
+    assert studies[0]["difference"].mcse < studies[0]["rmse"].mcse / 2
 
 
 @pytest.mark.parametrize("count", [0, 1, 2])
@@ -131,7 +134,8 @@ def test_relative_rmse_rests_on_the_replicates_that_the_baseline_has_too():
     results = toy_results({"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: name == "a" and r < 6)
     both = toy_results({"a": 0.01, "b": 0.02}, 10, failed=lambda name, r: r < 6)
     first, second = (
-        summarise(each).to_pandas().query("metric == 'relative_rmse'") for each in (results, both)
+        summarise(source).to_pandas().query("metric == 'relative_rmse'")
+        for source in (results, both)
     )
     pd.testing.assert_frame_equal(first, second)
     assert set(first.replicates) == {4}
@@ -165,16 +169,16 @@ def test_degradation_takes_the_scenario_with_the_same_design(first, second, expe
     joint = with_settings(joint, d={"n": 5000, "exposures": 2})
     single = toy_results({"a": 0.01}, 5, seed=1, dgps=("first", "second"))
     single = with_settings(single, first=first, second=second)
-    found, panel = degradation(joint, single), joint.panels[0]
+    comparison, panel = degradation(joint, single), joint.panels[0]
     if others := [p for p in single.panels if p.dgp == expected]:
         rmses = [
             s.measure(p, "a", "cumulative", "total", "rmse").value
             for s, p in ((joint, panel), (single, others[0]))
         ]
-        assert found.ratios[panel, "a", "total"].value == pytest.approx(rmses[0] / rmses[1])
-        assert (found.counterparts[panel], found.cautions) == (expected, [])
+        assert comparison.ratios[panel, "a", "total"].value == pytest.approx(rmses[0] / rmses[1])
+        assert (comparison.counterparts[panel], comparison.cautions) == (expected, [])
     else:
-        assert not found.ratios and expected in found.cautions[0]
+        assert not comparison.ratios and expected in comparison.cautions[0]
 
 
 def test_rounds_depend_only_on_the_replicates_asked_for():
@@ -207,7 +211,7 @@ def test_no_digit_depends_on_how_the_rows_are_spread_over_files(seed, files):
     results = toy_results({"a": 0.01, "b": 0.02}, 70)
     rows = results.errors.to_table()
     order = np.array_split(np.random.default_rng(seed).permutation(len(rows)), files)
-    scattered = replace(results, errors=ds.dataset([rows.take(own) for own in order]))
+    scattered = replace(results, errors=ds.dataset([rows.take(indices) for indices in order]))
     first, second = Summary(results), Summary(scattered)
     assert first.frame.equals(second.frame)
     for a, b in zip(first.cells.values(), second.cells.values(), strict=True):
@@ -219,6 +223,6 @@ def test_the_mean_rmse_of_correlated_groups_has_the_mcse_that_studies_show():
     rng = np.random.default_rng(0)
     sizes = np.array([1.0, 2, 5])[:, None]
     studies = (sizes * (rng.normal(size=(1500, 1, 40)) + rng.normal(size=(1500, 3, 40)))) ** 2
-    found = np.array([metrics.rmse(metrics.mse_of_mean_rmse(mse)) for mse in studies])
-    np.testing.assert_allclose(found[:, 0], np.sqrt(studies.mean(axis=2)).mean(axis=1))
-    assert found[:, 1].mean() == pytest.approx(found[:, 0].std(), rel=0.06)
+    estimates = np.array([metrics.rmse(metrics.mse_of_mean_rmse(mse)) for mse in studies])
+    np.testing.assert_allclose(estimates[:, 0], np.sqrt(studies.mean(axis=2)).mean(axis=1))
+    assert estimates[:, 1].mean() == pytest.approx(estimates[:, 0].std(), rel=0.06)

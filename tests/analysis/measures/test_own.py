@@ -26,16 +26,16 @@ def test_a_measure_has_the_mean_and_the_mcse_of_its_values():
         return np.mean((curve.lower <= truth.cumulative) & (truth.cumulative <= curve.upper))
 
     results = toy_results({"a": 0.01, "b": 0.05}, 12, failed=lambda name, r: name == "b" and r < 3)
-    own, table = own_rows(results, [last, covers])
+    rows, table = own_rows(results, [last, covers])
     stored = results.errors.to_table().to_pandas().query("estimator == 'b' and target == 'surface'")
     values = np.stack(stored.error)[:, -1]
-    found = own.loc["b", "last"]
-    assert (found.value, found.mcse) == pytest.approx((values.mean(), values.std(ddof=1) / 3))
+    row = rows.loc["b", "last"]
+    assert (row.value, row.mcse) == pytest.approx((values.mean(), values.std(ddof=1) / 3))
     built_in = table.query("metric == 'coverage' and target == 'cumulative' and region == 'total'")
     np.testing.assert_allclose(
-        own.xs("covers", level=1)[["value", "mcse"]], built_in[["value", "mcse"]]
+        rows.xs("covers", level=1)[["value", "mcse"]], built_in[["value", "mcse"]]
     )
-    assert found.replicates == 9
+    assert row.replicates == 9
 
 
 def test_a_measure_that_fails_is_null_and_says_why():
@@ -49,8 +49,12 @@ def test_a_measure_that_fails_is_null_and_says_why():
         "some": lambda e, t: next(calls) or None,
     }
     with pytest.warns(UserWarning) as caught:
-        own, _ = own_rows(toy_results({"a": 0.01}, 4), measures)
-    assert own.value.isna().tolist() == [True, True, False] and own.replicates.tolist() == [0, 0, 3]
+        rows, _ = own_rows(toy_results({"a": 0.01}, 4), measures)
+    assert rows.value.isna().tolist() == [True, True, False] and rows.replicates.tolist() == [
+        0,
+        0,
+        3,
+    ]
     assert "alters is n/a for a" in str(caught[0].message) and "read-only" in str(caught[0].message)
     assert "must return one number" in str(caught[1].message)
 
