@@ -1,6 +1,7 @@
 """From a table and its model to a `Dataset`, with an account of the rows left out."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import cast, get_args
 
@@ -31,9 +32,9 @@ class Prepared:
 
     `dropped` counts rows by the first reason that applies to each.
 
-    For each exposure that is a series, `onward` has the rows (value, mean outcome over its lags),
-    for every time where both are known, even if the time's own row was dropped. It has them for
-    each outcome, in all the groups together and in each.
+    `onward` serves forward attributable fractions. For each exposure that is a series, it has the
+    rows (exposure, mean outcome over the lags that follow), for every time where both are known,
+    even if that time's row was dropped. It has them for each outcome, overall and in each group.
     """
 
     data: Dataset
@@ -49,7 +50,10 @@ def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
 
 
 def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None:
-    """Those that the model lists, or else a full set named like x_lag1, x_l1 or x1."""
+    """An exposure's column for each lag, or None if it is a series that has to be lagged.
+
+    They are those that the model lists, or else a full set named like x_lag1, x_l1 or x1.
+    """
     exposure = model.exposure[name]
     if exposure.columns or exposure.column:
         return exposure.columns
@@ -58,13 +62,13 @@ def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None
         names = [f"{name} {word}{lag}" for lag in lags]
         if plain and lags[0] == 0 and len(lags) > 1 and table.find(names[0]) is None:
             names[0] = name
-        if all(table.find(each) is not None for each in names):
+        if all(table.find(column) is not None for column in names):
             return names
     return None
 
 
 def _listed(table: Table, names: str | list[str] | None, what: str) -> list[str]:
-    """Text is one column's name, commas and all, unless its parts are a better match."""
+    """The columns that an option names. Text is split at commas only if its parts match better."""
     parts = between_commas(names)
     if isinstance(names, str) and table.find(names) is not None:
         whole = names in table.names or any(table.find(part) is None for part in parts)
@@ -75,11 +79,30 @@ def _listed(table: Table, names: str | list[str] | None, what: str) -> list[str]
     return parts
 
 
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """Each table row's group (or -1) and time step. Without dates, steps count a group's rows."""
+
+    groups: Rows
+    group_names: list[str]
+    times: Times | None
+    steps: Array
+    timeline: Timeline
+
+
+_Windows = dict[str, tuple[Array, Rows]]
+"""`Timeline.windows` of each exposure that is a series."""
+
+
 class _Builder:
+    """Builds a `Prepared`. Its steps narrow down `keep`, and add to the notes and cautions."""
+
     def __init__(self, table: Table, model: TableModel) -> None:
         self.table, self.model, self.values = table, model, Values(table, model)
-        self.notes, self.dropped = list(table.notes), dict[str, int]()
+        self.notes, self.cautions = list(table.notes), list[str]()
+        self.dropped: dict[str, int] = {}
         self.keep = np.ones(len(table.cells), dtype=bool)
+        self.lags = {name: parse_lags(spec.lags) for name, spec in model.exposure.items()}
         self.wide = {name: _lag_columns(table, model, name) for name in model.exposure}
         covariates = model.covariate.values()
         self.strata = {
@@ -89,9 +112,52 @@ class _Builder:
             for name in _listed(table, model.strata, "strata")
         }
         self.lagging = not all(self.wide.values()) or any(c.lags != "0:0" for c in covariates)
-        self.needs_dates = self.lagging or any(
-            c.calendar for c in (*covariates, *self.strata.values())
+        uses_calendar = any(c.calendar for c in (*covariates, *self.strata.values()))
+        self.needs_dates = self.lagging or uses_calendar
+
+    def build(self) -> Prepared:
+        """Read the columns, drop the incomplete rows, and make a `Dataset` of the rest."""
+        model = self.model
+        outcomes = self._outcomes()
+        offsets = self._offsets()
+        exposures = {name: self._exposure_columns(name) for name in model.exposure}
+        layout = self._layout()
+        covariates = {k: self._covariate(k, spec, layout) for k, spec in model.covariate.items()}
+        strata = [self._covariate(name, spec, layout) for name, spec in self.strata.items()]
+
+        required = [_any_of(list(outcomes.values())), *offsets, *covariates.values(), *strata]
+        if model.gaps == "close":
+            self._drop_missing([*required, *chain(*exposures.values())])
+            layout = self._close_gaps(layout)
+        windows = self._drop_incomplete_histories(exposures, layout.timeline)
+        self._drop_missing(required)
+        rows = self._kept_rows(layout)
+        self._check_rows_left(len(rows), layout)
+
+        data = Dataset(
+            exposures=self._exposures(exposures, windows, rows),
+            outcome=self._outcome_values(outcomes, rows),
+            family=Family(model.family),
+            covariates=self._varying_terms(covariates, rows),
+            offset=np.sum(offsets, axis=0)[rows] if offsets else None,
+            adjust={target: tuple(others) for target, others in model.adjust.items()},
+            groups=_group_factor(layout, rows),
+            strata=self._strata(strata, layout.groups, rows),
+            outcomes=tuple(outcomes) if len(outcomes) > 1 else None,
+            group_variables={
+                name: group_variable(self.values, name, rows, layout.groups, layout.group_names)
+                for name in model.group_variables or ()
+            },
         )
+        if layout.times is not None or self.lagging:
+            data = _with_times(data, layout.steps[rows] - layout.steps[rows].min())
+        onward = {
+            (name, Subset(group, key if data.outcomes else None)): pairs
+            for name in windows
+            for key, outcome in outcomes.items()
+            for group, pairs in _onward(layout, exposures[name][0], outcome, self.lags[name])
+        }
+        return Prepared(data, len(self.keep), self.dropped, self.notes, self.cautions, onward)
 
     def _drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:
         if count := int(np.sum(self.keep & bad)):
@@ -101,14 +167,14 @@ class _Builder:
     def _times(self) -> Times | None:
         name, table = self.model.date, self.table
         if name is None and self.needs_dates:
-            found = [own for own in table.names if own.strip().casefold() == "date"] or [
-                own
-                for k, own in enumerate(table.names)
+            candidates = [title for title in table.names if title.strip().casefold() == "date"] or [
+                title
+                for k, title in enumerate(table.names)
                 if looks_like_dates(table.cells.iloc[:, k], self.values)
             ]
-            if len(found) > 1:
-                raise InputError(f"columns {found} all hold dates; choose one with --date.")
-            name = found[0] if found else None
+            if len(candidates) > 1:
+                raise InputError(f"columns {candidates} all hold dates; choose one with --date.")
+            name = candidates[0] if candidates else None
             if name is None and self.lagging:
                 self.notes.append("No dates were found, so the rows are taken as consecutive.")
         if name is None or name == self.model.date == "":
@@ -128,6 +194,17 @@ class _Builder:
         codes, names = pd.factorize(labels, sort=True)
         return np.asarray(codes), list(names)
 
+    def _layout(self) -> _Layout:
+        """Order the rows by group and time. Drop those with no date or group; refuse repeats."""
+        times = self._times()
+        groups, group_names = self._groups()
+        in_group = pd.Series(groups).groupby(groups).cumcount().to_numpy(dtype=np.float64)
+        steps = in_group if times is None else times.steps
+        timeline = Timeline.of(np.flatnonzero(self.keep), groups, steps)
+        if times is not None and self.lagging:
+            timeline.refuse_repeats(times.column, bool(self.model.group))
+        return _Layout(groups, group_names, times, steps, timeline)
+
     def _outcomes(self) -> dict[str, pd.Series]:
         names = _listed(self.table, self.model.outcome, "outcome")
         if not 1 <= len(names) <= MAX_OUTCOMES:
@@ -145,9 +222,9 @@ class _Builder:
         return outcome
 
     def _outcome_values(self, outcomes: dict[str, pd.Series], rows: Rows) -> Array:
-        """On the rows that are used. One of several outcomes may have gaps there."""
-        found = np.column_stack([column.to_numpy()[rows] for column in outcomes.values()])
-        for column, values in zip(outcomes.values(), found.T, strict=True):
+        """The outcome on the rows that are used. One of several outcomes may have gaps there."""
+        matrix = np.column_stack([column.to_numpy()[rows] for column in outcomes.values()])
+        for column, values in zip(outcomes.values(), matrix.T, strict=True):
             if len(known := values[~np.isnan(values)]) < MIN_ROWS:
                 raise InputError(
                     f"too few rows: the outcome {column.name!r} is known in {len(known)} of those "
@@ -159,21 +236,21 @@ class _Builder:
                     f"{column.name!r} is missing in {gaps:,} of the rows that are used, which "
                     "count for the other outcomes only."
                 )
-        return found if len(outcomes) > 1 else found[:, 0]
+        return matrix if len(outcomes) > 1 else matrix[:, 0]
 
     def _strata(self, parts: list[pd.Series], groups: Rows, rows: Rows) -> Covariate | None:
-        """Each combination of the `parts` within a group."""
+        """A factor with a level for each combination of the `parts` within a group."""
         if not parts:
             return None
         codes = groups[rows]
         for part in parts:
-            own, levels = pd.factorize(part.iloc[rows])
-            codes = np.unique(codes * len(levels) + own, return_inverse=True)[1]
+            part_codes, levels = pd.factorize(part.iloc[rows])
+            codes = np.unique(codes * len(levels) + part_codes, return_inverse=True)[1]
         by = " by ".join(filter(None, [self.model.group, *self.strata]))
         self.notes.append(f"Rows are compared within {codes.max() + 1:,} strata, of {by}.")
         return Covariate(codes.astype(np.float64), "categorical")
 
-    def _offset(self) -> list[pd.Series]:
+    def _offsets(self) -> list[pd.Series]:
         parts = [self.values.numbers(self.model.offset)] if self.model.offset else []
         if self.model.log_offset:
             size = self.values.numbers(self.model.log_offset)
@@ -184,135 +261,113 @@ class _Builder:
             complain(part, (part.abs() > 50).to_numpy(), problem)
         return parts
 
-    def _covariate(
-        self, name: str, spec: CovariateModel, times: Times | None, steps: Array, line: Timeline
-    ) -> pd.Series:
+    def _covariate(self, name: str, spec: CovariateModel, layout: _Layout) -> pd.Series:
+        """A covariate on all the table's rows: a column, its mean over lags, or a calendar part."""
         if spec.calendar is None and spec.discrete:
             return self.values.labels(spec.column or name)
         if spec.calendar is None:
             numbers = self.values.numbers(spec.column or name)
             if spec.lags != "0:0":
-                numbers[:] = line.mean(numbers.to_numpy(), parse_lags(spec.lags))
+                numbers[:] = layout.timeline.mean(numbers.to_numpy(), parse_lags(spec.lags))
             return numbers
         if spec.calendar == "time":
-            part = pd.Series(steps, self.table.cells.index)
-        elif times is None or times.dates is None:
+            part = pd.Series(layout.steps, self.table.cells.index)
+        elif layout.times is None or layout.times.dates is None:
             raise InputError(f"covariate {name!r} needs a column of calendar dates; set --date.")
         else:
             attribute = spec.calendar.replace("weekday", "day-of-week").replace("-", "_")
-            part = getattr(times.dates.dt, attribute).astype(np.float64)
+            part = getattr(layout.times.dates.dt, attribute).astype(np.float64)
         if spec.discrete:
             names = dict(enumerate(_WEEKDAYS)) if spec.calendar == "weekday" else {}
             part = part.map(lambda value: names.get(value) or label(value), na_action="ignore")
         return part.rename(name)
 
-    def build(self) -> Prepared:
-        model, values = self.model, self.values
-        outcomes, offsets = self._outcomes(), self._offset()
-        columns = {
-            name: [values.numbers(each) for each in wide or [model.exposure[name].column or name]]
-            for name, wide in self.wide.items()
-        }
-        times, (groups, group_names) = self._times(), self._groups()
-        in_group = pd.Series(groups).groupby(groups).cumcount().to_numpy(dtype=np.float64)
-        steps = in_group if times is None else times.steps
-        line = Timeline.of(np.flatnonzero(self.keep), groups, steps)
-        if times is not None and self.lagging:
-            line.refuse_repeats(times.column, bool(model.group))
-        covariates = {
-            name: self._covariate(name, spec, times, steps, line)
-            for name, spec in model.covariate.items()
-        }
-        strata = [self._covariate(k, spec, times, steps, line) for k, spec in self.strata.items()]
-
-        own = [_any_of(list(outcomes.values())), *offsets, *covariates.values(), *strata]
-        if model.gaps == "close":
-            self._drop_missing([*own, *(each for found in columns.values() for each in found)])
-            rows = line.rows[self.keep[line.rows]]
-            line = Timeline.of(rows, groups, np.argsort(np.lexsort((steps, groups, ~self.keep))))
-            self.notes.append("Incomplete rows were dropped before lagging, so lags may span gaps.")
-        lags = {name: parse_lags(spec.lags) for name, spec in model.exposure.items()}
-        windows = {}
-        for name, found in columns.items():
-            if self.wide[name]:
-                span = f"{found[0].name!r} to {found[-1].name!r}"
-                self.notes.append(f"The lags of {name!r} are the columns {span}.")
-                lacking = np.any([each.isna() for each in found], axis=0)
-            else:
-                windows[name] = line.windows(found[0].to_numpy(), lags[name])
-                lacking = windows[name][1] < 0
-            self._drop(lacking, f"an incomplete history of {name!r}")
-        self._drop_missing(own)
-
-        rows = line.rows[self.keep[line.rows]]
-        last_lag = max(each[-1] for each in lags.values())
-        self._check_count(len(rows), last_lag)
-        need = f"lags up to {last_lag} need {last_lag + 1} complete rows in a row"
-        why = need if self.lagging else "all have missing values"
-        cautions = lost_groups(str(model.group), groups, group_names, self.keep, why)
-        cautions += alike_groups(group_names)
-        check_size(len(rows), sum(map(len, lags.values())))
-        exposures = {}
-        for name, found in columns.items():
-            if name in windows:
-                exposures[name] = Exposure(windows[name][0], windows[name][1][rows], lags[name])
-            else:
-                history = np.column_stack([each.to_numpy()[rows] for each in found])
-                exposures[name] = Exposure.from_history(history, lags[name])
-            _must_vary(used_values(exposures[name]), f"the exposure {name!r}")
-        outcome, terms = self._outcome_values(outcomes, rows), {}
-        for name, column in covariates.items():
-            if (used := column.iloc[rows]).nunique() > 1:
-                terms[name] = _term(name, model.covariate[name], used)
-            else:
-                cautions.append(
-                    f"The covariate {name!r} is dropped: it is {used.iloc[0]} in every row that "
-                    "is used."
-                )
-        data = Dataset(
-            outcome,
-            exposures,
-            Family(model.family),
-            terms,
-            np.sum(offsets, axis=0)[rows] if offsets else None,
-            {target: tuple(others) for target, others in model.adjust.items()},
-            Covariate(groups[rows].astype(np.float64), "categorical", levels=tuple(group_names))
-            if group_names
-            else None,
-            self._strata(strata, groups, rows),
-            tuple(outcomes) if len(outcomes) > 1 else None,
-            group_variables={
-                name: group_variable(values, name, rows, groups, group_names)
-                for name in model.group_variables or ()
-            },
-        )
-        if times is not None or self.lagging:
-            data = _with_times(data, steps[rows] - steps[rows].min())
-        onward = {
-            (name, Subset(group, key if data.outcomes else None)): pairs
-            for name in windows
-            for key, column in outcomes.items()
-            for group, pairs in _onward(
-                line, columns[name][0], column, lags[name], groups, group_names
-            ).items()
-        }
-        return Prepared(data, len(self.keep), self.dropped, self.notes, cautions, onward)
+    def _exposure_columns(self, name: str) -> list[pd.Series]:
+        """The exposure's column for each lag, or the one column of a series."""
+        titles = self.wide[name] or [self.model.exposure[name].column or name]
+        return [self.values.numbers(title) for title in titles]
 
     def _drop_missing(self, columns: list[pd.Series]) -> None:
         for column in columns:
             self._drop(column.isna().to_numpy(), f"a missing {column.name!r}")
 
-    def _check_count(self, count: int, last_lag: int) -> None:
+    def _kept_rows(self, layout: _Layout) -> Rows:
+        """The rows that are not dropped, in order of group and time."""
+        return layout.timeline.rows[self.keep[layout.timeline.rows]]
+
+    def _close_gaps(self, layout: _Layout) -> _Layout:
+        """The layout with a timeline on which each group's kept rows are consecutive."""
+        self.notes.append("Incomplete rows were dropped before lagging, so lags may span gaps.")
+        ranks = np.argsort(np.lexsort((layout.steps, layout.groups, ~self.keep)))
+        return replace(layout, timeline=Timeline.of(self._kept_rows(layout), layout.groups, ranks))
+
+    def _drop_incomplete_histories(
+        self, exposures: dict[str, list[pd.Series]], timeline: Timeline
+    ) -> _Windows:
+        """Drop the rows that lack any lag of an exposure, and return the series' windows."""
+        windows = {}
+        for name, columns in exposures.items():
+            if self.wide[name]:
+                span = f"{columns[0].name!r} to {columns[-1].name!r}"
+                self.notes.append(f"The lags of {name!r} are the columns {span}.")
+                lacking = np.any([column.isna() for column in columns], axis=0)
+            else:
+                windows[name] = timeline.windows(columns[0].to_numpy(), self.lags[name])
+                lacking = windows[name][1] < 0
+            self._drop(lacking, f"an incomplete history of {name!r}")
+        return windows
+
+    def _check_rows_left(self, count: int, layout: _Layout) -> None:
+        """Refuse too few or too many rows, and caution about lost groups and similar names."""
+        last_lag = max(lags[-1] for lags in self.lags.values())
         if count < MIN_ROWS:
             reasons = "".join(f"; {n:,} have {why}" for why, n in self.dropped.items())
             raise InputError(
                 f"too few rows: of {len(self.keep):,}, {count} are left with lags up to "
                 f"{last_lag}, and at least {MIN_ROWS} are needed{reasons}."
             )
+        need = f"lags up to {last_lag} need {last_lag + 1} complete rows in a row"
+        why = need if self.lagging else "all have missing values"
+        names = layout.group_names
+        self.cautions += lost_groups(str(self.model.group), layout.groups, names, self.keep, why)
+        self.cautions += alike_groups(names)
+        check_size(count, sum(map(len, self.lags.values())))
+
+    def _exposures(
+        self, columns: dict[str, list[pd.Series]], windows: _Windows, rows: Rows
+    ) -> dict[str, Exposure]:
+        exposures = {}
+        for name, lags in self.lags.items():
+            if name in windows:
+                series, ends = windows[name]
+                exposures[name] = Exposure(series, ends[rows], lags)
+            else:
+                history = np.column_stack([column.to_numpy()[rows] for column in columns[name]])
+                exposures[name] = Exposure.from_history(history, lags)
+            _must_vary(used_values(exposures[name]), f"the exposure {name!r}")
+        return exposures
+
+    def _varying_terms(self, columns: dict[str, pd.Series], rows: Rows) -> dict[str, Covariate]:
+        """The covariates on these rows. One that is constant there is dropped, with a caution."""
+        terms = {}
+        for name, column in columns.items():
+            if (used := column.iloc[rows]).nunique() > 1:
+                terms[name] = _term(name, self.model.covariate[name], used)
+            else:
+                self.cautions.append(
+                    f"The covariate {name!r} is dropped: it is {used.iloc[0]} in every row that "
+                    "is used."
+                )
+        return terms
+
+
+def _group_factor(layout: _Layout, rows: Rows) -> Covariate | None:
+    codes, names = layout.groups[rows].astype(np.float64), tuple(layout.group_names)
+    return Covariate(codes, "categorical", levels=names) if names else None
 
 
 def _with_times(data: Dataset, times: Array) -> Dataset:
-    """Unbroken series that start together imply their times, and so are not told them."""
+    """Set the data's `time`, unless they imply it by being unbroken series that start together."""
     implied = data.times
     return data if implied is not None and (implied == times).all() else replace(data, time=times)
 
@@ -325,25 +380,20 @@ def _any_of(columns: list[pd.Series]) -> pd.Series:
 
 
 def _onward(
-    line: Timeline,
-    exposure: pd.Series,
-    outcome: pd.Series,
-    lags: range,
-    groups: Rows,
-    names: list[str],
-) -> dict[str | None, Array]:
-    """Each time's exposure beside the mean outcome over its lags, (times, 2): all, and by group.
+    layout: _Layout, exposure: pd.Series, outcome: pd.Series, lags: range
+) -> list[tuple[str | None, Array]]:
+    """Each time's exposure, and the mean outcome over the lags that follow it, as (times, 2).
 
-    Both are looked up from the time of the last lag, by which the outcomes have all come.
+    They are given for all groups together, under None, and then for each group. Both are looked
+    up backwards from the time of the last lag, when all those outcomes have been observed.
     """
-    earlier = line.mean(exposure.to_numpy(), range(lags[-1], lags[-1] + 1))
-    pairs = np.c_[earlier, line.mean(outcome.to_numpy(), range(len(lags)))][line.rows]
+    timeline, names = layout.timeline, layout.group_names
+    earlier = timeline.mean(exposure.to_numpy(), range(lags[-1], lags[-1] + 1))
+    pairs = np.c_[earlier, timeline.mean(outcome.to_numpy(), range(len(lags)))][timeline.rows]
     known = np.isfinite(pairs).all(axis=1)
-    pairs, starts = (
-        pairs[known],
-        np.searchsorted(groups[line.rows][known], np.arange(1, len(names))),
-    )
-    return {None: pairs} | dict(zip(names, np.split(pairs, starts), strict=False))
+    pairs = pairs[known]
+    starts = np.searchsorted(layout.groups[timeline.rows][known], np.arange(1, len(names)))
+    return [(None, pairs), *zip(names, np.split(pairs, starts), strict=False)]
 
 
 def _must_vary(values: np.ndarray, what: str) -> None:
@@ -359,9 +409,8 @@ def _term(name: str, spec: CovariateModel, column: pd.Series) -> Covariate:
         levels.sort(key=_WEEKDAYS.index)
     if spec.reference is not None:
         if spec.reference not in levels:
-            raise InputError(
-                f"covariate {name!r}: " + unknown("level", spec.reference, levels[:50])
-            )
+            problem = unknown("level", spec.reference, levels[:50])
+            raise InputError(f"covariate {name!r}: {problem}")
         levels.sort(key=lambda level: level != spec.reference)
     codes = column.map({level: code for code, level in enumerate(levels)})
     return Covariate(codes.to_numpy(dtype=np.float64), spec.kind, levels=tuple(levels))

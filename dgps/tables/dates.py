@@ -40,6 +40,7 @@ class Times:
 
 
 def _tidy(text: str) -> str:
+    """A date as fields between single spaces, without its weekday or an ordinal's ending."""
     text = re.sub(_MONTH, r" \1 ", re.sub(_WEEKDAY, "", text))
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", re.sub(r"(?<=\d)(st|nd|rd|th)", "", text))
     return " ".join(re.split(r"[-/.,\s]+", text)).strip()
@@ -51,11 +52,12 @@ def _readings(texts: pd.Series, order: DateOrder | None) -> list[pd.Series]:
     distinct = pd.Series(days.dropna().unique(), dtype=object)
     tidy, readings = distinct.map(_tidy).astype(object), []
     for chosen in [order] if order else ["dmy", "mdy"]:
-        found = pd.Series(pd.NaT, distinct.index, dtype="datetime64[s]")
+        dates = pd.Series(pd.NaT, distinct.index, dtype="datetime64[s]")
         for spelling in (*_PLAIN, *_ORDERED[chosen], "%m %Y"):
-            parsed = pd.to_datetime(tidy[found.isna()], format=spelling, errors="coerce")
-            found = found.fillna(parsed.astype("datetime64[s]"))
-        readings.append(found.set_axis(distinct).reindex(days.astype(object)).set_axis(days.index))
+            parsed = pd.to_datetime(tidy[dates.isna()], format=spelling, errors="coerce")
+            dates = dates.fillna(parsed.astype("datetime64[s]"))
+        by_cell = dates.set_axis(distinct).reindex(days.astype(object))
+        readings.append(by_cell.set_axis(days.index))
     return readings
 
 
@@ -68,10 +70,8 @@ def looks_like_dates(column: pd.Series, values: Values) -> bool:
 def _days(column: pd.Series, texts: pd.Series, order: DateOrder | None) -> pd.Series:
     readings = sorted(_readings(texts, order), key=lambda days: days.isna().sum())
     unread = [(days.isna() & texts.notna()).to_numpy() for days in readings]
-    problem = (
-        f"is not a date in the order {order}" if order else "is not a date, such as 2001-12-31"
-    )
-    complain(column, unread[0], problem)
+    problem = f" in the order {order}" if order else ", such as 2001-12-31"
+    complain(column, unread[0], f"is not a date{problem}")
     if len(readings) == 2 and not unread[1].any():
         problem = "may have the day or the month first; set --date-order to dmy or mdy"
         complain(column, ((readings[0] != readings[1]) & texts.notna()).to_numpy(), problem)
@@ -89,7 +89,7 @@ def _clock(column: pd.Series, texts: pd.Series) -> pd.Series:
     return pd.to_timedelta(3600 * hours + 60 * (fields[1] - offset) + fields.get(2, 0), unit="s")
 
 
-def _count(column: pd.Series, ticks: Array, size: int | None) -> tuple[Array, int]:
+def _count_steps(column: pd.Series, ticks: Array, size: int | None) -> tuple[Array, int]:
     """Whole steps of `size` ticks; by default, of the commonest distance between neighbours."""
     ticks = ticks - np.nanmin(ticks)
     distances = pd.Series(np.diff(np.unique(ticks[np.isfinite(ticks)])))
@@ -110,9 +110,8 @@ def read_times(name: str, values: Values, order: DateOrder | None, step: Step | 
     if whole.str.fullmatch(r"-?[0-9]{1,15}").all():
         texts = whole.reindex(texts.index).astype("string")
         if not whole.str.fullmatch(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(\d\d)?").all():
-            steps, size = _count(
-                column, texts.astype("Float64").to_numpy(float, na_value=np.nan), None
-            )
+            ticks = texts.astype("Float64").to_numpy(float, na_value=np.nan)
+            steps, size = _count_steps(column, ticks, None)
             return Times(column, steps, f"{size} in {column.name!r}", None)
     days = _days(column, texts, order)
     instants = days + _clock(column, texts)
@@ -122,18 +121,17 @@ def read_times(name: str, values: Values, order: DateOrder | None, step: Step | 
         step = "month" if monthly and known.nunique() > 1 else None
     elif step in (None, "hour"):
         seconds = (instants - instants.min()).dt.total_seconds().to_numpy()
-        steps, size = _count(column, seconds, step and _SECONDS[step])
+        steps, size = _count_steps(column, seconds, step and _SECONDS[step])
         return Times(column, steps, _unit(size / 3600, "hour"), days)
     if step in ("month", "year"):
-        months = days.dt.year if step == "year" else 12 * days.dt.year + days.dt.month
-        steps, size = _count(
-            column, months.to_numpy(dtype=np.float64), 1 if step == "year" else None
-        )
+        periods = days.dt.year if step == "year" else 12 * days.dt.year + days.dt.month
+        ticks = periods.to_numpy(dtype=np.float64)
+        steps, size = _count_steps(column, ticks, 1 if step == "year" else None)
         return Times(column, steps, _unit(size, step), days)
     ticks = (days - known.min()).dt.days.to_numpy(dtype=np.float64)
-    steps, size = _count(column, ticks, step and _SECONDS[step] // _SECONDS["day"])
+    steps, size = _count_steps(column, ticks, step and _SECONDS[step] // _SECONDS["day"])
     return Times(column, steps, _unit(size, "day"), days)
 
 
 def _unit(count: float, name: str) -> str:
-    return f"{count:g} {name}{'s' * (count != 1)}"
+    return f"{count:g} {name}{'' if count == 1 else 's'}"

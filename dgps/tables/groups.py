@@ -22,7 +22,8 @@ def group_variable(
         values = cells.numbers(column)
     except InputError:
         values = cells.labels(column)
-    distinct, by_group = values.dropna().groupby(groups[values.notna()]).unique(), {}
+    distinct = values.dropna().groupby(groups[values.notna()]).unique()
+    by_group = {}
     for code in np.unique(groups[rows]):
         if len(seen := list(distinct.get(code, ()))) != 1:
             problem = f"has {first_few(list(map(str, seen)), most=3)}" if seen else "has none"
@@ -38,12 +39,10 @@ def lost_groups(
     column: str, groups: Rows, names: list[str], kept: np.ndarray, why: str
 ) -> list[str]:
     """A caution that names the groups with no row `kept`, if there are any."""
-    sizes, lost = (
-        np.bincount(groups[groups >= 0]),
-        np.setdiff1d(np.arange(len(names)), groups[kept]),
-    )
+    sizes = np.bincount(groups[groups >= 0])
+    lost = np.setdiff1d(np.arange(len(names)), groups[kept])
     listed = first_few([f"{names[k]!r} ({sizes[k]:,} read)" for k in lost], most=_MOST_NAMED)
-    return [f"No row is left of {column!r} {listed}: {why}."] * bool(listed)
+    return [f"No row is left of {column!r} {listed}: {why}."] if listed else []
 
 
 def alike_groups(names: list[str]) -> list[str]:
@@ -51,5 +50,5 @@ def alike_groups(names: list[str]) -> list[str]:
     spellings = defaultdict[str, list[str]](list)
     for name in names:
         spellings[" ".join(name.casefold().split()).rstrip(".")].append(repr(name))
-    alike = [" and ".join(own) for own in spellings.values() if len(own) > 1]
-    return [f"These are taken as different groups: {first_few(alike, '; ')}."] * bool(alike)
+    alike = [" and ".join(variants) for variants in spellings.values() if len(variants) > 1]
+    return [f"These are taken as different groups: {first_few(alike, '; ')}."] if alike else []

@@ -84,7 +84,9 @@ class CovariateModel(Settings):
         return self.kind in ("categorical", "cluster")
 
 
-def _each(kind: type[Settings]) -> BeforeValidator:
+def _tables_of(kind: type[Settings]) -> BeforeValidator:
+    """A validator that builds a `kind` from each named table, and names the table in errors."""
+
     def build(tables: Any) -> Any:
         if not isinstance(tables, dict):
             return tables
@@ -109,10 +111,10 @@ class TableModel(Settings):
 
     outcome: str | Annotated[list[str], Field(min_length=1, max_length=MAX_OUTCOMES)]
     family: Literal["poisson", "quasipoisson", "bernoulli", "gaussian"] = "quasipoisson"
-    exposure: Annotated[dict[str, ExposureModel], _each(ExposureModel)] = Field(
+    exposure: Annotated[dict[str, ExposureModel], _tables_of(ExposureModel)] = Field(
         min_length=1, max_length=50
     )
-    covariate: Annotated[dict[str, CovariateModel], _each(CovariateModel)] = Field(
+    covariate: Annotated[dict[str, CovariateModel], _tables_of(CovariateModel)] = Field(
         default_factory=dict, max_length=200
     )
     offset: str | None = None

@@ -94,17 +94,17 @@ def _from_excel(path: Path, model: TableModel) -> Table:
 
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            _check_bytes(sum(item.file_size for item in zipfile.ZipFile(file).infolist()))
+            _check_bytes(sum(member.file_size for member in zipfile.ZipFile(file).infolist()))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             names = [sheet.title for sheet in book.worksheets]
             if model.sheet not in (None, *names):
                 raise InputError(unknown("sheet", model.sheet, names))
-            found = {
+            matches = {
                 name: find_header([r for _, r in islice(rows(name), HEADER_ROWS)], model.names())[0]
                 for name in ([model.sheet] if model.sheet else names)
             }
-            best = [name for name, count in found.items() if count == max(found.values())]
-            if len(best) > 1 and found[best[0]]:
+            best = [name for name, count in matches.items() if count == max(matches.values())]
+            if len(best) > 1 and matches[best[0]]:
                 raise InputError(f"sheets {best} all have those columns; choose one with --sheet.")
             notes = [f"The sheet {best[0]!r} was read."] if len(names) > 1 else []
             return _from_rows(rows(best[0]), model, None, notes)

@@ -21,15 +21,14 @@ def key(name: object) -> str:
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[int, int, int]:
     """Find the row that holds the columns' names.
 
-    Of the first rows, the one with most of the wanted names, or else the first of the widest.
-
-    Returns how many names it has, its width and its position, in an order fit for comparing.
+    Of the first rows, it is the one with most of the wanted names, or else the first of the widest.
+    Return (wanted names in it, its width, its position), so that a better header compares greater.
     """
     keys, best = set(map(key, wanted)), (0, 0, 0)
     for position, row in enumerate(rows[:HEADER_ROWS]):
         cells = [key(cell) for cell in row if isinstance(cell, str) and cell.strip()]
-        found = (len(keys.intersection(cells)), len(cells), position)
-        best = found if found[:2] > best[:2] else best
+        candidate = (len(keys.intersection(cells)), len(cells), position)
+        best = candidate if candidate[:2] > best[:2] else best
     return best
 
 
@@ -51,17 +50,17 @@ class Table:
         An exact name comes first, then one in another case, then one in other punctuation.
         """
         for form in (str, lambda text: text.strip().casefold(), key):
-            found = [k for k, own in enumerate(self.names) if form(own) == form(name)]
-            if len(found) > 1:
-                both = " and ".join(f"{self.names[k]!r} (column {k + 1})" for k in found[:2])
+            matches = [k for k, title in enumerate(self.names) if form(title) == form(name)]
+            if len(matches) > 1:
+                both = " and ".join(f"{self.names[k]!r} (column {k + 1})" for k in matches[:2])
                 raise InputError(f"{name!r} could mean {both}; rename one of them.")
-            if found:
-                return found[0]
+            if matches:
+                return matches[0]
         return None
 
     def column(self, name: str) -> pd.Series:
         if (position := self.find(name)) is None:
-            shown = [own[:40] for own in self.names if own.strip()]
+            shown = [title[:40] for title in self.names if title.strip()]
             raise InputError(unknown("column", name, shown[:80]))
         return self.cells.iloc[:, position].rename(self.names[position].strip())
 
@@ -71,6 +70,6 @@ def complain(column: pd.Series, bad: Any, problem: str) -> None:
     if bad.any():
         first, more = column[bad].iloc[0], int(bad.sum()) - 1
         shown = f"{first:.10g}" if isinstance(first, float) else repr(str(first)[:60])
-        others = f" So it is in {more:,} more row{'s' * (more > 1)}." if more else ""
+        others = f" So it is in {more:,} more {'rows' if more > 1 else 'row'}." if more else ""
         row = column.index[bad][0]
         raise InputError(f"column {column.name!r}, row {row}: {shown} {problem}.{others}")

@@ -73,17 +73,14 @@ def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def find_delimiter(text: str, wanted: Sequence[str]) -> str:
-    """Work out what separates a text file's fields.
-
-    The one that gives the best header. Names may have spaces, so a space must do better.
-    """
+    """The delimiter that gives the best header. A space loses ties, as names may have spaces."""
 
     def merit(delimiter: str) -> tuple[int, bool, int]:
         first: list[list[str]] = []
         with suppress(InputError):
             for _, row in islice(rows(text[:1_000_000], delimiter), HEADER_ROWS):
                 first.append(row)
-        found, width, _ = find_header(first, wanted)
-        return found, delimiter != " " and width > 1, width
+        matches, width, _ = find_header(first, wanted)
+        return matches, delimiter != " " and width > 1, width
 
     return max(_DELIMITERS, key=merit)

@@ -16,7 +16,8 @@ Rows = NDArray[np.intp]
 class Timeline:
     """A table's rows in order of group and time.
 
-    `rows` are positions in the table. Their `ticks` rise, and leap between groups.
+    `rows` are positions in the table. `ticks` are their times on one axis, with a jump between
+    groups that no lag can span.
     """
 
     rows: Rows
@@ -26,17 +27,15 @@ class Timeline:
     def of(cls, rows: Rows, groups: Rows, steps: Array | Rows) -> "Timeline":
         order = np.lexsort((steps[rows], groups[rows]))
         rows, stride = rows[order], 1_000_000
-        distances = np.where(
-            np.diff(groups[rows]), stride, np.minimum(np.diff(steps[rows]), stride)
-        )
+        gaps = np.minimum(np.diff(steps[rows]), stride)
+        distances = np.where(np.diff(groups[rows]), stride, gaps)
         return cls(rows, np.cumsum(np.r_[0, distances][: len(rows)]).astype(np.int64))
 
     def refuse_repeats(self, dates: pd.Series, grouped: bool) -> None:
         for at in np.flatnonzero(np.diff(self.ticks) == 0)[:1]:
             first, second = dates.index[self.rows[at : at + 2]]
-            advice = (
-                "in one group" if grouped else "(for several series, name their --group column)"
-            )
+            hint = "(for several series, name their --group column)"
+            advice = "in one group" if grouped else hint
             raise InputError(
                 f"column {dates.name!r}, rows {first} and {second}: the date "
                 f"{str(dates.iloc[self.rows[at]])!r} is repeated {advice}."
@@ -55,6 +54,7 @@ class Timeline:
         return values[self.rows][present], ends
 
     def mean(self, values: Array, lags: range) -> Array:
+        """Each row's mean of `values` over `lags`, or NaN if any of them is missing."""
         series, ends = self.windows(values, lags)
         means, whole = np.full(len(values), np.nan), ends >= 0
         means[whole] = sum(series[ends[whole] - k] for k in range(len(lags))) / len(lags)

@@ -50,6 +50,8 @@ def label(cell: object) -> str:
 
 
 class Values:
+    """Reads a table's columns, with the model's marks for missing values and for decimals."""
+
     def __init__(self, table: Table, model: TableModel) -> None:
         self.table, self.decimal = table, model.decimal
         marks = MISSING if model.missing is None else model.missing
@@ -91,7 +93,7 @@ class Values:
         if texts.str.lower().isin(_TRUTH).all():
             return spread(np.array([_TRUTH[text.lower()] for text in texts]), np.nan)
         readings = {mark: _parse(texts, mark) for mark in self.decimal or ".,"}
-        failures = {mark: int(np.isnan(found).sum()) for mark, found in readings.items()}
+        failures = {mark: int(np.isnan(numbers).sum()) for mark, numbers in readings.items()}
         marks = [mark for mark, count in failures.items() if count == min(failures.values())]
         if (
             len(marks) == 2

@@ -120,10 +120,10 @@ def test_lags_follow_the_calendar_within_each_group(seed, first, span, step):
         if None
         not in (history := [known.get((row.city, row.t - first - k)) for k in range(span + 1)])
     }
-    found = prepare(frame, model(f"{first}:{first + span}", group="city"))
-    histories = found.data.exposures["mean_temp"].history.tolist()
-    assert dict(zip(found.data.outcome, histories, strict=True)) == expected
-    assert found.data.n + sum(found.dropped.values()) == len(frame)
+    prepared = prepare(frame, model(f"{first}:{first + span}", group="city"))
+    histories = prepared.data.exposures["mean_temp"].history.tolist()
+    assert dict(zip(prepared.data.outcome, histories, strict=True)) == expected
+    assert prepared.data.n + sum(prepared.dropped.values()) == len(frame)
 
 
 def test_dropped_rows_are_counted_by_reason():
