@@ -1,7 +1,7 @@
 """Remote calls that reach lagbench's own packages whatever lies in a worker's directory.
 
-A user's `estimators.py` can come first on a worker's path. So these functions travel by value,
-take only plain arguments, and put the path right before they import anything of ours.
+A user's `estimators.py` can come first on a worker's path. So these functions are pickled by
+value, take only plain arguments, and reorder `sys.path` before they import anything of lagbench.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +10,8 @@ from typing import Any
 
 
 def _by_value() -> tuple[Callable[..., Any], ...]:
+    """Define the remote functions as closures, which Ray pickles by value and not by name."""
+
     def unshadow() -> None:
         import sys
         from pathlib import Path

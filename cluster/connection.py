@@ -33,7 +33,7 @@ _QUIET = {
 }
 
 
-_PATIENCE = {"RAY_gcs_server_port_wait_time_s": "120", "RAY_raylet_start_wait_time_s": "120"}
+_START_TIMEOUTS = {"RAY_gcs_server_port_wait_time_s": "120", "RAY_raylet_start_wait_time_s": "120"}
 _STARTS = 2
 """Ray waits only 30 s for its node, whatever it is told. A second start finds its files cached."""
 
@@ -62,6 +62,7 @@ def in_job() -> bool:
 
 
 def check_lasting(folder: Path) -> None:
+    """Refuse an output folder that Ray would delete at the end of the job."""
     if in_job() and "runtime_resources" in folder.resolve().parts:
         raise ClusterError(
             f"{folder} lies in the job's temporary directory, which Ray deletes when the job ends. "
@@ -91,7 +92,7 @@ def _scratch() -> Iterator[Path]:
 
 
 def _import_ray() -> Any:
-    """In a notebook, Ray would ask for widgets that lagbench does not use."""
+    """Import Ray without its notices, in a notebook, about widgets that lagbench does not use."""
     before = logging.root.manager.disable
     logging.disable(max(before, logging.INFO))
     try:
@@ -117,7 +118,7 @@ def _refuse_second_connection() -> None:
 
 
 def _start(ray: Any, folder: Path, cpus: int | None, gpus: int | None) -> set[psutil.Process]:
-    """Returns the processes that Ray started. Those of a start that failed are ended."""
+    """Start Ray and return its processes. Those of an attempt that failed are killed."""
     before = set(psutil.Process().children())
     for _ in range(_STARTS):
         try:
@@ -159,7 +160,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
             "LAGBENCH_HOME": str(Path.home()),
             "PYTHONUSERBASE": site.getuserbase(),
         }
-        variables |= {name: os.environ.get(name, value) for name, value in _PATIENCE.items()}
+        variables |= {name: os.environ.get(name, value) for name, value in _START_TIMEOUTS.items()}
         stack.enter_context(patch.dict(os.environ, _QUIET | variables))
         ray = _import_ray()
         _refuse_second_connection()
@@ -191,11 +192,12 @@ def _check_reachable(address: str) -> None:
         raise ClusterError(f"no Ray cluster answers at {address}: {error}") from None
 
 
-def _plainly(error: Exception) -> str:
-    found = re.findall(r"Ray: (\S+)\s+Python: (\S+)", str(error))
-    if "Version mismatch" not in str(error) or len(found) != 2:
+def _explain_version_mismatch(error: Exception) -> str:
+    """Restate Ray's error about differing versions; any other error keeps its text."""
+    versions = re.findall(r"Ray: (\S+)\s+Python: (\S+)", str(error))
+    if "Version mismatch" not in str(error) or len(versions) != 2:
         return str(error)
-    theirs, ours = (f"Ray {ray} on Python {python}" for ray, python in found)
+    theirs, ours = (f"Ray {ray} on Python {python}" for ray, python in versions)
     return f"the cluster has {theirs}, and this is {ours}. Install the same versions on every node."
 
 
@@ -212,7 +214,8 @@ def attached(address: str) -> Iterator[None]:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
         except Exception as error:
             ray.shutdown()
-            raise ClusterError(f"cannot attach to Ray at {address}: {_plainly(error)}") from None
+            reason = _explain_version_mismatch(error)
+            raise ClusterError(f"cannot attach to Ray at {address}: {reason}") from None
         try:
             yield
         finally:

@@ -30,7 +30,8 @@ def _watch(pids: Iterable[int]) -> None:
         with suppress(psutil.Error):
             family.add(psutil.Process(pid))
     roots, driver_gone = list(family), False
-    (reader := threading.Thread(target=sys.stdin.buffer.read)).start()
+    reader = threading.Thread(target=sys.stdin.buffer.read)
+    reader.start()
     while True:
         for root in roots:
             with suppress(psutil.Error):

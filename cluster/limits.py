@@ -23,17 +23,17 @@ def _group_folders(controller: str) -> Iterator[Path]:
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                yield from (_GROUPS / controllers / step for step in (own, *own.parents))
+                group = Path(path.lstrip("/"))
+                yield from (_GROUPS / controllers / step for step in (group, *group.parents))
 
 
 def _numbers(*files: Path) -> list[int]:
-    """Empty if a file is missing or sets no limit, which it shows by "max" or -1."""
+    """The integers in cgroup files; none if one is missing or says "max" or -1, for no limit."""
     try:
-        found = [int(word) for file in files for word in file.read_text().split()]
+        numbers = [int(word) for file in files for word in file.read_text().split()]
     except (OSError, ValueError):
         return []
-    return found if all(number > 0 for number in found) else []
+    return numbers if all(number > 0 for number in numbers) else []
 
 
 def available_cores() -> int:
@@ -41,17 +41,17 @@ def available_cores() -> int:
     mask = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     limits = [len(mask) or os.cpu_count() or 1]
     for folder in _group_folders("cpu"):
-        quota = _numbers(folder / "cpu.max") or _numbers(
-            folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
-        )
-        limits += [max(1, quota[0] // quota[1])] if len(quota) == 2 else []
+        version_1 = (folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
+        quota = _numbers(folder / "cpu.max") or _numbers(*version_1)
+        if len(quota) == 2:
+            limits.append(max(1, quota[0] // quota[1]))
     return int(min(*limits, _slurm("SLURM_CPUS_PER_TASK"), _slurm("SLURM_CPUS_ON_NODE")))
 
 
 def available_memory() -> int:
     """Bytes: the least of a container's limit, a Slurm allocation and what the machine has free.
 
-    A laptop that seems full makes room when it is asked to, so half of it counts as free.
+    At least half of the machine's memory counts as free, since a laptop frees some on demand.
     """
     machine = psutil.virtual_memory()
     limits = [max(machine.available + psutil.Process().memory_info().rss, machine.total // 2)]
@@ -65,24 +65,23 @@ def available_memory() -> int:
 
 
 def memory_for_workers() -> int:
-    """What is left beside this process, with a tenth kept back for Ray and for the unforeseen."""
+    """Bytes for workers: 90% of the available memory, less this process's. Ray needs the rest."""
     return max(int(0.9 * available_memory()) - psutil.Process().memory_info().rss, 1 << 28)
 
 
 def forget_peak_memory() -> None:
-    """Only Linux can. Elsewhere the peak is that of the process's whole life."""
+    """Reset the peak memory, on Linux. Elsewhere it stays that of the process's whole life."""
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
 
 
 def peak_memory() -> int:
-    """Bytes. On Linux, `ru_maxrss` starts from the parent's peak, so another figure is read."""
+    """This process's peak bytes. Linux's `ru_maxrss` includes the parent's, so VmHWM is read."""
     with suppress(OSError, IndexError):
         return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     if sys.platform == "win32":
         return int(psutil.Process().memory_info().peak_wset)
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

@@ -93,9 +93,8 @@ class Nodes:
                     facts = ray.get(self._probes.pop(key))
                 except ray.exceptions.RayError as error:
                     problem = str(error).strip().splitlines()[-1]
-            self.alive[key] = Node(
-                key, entry["NodeManagerAddress"], entry["Resources"], facts, problem
-            )
+            address = entry["NodeManagerAddress"]
+            self.alive[key] = Node(key, address, entry["Resources"], facts, problem)
         return before != set(self.alive)
 
     def _start_probe(self, key: str) -> Any:

@@ -17,7 +17,7 @@ MAX_LAG = 365
 MAX_LAGGED_VALUES = 200_000_000
 
 STRATA = "(strata)"
-"""What the strata are called where they stand among the covariates."""
+"""The name of the strata when they are treated as a covariate."""
 
 CovariateKind = Literal["smooth", "linear", "trend", "categorical", "cluster"]
 
@@ -204,9 +204,8 @@ def _factor(given: Covariate | ArrayLike, what: str) -> Covariate:
             raise InputError(
                 f"{what} must be one kind of label for each row, with none missing."
             ) from None
-        given = Covariate(
-            codes.astype(np.float64), "categorical", levels=tuple(map(str, names.tolist()))
-        )
+        levels = tuple(map(str, names.tolist()))
+        given = Covariate(codes.astype(np.float64), "categorical", levels=levels)
     if not given.discrete:
         raise InputError(
             f"{what} must be labels or a categorical covariate; got a {given.kind} one."
@@ -289,11 +288,11 @@ class Dataset:
         self._check_outcome()
         if not self.exposures:
             raise InputError("a dataset needs at least one exposure.")
-        check_size(self.n, sum(len(item.lags) for item in self.exposures.values()))
+        check_size(self.n, sum(len(x.lags) for x in self.exposures.values()))
         for name in self.exposures.keys() & self.covariates.keys():
             raise InputError(f"{name!r} names both an exposure and a covariate.")
-        rows = {f"exposure {name!r}": len(item.ends) for name, item in self.exposures.items()}
-        rows |= {f"covariate {name!r}": len(item.values) for name, item in self.covariates.items()}
+        rows = {f"exposure {name!r}": len(x.ends) for name, x in self.exposures.items()}
+        rows |= {f"covariate {name!r}": len(term.values) for name, term in self.covariates.items()}
         for what in ("offset", "time"):
             if (given := getattr(self, what)) is not None:
                 object.__setattr__(self, what, vector := _vector(given, f"the {what}"))
@@ -340,7 +339,8 @@ class Dataset:
             _check_names(names, "the outcomes")
             if table.ndim != 2 or table.shape[1] != len(names) or not names:
                 raise InputError(f"the outcome must be (rows, {len(names)}); got {table.shape}.")
-            table.flags.writeable, columns = False, {}
+            table.flags.writeable = False
+            columns = {}
             for name, column in zip(names, table.T, strict=True):
                 if (gaps := np.isnan(column)).all():
                     raise InputError(f"the outcome {name!r} is missing in every row.")

@@ -32,7 +32,8 @@ def unknown(what: str, given: object, choices: Iterable[str]) -> str:
 
 def first_few(items: Sequence[str], separator: str = ", ", most: int = 8) -> str:
     """The first of many items for a message, and how many more there are."""
-    return separator.join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return separator.join(items[:most]) + more
 
 
 class Settings(BaseModel):
@@ -61,18 +62,18 @@ class Settings(BaseModel):
 
 def _explain(owner: type[Settings], error: ValidationError) -> str:
     lines: dict[str, str] = {}
-    for item in error.errors():
-        key = str(item["loc"][0]) if item["loc"] else ""
-        reason = item["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if item["type"] == "extra_forbidden":
+    for problem in error.errors():
+        key = str(problem["loc"][0]) if problem["loc"] else ""
+        reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if problem["type"] == "extra_forbidden":
             line = unknown("key", key, owner.model_fields)
-        elif item["type"] == "missing":
+        elif problem["type"] == "missing":
             line = f"{key!r} is required."
-        elif item["type"] == "value_error" and not key:
+        elif problem["type"] == "value_error" and not key:
             line = reason
-        elif isinstance(item.get("ctx", {}).get("error"), InputError):
+        elif isinstance(problem.get("ctx", {}).get("error"), InputError):
             line = f"{key!r}: {reason}"
         else:
-            line = f"{key!r} {reason}; got {repr(item['input'])[:80]}."
+            line = f"{key!r} {reason}; got {repr(problem['input'])[:80]}."
         lines.setdefault(key, f"{owner.owner()}: {line}")
     return "\n".join(lines.values())

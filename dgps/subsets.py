@@ -23,7 +23,7 @@ WHOLE = Subset()
 
 
 def histories(exposure: Exposure, rows: Rows | slice) -> Exposure:
-    """The exposure on these rows. Its series keeps only what they use, and so has their range."""
+    """The exposure on these rows, with its series cut down to the values in their histories."""
     ends = exposure.ends[rows]
     start = ends.min() - len(exposure.lags) + 1
     near = Exposure(exposure.series[start : ends.max() + 1], ends - start, exposure.lags)
@@ -34,21 +34,18 @@ def histories(exposure: Exposure, rows: Rows | slice) -> Exposure:
 def _present(factor: Covariate, rows: Rows) -> Covariate:
     """The factor on these rows, with only the levels that occur there."""
     present, codes = np.unique(factor.values[rows].astype(np.intp), return_inverse=True)
-    return Covariate(
-        codes.astype(np.float64), factor.kind, levels=tuple(factor.levels[k] for k in present)
-    )
+    levels = tuple(factor.levels[code] for code in present)
+    return Covariate(codes.astype(np.float64), factor.kind, levels=levels)
 
 
 def take_rows(data: Dataset, rows: Rows) -> Dataset:
-    """The data on these rows. Times and covariates' codes stay; empty groups and strata go."""
+    """The data on these rows. Times and covariates' codes are kept, empty groups and strata not."""
     times = data.times
     return replace(
         data,
         outcome=data.outcome[rows],
-        exposures={name: histories(item, rows) for name, item in data.exposures.items()},
-        covariates={
-            k: replace(item, values=item.values[rows]) for k, item in data.covariates.items()
-        },
+        exposures={name: histories(exposure, rows) for name, exposure in data.exposures.items()},
+        covariates={k: replace(c, values=c.values[rows]) for k, c in data.covariates.items()},
         offset=None if data.offset is None else data.offset[rows],
         groups=data.groups and _present(data.groups, rows),
         strata=data.strata and _present(data.strata, rows),
@@ -61,8 +58,8 @@ def group_rows(data: Dataset) -> dict[str, Rows]:
     if data.groups is None:
         return {}
     codes, names = data.groups.codes, data.groups.levels
-    each = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return {name: rows for name, rows in zip(names, each, strict=False) if len(rows)}
+    by_code = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return {name: rows for name, rows in zip(names, by_code, strict=False) if len(rows)}
 
 
 def trend_df_on(trend: Covariate, rows: Rows) -> int:
@@ -73,18 +70,18 @@ def trend_df_on(trend: Covariate, rows: Rows) -> int:
 def as_one_group(data: Dataset, rows: Rows) -> Dataset:
     """One group's `rows` as a dataset without groups.
 
-    Covariates that are constant there go. A trend keeps its degrees of freedom for a unit of time.
+    Covariates that are constant there are dropped. A trend keeps its df per unit of time.
     """
-    own, covariates = take_rows(data, rows), {}
-    for name, item in own.covariates.items():
-        if not np.ptp(item.values):
+    subset, covariates = take_rows(data, rows), {}
+    for name, covariate in subset.covariates.items():
+        if not np.ptp(covariate.values):
             continue
-        if item.discrete:
-            item = _present(data.covariates[name], rows)
-        elif item.kind == "trend" and item.df != "auto":
-            item = replace(item, df=trend_df_on(data.covariates[name], rows))
-        covariates[name] = item
-    return replace(own, covariates=covariates, groups=None)
+        if covariate.discrete:
+            covariate = _present(data.covariates[name], rows)
+        elif covariate.kind == "trend" and covariate.df != "auto":
+            covariate = replace(covariate, df=trend_df_on(data.covariates[name], rows))
+        covariates[name] = covariate
+    return replace(subset, covariates=covariates, groups=None)
 
 
 def outcome_rows(data: Dataset) -> dict[str, Rows]:
@@ -94,7 +91,7 @@ def outcome_rows(data: Dataset) -> dict[str, Rows]:
 
 
 def of_outcome(data: Dataset, name: str | None) -> Dataset:
-    """The data of one of several outcomes, on the rows where it is known. None is for the only."""
+    """The data of one outcome, on the rows where it is known. With None, all the data."""
     if name is None or data.outcomes is None:
         return data
     rows = outcome_rows(data)[name]

@@ -41,8 +41,7 @@ class MorkWilson(DGP):
         x = Exposure.from_history(2.1 + rng.normal(0, 0.2, (self.n, 1)) + weekly, _WEEKS)
         columns = np.c_[rng.standard_normal((self.n, 5)), rng.random((self.n, 5)) < 0.5]
         effect = lagged_effect(self, "x", x)
-        outcome = rng.normal(
-            effect + columns @ rng.standard_normal(10), (self.noise * effect.var()) ** 0.5
-        )
+        mean = effect + columns @ rng.standard_normal(10)
+        outcome = rng.normal(mean, (self.noise * effect.var()) ** 0.5)
         covariates = {f"z{k}": Covariate(column) for k, column in enumerate(columns.T, start=1)}
         return Dataset(outcome, {"x": x}, Family.GAUSSIAN, covariates)

@@ -27,23 +27,23 @@ def _wiggle(rng: Generator, length: float) -> Curve:
 def _weights(rng: Generator, lag: Array) -> Array:
     """Lag weights whose sizes sum to 1."""
     centre, width = rng.uniform(0, 0.7) * rng.integers(2), rng.uniform(0.08, 0.4)
-    found = [
+    shapes = [
         1 / (1 + (lag / width * 2) ** 2) ** 1.5,
         np.exp(-(np.log((lag + 0.03) / (centre / 2 + 0.03)) ** 2)),
         np.maximum(1 - np.abs(lag - centre) / width, 0),
         np.exp(-lag / width) * np.cos(lag / width),
         np.exp(_wiggle(rng, 0.3)(lag) - 2 * lag),
-    ][rng.integers(5)] + 1e-9
-    return found / np.abs(found).sum()
+    ]
+    weights = shapes[rng.integers(5)] + 1e-9
+    return weights / np.abs(weights).sum()
 
 
 def _tail(rng: Generator, beyond: Array) -> Array:
     """An effect that sets in where `beyond` passes 0, and then grows or levels off."""
     rising = np.maximum(beyond, 0) ** rng.uniform(1, 2.5)
     levelling = np.pi / 2 + np.arctan(beyond / rng.uniform(0.02, 0.1))
-    return [rising / 0.3**1.5, levelling / 2, np.exp(np.minimum(beyond, 1) * 6) / 4][
-        rng.integers(3)
-    ]
+    shapes = [rising / 0.3**1.5, levelling / 2, np.exp(np.minimum(beyond, 1) * 6) / 4]
+    return shapes[rng.integers(3)]
 
 
 def _surface(shape: str, rng: Generator, x: Array, lag: Array) -> Array:
@@ -54,8 +54,8 @@ def _surface(shape: str, rng: Generator, x: Array, lag: Array) -> Array:
         both = (_tail(rng, beyond) * _weights(rng, lag) for beyond in (low - x, x - high))
         return sum((rng.uniform(0.3, 1) * side for side in both), np.zeros(1))
     if shape == "products":
-        each = range(rng.integers(1, 4))
-        terms = (_wiggle(rng, rng.uniform(0.1, 0.5))(x) * _weights(rng, lag) for _ in each)
+        count = rng.integers(1, 4)
+        terms = (_wiggle(rng, rng.uniform(0.1, 0.5))(x) * _weights(rng, lag) for _ in range(count))
         return sum(terms, np.zeros(1))
     if shape == "field":
         speeds = rng.normal(size=(2, _WAVES)) / rng.uniform(0.12, 0.4, (2, 1))
@@ -90,8 +90,8 @@ class Drawn(SeriesDGP):
     def _exposure(self, rng: Generator) -> Exposure:
         lags = range(self.max_lag + 1)
         if self.exposure == "cohort":
-            own = autoregression(rng.normal(0, 3, (len(lags), self.n)), 0.6).T
-            return Exposure.from_history(15 + rng.normal(0, 3, (self.n, 1)) + own, lags)
+            noise = autoregression(rng.normal(0, 3, (len(lags), self.n)), 0.6).T
+            return Exposure.from_history(15 + rng.normal(0, 3, (self.n, 1)) + noise, lags)
         season = np.cos(2 * np.pi * np.arange(self.n + self.max_lag) / 365.25)
         weather = autoregression(rng.standard_normal(len(season)), 0.7)
         if self.exposure == "skewed":
@@ -113,7 +113,9 @@ class Drawn(SeriesDGP):
 
     @cached_property
     def _scale(self) -> float:
-        pilot, lags, family = self._pilot, np.arange(self.max_lag + 1), fitted_family(self.family)
+        """The factor that makes sd(effect) x sqrt(Fisher information) equal to `strength`."""
+        pilot, lags = self._pilot, np.arange(self.max_lag + 1)
+        family = fitted_family(self.family)
         effect = self._unscaled(pilot.series[:, None], lags)[pilot.positions, lags].sum(axis=1)
         mean = family.mean(np.array(self._intercept()))
         extra = (
@@ -126,7 +128,9 @@ class Drawn(SeriesDGP):
         return self._scale * (self._unscaled(x, lags) - self._unscaled(middle, lags))
 
     def simulate(self, rng: Generator) -> Dataset:
-        x, years, covariates = self._exposure(rng), np.arange(self.n) / 365.25, {}
+        x = self._exposure(rng)
+        years = np.arange(self.n) / 365.25
+        covariates = {}
         predictor = self._intercept() + lagged_effect(self, "x", x)
         if self.confounded:
             predictor += 0.1 * np.cos(2 * np.pi * years - 0.4) + 0.05 * _wiggle(rng, 0.15)(years)

@@ -1,7 +1,7 @@
 """The three surfaces of Gasparrini, Scheipl, Armstrong and Kenward (2017).
 
-Theirs is Chicago's daily temperature, rescaled to run from 0 to 10. This one is generated, with a
-like season and spread, and with a long tail of cold days.
+Their exposure is Chicago's daily temperature, rescaled to run from 0 to 10. Here it is simulated,
+with a similar season and spread, and with a long tail of cold days.
 """
 
 import numpy as np
@@ -54,9 +54,8 @@ class Temperature(_Rescaled):
     baseline: float | None = 150.0
 
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
-        quartic = np.polynomial.Polynomial(
-            [0.2118881, 0.1406585, -0.0982663, 0.0153671, -0.0006265]
-        )
+        coefficients = [0.2118881, 0.1406585, -0.0982663, 0.0153671, -0.0006265]
+        quartic = np.polynomial.Polynomial(coefficients)
         weights = np.where(x >= 5, np.exp(-lags / 2), 12 * _density(lags, 8, 5))
         return 0.1 * (quartic(x) - quartic(5)) * weights
 

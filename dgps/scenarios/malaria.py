@@ -83,9 +83,8 @@ class Malaria(DGP):
         shape = (len(country), len(_UNITS))
         phases = rng.uniform(0, 2 * np.pi, (self.countries, len(_UNITS)))[country]
         season = np.sin(2 * np.pi * (month - np.array(LAGS)[:, None])[..., None] / 12 + phases)
-        lasting = rng.normal(0, 0.4, (self.countries, len(_UNITS)))[country] + rng.normal(
-            0, 0.7, shape
-        )
+        by_country = rng.normal(0, 0.4, (self.countries, len(_UNITS)))[country]
+        lasting = by_country + rng.normal(0, 0.7, shape)
         passing = autoregression(rng.normal(size=(len(LAGS), *shape)), 0.5) * np.sqrt(0.75 * 0.225)
         mixing = _DRIVERS / np.linalg.norm(_DRIVERS, axis=1, keepdims=True)
         return ((lasting + 0.5 * season + passing) @ mixing.T).transpose(1, 0, 2)

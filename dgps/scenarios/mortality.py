@@ -54,7 +54,7 @@ class Mortality(SeriesDGP):
         return self.effect * (cold(x, lags) + heat(x, lags))
 
     def _baseline(self, day: Array, rng: np.random.Generator) -> Array:
-        """Day 0 is the first of January."""
+        """Season, drift, weekday and epidemics, on the link scale. Day 0 is 1 January."""
         season = 0.08 * np.cos(2 * np.pi * (day - 20) / _YEAR)
         total = season - 0.01 * day / _YEAR + _WEEKDAYS[day.astype(np.intp) % 7]
         for year in range(int(day[-1] / _YEAR) + 2):

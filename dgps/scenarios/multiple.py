@@ -42,7 +42,7 @@ class _City(NamedTuple):
 
 @cache
 def _city(number: int) -> _City:
-    """The same in every replicate, and whatever the number of cities."""
+    """A city's fixed features: the same in every replicate, whatever the number of cities."""
     rng = np.random.default_rng([2015, number])
     # Steps of irrational size spread any number of cities evenly.
     mean, swing, size = 2 * ((0.5 + number * np.array([0.618034, 0.414214, 0.732051])) % 1) - 1
@@ -72,8 +72,8 @@ class MultiCity(_Several):
         return tuple(f"city {k:0{len(str(self.groups))}}" for k in range(1, self.groups + 1))
 
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
-        each = (self.surface_of(exposure, x, lags, name, None) for name in self._names())
-        return sum(each, np.zeros(())) / self.groups
+        surfaces = (self.surface_of(exposure, x, lags, name, None) for name in self._names())
+        return sum(surfaces, np.zeros(())) / self.groups
 
     def surface_of(
         self, exposure: str, x: Array, lags: Array, group: str | None, outcome: str | None
@@ -92,7 +92,8 @@ class MultiCity(_Several):
     def simulate(self, rng: np.random.Generator) -> Dataset:
         names, series, outcomes = self._names(), [], []
         for number, name in enumerate(names):
-            x = self._temperature(rng, (city := _city(number)).mean, city.swing)
+            city = _city(number)
+            x = self._temperature(rng, city.mean, city.swing)
             series.append(x.series)
             outcomes.append(self._series(x, city.level, Subset(group=name), rng))
         ends = (np.arange(self.groups)[:, None] * len(x.series) + x.ends).ravel()

@@ -73,9 +73,11 @@ class Pitfall(DGP):
             case "small-counts":
                 base = np.zeros(self.n)
             case "confounder":
-                base, covariates["z"] = np.log(20) + 0.7 * z, Covariate(z)
+                base = np.log(20) + 0.7 * z
+                covariates["z"] = Covariate(z)
             case "gaussian":
-                family, base, covariates["z"] = Family.GAUSSIAN, 100 + 10 * z, Covariate(z)
+                family, base = Family.GAUSSIAN, 100 + 10 * z
+                covariates["z"] = Covariate(z)
             case "bernoulli":
                 family, base = Family.BERNOULLI, np.full(self.n, -1.0)
             case "smooth":

@@ -53,26 +53,26 @@ class Plasmode(DGP):
 
     @classmethod
     def of(cls, source: str, data: Dataset, surfaces: Surfaces) -> "Plasmode":
-        """With the exposures' effects alone as its `predictor`, until it is `completed`."""
-        found = cls(source=source)
-        found._data, found._surfaces = data, surfaces
-        effects = [lagged_effect(found, name, item) for name, item in data.exposures.items()]
-        found._predictor = np.sum(effects, axis=0)
+        """A DGP whose `predictor` is only the exposures' effects; `completed` adds the rest."""
+        dgp = cls(source=source)
+        dgp._data, dgp._surfaces = data, surfaces
+        effects = [lagged_effect(dgp, name, exposure) for name, exposure in data.exposures.items()]
+        dgp._predictor = np.sum(effects, axis=0)
         for group, rows in group_rows(data).items():
-            in_group: Surfaces = {name: found._table(name, group) for name in data.exposures}
+            in_group: Surfaces = {name: dgp._table(name, group) for name in data.exposures}
             alone = replace(take_rows(data, rows), groups=None)
-            found._predictor[rows] = cls.of(source, alone, in_group).predictor
-        return found
+            dgp._predictor[rows] = cls.of(source, alone, in_group).predictor
+        return dgp
 
     @property
     def predictor(self) -> Array:
         return self._predictor
 
     def completed(self, predictor: Array, dispersion: float) -> "Plasmode":
-        """With the whole predictor, which has the baseline in it too."""
-        found = type(self)(source=self.source, dispersion=dispersion)
-        found._data, found._surfaces, found._predictor = self._data, self._surfaces, predictor
-        return found
+        """A copy with the whole linear predictor, baseline included, and the dispersion."""
+        dgp = type(self)(source=self.source, dispersion=dispersion)
+        dgp._data, dgp._surfaces, dgp._predictor = self._data, self._surfaces, predictor
+        return dgp
 
     def grid(self, exposure: str) -> tuple[Array, float]:
         return self._surfaces[exposure].grid, self._surfaces[exposure].reference

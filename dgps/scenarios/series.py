@@ -67,7 +67,7 @@ class SeriesDGP(DGP):
     """
 
     correlation: ClassVar[float] = 0.5
-    """Of the innovations of any two exposures."""
+    """The correlation between the innovations of any two exposures."""
 
     n: int = Field(5000, ge=10, le=MAX_ROWS)
     max_lag: int = Field(14, ge=0, le=MAX_LAG)
@@ -102,13 +102,13 @@ class SeriesDGP(DGP):
     def simulate(self, rng: np.random.Generator) -> Dataset:
         phases, days = self.phases(), self.n + self.max_lag
         common = np.sqrt(self.correlation) * rng.standard_normal((days, 1))
-        own = np.sqrt(1 - self.correlation) * rng.standard_normal((days, len(phases)))
+        specific = np.sqrt(1 - self.correlation) * rng.standard_normal((days, len(phases)))
         angle = 2 * np.pi * np.arange(days)[:, None] / 365 + np.array(list(phases.values()))
-        values = 20 + 12 * np.sin(angle) + autoregression(2 * (common + own), 0.8)
+        values = 20 + 12 * np.sin(angle) + autoregression(2 * (common + specific), 0.8)
         exposures = {
             name: Exposure.from_series(series, range(self.max_lag + 1))
             for name, series in zip(phases, values.T, strict=True)
         }
-        effects = [lagged_effect(self, name, item) for name, item in exposures.items()]
+        effects = [lagged_effect(self, name, exposure) for name, exposure in exposures.items()]
         outcome = draw(self.family, self._intercept() + np.sum(effects, 0), self.dispersion, rng)
         return Dataset(outcome, exposures, fitted_family(self.family))

@@ -148,7 +148,7 @@ def test_the_cohorts_window_is_weeks_11_to_15(shape, at_3):
         dgp.surface("x", data.exposures["x"].history[:, [k]], np.array([k + 1.0]))[:, 0]
         for k in range(37)
     )
-    design = np.column_stack([effect, *(item.values for item in data.covariates.values())])
+    design = np.column_stack([effect, *(term.values for term in data.covariates.values())])
     slopes, (left,), *_ = np.linalg.lstsq(design, data.outcome)
     assert (slopes[0], left / data.n / effect.var()) == pytest.approx((1, 2), rel=0.07)
 
