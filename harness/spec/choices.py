@@ -15,7 +15,7 @@ from estimators.composition.groups_and_outcomes import Divided
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
-from harness.spec.plugins.objects import Packed, shown
+from harness.spec.plugins.objects import Packed, json_or_hash
 
 REGISTRIES: dict[Kind, Mapping[str, Any]] = {
     "dgp": dgp_registry.BUILT_IN,
@@ -26,23 +26,24 @@ Tables = Mapping[str, Mapping[str, Any]]
 
 
 def variant_name(name: str, settings: Mapping[str, Any]) -> str:
-    """Such as dgp1[max_lag=7;n=500]."""
+    """A name followed by its settings, such as dgp1[max_lag=7;n=500]."""
     label = ";".join(f"{key}={settings[key]}" for key in sorted(settings)).replace(", ", " ")
     return f"{name}[{label}]" if settings else name
 
 
-def _changed(value: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    found = {key: shown(item) for key, item in value}
-    return {k: v for k, v in found.items() if k not in defaults or v != shown(defaults[k])}
+def _non_default(model: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    settings = {key: json_or_hash(value) for key, value in model}
+    defaults = {key: json_or_hash(defaults[key]) for key in settings if key in defaults}
+    return {k: v for k, v in settings.items() if k not in defaults or v != defaults[k]}
 
 
 def _stated_df(built_in: Settings) -> dict[str, Any]:
-    """These count as given even at their defaults, which were once others."""
+    """The df settings that were set explicitly, even to their defaults, which have changed."""
     return {key: getattr(built_in, key) for key in DF_SETTINGS if key in built_in.model_fields_set}
 
 
 def _defaults(model: Any) -> dict[str, Any]:
-    """Those of a class, or the settings of a built-in preset."""
+    """The default settings of a class, or the settings of a built-in preset."""
     if not isinstance(model, type):
         return dict(model)
     fields = model.model_fields.items()  # type: ignore[attr-defined]
@@ -50,7 +51,11 @@ def _defaults(model: Any) -> dict[str, Any]:
 
 
 def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any]) -> Component:
-    """`common` are settings for what the object leaves at its defaults."""
+    """The component for a DGP or an estimator that is given as an object or a class.
+
+    A built-in is recorded as the nearest preset and its changes; a user's object is pickled.
+    `common` has values for the settings that the object leaves at their defaults.
+    """
     base: Any = DGP if kind == "dgp" else Estimator
     if isinstance(value, type) and issubclass(value, base):
         value = instantiate(value, {})
@@ -64,15 +69,15 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
             f"'{kind}s' takes names, paths, and objects of a subclass of {base.__name__}; got "
             f"{repr(value)[:80]}."
         )
-    if isinstance(value, Ensemble) and not all(isinstance(item, str) for item in value.members):
+    if isinstance(value, Ensemble) and not all(isinstance(m, str) for m in value.members):
         return _ensemble_of_objects(value, name)
     presets = [
-        (use, _changed(value, _defaults(item)))
-        for use, item in REGISTRIES[kind].items()
-        if type(value) in (item, type(item))
+        (use, _non_default(value, _defaults(preset)))
+        for use, preset in REGISTRIES[kind].items()
+        if type(value) in (preset, type(preset))
     ]
     use, given = min(presets, key=lambda pair: len(pair[1]), default=("", {}))
-    given = given | _stated_df(value) if use else _changed(value, _defaults(type(value)))
+    given = given | _stated_df(value) if use else _non_default(value, _defaults(type(value)))
     label = name or variant_name(use or type(value).__name__, given)
     filled = {k: v for k, v in common.items() if k not in {*given, *value.model_fields_set}}
     if use:
@@ -120,9 +125,9 @@ class Choices:
 def choose(
     kind: Kind, given: Any, tables: Any, common: Any = None, folder: Path = Path()
 ) -> Choices:
-    """Sort out a list, or a mapping from names. Paths in it start from `folder`.
+    """Sort a list, or a mapping from names, into names, tables of settings, and objects.
 
-    What is of the wrong type altogether is passed on, for the study's own checks to name.
+    Paths start from `folder`. Input of the wrong type is passed on, for the study's checks to name.
     """
     if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
         return Choices(given, tables)
@@ -130,19 +135,20 @@ def choose(
         given = [given]
     if isinstance(given, str) or not isinstance(given, Iterable):
         return Choices(given, tables)
-    found = Choices(tables=dict(tables))
-    for name, item in given.items() if isinstance(given, Mapping) else ((None, x) for x in given):
+    choices = Choices(tables=dict(tables))
+    entries = given.items() if isinstance(given, Mapping) else ((None, entry) for entry in given)
+    for name, entry in entries:
         if not isinstance(name, str | None):
             raise InputError(f"the names in '{kind}s' must be text; got {name!r}.")
-        if isinstance(item, Component):
-            found.objects[name := item.name] = item
-        elif not isinstance(item, str | Path):
-            component = of_object(kind, item, name, common if isinstance(common, dict) else {})
-            found.objects[name := component.name] = component
-        elif (item := str(item)) not in tables and (file := plug_in_file(item)):
-            name = name or item.removeprefix(file).lstrip(":") or Path(file).stem
-            found.tables[name] = {"use": str((folder / item).absolute())}
-        elif name not in (None, item):
-            found.tables[name] = {"use": item, **tables.get(item, {})}
-        found.names.append(item if name is None else name)
-    return found
+        if isinstance(entry, Component):
+            choices.objects[name := entry.name] = entry
+        elif not isinstance(entry, str | Path):
+            component = of_object(kind, entry, name, common if isinstance(common, dict) else {})
+            choices.objects[name := component.name] = component
+        elif (entry := str(entry)) not in tables and (file := plug_in_file(entry)):
+            name = name or entry.removeprefix(file).lstrip(":") or Path(file).stem
+            choices.tables[name] = {"use": str((folder / entry).absolute())}
+        elif name not in (None, entry):
+            choices.tables[name] = {"use": entry, **tables.get(entry, {})}
+        choices.names.append(entry if name is None else name)
+    return choices

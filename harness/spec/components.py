@@ -49,9 +49,10 @@ class Component:
     `use` is a built-in's name, "file.py:Class" or "file.R"; `source` is that file's text.
 
     `helpers` holds the text of the files that an R file sources, and `bundle` a plug-in's other
-    files. `folders` are where its relative paths may start. A process runs a Python file once for
-    each `reading`, so that a new run sees anew whatever the file loads. An object is `packed`.
-    An ensemble has a component for each of its `members`. `inherited` settings replace defaults.
+    files. `folders` are where its relative paths may start. `reading` identifies one reading of the
+    study: a process runs a Python file once for each, so a new run reloads whatever the file loads.
+    `packed` holds a user's object, pickled. An ensemble has a component for each of its `members`.
+    `inherited` settings come from a stored record, and replace defaults.
     """
 
     kind: Kind
@@ -77,8 +78,8 @@ class Component:
             return cls(kind, name, use)
         folders = ((folder / file).parent, folder, Path())
         source = read_text(folder / file)
-        found = cls(kind, name, use, source=source, folders=folders, reading=reading)
-        return found.with_settings(name, {})
+        component = cls(kind, name, use, source=source, folders=folders, reading=reading)
+        return component.with_settings(name, {})
 
     @property
     def is_users(self) -> bool:
@@ -86,9 +87,8 @@ class Component:
 
     @property
     def plug_ins(self) -> list[str]:
-        """A key for each user's file or object in it, which variants of one reading share."""
-        users = (item for item in (self, *self.members) if item.is_users)
-        return [fingerprint(item.reading, item.source) for item in users]
+        """A key for each user's file or object in it. Variants of one `reading` share keys."""
+        return [fingerprint(c.reading, c.source) for c in (self, *self.members) if c.is_users]
 
     @property
     def in_r(self) -> bool:
@@ -112,22 +112,24 @@ class Component:
         ] + [text for member in self.members for text in member.cautions()]
 
     def contents(self) -> list[bytes]:
-        """Of the files that travel with it, and with any members."""
-        return [content for own in (self, *self.members) for content in own.bundle.files.values()]
+        """The contents of the files that are sent to the nodes with it and with its members."""
+        return [content for c in (self, *self.members) for content in c.bundle.files.values()]
 
     def build(self) -> Any:
         """The DGP or the estimator. Call its methods within `bundle.at_home()`."""
         settings = self.inherited | self.settings
-        own, division = split_settings(settings) if self.kind == "estimator" else (settings, {})
+        division: dict[str, Any] = {}
+        if self.kind == "estimator":
+            settings, division = split_settings(settings)
         try:
             with self.bundle.at_home():
-                built = divided(self._build(own), division)
+                built = divided(self._build(settings), division)
         except InputError as error:
             raise InputError(f"{self.kind} {self.name!r}: {error}") from None
         return built.engines()[self.engine] if self.engine else built
 
     def _build(self, settings: dict[str, Any]) -> Any:
-        members = [Member(item.name, item.build(), item.bundle.at_home) for item in self.members]
+        members = [Member(m.name, m.build(), m.bundle.at_home) for m in self.members]
         given = {"members": members} if members else {}
         if self.packed and given:
             # `replace` checks the members, but would drop the object's private attributes.
@@ -150,8 +152,9 @@ class Component:
             return None
         if self.source is None:
             default = self.packed.value if self.packed else BUILT_IN.get(self.use)
-            is_ensemble, names = isinstance(default, Ensemble), getattr(default, "members", None)
-            return self.settings.get("members", names) if is_ensemble else None
+            if isinstance(default, Ensemble):
+                return self.settings.get("members", default.members)
+            return None
         with suppress(InputError), self.bundle.at_home():
             if issubclass(model := self.python_class(), Ensemble):
                 names = model.model_fields["members"].get_default(call_default_factory=True)
@@ -164,22 +167,22 @@ class Component:
         file, _, wanted = self.use.rpartition(":") if ".py:" in self.use else (self.use, "", "")
         module = load(Path(file).name, self.source, self.bundle, self.reading)
         base = DGP if self.kind == "dgp" else Estimator
-        found: dict[str, Any] = {
-            name: item
-            for name, item in vars(module).items()
-            if isinstance(item, type) and issubclass(item, base)
-            if item.__module__ == module.__name__
-            or (name == wanted and item.__module__.startswith(f"{module.__name__}."))
+        classes: dict[str, Any] = {
+            name: value
+            for name, value in vars(module).items()
+            if isinstance(value, type) and issubclass(value, base)
+            if value.__module__ == module.__name__
+            or (name == wanted and value.__module__.startswith(f"{module.__name__}."))
         }
-        wanted = wanted or (next(iter(found)) if len(found) == 1 else "")
-        if wanted not in found:
-            raise InputError(f"{file}: " + unknown(f"{base.__name__} subclass", wanted, found))
-        return found[wanted]
+        wanted = wanted or (next(iter(classes)) if len(classes) == 1 else "")
+        if wanted not in classes:
+            raise InputError(f"{file}: " + unknown(f"{base.__name__} subclass", wanted, classes))
+        return classes[wanted]
 
     def inheriting(self, record: Mapping[str, Any], keys: Collection[str]) -> "Component":
-        """With the values that a stored `record` has for these of a built-in's defaults.
+        """A built-in that takes, for `keys`, the defaults with which a stored `record` was fitted.
 
-        Members inherit their df settings whatever the keys: in a stack, its own decide.
+        Members inherit their df settings whatever the `keys`, as in a stack those decide the fit.
         """
         if self.is_users or self.use != record["use"]:
             return self
@@ -200,16 +203,17 @@ class Component:
         built: Settings = self.build()
         division = built.division if isinstance(built, Divided) else {}
         built = built.method if isinstance(built, Divided) else built
-        python = self.source is not None and not self.in_r
-        imports = imported_files(self.source or "", self.folders) if python else {}
+        in_python = self.source is not None and not self.in_r
+        imports = imported_files(self.source or "", self.folders) if in_python else {}
+        settings = self.packed.settings if self.packed else self._all_settings(built)
         identity = {
             "class": type(built).__name__,
             "version": getattr(built, "version", 1),
             "engine": self.engine,
-            "settings": (self.packed.settings if self.packed else self._resolved(built)) | division,
+            "settings": settings | division,
             "source": self.source,
             "helpers": self.helpers,
-            "imports": {k: found for k, found in imports.items() if k not in self.bundle.files},
+            "imports": {k: digest for k, digest in imports.items() if k not in self.bundle.files},
             "files": self.bundle.hashes,
             "code": self.packed.hashes if self.packed else {},
         }
@@ -219,25 +223,28 @@ class Component:
         labels |= {"left_out": {k: str(path) for k, path in self.bundle.left_out.items()}}
         if members := {member.name: member.describe() for member in self.members}:
             identity["members"] = [record["fingerprint"] for record in members.values()]
-        found = labels | identity | {"fingerprint": fingerprint(identity)}
-        return found | {"members": members} if members else found
+        description = labels | identity | {"fingerprint": fingerprint(identity)}
+        return description | {"members": members} if members else description
 
-    def _resolved(self, built: Settings) -> dict[str, Any]:
-        """Every setting, at its default or not, but for those that the record holds elsewhere."""
+    def _all_settings(self, built: Settings) -> dict[str, Any]:
+        """Every setting, defaults included, except those that the record holds elsewhere."""
         fields = type(built).model_fields
-        found = {k: v for k, v in self.settings.items() if k in fields}
-        found |= built.model_dump(mode="json")
+        values = {k: v for k, v in self.settings.items() if k in fields}
+        values |= built.model_dump(mode="json")
         # A set's order differs from one process to the next.
-        sets = (k for k, value in built if isinstance(value, set | frozenset) and k in found)
-        found |= {key: sorted(found[key], key=str) for key in sets}
-        apart = ("source", "helpers") if self.in_r else ("engine",) * isinstance(built, TwoEngines)
-        return {key: found[key] for key in (*fields, *found) if key in found and key not in apart}
+        sets = (k for k, value in built if isinstance(value, set | frozenset) and k in values)
+        values |= {key: sorted(values[key], key=str) for key in sets}
+        if self.in_r:
+            values = {k: v for k, v in values.items() if k not in ("source", "helpers")}
+        elif isinstance(built, TwoEngines):
+            values.pop("engine", None)
+        return {key: values[key] for key in (*fields, *values) if key in values}
 
     @classmethod
     def restore(
         cls, kind: Kind, name: str, record: dict[str, Any], files: Mapping[str, bytes]
     ) -> "Component":
-        """From its record in study.json, and the content of its `files`."""
+        """Rebuild a component from its record in study.json, and the contents of its `files`."""
         if record.get("code"):
             raise InputError(
                 f"the {kind} {name!r} was {record['use']}, and a folder does not hold objects. In "

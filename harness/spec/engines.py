@@ -12,7 +12,7 @@ from harness.spec.components import Component
 def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | None:
     """Why the estimator cannot fit the data on the engine that is asked for, or None.
 
-    `auto` takes R only for data that R can fit, so the native engine answers for it.
+    `auto` takes R only for data that R can fit, so under `auto` the native engine is asked.
     """
     estimator = component.build()
     engine = component.settings.get("engine", wanted)
@@ -21,13 +21,13 @@ def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | 
 
 
 def beyond_r(components: Sequence[Component], data: Dataset) -> set[str]:
-    """The estimators that have two engines, of which R's cannot fit the data."""
-    factors = (item for item in (data.groups, *data.covariates.values()) if item)
-    lagged = all(len(item.lags) > 1 for item in data.exposures.values())
-    if lagged and not data.strata and all(len(item.levels) <= MAX_LEVELS for item in factors):
+    """The names of the estimators with two engines whose R engine cannot fit the data."""
+    factors = filter(None, (data.groups, *data.covariates.values()))
+    lagged = all(len(exposure.lags) > 1 for exposure in data.exposures.values())
+    if lagged and not data.strata and all(len(factor.levels) <= MAX_LEVELS for factor in factors):
         return set()
-    having = (item for item in components if len(item.build().engines()) > 1)
-    return {item.name for item in having if refusal_as_asked(item, "r", data)}
+    with_two_engines = (c for c in components if len(c.build().engines()) > 1)
+    return {c.name for c in with_two_engines if refusal_as_asked(c, "r", data)}
 
 
 def choose_engines(
@@ -38,11 +38,11 @@ def choose_engines(
 ) -> tuple[list[Component], str | None]:
     """The components with their engines, and a line that says what `auto` took.
 
-    An estimator's own `engine` setting comes first, then `wanted`. Under `auto`, one that has
-    `begun`, or that R cannot serve, keeps the engine given there. `machines` says what R offers on
-    each machine.
+    An estimator's own `engine` setting comes first, then `wanted`. Under `auto`, an estimator in
+    `begun` (it has stored fits, or R cannot fit its data) keeps the engine given there. `machines`
+    says what R offers on each machine.
     """
-    chosen, taken = [], dict[str, list[str]]()
+    chosen, auto_choices = [], dict[str, list[str]]()
     for component in components:
         estimator = component.build()
         options = estimator.engines()
@@ -54,9 +54,9 @@ def choose_engines(
             in_r = component.name not in begun and estimator.engines_agree()
             in_r = in_r and any(not machine.lacks(packages) for machine in machines())
             engine = begun.get(component.name, "r" if in_r else "native")
-            taken.setdefault(engine, []).append(component.name)
+            auto_choices.setdefault(engine, []).append(component.name)
         chosen.append(component.with_engine(engine))
-    line = "; ".join(f"{engine} for {', '.join(names)}" for engine, names in taken.items())
+    line = "; ".join(f"{engine} for {', '.join(names)}" for engine, names in auto_choices.items())
     return chosen, f"Engines: {line}." if line else None
 
 
@@ -64,8 +64,8 @@ def require_r(components: Sequence[Component], status: Callable[[], RStatus]) ->
     for component in components:
         packages = component.build().needs().r_packages
         if packages is not None and (problem := status().lacks(packages)):
-            other = "native" in component.build().engines()
+            has_native = "native" in component.build().engines()
             raise InputError(
                 f"estimator {component.name!r} cannot run on the R engine. {problem}"
-                + ("\nOr use --engine native, which needs no R." if other else "")
+                + ("\nOr use --engine native, which needs no R." if has_native else "")
             )

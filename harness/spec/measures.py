@@ -6,33 +6,33 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from analysis.measures import own
+from analysis.measures.own import Function, named
 from dgps.settings import InputError, unknown
 from harness.spec.components import Component, plug_in_file
 from harness.spec.plugins.loading import load
 
 
-def _from_file(use: str, folder: Path) -> dict[str, own.Function]:
-    """The named function, or else each of the file's that takes `(estimate, truth)`."""
+def _from_file(use: str, folder: Path) -> dict[str, Function]:
+    """The function in "file.py:name", or all in "file.py" that take `(estimate, truth)`."""
     if not (file := plug_in_file(use) or "").endswith(".py"):
         raise InputError(f"a measure must be a function, file.py or file.py:name; got {use!r}.")
-    found = Component.locate("estimator", use, use, folder)
-    with found.bundle.at_home():
-        module = load(Path(file).name, found.source or "", found.bundle, uuid.uuid4().hex)
-    functions = {k: item for k, item in vars(module).items() if inspect.isfunction(item)}
+    plug_in = Component.locate("estimator", use, use, folder)
+    with plug_in.bundle.at_home():
+        module = load(Path(file).name, plug_in.source or "", plug_in.bundle, uuid.uuid4().hex)
+    functions = {name: f for name, f in vars(module).items() if inspect.isfunction(f)}
     if wanted := use.removeprefix(file).lstrip(":"):
         if wanted not in functions:
             raise InputError(f"{file}: " + unknown("function", wanted, functions))
         names = [wanted]
     else:
-        takes = {k: list(inspect.signature(item).parameters) for k, item in functions.items()}
+        takes = {k: list(inspect.signature(f).parameters) for k, f in functions.items()}
         names = [k for k in functions if takes[k][:2] == ["estimate", "truth"] and k[0] != "_"]
     if not names:
         raise InputError(f"{file} has no function whose parameters are (estimate, truth).")
 
-    def at_home(function: own.Function) -> own.Function:
+    def at_home(function: Function) -> Function:
         def measure(estimate: Any, truth: Any) -> Any:
-            with found.bundle.at_home():
+            with plug_in.bundle.at_home():
                 return function(estimate, truth)
 
         return measure
@@ -40,19 +40,20 @@ def _from_file(use: str, folder: Path) -> dict[str, own.Function]:
     return {name: at_home(functions[name]) for name in names}
 
 
-def load_measures(given: Any, folder: Path = Path()) -> dict[str, own.Function]:
-    """From a function or a path, a list of them, or a mapping from names to functions."""
-    many = isinstance(given, list | tuple)
-    found: dict[str, own.Function] = {}
-    for item in () if given is None else given if many else [given]:
+def load_measures(given: Any, folder: Path = Path()) -> dict[str, Function]:
+    """Measures by name, from a function, a path, a list of these, or a mapping from names."""
+    if not isinstance(given, list | tuple):
+        given = [] if given is None else [given]
+    measures: dict[str, Function] = {}
+    for entry in given:
         try:
-            if isinstance(item, str | Path):
-                new = _from_file(str(item), folder)
+            if isinstance(entry, str | Path):
+                new = _from_file(str(entry), folder)
             else:
-                new = own.named(item if isinstance(item, Mapping) else [item])
+                new = named(entry if isinstance(entry, Mapping) else [entry])
         except ValueError as error:
             raise InputError(str(error)) from None
-        for name in new.keys() & found.keys():
+        for name in new.keys() & measures.keys():
             raise InputError(f"two measures are named {name!r}.")
-        found |= new
-    return found
+        measures |= new
+    return measures

@@ -10,7 +10,7 @@ from dgps import InputError
 from dgps.tables.model import TableModel
 from harness.spec.choices import choose
 from harness.spec.components import Component
-from harness.spec.study import Engine, GpuFraction, check_name, check_tables, find, read_toml
+from harness.spec.study import Engine, GpuFraction, check_name, check_tables, find_toml, read_toml
 
 BUILT_IN = Path(__file__).parents[1] / "models"
 
@@ -28,14 +28,17 @@ class FitModel(TableModel):
 
 
 def listed(given: Any) -> Any:
-    """One name, or any collection of them, as a list."""
+    """Turn one name, or any collection of names, into a list. Anything else is returned as is."""
     if isinstance(given, str):
         return [given]
     return list(given) if hasattr(given, "__iter__") else given
 
 
-def _for_each(key: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
-    """One value for all the exposures, one for each in order, or a mapping from their names."""
+def _per_exposure(key: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    """An option's value for each exposure, by name.
+
+    It may be given as one value for all, as one for each in order, or as a mapping from names.
+    """
     if isinstance(given, Mapping):
         for name in given.keys() - set(names):
             raise InputError(f"{key!r} is given for {name!r}, which is not an exposure.")
@@ -49,13 +52,15 @@ def _for_each(key: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
     return dict(zip(names, list(values) * len(names), strict=False))
 
 
-def _plain(value: Any) -> Any:
+def _as_toml_value(value: Any) -> Any:
+    """A range as "first:last", and a NumPy scalar as a Python one."""
     if isinstance(value, range) and value and value.step == 1:
         return f"{value[0]}:{value[-1]}"
     return value.item() if hasattr(value, "item") and not hasattr(value, "__len__") else value
 
 
-def _exposures(tables: Any, names: Any, options: Mapping[str, Any]) -> Any:
+def _exposure_tables(tables: Any, names: Any, options: Mapping[str, Any]) -> Any:
+    """The [exposure.NAME] table of each named exposure, with `options` overriding its keys."""
     if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
         raise InputError("each exposure needs a table of its own, such as [exposure.temp].")
     names = list(tables) if names is None else listed(names)
@@ -68,8 +73,8 @@ def _exposures(tables: Any, names: Any, options: Mapping[str, Any]) -> Any:
     merged = {name: dict(tables.get(name, {})) for name in names}
     for key, given in options.items():
         if given is not None:
-            for name, value in _for_each(key, given, names).items():
-                merged[name][key] = _plain(value)
+            for name, value in _per_exposure(key, given, names).items():
+                merged[name][key] = _as_toml_value(value)
     for name, table in merged.items():
         if "lags" not in table:
             raise InputError(f"the exposure {name!r} needs its lags, such as --lags 0:14.")
@@ -84,25 +89,29 @@ def load_model(
     if isinstance(model, Mapping):
         content = dict(model)
     elif model is not None:
-        path = find(model, BUILT_IN, "model")
+        path = find_toml(model, BUILT_IN, "model")
         folder, content = path.parent, read_toml(path)
     given = dict(options)
-    each = {key: given.pop(key) for key in ("lags", "reference", "grid")}
-    content["exposure"] = _exposures(content.get("exposure", {}), given.pop("exposure"), each)
+    exposure_options = {key: given.pop(key) for key in ("lags", "reference", "grid")}
+    content["exposure"] = _exposure_tables(
+        content.get("exposure", {}), given.pop("exposure"), exposure_options
+    )
     given["missing"] = listed(given["missing"])
     given |= {k: listed(given[k]) for k in ("outcome", "strata") if not isinstance(given[k], str)}
-    home = folder if given["estimators"] is None else Path()
+    plug_in_folder = folder if given["estimators"] is None else Path()
     if (percentiles := given["percentiles"]) is not None:
-        many = hasattr(percentiles, "__iter__")
-        given["percentiles"] = [_plain(p) for p in (percentiles if many else [percentiles])]
+        is_iterable = hasattr(percentiles, "__iter__")
+        given["percentiles"] = [
+            _as_toml_value(p) for p in (percentiles if is_iterable else [percentiles])
+        ]
     content |= {key: value for key, value in given.items() if value is not None}
     if "outcome" not in content:
         raise InputError("name the outcome's column with --outcome.")
-    asked = content.get("estimators")
-    asked = [asked] if isinstance(asked, str) else asked
-    chosen = choose("estimator", asked, content.get("estimator", {}), folder=home)
-    built = FitModel(**content | {"estimators": chosen.names, "estimator": chosen.tables})
-    for name in (*built.exposure, *built.covariate):
+    estimators = content.get("estimators")
+    estimators = [estimators] if isinstance(estimators, str) else estimators
+    chosen = choose("estimator", estimators, content.get("estimator", {}), folder=plug_in_folder)
+    fit_model = FitModel(**content | {"estimators": chosen.names, "estimator": chosen.tables})
+    for name in (*fit_model.exposure, *fit_model.covariate):
         check_name(name)
-    check_tables("estimator", built.estimator, folder)
-    return built, folder, chosen.objects
+    check_tables("estimator", fit_model.estimator, folder)
+    return fit_model, folder, chosen.objects

@@ -1,4 +1,4 @@
-"""Where the effects of a fit are worked out, and cautions about the model."""
+"""The grids on which a fit's effects are evaluated, and cautions about the model."""
 
 from collections.abc import Sequence
 
@@ -28,18 +28,16 @@ def round_grid(low: float, high: float) -> Array:
 def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points], list[str]]:
     """Each exposure's grid and reference, and cautions about them.
 
-    By default the grid spans the data, and the reference is their median.
-
-    The median also stands in for "minimum", which only a fitted model can tell.
+    By default the grid spans the data, and the reference is their median. The median also stands
+    in for the reference "minimum", which is known only after fitting.
     """
     points, cautions = {}, []
     for name in data.targets:
         spec, values = model.exposure[name], used_values(data.exposures[name])
         low, high = float(values.min()), float(values.max())
         span = f"the data, which run from {low:.6g} to {high:.6g}"
-        reference = (
-            spec.reference if isinstance(spec.reference, float) else float(np.median(values))
-        )
+        median = float(np.median(values))
+        reference = spec.reference if isinstance(spec.reference, float) else median
         if not low <= reference <= high:
             raise InputError(f"the reference value {reference:g} of {name!r} is outside {span}.")
         grid = round_grid(low, high) if spec.grid is None else parse_grid(spec.grid)
@@ -55,42 +53,46 @@ def exposure_points(data: Dataset, model: TableModel) -> tuple[dict[str, Points]
 def covariate_points(data: Dataset) -> dict[str, Points]:
     """Each covariate's grid and reference.
 
-    Levels against the first, and numbers against their median. Clusters are not reported.
+    The reference is a factor's first level, or a number's median. Clusters are not reported.
     """
     points = {}
-    for name, item in data.covariates.items():
-        if item.kind == "categorical":
-            points[name] = Points(np.arange(float(len(item.levels))), 0.0, range(1))
-        elif not item.discrete:
-            count = 1001 if item.kind == "trend" else 101
-            grid = np.linspace(item.values.min(), item.values.max(), count)
-            points[name] = Points(grid, float(np.median(item.values)), range(1))
+    for name, covariate in data.covariates.items():
+        if covariate.kind == "categorical":
+            points[name] = Points(np.arange(float(len(covariate.levels))), 0.0, range(1))
+        elif not covariate.discrete:
+            count = 1001 if covariate.kind == "trend" else 101
+            grid = np.linspace(covariate.values.min(), covariate.values.max(), count)
+            points[name] = Points(grid, float(np.median(covariate.values)), range(1))
     return points
 
 
-def _aliased(data: Dataset) -> list[str]:
-    """Which of the covariates' columns the built-in estimators drop."""
+def _aliasing_notes(data: Dataset) -> list[str]:
+    """Notes on the covariates' columns that the built-in estimators drop as aliased."""
     notes = [] if too_wide(data) else Adjustment(data, random_clusters=True).notes()
-    if any(item.kind == "cluster" for item in data.covariates.values()) and not too_large(data, 0):
-        more = (note for note in Adjustment(data).notes() if note not in notes)
-        notes += [f"{note} That is where clusters are fitted as fixed effects." for note in more]
+    if any(c.kind == "cluster" for c in data.covariates.values()) and not too_large(data, 0):
+        extra = (note for note in Adjustment(data).notes() if note not in notes)
+        notes += [f"{note} That is where clusters are fitted as fixed effects." for note in extra]
     return notes
 
 
 def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> list[str]:
-    """`merged` names the estimators that take any groups' rows as one set."""
-    first, terms = of_outcome(data, (data.outcomes or [None])[0]), model.covariate
-    cautions = _aliased(first) if merged or not data.groups else []
+    """Cautions about aliased columns, a shared intercept, and a lack of seasonal adjustment.
+
+    `merged` names the estimators that fit all groups' rows as one set.
+    """
+    first_outcome = of_outcome(data, (data.outcomes or [None])[0])
+    cautions = _aliasing_notes(first_outcome) if merged or not data.groups else []
     if data.strata:
         return cautions
-    columns = {key(spec.column or name) for name, spec in terms.items() if spec.discrete}
+    columns = {key(spec.column or name) for name, spec in model.covariate.items() if spec.discrete}
     if merged and model.group and key(model.group) not in columns:
         cautions.append(
             f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
             f"{model.group!r} a categorical covariate in a --model file."
         )
-    series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
-    if series and not any(spec.kind == "trend" or spec.calendar for spec in terms.values()):
+    is_series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
+    has_trend = any(spec.kind == "trend" or spec.calendar for spec in model.covariate.values())
+    if is_series and not has_trend:
         cautions.append(
             "Nothing adjusts for season or trend. Real series usually need that: add a trend "
             "covariate in a --model file."
@@ -99,14 +101,14 @@ def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> l
 
 
 def shared_out_df(data: Dataset) -> list[str]:
-    """A caution for each trend of which some groups, spanning less time, get fewer df."""
+    """A caution for each trend whose df are reduced in the groups that span less time."""
     cautions, groups = [], group_rows(data)
-    for name, item in data.covariates.items():
-        if item.kind == "trend" and np.ptp(item.values):
-            each = {group: trend_df_on(item, rows) for group, rows in groups.items()}
-            if fewer := [f"{df} in {group!r}" for group, df in each.items() if df < item.fixed_df]:
+    for name, term in data.covariates.items():
+        if term.kind == "trend" and np.ptp(term.values):
+            dfs = {group: trend_df_on(term, rows) for group, rows in groups.items()}
+            if fewer := [f"{df} in {group!r}" for group, df in dfs.items() if df < term.fixed_df]:
                 cautions.append(
-                    f"The {item.df} df of {name!r} are for the table's whole span. Where groups "
+                    f"The {term.df} df of {name!r} are for the table's whole span. Where groups "
                     f"have trends of their own, shorter ones get their share: {first_few(fewer)}."
                 )
     return cautions

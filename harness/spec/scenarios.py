@@ -1,4 +1,4 @@
-"""A DGP together with where it is scored, and the truth there."""
+"""A scenario: a DGP, the grids on which estimates are scored, and its true effects on them."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,10 +20,10 @@ from harness.spec.study import StudyFile
 
 MAX_SURFACE = 100_000
 MAX_SCORED = 20_000_000
-"""Surface points of one fit, over all its exposures, groups and outcomes."""
+"""The limit on the surface points of one fit, over all its exposures, groups and outcomes."""
 
 Key = tuple[str, Subset]
-"""An exposure, and the group and outcome that its effect is of."""
+"""Identifies a surface: its exposure, and its group and outcome."""
 
 
 def key_of(row: Mapping[str, Any]) -> Key:
@@ -34,12 +34,13 @@ def truth_differences(
     first: Sequence[Mapping[str, Any]], second: Sequence[Mapping[str, Any]]
 ) -> list[str]:
     """How the rows of two truth tables of one DGP differ by more than rounding."""
-    others, lines = {key_of(row): row["surface"] for row in second}, []
+    second_surfaces = {key_of(row): row["surface"] for row in second}
+    lines = []
     for row in first:
-        (name, subset), surface = key_of(row), np.array(row["surface"])
-        if (gap := np.abs(surface - others[name, subset]).max()) > 1e-9 * np.abs(
-            surface
-        ).max() + 1e-14:
+        name, subset = key_of(row)
+        surface = np.array(row["surface"])
+        gap = np.abs(surface - second_surfaces[name, subset]).max()
+        if gap > 1e-9 * np.abs(surface).max() + 1e-14:
             where = "".join(f" in {part!r}" for part in subset if part)
             lines.append(f"the true surface of {name!r}{where} differs by up to {gap:.3g}")
     return lines
@@ -47,7 +48,7 @@ def truth_differences(
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Where a term's effects are asked for."""
+    """The values, reference value and lags at which a term's effects are evaluated."""
 
     grid: Array
     reference: float
@@ -61,7 +62,7 @@ class Points:
             )
 
     def within(self, values: Array) -> "Points":
-        """With the part of the grid that these values span, or else its nearest point."""
+        """Restrict the grid to the range of `values`; the point nearest their median stays."""
         inside = (values.min() <= self.grid) & (self.grid <= values.max())
         inside[np.abs(self.grid - np.median(values)).argmin()] = True
         return Points(self.grid[inside], self.reference, self.lags)
@@ -76,11 +77,11 @@ class Truth(Points):
 
     @classmethod
     def of(cls, dgp: DGP, key: Key, points: Points, boundary: Any) -> "Truth":
-        (name, subset), grid, reference, lags = key, points.grid, points.reference, points.lags
-        values, steps = np.r_[grid, reference][:, None], np.array(lags, dtype=np.float64)
-        truth = np.broadcast_to(
-            dgp.surface_of(name, values, steps, *subset), (len(values), len(lags))
-        )
+        name, subset = key
+        grid, reference, lags = points.grid, points.reference, points.lags
+        values = np.r_[grid, reference][:, None]
+        truth = dgp.surface_of(name, values, np.array(lags, dtype=np.float64), *subset)
+        truth = np.broadcast_to(truth, (len(values), len(lags)))
         if not np.isfinite(truth).all():
             raise InputError(f"the surface of {name!r} is not finite on the grid.")
         surface = np.where((grid == reference)[:, None], 0.0, truth[:-1] - truth[-1])
@@ -133,38 +134,31 @@ class Scenario:
             )
             record["fingerprint"] = fingerprint(record["fingerprint"], record["subsets_hash"])
         if self.applied:
-            record |= {
-                "applied": True,
-                "fingerprint": fingerprint(record["fingerprint"], "applied"),
-            }
+            record["applied"] = True
+            record["fingerprint"] = fingerprint(record["fingerprint"], "applied")
         regions = {name: list(truth.boundary) for name, truth in overall.items()}
         kinds = list(self.covariate_kinds)
-        record |= {"auto_df": list(self.auto_df)} if self.auto_df else {}
+        if self.auto_df:
+            record["auto_df"] = list(self.auto_df)
         return record | {"exposures": scoring, "boundary": regions, "covariate_kinds": kinds}
 
     @classmethod
     def restore(cls, component: Component, record: dict[str, Any]) -> "Scenario":
         dgp, truths = component.build(), {}
+        boundary = record["boundary"]
         whole = [
-            {
-                "exposure": name,
-                **WHOLE._asdict(),
-                "ends": item["grid"],
-                "boundary": record["boundary"][name],
-            }
-            for name, item in record["exposures"].items()
+            dict(WHOLE._asdict(), exposure=name, ends=scoring["grid"], boundary=boundary[name])
+            for name, scoring in record["exposures"].items()
         ]
         for row in record.get("subsets", whole):
-            item = record["exposures"][row["exposure"]]
-            lags = range(item["lags"][0], item["lags"][1] + 1)
-            points = Points(np.array(item["grid"]), item["reference"], lags).within(
-                np.array(row["ends"])
-            )
+            scoring = record["exposures"][row["exposure"]]
+            lags = range(scoring["lags"][0], scoring["lags"][1] + 1)
+            full_grid = Points(np.array(scoring["grid"]), scoring["reference"], lags)
+            points = full_grid.within(np.array(row["ends"]))
             with component.bundle.at_home():
                 truths[key_of(row)] = Truth.of(dgp, key_of(row), points, row["boundary"])
-        return cls(
-            component, truths, record.get("applied", False), (), tuple(record.get("auto_df", ()))
-        )
+        auto_df = tuple(record.get("auto_df", ()))
+        return cls(component, truths, record.get("applied", False), auto_df=auto_df)
 
     def truth_table(self) -> pa.Table:
         rows = [
@@ -190,21 +184,12 @@ def simulate(dgp: DGP, rng: np.random.Generator) -> Dataset:
     return data
 
 
-def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:
-    """The scenario, its reference series, and the seconds that one draw takes.
-
-    The reference series is the same whatever the study's seed.
-    """
-    with component.bundle.at_home():
-        return _build_scenario(component, file)
-
-
 def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tuple[Key, Truth]]:
     """An exposure's truths. A group is scored on the part of the grid that its own series spans."""
     exposure = data.exposures[name]
-    derived = np.linspace(exposure.series.min(), exposure.series.max(), 201)
-    centre = derived[np.abs(derived - np.median(exposure.series)).argmin()]
-    grid, reference = dgp.grid(name) or (derived, centre)
+    default_grid = np.linspace(exposure.series.min(), exposure.series.max(), 201)
+    centre = default_grid[np.abs(default_grid - np.median(exposure.series)).argmin()]
+    grid, reference = dgp.grid(name) or (default_grid, centre)
     points = Points(
         np.unique(grid).astype(np.float64) if file.grid is None else parse_grid(file.grid),
         reference if file.reference is None else file.reference,
@@ -215,32 +200,35 @@ def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tup
         raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
     for outcome in data.outcomes or [None]:
         for group, series in ({None: exposure.series} | groups).items():
-            key, own = (name, Subset(group, outcome)), points.within(series) if group else points
-            yield (
-                key,
-                Truth.of(
-                    dgp, key, own, file.boundary or np.quantile(series, dgp.interior_quantiles)
-                ),
-            )
+            key = name, Subset(group, outcome)
+            group_points = points.within(series) if group else points
+            boundary = file.boundary or np.quantile(series, dgp.interior_quantiles)
+            yield key, Truth.of(dgp, key, group_points, boundary)
 
 
-def _build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:
-    dgp, truths, size = component.build(), {}, 0
-    try:
-        start = time.process_time()
-        data = choose_df(drawn := simulate(dgp, data_rng(0, "reference series", 0)))
-        seconds = time.process_time() - start
-        for name in data.targets:
-            for key, truth in _truths(dgp, data, name, file):
-                truths[key], size = truth, size + truth.surface.size
-                if size > MAX_SCORED:
-                    raise InputError(
-                        f"its groups and outcomes have more than the limit of {MAX_SCORED:,} "
-                        "surface points; use a coarser grid."
-                    )
-    except Exception as error:
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"dgp {component.name!r}: {cause}") from None
-    kinds = tuple(sorted({item.kind for item in data.covariates.values()}))
-    auto_df = tuple(name for name, item in drawn.covariates.items() if item.df == "auto")
+def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:
+    """The scenario, its reference series, and the seconds that one draw takes.
+
+    The reference series is the same whatever the study's seed.
+    """
+    with component.bundle.at_home():
+        dgp, truths, size = component.build(), {}, 0
+        try:
+            start = time.process_time()
+            data = choose_df(drawn := simulate(dgp, data_rng(0, "reference series", 0)))
+            seconds = time.process_time() - start
+            for name in data.targets:
+                for key, truth in _truths(dgp, data, name, file):
+                    truths[key] = truth
+                    size += truth.surface.size
+                    if size > MAX_SCORED:
+                        raise InputError(
+                            f"its groups and outcomes have more than the limit of {MAX_SCORED:,} "
+                            "surface points; use a coarser grid."
+                        )
+        except Exception as error:
+            prefix = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            raise InputError(f"dgp {component.name!r}: {prefix}{error}") from None
+    kinds = tuple(sorted({covariate.kind for covariate in data.covariates.values()}))
+    auto_df = tuple(name for name, covariate in drawn.covariates.items() if covariate.df == "auto")
     return Scenario(component, truths, file.applied, kinds, auto_df), data, seconds

@@ -20,7 +20,7 @@ from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Estimator
 from estimators.ensemble import nested
-from harness.spec.choices import REGISTRIES, Choices, Tables, choose, variant_name
+from harness.spec.choices import REGISTRIES, Tables, choose, variant_name
 from harness.spec.components import Component, Kind
 
 BUILT_IN = Path(__file__).parents[1] / "studies"
@@ -83,7 +83,7 @@ class Study:
     dgps: tuple[Component, ...]
     estimators: tuple[Component, ...]
     folder: Path = Path()
-    """Where the paths in the file start."""
+    """The folder that the file's paths are relative to."""
 
 
 def check_name(name: str) -> None:
@@ -106,8 +106,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     return content
 
 
-def find(study: str | Path, folder: Path = BUILT_IN, what: str = "study") -> Path:
-    """A file of that name, or else the built-in."""
+def find_toml(study: str | Path, folder: Path = BUILT_IN, what: str = "study") -> Path:
+    """The file at this path, or else the built-in file of this name in `folder`."""
     built_in = {path.stem: path for path in sorted(folder.glob("*.toml"))}
     if Path(study).is_file():
         return Path(study)
@@ -124,7 +124,7 @@ def _allows_list(annotation: Any) -> bool:
 
 def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
     """Whether the list is the setting's one value, rather than several values to try."""
-    if any(isinstance(item, list) for item in value):
+    if any(isinstance(element, list) for element in value):
         return False
     if component.in_r:
         return key == "packages"
@@ -163,6 +163,7 @@ def _expand(component: Component, settings: Mapping[str, Any]) -> list[Component
 def _variants(
     kind: Kind, name: str, tables: Tables, folder: Path, common: Mapping[str, Any], reading: str
 ) -> list[Component]:
+    """The components that a name stands for: all the variants of its table, or one of them."""
     base = name if name in tables else name.partition("[")[0]
     if base not in tables and base not in REGISTRIES[kind]:
         raise InputError(f"'{kind}s': " + unknown(kind, name, {**REGISTRIES[kind], **tables}))
@@ -176,13 +177,13 @@ def _variants(
     raise InputError(f"'{kind}s': " + unknown(kind, name, [v.name for v in variants]))
 
 
-def _with_members(item: Component, tables: Tables, folder: Path, reading: str) -> Component:
-    """An ensemble's members are named as the study's estimators are, and so may be its plug-ins."""
-    names = None if item.members else item.member_names()
+def _with_members(component: Component, tables: Tables, folder: Path, reading: str) -> Component:
+    """Resolve an ensemble's members as the study's estimators are, so they may be plug-ins."""
+    names = None if component.members else component.member_names()
     if not (names and isinstance(names, list)):
-        return item
+        return component
     if not all(isinstance(name, str | Estimator) for name in names):
-        return item
+        return component
     listed, members = choose("estimator", names, dict(tables), folder=folder), []
     try:
         for name in listed.names:
@@ -195,8 +196,8 @@ def _with_members(item: Component, tables: Tables, folder: Path, reading: str) -
                 raise InputError(nested(member.name))
     except InputError as error:
         cause = str(error).replace("'estimators'", "'members'", 1)
-        raise InputError(f"estimator {item.name!r}: {cause}") from None
-    return replace(item, members=tuple(members))
+        raise InputError(f"estimator {component.name!r}: {cause}") from None
+    return replace(component, members=tuple(members))
 
 
 def components(
@@ -215,7 +216,7 @@ def components(
     Python plug-ins are run afresh, unless `reading` is that of an earlier call.
     """
     reading = reading or uuid.uuid4().hex
-    found: dict[str, Component] = {}
+    by_name: dict[str, Component] = {}
     for name in names:
         check_name(name)
         if objects and name in objects:
@@ -223,14 +224,14 @@ def components(
         else:
             chosen = _variants(kind, name, tables, folder, common or {}, reading)
         for variant in chosen:
-            if variant.name in found:
+            if variant.name in by_name:
                 raise InputError(f"'{kind}s' lists {variant.name!r} twice.")
-            found[variant.name] = _with_members(variant, tables, folder, reading)
-        if len(found) > MAX_VARIANTS:
+            by_name[variant.name] = _with_members(variant, tables, folder, reading)
+        if len(by_name) > MAX_VARIANTS:
             raise InputError(f"'{kind}s' gives more scenarios than the limit of {MAX_VARIANTS}.")
-    for component in found.values():
+    for component in by_name.values():
         component.build()
-    return tuple(found.values())
+    return tuple(by_name.values())
 
 
 def check_tables(kind: Kind, tables: Tables, folder: Path) -> None:
@@ -275,36 +276,30 @@ def load_study(study: str | Path | Mapping[str, Any], **overrides: Any) -> Study
     if isinstance(study, Mapping):
         folder, content = Path(), {"name": "study", **study}
     else:
-        folder, content = (path := find(study)).parent, {"name": path.stem} | read_toml(path)
+        path = find_toml(study)
+        folder, content = path.parent, {"name": path.stem} | read_toml(path)
     given = content | {k: v for k, v in overrides.items() if v is not None}
     lists = {key: given.pop(key) for key in ("dgps", "estimators") if key in given}
-    given, chosen = plain_values(given, "a study's values"), dict[Kind, Choices]()
+    given = plain_values(given, "a study's values")
+    objects = {}
     for kind in REGISTRIES:
         if (key := f"{kind}s") in lists:
             common = given.get("data") if kind == "dgp" else None
-            home = folder if overrides.get(key) is None else Path()
-            found = chosen[kind] = choose(kind, lists[key], given.get(kind, {}), common, home)
-            given |= {key: found.names, kind: found.tables}
+            plug_in_folder = folder if overrides.get(key) is None else Path()
+            choices = choose(kind, lists[key], given.get(kind, {}), common, plug_in_folder)
+            given |= {key: choices.names, kind: choices.tables}
+            objects[kind] = choices.objects
     file = StudyFile(**given)
     check_tables("dgp", file.dgp, folder)
     check_tables("estimator", file.estimator, folder)
-    reading, objects = uuid.uuid4().hex, {kind: found.objects for kind, found in chosen.items()}
-    result = Study(
-        file,
-        components("dgp", file.dgps, file.dgp, folder, file.data, reading, objects["dgp"]),
-        components(
-            "estimator",
-            file.estimators,
-            file.estimator,
-            folder,
-            None,
-            reading,
-            objects["estimator"],
-        ),
-        folder,
+    reading = uuid.uuid4().hex
+    dgps = components("dgp", file.dgps, file.dgp, folder, file.data, reading, objects["dgp"])
+    estimators = components(
+        "estimator", file.estimators, file.estimator, folder, None, reading, objects["estimator"]
     )
-    check_fits(result, file.replicates)
-    names = [item.name for item in result.estimators]
+    loaded = Study(file, dgps, estimators, folder)
+    check_fits(loaded, file.replicates)
+    names = [estimator.name for estimator in estimators]
     if file.baseline not in (None, *names, *content.get("estimators", ())):
         raise InputError("'baseline': " + unknown("estimator", file.baseline, names))
-    return result
+    return loaded

@@ -21,7 +21,7 @@ MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
 
 
 class TableAndModel(NamedTuple):
-    """`home` is where the model's paths start. `auto_df` has what each df = "auto" became."""
+    """The model's paths are relative to `home`. `auto_df` has the df chosen for each "auto" df."""
 
     title: str
     spec: FitModel
@@ -38,13 +38,13 @@ def read_table_and_model(
     defaults: Sequence[str],
 ) -> TableAndModel:
     """`options` override the model's keys, and `defaults` are the estimators if none are named."""
-    built_in = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
-    spec, home, objects = load_model("chicago" if built_in and model is None else model, options)
+    is_chicago = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
+    spec, home, objects = load_model("chicago" if is_chicago and model is None else model, options)
     chosen = components(
         "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
     )
     title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
-    if built_in:
+    if is_chicago:
         table, source = chicago_series()
         title = f"the Chicago series, from {source}"
     prepared, auto_df = _with_df_chosen(prepare(table, spec))
@@ -53,23 +53,26 @@ def read_table_and_model(
 
 
 def _with_df_chosen(prepared: Prepared) -> tuple[Prepared, dict[str, int]]:
-    """Replace each df = "auto" by a number, and note that."""
+    """Replace each df = "auto" by the chosen number, with a note. Also returns those numbers."""
     data, auto_df, notes = choose_df(prepared.data), {}, list(prepared.notes)
     for name, covariate in prepared.data.covariates.items():
         if covariate.df == "auto":
             auto_df[name] = df = data.covariates[name].fixed_df
             criterion = CRITERIA[covariate.kind]
-            at_limit = ", the most that is tried," * (df == candidate_df(covariate)[-1])
+            at_limit = ", the most that is tried," if df == candidate_df(covariate)[-1] else ""
             notes.append(f"{criterion} chose {df} df{at_limit} for {name!r}, for all estimators.")
     return replace(prepared, data=data, notes=notes), auto_df
 
 
-def with_groups_merged(item: Component) -> Component:
-    """A table's model says whether groups have intercepts, so none are added unless asked for."""
-    estimator = Divided.of(item.build())
+def with_groups_merged(component: Component) -> Component:
+    """Set fit_groups = "merged" where it is "auto" and the estimator does not model groups.
+
+    A table's model says whether groups have intercepts, so none are added unless asked for.
+    """
+    estimator = Divided.of(component.build())
     if estimator.takes("groups") or estimator.fit_groups != "auto":
-        return item
-    return replace(item, settings=item.settings | {"fit_groups": "merged"})
+        return component
+    return replace(component, settings=component.settings | {"fit_groups": "merged"})
 
 
 def able_to_fit(
@@ -77,9 +80,9 @@ def able_to_fit(
 ) -> tuple[list[Component], list[str]]:
     """The estimators that can fit the data, and a caution about those that cannot.
 
-    An estimator that was `asked` for by name must fit; a default one may stand down.
+    An estimator that was `asked` for by name must fit; a default one may be left out.
     """
-    reasons = {item.name: refusal_as_asked(item, engine, data) for item in chosen}
+    reasons = {c.name: refusal_as_asked(c, engine, data) for c in chosen}
     refusals = [
         f"{', '.join(repr(name) for name in reasons if reasons[name] == why)} cannot fit these "
         f"data: {why}."
@@ -87,5 +90,5 @@ def able_to_fit(
     ]
     if refusals and (asked or all(reasons.values())):
         raise InputError("\n".join(refusals))
-    able = [item for item in chosen if not reasons[item.name]]
+    able = [c for c in chosen if not reasons[c.name]]
     return able, [f"Left out: {text}" for text in refusals]

@@ -52,9 +52,9 @@ def _remove(root: Path, owner: int) -> None:
 
 @dataclass(frozen=True)
 class Bundle:
-    """`files` holds each one's content by its path from the plug-in's folder.
+    """A plug-in's files. `files` maps each path, relative to its folder, to the content.
 
-    `left_out` says where to find those that are too large to travel.
+    `left_out` says where to find those that are too large to send to the nodes.
     """
 
     files: Mapping[str, bytes] = field(default_factory=dict)
@@ -94,15 +94,17 @@ class Bundle:
                     path.write_bytes(self.files[label])
                 elif not path.exists():
                     # On Windows, only an administrator may make a symbolic link.
+                    link_to = path.hardlink_to if os.name == "nt" else path.symlink_to
                     with suppress(OSError):
-                        (path.hardlink_to if os.name == "nt" else path.symlink_to)(
-                            self.left_out[label]
-                        )
+                        link_to(self.left_out[label])
             _copies[self.key] = home
         return _copies[self.key]
 
     def at_home(self) -> AbstractContextManager[object]:
-        """A block in which relative paths reach the data files, and also what they did before."""
+        """Work in the copy of the plug-in's folder, if it has data files.
+
+        The working directory's entries are linked into it, so other relative paths still work.
+        """
         if not self.has_data:
             return nullcontext()
         if (key := f"{self.key} {Path.cwd()}") not in _copies and Path.cwd() != self.home():

@@ -27,9 +27,9 @@ _loaded: dict[Path, tuple[str, str]] = {}
 
 def is_installed(path: Path) -> bool:
     roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    named = {"site-packages", "dist-packages"} & set(path.parts)
-    named |= {item.name for item in path.parent.glob("*.dist-info")}
-    return bool(named) or any(path.is_relative_to(root) for root in roots)
+    if {"site-packages", "dist-packages"} & set(path.parts) or any(path.parent.glob("*.dist-info")):
+        return True
+    return any(path.is_relative_to(root) for root in roots)
 
 
 def _package_files(name: str, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
@@ -64,11 +64,17 @@ def is_library(name: str) -> bool:
     return False
 
 
+def syntax_nodes(code: str | bytes) -> list[ast.AST]:
+    """All the nodes of the code's syntax tree; none if it cannot be parsed."""
+    try:
+        return list(ast.walk(ast.parse(code)))
+    except (SyntaxError, ValueError):
+        return []
+
+
 def _mentioned(text: str | bytes, folders: Sequence[Path]) -> Iterator[tuple[str, Path]]:
     """The files that this code imports, or names in a string, each with a label."""
-    nodes: list[ast.AST] = []
-    with suppress(SyntaxError, ValueError):
-        nodes = list(ast.walk(ast.parse(text)))
+    nodes = syntax_nodes(text)
     names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     names |= {n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module and not n.level}
     for name in sorted({name.partition(".")[0] for name in names}):
@@ -81,14 +87,16 @@ def _mentioned(text: str | bytes, folders: Sequence[Path]) -> Iterator[tuple[str
 
 
 def _files(source: str, folders: Sequence[Path]) -> dict[str, Path]:
+    """The user's files that `source` imports or names, directly or through one another."""
     importlib.invalidate_caches()
-    found, waiting = dict[str, Path](), list[str | bytes]([source])
+    paths: dict[str, Path] = {}
+    waiting: list[str | bytes] = [source]
     while waiting:
         for label, path in _mentioned(waiting.pop(), folders):
-            if label not in found:
-                found[label] = path
+            if label not in paths:
+                paths[label] = path
                 waiting.append(_content(path))
-    return found
+    return paths
 
 
 def _content(path: Path) -> bytes:
@@ -116,9 +124,9 @@ def remember_modules(source: str, folders: Sequence[Path]) -> None:
 def forget_edited_modules() -> None:
     """Unload the plug-ins' imports that have been edited since they were loaded.
 
-    Have Python import them again, or old code would run under the new files' identity.
+    Python then imports them again. Otherwise old code would run under the new files' identity.
     """
-    if any(_hash(path) != then for path, (_, then) in _loaded.items()):
+    if any(_hash(path) != old_hash for path, (_, old_hash) in _loaded.items()):
         packages = {package for package, _ in _loaded.values()}
         for name in [name for name in sys.modules if name.partition(".")[0] in packages]:
             del sys.modules[name]

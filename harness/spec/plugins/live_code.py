@@ -45,16 +45,16 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(inner)
 
 
-def _by_name(item: Any) -> Any:
-    """What its module and name lead to, or None."""
-    found: Any = sys.modules.get(getattr(item, "__module__", None) or "")
-    for step in getattr(item, "__qualname__", "").split("."):
-        found = getattr(found, step, None)
-    return found
+def _look_up(definition: Any) -> Any:
+    """The object at a class's or function's module and qualified name, or None."""
+    target: Any = sys.modules.get(getattr(definition, "__module__", None) or "")
+    for step in getattr(definition, "__qualname__", "").split("."):
+        target = getattr(target, step, None)
+    return target
 
 
 class LiveCode:
-    """What `hash_of` has met so far.
+    """Hashes values, and records the user's code that they depend on.
 
     `hashes` has an entry for each of the user's classes and functions and each global that they
     read, and `listings` the source of those whose source can be found. `modules` are the user's
@@ -70,14 +70,15 @@ class LiveCode:
         self._globals: set[tuple[str, str]] = set()
         self._is_users = functools.cache(is_users)
 
-    def _owns(self, module: str | None) -> bool:
+    def _note_if_users(self, module: str | None) -> bool:
+        """Whether the module is the user's. If so it joins `modules`, unless it is `__main__`."""
         if module != "__main__" and not self._is_users((module or "builtins").partition(".")[0]):
             return False
         self.modules |= {module} & sys.modules.keys() - {"__main__"}  # type: ignore[arg-type]
         return True
 
-    def _record(self, name: str, found: str) -> None:
-        self.hashes[name] = _hash(self.hashes[name], found) if name in self.hashes else found
+    def _record(self, name: str, digest: str) -> None:
+        self.hashes[name] = _hash(self.hashes[name], digest) if name in self.hashes else digest
 
     def hash_of(self, value: Any) -> str:
         if type(value) is str or isinstance(value, Path):
@@ -93,7 +94,7 @@ class LiveCode:
         return self._seen[id(value)][1]
 
     def _pieces(self, value: Any) -> list[Any]:
-        each = self.hash_of
+        hash_of = self.hash_of
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, type):
@@ -101,41 +102,41 @@ class LiveCode:
         if isinstance(value, types.ModuleType):
             return self._module(value)
         if isinstance(value, types.CodeType):
-            steps = [
-                (
-                    step.opname,
-                    each(step.argval) if step.opcode in dis.hasconst else step.argrepr or step.arg,
-                )
-                for step in dis.get_instructions(value)
-            ]
-            names = [each(c) for c in value.co_consts if isinstance(c, tuple)]
+            steps = [(step.opname, self._argument(step)) for step in dis.get_instructions(value)]
+            names = [hash_of(c) for c in value.co_consts if isinstance(c, tuple)]
             return [steps, names, value.co_varnames, value.co_argcount, value.co_exceptiontable]
         if type(value) in (list, tuple):
-            return [type(value).__name__, *map(each, value)]
+            return [type(value).__name__, *map(hash_of, value)]
         if type(value) in (set, frozenset):
-            return sorted(map(each, value))
+            return sorted(map(hash_of, value))
         if type(value) in (dict, types.MappingProxyType):
-            return [(each(key), each(item)) for key, item in value.items()]
+            return [(hash_of(key), hash_of(entry)) for key, entry in value.items()]
         return self._instance(value)
+
+    def _argument(self, step: dis.Instruction) -> Any:
+        if step.opcode in dis.hasconst:
+            return self.hash_of(step.argval)
+        return step.argrepr or step.arg
 
     def _function(self, function: types.FunctionType) -> list[Any]:
         code, cells = function.__code__, []
         for cell in function.__closure__ or ():
             with suppress(ValueError):
                 cells.append(cell.cell_contents)
-        home = function.__globals__.get("__name__", "")
-        ours = home.partition(".")[0] in LAGBENCH and Path(code.co_filename).is_file()
-        installed = ours or (is_installed(Path(code.co_filename)) and home != "__main__")
-        if installed or (_by_name(function) is function and not self._owns(home)):
+        module = function.__globals__.get("__name__", "")
+        ours = module.partition(".")[0] in LAGBENCH and Path(code.co_filename).is_file()
+        installed = ours or (is_installed(Path(code.co_filename)) and module != "__main__")
+        importable = _look_up(function) is function
+        if installed or (importable and not self._note_if_users(module)):
             # A library's decorator may hold a function of the user's.
             wrapped = [c for c in cells if callable(c) or isinstance(c, (*_PLAIN, str))]
-            by_name = _by_name(function) is function and not self._owns(function.__module__)
-            home = FORMER_MODULES.get(home, home)
-            return [home, code.co_qualname, *([] if by_name else map(self.hash_of, wrapped))]
-        self._owns(home)
+            by_name = importable and not self._note_if_users(function.__module__)
+            module = FORMER_MODULES.get(module, module)
+            return [module, code.co_qualname, *([] if by_name else map(self.hash_of, wrapped))]
+        self._note_if_users(module)
         name = function.__qualname__
-        given = [code, function.__defaults__, function.__kwdefaults__, cells, vars(function)]
-        read = {}
+        definition = [code, function.__defaults__, function.__kwdefaults__, cells, vars(function)]
+        used = {}
         for step in _instructions(code):
             if step.opname == "IMPORT_NAME" and self._is_users(step.argval.partition(".")[0]):
                 raise InputError(
@@ -143,81 +144,74 @@ class LiveCode:
                     "lack it. Import it at the top of the script or notebook."
                 )
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
-                read[step.argval] = function.__globals__[step.argval]
-        self._record(name, _hash(*map(self.hash_of, given)))
+                used[step.argval] = function.__globals__[step.argval]
+        self._record(name, _hash(*map(self.hash_of, definition)))
         with suppress(OSError, TypeError, SyntaxError):
             self.listings[name] = inspect.getsource(code)
-        return [name, *(self._global(key, item) for key, item in read.items() if key != "__name__")]
+        return [name, *(self._global(k, value) for k, value in used.items() if k != "__name__")]
 
     def _global(self, name: str, value: Any) -> str:
         try:
-            found = self.hash_of(value)
+            digest = self.hash_of(value)
         except InputError as error:
             raise InputError(str(error).replace("it uses a ", f"it uses {name!r}, a ", 1)) from None
         # Two modules may each have a global of this name.
-        if (name, found) not in self._globals:
-            self._globals.add((name, found))
-            self._record(name, found)
+        if (name, digest) not in self._globals:
+            self._globals.add((name, digest))
+            self._record(name, digest)
         return name
 
-    def _class(self, kind: type) -> list[Any]:
-        name, immutable = kind.__qualname__, kind.__flags__ & (1 << 8)
-        if immutable or (not self._owns(kind.__module__) and _by_name(kind) is kind):
-            return [FORMER_MODULES.get(kind.__module__, kind.__module__), name]
+    def _class(self, cls: type) -> list[Any]:
+        name = cls.__qualname__
+        immutable = cls.__flags__ & (1 << 8)  # Py_TPFLAGS_IMMUTABLETYPE
+        if immutable or (not self._note_if_users(cls.__module__) and _look_up(cls) is cls):
+            return [FORMER_MODULES.get(cls.__module__, cls.__module__), name]
         members = {
             key: value
-            for key, value in vars(kind).items()
+            for key, value in vars(cls).items()
             if key not in _BOOKKEEPING and not key.startswith(("__pydantic", "model_config"))
             if not isinstance(value, _DESCRIPTORS)
         }
-        if issubclass(kind, BaseModel):
+        if issubclass(cls, BaseModel):
             members["defaults"] = {
-                k: (f.default, f.default_factory) for k, f in kind.model_fields.items()
+                k: (f.default, f.default_factory) for k, f in cls.model_fields.items()
             }
-        self._record(
-            name, _hash(self.hash_of(kind.__bases__), self.hash_of(dict(sorted(members.items()))))
-        )
+        members = dict(sorted(members.items()))
+        self._record(name, _hash(self.hash_of(cls.__bases__), self.hash_of(members)))
         return [name]
 
     def _module(self, module: types.ModuleType) -> list[Any]:
-        if module.__name__ != "__main__" and self._owns(module.__name__):
+        if module.__name__ != "__main__" and self._note_if_users(module.__name__):
             for key, value in sorted(vars(module).items()):
                 if not key.startswith("__"):
                     self._global(f"{module.__name__}.{key}", value)
         return [module.__name__]
 
     def _instance(self, value: Any) -> list[Any]:
-        each, kind = self.hash_of, type(value)
+        hash_of, kind = self.hash_of, type(value)
         if isinstance(value, BaseModel):
-            return [each(kind), each(dict(value)), each(value.__pydantic_private__)]
+            return [hash_of(kind), hash_of(dict(value)), hash_of(value.__pydantic_private__)]
         if isinstance(value, property):
-            return [each(value.fget), each(value.fset)]
+            return [hash_of(value.fget), hash_of(value.fset)]
         if isinstance(value, functools.cached_property):
-            return [each(value.func)]
+            return [hash_of(value.func)]
         if isinstance(value, types.MethodType):
-            return [each(value.__func__), each(value.__self__)]
+            return [hash_of(value.__func__), hash_of(value.__self__)]
         # staticmethod, classmethod, lru_cache and numba's functions
-        if "__wrapped__" in getattr(value, "__dict__", ()) or isinstance(
-            value, staticmethod | classmethod
-        ):
-            return [kind.__name__, each(value.__wrapped__)]
-        if (pandas := sys.modules.get("pandas")) and isinstance(
-            value, pandas.DataFrame | pandas.Series
-        ):
-            columns = value.to_frame() if isinstance(value, pandas.Series) else value
-            return [
-                each(value.index.to_numpy()),
-                [(str(k), each(c.to_numpy())) for k, c in columns.items()],
-            ]
+        is_wrapper = "__wrapped__" in getattr(value, "__dict__", ())
+        if is_wrapper or isinstance(value, staticmethod | classmethod):
+            return [kind.__name__, hash_of(value.__wrapped__)]
+        pandas = sys.modules.get("pandas")
+        if pandas and isinstance(value, pandas.DataFrame | pandas.Series):
+            frame = value.to_frame() if isinstance(value, pandas.Series) else value
+            index = hash_of(value.index.to_numpy())
+            return [index, [(str(k), hash_of(column.to_numpy())) for k, column in frame.items()]]
         if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
-            return [str(value.dtype), each(value.detach().cpu().double().numpy())]
+            return [str(value.dtype), hash_of(value.detach().cpu().double().numpy())]
         if kind is np.ndarray or isinstance(value, np.generic):
-            content = (
-                each(value.tolist())
-                if value.dtype.hasobject
-                else hashlib.sha256(value.tobytes()).hexdigest()
-            )
-            return [str(value.dtype), value.shape, content]
+            if value.dtype.hasobject:
+                return [str(value.dtype), value.shape, hash_of(value.tolist())]
+            return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
         return self._as_pickled(with_released_fields(value) if kind is Dataset else value)
 
     def _as_pickled(self, value: Any) -> list[Any]:

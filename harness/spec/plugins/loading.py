@@ -1,7 +1,7 @@
 """Running a Python plug-in as a module, with its neighbours in a package of its own.
 
 Two plug-ins may each have a `helper.py`, and so may the user's notebook. So their modules get an
-`__import__` that leads to their own.
+`__import__` that finds the modules in their own plug-in's folder.
 """
 
 import builtins
@@ -47,22 +47,23 @@ class _Finder:
         return spec
 
 
-def _give_neighbours(package: types.ModuleType, bundle: Bundle) -> None:
+def _make_package(package: types.ModuleType, bundle: Bundle) -> None:
+    """Make a plug-in's module a package, whose imports find the modules in its `bundle`."""
     labels = [
         label
         for label in (*bundle.files, *bundle.left_out)
         if "." not in label or label.endswith(".py")
     ]
     names = {label.partition("/")[0].removesuffix(".py") for label in labels}
-    own = {name for name in names if name.isidentifier() and not is_library(name)}
+    local_modules = {name for name in names if name.isidentifier() and not is_library(name)}
 
     def import_(
         name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> Any:
-        if level or (first := name.partition(".")[0]) not in own:
+        if level or (first := name.partition(".")[0]) not in local_modules:
             return __import__(name, globals, locals, fromlist, level)
-        found = __import__(f"{package.__name__}.{name}", globals, locals, fromlist)
-        return found if fromlist else sys.modules[f"{package.__name__}.{first}"]
+        imported = __import__(f"{package.__name__}.{name}", globals, locals, fromlist)
+        return imported if fromlist else sys.modules[f"{package.__name__}.{first}"]
 
     package.__path__, package.__package__ = [str(bundle.home())], package.__name__
     vars(package)["__builtins__"] = vars(builtins) | {"__import__": import_}
@@ -88,15 +89,14 @@ def load(file: str, source: str, bundle: Bundle, reading: str) -> types.ModuleTy
     module.__file__ = label = str(folder / file)
     linecache.cache[label] = (len(source), None, source.splitlines(keepends=True), label)
     if bundle:
-        _give_neighbours(module, bundle)
+        _make_package(module, bundle)
     try:
         exec(compile(source, label, "exec"), module.__dict__)
     except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if Path(frame.filename).is_relative_to(folder)]
-        where = (
-            f"{Path(own[-1].filename).relative_to(folder)}, line {own[-1].lineno}" if own else file
-        )
+        where = file
+        for frame in traceback.extract_tb(error.__traceback__):
+            if (path := Path(frame.filename)).is_relative_to(folder):
+                where = f"{path.relative_to(folder)}, line {frame.lineno}"
         hint = next((text for kind, text in _HINTS.items() if isinstance(error, kind)), "")
         cause = str(error).replace(f"{name}.", "").replace(f"{folder}/", "")
         raise InputError(f"{where}: {type(error).__name__}: {cause}.{hint}") from None

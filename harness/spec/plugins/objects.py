@@ -1,4 +1,4 @@
-"""An estimator or a DGP that was given as an object, on its way to the workers."""
+"""Pickling and hashing an estimator or a DGP that was given as an object, for the workers."""
 
 import functools
 import io
@@ -23,20 +23,20 @@ def _cached(function: Any, parameters: dict[str, Any]) -> Any:
 
 
 def _cached_property(function: Any, name: str) -> Any:
-    made = functools.cached_property(function)
-    made.attrname = name
-    return made
+    descriptor = functools.cached_property(function)
+    descriptor.attrname = name
+    return descriptor
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Also takes functools' caches, which cloudpickle sends by name or not at all."""
+    """Also pickles functools' caches, which cloudpickle sends by name or not at all."""
 
     def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
         super().__init__(file)
-        self.own = {"__main__", *modules}
+        self.users_modules = {"__main__", *modules}
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _CACHED) and value.__module__ in self.own:
+        if isinstance(value, _CACHED) and value.__module__ in self.users_modules:
             return _cached, (value.__wrapped__, dict(value.cache_parameters()))
         if isinstance(value, functools.cached_property):
             return _cached_property, (value.func, value.attrname)
@@ -44,7 +44,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _pickled(value: Any, modules: set[str]) -> bytes:
-    """With the code of the user's `modules`, which the nodes may not have."""
+    """Pickle a value with the code of the user's `modules`, which the nodes may not have."""
     with ExitStack() as stack:
         for name in modules - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
@@ -61,8 +61,8 @@ def _pickled(value: Any, modules: set[str]) -> bytes:
     return file.getvalue()
 
 
-def shown(value: Any) -> Any:
-    """A setting as JSON, or else its kind and its hash."""
+def json_or_hash(value: Any) -> Any:
+    """A setting as a JSON value if it can be one, or else its type and its hash."""
     try:
         return json.loads(json.dumps(value, allow_nan=False))
     except (TypeError, ValueError):
@@ -86,7 +86,7 @@ class Packed:
             raise InputError("the values that it uses are nested too deeply.") from None
         self.hashes = code.hashes | {"its private attributes": private}
         self.listings, self.strings = code.listings, code.strings
-        self.settings = {key: shown(item) for key, item in value}
+        self.settings = {key: json_or_hash(setting) for key, setting in value}
         self.key = fingerprint(self.hashes, self.settings)
         self._value: Any = value
         self._content = _pickled(value, code.modules)

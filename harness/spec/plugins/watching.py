@@ -30,11 +30,11 @@ _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND | os.O_EXCL
 _CLOCK_SECONDS = 0.02
 """A file's time may lag the clock by this much."""
 _MOST_RECALLED = 50
-"""Of the files that earlier fits read. Those read on loading are all recalled."""
+"""How many files read by earlier fits count for a later one. All those read on loading count."""
 
 
 class Opened(NamedTuple):
-    """A file that was read; or without a `hash`, written.
+    """A file that was read, or one that was written, which has no `hash`.
 
     Its `name` is relative to the working directory if it was opened so.
     """
@@ -51,7 +51,7 @@ def _hash(path: Path, *state: int) -> str:
 
 
 def file_hash(path: Path) -> str | None:
-    """None unless it is a readable file. A large one is read again only once it has changed."""
+    """The hash of a file's content, cached until the file changes. None if it cannot be read."""
     with suppress(OSError):
         if stat.S_ISREG((info := path.stat()).st_mode):
             return _hash(path, info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
@@ -60,7 +60,10 @@ def file_hash(path: Path) -> str | None:
 
 @lru_cache(maxsize=4096)
 def _holds_users_files(folder: Path) -> bool:
-    """Not the system, an installed package or a cache; nor a copy, which is in the identity."""
+    """False for the folders of the system, of installed packages and of caches.
+
+    Also false for the copy of a plug-in's folder, whose files are in its identity already.
+    """
     others = [*map(Path, _SYSTEM), *(Path(__file__).resolve().parents[3] / k for k in LAGBENCH)]
     if _CACHES & {*folder.parts} or any(map(folder.is_relative_to, others)):
         return False
@@ -69,7 +72,7 @@ def _holds_users_files(folder: Path) -> bool:
 
 @dataclass
 class _History:
-    """The files that one plug-in has opened in this process: as it `loaded`, and since."""
+    """The files that a plug-in has opened in this process: as it `loaded`, and all it `read`."""
 
     loaded: dict[Opened, None] = field(default_factory=dict)
     read: dict[Opened, None] = field(default_factory=dict)
@@ -77,16 +80,18 @@ class _History:
 
 
 class Watch:
-    """Once it has ended, `files` are those that were read or written.
+    """Records file access. After `end`, `files` are those that were read or written.
 
     They include files that were read earlier in this process, whose content the code may have kept.
     """
 
     def __init__(self, histories: list[_History]) -> None:
         self.files: list[Opened] = []
-        self._histories, self._start, self._folder = histories, time.time(), Path.cwd()
+        self._histories = histories
+        self._start = time.time()
+        self._folder = Path.cwd()
         self._read: dict[Opened, None] = {}
-        self._unsettled: dict[tuple[Path, str, str], None] = {}
+        self._to_check_at_end: dict[tuple[Path, str, str], None] = {}
 
     def note(self, given: Any, use: str, folder: str | None = None) -> None:
         """`use` is "read", "written", "updatable" if open for both, or "named" if not known."""
@@ -101,25 +106,24 @@ class Watch:
         if use == "read":
             self._note_read(path, name)
         else:
-            self._unsettled[path, name, use] = None
+            self._to_check_at_end[path, name, use] = None
 
-    def _is_fresh(self, path: Path) -> bool:
-        """Whether it has changed since the watch began."""
+    def _changed_since_start(self, path: Path) -> bool:
         return self._start - _CLOCK_SECONDS < path.stat().st_mtime < time.time() + _CLOCK_SECONDS
 
     def _note_read(self, path: Path, name: str) -> None:
-        # A fresh file that is new here was just made by compiled code or by another program.
+        # A just-changed file that was never read before was made by compiled code or a subprocess.
         known = any(path in history.paths for history in self._histories)
-        if (known or not self._is_fresh(path)) and (content := file_hash(path)):
+        if (known or not self._changed_since_start(path)) and (content := file_hash(path)):
             self._read[Opened(name, str(path), content)] = None
 
     def end(self, loading: bool) -> None:
         written: dict[Opened, None] = {}
-        for path, name, use in self._unsettled:
+        for path, name, use in self._to_check_at_end:
             with suppress(OSError):
                 if not path.is_file():
                     continue
-                if (self._is_fresh(path) and use == "updatable") or use == "written":
+                if (self._changed_since_start(path) and use == "updatable") or use == "written":
                     written[Opened(name, str(path), None)] = None
                 else:
                     self._note_read(path, name)
@@ -140,7 +144,7 @@ _expanduser = os.path.expanduser
 
 
 def _note(given: Any, use: str, folder: str | None = None) -> None:
-    """Noting a file opens it, which must not be noted in turn."""
+    """Pass a file to the current watch. Hashing opens the file, and that access is ignored."""
     if _watches and not getattr(_thread, "noting", False):
         _thread.noting = True
         try:
@@ -171,7 +175,7 @@ def _noting_expanduser(path: Any) -> Any:
 
 
 @cache
-def _listen() -> None:
+def _install_hooks() -> None:
     """An audit hook cannot be removed, so only a process that runs users' code gets one."""
     sys.addaudithook(_audit)
     os.path.expanduser = _noting_expanduser
@@ -179,12 +183,15 @@ def _listen() -> None:
 
 @contextmanager
 def watching(plug_ins: Iterable[str], loading: bool = False) -> Iterator[Watch]:
-    """Watch for the plug-ins with these keys, if any. Enter it before going to their home."""
+    """Record the files that the plug-ins with these keys open, if there are any keys.
+
+    Enter it before `Bundle.at_home`, which changes the working directory.
+    """
     watch = Watch(histories := [_histories[key] for key in plug_ins])
     if not histories:
         yield watch
         return
-    _listen()
+    _install_hooks()
     _watches.append(watch)
     try:
         yield watch

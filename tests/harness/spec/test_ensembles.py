@@ -76,7 +76,7 @@ def test_an_objects_members_are_recorded_and_may_be_named_tables(tmp_path):
 
 def test_objects_with_other_members_have_other_names_and_named_members_are_checked():
     ensembles = [Counting(members=[get_estimator(name)]) for name in ("dlnm", "pdlnm")]
-    names = [item.name for item in load_study("demo", estimators=ensembles).estimators]
+    names = [c.name for c in load_study("demo", estimators=ensembles).estimators]
     assert names == ["Counting[members=['dlnm']]", "Counting[members=['pdlnm']]"]
     study = {"replicates": 1, "dgps": ["dgp1"], "estimator": {"pdlnm": {"engine": "r"}}}
     with pytest.raises(InputError, match="the member 'pdlnm' runs in R"):

@@ -127,9 +127,9 @@ def test_an_edit_to_anything_that_it_uses_changes_its_identity(old, new):
 
 
 def test_other_edits_and_a_new_process_do_not():
-    first = identity((own := define()).Mine())
-    own.cached()
-    assert identity(own.Mine()) == identity(own.Mine) == first
+    first = identity((user := define()).Mine())
+    user.cached()
+    assert identity(user.Mine()) == identity(user.Mine) == first
     edits = {"return 5": "return 6", "def deep": "# Note.\n\ndef deep", "SCALE * x *": "2 * x *"}
     for old, new in edits.items():
         assert identity(define(CODE.replace(old, new)).Mine()) == first
@@ -139,19 +139,21 @@ def test_other_edits_and_a_new_process_do_not():
 
 
 def test_a_function_as_a_setting_is_part_of_the_identity():
-    own = define(CODE + "f = lambda x: 2 * x\ng = lambda x: 3 * x")
-    assert len({identity(own.Mine(link=link)) for link in (own.f, own.g, abs)}) == 3
+    user = define(CODE + "f = lambda x: 2 * x\ng = lambda x: 3 * x")
+    assert len({identity(user.Mine(link=link)) for link in (user.f, user.g, abs)}) == 3
 
 
 def test_names():
-    own = define()
-    listed = [own.Mine, own.Mine(degree=3), get_estimator("dlnm-qbic", max_df=4), "pdlnm"]
-    study = load_study(STUDY, estimators=listed, dgps=[own.Tilt(n=300), get_dgp("dgp2")])
+    user = define()
+    listed = [user.Mine, user.Mine(degree=3), get_estimator("dlnm-qbic", max_df=4), "pdlnm"]
+    study = load_study(STUDY, estimators=listed, dgps=[user.Tilt(n=300), get_dgp("dgp2")])
     assert [c.name for c in (*study.estimators, *study.dgps)] == [
         *("Mine", "Mine[degree=3]", "dlnm-qbic[max_df=4]", "pdlnm", "Tilt[n=300]", "dgp2")
     ]
     assert [(c.build().n, c.build().max_lag) for c in study.dgps] == [(300, 3), (200, 3)]
-    named = load_study(STUDY | {"estimators": {"a": own.Mine(), "b": "dlnm-qbic"}, "baseline": "b"})
+    named = load_study(
+        STUDY | {"estimators": {"a": user.Mine(), "b": "dlnm-qbic"}, "baseline": "b"}
+    )
     assert named.estimators[1].build().criterion == "qbic"
 
 
@@ -184,8 +186,11 @@ def test_what_cannot_travel_is_refused_by_name():
 @pytest.mark.usefixtures("shared_ray")
 class TestOnRay:
     def test_objects_run_resume_and_replay(self, tmp_path):
-        own, out = define(), tmp_path / "out"
-        chosen = {"estimators": {"m": own.Mine(), "p": get_estimator("dlnm")}, "dgps": [own.Tilt()]}
+        user, out = define(), tmp_path / "out"
+        chosen = {
+            "estimators": {"m": user.Mine(), "p": get_estimator("dlnm")},
+            "dgps": [user.Tilt()],
+        }
         done = harness.run(STUDY, out, **chosen, engine="native", **QUIET)
         assert (done.computed, done.exit_status) == (4, 0)
         errors = read(out, "errors").query("estimator == 'm'").error
@@ -198,13 +203,14 @@ class TestOnRay:
         where = {"replicate": 1, "quiet": True}
         with pytest.raises(InputError, match="does not hold objects"):
             harness.replay(out, dgp="Tilt", estimator="p", **where)
-        assert harness.replay(out, dgp=own.Tilt(), estimator="p", **where).difference < 1e-9
+        assert harness.replay(out, dgp=user.Tilt(), estimator="p", **where).difference < 1e-9
         assert (
-            harness.replay(out, dgp=own.Tilt, estimator={"m": own.Mine()}, **where).difference == 0
+            harness.replay(out, dgp=user.Tilt, estimator={"m": user.Mine()}, **where).difference
+            == 0
         )
 
         # The class is not defined again, and the workers have seen it before.
-        own.deep.__globals__["SCALE"] = 0.002
+        user.deep.__globals__["SCALE"] = 0.002
         with pytest.raises(InputError, match="SCALE, which it uses, has changed"):
             harness.run(STUDY, out, **chosen, **QUIET)
         again = harness.run(STUDY, tmp_path / "again", **chosen, engine="native", **QUIET)
@@ -225,17 +231,17 @@ class TestOnRay:
     def test_a_file_that_an_object_names_is_part_of_it(self, tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)
         (tmp_path / "one.txt").write_text("1")
-        own = define(CODE.replace("return 1.00", "return float(np.loadtxt('one.txt'))"))
-        assert harness.run(STUDY, "out", estimators=[own.Mine()], **QUIET).exit_status == 0
+        user = define(CODE.replace("return 1.00", "return float(np.loadtxt('one.txt'))"))
+        assert harness.run(STUDY, "out", estimators=[user.Mine()], **QUIET).exit_status == 0
         (tmp_path / "one.txt").write_text("2")
         with pytest.raises(InputError, match=r"one\.txt, which it uses, has changed"):
-            harness.run(STUDY, "out", estimators=[own.Mine()], **QUIET)
+            harness.run(STUDY, "out", estimators=[user.Mine()], **QUIET)
 
 
 def test_fit_takes_an_object():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.uniform(0, 30, 300), "y": rng.poisson(9, 300)})
     model = {"outcome": "y", "exposure": "x", "lags": "0:2", "reference": 10, "quiet": True}
-    found = harness.fit(table, **model, estimators=define().Mine(degree=4)).effects
-    assert set(found.estimator) == {"Mine[degree=4]"}
-    np.testing.assert_allclose(found.estimate, 0.001 * (found.value - 10), atol=1e-12)
+    effects = harness.fit(table, **model, estimators=define().Mine(degree=4)).effects
+    assert set(effects.estimator) == {"Mine[degree=4]"}
+    np.testing.assert_allclose(effects.estimate, 0.001 * (effects.value - 10), atol=1e-12)

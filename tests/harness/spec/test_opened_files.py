@@ -102,13 +102,13 @@ def test_a_run_stops_when_the_file_changes_under_it(tmp_path):
 @pytest.mark.parametrize(
     "writing",
     [
-        "Path(own).write_text(str(seed))",
-        "subprocess.run(['sh', '-c', f'echo {seed} > $0', own])",
-        "Path(own).touch(); Path(own).write_text(Path(own).read_text() + 'more')",
+        "Path(log).write_text(str(seed))",
+        "subprocess.run(['sh', '-c', f'echo {seed} > $0', log])",
+        "Path(log).touch(); Path(log).write_text(Path(log).read_text() + 'more')",
     ],
 )
 def test_a_file_that_the_fits_write_is_no_input(writing, tmp_path):
-    before = f"own = FILE + str(os.getpid()); {writing}; Path(own).read_text()"
+    before = f"log = FILE + str(os.getpid()); {writing}; Path(log).read_text()"
     study = study_of(tmp_path, 6, before=before, slope="0.5")
     assert run(study, tmp_path / "out").exit_status == 0
     for path in tmp_path.glob("w.csv?*"):
