@@ -11,6 +11,8 @@ from dgps import InputError
 from harness.storage.location import Location
 from harness.storage.remote import TEMPORARY, Remote, temporary_name
 
+_CANNOT_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+
 
 def listing(folder: Location) -> list[str]:
     """The names in a folder. `Path.glob` would take one that cannot be read for an empty one."""
@@ -35,7 +37,7 @@ def _check_bucket(folder: Remote) -> None:
     try:
         if folder.is_file():
             raise InputError(f"cannot write to {folder}: it is a file, not a folder.")
-        # Keys for one folder may not be allowed to ask about the bucket.
+        # Credentials for one folder may not be allowed to ask about the bucket.
         with suppress(PermissionError):
             if not folder.bucket.exists():
                 raise FileNotFoundError
@@ -76,20 +78,14 @@ def _sync_folder(path: Path) -> None:
         finally:
             os.close(folder)
     except OSError as error:
-        if error.errno not in (
-            errno.EACCES,
-            errno.EBADF,
-            errno.EINVAL,
-            errno.ENOSYS,
-            errno.ENOTSUP,
-        ):
+        if error.errno not in _CANNOT_SYNC:
             raise
 
 
 def write_atomically(
     path: Location, content: bytes | memoryview, check: Callable[[], None] = lambda: None
 ) -> None:
-    """`check` is called at the last moment at which an error can leave the old file."""
+    """Replace a file whole. `check` is called just before, and may raise to keep the old file."""
     if isinstance(path, Remote):
         path.write_bytes(content, check)
         return
@@ -108,12 +104,12 @@ def replace_together(
 ) -> None:
     """Replace files that belong together, and remove the `obsolete` ones that went with them.
 
-    An error leaves all the old files. They all go before a new one comes, so even a kill never
-    leaves a mixture. The first of `contents` is the last to go and the first to come.
+    An error leaves all the old files. All are moved aside before any new one appears, so even a
+    kill never leaves a mixture. The first of `contents` is moved aside last, and appears first.
     """
     staged = {path: path.with_name(TEMPORARY + path.name) for path in contents}
-    going = [path for path in (*obsolete, *reversed(list(contents))) if path.is_file()]
-    aside = {path: path.with_name(f".replaced-{path.name}") for path in going}
+    old = [path for path in (*obsolete, *reversed(list(contents))) if path.is_file()]
+    aside = {path: path.with_name(f".replaced-{path.name}") for path in old}
     moves = [*aside.items(), *((temporary, path) for path, temporary in staged.items())]
     done: list[tuple[Path, Path]] = []
     try:
@@ -143,9 +139,8 @@ def edited_on_disk(folder: Location) -> Iterator[Path]:
         yield folder
         return
     with TemporaryDirectory(prefix="lagbench-") as name:
-        before = {
-            k.name: k.read_bytes() for k in folder.glob("*") if k.name == Path(k.name).name != ".."
-        }
+        safely_named = (p for p in folder.glob("*") if p.name == Path(p.name).name != "..")
+        before = {path.name: path.read_bytes() for path in safely_named}
         for file, content in before.items():
             Path(name, file).write_bytes(content)
         yield Path(name)

@@ -30,7 +30,7 @@ RECORD = "fit.json"
 
 _ESTIMATES = "estimates.parquet"
 _WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv", "report")
-_FACTS = (
+_FIT_COLUMNS = (
     "status",
     "seconds",
     "warnings",
@@ -41,7 +41,7 @@ _FACTS = (
     "node",
     "output",
 )
-_NOT_FITTED: dict[str, Any] = dict.fromkeys(_FACTS) | {
+_NOT_FITTED: dict[str, Any] = dict.fromkeys(_FIT_COLUMNS) | {
     "status": "missing",
     "warnings": [],
     "error": "it has not finished; the same command goes on from here",
@@ -49,33 +49,40 @@ _NOT_FITTED: dict[str, Any] = dict.fromkeys(_FACTS) | {
 }
 
 
+def _record_if_any(folder: Path) -> dict[str, Any]:
+    return read_record(folder) if (folder / RECORD).exists() else {}
+
+
 def check_folder(folder: Path, table: object) -> None:
     """Refuse a folder where a fit would overwrite anything but an earlier fit's files."""
     check_writable(folder)
     if (folder / manifest.NAME).exists():
         raise InputError(f"{folder} holds a study; choose another --out.")
-    record = read_record(folder) if (folder / RECORD).exists() else {}
-    own = _WRITTEN * bool(record) + ("summaries.csv",) * ("summaries" in record)
+    record = _record_if_any(folder)
+    earlier = set(_WRITTEN if record else ())
+    if "summaries" in record:
+        earlier.add("summaries.csv")
     source = Path(table).resolve() if isinstance(table, str | Path) else None
     paths = [folder / name for name in (*_WRITTEN, "summaries.csv")]
-    taken = [p for p in paths if p.exists() and (p.name not in own or p.resolve() == source)]
+    taken = [p for p in paths if p.exists() and (p.name not in earlier or p.resolve() == source)]
     for store in (folder / "fits", folder / TABLE.name):
         foreign = any(not path.match("part-*.parquet") for path in store.glob("[!._]*"))
-        taken += [store] * (foreign or store.is_file())
+        if foreign or store.is_file():
+            taken.append(store)
     if taken:
         raise InputError(f"{taken[0]} exists and would be overwritten; choose another --out.")
 
 
 def holds_estimates(folder: Path) -> bool:
     """Whether some estimator succeeded in the fit that is published in the folder."""
-    found = read_record(folder)["estimators"] if (folder / RECORD).exists() else {}
-    return any(not item["error"] for item in found.values())
+    estimators = _record_if_any(folder).get("estimators", {})
+    return any(not estimator["error"] for estimator in estimators.values())
 
 
 def keep_stored_fingerprints(folder: Path, records: Mapping[str, Any], data: Dataset) -> None:
-    """Give each estimator's record the fingerprint of the folder's, if it would fit alike."""
-    stored = read_record(folder)["estimators"] if (folder / RECORD).exists() else {}
-    idle = idle_settings(item.kind for item in data.covariates.values())
+    """Give each estimator's record its stored fingerprint, unless the fit would now differ."""
+    stored = _record_if_any(folder).get("estimators", {})
+    idle = idle_settings(covariate.kind for covariate in data.covariates.values())
     for name in records.keys() & stored.keys():
         if not manifest.differences(stored[name], records[name], idle):
             records[name]["fingerprint"] = stored[name]["fingerprint"]
@@ -86,18 +93,20 @@ def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
     rows = {row["estimator"]: row for part in parts for row in part.fits().to_pylist()}
     stored = pa.concat_tables([TABLE.schema.empty_table(), *(part.results() for part in parts)])
     estimators = {}
-    for name, item in record["estimators"].items():
+    for name, description in record["estimators"].items():
         row = rows.get(name, _NOT_FITTED)
         diagnostics = json.loads(row["diagnostics"] or "{}")
-        estimators[name] = item | {key: row[key] for key in _FACTS} | {"diagnostics": diagnostics}
+        columns = {key: row[key] for key in _FIT_COLUMNS}
+        estimators[name] = description | columns | {"diagnostics": diagnostics}
     order = pc.sort_indices(pc.index_in(stored["estimator"], pa.array(list(estimators))))
-    table, is_summary = stored.take(order).select(ESTIMATES.names), pc.field("target") == SUMMARY
+    table = stored.take(order).select(ESTIMATES.names)
+    is_summary = pc.field("target") == SUMMARY
     summaries = table.filter(is_summary).select(
         ["estimator", "term", "level", "estimate", "lower", "upper", "group", "outcome"]
     )
     listed = summaries.rename_columns({"term": "exposure", "level": "quantity"}).to_pylist()
-    whole = {**record, "estimators": estimators, "summaries": listed}
-    return TableFit(whole, table.filter(~is_summary))
+    full_record = {**record, "estimators": estimators, "summaries": listed}
+    return TableFit(full_record, table.filter(~is_summary))
 
 
 def write_folder(folder: Path, fit: TableFit) -> None:
@@ -132,17 +141,18 @@ def read_record(folder: Path) -> dict[str, Any]:
 def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.Table:
     """Migrate the estimates of a DLNAM version 1 fit that has a linearised interval.
 
-    Version 1 of DLNAM stored its last-layer interval as the main one, and showed the other.
+    Version 1 of DLNAM stored its last-layer interval as the main one, and showed the linearised.
     """
-    for name, item in record["estimators"].items():
-        if (item["class"], item["version"], item["source"]) == ("DLNAM", 1, None):
+    for name, estimator in record["estimators"].items():
+        if (estimator["class"], estimator["version"], estimator["source"]) == ("DLNAM", 1, None):
             rows = table.to_pandas()
-            own = (rows.estimator == name) & (rows.target != "covariate")
-            main, shown = (own & (rows.interval == k) for k in (MAIN, "linearised"))
-            if shown.any():
-                old, numbers = rows[main].assign(interval="last_layer"), ["se", "lower", "upper"]
-                rows.loc[main, numbers] = rows.loc[shown, numbers].to_numpy()
-                table = pa.Table.from_pandas(pd.concat([rows, old]), ESTIMATES, False)
+            effects = (rows.estimator == name) & (rows.target != "covariate")
+            main, linearised = (effects & (rows.interval == k) for k in (MAIN, "linearised"))
+            if linearised.any():
+                last_layer = rows[main].assign(interval="last_layer")
+                numbers = ["se", "lower", "upper"]
+                rows.loc[main, numbers] = rows.loc[linearised, numbers].to_numpy()
+                table = pa.Table.from_pandas(pd.concat([rows, last_layer]), ESTIMATES, False)
     return table
 
 

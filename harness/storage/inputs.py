@@ -1,7 +1,7 @@
 """The column `inputs`: the files that users' code read for a fit, beyond those in its identity.
 
 It is JSON: a list of objects with `of` ("dgp" or "estimator"), `name`, `path` and `hash`. A null
-hash marks a file that the code wrote. That one is its own, such as a cache, and is no input.
+hash marks a file that the code wrote. Such a file, a cache for example, is not an input.
 """
 
 import json
@@ -23,12 +23,12 @@ Reader = tuple[str, str]
 
 
 def encoded(of_dgp: Sequence[Opened], of_estimator: Sequence[Opened]) -> str:
-    each = {"dgp": of_dgp, "estimator": of_estimator}
-    return json.dumps([{"of": kind, **file._asdict()} for kind in each for file in each[kind]])
+    files = {"dgp": of_dgp, "estimator": of_estimator}
+    return json.dumps([{"of": kind, **file._asdict()} for kind in files for file in files[kind]])
 
 
 def _files(fits: pa.Table) -> Iterator[tuple[Reader, Opened]]:
-    """Those of the successful fits. Failures are tried again, perhaps after mending a file."""
+    """The files that successful fits opened. Failures are retried, perhaps with a mended file."""
     rows = fits.filter((pc.field("status") == Status.OK.value) & (pc.field("inputs") != "[]"))
     for row in rows.group_by(COLUMNS, use_threads=False).aggregate([]).to_pylist():
         for entry in json.loads(row["inputs"]):
@@ -41,12 +41,12 @@ def _line(reader: Reader, file: Opened, change: str) -> str:
 
 
 class Inputs:
-    """The contents that each DGP and estimator has read of each file."""
+    """The versions of each file, by hash, that each DGP and estimator has read."""
 
     def __init__(self, tables: Iterable[pa.Table] = ()) -> None:
         self._read = defaultdict[tuple[Reader, str], dict[str, Opened]](dict)
         self._written: set[tuple[Reader, str]] = set()
-        self._doubled: set[tuple[Reader, str]] = set()
+        self._conflicting: set[tuple[Reader, str]] = set()
         for fits in tables:
             self.add(fits)
 
@@ -61,7 +61,8 @@ class Inputs:
                 continue
             contents = self._read[reader, file.name]
             contents[file.hash] = file
-            self._doubled |= {(reader, file.name)} if len(contents) > 1 else set()
+            if len(contents) > 1:
+                self._conflicting.add((reader, file.name))
 
     def _inputs(self, keys: Iterable[tuple[Reader, str]]) -> Iterator[tuple[Reader, Opened]]:
         for reader, name in keys:
@@ -70,21 +71,21 @@ class Inputs:
                 yield reader, next(iter(files))
 
     def conflicts(self) -> list[str]:
-        """A line for each file of which the fits have read several contents."""
-        return [_line(*pair, "has changed") for pair in self._inputs(sorted(self._doubled))]
+        """A line for each file of which the fits have read several versions."""
+        return [_line(*pair, "has changed") for pair in self._inputs(sorted(self._conflicting))]
 
     def changes(self, readers: Collection[Reader], on_other_nodes: bool = False) -> list[str]:
-        """A line for each of these readers' files that is now otherwise on this machine.
+        """A line for each of these readers' files that has changed or gone on this machine.
 
-        One that is not here may be `on_other_nodes`, where the fits that read it show any change.
+        With `on_other_nodes`, a missing file passes: the fits that read it there reveal any change.
         """
         lines = []
         for reader, file in self._inputs(key for key in self._read if key[0] in readers):
-            now = file_hash(Path(file.name)) or file_hash(Path(file.path))
-            if now != file.hash and (now or not on_other_nodes):
-                lines.append(_line(reader, file, "has changed" if now else "is gone"))
+            current = file_hash(Path(file.name)) or file_hash(Path(file.path))
+            if current != file.hash and (current or not on_other_nodes):
+                lines.append(_line(reader, file, "has changed" if current else "is gone"))
         return lines
 
 
 class ChangedInput(Exception):
-    """A fit has read another content of a file than the fits that it would be pooled with."""
+    """A fit has read a different version of a file from the fits that it would be pooled with."""

@@ -27,7 +27,7 @@ PREFIX = ".lease-"
 
 
 def _machine() -> str:
-    """The same for just those processes that can see each other's numbers."""
+    """Identify this host, boot and PID namespace, within which process ids are comparable."""
     marks = [socket.gethostname()]
     with suppress(OSError):
         marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
@@ -47,17 +47,17 @@ def _has_died(content: bytes) -> bool:
 
 
 def _renewals(folder: Location) -> dict[str, float]:
-    """When each lease was last renewed; long ago, if its holder is known to have died."""
-    found = {}
+    """When each lease was last renewed, by file name; 0 if its holder is known to have died."""
+    times = {}
     for path in (folder / name for name in listing(folder) if name.startswith(PREFIX)):
         with suppress(FileNotFoundError):
             # Reading a file makes NFS fetch its time anew.
-            found[path.name] = 0.0 if _has_died(path.read_bytes()) else path.stat().st_mtime
-    return found
+            times[path.name] = 0.0 if _has_died(path.read_bytes()) else path.stat().st_mtime
+    return times
 
 
 def is_leased(folder: Location) -> bool:
-    """A reader writes nothing, so it must go by its own clock."""
+    """Whether a lease is live. A reader writes nothing, so it must go by its own clock."""
     return any(time.time() - renewed < LAPSE_SECONDS for renewed in _renewals(folder).values())
 
 
@@ -65,15 +65,16 @@ class Lease:
     def __init__(self, folder: Location) -> None:
         self.folder, self.path = folder, folder / f"{PREFIX}{uuid.uuid4().hex[:16]}"
         self._content = json.dumps({"machine": _machine(), "pid": os.getpid()}).encode()
-        self._renewed, self._lost, self._silent = 0.0, False, dict[str, float]()
+        self._renewed, self._lost = 0.0, False
+        self._abandoned: dict[str, float] = {}
         self._renewing, self._ended = threading.Lock(), threading.Event()
 
     def _rivals(self) -> tuple[dict[str, float], float]:
-        """The others' renewals, and the seconds until the last of those lapses."""
-        found = _renewals(self.folder)
-        now = found.pop(self.path.name, time.time())
-        last = max((when for _, when in found.items() - self._silent.items()), default=0.0)
-        return found, min(last - now, 0.0) + LAPSE_SECONDS
+        """When each other lease was renewed, and the seconds until the last of them lapses."""
+        renewals = _renewals(self.folder)
+        now = renewals.pop(self.path.name, time.time())
+        last = max((when for _, when in renewals.items() - self._abandoned.items()), default=0.0)
+        return renewals, min(last - now, 0.0) + LAPSE_SECONDS
 
     def acquire(self, say: Callable[[str], None]) -> bool:
         """False if another process holds the folder. One that may have died is waited for."""
@@ -84,7 +85,7 @@ class Lease:
             if left <= 0:
                 for name in rivals:
                     (self.folder / name).unlink(missing_ok=True)
-                threading.Thread(target=self._keep, daemon=True).start()
+                threading.Thread(target=self._keep_renewing, daemon=True).start()
                 return True
             self.path.unlink(missing_ok=True)
             if self._sees_renewal(rivals, left, say):
@@ -94,12 +95,12 @@ class Lease:
     def _sees_renewal(
         self, rivals: dict[str, float], left: float, say: Callable[[str], None]
     ) -> bool:
+        """Wait out the `left` seconds of the rivals' leases; true as soon as one is renewed."""
         start, seen, told = time.monotonic(), dict(rivals), False
         while (waited := time.monotonic() - start) < left + 1:
             if waited > 2 * RENEW_SECONDS and not told:
-                say(
-                    f"Waiting {left - waited:.0f} s for the last run's hold on the folder to lapse."
-                )
+                remaining = left - waited
+                say(f"Waiting {remaining:.0f} s for the last run's hold on the folder to lapse.")
                 told = True
             time.sleep(random.SystemRandom().uniform(0.05, 0.5))
             if not any((now := _renewals(self.folder)).values()):
@@ -107,11 +108,14 @@ class Lease:
             if any(renewed > seen.setdefault(name, renewed) for name, renewed in now.items()):
                 return True
         # A copied file may be dated in the future, and would never lapse by its age.
-        self._silent |= rivals
+        self._abandoned |= rivals
         return False
 
     def _renew(self) -> None:
-        """Whoever takes a lapsed lease removes its file, and may have come and gone since."""
+        """Renew the lease, or mark it as lost.
+
+        A missing file means that another writer took the lapsed lease, even if it has since left.
+        """
         start = time.time()
         self._lost = self._lost or not exists(self.path)
         if self._lost:
@@ -125,7 +129,7 @@ class Lease:
             self.path.unlink(missing_ok=True)
         self._renewed = start
 
-    def _keep(self) -> None:
+    def _keep_renewing(self) -> None:
         while not self._ended.wait(RENEW_SECONDS):
             with self._renewing, suppress(OSError):
                 if not self._ended.is_set():
@@ -135,7 +139,7 @@ class Lease:
         """Raise unless the folder is still ours, as it may not be after an outage or a sleep.
 
         The next writer removes this lease before it reads the folder. So whatever was written
-        before a confirmation is seen by that writer, and whatever was listed is not of its making.
+        before a confirmation is seen by that writer, and nothing listed before it is that writer's.
         """
         if time.time() - self._renewed > LAPSE_SECONDS / 2:
             with self._renewing:

@@ -23,7 +23,7 @@ _NO_KEYS = (
 )
 
 
-def _setting(*names: str) -> str | None:
+def _from_environment(*names: str) -> str | None:
     return next(filter(None, map(os.environ.get, names)), None)
 
 
@@ -32,11 +32,8 @@ def _in_bucket(rest: str) -> Remote:
     steps = [step for step in path.split("/") if step]
     if steps and ("@" in steps[0] or (":" in steps[0] and "@" in path)):
         raise InputError(_NO_KEYS)
-    if (
-        not steps
-        or not re.fullmatch(r"[\w.-]{3,255}", steps[0], re.ASCII)
-        or {".", ".."} & {*steps}
-    ):
+    has_bucket = steps and re.fullmatch(r"[\w.-]{3,255}", steps[0], re.ASCII)
+    if not has_bucket or {".", ".."} & {*steps}:
         raise InputError(f"s3://{path} is not of the form s3://BUCKET/FOLDER.")
     options = dict(parse_qsl(query, keep_blank_values=True))
     if options.keys() - _OPTIONS or options.get("scheme", "http") not in ("http", "https"):
@@ -44,14 +41,13 @@ def _in_bucket(rest: str) -> Remote:
             f"after its ?, an s3:// address takes only endpoint_override, region, and scheme=http "
             f"or https; and {_NO_KEYS}"
         )
-    endpoint = options.get("endpoint_override") or _setting(
-        "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"
-    )
+    default_endpoint = _from_environment("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
+    endpoint = options.get("endpoint_override") or default_endpoint
     if endpoint and "@" in endpoint:
         raise InputError(_NO_KEYS)
     if endpoint and "://" not in endpoint:
         endpoint = f"{options.get('scheme', 'https')}://{endpoint}"
-    region = options.get("region") or _setting("AWS_REGION", "AWS_DEFAULT_REGION")
+    region = options.get("region") or _from_environment("AWS_REGION", "AWS_DEFAULT_REGION")
     return Remote(Server(endpoint, region), "/".join(steps), tuple(options.items()))
 
 
@@ -59,11 +55,11 @@ def locate(given: Given) -> Location:
     """A path, or a file:// or s3:// address. Any other scheme is refused."""
     if isinstance(given, Remote):
         return given
-    if not (found := _URI.match(text := os.fspath(given))):
+    if not (match := _URI.match(text := os.fspath(given))):
         return Path(text).expanduser()
-    scheme, rest = (found[1] or found[2]).lower(), text[found.end() :]
+    scheme, rest = (match[1] or match[2]).lower(), text[match.end() :]
     if scheme == "s3":
-        return _in_bucket(rest if found[1] else rest.replace(os.sep, "/"))
+        return _in_bucket(rest if match[1] else rest.replace(os.sep, "/"))
     if scheme == "file" and urlsplit(text).netloc in ("", "localhost"):
         return Path(url2pathname(urlsplit(text).path))
     raise InputError(
@@ -74,11 +70,11 @@ def locate(given: Given) -> Location:
 
 def on_disk(given: Given, command: str) -> Path:
     """`locate`, for a command that does not write to buckets."""
-    if isinstance(found := locate(given), Remote):
-        raise InputError(f"`{command}` needs a folder on this machine, and not {found}.")
-    return found
+    if isinstance(location := locate(given), Remote):
+        raise InputError(f"`{command}` needs a folder on this machine, and not {location}.")
+    return location
 
 
 def for_users(location: Location) -> Path | str:
-    """What the public functions return, and take again."""
+    """The location as the public functions return and accept it: a path, or an s3:// address."""
     return location.uri if isinstance(location, Remote) else location

@@ -21,8 +21,8 @@ _LOCK = ".lock"
 _held: dict[Location, Lease] = {}
 
 
-def _is_taken(descriptor: int) -> bool:
-    """Take the system's lock, unless another has it. Where there is none, nobody has it."""
+def _locked_by_another(descriptor: int) -> bool:
+    """Try to take the system's lock; true if another has it. False where there are no locks."""
     if sys.platform == "win32":
         return False
     import fcntl
@@ -37,7 +37,7 @@ def _is_taken(descriptor: int) -> bool:
 def is_running(folder: Location) -> bool:
     if isinstance(folder, Path):
         with suppress(OSError), (folder / _LOCK).open("rb") as file:
-            if _is_taken(file.fileno()):
+            if _locked_by_another(file.fileno()):
                 return True
     return is_leased(folder)
 
@@ -61,10 +61,11 @@ def write_held(folder: Location, path: Location, content: bytes | memoryview) ->
 def _acquire(lease: Lease, stack: ExitStack, say: Callable[[str], None]) -> bool:
     if isinstance(folder := lease.folder, Path):
         folder.mkdir(parents=True, exist_ok=True)
-        file, end = stack.enter_context((folder / _LOCK).open("ab")), time.monotonic() + 1
-        # `is_running` has it for an instant.
-        while _is_taken(file.fileno()):
-            if time.monotonic() > end:
+        file = stack.enter_context((folder / _LOCK).open("ab"))
+        deadline = time.monotonic() + 1
+        # Retry, since `is_running` holds the lock for an instant.
+        while _locked_by_another(file.fileno()):
+            if time.monotonic() > deadline:
                 return False
             time.sleep(0.05)
     stack.callback(lease.release)

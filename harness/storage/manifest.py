@@ -31,12 +31,14 @@ def versions(
     needs: Sequence[Needs] = (), machines: Callable[[], Sequence[RStatus]] = list
 ) -> dict[str, str]:
     """The software in use. R's is that of the first of the `machines` with R, if fits need it."""
-    found = {name: metadata.version(name) for name in _PACKAGES}
-    if uses := [need.r_packages for need in needs if need.r_packages is not None]:
+    software = {name: metadata.version(name) for name in _PACKAGES}
+    if r_packages := [need.r_packages for need in needs if need.r_packages is not None]:
         for status in [status for status in machines() if not status.problem][:1]:
-            found |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
-            found |= {name: status.packages.get(name, "") for names in uses for name in names}
-    return {"python": platform.python_version(), "platform": platform.platform(), **found}
+            software |= {"R": status.packages["base"], "rpy2": str(status.rpy2)}
+            software |= {
+                name: status.packages.get(name, "") for names in r_packages for name in names
+            }
+    return {"python": platform.python_version(), "platform": platform.platform(), **software}
 
 
 def read_manifest(folder: Location) -> Manifest:
@@ -76,15 +78,14 @@ def identity(manifest: Manifest, dgp: str, estimator: str) -> str:
 
 
 def _values(record: Mapping[str, Any]) -> dict[str, Any]:
-    """All that decides a result, other than code."""
-    found = {key: record.get(key) for key in ("class", "version", "engine")}
-    found |= {f"setting {k}" if k in found else k: v for k, v in record["settings"].items()}
+    """All in a record that decides a result, other than code, under the labels used in messages."""
+    values = {key: record.get(key) for key in ("class", "version", "engine")}
+    values |= {f"setting {k}" if k in values else k: v for k, v in record["settings"].items()}
     for name, scoring in record.get("exposures", {}).items():
-        found |= {f"{key} of {name}": value for key, value in scoring.items()}
-    return found | {
-        "groups and outcomes": record.get("subsets_hash"),
-        "applied measures": record.get("applied", False),
-    }
+        values |= {f"{key} of {name}": value for key, value in scoring.items()}
+    values["groups and outcomes"] = record.get("subsets_hash")
+    values["applied measures"] = record.get("applied", False)
+    return values
 
 
 def _show(value: Any) -> str:
@@ -104,8 +105,9 @@ def differences(
 ) -> list[str]:
     """How two records of a DGP or an estimator differ in anything that decides a result.
 
-    A setting that the old one lacks was added since. At its default it keeps the old behaviour,
-    or else the version has been raised. A built-in's `idle` settings do nothing on the data.
+    A setting that the old record lacks was added since, and is no difference at its default: a
+    default that changes behaviour comes with a new version. A built-in's `idle` settings, which
+    have no effect on these data, are ignored.
     """
     added = {
         key: old["given"].get(key, None if key in new["given"] else value)
@@ -136,14 +138,8 @@ def differences(
             if key == "helpers":
                 lines += _edits(name, first.get(name), second.get(name))
                 continue
-            how = (
-                "is new"
-                if name not in first
-                else "is gone"
-                if name not in second
-                else "has changed"
-            )
-            lines.append(f"{name}, which it {verb}, {how}")
+            change = "has changed" if name in second else "is gone"
+            lines.append(f"{name}, which it {verb}, {change if name in first else 'is new'}")
             if key == "code":
                 lines += _edits(name, *(r.get("listings", {}).get(name) for r in (old, new)))
     return lines
@@ -188,10 +184,12 @@ def merge(stored: Manifest, new: Manifest, succeeded: Collection[tuple[str, str]
                 changed.add((kind, name))
                 conflicts += [f"  {kind[:-1]} {name!r}:", *(f"    {line}" for line in lines)]
     if conflicts:
-        rest = [name for name in new["estimators"] if ("estimators", name) not in changed]
+        unchanged = [name for name in new["estimators"] if ("estimators", name) not in changed]
         advice = WAY_FORWARD
-        if rest and changed and len(rest) + len(changed) == len(new["estimators"]):
-            advice += f" To go on with the others, add --estimators {shlex.quote(','.join(rest))}"
+        if unchanged and changed and len(unchanged) + len(changed) == len(new["estimators"]):
+            advice += (
+                f" To go on with the others, add --estimators {shlex.quote(','.join(unchanged))}"
+            )
         heading = "the folder holds fits that were made with other settings or code:"
         raise InputError("\n".join([heading, *conflicts, advice]))
     merged = new | {kind: stored[kind] | new[kind] for kind in ("dgps", "estimators")}
@@ -199,7 +197,6 @@ def merge(stored: Manifest, new: Manifest, succeeded: Collection[tuple[str, str]
         dgp: stored["replicates"].get(dgp, {}) | asked for dgp, asked in new["replicates"].items()
     }
     merged["baseline"] = new["baseline"] or stored["baseline"]
-    merged["versions"] = stored["versions"] + [
-        v for v in new["versions"] if v not in stored["versions"]
-    ]
+    new_versions = [software for software in new["versions"] if software not in stored["versions"]]
+    merged["versions"] = stored["versions"] + new_versions
     return merged

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from analysis.measures.leaderboard import KEY
 from analysis.results import TRUTH, Status
 from dgps import InputError
 from harness.spec.scenarios import truth_differences
@@ -18,7 +19,7 @@ from harness.storage.inputs import Inputs
 from harness.storage.location import Location
 from harness.storage.manifest import Manifest
 from harness.storage.migration import idle_settings
-from harness.storage.parts import KEY, STUDY, Inventory, keys_of, names_in, with_keys
+from harness.storage.parts import STUDY, Inventory, Key, Part, key_set, keys_of, names_in, with_keys
 from harness.storage.plugin_files import read_files, store_files
 from harness.storage.study_folder import read_truth, scan_folder, write_truth
 from harness.storage.writer import Writer
@@ -28,7 +29,11 @@ _KINDS = {"dgps": "dgp", "estimators": "estimator"}
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A study's folder. `fits` has each stored fit's key, `good`, `data` and `part`, an index."""
+    """A study's folder, as an input to a merge.
+
+    `fits` has a row for each stored fit: its key, `succeeded`, the hash of its `data`, and `part`,
+    an index into `found.sound`.
+    """
 
     folder: Location
     manifest: Manifest
@@ -44,23 +49,22 @@ class Source:
             manifest, truth = manifest | {"dgps": {}, "estimators": {}}, TRUTH.empty_table()
         if truth is None:
             raise InputError(f"{folder}/truth.parquet is damaged or missing; run that study again.")
-        found, _ = scan_folder(folder, manifest)
+        inventory, _ = scan_folder(folder, manifest)
         columns = [*KEY, "status", "data"]
-        frames = [p.fits(columns).to_pandas().assign(part=k) for k, p in enumerate(found.sound)]
+        frames = [p.fits(columns).to_pandas().assign(part=k) for k, p in enumerate(inventory.sound)]
         fits = pd.concat(frames) if frames else pd.DataFrame(columns=[*columns, "part"])
-        return cls(
-            folder, manifest, truth.to_pylist(), found, fits.assign(good=fits.status == Status.OK)
-        )
+        fits = fits.assign(succeeded=fits.status == Status.OK)
+        return cls(folder, manifest, truth.to_pylist(), inventory, fits)
 
     def has_success(self, kind: str, name: str) -> bool:
-        return bool(self.fits.good[self.fits[_KINDS[kind]] == name].any())
+        return bool(self.fits.succeeded[self.fits[_KINDS[kind]] == name].any())
 
     def truth_of(self, dgp: str) -> list[dict[str, Any]]:
         return [row for row in self.truth if row["dgp"] == dgp]
 
 
 def _idle_settings(estimator: str, sources: Sequence[Source]) -> set[str]:
-    """Those that did nothing in the estimator's fits. A folder of format 2 does not tell."""
+    """The settings that had no effect on the estimator's fits; none for a folder of format 2."""
     kinds = {
         dgp: record["covariate_kinds"]
         for source in sources
@@ -74,9 +78,9 @@ def _idle_settings(estimator: str, sources: Sequence[Source]) -> set[str]:
 
 
 def _differences(kind: str, name: str, first: Source, second: Source) -> list[str]:
-    a, b = first.manifest[kind][name], second.manifest[kind][name]
+    records = first.manifest[kind][name], second.manifest[kind][name]
     # The older record comes first, since settings that were added since are allowed for.
-    older, newer = sorted((a, b), key=lambda record: len(record["settings"]))
+    older, newer = sorted(records, key=lambda record: len(record["settings"]))
     lines = manifests.differences(older, newer, _idle_settings(name, (first, second)))
     if kind == "dgps" and not lines:
         return truth_differences(first.truth_of(name), second.truth_of(name))
@@ -94,37 +98,39 @@ def _refusal(folders: str, lines: Sequence[str]) -> InputError:
 
 
 class Merge:
-    """What the union of `sources` is. Making one refuses any conflict, and writes nothing.
+    """The union of `sources`. The constructor refuses any conflict, and writes nothing.
 
-    Of a fit that several hold, a success comes before a failure, and then the first source's.
-    Failures of a DGP or an estimator that was mended in another folder are dropped.
+    Where several sources hold a fit, a success is preferred, and then the earliest source.
+    Failures of a DGP or an estimator that was corrected in another folder are dropped.
     """
 
     def __init__(self, sources: Sequence[Source]) -> None:
-        self.sources, first = sources, sources[0]
+        self.sources = sources
+        first = sources[0]
         for source in sources[1:]:
-            if (seeds := (first.manifest["seed"], source.manifest["seed"]))[0] != seeds[1]:
-                raise _conflict(first, source, [f"the seeds are {seeds[0]} and {seeds[1]}"])
+            first_seed, seed = first.manifest["seed"], source.manifest["seed"]
+            if seed != first_seed:
+                raise _conflict(first, source, [f"the seeds are {first_seed} and {seed}"])
         self.manifest: Manifest = copy.deepcopy(first.manifest)
         self.manifest.update(format=manifests.FORMAT, shard=None)
         self.owners: dict[tuple[str, str], Source] = {}
-        every = pd.concat(
-            [s.fits.assign(source=k) for k, s in enumerate(sources)], ignore_index=True
-        )
+        frames = [source.fits.assign(source=k) for k, source in enumerate(sources)]
+        fits = pd.concat(frames, ignore_index=True)
         for kind, column in _KINDS.items():
             for name in dict.fromkeys(name for s in sources for name in s.manifest[kind]):
-                outdated = list(self._settle(kind, name))
-                every = every[~(every.source.isin(outdated) & (every[column] == name))]
-        self._check_data(every.dropna(subset="data"))
+                outdated = list(self._choose_record(kind, name))
+                fits = fits[~(fits.source.isin(outdated) & (fits[column] == name))]
+        self._check_data(fits.dropna(subset="data"))
         self._check_inputs()
-        self.kept = every.sort_values("good", ascending=False, kind="stable").drop_duplicates(KEY)
-        self.repeated = len(every) - len(self.kept)
+        successes_first = fits.sort_values("succeeded", ascending=False, kind="stable")
+        self.kept = successes_first.drop_duplicates(KEY)
+        self.repeated = len(fits) - len(self.kept)
         for manifest in (source.manifest for source in sources[1:]):
             for dgp, asked in manifest["replicates"].items():
-                own = self.manifest["replicates"].setdefault(dgp, {})
-                own |= {name: max(count, own.get(name, 0)) for name, count in asked.items()}
+                counts = self.manifest["replicates"].setdefault(dgp, {})
+                counts |= {name: max(count, counts.get(name, 0)) for name, count in asked.items()}
             known = self.manifest["versions"]
-            known += [found for found in manifest["versions"] if found not in known]
+            known += [versions for versions in manifest["versions"] if versions not in known]
             self.manifest["baseline"] = self.manifest["baseline"] or manifest["baseline"]
         self.files = [
             content
@@ -132,32 +138,32 @@ class Merge:
             for content in read_files(owner.folder, owner.manifest[kind][name]).values()
         ]
 
-    def _settle(self, kind: str, name: str) -> Iterator[int]:
+    def _choose_record(self, kind: str, name: str) -> Iterator[int]:
         """Choose the record of a DGP or an estimator. Yields the sources with outdated failures."""
-        having = [source for source in self.sources if name in source.manifest[kind]]
-        owner = next((source for source in having if source.has_success(kind, name)), having[0])
+        holders = [source for source in self.sources if name in source.manifest[kind]]
+        owner = next((source for source in holders if source.has_success(kind, name)), holders[0])
         self.owners[kind, name] = owner
-        self.manifest[kind][name] = copy.deepcopy(owner.manifest[kind][name])
-        for source in having:
+        self.manifest[kind][name] = record = copy.deepcopy(owner.manifest[kind][name])
+        for source in holders:
             if source is not owner and (lines := _differences(kind, name, owner, source)):
                 if source.has_success(kind, name):
                     raise _conflict(owner, source, [f"{kind[:-1]} {name!r}:", *lines])
                 yield self.sources.index(source)
             elif source is self.sources[0]:
-                self.manifest[kind][name]["fingerprint"] = source.manifest[kind][name][
-                    "fingerprint"
-                ]
+                record["fingerprint"] = source.manifest[kind][name]["fingerprint"]
 
     def _check_data(self, fits: pd.DataFrame) -> None:
-        """Hashes of different lengths are of different kinds, and cannot be compared."""
+        """Refuse sources that drew different data for one replicate of a DGP.
+
+        Hashes of different lengths come from different formats, and cannot be compared.
+        """
         keys = ["dgp", "replicate", "length"]
         seen = fits.assign(length=fits.data.map(len)).drop_duplicates([*keys, "source"])
         seen = seen.drop_duplicates([*keys, "data"])
-        for (dgp, replicate, _), own in seen[seen.duplicated(keys, keep=False)].groupby(keys):
-            first, second = (self.sources[k] for k in own.source[:2])
-            raise _conflict(
-                first, second, [f"dgp {dgp!r} gave other data for replicate {replicate}"]
-            )
+        for (dgp, replicate, _), clash in seen[seen.duplicated(keys, keep=False)].groupby(keys):
+            first, second = (self.sources[k] for k in clash.source[:2])
+            line = f"dgp {dgp!r} gave other data for replicate {replicate}"
+            raise _conflict(first, second, [line])
 
     def _check_inputs(self) -> None:
         inputs = Inputs.of(part for source in self.sources for part in source.found.sound)
@@ -165,7 +171,7 @@ class Merge:
             raise _refusal("the folders", lines)
 
     def write(self, folder: Location, say: Callable[[str], None]) -> None:
-        """Into a new folder, or that of the first source. The caller holds its lock.
+        """Write the union to a new folder, or to the first source. The caller holds its lock.
 
         If this is cut short, the folder is sound, and the same merge finishes it.
         """
@@ -173,7 +179,7 @@ class Merge:
         if not in_place:
             manifests.write_manifest(folder, self.manifest)
         writer = Writer(folder, STUDY, self.sources[0].found if in_place else Inventory(), say)
-        staying = set(self.kept[self.kept.source == 0][KEY].itertuples(index=False, name=None))
+        staying = key_set(self.kept[self.kept.source == 0])
         writer.withdraw(
             lambda fits: np.array([key not in staying for key in keys_of(fits)], dtype=bool)
         )
@@ -186,24 +192,21 @@ class Merge:
         ]
         writer.persist(partial(write_truth, folder, pa.Table.from_pylist(rows, schema=TRUTH)))
         writer.persist(partial(manifests.write_manifest, folder, self.manifest))
-        for (source, index), own in self.kept.groupby(["source", "part"]):
+        for (source, index), kept in self.kept.groupby(["source", "part"]):
             if source or not in_place:
-                part, wanted = (
-                    self.sources[source].found.sound[index],
-                    set(own[KEY].itertuples(index=False, name=None)),
-                )
-                fits, results = (
-                    with_keys(writer.persist(read), wanted) for read in (part.fits, part.results)
-                )
-                names = {
-                    pair: manifests.identity(self.manifest, *pair)
-                    for pair in {k[:2] for k in wanted}
-                }
-                column = pa.array([names[key[:2]] for key in keys_of(fits)], pa.string())
-                at = fits.schema.get_field_index("fingerprint")
-                writer.add(fits.set_column(at, "fingerprint", column), results)
-                writer.flush_if_due()
-                if writer.is_behind:
-                    writer.flush()
+                self._copy_fits(self.sources[source].found.sound[index], key_set(kept), writer)
         writer.flush()
         writer.compact()
+
+    def _copy_fits(self, part: Part, keys: frozenset[Key], writer: Writer) -> None:
+        """Add these fits of a part to `writer`, with their fingerprints in the merged study."""
+        fits = with_keys(writer.persist(part.fits), keys)
+        results = with_keys(writer.persist(part.results), keys)
+        pairs = {key[:2] for key in keys}
+        identities = {pair: manifests.identity(self.manifest, *pair) for pair in pairs}
+        fingerprints = pa.array([identities[key[:2]] for key in keys_of(fits)], pa.string())
+        position = fits.schema.get_field_index("fingerprint")
+        writer.add(fits.set_column(position, "fingerprint", fingerprints), results)
+        writer.flush_if_due()
+        if writer.is_behind:
+            writer.flush()

@@ -6,7 +6,7 @@ from typing import Any
 
 from estimators.regression.df_settings import DF_SETTINGS
 
-_CHOOSERS = re.compile("dlnam|shapes|stacked", re.IGNORECASE)
+_CHOSE_DF = re.compile("dlnam|shapes|stacked", re.IGNORECASE)
 
 
 def is_built_in(record: Mapping[str, Any]) -> bool:
@@ -14,9 +14,10 @@ def is_built_in(record: Mapping[str, Any]) -> bool:
 
 
 def upgrade_estimators(records: Mapping[str, dict[str, Any]]) -> None:
-    """Before the setting `smooth`, each built-in with a `trend` chose a smooth covariate's df.
+    """Fill in the df settings that older records lack, with the behaviour that they had.
 
-    Two of them chose a trend's df before they had that setting.
+    Before the setting `smooth`, each built-in with a `trend` chose a smooth covariate's df.
+    ShapesDLNM and Stacked chose a trend's df before they had the setting `trend`.
     """
     for record in filter(is_built_in, records.values()):
         if record["class"] in ("ShapesDLNM", "Stacked"):
@@ -39,5 +40,5 @@ def wrapped_defaults(stored: Mapping[str, Any], names: Iterable[str]) -> list[st
         "and now keeps it. If so, use another --out: its old and new fits would differ."
         for name, record in records.items()
         if not is_built_in(record)
-        and _CHOOSERS.search(f"{record['source']}{record.get('listings')}")
+        and _CHOSE_DF.search(f"{record['source']}{record.get('listings')}")
     ]

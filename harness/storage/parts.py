@@ -1,8 +1,8 @@
 """The Parquet files of a results folder.
 
 A part is a file in `fits/`, and one of the same name with those fits' results: in `errors/` for a
-study, in `estimates/` for a fit to a table. The one in `fits/` is written last and makes the part
-count; it names its partner's checksum and any parts that it replaces.
+study, in `estimates/` for a fit to a table. The one in `fits/` is written last and commits the
+part; it records the checksum of the results file, and any parts that it replaces.
 """
 
 import errno
@@ -18,9 +18,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from analysis.measures.leaderboard import KEY
 from analysis.results import ERRORS, FITS, STORED_ESTIMATES, upgraded
 from harness.storage.files import exists, listing, write_atomically
 from harness.storage.location import Location
@@ -29,15 +31,14 @@ from harness.storage.lock import confirm_held, write_held
 SMALL_PART = 2 << 20
 """Results of fewer bytes than this are not worth a file of their own."""
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, pa.ArrowException)
-_OF_THE_FILE = (None, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.EINVAL)
-KEY = ["dgp", "estimator", "replicate"]
+_BAD_FILE_ERRNOS = (None, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.EINVAL)
 
 Key = tuple[str, str, int]
 
 
-def is_out_of_reach(error: Exception) -> bool:
-    """Whether the store failed, which says nothing of a file's condition."""
-    failed = isinstance(error, OSError) and error.errno not in _OF_THE_FILE
+def is_store_failure(error: Exception) -> bool:
+    """Whether the error comes from the disk or the server, and not from a bad or missing file."""
+    failed = isinstance(error, OSError) and error.errno not in _BAD_FILE_ERRNOS
     return failed or isinstance(error, PermissionError | ConnectionError)
 
 
@@ -45,8 +46,12 @@ def keys_of(table: pa.Table) -> list[Key]:
     return list(zip(*(table[name].to_pylist() for name in KEY), strict=True))
 
 
+def key_set(fits: pd.DataFrame) -> frozenset[Key]:
+    return frozenset(fits[KEY].itertuples(index=False, name=None))
+
+
 def with_keys(table: pa.Table, keys: Container[Key], present: bool = True) -> pa.Table:
-    """The rows of the fits with these keys; or else of all the others."""
+    """The rows of the fits whose keys are in `keys`; or, if not `present`, are not in them."""
     return table.filter(pa.array([(key in keys) == present for key in keys_of(table)], pa.bool_()))
 
 
@@ -69,7 +74,7 @@ def open_parquet(content: bytes) -> pq.ParquetFile:
 
 @dataclass(frozen=True)
 class Part:
-    """`omitted` are fits in its files that do not count, since another part holds them."""
+    """A file of fits and one of results. `omitted` fits are skipped: another part has them."""
 
     folder: Location
     name: str
@@ -101,14 +106,14 @@ class Part:
         file = open_parquet(self._fits_file)
         if columns and not self.omitted and set(columns) <= set(file.schema_arrow.names):
             return file.read(columns).replace_schema_metadata()
-        table = self._counted(upgraded(file.read().replace_schema_metadata(), FITS))
+        table = self._without_omitted(upgraded(file.read().replace_schema_metadata(), FITS))
         return table.select(columns) if columns else table
 
     def results(self) -> pa.Table:
         table = open_parquet(self.results_path.read_bytes()).read()
-        return self._counted(upgraded(table, self.layout.schema))
+        return self._without_omitted(upgraded(table, self.layout.schema))
 
-    def _counted(self, table: pa.Table) -> pa.Table:
+    def _without_omitted(self, table: pa.Table) -> pa.Table:
         return with_keys(table, self.omitted, present=False) if self.omitted else table
 
     def remove(self) -> None:
@@ -129,17 +134,17 @@ def encode(table: pa.Table, groups: Sequence[int] = ()) -> memoryview:
 
 @dataclass(frozen=True)
 class Written:
-    """A part of which only the results are in the folder. `label` is its file for `fits/`."""
+    """An uncommitted part. Its results are written, and `fits_file` is still to go in `fits/`."""
 
     name: str
     size: int
-    label: bytes
+    fits_file: bytes
 
 
 def write_results(
     part: Part, fits: pa.Table, results: pa.Table, replaces: Sequence[Part] = ()
 ) -> Written:
-    """Write a part's results, which needs no lock, since they do not count until `commit`.
+    """Write a part's results, which needs no lock, since readers ignore them until `commit`.
 
     Row groups follow the layout's keys, so that a reader of one key skips the others.
     """
@@ -148,15 +153,11 @@ def write_results(
     results = results.cast(layout.schema).sort_by(order)
     changes = np.zeros(max(len(results) - 1, 0), dtype=bool)
     for key in layout.keys:
-        changes |= (
-            np.diff(results[key].combine_chunks().fill_null("").dictionary_encode().indices) != 0
-        )
+        codes = results[key].combine_chunks().fill_null("").dictionary_encode().indices
+        changes |= np.diff(codes) != 0
     content = encode(results, (np.flatnonzero(changes) + 1).tolist())
-    note = {
-        "size": len(content),
-        "crc32": zlib.crc32(content),
-        "replaces": [p.name for p in replaces],
-    }
+    replaced_names = [old.name for old in replaces]
+    note = {"size": len(content), "crc32": zlib.crc32(content), "replaces": replaced_names}
     write_atomically(part.results_path, content)
     labelled = fits.cast(FITS).replace_schema_metadata({"lagbench": json.dumps(note)})
     return Written(part.name, len(content), bytes(encode(labelled)))
@@ -165,14 +166,14 @@ def write_results(
 def commit(
     folder: Location, layout: Layout, written: Written, replaces: Sequence[Part] = ()
 ) -> Part:
-    """Make a part count, and remove those that it `replaces`.
+    """Write a part's file in `fits/`, which makes it visible, and remove the parts it `replaces`.
 
-    It is safe to repeat. An earlier attempt may have made the part count though it raised, and may
-    have removed the others, so a part with a file in `fits/` is never taken back.
+    It is safe to repeat. An earlier attempt may have committed the part though it raised, and may
+    have removed the others, so a part with a file in `fits/` is never rolled back.
     """
     part = Part(folder, written.name, layout)
     try:
-        write_held(folder, part.fits_path, written.label)
+        write_held(folder, part.fits_path, written.fits_file)
     except ConnectionError:
         raise
     except OSError:
@@ -195,7 +196,7 @@ class Inventory:
     """A folder's parts, sorted by their condition.
 
     `damaged` names the bad file of each unusable part; `replaced` parts hold nothing new; and
-    `orphans` are results that never came to count.
+    `orphans` are results that were never committed.
 
     `outdated` says that a running study replaced some part while the inventory was being taken.
     """
@@ -211,8 +212,8 @@ def names_in(folder: Location) -> set[str]:
     return {name for name in listing(folder) if not name.startswith((".", "_"))}
 
 
-def _settled_names(folder: Location) -> tuple[set[str], bool]:
-    """List a folder twice, and say whether a file went meanwhile.
+def _list_twice(folder: Location) -> tuple[set[str], bool]:
+    """The names in a folder, and whether a file disappeared between two listings.
 
     A listing that overlaps a merge can miss both the old files and the new one.
     """
@@ -221,11 +222,11 @@ def _settled_names(folder: Location) -> tuple[set[str], bool]:
 
 
 def _checksum(path: Location) -> int:
-    value = 0
+    crc = 0
     with path.open("rb") as file:
         while chunk := file.read(1 << (20 if isinstance(path, Path) else 23)):
-            value = zlib.crc32(chunk, value)
-    return value
+            crc = zlib.crc32(chunk, crc)
+    return crc
 
 
 def _checked(part: Part, thorough: bool) -> Part | str | None:
@@ -240,10 +241,10 @@ def _checked(part: Part, thorough: bool) -> Part | str | None:
         if thorough and _checksum(path) != note["crc32"]:
             raise ValueError
     except UNREADABLE as error:
-        if is_out_of_reach(error):
+        if is_store_failure(error):
             raise
-        there = exists(part.fits_path)
-        return f"{suspect}/{part.name} is truncated, damaged or missing" if there else None
+        present = exists(part.fits_path)
+        return f"{suspect}/{part.name} is truncated, damaged or missing" if present else None
     return part
 
 
@@ -252,19 +253,18 @@ def inventory(folder: Location, layout: Layout, thorough: bool = True) -> Invent
 
     Without `thorough`, the large files are checked by their size alone.
     """
-    names, outdated = _settled_names(folder / "fits")
+    names, outdated = _list_twice(folder / "fits")
     orphans = names_in(folder / layout.name) - names
     parts = [Part(folder, name, layout) for name in sorted(names)]
     with ThreadPoolExecutor(8) as threads:
-        found = dict(
-            zip(parts, threads.map(partial(_checked, thorough=thorough), parts), strict=True)
-        )
-    sound = [part for part in found.values() if isinstance(part, Part)]
+        checks = list(threads.map(partial(_checked, thorough=thorough), parts))
+    sound = [check for check in checks if isinstance(check, Part)]
+    damaged = {part: why for part, why in zip(parts, checks, strict=True) if isinstance(why, str)}
     replaced = {name for part in sound for name in part.note["replaces"]}
     return Inventory(
         [part for part in sound if part.name not in replaced],
-        {k: why for k, why in found.items() if isinstance(why, str) and k.name not in replaced},
+        {part: why for part, why in damaged.items() if part.name not in replaced},
         [Part(folder, name, layout) for name in sorted(replaced & names)],
         [Part(folder, name, layout) for name in sorted(orphans)],
-        outdated or None in found.values(),
+        outdated or None in checks,
     )

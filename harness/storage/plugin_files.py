@@ -23,23 +23,24 @@ def store_files(folder: Location, contents: Iterable[bytes]) -> None:
 
 
 def read_files(folder: Location, record: Mapping[str, Any]) -> dict[str, bytes]:
-    """The content of the files of a DGP or an estimator, by their paths beside it."""
-    found = {}
+    """The contents of a DGP's or an estimator's files, by their paths from its folder."""
+    contents = {}
     for label, name in record.get("files", {}).items():
         path = folder / NAME / Path(name).name
-        found[label] = path.read_bytes() if path.is_file() else b""
+        contents[label] = path.read_bytes() if path.is_file() else b""
         steps = label.lstrip("./").split("/")
-        if content_hash(found[label]) != name or label.startswith("/") or ".." in steps:
+        if content_hash(contents[label]) != name or label.startswith("/") or ".." in steps:
             raise InputError(
                 f"{path}, the copy of {label}, is damaged or missing; run the study to mend it."
             )
-    return found
+    return contents
 
 
 def restore_members(folder: Location, record: Mapping[str, Any]) -> tuple[Component, ...]:
-    return tuple(restore(folder, "estimator", *item) for item in record.get("members", {}).items())
+    members = record.get("members", {})
+    return tuple(restore(folder, "estimator", name, member) for name, member in members.items())
 
 
 def restore(folder: Location, kind: Kind, name: str, record: dict[str, Any]) -> Component:
-    found = Component.restore(kind, name, record, read_files(folder, record))
-    return replace(found, members=restore_members(folder, record))
+    component = Component.restore(kind, name, record, read_files(folder, record))
+    return replace(component, members=restore_members(folder, record))

@@ -69,14 +69,13 @@ class Request:
 
     @classmethod
     def read(cls, folder: Location) -> "Request | None":
+        path = folder / _REQUEST
         try:
-            return cls(**json.loads((folder / _REQUEST).read_text(encoding="utf-8")))
+            return cls(**json.loads(path.read_text(encoding="utf-8")))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (ValueError, TypeError) as error:
-            raise InputError(
-                f"{folder / _REQUEST} is damaged, or not lagbench's: {error!r}."
-            ) from None
+            raise InputError(f"{path} is damaged, or not lagbench's: {error!r}.") from None
 
     def write(self, folder: Location) -> None:
         write_atomically(folder / _REQUEST, f"{json.dumps(asdict(self), indent=1)}\n".encode())

@@ -25,8 +25,8 @@ TEMPORARY = ".writing-"
 """Parquet readers pass over names that begin with a dot."""
 
 _RETRIES = 9
-"""Of a request that a busy server turns down. The pauses double from 25 ms, to 13 s in all."""
-_IN_PARTS = 10**7
+"""Attempts at a request to a busy server. The pauses double from 25 ms, to 13 s in all."""
+_MULTIPART_BYTES = 10**7
 """Arrow uploads an object in parts from about this many bytes."""
 
 
@@ -41,7 +41,7 @@ class Stat(NamedTuple):
 
 @dataclass(frozen=True)
 class Server:
-    """Where a bucket is. Without an `endpoint` it is at AWS. Keys are left to the AWS SDK."""
+    """Where a bucket is. Without an `endpoint` it is at AWS. The AWS SDK finds the credentials."""
 
     endpoint: str | None
     region: str | None
@@ -49,13 +49,14 @@ class Server:
 
 @cache
 def _client(server: Server, bucket: str, process: int) -> Any:
-    """A client must not cross a fork. Given no region, the SDK would ask a metadata server.
+    """One client per process, since a client must not cross a fork.
 
-    Uploads stay in their caller's thread: in Arrow's few, a lease's renewal would wait behind them.
+    A region is always given, or the SDK would ask a metadata server. Uploads stay in the caller's
+    thread: in Arrow's small pool, a lease's renewal would wait behind them.
     """
+    region = server.region or ("us-east-1" if server.endpoint else arrow.resolve_s3_region(bucket))
     return arrow.S3FileSystem(
-        region=server.region
-        or ("us-east-1" if server.endpoint else arrow.resolve_s3_region(bucket)),
+        region=region,
         endpoint_override=server.endpoint,
         connect_timeout=5,
         request_timeout=15,
@@ -122,10 +123,10 @@ class Remote:
         with self.client() as client:
             return list(client.get_file_info(arrow.FileSelector(self.key, allow_not_found=True)))
 
-    def _listed(self) -> Any:
-        """What listings say of this name, for keys that may not ask about it.
+    def _info_from_listing(self) -> Any:
+        """This path's type according to listings, for credentials that may not ask about it.
 
-        Keys for bucket/study/* may neither ask about bucket/study nor list the bucket.
+        Credentials for bucket/study/* may neither ask about bucket/study nor list the bucket.
         """
         try:
             kinds = (info.type for info in self.parent._entries() if info.base_name == self.name)
@@ -135,8 +136,12 @@ class Remote:
         return arrow.FileInfo(self.key, kind)
 
     @contextmanager
-    def _for_file(self) -> Iterator[Any]:
-        """`client`. To keys that may not list the whole bucket, a missing file can be refused."""
+    def _file_client(self) -> Iterator[Any]:
+        """`client`, for a request about this file.
+
+        S3 can report a missing file as forbidden, to credentials that may not list the whole
+        bucket. A listing of its folder tells the two apart.
+        """
         try:
             with self.client() as client:
                 yield client
@@ -150,7 +155,7 @@ class Remote:
             with self.client() as client:
                 return client.get_file_info(self.key)
         except PermissionError:
-            if self == self.bucket or (info := self._listed()).is_file:
+            if self == self.bucket or (info := self._info_from_listing()).is_file:
                 raise
             return info
 
@@ -161,7 +166,7 @@ class Remote:
         return bool(self._info().is_file)
 
     def stat(self) -> Stat:
-        with self._for_file() as client:
+        with self._file_client() as client:
             info = client.get_file_info(self.key)
         if not info.is_file:
             raise FileNotFoundError(errno.ENOENT, f"{self} is not there")
@@ -174,7 +179,7 @@ class Remote:
 
     @contextmanager
     def open(self, mode: Literal["rb"]) -> Iterator[Any]:
-        with self._for_file() as client, client.open_input_file(self.key) as file:
+        with self._file_client() as client, client.open_input_file(self.key) as file:
             yield file
 
     def read_bytes(self) -> bytes:
@@ -196,7 +201,7 @@ class Remote:
         When an upload in parts fails, Arrow may leave an empty or a partial object. So a large one
         goes up under another name, and the server copies it.
         """
-        if len(content) < _IN_PARTS:
+        if len(content) < _MULTIPART_BYTES:
             check()
             self._upload(content)
             return
@@ -214,7 +219,7 @@ class Remote:
 
     def unlink(self, missing_ok: bool = False) -> None:
         try:
-            with self._for_file() as client:
+            with self._file_client() as client:
                 client.delete_file(self.key)
         except FileNotFoundError:
             if not missing_ok:
@@ -227,4 +232,4 @@ class Remote:
         self.unlink()
 
     def mkdir(self, parents: bool = False, exist_ok: bool = False) -> None:
-        """A bucket has no folders but the names of its files."""
+        """Do nothing: in a bucket, folders are only prefixes of file names."""

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 from pyarrow.fs import LocalFileSystem
 
+from analysis.measures.leaderboard import KEY
 from analysis.results import ERRORS, FITS, TRUTH, Results, Status, upgraded
 from dgps import InputError
 from harness.storage.files import check_writable, exists
@@ -21,7 +22,6 @@ from harness.storage.location import Location, locate
 from harness.storage.lock import is_running, write_held
 from harness.storage.manifest import NAME, Manifest, identity, read_manifest
 from harness.storage.parts import (
-    KEY,
     SMALL_PART,
     STUDY,
     UNREADABLE,
@@ -29,7 +29,8 @@ from harness.storage.parts import (
     Part,
     encode,
     inventory,
-    is_out_of_reach,
+    is_store_failure,
+    key_set,
     open_parquet,
 )
 from harness.storage.remote import Remote
@@ -51,6 +52,7 @@ Holdings = defaultdict[tuple[str, str], Stored]
 
 
 def _by_pair(part: Part) -> list[dict[str, Any]]:
+    """A part's replicates and total seconds, by DGP, estimator, fingerprint and status."""
     keys = ["dgp", "estimator", "fingerprint", "status"]
     table = part.fits([*keys, "replicate", "seconds"]).group_by(keys, use_threads=False)
     return list(table.aggregate([("replicate", "list"), ("seconds", "sum")]).to_pylist())
@@ -65,29 +67,33 @@ def _belongs(group: Mapping[str, Any], manifest: Manifest) -> bool:
 def _holdings(groups: Iterable[Mapping[str, Any]]) -> Holdings:
     holdings = Holdings(Stored)
     for group in groups:
-        stored, good = holdings[group["dgp"], group["estimator"]], group["status"] == Status.OK
-        (stored.succeeded if good else stored.failed).extend(group["replicate_list"])
-        stored.seconds += group["seconds_sum"] if good else 0.0
+        stored = holdings[group["dgp"], group["estimator"]]
+        if group["status"] == Status.OK:
+            stored.succeeded += group["replicate_list"]
+            stored.seconds += group["seconds_sum"]
+        else:
+            stored.failed += group["replicate_list"]
     return holdings
 
 
-def _omit_repeats(found: Inventory) -> None:
-    """Have each fit count once: a success before a failure, and then the larger part's.
+def _omit_repeats(contents: Inventory) -> None:
+    """Keep one copy of each fit: a success if there is one, and then that of the larger part.
 
-    A part with nothing left is damaged. The rest of any other still counts.
+    A part that holds only repeats is marked as damaged. Any other keeps its remaining fits.
     """
-    tables = {part: part.fits([*KEY, "status"]) for part in found.sound}
+    tables = {part: part.fits([*KEY, "status"]) for part in contents.sound}
     parts = sorted(tables, key=lambda part: -len(tables[part]))
     frames = (tables[part].to_pandas().assign(part=k) for k, part in enumerate(parts))
     fits = pd.concat(frames, ignore_index=True)
     fits = fits.iloc[np.argsort(fits.status != Status.OK, kind="stable")]
     for number, repeats in fits[fits.duplicated(KEY)].groupby("part"):
-        place = found.sound.index(part := parts[number])
+        place = contents.sound.index(part := parts[number])
         if len(repeats) == len(tables[part]):
-            found.damaged[found.sound.pop(place)] = f"fits/{part.name} repeats fits of another file"
+            contents.damaged[contents.sound.pop(place)] = (
+                f"fits/{part.name} repeats fits of another file"
+            )
         else:
-            omitted = frozenset(repeats[KEY].itertuples(index=False, name=None))
-            found.sound[place] = replace(part, omitted=omitted)
+            contents.sound[place] = replace(part, omitted=key_set(repeats))
 
 
 def scan_folder(
@@ -97,27 +103,27 @@ def scan_folder(
 
     A part with fits of another identity, or only with fits held already, counts as damaged.
     """
-    found, groups = inventory(folder, STUDY, thorough), []
-    for part in list(found.sound):
+    contents, groups = inventory(folder, STUDY, thorough), []
+    for part in list(contents.sound):
         pairs = _by_pair(part)
         if all(_belongs(group, manifest) for group in pairs):
             groups += pairs
         else:
-            found.damaged[part] = f"fits/{part.name} belongs to another study"
-            found.sound.remove(part)
+            contents.damaged[part] = f"fits/{part.name} belongs to another study"
+            contents.sound.remove(part)
     holdings = _holdings(groups)
     replicates = (stored.succeeded + stored.failed for stored in holdings.values())
-    if any(len(set(each)) < len(each) for each in replicates):
-        _omit_repeats(found)
-        holdings = _holdings(group for part in found.sound for group in _by_pair(part))
-    return found, holdings
+    if any(len(set(numbers)) < len(numbers) for numbers in replicates):
+        _omit_repeats(contents)
+        holdings = _holdings(group for part in contents.sound for group in _by_pair(part))
+    return contents, holdings
 
 
 def read_truth(folder: Location) -> pa.Table | None:
     try:
         return upgraded(open_parquet((folder / _TRUTH).read_bytes()).read(), TRUTH)
     except UNREADABLE as error:
-        if is_out_of_reach(error):
+        if is_store_failure(error):
             raise
         return None
 
@@ -127,21 +133,23 @@ def write_truth(folder: Location, truth: pa.Table) -> None:
 
 
 def _errors(parts: Sequence[Part], fits: Sequence[pa.Table], copies: bool) -> ds.Dataset:
-    """A dataset that is read on demand, and so should outlast the files that a run may replace.
+    """The parts' errors, as a lazy dataset that stays readable if a run replaces some files.
 
-    Those are the small ones and those with failures. A mapping keeps a deleted file readable, but
-    not in a bucket, and on Windows it would stop the run. There they are read now, if `copies`.
+    A run may replace small files and those with failures, so these are memory-mapped, which keeps a
+    deleted file readable. A bucket has no such mapping, and on Windows one would stop the run.
+    There they are read into memory now, if `copies`.
     """
     form, fragments = ds.ParquetFileFormat(), []
     for part, table in zip(parts, fits, strict=True):
-        path, failures = part.results_path, pc.any(pc.not_equal(table["status"], Status.OK.value))
-        may_go = failures.as_py() or part.note["size"] < SMALL_PART
+        path = part.results_path
+        failures = pc.any(pc.not_equal(table["status"], Status.OK.value))
+        replaceable = failures.as_py() or part.note["size"] < SMALL_PART
         if part.omitted:
             fragments.append(form.make_fragment(pa.py_buffer(encode(part.results()))))
-        elif may_go and isinstance(path, Path) and os.name == "posix":
+        elif replaceable and isinstance(path, Path) and os.name == "posix":
             with pa.memory_map(str(path)) as file:
                 fragments.append(form.make_fragment(file.read_buffer()))
-        elif may_go and copies:
+        elif replaceable and copies:
             fragments.append(form.make_fragment(pa.py_buffer(path.read_bytes())))
         elif isinstance(path, Remote):
             with path.client() as client:
@@ -159,15 +167,15 @@ def _snapshot(folder: Location, thorough: bool) -> Results | None:
             f"{folder}/truth.parquet is damaged or missing; run the study again to mend it."
         )
     try:
-        found, _ = scan_folder(folder, manifest, thorough)
-        tables = [part.fits().cast(FITS) for part in found.sound]
-        errors = _errors(found.sound, tables, copies=thorough and is_running(folder))
+        contents, _ = scan_folder(folder, manifest, thorough)
+        tables = [part.fits().cast(FITS) for part in contents.sound]
+        errors = _errors(contents.sound, tables, copies=thorough and is_running(folder))
     except FileNotFoundError:
         return None
-    if found.outdated or read_manifest(folder) != manifest:
+    if contents.outdated or read_manifest(folder) != manifest:
         return None
     fits = pa.concat_tables([FITS.empty_table(), *tables])
-    return Results(manifest, truth, fits, errors, tuple(found.damaged.values()))
+    return Results(manifest, truth, fits, errors, tuple(contents.damaged.values()))
 
 
 def open_results(folder: str | Path, thorough: bool = True) -> Results:

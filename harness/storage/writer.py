@@ -50,56 +50,58 @@ class Writer:
         self,
         folder: Location,
         layout: Layout,
-        found: Inventory,
+        inventory: Inventory,
         say: Callable[[str], None],
         give_up: Callable[[], bool] = lambda: False,
     ) -> None:
-        self.folder, self.layout, self.parts = folder, layout, found.sound
-        self.say, self.give_up, self._told = say, give_up, -np.inf
+        self.folder, self.layout, self.parts = folder, layout, inventory.sound
+        self.say, self.give_up = say, give_up
+        self._last_outage = -np.inf
         self._threads = ThreadPoolExecutor(_THREADS)
         self._saving: dict[Future[tuple[Part, float]], int] = {}
         self._large: set[Part] = set()
         self._fits: list[pa.Table] = []
         self._results: list[pa.Table] = []
-        self._since, self._bytes, self.seconds = 0.0, 0, 0.0
-        for why in found.damaged.values():
+        self._buffered_since, self._bytes = 0.0, 0
+        self.seconds = 0.0
+        for why in inventory.damaged.values():
             say(f"{why}. It is now in {folder / 'set-aside'}, and its fits count as missing.")
-        self.persist(partial(self._tidy, found))
+        self.persist(partial(self._tidy, inventory))
         for index, part in enumerate(self.parts):
             if part.omitted:
                 self.parts[index] = self._write(*self._read(part), [part])
 
-    def _tidy(self, found: Inventory) -> None:
+    def _tidy(self, inventory: Inventory) -> None:
         """Clear away what earlier writers left unfinished, and what is damaged."""
         folders = [self.folder, self.folder / "fits", self.folder / self.layout.name]
         names = ((folder, name) for folder in folders for name in listing(folder))
-        unfinished = [at / name for at, name in names if name.startswith(TEMPORARY)]
+        unfinished = [parent / name for parent, name in names if name.startswith(TEMPORARY)]
         confirm_held(self.folder)
         for folder in folders:
             folder.mkdir(exist_ok=True)
-        # A rival may be writing its claim to the folder, and is to be told that it is taken.
+        # Spare leases being written: their writers must go on to find that the folder is taken.
         for path in (path for path in unfinished if lease.PREFIX not in path.name):
             path.unlink(missing_ok=True)
-        for part in found.replaced:
+        for part in inventory.replaced:
             part.remove()
-        for part in (*found.damaged, *found.orphans):
-            if part in found.damaged or not exists(part.fits_path):
+        for part in (*inventory.damaged, *inventory.orphans):
+            if part in inventory.damaged or not exists(part.fits_path):
                 self._set_aside(part)
 
     def _read(self, part: Part) -> tuple[pa.Table, pa.Table]:
         return self.persist(part.fits), self.persist(part.results)
 
-    def _aside(self, name: str) -> Location:
+    def _set_aside_path(self, name: str) -> Location:
         (self.folder / "set-aside").mkdir(exist_ok=True)
         return self.folder / "set-aside" / name
 
     def _set_aside(self, part: Part) -> None:
         for path in (part.fits_path, part.results_path):
             if exists(path):
-                path.replace(self._aside(f"{path.parent.name}-{path.name}"))  # type: ignore[arg-type]
+                path.replace(self._set_aside_path(f"{path.parent.name}-{path.name}"))  # type: ignore[arg-type]
 
     def persist(self, action: Callable[[], T]) -> T:
-        """Do something that is safe to repeat, and wait out a store that does not answer."""
+        """Call `action`, which must be safe to repeat, retrying while the store does not answer."""
         start = time.monotonic()
         while True:
             try:
@@ -109,17 +111,16 @@ class Writer:
                 if self.give_up() or now - start > OUTAGE_SECONDS:
                     self.give_up = lambda: True
                     raise
-                told, self._told = self._told, now
-                if now - told > 120:
+                previous, self._last_outage = self._last_outage, now
+                if now - previous > 120:
                     minutes = OUTAGE_SECONDS / 60
                     self.say(f"{error}. Keeping finished fits, and trying for {minutes:g} minutes.")
                 time.sleep(1)
 
     def _write(self, fits: pa.Table, results: pa.Table, replaces: Sequence[Part] = ()) -> Part:
         part = Part.new(self.folder, self.layout)
-        return self._commit(
-            self.persist(partial(write_results, part, fits, results, replaces)), replaces
-        )
+        written = self.persist(partial(write_results, part, fits, results, replaces))
+        return self._commit(written, replaces)
 
     def _commit(self, written: Written, replaces: Sequence[Part] = ()) -> Part:
         part = self.persist(partial(commit, self.folder, self.layout, written, replaces))
@@ -127,29 +128,29 @@ class Writer:
             self._large.add(part)
         return part
 
-    def withdraw(self, wanted: Callable[[pa.Table], np.ndarray]) -> None:
-        """Remove the fits for which `wanted(fits)` is true. The rows of failures are set aside."""
+    def withdraw(self, select: Callable[[pa.Table], np.ndarray]) -> None:
+        """Remove the fits for which `select(fits)` is true. The rows of failures are set aside."""
         for index, part in enumerate(self.parts):
             fits = self.persist(part.fits)
-            if not (going := wanted(fits)).any():
+            if not (removed := select(fits)).any():
                 continue
-            if failed := fits.filter(going).filter(pc.field("status") != Status.OK.value):
-                path = self.persist(partial(self._aside, f"failed-{part.name}"))
+            if failed := fits.filter(removed).filter(pc.field("status") != Status.OK.value):
+                path = self.persist(partial(self._set_aside_path, f"failed-{part.name}"))
                 self.persist(partial(write_atomically, path, encode(failed)))
-            fits = fits.filter(~going)
+            fits = fits.filter(~removed)
             results = with_keys(self.persist(part.results), set(keys_of(fits)))
             self.parts[index] = self._write(fits, results, [part])
 
     def add(self, fits: pa.Table, results: pa.Table) -> None:
         if not self._fits:
-            self._since = time.monotonic()
+            self._buffered_since = time.monotonic()
         self._fits.append(fits.cast(FITS))
         self._results.append(results.cast(self.layout.schema))
         self._bytes += fits.nbytes + results.nbytes
 
     def adopt(self, written: Written) -> None:
         """Take in a part whose results a worker has written."""
-        self._start(partial(self._commit, written), len(written.label))
+        self._start(partial(self._commit, written), len(written.fits_file))
 
     def _start(self, save: Callable[[], Part], size: int) -> None:
         def timed() -> tuple[Part, float]:
@@ -180,12 +181,12 @@ class Writer:
 
     @property
     def is_behind(self) -> bool:
-        """Whether so much is waiting to be saved that no more should be made."""
+        """Whether so much is waiting to be saved that no more fits should be started."""
         return sum(self._saving.values()) > _MOST_UNSAVED_BYTES
 
     def flush_if_due(self) -> None:
         """Start to save what is due, without waiting for it."""
-        if self._bytes > _FLUSH_BYTES or time.monotonic() - self._since > FLUSH_SECONDS:
+        if self._bytes > _FLUSH_BYTES or time.monotonic() - self._buffered_since > FLUSH_SECONDS:
             self._start_buffered()
         self._gather(wait_for_all=False)
 
@@ -204,8 +205,8 @@ class Writer:
 
     def compact(self) -> None:
         """Merge small parts, of which a slow study writes one every few seconds."""
-        unknown = [part for part in self.parts if part not in self._large]
-        small = self.persist(lambda: [k for k in unknown if k.note["size"] < SMALL_PART])
+        maybe_small = [part for part in self.parts if part not in self._large]
+        small = self.persist(lambda: [p for p in maybe_small if p.note["size"] < SMALL_PART])
         group, size = dict[Part, tuple[pa.Table, pa.Table]](), 0
         for part in small if len(small) > 1 else ():
             group[part] = self._read(part)

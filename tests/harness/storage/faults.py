@@ -236,8 +236,8 @@ class Bench:
         """What the next run does to the folder."""
         self.let_leases_lapse(folder)
         with lock.locked(folder):
-            found, holdings = scan_folder(folder, manifest.read_manifest(folder))
-            saving = writer.Writer(folder, parts.STUDY, found, lambda line: None)
+            inventory, holdings = scan_folder(folder, manifest.read_manifest(folder))
+            saving = writer.Writer(folder, parts.STUDY, inventory, lambda line: None)
             if new := sorted({*replicates} - {*holdings["dgp1", "a"].succeeded}):
                 saving.add(*self.rows(self.whole, new))
             saving.flush()
@@ -288,7 +288,7 @@ def in_one_thread():
             (writer.time, "sleep", lambda seconds: None),
             (sending, "SMALL_PART", 0),
             (lease, "RENEW_SECONDS", 1e6),
-            (lock, "_is_taken", lambda descriptor: False),
+            (lock, "_locked_by_another", lambda descriptor: False),
             (os, "fsync", lambda descriptor: None),
             (manifest.metadata, "version", functools.cache(manifest.metadata.version)),
             (progress, "say", lambda *lines: None),

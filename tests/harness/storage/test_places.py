@@ -39,9 +39,9 @@ def test_addresses(monkeypatch):
             "s3://bucket/a b/c#1",
             Server(None, None),
         )
-    found = locate("s3://bucket/x?endpoint_override=store:9000&scheme=http&region=here")
-    assert found.server == Server("http://store:9000", "here")
-    assert locate(found.uri) == found
+    location = locate("s3://bucket/x?endpoint_override=store:9000&scheme=http&region=here")
+    assert location.server == Server("http://store:9000", "here")
+    assert locate(location.uri) == location
     monkeypatch.setenv("AWS_ENDPOINT_URL", "https://store")
     assert locate("s3://bucket").server.endpoint == "https://store"
     assert locate("file:///data/my%20study") == Path("/data/my study")

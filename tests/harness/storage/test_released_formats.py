@@ -49,14 +49,12 @@ def test_a_study_names_its_changed_estimators_and_resumes_without_them(released)
 
 
 def assert_opens_as_written(folder):
-    written, found = (
-        pd.read_csv(folder / "effects.csv", dtype={"lag": "Int64"}),
-        read_folder(folder).effects(),
-    )
+    written = pd.read_csv(folder / "effects.csv", dtype={"lag": "Int64"})
+    effects = read_folder(folder).effects()
     pd.testing.assert_frame_equal(
-        found.drop(columns=["group", "outcome"]), written, check_dtype=False
+        effects.drop(columns=["group", "outcome"]), written, check_dtype=False
     )
-    assert found[["group", "outcome"]].isna().all(axis=None)
+    assert effects[["group", "outcome"]].isna().all(axis=None)
 
 
 def test_a_linearised_fit_shows_the_interval_that_it_showed(released):
