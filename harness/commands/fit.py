@@ -1,4 +1,8 @@
-"""`lagbench fit`: the estimators on a user's table, by the steps that a study uses."""
+"""`lagbench fit`: the estimators on a user's table.
+
+`fit` composes `read_table_and_model`, `set_up_fit`, `run_estimators`, `publish` and `fit_result`.
+To fit several models to one table, repeat those steps in one session, with a folder for each model.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,20 +13,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from analysis.fit_report.estimates import PERCENTILES
+from analysis.fit_report.estimates import PERCENTILES, TableFit
 from analysis.fit_report.report import rows_used, terminal, write_fit_report
 from analysis.measures.spline_df import AUTO_DF
 from cluster import connection
 from dgps.dataset import used_values
-from dgps.tables.building import Prepared
 from estimators.rbridge.probe import r_status
 from harness.questions.tabulating import Tabulating
 from harness.runs.table_run import TableRun
 from harness.scheduling.session import Resources, Session
+from harness.spec.components import Component
 from harness.spec.engines import beyond_r, choose_engines, require_r
-from harness.spec.model import FitModel
 from harness.spec.points import covariate_points, exposure_points, model_cautions, shared_out_df
-from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
+from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, able_to_fit, read_table_and_model
 from harness.storage.fit_folder import check_folder
 from harness.storage.location import on_disk
 from harness.storage.lock import locked
@@ -222,66 +225,114 @@ def fit(
     options = {key: value for key, value in locals().items() if key in MODEL_OPTIONS}
     resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
     session = Session(resources, quiet, use_ray=bool(address or gpus))
-    if out is not None:
-        out = on_disk(out, "fit")
-        if address:
-            connection.check_lasting(out)
-        check_folder(out, table)
-    title, spec, _, chosen, prepared, auto_df = read_table_and_model(
-        table, model, options, DEFAULT_ESTIMATORS
-    )
-    data = prepared.data
-    exposures, cautions = exposure_points(data, spec)
+    folder = None if out is None else checked_folder(out, table, address)
+    setup = set_up_fit(read_table_and_model(table, model, options, DEFAULT_ESTIMATORS))
+    with session:
+        table_fit = run_estimators(setup, session, folder)
+        if folder and table_fit.estimators:
+            publish(table_fit, folder, report, quiet)
+    return fit_result(setup, table_fit)
+
+
+@dataclass(frozen=True, eq=False)
+class FitSetup:
+    """A table and its model, checked and ready to fit. `estimators` are those that can fit it."""
+
+    inputs: TableAndModel
+    question: Tabulating
+    estimators: list[Component]
+    cautions: list[str]
+
+
+def checked_folder(out: str | Path, table: str | Path | pd.DataFrame, address: str | None) -> Path:
+    """Return `out` as a path, or refuse it as the folder of a fit to `table`. Writes nothing."""
+    folder = on_disk(out, "fit")
+    if address:
+        connection.check_lasting(folder)
+    check_folder(folder, table)
+    return folder
+
+
+def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Component], list[str]]:
+    """The estimators that can fit the data on `engine`, and a caution about those left out.
+
+    Only default estimators are left out. One that the user named must fit, or this raises.
+    """
+    named = inputs.spec.estimators is not None
+    return able_to_fit(inputs.estimators, inputs.prepared.data, engine, asked=named)
+
+
+def set_up_fit(inputs: TableAndModel) -> FitSetup:
+    """Decide where effects are given and which estimators run, and collect the cautions."""
+    spec, prepared, data = inputs.spec, inputs.prepared, inputs.prepared.data
+    exposures, grid_cautions = exposure_points(data, spec)
     at_minimum = tuple(name for name in exposures if spec.exposure[name].reference == "minimum")
     question = Tabulating(
         exposures, covariate_points(data), tuple(spec.percentiles), at_minimum, prepared.onward
     )
-    able, refusals = able_to_fit(chosen, data, spec.engine, asked=spec.estimators is not None)
-    merged = [item.name for item in able if item.settings.get("fit_groups") == "merged"]
-    cautions = [*prepared.cautions, *cautions, *refusals, *model_cautions(data, spec, merged)]
-    cautions += shared_out_df(data) if len(merged) < len(able) else []
-    cautions += [text for item in able for text in item.cautions()]
-    with session:
-        if address:
-            session.connect()
-        native = dict.fromkeys(beyond_r(able, data), "native")
-        able, line = choose_engines(able, spec.engine, native, session.coming_machines)
-        if not address:
-            require_r(able, r_status)
-        record = _record(title, spec, prepared, question, cautions) | {
-            **({AUTO_DF: auto_df} if auto_df else {}),
-            "estimators": {item.name: item.describe() for item in able},
-            "versions": versions([item.build().needs() for item in able], session.machines),
-        }
-        folder = out or Path(session.enter_context(TemporaryDirectory(prefix="lagbench-")))
-        session.enter_context(locked(folder, session.say))
-        session.say(*prepared.notes, rows_used(record), *filter(None, [line]))
-        session.say(*(f"warning: {caution}" for caution in cautions))
-        table_run = TableRun(folder, record, session, publishes=out is not None)
-        found = table_run.run(data, question, able, spec)
-        if out and found.estimators:
-            written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
-            if report or (out / "report").exists():
-                written.append(f"Report: {write_fit_report(found, out / 'report')}")
-            if not quiet:
-                print("\n".join(["", terminal(found), *written]))
-    described = found.record["estimators"]
+    estimators, refusals = usable_estimators(inputs, spec.engine)
+    merged = [method.name for method in estimators if method.settings.get("fit_groups") == "merged"]
+    cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(data, spec, merged)]
+    if len(merged) < len(estimators):
+        cautions += shared_out_df(data)
+    cautions += [text for method in estimators for text in method.cautions()]
+    return FitSetup(inputs, question, estimators, cautions)
+
+
+def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> TableFit:
+    """Choose the engines, fit the estimators that `out` lacks, and write its tables.
+
+    The `session` must be open, and the folder stays locked until it closes. Without `out`, the fits
+    are stored in a temporary folder.
+    """
+    spec, prepared = setup.inputs.spec, setup.inputs.prepared
+    if session.resources.address:
+        session.connect()
+    native = dict.fromkeys(beyond_r(setup.estimators, prepared.data), "native")
+    estimators, engines_note = choose_engines(
+        setup.estimators, spec.engine, native, session.coming_machines
+    )
+    if not session.resources.address:
+        require_r(estimators, r_status)
+    record = _describe(setup) | {
+        "estimators": {method.name: method.describe() for method in estimators},
+        "versions": versions([method.build().needs() for method in estimators], session.machines),
+    }
+    folder = out or Path(session.enter_context(TemporaryDirectory(prefix="lagbench-")))
+    session.enter_context(locked(folder, session.say))
+    session.say(*prepared.notes, rows_used(record), *filter(None, [engines_note]))
+    session.say(*(f"warning: {caution}" for caution in setup.cautions))
+    table_run = TableRun(folder, record, session, publishes=out is not None)
+    return table_run.run(prepared.data, setup.question, estimators, spec)
+
+
+def publish(table_fit: TableFit, out: Path, report: bool, quiet: bool) -> None:
+    """Write the report, if it is asked for or `out` has an older one, and print the results."""
+    written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
+    if report or (out / "report").exists():
+        written.append(f"Report: {write_fit_report(table_fit, out / 'report')}")
+    if not quiet:
+        print("\n".join(["", terminal(table_fit), *written]))
+
+
+def fit_result(setup: FitSetup, table_fit: TableFit) -> FitResult:
+    prepared, records = setup.inputs.prepared, table_fit.record["estimators"]
     return FitResult(
-        found.effects(),
-        found.covariates(),
-        found.minimum(),
-        data.n,
-        prepared.dropped,
-        cautions,
-        {name: item["diagnostics"] for name, item in described.items()},
-        {name: item["error"] for name, item in described.items() if item["error"]},
-        found.summaries(),
+        effects=table_fit.effects(),
+        covariates=table_fit.covariates(),
+        minimum=table_fit.minimum(),
+        rows=prepared.data.n,
+        dropped=prepared.dropped,
+        cautions=setup.cautions,
+        diagnostics={name: record["diagnostics"] for name, record in records.items()},
+        failed={name: record["error"] for name, record in records.items() if record["error"]},
+        summaries=table_fit.summaries(),
     )
 
 
-def _record(
-    title: str, spec: FitModel, prepared: Prepared, question: Tabulating, cautions: list[str]
-) -> dict[str, Any]:
+def _describe(setup: FitSetup) -> dict[str, Any]:
+    """The part of fit.json that describes the table and the model."""
+    inputs, prepared, question = setup.inputs, setup.inputs.prepared, setup.question
     exposures = {
         name: {
             "reference": "minimum" if name in question.at_minimum else points.reference,
@@ -293,14 +344,15 @@ def _record(
         for name, points in question.exposures.items()
     }
     return {
-        "table": title,
-        "model": spec.model_dump(mode="json", exclude_none=True),
+        "table": inputs.title,
+        "model": inputs.spec.model_dump(mode="json", exclude_none=True),
         "rows_read": prepared.rows_read,
         "rows": prepared.data.n,
         "dropped": prepared.dropped,
         "notes": prepared.notes,
-        "cautions": cautions,
+        "cautions": setup.cautions,
         "exposures": exposures,
         "outcomes": list(prepared.data.outcomes or ()),
         "covariates": {name: {"reference": p.reference} for name, p in question.covariates.items()},
+        **({AUTO_DF: inputs.auto_df} if inputs.auto_df else {}),
     }

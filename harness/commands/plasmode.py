@@ -15,7 +15,7 @@ from analysis.results import MEAN
 from dgps import Dataset, InputError
 from dgps.scenarios.plasmode import Plasmode
 from dgps.settings import unknown
-from harness.commands.fit import fit
+from harness.commands.fit import fit, usable_estimators
 from harness.commands.home_truths import TRUTHS
 from harness.commands.plasmode_truths import (
     GROUP_SOURCE,
@@ -37,13 +37,13 @@ from harness.storage.study_folder import check_usable
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm", "dlnm-qaic", "pdlnm", "pdlnm-rich", "tdlnm")
 
 _RESOURCES = ("cpus", "gpus", "address", "wait_for_nodes")
-_MOST_VALUES = 2_500_000
+_MAX_VALUES = 2_500_000
 """Rows times the columns that are read. The table travels to the workers inside each DGP."""
 
 
 @contextmanager
 def _restored_on_refusal(truths: Path) -> Iterator[None]:
-    """A study that refuses other truths must keep the fits that gave its own."""
+    """Put back the earlier fits in `truths` if the study refuses the new ones as a conflict."""
     with TemporaryDirectory(prefix="lagbench-") as copy:
         if begun := truths.is_dir() and (truths.parent / NAME).exists():
             shutil.copytree(truths, copy, dirs_exist_ok=True)
@@ -63,10 +63,10 @@ def _check_size(data: Dataset) -> None:
         raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
     size = sum(len(x.series) for x in data.exposures.values())
     size += data.n * (4 + len(data.covariates) + len(data.exposures))
-    if size > _MOST_VALUES:
+    if size > _MAX_VALUES:
         raise InputError(
             f"the model's data have {size:,} values, more than plasmode's limit of "
-            f"{_MOST_VALUES:,}; use a part of the table."
+            f"{_MAX_VALUES:,}; use a part of the table."
         )
 
 
@@ -127,32 +127,33 @@ def plasmode(
         raise InputError("plasmode: " + unknown("argument", key, known))
     folder = on_disk(out, "plasmode")
     resources = {key: options.pop(key) for key in _RESOURCES if key in options}
-    read = read_table_and_model(
+    inputs = read_table_and_model(
         table, model, dict.fromkeys(MODEL_OPTIONS) | options, DEFAULT_ESTIMATORS
     )
-    spec, data = read.spec, read.prepared.data
+    spec, data = inputs.spec, inputs.prepared.data
     _check_size(data)
-    estimators = read.estimators
     if data.groups and spec.estimators is None:
-        estimators += components("estimator", ["two-stage"], spec.estimator, read.home)
+        two_stage = components("estimator", ["two-stage"], spec.estimator, inputs.home)
+        inputs = inputs._replace(estimators=inputs.estimators + two_stage)
     # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
     engine = "native" if spec.engine == "auto" else spec.engine
-    scoring = exposure_points(data, spec)[0]
-    tested, cautions = able_to_fit(estimators, data, engine, asked=spec.estimators is not None)
-    given = source_tables(spec, data)
-    sources = components("estimator", list(given), given, read.home)
-    sources = tuple(able_to_fit(sources, replace(data, adjust={}), "native", asked=False)[0])
+    points = exposure_points(data, spec)[0]
+    tested, cautions = usable_estimators(inputs, engine)
+    source_settings = source_tables(spec, data)
+    candidates = components("estimator", list(source_settings), source_settings, inputs.home)
+    usable, _ = able_to_fit(candidates, replace(data, adjust={}), "native", asked=False)
+    sources = [source.name for source in usable]
     study = {
-        "name": f"Plasmode study of {read.title}",
-        "aims": f"To find which methods are accurate and calibrated on data like {read.title}.",
+        "name": f"Plasmode study of {inputs.title}",
+        "aims": f"To find which methods are accurate and calibrated on data like {inputs.title}.",
         "replicates": replicates,
         "applied": True,
-        "estimators": {item.name: item for item in tested},
+        "estimators": {method.name: method for method in tested},
         "engine": engine,
         **spec.model_dump(include={"seed", "timeout", "gpu_fraction"}),
     }
     study["name"] = "".join(filter(str.isprintable, study["name"]))[:100]
-    null = Plasmode.of("", data, fitted_surfaces(pd.DataFrame(), "", data, scoring))
+    null = Plasmode.of("", data, fitted_surfaces(pd.DataFrame(), "", data, points))
     checked = load_study(study, dgps={"no effect": null})
     build_scenario(checked.dgps[0], checked.file)
     check_usable(folder)
@@ -161,8 +162,8 @@ def plasmode(
 
     # A truth is one model of all the exposures, over the whole range of each.
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
-    joint["exposure"] = {k: own | {"grid": None} for k, own in joint["exposure"].items()}
-    joint |= {"engine": "native", "estimator": given, "estimators": [item.name for item in sources]}
+    joint["exposure"] = {name: term | {"grid": None} for name, term in joint["exposure"].items()}
+    joint |= {"engine": "native", "estimator": source_settings, "estimators": sources}
     with _restored_on_refusal(folder / TRUTHS):
         fitted = fit(table, folder / TRUTHS, model=joint, report=False, quiet=quiet, **resources)
         pooled = GROUP_SOURCE not in set(fitted.effects.estimator)
@@ -171,5 +172,5 @@ def plasmode(
                 f"warning: {GROUP_SOURCE} gave no fit, so in every truth the groups share one "
                 "surface. That favours the methods that pool them."
             )
-        truths = fitted_truths(fitted, [item.name for item in sources], spec, data, dict(scoring))
+        truths = fitted_truths(fitted, sources, spec, data, dict(points))
         return run(study, folder, dgps=truths, report=report, quiet=quiet, **resources)
