@@ -31,10 +31,19 @@ Timeout = Annotated[float | None, Option(help="Seconds that one fit may take.")]
 GpuFraction = Annotated[float | None, Option(help="Share of a GPU for a task; 0 for none.")]
 Measures = Annotated[str | None, Option(help="Measures of your own.", metavar="FILE.py[:NAME],...")]
 Seed = Annotated[int | None, Option(help="The seed of all randomness.")]
+Cpus = Annotated[int | None, Option(help="Cores to use; by default all.")]
+Gpus = Annotated[int | None, Option(help="GPUs for a local run; by default all.")]
+RetryFailed = Annotated[bool, Option("--retry-failed", help="Try failed fits again.")]
+Report = Annotated[bool, Option(help="Write and print the report at the end.")]
 
 
 def _split(names: str | None) -> list[str] | None:
     return None if names is None else [name.strip() for name in names.split(",") if name.strip()]
+
+
+def _split_flags(flags: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    """The `flags`, with those in `names` split at their commas."""
+    return {**flags, **{name: _split(flags[name]) for name in names}}
 
 
 def _version(wanted: bool) -> None:
@@ -63,13 +72,13 @@ def run(
     estimators: Names = None,
     seed: Seed = None,
     engine: Engine = None,
-    cpus: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
-    gpus: Annotated[int | None, Option(help="GPUs for a local run; by default all.")] = None,
+    cpus: Cpus = None,
+    gpus: Gpus = None,
     address: Address = None,
     wait_for_nodes: WaitForNodes = 120,
     timeout: Timeout = None,
     gpu_fraction: GpuFraction = None,
-    retry_failed: Annotated[bool, Option("--retry-failed", help="Try failed fits again.")] = False,
+    retry_failed: RetryFailed = False,
     target_mcse: Annotated[
         float | None, Option(help="Add replicates until RMSEs are this precise.")
     ] = None,
@@ -81,16 +90,13 @@ def run(
         bool | None, Option(help="Score the minimum, attributable fraction, power and so on.")
     ] = None,
     measures: Measures = None,
-    report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
+    report: Report = True,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show what is missing, and project its time.")
     ] = False,
 ) -> None:
     """Run a study, or as much of it as the folder lacks."""
-    given = dict(locals())
-    result = harness.run(
-        **given | {k: _split(given[k]) for k in ("dgps", "estimators", "measures")}
-    )
+    result = harness.run(**_split_flags(locals(), "dgps", "estimators", "measures"))
     raise typer.Exit(result.exit_status)
 
 
@@ -108,7 +114,7 @@ def report(
 def merge(
     folders: Annotated[list[str], Argument(help="Results folders.", metavar="DIR...")],
     out: Out,
-    report: Annotated[bool, Option(help="Write and print the report at the end.")] = True,
+    report: Report = True,
 ) -> None:
     """Join the folders of a study's shards."""
     harness.merge(**locals())
@@ -133,7 +139,7 @@ def replay(
 
 def _numbers(text: str | None, kind: Callable[[str], Any] = int) -> list[Any] | None:
     try:
-        return None if text is None else [kind(item) for item in text.split(",")]
+        return None if text is None else [kind(number) for number in text.split(",")]
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a list of numbers, such as 1,2,4") from None
 
@@ -195,13 +201,10 @@ def fit(
 
 def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The flags of `fit`, as the arguments of its function."""
-    lists = {k: _split(flags[k]) for k in ("exposure", "lags", "grid", "estimators", "missing")}
     references = _numbers(
         flags["reference"], lambda x: x.strip() if x.strip() == "minimum" else float(x)
     )
-    return {
-        **flags,
-        **lists,
+    return _split_flags(flags, "exposure", "lags", "grid", "estimators", "missing") | {
         "reference": references,
         "percentiles": _numbers(flags["percentiles"], float),
     }
@@ -214,7 +217,7 @@ def plasmode(
     raise typer.Exit(harness.plasmode(replicates=replicates, **_model_arguments(flags)).exit_status)
 
 
-# It takes all the flags of `fit`.
+# Typer reads a command's flags from its signature, and `plasmode` takes all those of `fit`.
 _FLAGS = [
     *inspect.signature(fit).parameters.values(),
     inspect.signature(plasmode).parameters["replicates"],
@@ -230,26 +233,21 @@ def compare(
     out: Out,
     replicates: Annotated[int | None, Option(help="Use only the first so many.")] = None,
     dgps: Annotated[str | None, _text("Use only these scenarios.", "A,B")] = None,
-    cpus: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
-    gpus: Annotated[int | None, Option(help="GPUs for a local run; by default all.")] = None,
+    cpus: Cpus = None,
+    gpus: Gpus = None,
     address: Address = None,
     timeout: Timeout = None,
-    retry_failed: Annotated[bool, Option("--retry-failed", help="Try failed fits again.")] = False,
+    retry_failed: RetryFailed = False,
 ) -> None:
     """Rank one method on the suite, against the reference results."""
-    raise typer.Exit(harness.compare(**locals() | {"dgps": _split(dgps)}).exit_status)
+    raise typer.Exit(harness.compare(**_split_flags(locals(), "dgps")).exit_status)
 
 
 @app.command()
 def new(name: Annotated[Path, Argument(help="The folder to make.")]) -> None:
     """Write a study with an example of each kind of plug-in."""
-    command = [
-        "lagbench",
-        "run",
-        str(study := harness.new(name)),
-        "--out",
-        str(study.with_name("results")),
-    ]
+    study = harness.new(name)
+    command = ["lagbench", "run", str(study), "--out", str(study.with_name("results"))]
     print(f"Wrote {name}. Try it:\n  {shlex.join(command)}")
 
 
@@ -286,7 +284,7 @@ def scaling(
     quick: Quick = False,
 ) -> None:
     """Fit time against the number of exposures, rows and lags."""
-    harness.bench_scaling(**locals() | {"estimators": _split(estimators)})
+    harness.bench_scaling(**_split_flags(locals(), "estimators"))
 
 
 @bench.command()
