@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import Any
 
 # Loaded on first use, so that `lagbench --help` is quick.
-_HOMES = {
+_MODULES = {
     "CompareResult": "commands.compare",
     "FitResult": "commands.fit",
     "Replay": "commands.replay",
@@ -26,30 +26,10 @@ _HOMES = {
     "status": "commands.status",
 }
 
-__all__ = [
-    "CompareResult",
-    "FitResult",
-    "Replay",
-    "RunResult",
-    "bench_fits",
-    "bench_scaling",
-    "bench_throughput",
-    "compare",
-    "doctor",
-    "fit",
-    "merge",
-    "new",
-    "open_results",
-    "plasmode",
-    "plot",
-    "replay",
-    "report",
-    "run",
-    "status",
-]
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'harness' has no attribute {name!r}")
-    return getattr(import_module(f"harness.{_HOMES[name]}"), name)
+    return getattr(import_module(f"harness.{_MODULES[name]}"), name)

@@ -24,7 +24,7 @@ from harness.scheduling import dispatch
 from harness.scheduling.placement import Placement
 from harness.scheduling.plan import LONGEST_TASK_SECONDS, TASK_SECONDS, Backlog
 from harness.scheduling.pool import Order
-from harness.scheduling.scheduler import MOST_AT_ONCE
+from harness.scheduling.scheduler import MAX_SUBMISSIONS
 from harness.scheduling.session import Session
 
 BUSY = 0.9
@@ -42,7 +42,8 @@ def _driver_seconds(
 
     The `idle` share of the time is what Ray takes however few fits there are.
     """
-    execute, spent, folder = Session.execute, [], study.with_name("ceiling")
+    execute, spent = Session.execute, []
+    folder = study.with_name("ceiling")
 
     def timed(*arguments: Any) -> list[str]:
         start, began = time.process_time(), time.perf_counter()
@@ -63,7 +64,10 @@ def _driver_seconds(
 
 
 def _idle_share() -> float:
-    """The least of several seconds, since Ray may still be tidying up after earlier work."""
+    """The share of a core that an idle driver uses.
+
+    It is the least of five readings, since Ray may still be tidying up after earlier work.
+    """
     shares = []
     for _ in range(5):
         start = time.process_time()
@@ -72,8 +76,8 @@ def _idle_share() -> float:
     return min(shares)
 
 
-def _look_seconds(pending: int) -> float:
-    """The time to look once at so many real tasks, which wait for more memory than any node has."""
+def _poll_seconds(pending: int) -> float:
+    """The time to poll `pending` Ray tasks, which wait for more memory than any node has."""
     from harness.scheduling.ray_pool import RayPool
 
     pool = RayPool(Nodes("builtins:dict"), 0, 0, Interrupts(), print)
@@ -90,9 +94,10 @@ def _look_seconds(pending: int) -> float:
 
 
 def busy_cores(workers: Mapping[str, float], driver: Mapping[str, float]) -> float:
-    """From the workers' and the driver's seconds for each estimator's part of a replicate.
+    """The number of cores that the driver keeps busy for the share `BUSY` of the time.
 
-    Estimators run one after another, each at the pace of the workers or of the driver.
+    The arguments are the workers' and the driver's seconds for each estimator's part of a
+    replicate. Estimators run one after another, each at the pace of the workers or of the driver.
     """
 
     def spare(cores: float) -> float:
@@ -105,19 +110,23 @@ def busy_cores(workers: Mapping[str, float], driver: Mapping[str, float]) -> flo
 def measure_ceiling(
     scratch: Path, seconds: Mapping[str, float], fits: Mapping[str, int], quick: bool
 ) -> pd.DataFrame:
-    """A row for each way of working. Each estimator takes `seconds` for its `fits` to a dataset."""
+    """Project the driver's limit for each of `_WAYS`.
+
+    For one dataset, each estimator does `fits` fits, which take `seconds` in all.
+    """
     study, rows = write_full_size_study(scratch), []
-    idle, look = 0.0 if quick else _idle_share(), _look_seconds(100 if quick else 20_000)
+    idle = 0.0 if quick else _idle_share()
+    poll = _poll_seconds(100 if quick else 20_000)
     for way, (length, shared) in _WAYS.items():
         driver = {}
         for name, taken in seconds.items():
-            each = taken / fits[name]
-            bundle = max(int(length / each), 1)
+            fit_seconds = taken / fits[name]
+            bundle = max(int(length / fit_seconds), 1)
             count = 6 if quick else min(max(200, 60 * bundle), 16_000 if shared else 4000)
-            cost, size = _driver_seconds(study, count, each, length, shared, idle)
-            # A saturated driver looks at all its tasks once for each round of new ones.
-            driver[name] = fits[name] * (cost + look / MOST_AT_ONCE / bundle) / (1 - idle)
+            cost, size = _driver_seconds(study, count, fit_seconds, length, shared, idle)
+            # A saturated driver polls all its tasks once for each round of new ones.
+            driver[name] = fits[name] * (cost + poll / MAX_SUBMISSIONS / bundle) / (1 - idle)
         rate = sum(fits.values()) / sum(driver.values())
-        rows.append((way, rate, rate * size / 1e6, busy_cores(seconds, driver), look))
+        rows.append((way, rate, rate * size / 1e6, busy_cores(seconds, driver), poll))
     columns = ["way", "fits_a_second", "megabytes_a_second", "projected_cores", "seconds_a_look"]
     return pd.DataFrame(rows, columns=columns)

@@ -25,11 +25,11 @@ def time_fits(request: dict[str, Any]) -> dict[str, Any]:
         dgp = file.dgps[repeat % len(file.dgps)]
         component = Component("dgp", dgp, dgp, request["data"])
         question = Scoring(dgp, build_scenario(component, file)[0].truths)
-        (outcome,) = run_fits(estimator, [draw(component, 0, repeat)], [repeat], question)
-        if outcome.error:
-            sys.exit(outcome.error)
-        seconds.append(outcome.seconds)
-        diagnostics.append(json.loads(outcome.diagnostics or "{}"))
+        (record,) = run_fits(estimator, [draw(component, 0, repeat)], [repeat], question)
+        if record.error:
+            sys.exit(record.error)
+        seconds.append(record.seconds)
+        diagnostics.append(json.loads(record.diagnostics or "{}"))
     return {"seconds": seconds, "diagnostics": diagnostics}
 
 
@@ -44,7 +44,8 @@ def time_direct_steps(request: dict[str, Any]) -> dict[str, Any]:
 
     settings = DLNAM(**request["settings"])
     parts = as_one_part(draw(Component("dgp", "dgp1", "dgp1", request["data"]), 0, 0), settings)
-    form, seconds = AutogradForm([Model(parts, settings, np.random.default_rng(0))], "cpu"), []
+    form = AutogradForm([Model(parts, settings, np.random.default_rng(0))], "cpu")
+    seconds = []
     for _ in range(request["repeats"]):
         start = time.perf_counter()
         form.gradients([Batch()])

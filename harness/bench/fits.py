@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,14 +32,13 @@ Timings = dict[tuple[str, str, int], Timing]
 
 def _measure(bench: Bench, presets: bool) -> Timings:
     timings: Timings = {}
-    for name in ("dlnam", *_PRESETS * presets, "dlnm-qaic", "pdlnm", "tdlnm"):
+    for name in ("dlnam", *(_PRESETS if presets else ()), "dlnm-qaic", "pdlnm", "tdlnm"):
         for engine in installed_engines(name):
             timings[name, engine, 1] = bench.time(name, engine, _DGPS)
     # R takes minutes over five exposures, so that is timed once.
+    once = bench.replace(repeats=1)
     for engine in installed_engines("dlnm-qaic"):
-        timings["dlnm-qaic", engine, 5] = bench.replace(repeats=1).time(
-            "dlnm-qaic", engine, ["joint"]
-        )
+        timings["dlnm-qaic", engine, 5] = once.time("dlnm-qaic", engine, ["joint"])
     steps = ask("direct", settings={}, data={"n": bench.rows()}, repeats=3)
     epochs = bench.settings("dlnam").get("epochs", 2500)
     timings[_DIRECT] = Timing([epochs * step for step in steps["seconds"]], steps["megabytes"])
@@ -47,10 +47,8 @@ def _measure(bench: Bench, presets: bool) -> Timings:
 
 def _ratios(timings: Timings) -> Iterator[tuple[str, float]]:
     dlnam, search = ("dlnam", "native", 1), ("dlnm-qaic", "r", 1)
-    yield (
-        "direct torch (quickest step) / DLNAM",
-        min(timings[_DIRECT].seconds) / timings[dlnam].median,
-    )
+    quickest = min(timings[_DIRECT].seconds)
+    yield "direct torch (quickest step) / DLNAM", quickest / timings[dlnam].median
     pairs = {
         "R search / native search, 1 exposure": (search, ("dlnm-qaic", "native", 1)),
         "R search / native search, 5 exposures": (
@@ -70,9 +68,9 @@ def _ratios(timings: Timings) -> Iterator[tuple[str, float]]:
 def _figure(frame: pd.DataFrame) -> Figure:
     figure, axes = style.panel_grid(1, [""], 0.25 * len(frame))
     ax = axes[0, 0]
-    for row, item in enumerate(frame.to_dict("records")):
-        reach = [[item["median"] - item["min"]], [item["max"] - item["median"]]]
-        ax.errorbar(item["median"], row, xerr=reach, **style.point(int(item["engine"] != "native")))
+    for y, row in enumerate(frame.to_dict("records")):
+        reach = [[row["median"] - row["min"]], [row["max"] - row["median"]]]
+        ax.errorbar(row["median"], y, xerr=reach, **style.point(int(row["engine"] != "native")))
     labels = [f"{t.estimator}, {t.engine}, {t.exposures} exp." for t in frame.itertuples()]
     ax.set_yticks(range(len(frame)), labels)
     ax.set(xlabel="Seconds for a fit on one core", ylim=(len(frame) - 0.5, -0.5))
@@ -144,7 +142,7 @@ def bench_fits(
     about_floor = (
         "The time that the training steps' arithmetic would take at this core's peak rates."
     )
-    items = [
+    items: list[Any] = [
         as_table("ratios", "Ratios of median times", "", ratios),
         style.Plot("times", "Median and range of the repeats.", partial(_figure, times)),
         as_table("times", "Seconds for a fit with its intervals, on one core", caption, times),
@@ -152,5 +150,5 @@ def bench_fits(
         as_table("floor", "DLNAM's floor", about_floor, bound),
     ]
     frames = {"fits": times, "ratios": ratios, "floor": bound, "conditions": varied}
-    publish(bench, folder, "fits", frames, [Section("One fit", items)])  # type: ignore[arg-type]
+    publish(bench, folder, "fits", frames, [Section("One fit", items)])
     return ratios

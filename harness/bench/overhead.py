@@ -57,7 +57,7 @@ estimator.noise.use = "noise.py"
 
 
 def run_whole(study: Path, folder: Path, replicates: int, cpus: int | None = None) -> RunResult:
-    """Run a study on the Ray that this process is connected to. Failed fits would time nothing."""
+    """Run a study on the Ray that this process is connected to. Raise unless every fit succeeds."""
     result = run(
         study, folder, replicates=replicates, address="auto", cpus=cpus, report=False, quiet=True
     )
@@ -71,7 +71,7 @@ def run_whole(study: Path, folder: Path, replicates: int, cpus: int | None = Non
 
 
 def write_full_size_study(scratch: Path) -> Path:
-    """Its fits take no time, and give noise on the paper's grid and lags."""
+    """Write a study whose fits take no time, and give noise on the paper's grid and lags."""
     (scratch / "noise.py").write_text(_NOISE)
     (study := scratch / "noise.toml").write_text(_FULL_SIZE)
     return study
@@ -79,7 +79,8 @@ def write_full_size_study(scratch: Path) -> Path:
 
 def measure_summaries(scratch: Path, counts: tuple[int, int]) -> dict[str, float]:
     """The peak memory of summarising few and many replicates, on the paper's grid and lags."""
-    study, folder, peaks = write_full_size_study(scratch), scratch / "noise", {}
+    study = write_full_size_study(scratch)
+    folder, peaks = scratch / "noise", {}
     for count in counts:
         run_whole(study, folder, count)
         peaks[f"summary_mb_at_{count}_replicates"] = ask("summary", folder=str(folder))["megabytes"]
@@ -110,18 +111,18 @@ def measure_overhead(scratch: Path, count: int) -> dict[str, float]:
         run_whole(study, scratch / "trivial", count)
     finally:
         finished.set()
-    ours = time.perf_counter() - start
+    harness_seconds = time.perf_counter() - start
 
     bare = ray.remote(lambda: None)
     ray.get([bare.remote() for _ in range(200)])
     start = time.perf_counter()
     ray.get([bare.remote() for _ in range(count)])
-    theirs = time.perf_counter() - start
+    bare_seconds = time.perf_counter() - start
     return {
         "fits": count,
-        "seconds": ours,
-        "bare_task_seconds": theirs,
-        "ratio": ours / theirs,
+        "seconds": harness_seconds,
+        "bare_task_seconds": bare_seconds,
+        "ratio": harness_seconds / bare_seconds,
         **{f"driver_mb_at_{q}_percent": memory[(len(memory) - 1) * q // 100] for q in (25, 50, 75)},
         "driver_mb_peak": max(memory),
     }

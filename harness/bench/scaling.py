@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from analysis.render import style
 from analysis.render.document import Section
 from dgps.settings import InputError, unknown
-from harness.bench.timing import FIVE, Bench, as_table, installed_engines, make_folder, publish
+from harness.bench.timing import Bench, as_table, installed_engines, make_folder, publish
+from harness.commands.fit import DEFAULT_ESTIMATORS
 
 _LABELS = {"exposures": "Exposures", "n": "Rows", "max_lag": "Last lag"}
 
@@ -18,14 +19,12 @@ _LABELS = {"exposures": "Exposures", "n": "Rows", "max_lag": "Last lag"}
 def _figure(frame: pd.DataFrame, axis: str) -> Figure:
     figure, axes = style.panel_grid(1, ["Seconds for a fit", "Relative to the smallest"], 2.8)
     names, keys = list(dict.fromkeys(frame.estimator)), []
-    for (name, engine), own in frame.groupby(["estimator", "engine"], sort=False):
+    for (name, engine), times in frame.groupby(["estimator", "engine"], sort=False):
         look = style.point(names.index(name)) | {"linestyle": "-" if engine == "native" else "--"}
         keys.append((f"{name} ({engine})", look))
-        for ax, unit in zip(axes[0], (1.0, own["median"].iloc[0]), strict=True):
-            middle, low, high = (
-                own[column].to_numpy() / unit for column in ("median", "min", "max")
-            )
-            ax.errorbar(own["size"], middle, [middle - low, high - middle], **look)
+        for ax, unit in zip(axes[0], (1.0, times["median"].iloc[0]), strict=True):
+            middle, low, high = times[["median", "min", "max"]].to_numpy().T / unit
+            ax.errorbar(times["size"], middle, [middle - low, high - middle], **look)
     for ax in axes[0]:
         style.log_axis(ax, "y")
         ax.set(xlabel=_LABELS[axis], xticks=sorted(set(frame["size"])))
@@ -77,10 +76,10 @@ def bench_scaling(
     if engine not in (None, "auto", "native", "r"):
         raise InputError(unknown("engine", engine, ("auto", "native", "r")))
     pairs = [
-        (name, found)
-        for name in estimators or FIVE
-        for found in installed_engines(name)
-        if engine in (None, "auto", found)
+        (name, installed)
+        for name in estimators or DEFAULT_ESTIMATORS
+        for installed in installed_engines(name)
+        if engine in (None, "auto", installed)
     ]
     if not pairs:
         raise InputError(
@@ -93,22 +92,23 @@ def bench_scaling(
         "max_lag": (14, 30, 60),
     }
     smallest, rows = {axis: sizes[0] for axis, sizes in axes.items()}, []
-    for name, found in pairs:
-        base = bench.time(name, found, ["joint"], **smallest)
+    for name, installed in pairs:
+        time_fit = partial(bench.time, name, installed, ["joint"])
+        base = time_fit(**smallest)
         for axis, sizes in axes.items():
             for size in sizes:
                 data = smallest | {axis: size}
-                timing = base if data == smallest else bench.time(name, found, ["joint"], **data)
-                key = {"axis": axis, "estimator": name, "engine": found, "size": size}
+                timing = base if data == smallest else time_fit(**data)
+                key = {"axis": axis, "estimator": name, "engine": installed, "size": size}
                 rows.append(key | timing.columns() | {"relative": timing.median / base.median})
     frame, sections = pd.DataFrame(rows), []
     for axis, label in _LABELS.items():
-        own = frame[frame.axis == axis].drop(columns="axis")
+        times = frame[frame.axis == axis].drop(columns="axis")
         caption = (
             "Construction, fitting, intervals and effects, without data generation or start-up."
         )
-        plot = style.Plot(axis, "Median and range of the repeats.", partial(_figure, own, axis))
-        table = as_table(axis, f"Seconds on one core, by {label.lower()}", caption, own)
+        plot = style.Plot(axis, "Median and range of the repeats.", partial(_figure, times, axis))
+        table = as_table(axis, f"Seconds on one core, by {label.lower()}", caption, times)
         sections.append(Section(label, [plot, table]))
     publish(bench, folder, "scaling", {"scaling": frame}, sections)
     return frame

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,8 @@ def _one_run(study: Path, folder: Path, workers: int) -> tuple[dict[str, float],
 
 def _figure(frame: pd.DataFrame) -> Figure:
     figure, axes = style.panel_grid(1, ["Fits an hour", "Parallel efficiency"], 2.6)
-    (left, right), look = axes[0], style.point(0) | {"linestyle": "-"}
+    left, right = axes[0]
+    look = style.point(0) | {"linestyle": "-"}
     rate = frame["median"]
     left.plot(frame.workers, frame.workers * rate.iloc[0] / frame.workers.iloc[0], **style.GUIDE)
     left.errorbar(frame.workers, rate, [rate - frame["min"], frame["max"] - rate], **look)
@@ -117,28 +119,25 @@ def bench_throughput(
     with ray_session, tempfile.TemporaryDirectory() as name:
         import ray
 
-        scratch, most = Path(name), int(ray.cluster_resources().get("CPU", 0))
-        counts = sorted(set(workers or [*(2**k for k in range(most.bit_length())), most]))
-        if not 1 <= counts[-1] <= most:
-            raise InputError(f"{counts[-1]} workers were asked for, and Ray has {most} CPUs.")
+        scratch, cpus = Path(name), int(ray.cluster_resources().get("CPU", 0))
+        counts = sorted(set(workers or [*(2**k for k in range(cpus.bit_length())), cpus]))
+        if not 1 <= counts[-1] <= cpus:
+            raise InputError(f"{counts[-1]} workers were asked for, and Ray has {cpus} CPUs.")
         folder, study = make_folder(out), _write_study(bench, scratch)
         _one_run(study, scratch / "warm-up", counts[-1])
         rows = []
         for count in counts:
             runs = [_one_run(study, scratch / f"{count}-{k}", count) for k in range(repeats)]
-            shares = {
-                k: float(np.median([found[k] for found, _ in runs])) for k in ("fitting", "writing")
-            }
+            measured = pd.DataFrame(rates for rates, _ in runs)
+            shares = {key: float(np.median(measured[key])) for key in ("fitting", "writing")}
             shares["scheduling_and_idle"] = 1 - shares["fitting"]
-            rows.append(
-                {"workers": count, **spread([found["rate"] for found, _ in runs]), **shares}
-            )
-        found = measure_overhead(scratch, trivial_fits // (20 if quick else 1) or 1)
-        found |= measure_summaries(scratch, (2, 20) if quick else (200, 2000))
-        overhead = pd.DataFrame([found])
+            rows.append({"workers": count, **spread(measured.rate.tolist()), **shares})
+        costs = measure_overhead(scratch, trivial_fits // (20 if quick else 1) or 1)
+        costs |= measure_summaries(scratch, (2, 20) if quick else (200, 2000))
+        overhead = pd.DataFrame([costs])
         times = pd.concat(fits for _, fits in runs).groupby("estimator").seconds.mean()
-        served = {name: 2 if name == "dlnm-qaic" else 1 for name in times.index}
-        ceiling = measure_ceiling(scratch, times.to_dict(), served, quick)
+        fits_per_dataset = {name: 2 if name == "dlnm-qaic" else 1 for name in times.index}
+        ceiling = measure_ceiling(scratch, times.to_dict(), fits_per_dataset, quick)
 
     frame = pd.DataFrame(rows)
     frame["efficiency"] = frame["median"] / frame.workers / (frame["median"][0] / frame.workers[0])
@@ -149,7 +148,7 @@ def bench_throughput(
         "of the driver's time, and overlaps the fits."
     )
     listed = overhead.melt(var_name="quantity").replace("_", " ", regex=True)
-    items = [
+    items: list[Any] = [
         style.Plot("throughput", "Median and range of the repeats.", partial(_figure, frame)),
         as_table("throughput", "Fits an hour", about, frame),
         as_table(
@@ -177,5 +176,5 @@ def bench_throughput(
         "projection": projection,
         "ceiling": ceiling,
     }
-    publish(bench, folder, "throughput", frames, [Section("Throughput", items)])  # type: ignore[arg-type]
+    publish(bench, folder, "throughput", frames, [Section("Throughput", items)])
     return frame

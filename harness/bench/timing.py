@@ -27,8 +27,6 @@ from harness.questions.fitting import ONE_THREAD
 from harness.storage.location import on_disk
 from harness.storage.manifest import versions
 
-FIVE = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
-
 _QUICK = {
     **{name: {"epochs": 5} for name in ("DLNAM", "HierarchicalDLNAM", "MultitaskDLNAM")},
     "DLNM": {"max_df": 3},
@@ -71,7 +69,8 @@ class Bench(Settings):
 
         Repeat k fits replicate k of the next of `dgps`.
         """
-        data, given = {"n": self.rows()} | data, self.settings(estimator) | dict(settings or {})
+        data = {"n": self.rows()} | data
+        given = self.settings(estimator) | dict(settings or {})
         request = {"estimator": estimator, "engine": engine, "dgps": list(dgps), "data": data}
         timing = Timing(**ask("fits", variables, **request, settings=given, repeats=self.repeats))
         if not self.quiet:
@@ -104,6 +103,7 @@ def spread(values: Sequence[float]) -> dict[str, float]:
 
 
 def ask(task: str, variables: Mapping[str, str] | None = None, **request: Any) -> Any:
+    """Run a task of `bench.child` in a fresh one-thread process, and return its answer."""
     child = subprocess.run(
         [sys.executable, "-P", "-m", "harness.bench.child"],
         input=json.dumps({"task": task, **request}),
@@ -145,7 +145,7 @@ def as_table(slug: str, title: str, caption: str, frame: pd.DataFrame) -> TextTa
     return TextTable(slug, title, caption, [name.replace("_", " ") for name in frame], rows, labels)
 
 
-def _describe(pool: dict[str, Any]) -> str:
+def _describe_blas(pool: dict[str, Any]) -> str:
     """Name a BLAS and its kernel.
 
     The kernel that a BLAS picked matters: one for an older processor can halve its rate.
@@ -162,7 +162,7 @@ def _hardware() -> TextTable:
         "processor": names[0] if names else platform.processor(),
         "cores": str(available_cores()),
         "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
-        "BLAS": ", ".join(sorted({_describe(pool) for pool in threadpool_info()} - {""})),
+        "BLAS": ", ".join(sorted({_describe_blas(pool) for pool in threadpool_info()} - {""})),
         "R": r_status().packages.get("base", "not available"),
     }
     return TextTable(
@@ -180,7 +180,8 @@ def publish(
     for stem, frame in frames.items():
         (folder / f"{stem}.csv").write_text(frame_to_csv(frame), encoding="utf-8")
     lead = "Warm-up and compilation are outside the timings."
-    lead += " This was a quick run at toy sizes: its figures mean little." * bench.quick
+    if bench.quick:
+        lead += " This was a quick run at toy sizes: its figures mean little."
     shown = list(sections)
     page = write_document(
         folder,
@@ -190,10 +191,6 @@ def publish(
         [f"{stem}.csv" for stem in frames],
     )
     if not bench.quiet:
-        tables = [
-            item.text()
-            for section in shown
-            for item in section.items
-            if isinstance(item, TextTable)
-        ]
+        exhibits = (exhibit for section in shown for exhibit in section.items)
+        tables = [exhibit.text() for exhibit in exhibits if isinstance(exhibit, TextTable)]
         print("\n\n".join([*tables, f"Report: {page}"]))

@@ -24,7 +24,7 @@ from harness.storage.references import SUITE, References, Request
 from harness.storage.study_folder import open_results
 from harness.workers.tasks import draw
 
-_YARDSTICK = "pdlnm-rich"
+_TIMED_ESTIMATOR = "pdlnm-rich"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,8 @@ class CompareResult:
     Examples
     --------
     >>> import harness
-    >>> found = harness.compare("dlnm", "results/dlnm", replicates=2, dgps=["dgp1"], quiet=True)
-    >>> found.cautions, found.exit_status
+    >>> ranked = harness.compare("dlnm", "results/dlnm", replicates=2, dgps=["dgp1"], quiet=True)
+    >>> ranked.cautions, ranked.exit_status
     ([], 0)
     """
 
@@ -55,7 +55,8 @@ class CompareResult:
 
 def _refusals(study: Study) -> dict[str, str]:
     """The method's reason for each scenario that it will not fit."""
-    (method,), reasons = study.estimators, {}
+    (method,) = study.estimators
+    reasons = {}
     for component in study.dgps:
         data = build_scenario(component, study.file)[1]
         reasons[component.name] = refusal_as_asked(method, study.file.engine, data)
@@ -63,16 +64,16 @@ def _refusals(study: Study) -> dict[str, str]:
 
 
 def _slowness(references: References) -> float:
-    """How many times longer a few of the references' own fits take on this machine."""
+    """The median ratio of a fit's time here to its time in the references, over three fits."""
     study = load_study(BUILT_IN / f"{SUITE}.toml")
-    source, estimator = study.dgps[0], get_estimator(_YARDSTICK)
+    source, estimator = study.dgps[0], get_estimator(_TIMED_ESTIMATOR)
     question = Scoring(source.name, build_scenario(source, study.file)[0].truths)
     rows = references.scores
-    then = rows[(rows.dgp == source.name) & (rows.estimator == _YARDSTICK)].head(3)
+    timed = rows[(rows.dgp == source.name) & (rows.estimator == _TIMED_ESTIMATOR)].head(3)
     with one_thread():
-        data = [draw(source, study.file.seed, replicate) for replicate in then.replicate]
-        now = [run_fits(estimator, [own], [0], question)[0].seconds for own in data]
-    return float(np.median(now / then.seconds.to_numpy()))
+        data = [draw(source, study.file.seed, replicate) for replicate in timed.replicate]
+        seconds = [run_fits(estimator, [dataset], [0], question)[0].seconds for dataset in data]
+    return float(np.median(seconds / timed.seconds.to_numpy()))
 
 
 def compare(
@@ -115,8 +116,8 @@ def compare(
     Examples
     --------
     >>> import harness
-    >>> found = harness.compare("dlnm", "results/dlnm", replicates=2, dgps=["dgp1"], quiet=True)
-    >>> found.leaderboard.estimator.iloc[-1]
+    >>> ranked = harness.compare("dlnm", "results/dlnm", replicates=2, dgps=["dgp1"], quiet=True)
+    >>> ranked.leaderboard.estimator.iloc[-1]
     'dlnm'
     """
     references, suite = References.read(), BUILT_IN / f"{SUITE}.toml"
@@ -138,13 +139,13 @@ def compare(
     options: dict[str, Any] = {"cpus": cpus, "gpus": gpus, "address": address, "timeout": timeout}
     options |= {"replicates": count, "retry_failed": retry_failed, "report": False, "quiet": quiet}
     accepted = [dgp for dgp in chosen if dgp not in refused]
-    done = run(suite, out, estimators=methods, dgps=accepted, **options)
-    if done.interrupted:
-        return CompareResult(exit_status=done.exit_status)
+    run_result = run(suite, out, estimators=methods, dgps=accepted, **options)
+    if run_result.interrupted:
+        return CompareResult(exit_status=run_result.exit_status)
     Request(chosen, before.refused | {name: refused}, _slowness(references)).write(folder)
     ranking = report_study(Summary(open_results(out)), folder, quiet=quiet)[1]
     if ranking is None:
         return CompareResult(
             cautions=["The folder has other scenarios than the references."], exit_status=1
         )
-    return CompareResult(ranking.board.table, ranking.cautions, done.exit_status)
+    return CompareResult(ranking.board.table, ranking.cautions, run_result.exit_status)

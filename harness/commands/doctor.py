@@ -11,10 +11,7 @@ from harness.workers.probing import code_digest
 
 
 def _gpus() -> str:
-    """Say how many GPUs torch sees.
-
-    Asked of a child process, which also shows that torch loads.
-    """
+    """Count the GPUs that torch sees, in a child process, which also shows that torch loads."""
     code = "import torch; print(torch.cuda.device_count())"
     child = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
     if child.returncode:
@@ -43,7 +40,7 @@ def doctor(*, quiet: bool = False) -> dict[str, str]:
     True
     """
     status = r_status()
-    found = versions() | {
+    findings = versions() | {
         "code": code_digest(),
         "cores": str(available_cores()),
         "memory": f"{available_memory() / 2**30:.1f} GiB",
@@ -56,7 +53,7 @@ def doctor(*, quiet: bool = False) -> dict[str, str]:
             problem = status.lacks(engines["r"].needs().r_packages or ())
             problem = "See R above." if status.problem else problem
             usable = [engine for engine in engines if engine != "r" or not problem]
-            found[name] = f"engines: {', '.join(usable) or 'none'}. {problem or ''}".strip()
+            findings[name] = f"engines: {', '.join(usable) or 'none'}. {problem or ''}".strip()
     if not quiet:
-        print("\n".join(f"{name:<12}{text}" for name, text in found.items()))
-    return found
+        print("\n".join(f"{name:<12}{text}" for name, text in findings.items()))
+    return findings

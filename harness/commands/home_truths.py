@@ -1,4 +1,4 @@
-"""Which methods of a plasmode study are at home on a truth, since it is their own fit."""
+"""Which methods a plasmode truth favours: those "at home", whose own model was fitted to get it."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,24 +18,31 @@ TRUTHS = "truths"
 _BUDGET = {"epochs", "learning_rate", "final_learning_rate", "batch_fraction", "members"}
 _BUDGET |= {"form", "nodes", "burn", "iterations", "thin", "chains", "attempts"}
 _INTERVALS = {"laplace", "linearised", "linearised_precision"}
-_SAME_SURFACES = {*_BUDGET, *_INTERVALS, *DF_SETTINGS, *KEYS}
+_IGNORED_SETTINGS = {*_BUDGET, *_INTERVALS, *DF_SETTINGS, *KEYS}
 """Settings that leave a method with the same family of surfaces."""
 
 
 def _same_method(record: Mapping[str, Any], source: Mapping[str, Any]) -> bool:
-    """Whether one extends the other and they agree on their surfaces; or so for any member."""
+    """Whether two estimators fit the same family of surfaces.
+
+    One class must extend the other, and their shared settings agree. An ensemble matches if any of
+    its members does.
+    """
     if members := record.get("members"):
         return any(_same_method(member, source) for member in members.values())
     if not is_built_in(record):
         return False
-    first, second = (type(BUILT_IN[each["use"]]) for each in (record, source))
-    shared = (record["settings"].keys() & source["settings"].keys()) - _SAME_SURFACES
+    first, second = type(BUILT_IN[record["use"]]), type(BUILT_IN[source["use"]])
+    shared = (record["settings"].keys() & source["settings"].keys()) - _IGNORED_SETTINGS
     agree = all(record["settings"][key] == source["settings"][key] for key in shared)
     return agree and (issubclass(first, second) or issubclass(second, first))
 
 
 def _source_record(name: str, study: Mapping[str, Any], folder: Location) -> Mapping[str, Any]:
-    """A merged folder has no `truths/`, but there a source has the settings of its namesake."""
+    """The description of the estimator `name` as it was fitted to give a truth.
+
+    A merged folder has no `truths/`, so there the study's estimator of that name stands in.
+    """
     if isinstance(folder, Path) and (folder / TRUTHS / RECORD).exists():
         records = read_record(folder / TRUTHS)["estimators"]
     else:

@@ -64,8 +64,8 @@ def merge(
         Merge(sources or [Source.read(target)])
     say = (lambda line: None) if quiet else progress.say
     with locked(target, say):
-        own = [Source.read(target)] if exists(target / manifest.NAME) else []
-        joined = Merge([*own, *sources])
+        existing = [Source.read(target)] if exists(target / manifest.NAME) else []
+        joined = Merge([*existing, *sources])
         for source in sources:
             for why in source.found.damaged.values():
                 progress.say(f"warning: in {source.folder}, {why}, so its fits are left out.")

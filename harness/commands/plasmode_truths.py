@@ -43,27 +43,29 @@ def fitted_surfaces(
     """
     surfaces: dict[str | tuple[str, str], Tabulated] = {}
     groups = group_rows(data)
-    for name, item in data.exposures.items():
-        points = scoring.get(name, Points(np.zeros(1), 0.0, item.lags))
+    for name, exposure in data.exposures.items():
+        points = scoring.get(name, Points(np.zeros(1), 0.0, exposure.lags))
         if not source:
-            zero = np.zeros((1, len(item.lags)))
+            zero = np.zeros((1, len(exposure.lags)))
             surfaces[name] = Tabulated(np.zeros(1), zero, points.grid, points.reference)
             continue
         rows = effects[(effects.exposure == name) & (effects.target == "surface")]
         surfaces[name] = overall = _tabulated(rows[rows.estimator == source], None, points)
         partly_pooled = rows[rows.estimator == GROUP_SOURCE]
-        centre = np.array([points.reference if name in scoring else np.median(item.series)])
+        centre = np.array([points.reference if name in scoring else np.median(exposure.series)])
         for group in partly_pooled.group.dropna().unique():
             shared, local = (_tabulated(partly_pooled, key, points) for key in (None, group))
-            deviation = _broad_difference(local, shared, histories(item, groups[group]).series)
+            deviation = _quadratic_difference(
+                local, shared, histories(exposure, groups[group]).series
+            )
             # Each fit may be centred on its own minimum, which must not shift a group's level.
             table = overall.table + deviation.at(overall.values) - deviation.at(centre)
             surfaces[name, group] = replace(overall, table=table)
     return surfaces
 
 
-def _broad_difference(local: Tabulated, shared: Tabulated, exposure: Array) -> Tabulated:
-    """`local` less `shared`, as a quadratic at each lag, fitted over the group's `exposure`.
+def _quadratic_difference(local: Tabulated, shared: Tabulated, exposure: Array) -> Tabulated:
+    """The least-squares quadratic in the group's `exposure` to `local` - `shared`, at each lag.
 
     Finer detail is mostly the networks' noise. Every method can follow a quadratic, so the
     deviations test how it pools, and not its basis.
@@ -84,12 +86,12 @@ def truth(source: str, data: Dataset, surfaces: Surfaces) -> Plasmode:
     """The DGP with these surfaces, and with the baseline and the dispersion that best fit them."""
     effects = Plasmode.of(source, data, surfaces)
     adjustment = Adjustment(data, random_clusters=True)
-    solver, rest = fit_covariates(
+    solver, offset = fit_covariates(
         adjustment, data.outcome, data.offsets + effects.predictor, data.family
     )
     if not solver.converged:
         warn_unconverged(f"beside the truth of {source or 'no effect'}, the covariates have")
-    return effects.completed((rest + solver.values)[0], float(solver.dispersion(rest)))
+    return effects.completed((offset + solver.values)[0], float(solver.dispersion(offset)))
 
 
 def fitted_truths(

@@ -35,8 +35,9 @@ def plot(folder: str | Path, name: str = "mean-curves") -> Figure:
     >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
     >>> harness.plot(done, "rmse-cumulative").savefig("rmse.png")
     """
-    items = (item for part in sections(Summary(open_results(folder))) for item in part.items)
-    plots = {item.slug: item for item in items if isinstance(item, Plot)}
+    report = sections(Summary(open_results(folder)))
+    exhibits = (exhibit for section in report for exhibit in section.items)
+    plots = {exhibit.slug: exhibit for exhibit in exhibits if isinstance(exhibit, Plot)}
     if not (chosen := plots.get(name) or plots.get(f"{name}-1")):
         raise InputError(unknown("figure", name, plots))
     with styled():

@@ -21,14 +21,14 @@ def _current(study: Study, folder: Path) -> tuple[References | None, list[str]]:
     if not (folder / NAME).exists():
         return None, []
     old = References.read(folder)
-    scenarios = {item.name: build_scenario(item, study.file)[0].describe() for item in study.dgps}
+    scenarios = {dgp.name: build_scenario(dgp, study.file)[0].describe() for dgp in study.dgps}
     if (
         (old.study["seed"], old.replicates) != (study.file.seed, study.file.replicates)
         or old.study["dgps"].keys() != scenarios.keys()
-        or not all(old.has("dgps", *item) for item in scenarios.items())
+        or not all(old.has("dgps", name, record) for name, record in scenarios.items())
     ):
         return None, []
-    records = {item.name: item.with_engine("native").describe() for item in study.estimators}
+    records = {method.name: method.with_engine("native").describe() for method in study.estimators}
     return old, [name for name, record in records.items() if old.has("estimators", name, record)]
 
 
@@ -36,7 +36,8 @@ def rebuild(folder: Path, into: Path = HOME, suite: Path = BUILT_IN / f"{SUITE}.
     """Run in `folder` the estimators whose references are missing or outdated, and save them."""
     study = load_study(suite)
     old, current = _current(study, into)
-    names, dgps = ([item.name for item in each] for each in (study.estimators, study.dgps))
+    names = [method.name for method in study.estimators]
+    dgps = [dgp.name for dgp in study.dgps]
     if not (outdated := [name for name in names if name not in current]):
         print("The references are up to date.")
         return
@@ -45,7 +46,8 @@ def rebuild(folder: Path, into: Path = HOME, suite: Path = BUILT_IN / f"{SUITE}.
     results = open_results(folder)
     record, rows = dict(results.study), scores(Summary(results))
     wanted = rows.dgp.isin(dgps) & rows.estimator.isin(outdated)
-    rows, described = rows[wanted & (rows.replicate < study.file.replicates)], record["estimators"]
+    rows = rows[wanted & (rows.replicate < study.file.replicates)]
+    described = record["estimators"]
     if old:
         rows = pd.concat([old.scores[old.scores.estimator.isin(current)], rows])
         record = dict(old.study)

@@ -67,8 +67,8 @@ class Replay:
     explanation: str | None = None
 
 
-def _object(kind: Kind, given: Any, study: Mapping[str, Any]) -> Component | None:
-    """What was given, if it is not a name. A DGP gets the study's common settings again."""
+def _given_component(kind: Kind, given: Any, study: Mapping[str, Any]) -> Component | None:
+    """The component for an object; None for a name. A DGP gets the study's common settings."""
     if isinstance(given, str):
         return None
     if isinstance(given, Mapping) and len(given) != 1:
@@ -79,7 +79,7 @@ def _object(kind: Kind, given: Any, study: Mapping[str, Any]) -> Component | Non
     return of_object(kind, value, name, common)
 
 
-def _by_device(device: str | None) -> str | None:
+def _device_explanation(device: str | None) -> str | None:
     if device in (None, "cpu"):
         return None
     return (
@@ -87,6 +87,10 @@ def _by_device(device: str | None) -> str | None:
         "differently, and DLNAM interpolates on other nodes there; training carries that along. "
         "Run a study with --gpu-fraction 0 for fits that replay exactly."
     )
+
+
+def _errors_by_effect(rows: list[dict[str, Any]]) -> dict[tuple[str, str], Any]:
+    return {(effect_name(*key_of(row)), row["target"]): row["error"] for row in rows}
 
 
 def replay(
@@ -123,8 +127,8 @@ def replay(
     """
     results = open_results(folder, thorough=False)
     study, given = results.study, {"dgp": dgp, "estimator": estimator}
-    objects = {kind: _object(kind, given[kind], study) for kind in REGISTRIES}
-    names = {kind: found.name if found else given[kind] for kind, found in objects.items()}
+    objects = {kind: _given_component(kind, given[kind], study) for kind in REGISTRIES}
+    names = {kind: built.name if built else given[kind] for kind, built in objects.items()}
     for kind, name in names.items():
         if name not in study[f"{kind}s"]:
             raise InputError(unknown(kind, name, study[f"{kind}s"]))
@@ -133,9 +137,10 @@ def replay(
     dgp, estimator = names["dgp"], names["estimator"]
     key = (pc.field("dgp") == dgp) & (pc.field("estimator") == estimator)
     key &= pc.field("replicate") == replicate
-    (before,) = results.fits.filter(key).to_pylist() or [dict.fromkeys(results.fits.schema.names)]
-    if before["output"] and not quiet:
-        print(f"The stored fit printed:\n{before['output'].rstrip()}\n")
+    matching = results.fits.filter(key)
+    (stored_fit,) = matching.to_pylist() or [dict.fromkeys(matching.schema.names)]
+    if stored_fit["output"] and not quiet:
+        print(f"The stored fit printed:\n{stored_fit['output'].rstrip()}\n")
 
     records = {kind: study[f"{kind}s"][name] for kind, name in names.items()}
     source, component = (
@@ -149,53 +154,47 @@ def replay(
     component = component.with_engine(records["estimator"]["engine"])
     component = component.inheriting(records["estimator"], DF_SETTINGS)
     require_r([component], r_status)
-    hashes = [before["data"]] if before["data"] else []
     # A crash or a hang would take its output with it, so that is shown as it comes.
-    ended_abruptly = before["error"] and before["seconds"] is None
+    ended_abruptly = stored_fit["error"] and stored_fit["seconds"] is None
     with one_thread():
         scenario = Scenario.restore(source, records["dgp"])
         try:
             data = draw(scenario.component, study["seed"], replicate)
         except Exception as error:
-            outcome = FitRecord.of_exception(error, "the DGP failed: ")
+            replayed = FitRecord.of_exception(error, "the DGP failed: ")
         else:
             seed = fit_seed(study["seed"], dgp, replicate, estimator)
-            built, question = build_and_warm_up(component), Scoring.of(scenario)
+            method, question = build_and_warm_up(component), Scoring.of(scenario)
             with component.bundle.at_home():
-                (outcome,) = run_fits(
-                    built, [data], [seed], question, keep_output=not ended_abruptly
+                (replayed,) = run_fits(
+                    method, [data], [seed], question, keep_output=not ended_abruptly
                 )
-            if not all(matches(data, value) for value in hashes):
-                outcome.warnings.append("the DGP now gives other data than the stored fit had")
-    outcome.warnings += Inputs([results.fits.filter(key)]).changes(set(names.items()))
+            if stored_fit["data"] and not matches(data, stored_fit["data"]):
+                replayed.warnings.append("the DGP now gives other data than the stored fit had")
+    replayed.warnings += Inputs([matching]).changes(set(names.items()))
     if component.describe()["version"] != study["estimators"][estimator]["version"]:
-        outcome.warnings.append("the stored fit was made by another version of this estimator")
+        replayed.warnings.append("the stored fit was made by another version of this estimator")
     elif component.packed and (edits := differences(records["estimator"], component.describe())):
-        outcome.warnings.append("\n".join(["the object differs from the stored fit's:", *edits]))
+        replayed.warnings.append("\n".join(["the object differs from the stored fit's:", *edits]))
 
-    rows = results.errors.to_table(filter=key).to_pylist()
-    stored, fresh = (
-        {(effect_name(*key_of(row)), row["target"]): row["error"] for row in each}
-        for each in (rows, outcome.rows)
-    )
+    stored = _errors_by_effect(results.errors.to_table(filter=key).to_pylist())
+    fresh = _errors_by_effect(replayed.rows)
     gaps = [float(np.abs(fresh[k] - stored[k]).max()) for k in fresh.keys() & stored.keys()]
-    gap, output = max(gaps, default=None), outcome.output or ""
-    why = _by_device(before["device"]) if gap else None
-    result = Replay(outcome.status.value, outcome.effects, outcome.error, gap, output, why)
+    gap, output = max(gaps, default=None), replayed.output or ""
+    reason = _device_explanation(stored_fit["device"]) if gap else None
+    result = Replay(replayed.status.value, replayed.effects, replayed.error, gap, output, reason)
     if not quiet:
-        if output and output != before["output"]:
+        if output and output != stored_fit["output"]:
             print(f"This time it printed:\n{output.rstrip()}\n")
-        print(outcome.traceback or "", end="", file=sys.stderr)
+        print(replayed.traceback or "", end="", file=sys.stderr)
         lines = [f"{estimator} on {dgp}, replicate {replicate}: {result.status}"]
-        lines += [f"warning: {message}" for message in outcome.warnings]
+        lines += [f"warning: {message}" for message in replayed.warnings]
         lines += [f"{x} {t} RMSE: {np.sqrt(np.mean(e**2)):.6g}" for (x, t), e in fresh.items()]
         if fresh:
-            lines += [f"seconds: {outcome.seconds:.3g}", f"diagnostics: {outcome.diagnostics}"]
-        if result.difference is not None:
-            same = (
-                "identical to" if result.difference == 0 else f"up to {result.difference:.2g} from"
-            )
+            lines += [f"seconds: {replayed.seconds:.3g}", f"diagnostics: {replayed.diagnostics}"]
+        if gap is not None:
+            same = "identical to" if gap == 0 else f"up to {gap:.2g} from"
             lines.append(f"The estimates are {same} the stored ones.")
-            lines += [why] if why else []
+            lines += [reason] if reason else []
         print("\n".join(lines))
     return result

@@ -36,11 +36,9 @@ def paper_design(results: Results) -> PaperDesign | None:
 
     def same(record: dict[str, Any] | None, expected: dict[str, Any]) -> bool:
         keys = ("class", "source", "exposures", "boundary")
-        if (
-            record is None
-            or record.get("code")
-            or any(record.get(key) != expected.get(key) for key in keys)
-        ):
+        if record is None or record.get("code"):
+            return False
+        if any(record.get(key) != expected.get(key) for key in keys):
             return False
         # The paper's data have no covariates.
         settings = {k: value for k, value in record["settings"].items() if k not in DF_SETTINGS}
@@ -93,25 +91,26 @@ def report(
     >>> harness.report(done.folder, quiet=True).name
     'index.html'
     """
-    own, location = load_measures(measures), locate(folder)
+    user_measures, location = load_measures(measures), locate(folder)
     if isinstance(location, Path) and (location / RECORD).exists():
-        if single is not None or own:
-            flag = "--measures" if own else "--single"
+        if single is not None or user_measures:
+            flag = "--measures" if user_measures else "--single"
             raise InputError(f"{flag} is for a study, and {folder} holds a fit to a table.")
         return _report_fit(location, quiet)
     results = open_results(folder)
-    summary, alone, cautions = Summary(results, own), None, []
+    summary = Summary(results, user_measures)
+    single_summary, cautions = None, []
     if single is not None:
-        alone = Summary(open_results(single))
-        found = degradation(summary, alone)
-        cautions = found.cautions
-        if not found.ratios:
+        single_summary = Summary(open_results(single))
+        comparison = degradation(summary, single_summary)
+        cautions = comparison.cautions
+        if not comparison.ratios:
             problem = (
                 f"{single} has no single-exposure DGP with a surface, a grid, settings and an "
                 f"estimator in common with {folder}."
             )
             raise InputError("\n".join([problem, *cautions]))
-    return report_study(summary, location, alone, cautions, quiet)[0]
+    return report_study(summary, location, single_summary, cautions, quiet)[0]
 
 
 def report_study(
@@ -138,8 +137,9 @@ def report_study(
     page = for_users(folder / "report" / name)
     if quiet:
         return page, ranking
-    shown = [item for part in opening for item in part.items if isinstance(item, TextTable)]
-    lines = [line for part in opening for line in (*part.points, *part.cautions)]
+    exhibits = (exhibit for section in opening for exhibit in section.items)
+    shown = [exhibit for exhibit in exhibits if isinstance(exhibit, TextTable)]
+    lines = [line for section in opening for line in (*section.points, *section.cautions)]
     ending = [*cautions, *findings.caveats(summary), f"Report: {page}"]
     if notebook.is_running():
         lines = lines or list(findings.findings(summary, None))

@@ -8,6 +8,7 @@ from typing import Any
 
 from cluster import connection
 from dgps import InputError
+from harness.console.interrupts import INTERRUPTED
 from harness.runs.study_run import RunOptions, RunResult, StudyRun
 from harness.runs.study_state import StudyState
 from harness.scheduling.session import Session
@@ -133,7 +134,7 @@ def run(
     if target_mcse:
         check_fits(loaded, max_replicates)
     part = None if shard is None else _parse_shard(shard, loaded.file.replicates, target_mcse)
-    own = load_measures(loaded.file.measures, loaded.folder) | load_measures(measures)
+    user_measures = load_measures(loaded.file.measures, loaded.folder) | load_measures(measures)
     if isinstance(folder := locate(out), Path):
         connection.check_lasting(folder)
     check_usable(folder)
@@ -143,11 +144,11 @@ def run(
     result = study_run.run(retry_failed)
     session.say(*result.problems)
     if result.interrupted and not study_run.stopped:
-        session.say("Interrupted. Finished fits are saved; the same command goes on from here.")
+        session.say(INTERRUPTED)
     elif report and not study_run.stopped:
         from harness.commands.report import report as write_report
 
-        write_report(out, measures=own, quiet=quiet)
+        write_report(out, measures=user_measures, quiet=quiet)
     if not (quiet or study_run.stopped):
         from analysis.study_report.findings import chosen_df, warning_counts
 
@@ -160,8 +161,8 @@ def run(
 
 
 def _parse_shard(shard: Any, replicates: int, target_mcse: float | None) -> tuple[int, int]:
-    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", str(shard))
-    if not found or not 1 <= (index := int(found[1])) <= (count := int(found[2])):
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", str(shard))
+    if not match or not 1 <= (index := int(match[1])) <= (count := int(match[2])):
         raise InputError(f"--shard must be like 3/10, counting from 1/10 to 10/10; got {shard!r}.")
     if count > replicates:
         raise InputError(

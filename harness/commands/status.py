@@ -37,18 +37,17 @@ def status(folder: str | Path, *, quiet: bool = False) -> pd.DataFrame:
     [['pdlnm', 2, 0]]
     """
     results = open_results(folder, thorough=False)
-    fits = results.fits.select(
-        ["dgp", "estimator", "replicate", "status", "seconds", "error"]
-    ).to_pandas()
+    stored = ["dgp", "estimator", "replicate", "status", "seconds", "error"]
+    fits = results.fits.select(stored).to_pandas()
     cells, rows = dict(iter(fits.groupby(["dgp", "estimator"]))), []
     for dgp, estimators in results.study["replicates"].items():
         for name in estimators:
             asked = asked_for(results.study, dgp, name)
-            own = cells.get((dgp, name), fits[:0])
-            counts = [int((own.status == outcome).sum()) for outcome in Status]
-            missing = len(asked) - int(own.replicate.isin(asked).sum())
+            cell = cells.get((dgp, name), fits[:0])
+            counts = [int((cell.status == kind).sum()) for kind in Status]
+            missing = len(asked) - int(cell.replicate.isin(asked).sum())
             engine = results.study["estimators"][name]["engine"]
-            rows.append((dgp, name, engine, len(asked), *counts, missing, own.seconds.mean()))
+            rows.append((dgp, name, engine, len(asked), *counts, missing, cell.seconds.mean()))
     columns = ["dgp", "estimator", "engine", "asked", *map(str, Status), "missing", "seconds"]
     frame = pd.DataFrame(rows, columns=columns)
     if not quiet:

@@ -5,6 +5,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+INTERRUPTED = "Interrupted. Finished fits are saved; the same command goes on from here."
+
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 

@@ -26,28 +26,25 @@ class Progress:
 
     def __init__(self, total: int, quiet: bool, on_stored: Listener | None) -> None:
         self.done, self.failed, self.on_stored = 0, 0, on_stored
-        hidden, counts = (
-            quiet or on_stored is not None,
-            "{n_fmt}/{total_fmt} fits [{elapsed}{postfix}]",
-        )
-        drawn = (
-            notebook.Bar(lambda: self.done / total)
-            if notebook.is_running() and not hidden
-            else None
-        )
+        hidden = quiet or on_stored is not None
+        counts = "{n_fmt}/{total_fmt} fits [{elapsed}{postfix}]"
+        notebook_bar = None
+        if notebook.is_running() and not hidden:
+            notebook_bar = notebook.Bar(lambda: self.done / total)
         self.bar = tqdm(
             total=total,
             disable=hidden,
-            file=drawn,
-            mininterval=0.5 if drawn else 0.2 if sys.stderr.isatty() else 15.0,
+            file=notebook_bar,
+            mininterval=0.5 if notebook_bar else 0.2 if sys.stderr.isatty() else 15.0,
             maxinterval=30.0,
             miniters=0,
-            bar_format=counts if drawn else "{percentage:3.0f}%|{bar}| " + counts,
+            bar_format=counts if notebook_bar else "{percentage:3.0f}%|{bar}| " + counts,
         )
 
     def advance(self, fits: pa.RecordBatch, failed: int) -> None:
         """Count the `fits` that have just gone to the writer, of which `failed` failed."""
-        self.done, self.failed = self.done + len(fits), self.failed + failed
+        self.done += len(fits)
+        self.failed += failed
         self.bar.update(len(fits))
         if self.on_stored:
             self.on_stored(fits)

@@ -17,7 +17,10 @@ _BATCH = 10_000_000
 
 
 def onward(exposure: Exposure, outcome: Array) -> Array:
-    """Each value that is at every lag of some row, beside those rows' mean outcome; (times, 2)."""
+    """Each day's exposure, and the mean outcome over the lags that follow it; shape (days, 2).
+
+    A day is left out unless the outcome is known at all those lags.
+    """
     size, lags = len(exposure.series), len(exposure.lags)
     totals, counts = np.zeros((2, size))
     for lag in range(lags):
@@ -27,36 +30,43 @@ def onward(exposure: Exposure, outcome: Array) -> Array:
 
 
 def _curve_draws(fitted: Fitted, name: str, truth: Truth, seed: int) -> Array | None:
-    rng, size, found = np.random.default_rng(seed), max(_BATCH // truth.surface.size, 1), []
+    """`DRAWS` draws of the cumulative curve on the truth's grid; None if the model gives none."""
+    rng = np.random.default_rng(seed)
+    size = max(_BATCH // truth.surface.size, 1)
+    batches = []
     for start in range(0, DRAWS, size):
         shape = (min(size, DRAWS - start), len(truth.grid))
         batch = fitted.curve_draws(name, truth.grid.copy(), truth.reference, shape[0], rng)
         if batch is None:
             return None
-        found.append(checked_array(batch, shape, "the draws"))
-    return np.concatenate(found) * (truth.grid != truth.reference)
+        batches.append(checked_array(batch, shape, "the draws"))
+    return np.concatenate(batches) * (truth.grid != truth.reference)
 
 
 def applied_numbers(
     fitted: Fitted, effects: Effects, data: Dataset, name: str, truth: Truth, seed: int
 ) -> applied.Numbers:
-    """The minimum and the band are of the grid from the data's 1st to their 99th percentile."""
+    """One fit's applied measures, by name.
+
+    The minimum and the band use the grid between the exposure's 1st and 99th percentiles.
+    """
     grid, curve, surface = truth.grid, effects.cumulative, effects.surface
-    elsewhere, draws = grid != truth.reference, _curve_draws(fitted, name, truth, seed)
-    true, estimate = truth.surface.sum(axis=1), curve.value * elsewhere
+    off_reference = grid != truth.reference
+    draws = _curve_draws(fitted, name, truth, seed)
+    true, estimate = truth.surface.sum(axis=1), curve.value * off_reference
     low, high = np.percentile(used_values(data.exposures[name]), [1, 99])
-    usual = (low <= grid) & (grid <= high)
-    within = true[usual], estimate[usual], None if draws is None else draws[:, usual]
-    found = applied.minimum(grid[usual], *within) | applied.band(*within)
+    central = (low <= grid) & (grid <= high)
+    within = true[central], estimate[central], None if draws is None else draws[:, central]
+    measures = applied.minimum(grid[central], *within) | applied.band(*within)
     if data.family.counts:
         pairs = onward(data.exposures[name], data.outcome)
-        found |= applied.fraction(grid, truth.reference, pairs, true, estimate, draws)
-    if surface and surface.lower is not None and surface.upper is not None and elsewhere.any():
-        found |= applied.critical_lags(
-            *(each[elsewhere] for each in (truth.surface, surface.lower, surface.upper))
+        measures |= applied.fraction(grid, truth.reference, pairs, true, estimate, draws)
+    if surface and surface.lower is not None and surface.upper is not None and off_reference.any():
+        measures |= applied.critical_lags(
+            truth.surface[off_reference], surface.lower[off_reference], surface.upper[off_reference]
         )
     if curve.lower is not None and curve.upper is not None:
         implied = (curve.upper - curve.lower) / (2 * Z95)
         se = implied if curve.se is None else np.where(np.isnan(curve.se), implied, curve.se)
-        found["variance"] = float(np.mean(se**2))
-    return found
+        measures["variance"] = float(np.mean(se**2))
+    return measures

@@ -62,9 +62,9 @@ def truncate_message(text: str) -> str:
 
 @dataclass
 class FitRecord:
-    """What became of one fit. `rows` are its results, to be stored.
+    """One fit's status, time and messages. `rows` are its results, to be stored.
 
-    `uncharged` are the seconds of its question that are no part of a fit with its intervals.
+    `excluded_seconds` is the time spent on applied measures, which is left out of `seconds`.
     """
 
     status: Status = Status.OK
@@ -76,7 +76,7 @@ class FitRecord:
     output: str | None = None
     effects: dict[str, Effects] = field(default_factory=dict)
     rows: list[dict[str, Any]] = field(default_factory=list)
-    uncharged: float = 0.0
+    excluded_seconds: float = 0.0
 
     @classmethod
     def of_exception(cls, error: BaseException, prefix: str = "") -> "FitRecord":
@@ -109,7 +109,7 @@ def run_fits(
     ledger: Ledger | None = None,
     keep_output: bool = True,
 ) -> list[FitRecord]:
-    """Fit each dataset and ask the `question` of it; a failure becomes an `FitRecord` too.
+    """Fit each dataset and ask the `question` of it; a failure becomes a `FitRecord` too.
 
     There is one dataset on a CPU. A batch on another device shares its time and output.
 
@@ -118,24 +118,26 @@ def run_fits(
     ledger = ledger or Ledger()
     seed_globals(seeds[0])
     start, saved = time.perf_counter(), ledger.saved
-    listening = kept_output() if keep_output else nullcontext(Output())
-    with listening as output, warnings.catch_warnings(record=True) as caught, sharing(ledger):
+    capture = kept_output() if keep_output else nullcontext(Output())
+    with capture as output, warnings.catch_warnings(record=True) as caught, sharing(ledger):
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
             fits = Divided.of(without_checks(estimator)).fit_batch(data, seeds, device)
-            outcomes = for_each_dataset(question.ask, fits, data, seeds)
+            records = for_each_dataset(question.ask, fits, data, seeds)
         except (Exception, SystemExit) as error:
-            outcomes = [FitRecord.of_exception(error)]
-    if len(data) > 1 and (len(outcomes) < len(data) or not all(map(datasets_of, caught))):
-        # One replicate's error or warning must not be laid on its whole batch.
-        pairs = zip(data, seeds, strict=True)
-        return [run_fits(estimator, [item], [seed], question, device)[0] for item, seed in pairs]
-    spared = ledger.saved - saved - sum(outcome.uncharged for outcome in outcomes)
-    seconds = (time.perf_counter() - start + spared) / len(data)
-    for position, outcome in enumerate(outcomes):
-        about_it = (item for item in caught if position in (datasets_of(item) or [position]))
-        messages = dict.fromkeys(truncate_message(str(item.message)) for item in about_it)
-        outcome.seconds, outcome.output = seconds, output.text or None
-        outcome.warnings = list(messages)[:_MAX_WARNINGS]
-    return outcomes
+            records = [FitRecord.of_exception(error)]
+    if len(data) > 1 and (len(records) < len(data) or not all(map(datasets_of, caught))):
+        # One replicate's error or warning must not count against its whole batch, so refit singly.
+        return [
+            run_fits(estimator, [dataset], [seed], question, device)[0]
+            for dataset, seed in zip(data, seeds, strict=True)
+        ]
+    correction = ledger.saved - saved - sum(record.excluded_seconds for record in records)
+    seconds = (time.perf_counter() - start + correction) / len(data)
+    for position, record in enumerate(records):
+        relevant = (w.message for w in caught if position in (datasets_of(w) or [position]))
+        messages = dict.fromkeys(truncate_message(str(message)) for message in relevant)
+        record.seconds, record.output = seconds, output.text or None
+        record.warnings = list(messages)[:_MAX_WARNINGS]
+    return records

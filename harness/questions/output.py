@@ -13,7 +13,7 @@ from dataclasses import dataclass
 MAX_BYTES = 8000
 """Of a longer output, the start and the end are kept."""
 
-_EMPTIED_BEYOND = 1 << 20
+_MAX_FILE_BYTES = 1 << 20
 _C_LIBRARY = ctypes.CDLL(None) if os.name == "posix" else None
 _sink: dict[int, int] = {}
 """The file that takes the output, by the id of the process that opened it."""
@@ -25,7 +25,7 @@ class Output:
 
 
 def collect_in(descriptor: int) -> None:
-    """Use this readable file, so that another process can read the last words of a crash."""
+    """Use this readable file, so that another process can read the output after a crash."""
     _sink[os.getpid()] = descriptor
 
 
@@ -72,7 +72,7 @@ def _log_to_console(stack: ExitStack) -> None:
     """Records of level INFO and above go to the console, unless a handler sends them there."""
     root, handler = logging.getLogger(), logging.StreamHandler(_CONSOLE)
     consoles = (sys.stdout, sys.stderr, _CONSOLE)
-    if not any(getattr(each, "stream", None) in consoles for each in root.handlers):
+    if not any(getattr(existing, "stream", None) in consoles for existing in root.handlers):
         handler.setFormatter(logging.Formatter("%(levelname)s %(name)s: %(message)s"))
         root.addHandler(handler)
         stack.callback(root.removeHandler, handler)
@@ -84,9 +84,9 @@ def _log_to_console(stack: ExitStack) -> None:
 @contextmanager
 def kept_output() -> Iterator[Output]:
     """Divert this process's output. Its text is set when the block ends."""
-    found, file = Output(), _file()
+    output, file = Output(), _file()
     _flush()
-    if (start := os.lseek(file, 0, os.SEEK_END)) > _EMPTIED_BEYOND:
+    if (start := os.lseek(file, 0, os.SEEK_END)) > _MAX_FILE_BYTES:
         os.ftruncate(file, start := os.lseek(file, 0, os.SEEK_SET))
     with ExitStack() as stack:
         for descriptor in (1, 2):
@@ -97,5 +97,5 @@ def kept_output() -> Iterator[Output]:
         stack.enter_context(redirect_stdout(_CONSOLE))
         stack.enter_context(redirect_stderr(_CONSOLE))
         stack.callback(_flush)
-        yield found
-    found.text = _read(file, start)
+        yield output
+    output.text = _read(file, start)

@@ -20,6 +20,8 @@ from harness.storage.parts import STUDY
 
 
 def _scored(estimate: Estimate, truth: Array, at_reference: np.ndarray) -> dict[str, Any]:
+    """The numeric columns of a row of `errors/`: estimate - truth, and the limits, flattened."""
+
     def flat(values: Array | None) -> Any:
         if values is None:
             return None
@@ -64,29 +66,30 @@ class Scoring:
         return cls(scenario.name, scenario.truths, scenario.applied, scenario.auto_df)
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
-        outcome = FitRecord()
+        record = FitRecord()
         for (name, subset), truth in self.truths.items():
             model = fitted_for(fitted, subset) or fitted_for(fitted, subset._replace(group=None))
             effects = checked_effects(model, name, truth.grid, truth.reference, len(truth.lags))
             at_reference = np.flatnonzero(truth.grid == truth.reference)
             parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
-            outcome.effects[effect_name(name, subset)] = effects
+            record.effects[effect_name(name, subset)] = effects
             numbers = []
             if self.applied and model and subset.group is None:
-                start, own = time.perf_counter(), of_outcome(data, subset.outcome)
-                found = applied_numbers(model, effects, own, name, truth, seed)
-                numbers = [{"name": key, "value": value} for key, value in found.items()]
-                outcome.uncharged += time.perf_counter() - start
+                start = time.perf_counter()
+                outcome_data = of_outcome(data, subset.outcome)
+                measures = applied_numbers(model, effects, outcome_data, name, truth, seed)
+                numbers = [{"name": key, "value": value} for key, value in measures.items()]
+                record.excluded_seconds += time.perf_counter() - start
             for target, estimate in given_targets(effects).items():
                 is_curve = target == "cumulative"
                 true = truth.surface.sum(axis=1) if is_curve else truth.surface
                 labels = {"exposure": name, "target": target, "parts": parts if is_curve else []}
                 labels |= {"applied": numbers} if is_curve and numbers else {}
-                outcome.rows.append(
+                record.rows.append(
                     labels | subset._asdict() | _scored(estimate, true, at_reference)
                 )
-        chosen = {
+        chosen_df = {
             name: data.covariates[name].df for name in self.auto_df if name in data.covariates
         }
-        outcome.diagnostics = diagnostics_json(fitted, {AUTO_DF: chosen} if chosen else {})
-        return outcome
+        record.diagnostics = diagnostics_json(fitted, {AUTO_DF: chosen_df} if chosen_df else {})
+        return record

@@ -16,7 +16,8 @@ from estimators.interface.checks import checked_array, checked_effects
 DRAWS = 2000
 _EXACT_POINTS = 200_000
 """An estimate uses every distinct exposure value, if they and the lags give no more points."""
-_DRAWN_VALUES = 400
+_MAX_DRAW_NODES = 400
+"""Draws of attributable fractions are evaluated at no more exposure values than this."""
 _BATCH = 5_000_000
 """The most numbers in one batch of draws."""
 
@@ -35,10 +36,8 @@ class Summariser:
 
     @cached_property
     def _has_surface(self) -> bool:
-        return (
-            self.fitted.surface_estimate(self.name, self.candidates[:2].copy(), self.median)
-            is not None
-        )
+        surface = self.fitted.surface_estimate(self.name, self.candidates[:2].copy(), self.median)
+        return surface is not None
 
     def _curve(self, values: Array, reference: float) -> Estimate:
         return checked_effects(self.fitted, self.name, values, reference, self.lags).cumulative
@@ -48,19 +47,19 @@ class Summariser:
 
         Without a surface, the curve stands in for one that has all its effect at the first lag.
         """
-        found = []
+        portions = []
         for part in np.array_split(values, -(-len(values) * self.lags // 20_000)):
             if self._has_surface:
                 surface = self.fitted.surface_estimate(self.name, part.copy(), reference)
             else:
                 surface = self._curve(part, reference).value[:, None] * np.eye(1, self.lags)
-            found.append(checked_array(surface, (len(part), self.lags), "the surface"))
-        return np.concatenate(found)
+            portions.append(checked_array(surface, (len(part), self.lags), "the surface"))
+        return np.concatenate(portions)
 
     def _draws(self, values: Array, reference: float) -> Iterator[Array]:
         """Batches (draws, values, lags), `DRAWS` in all; or none, if the model gives none.
 
-        Without a surface they are of the curve, as of one lag.
+        Without a surface they are draws of the cumulative curve, with a lag axis of length 1.
         """
         draw = self.fitted.surface_draws if self._has_surface else self.fitted.curve_draws
         lags = self.lags if self._has_surface else 1
@@ -80,41 +79,46 @@ class Summariser:
     def quantities(
         self, reference: float, percentiles: Sequence[float], onward: Array
     ) -> dict[str, Quantity]:
-        """Attributable figures are against `reference`, and for counts only.
+        """All the quantities. Attributable ones are against `reference`, and for counts only.
 
         `onward` is as in `Attribution`; if it is empty, there are no forward figures. Backward ones
         need a surface.
         """
-        found = self.about_the_minimum(percentiles)
-        return found | (self._attributable(reference, onward) if self.data.family.counts else {})
+        quantities = self.minimum_quantities(percentiles)
+        if self.data.family.counts:
+            quantities |= self._attributable(reference, onward)
+        return quantities
 
-    def about_the_minimum(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
+    def minimum_quantities(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
+        """The minimum-risk exposure, and the effects at `percentiles` against it."""
         batches = self._draws(self.candidates, self.median)
         drawn = [self.candidates[batch.sum(axis=2).argmin(axis=1)] for batch in batches]
         minimum = Quantity.of(self.minimum, drawn, attained=True)
         ranks = (None if x is None else 100 * float(np.mean(self.values <= x)) for x in minimum)
-        found = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
+        quantities = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
 
-        places = np.percentile(self.values, percentiles)
-        grid, where = np.unique(places, return_inverse=True)
+        values = np.percentile(self.values, percentiles)
+        grid, where = np.unique(values, return_inverse=True)
         curve = self._curve(grid, self.minimum)
-        given = [each for each in (curve.value, curve.lower, curve.upper) if each is not None]
+        given = [column for column in (curve.value, curve.lower, curve.upper) if column is not None]
         numbers = np.column_stack(given)[where]
         if self.data.family is not Family.GAUSSIAN:
             numbers = np.exp(numbers.clip(max=700))
         contrast = _CONTRASTS.get(self.data.family, "rr")
-        for percentile, place, row in zip(percentiles, places, numbers.tolist(), strict=True):
-            found[f"value_p{percentile:g}"] = Quantity(float(place))
-            found[f"{contrast}_p{percentile:g}"] = Quantity(*row)
-        return found
+        for percentile, value, row in zip(percentiles, values, numbers.tolist(), strict=True):
+            quantities[f"value_p{percentile:g}"] = Quantity(float(value))
+            quantities[f"{contrast}_p{percentile:g}"] = Quantity(*row)
+        return quantities
 
     def _attributable(self, reference: float, onward: Array) -> dict[str, Quantity]:
+        """Attributable fractions (`af_`) and numbers (`an_`), with limits from the draws."""
+
         def at(most: int) -> Attribution:
             nodes = published.nodes(np.r_[self.values, onward[:, 0]], reference, most)
             return Attribution(history, self.data.outcome[: len(history)], onward, nodes, reference)
 
         history = self.exposure.history if self._has_surface else np.empty((0, self.lags))
-        exact, rough = at(_EXACT_POINTS // self.lags), at(_DRAWN_VALUES)
+        exact, rough = at(_EXACT_POINTS // self.lags), at(_MAX_DRAW_NODES)
         estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
         drawn = [rough.fractions(batch) for batch in self._draws(rough.nodes, reference)]
         fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
@@ -125,23 +129,19 @@ class Summariser:
         }
 
 
-def attributable_in_all(
+def total_attributable(
     groups: Sequence[Mapping[str, Quantity]], counts: Sequence[float]
 ) -> dict[str, Quantity]:
     """The sums of the groups' attributable numbers, and those as fractions of all their `counts`.
 
     The limits are sums too, which allows for any correlation between the groups' errors.
     """
-    numbers = {
-        key: [
-            None if None in each else sum(each)
-            for each in zip(*(own[key] for own in groups), strict=True)
-        ]
-        for key in groups[0]
-        if key.startswith("an_") and all(key in own for own in groups)
-    }
-    fractions = {
-        f"af{key[2:]}": Quantity(*(None if x is None else x / sum(counts) for x in each))
-        for key, each in numbers.items()
-    }
-    return fractions | {key: Quantity(*each) for key, each in numbers.items()}
+    numbers, fractions = {}, {}
+    for key in groups[0]:
+        if key.startswith("an_") and all(key in group for group in groups):
+            columns = zip(*(group[key] for group in groups), strict=True)
+            sums = [None if None in column else sum(column) for column in columns]
+            numbers[key] = Quantity(*sums)
+            shares = (None if total is None else total / sum(counts) for total in sums)
+            fractions[f"af{key[2:]}"] = Quantity(*shares)
+    return fractions | numbers

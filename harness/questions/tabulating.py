@@ -19,7 +19,7 @@ from estimators.interface.checks import checked_effects, checked_estimate, fitte
 from estimators.interface.diagnostics import diagnostics_json
 from harness.questions.fitting import FitRecord
 from harness.questions.scoring import effect_name
-from harness.questions.summarising import Summariser, attributable_in_all
+from harness.questions.summarising import Summariser, total_attributable
 from harness.spec.scenarios import Points
 from harness.storage.parts import TABLE
 
@@ -30,10 +30,8 @@ def _rows(estimate: Estimate, points: Points, **labels: str | None) -> Iterator[
     """A row for each interval and point; in a surface, for each lag too."""
     lags = list(points.lags) if estimate.value.ndim == 2 else [None]
     places = [{"value": value, "lag": lag} for value in points.grid for lag in lags]
-    for name, (lower, upper) in {
-        MAIN: (estimate.lower, estimate.upper),
-        **estimate.intervals,
-    }.items():
+    intervals = {MAIN: (estimate.lower, estimate.upper), **estimate.intervals}
+    for name, (lower, upper) in intervals.items():
         se = estimate.se
         if name != MAIN and lower is not None and upper is not None:
             symmetric = np.allclose((lower + upper) / 2, estimate.value, rtol=0, atol=1e-9)
@@ -46,12 +44,15 @@ def _rows(estimate: Estimate, points: Points, **labels: str | None) -> Iterator[
             yield {**labels, "interval": name, **place} | {key: flat[key][k] for key in flat}
 
 
-def _effect_rows(of: Summariser, points: Points, reference: float, group: str | None) -> list[Row]:
-    effects = checked_effects(of.fitted, of.name, points.grid, reference, len(points.lags))
+def _effect_rows(
+    summariser: Summariser, points: Points, reference: float, group: str | None
+) -> list[Row]:
+    name = summariser.name
+    effects = checked_effects(summariser.fitted, name, points.grid, reference, len(points.lags))
     return [
         row
         for target, estimate in given_targets(effects).items()
-        for row in _rows(estimate, points, term=of.name, target=target, group=group)
+        for row in _rows(estimate, points, term=name, target=target, group=group)
     ]
 
 
@@ -60,8 +61,9 @@ class Tabulating:
     """Gives the rows of `estimates/`.
 
     The exposures in `at_minimum` are centred on each model's own minimum-risk value. Effects
-    against that minimum are given at the exposures' `percentiles`. `onward` is `Prepared`'s.
-    A group that has effects of its own gets them on the part of the grid that its values span.
+    against that minimum are given at the exposures' `percentiles`. A group that has effects of
+    its own gets them on the part of the grid that its values span.
+    `onward` holds each day's exposure and the mean outcome over the next lags, as in `Prepared`.
     """
 
     exposures: Mapping[str, Points]
@@ -75,53 +77,56 @@ class Tabulating:
     layout = TABLE
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
-        answer = FitRecord()
+        record = FitRecord()
         for outcome in data.outcomes or [None]:
-            overall, own = Subset(outcome=outcome), of_outcome(data, outcome)
+            overall, outcome_data = Subset(outcome=outcome), of_outcome(data, outcome)
             model, summaries = fitted_for(fitted, overall), list[Row]()
             assert model is not None
             rows: list[Row] = []
             for name in self.exposures:
-                effects, quantities = self._exposure_rows(model, own, name, overall, seed)
-                rows, summaries = rows + effects, summaries + quantities
+                effects, quantities = self._exposure_rows(model, outcome_data, name, overall, seed)
+                rows += effects
+                summaries += quantities
             for name in self.covariates:
-                rows += self._covariate_rows(model, own, name)
+                rows += self._covariate_rows(model, outcome_data, name)
             for row in rows + summaries:
                 row["outcome"] = outcome
-                answer.rows.append(row)
-        answer.diagnostics = diagnostics_json(fitted)
-        return answer
+                record.rows.append(row)
+        record.diagnostics = diagnostics_json(fitted)
+        return record
 
     def _exposure_rows(
         self, fitted: Fitted, data: Dataset, name: str, overall: Subset, seed: int
     ) -> tuple[list[Row], list[Row]]:
         """The effects of an exposure on one outcome, overall and by group, and their summaries."""
-        points, found, counts, beyond = self.exposures[name], {}, {}, []
+        points = self.exposures[name]
+        by_group, counts, extrapolated = {}, {}, []
         whole = Summariser(fitted, data, name, seed)
         reference = whole.minimum if name in self.at_minimum else points.reference
         rows = _effect_rows(whole, points, reference, None)
-        for group, places in group_rows(data).items():
+        for group, indices in group_rows(data).items():
             if (model := fitted.of_group(group)) is None:
                 continue
-            own = Summariser(model, take_rows(data, places), name, seed)
-            centre = own.minimum if name in self.at_minimum else points.reference
-            beyond += [repr(group)] * (not own.values.min() <= centre <= own.values.max())
-            rows += _effect_rows(own, points.within(own.values), centre, group)
-            found[group] = self._quantities(own, centre, overall._replace(group=group))
-            counts[group] = float(own.data.outcome.sum())
-        if beyond:
+            summariser = Summariser(model, take_rows(data, indices), name, seed)
+            centre = summariser.minimum if name in self.at_minimum else points.reference
+            if not summariser.values.min() <= centre <= summariser.values.max():
+                extrapolated.append(repr(group))
+            rows += _effect_rows(summariser, points.within(summariser.values), centre, group)
+            by_group[group] = self._quantities(summariser, centre, overall._replace(group=group))
+            counts[group] = float(summariser.data.outcome.sum())
+        if extrapolated:
             warnings.warn(
-                f"the reference value of {name!r} is outside the data of {first_few(beyond)}, so "
-                "all their effects rest on an extrapolation",
+                f"the reference value of {name!r} is outside the data of "
+                f"{first_few(extrapolated)}, so all their effects rest on an extrapolation",
                 stacklevel=1,
             )
-        total = self._quantities(whole, None if found else reference, overall)
-        if with_events := [group for group in found if counts[group]]:
-            total |= attributable_in_all([found[k] for k in with_events], list(counts.values()))
+        total = self._quantities(whole, None if by_group else reference, overall)
+        if with_events := [group for group in by_group if counts[group]]:
+            total |= total_attributable([by_group[k] for k in with_events], list(counts.values()))
         labels = {"term": name, "target": SUMMARY, "interval": MAIN}
         return rows, [
             labels | {"level": key, "group": group} | value._asdict()
-            for group, quantities in ({None: total} | found).items()
+            for group, quantities in ({None: total} | by_group).items()
             for key, value in quantities.items()
         ]
 
@@ -132,7 +137,7 @@ class Tabulating:
         onward = self.onward.get((summariser.name, subset), np.empty((0, 2)))
         try:
             if reference is None or not summariser.data.outcome.any():
-                return summariser.about_the_minimum(self.percentiles)
+                return summariser.minimum_quantities(self.percentiles)
             return summariser.quantities(reference, self.percentiles, onward)
         except Exception as error:
             # The effects on the grid are worth keeping, whatever a plug-in does off it.
@@ -147,9 +152,9 @@ class Tabulating:
         estimate = checked_estimate(estimate, points.grid.shape, repr(name))
         # A column that was dropped as aliased has no estimate, which is not one of zero.
         numbers = (estimate.value, estimate.lower, estimate.upper)
-        known = np.any([each != 0 for each in numbers if each is not None], axis=0)
-        known |= known.any() & (points.grid == points.reference)
+        estimated = np.any([column != 0 for column in numbers if column is not None], axis=0)
+        estimated |= estimated.any() & (points.grid == points.reference)
         for k, row in enumerate(_rows(estimate, points, term=name, target="covariate")):
             level = covariate.levels[int(row["value"])] if covariate.discrete else None
-            if known[k % len(known)]:
+            if estimated[k % len(estimated)]:
                 yield row | {"level": level}

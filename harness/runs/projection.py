@@ -11,10 +11,10 @@ from harness.scheduling.plan import Plan
 
 
 def projected_seconds(work: Iterable[tuple[int, float]], cores: int) -> float:
-    """For (fits, seconds each) on busy cores: the work shared out, but at least the longest fit."""
-    items = [(count, seconds) for count, seconds in work if count]
-    total = sum(count * seconds for count, seconds in items)
-    return max([total / max(cores, 1), *(seconds for _, seconds in items)])
+    """max(total seconds / cores, longest fit), for `work` of (number of fits, seconds for one)."""
+    pending = [(count, seconds) for count, seconds in work if count]
+    total = sum(count * seconds for count, seconds in pending)
+    return max([total / max(cores, 1), *(seconds for _, seconds in pending)])
 
 
 def describe_projection(state: StudyState, plan: Plan, cores: int | None) -> str:
@@ -22,7 +22,8 @@ def describe_projection(state: StudyState, plan: Plan, cores: int | None) -> str
 
     An estimator not yet timed on a DGP is taken at its time on the others, or its own guess.
     """
-    rows, work, cores = [], [], cores or available_cores()
+    cores = cores or available_cores()
+    rows, work = [], []
     for (dgp, name), backlog in plan.backlogs.items():
         timed = [
             held for (_, other), held in state.holdings.items() if other == name and held.succeeded
@@ -37,10 +38,9 @@ def describe_projection(state: StudyState, plan: Plan, cores: int | None) -> str
         rows.append((dgp, name, basis, f"{backlog.left:,}", f"{seconds:.3g}"))
     header = ["DGP", "Estimator", "Time from", "Missing fits", "Seconds each"]
     duration = tqdm.format_interval(projected_seconds(work, cores))
+    title = f"{state.file.name}: nothing is run or written"
     lines = [
-        TextTable(
-            "dry-run", f"{state.file.name}: nothing is run or written", "", header, rows, 3
-        ).text(),
+        TextTable("dry-run", title, "", header, rows, labels=3).text(),
         f"Projection, not a measurement: {sum(n for n, _ in work):,} fits take about {duration} "
         f"on {cores} cores.",
     ]

@@ -24,14 +24,14 @@ def stored_hashes(parts: Sequence[Part]) -> dict[str, dict[int, set[str]]]:
     """For each DGP with successful fits, the hashes of its first, middle and last replicates."""
     columns = ["dgp", "replicate", "data", "status"]
     tables = [FITS.empty_table().select(columns), *(part.fits(columns) for part in parts)]
-    good = pa.concat_tables(tables).filter(pc.field("status") == Status.OK.value)
-    frame = good.group_by(columns[:3]).aggregate([]).to_pandas()
-    found = {}
-    for dgp, own in frame.groupby("dgp"):
-        replicates = np.unique(own.replicate)
+    successes = pa.concat_tables(tables).filter(pc.field("status") == Status.OK.value)
+    frame = successes.group_by(columns[:3]).aggregate([]).to_pandas()
+    hashes = {}
+    for dgp, fits in frame.groupby("dgp"):
+        replicates = np.unique(fits.replicate)
         chosen = replicates[[0, len(replicates) // 2, -1]].tolist()
-        found[dgp] = {r: set(own.data[own.replicate == r].dropna()) for r in chosen}
-    return found
+        hashes[dgp] = {r: set(fits.data[fits.replicate == r].dropna()) for r in chosen}
+    return hashes
 
 
 @contextmanager
@@ -70,7 +70,10 @@ def check_data(scenario: Scenario, seed: int, hashes: dict[int, set[str]]) -> No
 
 
 def kept_truth(scenario: Scenario, stored: pa.Table) -> pa.Table:
-    """The `stored` truth with the scenario's regions, on which no fit depends; or a refusal."""
+    """The `stored` truth with the scenario's current boundary region, on which no fit depends.
+
+    Raises if the truth has changed in any other way.
+    """
     rows, now = stored.to_pylist(), scenario.truth_table().to_pylist()
     for change in truth_differences(rows, now):
         raise _refusal(scenario, f"{change} from that in truth.parquet")

@@ -11,7 +11,7 @@ from estimators.rbridge.probe import r_status
 from harness.console import progress
 from harness.console.interrupts import Interrupts, deferred_interrupts
 from harness.runs.study_state import StudyState
-from harness.scheduling.plan import HOPELESS, Plan
+from harness.scheduling.plan import GIVE_UP_AFTER, Plan
 from harness.scheduling.session import Resources, Session
 from harness.spec.engines import require_r
 from harness.spec.study import MAX_REPLICATES
@@ -77,7 +77,7 @@ class RunResult:
 
 
 class StudyRun:
-    """It has `stopped` if its folder could not be written."""
+    """Runs a study's missing fits. `stopped` is set if its folder could not be written."""
 
     def __init__(self, state: StudyState, options: RunOptions, session: Session) -> None:
         self.state, self.options, self.session, self.say = state, options, session, session.say
@@ -87,6 +87,7 @@ class StudyRun:
     def _prepare(
         self, retry_failed: bool, waits: bool = True
     ) -> tuple[list[str], dict[tuple[str, str], int]]:
+        """Check the study against its folder. Returns lines to show, and failures to withdraw."""
         state, options = self.state, self.options
         machines = self.session.machines
         lines = state.reconcile(machines, self.session.coming_machines if waits else machines)
@@ -96,12 +97,9 @@ class StudyRun:
         state.forget(outdated)
         if not options.address:
             backlogs = state.plan(self.asked).backlogs
-            busy = {
-                name
-                for (_, name), backlog in backlogs.items()
-                if backlog.left or options.target_mcse
-            }
-            require_r([item for name, item in state.estimators.items() if name in busy], r_status)
+            adaptive = bool(options.target_mcse)
+            to_run = {name for (_, name), backlog in backlogs.items() if backlog.left or adaptive}
+            require_r([state.estimators[k] for k in state.estimators if k in to_run], r_status)
         return lines, outdated
 
     def dry_run(self, retry_failed: bool) -> RunResult:
@@ -149,11 +147,11 @@ class StudyRun:
         while True:
             plan = state.plan(self.asked)
             self._execute(plan, writer, interrupts)
-            held = ((state.holdings[key].failed, backlog) for key, backlog in plan.backlogs.items())
-            result.failed = sum(
-                c.failed + sum(r in state.replicates(len(c.missing)) for r in old)
-                for old, c in held
-            )
+            result.failed = 0
+            for pair, backlog in plan.backlogs.items():
+                asked = state.replicates(len(backlog.missing))
+                earlier = state.holdings[pair].failed
+                result.failed += backlog.failed + sum(r in asked for r in earlier)
             result.missing = plan.left
             if not options.target_mcse or interrupts.received or result.problems:
                 return
@@ -167,14 +165,9 @@ class StudyRun:
     def _next_round(self) -> tuple[dict[str, int], list[str]]:
         from analysis.measures.precision import next_round
 
-        state, options = self.state, self.options
-        results, names = (
-            open_results(for_users(state.folder), thorough=False),
-            list(state.estimators),
-        )
-        return next_round(
-            results, self.asked, names, options.target_mcse or 0, options.max_replicates
-        )
+        results = open_results(for_users(self.state.folder), thorough=False)
+        target, cap = self.options.target_mcse or 0, self.options.max_replicates
+        return next_round(results, self.asked, list(self.state.estimators), target, cap)
 
     def _execute(self, plan: Plan, writer: Writer, interrupts: Interrupts) -> None:
         total = plan.left
@@ -188,7 +181,7 @@ class StudyRun:
             self.result.computed += total - plan.left
             self.result.writing_seconds = writer.seconds
         self.result.problems += [
-            f"{name!r} was stopped on {dgp!r}: it failed {HOPELESS} times and never succeeded."
+            f"{name!r} was stopped on {dgp!r}: it failed {GIVE_UP_AFTER} times and never succeeded."
             for (dgp, name), backlog in plan.backlogs.items()
             if backlog.stopped and backlog.left
         ]

@@ -60,26 +60,28 @@ class StudyState:
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
             self.sizes[component.name] = cells(data)
             self.native |= beyond_r(study.estimators, data)
-            fitting = min(_BLOCK_BYTES / len(pickle.dumps(data)), BLOCK_SECONDS / (seconds + 1e-6))
-            self.blocks[component.name] = int(np.clip(fitting, 1, _BLOCK_REPLICATES))
+            by_size = _BLOCK_BYTES / len(pickle.dumps(data))
+            by_time = BLOCK_SECONDS / (seconds + 1e-6)
+            self.blocks[component.name] = int(np.clip(min(by_size, by_time), 1, _BLOCK_REPLICATES))
 
     def reconcile(self, machines: Machines, coming: Machines) -> list[str]:
-        """Read the folder, settle the engines, and refuse a conflict. Returns lines to show.
+        """Read the folder, choose the engines, and refuse a conflict. Returns lines to show.
 
-        `auto` goes by the `coming` machines, which may have to be waited for.
+        `machines` tells what R offers on each machine now. `coming` does so after waiting for a
+        cluster's first worker, and decides the engine `auto`.
         """
         self.stored = None
-        self.found, self.holdings = Inventory(), Holdings(Stored)
+        self.inventory, self.holdings = Inventory(), Holdings(Stored)
         if exists(self.folder / manifests.NAME):
             self.stored = manifests.read_manifest(self.folder)
-            self.found, self.holdings = scan_folder(self.folder, self.stored)
+            self.inventory, self.holdings = scan_folder(self.folder, self.stored)
         succeeded = [pair for pair, stored in self.holdings.items() if stored.succeeded]
         begun = {k: self.stored["estimators"][k]["engine"] for _, k in succeeded if self.stored}
         begun = dict.fromkeys(self.native, "native") | begun
         estimators = self._with_stored_defaults({name for _, name in succeeded})
         chosen, line = choose_engines(estimators, self.file.engine, begun, coming)
-        self.estimators: dict[str, Component] = {item.name: item for item in chosen}
-        self.needs = {item.name: item.build().needs() for item in chosen}
+        self.estimators: dict[str, Component] = {method.name: method for method in chosen}
+        self.needs = {method.name: method.build().needs() for method in chosen}
 
         environment = manifests.versions(list(self.needs.values()), machines)
         self.manifest: manifests.Manifest = {
@@ -93,14 +95,14 @@ class StudyState:
                 dgp: dict.fromkeys(self.estimators, self.file.replicates) for dgp in self.scenarios
             },
             "versions": [environment],
-            "estimators": {name: item.describe() for name, item in self.estimators.items()},
+            "estimators": {name: method.describe() for name, method in self.estimators.items()},
             "dgps": {name: scenario.describe() for name, scenario in self.scenarios.items()},
         }
         lines = [line] if line else []
-        lines += [f"warning: {text}" for item in self._components() for text in item.cautions()]
+        lines += [f"warning: {text}" for part in self._components() for text in part.cautions()]
         if self.stored:
             lines += manifests.unrecorded_helpers(self.stored, self.manifest)
-            if len(self._idle_settings()) < len(DF_SETTINGS):
+            if len(self._unused_df_settings()) < len(DF_SETTINGS):
                 begun_here = {name for _, name in succeeded} & self.estimators.keys()
                 lines += wrapped_defaults(self.stored, sorted(begun_here))
             self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
@@ -109,29 +111,28 @@ class StudyState:
 
     def check_inputs(self, on_cluster: bool) -> None:
         """Refuse if a file that the stored fits read has changed. Later fits are held to these."""
-        self.inputs = Inputs.of(self.found.sound)
-        readers = {(item.kind, item.name) for item in self._components()}
+        self.inputs = Inputs.of(self.inventory.sound)
+        readers = {(component.kind, component.name) for component in self._components()}
         if changes := self.inputs.changes(readers, on_other_nodes=on_cluster):
             heading = "the folder holds fits that were made with other files:"
             lines = [heading, *(f"  {change}" for change in changes[:20]), manifests.WAY_FORWARD]
             raise InputError("\n".join(lines))
 
-    def _idle_settings(self) -> set[str]:
+    def _unused_df_settings(self) -> set[str]:
         scenarios = self.scenarios.values()
         return idle_settings(kind for scenario in scenarios for kind in scenario.covariate_kinds)
 
     def _with_stored_defaults(self, begun: Collection[str]) -> list[Component]:
-        """An estimator that has `begun` when its default was to choose df goes on so, and says so.
+        """The estimators, where those that have `begun` keep their stored defaults for df.
 
-        Not where the data have a trend: its df can move an effect so much that the user must ask.
+        So one whose default was to choose df goes on choosing them, and says so. This does not hold
+        for a trend: its df can move an effect so much that the user must ask.
         """
-        keys, records = (
-            {"smooth", *self._idle_settings()},
-            (self.stored or {}).get("estimators", {}),
-        )
+        keys = {"smooth", *self._unused_df_settings()}
+        records = self.stored["estimators"] if self.stored else {}
         return [
-            item.inheriting(records[item.name], keys) if item.name in begun else item
-            for item in self.study.estimators
+            method.inheriting(records[method.name], keys) if method.name in begun else method
+            for method in self.study.estimators
         ]
 
     def _components(self) -> list[Component]:
@@ -139,7 +140,7 @@ class StudyState:
 
     def _truths(self) -> Iterator[pa.Table]:
         """Each DGP's truth. One that stored fits were scored against is checked, never replaced."""
-        old, hashes = read_truth(self.folder), stored_hashes(self.found.sound)
+        old, hashes = read_truth(self.folder), stored_hashes(self.inventory.sound)
         for name, record in self.manifest["dgps"].items():
             stored = None if old is None else old.filter(pc.equal(old["dgp"], name))
             if stored and name not in self.scenarios:
@@ -148,15 +149,17 @@ class StudyState:
             scenario = self.scenarios.get(name) or Scenario.restore(
                 restore(self.folder, "dgp", name, record), record
             )
-            yield (
-                kept_truth(scenario, stored)
-                if stored and name in hashes
-                else scenario.truth_table()
-            )
+            if stored and name in hashes:
+                yield kept_truth(scenario, stored)
+            else:
+                yield scenario.truth_table()
             check_data(scenario, self.file.seed, hashes.get(name, {}))
 
     def outdated(self, retry: int) -> dict[tuple[str, str], int]:
-        """For each pair, the failures to withdraw: those below this replicate."""
+        """For each (DGP, estimator), the replicate below which stored failures are withdrawn.
+
+        All are, if the pair's identity has changed. Otherwise those below `retry` are.
+        """
         limits = {}
         for (dgp, name), held in self.holdings.items():
             if not held.failed or not self.stored:
@@ -187,11 +190,11 @@ class StudyState:
             failed = np.array([row["status"] != Status.OK for row in rows], dtype=bool)
             return failed & (fits["replicate"].to_numpy() < limits)
 
-        writer = Writer(self.folder, STUDY, self.found, say, give_up)
+        writer = Writer(self.folder, STUDY, self.inventory, say, give_up)
         if outdated:
             writer.withdraw(is_outdated)
-        for item in self._components():
-            writer.persist(partial(store_files, self.folder, item.contents()))
+        for component in self._components():
+            writer.persist(partial(store_files, self.folder, component.contents()))
         writer.persist(partial(write_truth, self.folder, self.truth))
         writer.persist(partial(manifests.write_manifest, self.folder, self.manifest))
         return writer
@@ -204,7 +207,7 @@ class StudyState:
         self.holdings = scan_folder(self.folder, self.manifest, thorough=False)[1]
 
     def replicates(self, count: int) -> range:
-        """Those of the first `count` that this run is to do."""
+        """The replicates, among the first `count`, that belong to this run's shard."""
         index, shards = self.shard or (1, 1)
         return range(index - 1, count, shards)
 

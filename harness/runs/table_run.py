@@ -12,7 +12,7 @@ import pyarrow as pa
 from analysis.fit_report.estimates import TableFit
 from analysis.results import Status
 from dgps import Dataset
-from harness.console.interrupts import deferred_interrupts
+from harness.console.interrupts import INTERRUPTED, deferred_interrupts
 from harness.questions.tabulating import Tabulating
 from harness.scheduling.footprints import cells
 from harness.scheduling.plan import Backlog, Plan
@@ -34,7 +34,7 @@ from harness.storage.writer import Writer
 
 
 def _hashes_of(data: Dataset, question: Tabulating) -> tuple[str, str]:
-    """The hash of the data and the question; and the one of format 2, which knew no times."""
+    """Hash the data and the question: with the rows' times, and without them as format 2 did."""
     pickled = pickle.dumps((with_released_fields(data), question), protocol=5)
     # The two names are of one length, so the pickle's own counts of bytes stay right.
     module = Tabulating.__module__
@@ -49,7 +49,7 @@ class TableRun:
 
     To the scheduler it is a study with one source of data and one replicate.
 
-    `record` becomes fit.json, if it `publishes`.
+    If `publishes` is set, the folder gets the CSV tables, and `record` becomes its fit.json.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class TableRun:
     ) -> None:
         self.folder, self.record, self.session, self.publishes = folder, record, session, publishes
         self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
-        self.earlier = holds_estimates(folder)
+        self.has_earlier_fit = holds_estimates(folder)
 
     def run(
         self,
@@ -68,28 +68,27 @@ class TableRun:
     ) -> TableFit:
         """Fit the estimators that have no stored success with these data and settings."""
         keep_stored_fingerprints(self.folder, self.record["estimators"], data)
-        identities, in_format_2 = (
-            {
-                (question.name, name): fingerprint(model.seed, asked, name, item["fingerprint"])
-                for name, item in self.record["estimators"].items()
-            }
-            for asked in _hashes_of(data, question)
-        )
+
+        def identity(data_hash: str, name: str) -> str:
+            settings_hash = self.record["estimators"][name]["fingerprint"]
+            return fingerprint(model.seed, data_hash, name, settings_hash)
+
+        current, format_2 = _hashes_of(data, question)
+        names = self.record["estimators"].keys()
+        identities = {(question.name, name): identity(current, name) for name in names}
         accepted = [*identities.values()]
-        accepted += [in_format_2.get((question.name, name), "") for name in self._of_format_2()]
+        accepted += [identity(format_2, name) for name in names & self._without_recorded_inputs()]
         stored = self._keep_only(accepted, list(self._stale(estimators)))
-        needs = {item.name: item.build().needs() for item in estimators}
+        needs = {method.name: method.build().needs() for method in estimators}
         backlogs = {
             (question.name, name): Backlog(np.array([name not in stored]), need.seconds)
             for name, need in needs.items()
         }
-        by_name = {item.name: item for item in estimators}
-        sources, questions = {question.name: data}, {question.name: question}
         workload = Workload(
-            sources,
-            questions,
+            {question.name: data},
+            {question.name: question},
             {question.name: cells(data)},
-            by_name,
+            {method.name: method for method in estimators},
             identities,
             model.seed,
             model.timeout,
@@ -99,20 +98,18 @@ class TableRun:
             self._publish()
             plan = Plan(backlogs, needs, {question.name: 1})
             problems = self.session.execute(plan, workload, self.writer, interrupts, self._finished)
-            found = self._publish()
+            table_fit = self._publish()
         self.session.say(*problems)
         if interrupts.received:
-            self.session.say(
-                "Interrupted. Finished fits are saved; the same command goes on from here."
-            )
+            self.session.say(INTERRUPTED)
             raise KeyboardInterrupt
-        if self.earlier and not found.estimators:
+        if self.has_earlier_fit and not table_fit.estimators:
             self.session.say(
                 f"No estimator succeeded, so {self.folder} still holds the earlier fit."
             )
-        return found
+        return table_fit
 
-    def _of_format_2(self) -> set[str]:
+    def _without_recorded_inputs(self) -> set[str]:
         """The estimators whose stored fit has no record of the files that it read."""
         rows = (row for part in self.writer.parts for row in part.fits(COLUMNS).to_pylist())
         return {row["estimator"] for row in rows if row["inputs"] is None}
@@ -120,12 +117,12 @@ class TableRun:
     def _stale(self, estimators: Sequence[Component]) -> Iterator[str]:
         """The plug-ins whose stored fit read a file that has changed, or has no record of that."""
         inputs = Inputs([part.fits(COLUMNS) for part in self.writer.parts])
-        unrecorded = self._of_format_2()
-        for item in estimators:
-            changes = inputs.changes([("estimator", item.name)])
+        unrecorded = self._without_recorded_inputs()
+        for method in estimators:
+            changes = inputs.changes([("estimator", method.name)])
             self.session.say(*(f"{change}, so it is fitted again." for change in changes[:1]))
-            if changes or (item.plug_ins and item.name in unrecorded):
-                yield item.name
+            if changes or (method.plug_ins and method.name in unrecorded):
+                yield method.name
 
     def _keep_only(self, fingerprints: list[str], stale: list[str]) -> list[str]:
         """Withdraw failures, other identities and `stale` estimators. Returns those that stay."""
@@ -139,26 +136,26 @@ class TableRun:
         self.writer.compact()
         rows = [row for part in self.writer.parts for row in part.fits().to_pylist()]
         for row in rows:
-            self._tell(row, "is stored already.")
+            self._announce(row, "is stored already.")
         return [row["estimator"] for row in rows]
 
-    def _tell(self, row: Mapping[str, Any], ending: str) -> None:
+    def _announce(self, row: Mapping[str, Any], ending: str) -> None:
         name = row["estimator"]
         self.session.say(f"{name} {ending}", *(f"warning: {name}: {w}" for w in row["warnings"]))
 
     def _finished(self, fits: pa.RecordBatch) -> None:
         self._publish()
         for row in fits.to_pylist():
-            failure = row["error"]
-            self._tell(row, f"failed: {failure}" if failure else f"took {row['seconds']:.1f} s.")
+            ending = f"failed: {row['error']}" if row["error"] else f"took {row['seconds']:.1f} s."
+            self._announce(row, ending)
 
     def _publish(self) -> TableFit:
         """Save what has finished, and write the folder's tables from it.
 
-        With no success to show, an earlier fit in the folder is worth more than this one.
+        An earlier fit's tables are replaced only once an estimator has succeeded.
         """
         self.writer.flush()
-        found = assemble(self.record, self.writer.parts)
-        if self.publishes and (found.estimators or not self.earlier):
-            write_folder(self.folder, found)
-        return found
+        table_fit = assemble(self.record, self.writer.parts)
+        if self.publishes and (table_fit.estimators or not self.has_earlier_fit):
+            write_folder(self.folder, table_fit)
+        return table_fit

@@ -17,7 +17,7 @@ _TRIAL_SECONDS = 30.0
 
 
 class Dispatch:
-    """Keeps count of the tasks that are out, from `take` until `release`."""
+    """Chooses each job and its placement, and counts it as running from `take` until `release`."""
 
     def __init__(self, plan: Plan, workload: Workload, pool: Pool) -> None:
         self.plan, self.workload, self.pool = plan, workload, pool
@@ -26,21 +26,24 @@ class Dispatch:
         self._trials: dict[tuple[str, ...], tuple[Job, float]] = {}
 
     def placements(self, lane: Lane, attempt: int = 1) -> list[Placement]:
-        """Once one task is short of memory, that of all must be counted."""
+        """Where the lane's tasks can run. Once memory limits one task, all must reserve theirs."""
         counted = any(placement.scarce for placement in self._load)
         return self.pool.placements(lane.needs, self.footprints.of(lane, attempt), counted)
 
-    def _is_unknown(self, lane: Lane) -> bool:
-        """Whether the lane has a user's estimator, which could need any amount of memory."""
+    def _needs_memory_trial(self, lane: Lane) -> bool:
+        """Whether memory is tight and the lane has a user's estimator, whose need is unknown."""
         tight = self.pool.memory < _AMPLE_MEMORY * self.pool.cores
         if not tight or self.footprints.is_known(lane):
             return False
         return any(self.workload.estimators[name].is_users for name in lane.backlogs)
 
-    def _room(self, lane: Lane, attempt: int) -> Placement | None:
-        """An unknown estimator has one fit at a time, until that is measured or takes long."""
-        trial = self._trials.get(tuple(lane.backlogs))
-        if trial and time.monotonic() < trial[1] and self._is_unknown(lane):
+    def _free_placement(self, lane: Lane, attempt: int) -> Placement | None:
+        """A placement with room for one more of the lane's tasks, or None.
+
+        An estimator on a memory trial has one task out, until that is measured or takes long.
+        """
+        trial = self._trials.get(lane.estimators)
+        if trial and time.monotonic() < trial[1] and self._needs_memory_trial(lane):
             return None
         options = self.placements(lane, attempt)
         if lane.needs.gpu:
@@ -53,8 +56,11 @@ class Dispatch:
                 return option
         return None
 
-    def _share(self, lane: Lane) -> float:
-        """A lane's mean cost may be mostly a GPU's, and then a core must be given fewer fits."""
+    def _cpu_share(self, lane: Lane) -> float:
+        """min(mean seconds for a fit / seconds on a core, 1), by which a core's task is shortened.
+
+        The mean may come mostly from a GPU, and a core must then be given fewer fits.
+        """
         if self.speeds.seconds(lane, True) is None:
             return 1.0
         return min(lane.cost / (self.speeds.seconds(lane, False) or math.inf), 1.0)
@@ -67,24 +73,23 @@ class Dispatch:
         """Jobs of about so many `seconds`, for as long as there is room for one."""
         while True:
             for lane, job in self.plan.candidates():
-                if placement := self._room(lane, job.attempt if job else 1):
+                if placement := self._free_placement(lane, job.attempt if job else 1):
                     break
             else:
                 return
             if job:
-                self.plan.again.remove(job)
+                self.plan.requeued.remove(job)
             elif placement.gpus:
-                job = self.plan.cut(lane, self.workload.gpu_batch, 0.0)
+                job = self.plan.next_job(lane, self.workload.gpu_batch, 0.0)
             else:
-                job = self.plan.cut(lane, 1, seconds * self._share(lane))
+                job = self.plan.next_job(lane, 1, seconds * self._cpu_share(lane))
             self._load[placement] += 1
-            if self._is_unknown(lane):
-                self._trials.setdefault(
-                    tuple(lane.backlogs), (job, time.monotonic() + _TRIAL_SECONDS)
-                )
+            if self._needs_memory_trial(lane):
+                deadline = time.monotonic() + _TRIAL_SECONDS
+                self._trials.setdefault(lane.estimators, (job, deadline))
             yield job, placement
 
     def release(self, job: Job, placement: Placement) -> None:
         self._load -= Counter({placement: 1})
-        if self._trials.get(key := tuple(job.lane.backlogs), (None,))[0] is job:
+        if self._trials.get(key := job.lane.estimators, (None,))[0] is job:
             del self._trials[key]

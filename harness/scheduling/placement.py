@@ -19,11 +19,11 @@ def probe() -> dict[str, Any]:
 
 
 def runtime_env(in_r: bool, on_gpu: bool = False) -> dict[str, Any]:
-    """Ray never gives a worker tasks from two environments.
+    """The Ray environment for one kind of task. A worker never gets tasks from two environments.
 
-    That keeps R apart from torch, and keeps a task without a card from starting CUDA for one with.
+    That keeps R apart from torch, and keeps a CPU task from starting CUDA ahead of a GPU task.
     """
-    kind = ("r" if in_r else "python") + " on a GPU" * on_gpu
+    kind = ("r" if in_r else "python") + (" on a GPU" if on_gpu else "")
     return {"env_vars": ONE_THREAD | {"LAGBENCH_WORKER": kind}}
 
 
@@ -64,8 +64,8 @@ def _selector(operator: str, nodes: Iterable[Node]) -> str | None:
     return f"{operator}({ids})" if ids else None
 
 
-def _pools(nodes: Sequence[Node], needs: Needs) -> list[tuple[list[Node], bool, str | None]]:
-    """Able nodes, each lot with whether its tasks ask for R, and its selector.
+def _node_groups(nodes: Sequence[Node], needs: Needs) -> list[tuple[list[Node], bool, str | None]]:
+    """Group the nodes that meet `needs`, as (nodes, whether tasks request R, Ray's selector).
 
     Naming the nodes to avoid leaves an autoscaler free to add others. But where only some nodes
     have R, it would go on adding the wrong kind; so those that do not declare it are named.
@@ -93,10 +93,11 @@ def place(
     A task's `memory` is asked of Ray only where it is scarce, or `counted` for another task's sake:
     an autoscaler adds no node whose type does not state its memory.
     """
-    found, in_r = [], needs.r_packages is not None
+    placements = []
+    in_r = needs.r_packages is not None
     for gpus in [gpu_fraction, 0] if needs.gpu and gpu_fraction else [0]:
         offered = [node for node in nodes if not (gpus and node.id in idle_gpus)]
-        for able, declared_r, selector in _pools(offered, needs):
+        for able, declared_r, selector in _node_groups(offered, needs):
             if gpus and idle_gpus:
                 selector = _selector("in", able)
             cores = [
@@ -106,11 +107,13 @@ def place(
                 continue
             # A fit that seems too large for every node is tried, alone, on the largest.
             sizes = [node.memory if count else 0 for node, count in zip(able, cores, strict=True)]
-            taken = max(min(memory, max(sizes)), 1)
-            slots = sum(min(count, size // taken) for count, size in zip(cores, sizes, strict=True))
-            scarce = 0 < slots < sum(cores)
-            asked = taken if slots and (scarce or counted) else 0
-            found.append(
-                Placement(in_r, gpus, asked, declared_r, selector, slots or sum(cores), scarce)
+            per_task = max(min(memory, max(sizes)), 1)
+            slots = sum(
+                min(count, size // per_task) for count, size in zip(cores, sizes, strict=True)
             )
-    return found
+            scarce = 0 < slots < sum(cores)
+            reserved = per_task if slots and (scarce or counted) else 0
+            placements.append(
+                Placement(in_r, gpus, reserved, declared_r, selector, slots or sum(cores), scarce)
+            )
+    return placements

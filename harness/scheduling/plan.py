@@ -12,7 +12,7 @@ from estimators import Needs
 
 MAX_ATTEMPTS = 3
 """A fit whose worker dies is tried this often. An exception or a time-out would only recur."""
-HOPELESS = 10
+GIVE_UP_AFTER = 10
 """An estimator is stopped on a DGP after this many failures there with no success."""
 TASK_SECONDS = 0.3
 """On a few cores, quick fits are bundled into tasks of about this length."""
@@ -21,14 +21,15 @@ BLOCK_SECONDS = 0.25
 LONGEST_TASK_SECONDS = 120.0
 _TASKS_A_SECOND = 25
 _DRIVER_SECONDS = 0.005
-_MOST_IN_TASK, _PIECES = 4096, 8
+_MAX_TASK_REPLICATES, _RETRY_PIECES = 4096, 8
 
 
 def task_seconds(cores: int, seconds_left: float) -> float:
-    """The length of a bundle. More cores get longer ones, so that the driver keeps up.
+    """The target length of a task. More cores get longer ones, so that the driver keeps up.
 
-    The time to the end is the last task's length plus the driver's time for all of them, and that
-    sum is least at the square root below. So bundles shrink as the work runs out.
+    With tasks of length t, finishing takes t for the last one, plus d * seconds_left / t of the
+    driver's time, at d for a task. That is least at t = sqrt(d * seconds_left), so tasks shrink as
+    the work runs out.
     """
     wanted = min(cores / _TASKS_A_SECOND, math.sqrt(_DRIVER_SECONDS * seconds_left))
     return min(max(wanted, TASK_SECONDS), LONGEST_TASK_SECONDS)
@@ -36,7 +37,10 @@ def task_seconds(cores: int, seconds_left: float) -> float:
 
 @dataclass
 class Backlog:
-    """The fits of one estimator to one DGP. `missing` has a flag for each replicate."""
+    """The fits of one estimator to one DGP. `missing` has a flag for each replicate.
+
+    `seconds` is the total time of those that succeeded, and `guess` a fit's time until one has.
+    """
 
     missing: np.ndarray
     guess: float
@@ -51,11 +55,12 @@ class Backlog:
 
     @property
     def cost(self) -> float:
+        """The expected seconds for one fit."""
         return self.seconds / self.succeeded if self.succeeded else self.guess
 
     @property
     def stopped(self) -> bool:
-        return not self.succeeded and self.failed >= HOPELESS
+        return not self.succeeded and self.failed >= GIVE_UP_AFTER
 
 
 @dataclass(eq=False)
@@ -68,7 +73,12 @@ class Lane:
     block: int
     cursor: int = 0
 
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        return tuple(self.backlogs)
+
     def wanted(self, replicate: int) -> tuple[str, ...]:
+        """The estimators that are still to be fitted to the replicate."""
         return tuple(k for k, c in self.backlogs.items() if c.missing[replicate] and not c.stopped)
 
     def advance(self) -> bool:
@@ -79,13 +89,15 @@ class Lane:
         return self.cursor < size
 
     def take(self, count: int, end: int) -> dict[int, tuple[str, ...]]:
-        """What is `wanted` of the next `count` replicates with something to do, before `end`."""
-        going = {k: c.missing[self.cursor : end] for k, c in self.backlogs.items() if not c.stopped}
-        found = np.flatnonzero(np.any(list(going.values()), axis=0))[:count]
-        replicates = (self.cursor + found).tolist()
+        """Hand out the next `count` unfinished replicates before `end`, with their estimators."""
+        active = {
+            k: c.missing[self.cursor : end] for k, c in self.backlogs.items() if not c.stopped
+        }
+        offsets = np.flatnonzero(np.any(list(active.values()), axis=0))[:count]
+        replicates = (self.cursor + offsets).tolist()
         self.cursor = replicates[-1] + 1
-        if all(missing[found].all() for missing in going.values()):
-            return dict.fromkeys(replicates, tuple(going))
+        if all(missing[offsets].all() for missing in active.values()):
+            return dict.fromkeys(replicates, tuple(active))
         return {replicate: self.wanted(replicate) for replicate in replicates}
 
     @property
@@ -122,49 +134,47 @@ class Plan:
         lanes: dict[object, Lane] = {}
         for (dgp, name), backlog in backlogs.items():
             need = needs[name]
-            group = (
-                (need.shares, need.r_packages, need.gpu, need.memory_gb) if need.shares else name
-            )
-            lanes.setdefault((dgp, group), Lane(dgp, {}, need, blocks[dgp])).backlogs[name] = (
-                backlog
-            )
+            sharing = (need.shares, need.r_packages, need.gpu, need.memory_gb)
+            key = (dgp, sharing if need.shares else name)
+            lane = lanes.setdefault(key, Lane(dgp, {}, need, blocks[dgp]))
+            lane.backlogs[name] = backlog
         self.lanes = list(lanes.values())
-        self.again: deque[Job] = deque()
+        self.requeued: deque[Job] = deque()
 
     def waiting(self) -> list[Lane]:
         """The lanes with work that has not been handed out."""
         self.lanes = [lane for lane in self.lanes if lane.advance()]
-        return list(dict.fromkeys([*self.lanes, *(job.lane for job in self.again)]))
+        return list(dict.fromkeys([*self.lanes, *(job.lane for job in self.requeued)]))
 
     def candidates(self) -> Iterator[tuple[Lane, Job | None]]:
-        """In order of priority: jobs to do again, and then lanes to `cut` one from.
+        """What to run next, by priority: requeued jobs, and then lanes to take a new job from.
 
         The longest fits first; an estimator's DGPs advance together, replicate by replicate.
         """
         seen = set()
-        for job in self.again:
+        for job in self.requeued:
             if (kind := (job.lane, job.attempt)) not in seen:
                 seen.add(kind)
                 yield job.lane, job
         self.lanes = [lane for lane in self.lanes if lane.advance()]
         costs: dict[tuple[str, ...], float] = {}
         for lane in self.lanes:
-            costs[tuple(lane.backlogs)] = max(lane.cost, costs.get(tuple(lane.backlogs), 0.0))
-        for lane in sorted(self.lanes, key=lambda k: (-costs[tuple(k.backlogs)], k.cursor)):
+            costs[lane.estimators] = max(lane.cost, costs.get(lane.estimators, 0.0))
+        for lane in sorted(self.lanes, key=lambda k: (-costs[k.estimators], k.cursor)):
             yield lane, None
 
-    def cut(self, lane: Lane, least: int, seconds: float) -> Job:
+    def next_job(self, lane: Lane, least: int, seconds: float) -> Job:
         """The lane's next replicates: the `least` number, or as many as take so many `seconds`.
 
         A long job may reach beyond its block, if drawing costs little beside fitting. Not one in
         R, since a DGP may load torch.
         """
         timed = all(backlog.succeeded or backlog.stopped for backlog in lane.backlogs.values())
-        size = max(least, min(int(seconds / max(lane.cost, 1e-4)), _MOST_IN_TASK) if timed else 1)
+        size = min(int(seconds / max(lane.cost, 1e-4)), _MAX_TASK_REPLICATES) if timed else 1
         cheap = lane.block > 1 and BLOCK_SECONDS / lane.block < 0.1 * lane.cost
-        free = seconds > TASK_SECONDS and cheap and lane.needs.r_packages is None
-        end = sys.maxsize if free else (lane.cursor // lane.block + 1) * lane.block
-        return Job(lane, lane.take(size, end))
+        crosses_blocks = seconds > TASK_SECONDS and cheap and lane.needs.r_packages is None
+        end = sys.maxsize if crosses_blocks else (lane.cursor // lane.block + 1) * lane.block
+        return Job(lane, lane.take(max(least, size), end))
 
     def block_of(self, job: Job) -> tuple[int, ...]:
         """The replicates to draw together with the job's: those of its block that any fit needs.
@@ -177,9 +187,8 @@ class Plan:
         if job.alone:
             return tuple(job.work)
         backlogs = [backlog for (dgp, _), backlog in self.backlogs.items() if dgp == job.lane.dgp]
-        needed = np.any(
-            [backlog.missing[start : start + job.lane.block] for backlog in backlogs], axis=0
-        )
+        end = start + job.lane.block
+        needed = np.any([backlog.missing[start:end] for backlog in backlogs], axis=0)
         return tuple((start + np.flatnonzero(needed)).tolist())
 
     def record(self, job: Job, results: Iterable[tuple[int, str, bool, float]]) -> None:
@@ -195,20 +204,20 @@ class Plan:
             else:
                 job.work[replicate] = tuple(other for other in names if other != name)
 
-    def retry(self, job: Job, could_pass: bool) -> bool:
+    def retry(self, job: Job, transient: bool) -> bool:
         """Queue a job that crashed or ran out of time again. False if its one fit has failed."""
         fits = job.fits
         if len(fits) == 1:
-            if not could_pass or job.attempt == MAX_ATTEMPTS:
+            if not transient or job.attempt == MAX_ATTEMPTS:
                 return False
-            self.again.append(Job(job.lane, job.work, job.attempt + 1, alone=True))
-        elif len(job.work) > 2 * _PIECES:
-            work, size = list(job.work.items()), math.ceil(len(job.work) / _PIECES)
+            self.requeued.append(Job(job.lane, job.work, job.attempt + 1, alone=True))
+        elif len(job.work) > 2 * _RETRY_PIECES:
+            work, size = list(job.work.items()), math.ceil(len(job.work) / _RETRY_PIECES)
             pieces = (dict(work[k : k + size]) for k in range(0, len(work), size))
-            self.again += (Job(job.lane, piece, alone=True) for piece in pieces)
+            self.requeued += (Job(job.lane, piece, alone=True) for piece in pieces)
         else:
             # Any of its fits could be to blame.
-            self.again += (Job(job.lane, {r: (name,)}, alone=True) for r, name in fits)
+            self.requeued += (Job(job.lane, {r: (name,)}, alone=True) for r, name in fits)
         return True
 
     @property
@@ -218,7 +227,7 @@ class Plan:
 
     @property
     def left_for_gpus(self) -> int:
-        """Those of the waiting lanes that could use one; at least 1."""
+        """The number of fits left in waiting lanes that could use a GPU; at least 1."""
         lanes = (lane for lane in self.lanes if lane.needs.gpu)
         return max(sum(backlog.left for lane in lanes for backlog in lane.backlogs.values()), 1)
 

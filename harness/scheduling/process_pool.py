@@ -26,7 +26,7 @@ from harness.scheduling.pool import Message, Order, Pool
 from harness.workers.tasks import fit_block, load_block
 
 _SECONDS_TO_EXIT = 2.0
-_LOOK_EVERY = 0.25
+_POLL_SECONDS = 0.25
 
 
 class ProcessPool(Pool):
@@ -41,9 +41,8 @@ class ProcessPool(Pool):
         self._listeners: dict[subprocess.Popen[bytes], threading.Thread] = {}
 
     def placements(self, needs: Needs, memory: int, counted: bool) -> list[Placement]:
-        return [
-            Placement(needs.r_packages is not None, 0, min(memory, self.memory), slots=self.cores)
-        ]
+        in_r = needs.r_packages is not None
+        return [Placement(in_r, memory=min(memory, self.memory), slots=self.cores)]
 
     def admits(self, placement: Placement, memory_taken: int) -> bool:
         return memory_taken + placement.memory <= self.memory
@@ -94,11 +93,14 @@ class ProcessPool(Pool):
             self.cancel(child)
 
 
-def _leave_with(parent: psutil.Process) -> None:
-    """It polls: on Windows, a native module cannot load while a thread waits on standard input."""
+def _exit_with(parent: psutil.Process) -> None:
+    """End this process when its parent ends.
+
+    It polls, because on Windows a native module cannot load while a thread waits on standard input.
+    """
     with suppress(psutil.Error):
         while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(_LOOK_EVERY)
+            time.sleep(_POLL_SECONDS)
     os._exit(1)
 
 
@@ -108,7 +110,7 @@ def serve(parent_id: int) -> None:
         os.dup2(2, 1)
         collect_in(os.dup(2))
         order: Order = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=_leave_with, args=(psutil.Process(parent_id),), daemon=True).start()
+        threading.Thread(target=_exit_with, args=(psutil.Process(parent_id),), daemon=True).start()
         block = load_block(order.source, order.replicates) if order.replicates else order.source
         for message in fit_block(
             order.assignment, order.work, order.attempt, block, order.report_every

@@ -23,7 +23,7 @@ from harness.workers.probing import by_reason, code_digest, obstacle, unusable
 from harness.workers.tasks import MISPLACED, NoGpu, fit_block, load_block
 
 _KEPT_BLOCKS = 64
-_LARGE = 100_000
+_MAX_INLINE_BYTES = 100_000
 _R_WORKER_TASKS = 100
 
 
@@ -65,9 +65,9 @@ class RayPool(Pool):
         self._requests: dict[bool, Any] = {}
         self._idle_gpus: dict[str, str] = {}
         self._stale = False
-        self._count()
+        self._count_resources()
 
-    def _count(self) -> None:
+    def _count_resources(self) -> None:
         usable = [k for k in self.nodes.alive.values() if k.cpus >= 1 and not unusable(k)]
         self.cores, self.memory = sum(int(k.cpus) for k in usable), sum(k.memory for k in usable)
         self._placements.clear()
@@ -76,15 +76,16 @@ class RayPool(Pool):
         if (key := (needs, memory, counted)) not in self._placements:
             nodes = list(self.nodes.alive.values())
             self._placements[key] = place(
-                nodes, needs, self.gpu_fraction, *key[1:], self._idle_gpus
+                nodes, needs, self.gpu_fraction, memory, counted, self._idle_gpus
             )
         return self._placements[key]
 
     def changed(self) -> bool:
-        found, self._stale = self.nodes.refresh() or self._stale, False
-        if found:
-            self._count()
-        return found
+        changed = self.nodes.refresh() or self._stale
+        self._stale = False
+        if changed:
+            self._count_resources()
+        return changed
 
     def _function(self, placement: Placement, streaming: bool) -> Any:
         if (placement, streaming) not in self._functions:
@@ -92,20 +93,20 @@ class RayPool(Pool):
             self._functions[placement, streaming] = function.options(**placement.options())
         return self._functions[placement, streaming]
 
-    def _once(self, content: bytes) -> Any:
-        """A plug-in's files go to a node once, and not with every task."""
-        if len(content) > _LARGE and content not in self._stored:
+    def _by_reference(self, content: bytes) -> Any:
+        """Put large content in Ray's store, so a plug-in's files go to each node only once."""
+        if len(content) > _MAX_INLINE_BYTES and content not in self._stored:
             self._stored[content] = ray.put(content)
         return self._stored.get(content, content)
 
     def _block(self, source: bytes, replicates: tuple[int, ...]) -> Any:
         if not replicates:
-            return self._once(source)
+            return self._by_reference(source)
         if (key := (source, replicates)) not in self._blocks:
             load = self._function(self.placements(Needs())[0], streaming=False)
             code = None if self.nodes.known else code_digest()
             self._blocks[key] = load.remote(
-                f"{__name__}:load_here", code, self._once(source), replicates
+                f"{__name__}:load_here", code, self._by_reference(source), replicates
             )
             if len(self._blocks) > _KEPT_BLOCKS:
                 self._blocks.popitem(last=False)
@@ -113,7 +114,8 @@ class RayPool(Pool):
         return self._blocks[key]
 
     def start(self, order: Order, placement: Placement) -> Any:
-        block, packed = self._block(order.source, order.replicates), self._once(order.assignment)
+        block = self._block(order.source, order.replicates)
+        packed = self._by_reference(order.assignment)
         # Ray's own serialiser takes microseconds for each tuple.
         work = pickle.dumps(order.work)
         stream = self._function(placement, streaming=True).remote(
@@ -122,7 +124,7 @@ class RayPool(Pool):
         return _Task((order.source, order.replicates), order.needs, stream, stream)
 
     def messages(self, tasks: Sequence[Any], seconds: float) -> Iterator[tuple[Any, Message]]:
-        """A waiting task can land on a new node before that has answered its probe."""
+        """Read the tasks' messages, but none from a new node until it has answered its probe."""
         by_awaited = {}
         for task in tasks:
             if task.node and not task.trusted:
@@ -137,8 +139,8 @@ class RayPool(Pool):
             return
         awaited = list(by_awaited)
         ready = ray.wait(awaited, num_returns=len(awaited), timeout=0)[0]
-        for each in ready or ray.wait(awaited, timeout=seconds)[0]:
-            yield by_awaited[each], self._read(by_awaited[each])
+        for reference in ready or ray.wait(awaited, timeout=seconds)[0]:
+            yield by_awaited[reference], self._read(by_awaited[reference])
 
     def _read(self, task: _Task) -> Message:
         try:
@@ -174,14 +176,18 @@ class RayPool(Pool):
         ray.cancel(task.stream, force=True)
 
     def advertise(self, lanes: Sequence[Lane]) -> None:
-        """Waiting tasks are demand already, unless they are pinned, or no node can take any."""
+        """Ask the autoscaler for the nodes that it cannot tell are needed.
+
+        It sees waiting tasks as demand, unless they are pinned, or no node can take any.
+        """
         unseen = {
             lane.needs.r_packages is not None
             for lane in lanes
             if self.patience and all(option.is_pinned for option in self.placements(lane.needs))
         }
         # Where no type of node declares R, any node may turn out to have it.
-        unseen |= {False} if unseen and not self.cores else set()
+        if unseen and not self.cores:
+            unseen.add(False)
         for in_r in self._requests.keys() - unseen:
             ray.cancel(self._requests.pop(in_r))
         for in_r in unseen - self._requests.keys():
@@ -203,7 +209,7 @@ class RayPool(Pool):
         for lane in lanes:
             reasons = by_reason((k, obstacle(k, lane.needs)) for k in self.nodes.alive.values())
             names.setdefault(" ".join(reasons[:5]), {}).update(dict.fromkeys(lane.backlogs))
-        return [f"No node can run {', '.join(own)}. {reasons}" for reasons, own in names.items()]
+        return [f"No node can run {', '.join(blocked)}. {why}" for why, blocked in names.items()]
 
 
 def load_here(code: str | None, source: bytes, replicates: Sequence[int]) -> dict[int, bytes]:

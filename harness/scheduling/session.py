@@ -91,28 +91,27 @@ class Session(ExitStack):
         return self.machines()
 
     def _await_first_worker(self, nodes: Nodes) -> None:
-        """A head that can fit by itself waits only while an autoscaler is seen to act."""
+        """Wait for a worker to join. A head with CPUs waits only while an autoscaler is active."""
         import ray
 
         patience, start = self.resources.wait_for_nodes, time.monotonic()
         self.say(
             f"The engines depend on whether workers have R. Waiting up to {patience:g} s for one."
         )
-        idle = not any(node.cpus for node in nodes.alive.values())
-        requests = [autoscaler.ask_for(kind) for kind in [R_RESOURCE, *[{}] * idle]]
+        no_cpus = not any(node.cpus for node in nodes.alive.values())
+        kinds = [R_RESOURCE, {}] if no_cpus else [R_RESOURCE]
+        requests = [autoscaler.ask_for(kind) for kind in kinds]
         try:
-            active = start
-            while (
-                not nodes.has_workers and time.monotonic() < start + patience + 150 * nodes.probing
-            ):
-                if idle or nodes.probing or autoscaler.is_launching():
-                    active = time.monotonic()
-                elif time.monotonic() > active + _AUTOSCALER_SECONDS:
+            last_active, end = start, start + patience
+            while not nodes.has_workers and time.monotonic() < end + 150 * nodes.probing:
+                if no_cpus or nodes.probing or autoscaler.is_launching():
+                    last_active = time.monotonic()
+                elif time.monotonic() > last_active + _AUTOSCALER_SECONDS:
                     return
                 time.sleep(0.5)
                 nodes.refresh()
             nodes.settle()
-            if idle and not nodes.has_workers:
+            if no_cpus and not nodes.has_workers:
                 raise ClusterError(
                     f"no worker joined the cluster in {patience:g} s. Raise --wait-for-nodes, or "
                     "check the autoscaler's log."
@@ -152,9 +151,9 @@ class Session(ExitStack):
         except connection.StartError as error:
             return [f"Stopped: {error}"]
         bar = progress.Progress(plan.left, self.quiet, on_stored)
-        most = self.resources.cpus if self.resources.address else None
+        max_tasks = self.resources.cpus if self.resources.address else None
         try:
-            return Scheduler(plan, workload, pool, writer, bar, interrupts, most).run()
+            return Scheduler(plan, workload, pool, writer, bar, interrupts, max_tasks).run()
         except ChangedInput as change:
             return [
                 f"Stopped: {change}, or differs between nodes. No fit that read its other content "

@@ -19,7 +19,8 @@ class Speeds:
 
     def note(self, lane: Lane, on_gpu: bool, seconds: float) -> None:
         total = self._totals[lane, on_gpu]
-        total[:] = total[0] + seconds, total[1] + 1
+        total[0] += seconds
+        total[1] += 1
 
     def rule_out(self, lane: Lane, on_gpu: bool) -> None:
         self.note(lane, on_gpu, math.inf)
@@ -29,14 +30,13 @@ class Speeds:
         return total / count if count else None
 
     def worthwhile(self, lane: Lane, options: Sequence[Placement], left: int) -> list[Placement]:
-        """Those to use with `left` fits to go; all of them until both kinds have been timed.
+        """The placements worth using with `left` fits to go; all, until GPU and core are timed.
 
         A GPU's task takes a core too, so it must beat one. And neither kind gets a task that would
         end after the other kind could have done all that is left.
         """
-        gpus, cores = (
-            sum(k.slots for k in options if bool(k.gpus) == kind) for kind in (True, False)
-        )
+        gpus = sum(option.slots for option in options if option.gpus)
+        cores = sum(option.slots for option in options if not option.gpus)
         if not (gpus and cores):
             return list(options)
         gpu, core = self.seconds(lane, True), self.seconds(lane, False)

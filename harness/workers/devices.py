@@ -16,7 +16,7 @@ _first_cards: dict[int, list[str | None]] = {}
 
 
 def keeps_its_card() -> bool:
-    """Whether this task has the worker's first card. Ray may name another, but CUDA reads once."""
+    """Whether this task has the same GPU as the worker's first: CUDA reads its device only once."""
     cards = [os.environ.get(name) for name in _CARD_VARIABLES]
     return _first_cards.setdefault(os.getpid(), cards) == cards
 
@@ -49,8 +49,8 @@ def gpu_problem(device: str) -> str | None:
     return None
 
 
-def lasting_failure(outcomes: Iterable[FitRecord], device: str) -> FitRecord | None:
+def lasting_failure(records: Iterable[FitRecord], device: str) -> FitRecord | None:
     """A failure after which this process cannot use the device, as after most of CUDA's errors."""
-    failures = [outcome for outcome in outcomes if outcome.error]
-    of_device = [outcome for outcome in failures if _DEVICE_ERROR.search(outcome.error or "")]
+    failures = [record for record in records if record.error]
+    of_device = [record for record in failures if _DEVICE_ERROR.search(record.error or "")]
     return next(iter(of_device or (failures if failures and _trial(device) else [])), None)

@@ -19,7 +19,7 @@ _PACKAGES = ("analysis", "cluster", "dgps", "estimators", "harness")
 
 @cache
 def code_digest() -> str:
-    """Tells apart two installations of one version, such as two commits."""
+    """Hash lagbench's source, to tell apart two installations of one version."""
     root, digest = Path(__file__).parents[2], hashlib.sha256()
     files = (
         path
@@ -49,6 +49,7 @@ def _ours() -> tuple[str, str]:
 
 
 def unusable(node: Node) -> str | None:
+    """Why the node can run no fit at all, or None."""
     if node.problem:
         return f"lagbench does not start there ({node.problem})"
     if node.facts and (theirs := (node.facts["lagbench"], node.facts.get("code"))) != _ours():
@@ -58,6 +59,7 @@ def unusable(node: Node) -> str | None:
 
 
 def obstacle(node: Node, needs: Needs) -> str | None:
+    """Why the node cannot run a fit with these `needs`, or None."""
     if node.cpus < 1:
         return "no CPU is offered"
     if problem := unusable(node):
@@ -71,4 +73,4 @@ def by_reason(reasons: Iterable[tuple[Node, str | None]]) -> list[str]:
     for node, reason in reasons:
         if reason:
             names[reason.rstrip(".")].append(node.name)
-    return [f"On {first_few(sorted(set(own)))}: {reason}." for reason, own in names.items()]
+    return [f"On {first_few(sorted(set(nodes)))}: {reason}." for reason, nodes in names.items()]

@@ -14,15 +14,14 @@ _unreachable: dict[Location, float] = {}
 def written_here(
     lease: Location | None, layout: Layout, fits: pa.RecordBatch, results: pa.RecordBatch
 ) -> Written | None:
-    """None if they are small, or if this worker cannot write there; then the driver does.
+    """Write the results beside the `lease`. None if they are small, or this worker cannot.
 
-    A lease's name is unique, so seeing it shows that this is the driver's folder and no namesake.
+    The driver then writes them. A lease's name is unique, so seeing it shows that this is the
+    driver's folder, and not another at the same path.
     """
-    if (
-        lease is None
-        or results.nbytes < SMALL_PART
-        or time.monotonic() < _unreachable.get(lease, 0)
-    ):
+    if lease is None or results.nbytes < SMALL_PART:
+        return None
+    if time.monotonic() < _unreachable.get(lease, 0):
         return None
     try:
         if lease.is_file():

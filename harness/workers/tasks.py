@@ -40,21 +40,21 @@ That is for the shortest bundles; a longer one waits longer.
 """
 FOR_DRIVER = ("dgp", "estimator", "replicate", "status", "seconds", "device", "inputs")
 """The columns that the driver gets of fits that a worker has written."""
-_MOST_BYTES = 64 << 20
+_MAX_MESSAGE_BYTES = 64 << 20
 _DRAWN_AT_ONCE = 16
 _SECONDS_TO_BE_ENDED = 60.0
-_BRIEF = pa.schema(map(FITS.field, FOR_DRIVER))
+_DRIVER_SCHEMA = pa.schema(map(FITS.field, FOR_DRIVER))
 
 Work = Sequence[tuple[int, Sequence[str]]]
 """Replicates, each with the estimators to fit to it."""
 Finished = tuple[int, str, FitRecord, dict[str, Any]]
-"""A fit's replicate, estimator and outcome, and further columns of its row in `fits/`."""
+"""A fit's replicate, estimator and record, and further columns of its row in `fits/`."""
 
 _warmed: dict[str, Estimator] = {}
 
 
 class Rows(NamedTuple):
-    """Finished fits, with their results or the file that has those, and their worker's bytes."""
+    """Finished fits, their results or the file that holds those, and the worker's peak memory."""
 
     fits: bytes
     results: bytes | Written
@@ -82,22 +82,22 @@ class Assignment:
     def pack(self, finished: Sequence[Finished], peak: int = 0) -> Rows:
         """The fits' rows in `fits/`, which are the one record of a failure, and their results."""
         fits, results = [], list[dict[str, Any]]()
-        for replicate, name, outcome, facts in finished:
+        for replicate, name, record, facts in finished:
             key = {"dgp": self.question.name, "estimator": name, "replicate": replicate}
             made = {"engine": self.estimators[name].engine, "fingerprint": self.fingerprints[name]}
-            fits.append(vars(outcome) | key | made | facts | {"status": outcome.status.value})
-            results += (key | row for row in outcome.rows)
+            fits.append(vars(record) | key | made | facts | {"status": record.status.value})
+            results += (key | row for row in record.rows)
         layout = self.question.layout
-        first = pa.RecordBatch.from_pylist(fits, schema=FITS)
-        second = pa.RecordBatch.from_pylist(results, schema=layout.schema)
-        if written := written_here(self.lease, layout, first, second):
-            return Rows(first.select(FOR_DRIVER).serialize().to_pybytes(), written, peak)
-        return Rows(first.serialize().to_pybytes(), second.serialize().to_pybytes(), peak)
+        fit_batch = pa.RecordBatch.from_pylist(fits, schema=FITS)
+        result_batch = pa.RecordBatch.from_pylist(results, schema=layout.schema)
+        if written := written_here(self.lease, layout, fit_batch, result_batch):
+            return Rows(fit_batch.select(FOR_DRIVER).serialize().to_pybytes(), written, peak)
+        return Rows(fit_batch.serialize().to_pybytes(), result_batch.serialize().to_pybytes(), peak)
 
     def unpack(self, rows: Rows) -> tuple[pa.RecordBatch, pa.RecordBatch | Written]:
         read, results = pa.ipc.read_record_batch, rows.results
         if isinstance(results, Written):
-            return read(rows.fits, _BRIEF), results
+            return read(rows.fits, _DRIVER_SCHEMA), results
         return read(rows.fits, FITS), read(results, self.question.layout.schema)
 
     def too_slow(self) -> FitRecord:
@@ -141,16 +141,16 @@ def load_block(packed: bytes, replicates: Sequence[int]) -> dict[int, bytes]:
         for replicate in replicates:
             with watching(source.plug_ins) as watch:
                 try:
-                    item: Dataset | FitRecord = draw(source, seed, replicate, dgp)
+                    drawn: Dataset | FitRecord = draw(source, seed, replicate, dgp)
                 except (Exception, SystemExit) as error:
-                    item = FitRecord.of_exception(error, "the DGP failed: ")
-            block[replicate] = pickle.dumps((item, watch.files), protocol=5)
+                    drawn = FitRecord.of_exception(error, "the DGP failed: ")
+            block[replicate] = pickle.dumps((drawn, watch.files), protocol=5)
     finally:
         faulthandler.cancel_dump_traceback_later()
     return block
 
 
-class _Drawn(dict[int, bytes]):
+class _LazyBlock(dict[int, bytes]):
     """A block that is drawn a few replicates at a time, as they are asked for in order."""
 
     def __init__(self, source: bytes, replicates: list[int]) -> None:
@@ -175,7 +175,7 @@ def build_and_warm_up(component: Component) -> Estimator:
 
 
 def _retire(message: str | FitRecord) -> Iterator[str | FitRecord]:
-    """Have the driver give the task to another worker. It ends this one, which is of no use."""
+    """Send `message`, and wait for the driver to move the task and end this unusable worker."""
     yield message
     time.sleep(_SECONDS_TO_BE_ENDED)
     os._exit(1)
@@ -194,9 +194,10 @@ def fit_block(
     """Do the `work` on a block's or a source's datasets, and send the rows as they accumulate."""
     forget_peak_memory()
     assignment: Assignment = pickle.loads(packed)
-    question, estimators, device = assignment.question, {}, "cpu"
+    question = assignment.question
+    estimators, device = {}, "cpu"
     if isinstance(block, bytes):
-        block = _Drawn(block, [replicate for replicate, _ in work])
+        block = _LazyBlock(block, [replicate for replicate, _ in work])
     if has_gpu:
         if not keeps_its_card():
             yield from _retire(MISPLACED)
@@ -216,32 +217,33 @@ def fit_block(
     yield STARTED
 
     finished, size, sent = list[Finished](), 0, time.monotonic()
-    for batch in [[item] for item in work] if device == "cpu" else [work]:
+    for batch in [[entry] for entry in work] if device == "cpu" else [work]:
         ledger, copies = Ledger(), dict[int, Any]()
         for name in dict.fromkeys(name for _, names in batch for name in names):
             replicates = [replicate for replicate, names in batch if name in names]
             copies |= {r: pickle.loads(block[r]) for r in replicates if r not in copies}
-            data = {r: item for r in replicates if isinstance(item := copies[r][0], Dataset)}
-            outcomes = {r: item for r in replicates if isinstance(item := copies[r][0], FitRecord)}
+            drawn = {r: copies[r][0] for r in replicates}
+            data = {r: drawn[r] for r in replicates if isinstance(drawn[r], Dataset)}
+            records = {r: drawn[r] for r in replicates if isinstance(drawn[r], FitRecord)}
             seeds = [fit_seed(assignment.seed, question.name, r, name) for r in data]
             component = assignment.estimators[name]
             with watching(component.plug_ins) as watch, component.bundle.at_home():
                 if data:
                     arguments = (list(data.values()), seeds, question, device, ledger)
-                    outcomes |= zip(data, run_fits(estimators[name], *arguments), strict=True)
-            if device != "cpu" and (failure := lasting_failure(outcomes.values(), device)):
+                    records |= zip(data, run_fits(estimators[name], *arguments), strict=True)
+            if device != "cpu" and (failure := lasting_failure(records.values(), device)):
                 yield from _retire(failure)
-            for replicate, outcome in outcomes.items():
-                if (outcome.seconds or 0) > assignment.timeout:
-                    outcome = replace(
-                        assignment.too_slow(), seconds=outcome.seconds, output=outcome.output
+            for replicate, record in records.items():
+                if (record.seconds or 0) > assignment.timeout:
+                    record = replace(
+                        assignment.too_slow(), seconds=record.seconds, output=record.output
                     )
                 checksum = data_hash(data[replicate]) if replicate in data else None
                 files = inputs.encoded(copies[replicate][1], watch.files)
                 stamp = {"data": checksum, "inputs": files, "finished": now()}
-                finished.append((replicate, name, outcome, facts | stamp))
-                size += sum(getattr(v, "nbytes", 0) for row in outcome.rows for v in row.values())
-            if time.monotonic() - sent > report_every or size > _MOST_BYTES:
+                finished.append((replicate, name, record, facts | stamp))
+                size += sum(getattr(v, "nbytes", 0) for row in record.rows for v in row.values())
+            if time.monotonic() - sent > report_every or size > _MAX_MESSAGE_BYTES:
                 yield assignment.pack(finished, peak_memory())
                 finished, size, sent = [], 0, time.monotonic()
     if finished:

@@ -65,9 +65,9 @@ def test_each_extension_is_timed_against_the_right_fit(monkeypatch):
         return {"seconds": [drawn.outcome.size * (1 + len(drawn.covariates))], "megabytes": 0}
 
     monkeypatch.setattr(timing, "ask", counted)
-    found = dict(several.ratios(several.measure(timing.Bench(repeats=1, quick=True, quiet=True))))
-    assert found["dlnam-hierarchical: 10 cities / dlnam: one city"] == 10
-    assert list(found.values())[1:] == [1.2, 3, 3, 3]
+    ratios = dict(several.ratios(several.measure(timing.Bench(repeats=1, quick=True, quiet=True))))
+    assert ratios["dlnam-hierarchical: 10 cities / dlnam: one city"] == 10
+    assert list(ratios.values())[1:] == [1.2, 3, 3, 3]
 
 
 def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():
@@ -89,7 +89,7 @@ def test_scaling_from_known_times(tmp_path, monkeypatch):
     assert list(table["size"]) == [1, 2, 3, 4, 5000, 50_000, 14, 30, 60]
     assert list(table.relative) == pytest.approx(expected)
     for column, times in (("min", 1), ("median", 3), ("max", 8)):
-        assert list(table[column]) == pytest.approx([times * each for each in expected])
+        assert list(table[column]) == pytest.approx([times * ratio for ratio in expected])
 
 
 def test_ratios_from_known_times():
@@ -99,8 +99,8 @@ def test_ratios_from_known_times():
         ("pdlnm", "native", 1): [0.5],
         ("pdlnm", "r", 1): [3, 4, 8],
     }
-    found = fits._ratios({key: timing.Timing(each, 0.0) for key, each in times.items()})
-    assert dict(found) == {"direct torch (quickest step) / DLNAM": 50, "mgcv / native P-DLNM": 8}
+    ratios = fits._ratios({key: timing.Timing(seconds, 0.0) for key, seconds in times.items()})
+    assert dict(ratios) == {"direct torch (quickest step) / DLNAM": 50, "mgcv / native P-DLNM": 8}
 
 
 def test_each_condition_is_timed_as_it_is_named(monkeypatch):
@@ -113,11 +113,11 @@ def test_each_condition_is_timed_as_it_is_named(monkeypatch):
 
     monkeypatch.setattr(timing, "ask", ask)
     bench = timing.Bench(repeats=1, quick=False, quiet=True)
-    found = dict(conditions.ratios(conditions.measure(bench, slow=True)))
-    assert found["pdlnm: the standard design / dgp3"] == 2
-    assert found["dlnam: the standard design with the trend network / dgp3"] == 14
-    assert found["tdlnm: dgp3, compiled for a generic processor / dgp3"] == 3
-    assert found.get("dlnam: dgp3, compiled for AVX2 / dgp3", 5) == 5
+    ratios = dict(conditions.ratios(conditions.measure(bench, slow=True)))
+    assert ratios["pdlnm: the standard design / dgp3"] == 2
+    assert ratios["dlnam: the standard design with the trend network / dgp3"] == 14
+    assert ratios["tdlnm: dgp3, compiled for a generic processor / dgp3"] == 3
+    assert ratios.get("dlnam: dgp3, compiled for AVX2 / dgp3", 5) == 5
 
 
 @pytest.mark.slow
@@ -151,8 +151,8 @@ def test_throughput_from_known_times(tmp_path, monkeypatch):
         throughput, "run_whole", lambda *_, **__: RunResult(tmp_path, writing_seconds=1)
     )
     monkeypatch.setattr(throughput, "open_results", lambda folder: SimpleNamespace(fits=table))
-    found, _ = throughput._one_run(tmp_path, tmp_path, 2)
-    assert found == pytest.approx({"rate": 1080, "fitting": 0.6, "writing": 0.1})
+    measured, _ = throughput._one_run(tmp_path, tmp_path, 2)
+    assert measured == pytest.approx({"rate": 1080, "fitting": 0.6, "writing": 0.1})
 
 
 def test_a_projection_is_never_shorter_than_the_longest_fit():

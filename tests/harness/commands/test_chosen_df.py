@@ -32,9 +32,9 @@ MODEL = {
 def test_fit_prints_and_reports_the_df_that_it_was_asked_to_choose(tmp_path, capsys):
     kept = {"use": "dlnm-shapes", **SHORT["ShapesDLNM"]}
     model = MODEL | {"estimator": {"kept": kept, "free": kept | {"trend": "adaptive"}}}
-    found = harness.fit(series("a", 730), tmp_path, model=model, estimators=["kept", "free"])
-    chosen = found.diagnostics["free"]["df of time"]
-    assert found.diagnostics["kept"]["df of time"] == 14 < chosen
+    fitted = harness.fit(series("a", 730), tmp_path, model=model, estimators=["kept", "free"])
+    chosen = fitted.diagnostics["free"]["df of time"]
+    assert fitted.diagnostics["kept"]["df of time"] == 14 < chosen
     notes = re.findall(r".* df for .*", capsys.readouterr().out)
     assert notes == [f"free chose {chosen} df for 'time'; the model gives 14."]
     assert f"free chose {chosen} df" in (tmp_path / "report/index.html").read_text()
@@ -65,7 +65,7 @@ def test_a_study_prints_it_once(tmp_path, flag):
 def test_an_object_that_states_its_trend_keeps_a_name_of_its_own():
     objects = [get_estimator("dlnam").replace(epochs=9), get_estimator("dlnam", trend="spline")]
     study = load_study("demo", estimators=[get_estimator("dlnam"), *objects])
-    names = [item.name for item in study.estimators]
+    names = [method.name for method in study.estimators]
     assert names == ["dlnam", "dlnam[epochs=9]", "dlnam[trend=spline]"]
 
 

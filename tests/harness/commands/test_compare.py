@@ -27,22 +27,23 @@ SUITE, REFERENCES = load_study("suite"), References.read()
 REBUILD = "the references are out of date; run `make references`"
 
 
-@pytest.mark.parametrize("item", SUITE.estimators, ids=lambda item: item.name)
-def test_no_estimator_has_outrun_its_references(item):
-    now = item.with_engine("native").describe()
-    assert differences(REFERENCES.study["estimators"][item.name], now) == [], REBUILD
+@pytest.mark.parametrize("component", SUITE.estimators, ids=lambda component: component.name)
+def test_no_estimator_has_outrun_its_references(component):
+    now = component.with_engine("native").describe()
+    assert differences(REFERENCES.study["estimators"][component.name], now) == [], REBUILD
 
 
-@pytest.mark.parametrize("item", SUITE.dgps, ids=lambda item: item.name)
-def test_the_scenarios_are_frozen(item):
+@pytest.mark.parametrize("component", SUITE.dgps, ids=lambda component: component.name)
+def test_the_scenarios_are_frozen(component):
     assert (
         differences(
-            REFERENCES.study["dgps"][item.name], build_scenario(item, SUITE.file)[0].describe()
+            REFERENCES.study["dgps"][component.name],
+            build_scenario(component, SUITE.file)[0].describe(),
         )
         == []
     )
-    rows = REFERENCES.scores.query("dgp == @item.name and replicate == 49")
-    assert set(rows.data) == {data_hash(draw(item, SUITE.file.seed, 49))}
+    rows = REFERENCES.scores.query("dgp == @component.name and replicate == 49")
+    assert set(rows.data) == {data_hash(draw(component, SUITE.file.seed, 49))}
 
 
 def test_the_references_are_whole_and_small():
@@ -90,14 +91,14 @@ class TestOnRay:
     def test_a_built_in_reproduces_its_row_and_other_data_are_noticed(self, tmp_path, monkeypatch):
         dgps = ["mortality-null", "gasparrini-complex"]
         options = {"replicates": 2, "dgps": dgps, "address": "auto", "quiet": True}
-        found = harness.compare("pdlnm", tmp_path / "out", **options)
+        comparison = harness.compare("pdlnm", tmp_path / "out", **options)
         names = list(REFERENCES.study["estimators"])
         expected = leaderboard(REFERENCES.scores, names, names, dgps, range(2), "dlnam").table
         pd.testing.assert_frame_equal(
-            *(each.drop(columns="relative_time") for each in (found.leaderboard, expected)),
+            *(board.drop(columns="relative_time") for board in (comparison.leaderboard, expected)),
             rtol=1e-3,
         )
-        assert (found.cautions, found.exit_status) == ([], 0)
+        assert (comparison.cautions, comparison.exit_status) == ([], 0)
         page = (tmp_path / "out/report/index.html").read_text()
         assert "pdlnm reproduces its reference" in page and "Data-generating mechanisms." in page
         assert {
@@ -126,10 +127,10 @@ class TestOnRay:
     def test_failures_put_an_object_last_and_a_taken_name_keeps_both(self, tmp_path, monkeypatch):
         monkeypatch.setattr("harness.commands.report.write_report", lambda *args: tmp_path)
         options = {"replicates": 6, "dgps": "short-series", "address": "auto", "quiet": True}
-        found = harness.compare({"tdlnm": Unreliable()}, tmp_path, **options)
-        last = found.leaderboard.iloc[-1]
-        assert (last.estimator, found.exit_status) == ("tdlnm", 1) and 0 < last.failures < 6
-        assert "tdlnm (reference)" in set(found.leaderboard.estimator)
+        comparison = harness.compare({"tdlnm": Unreliable()}, tmp_path, **options)
+        last = comparison.leaderboard.iloc[-1]
+        assert (last.estimator, comparison.exit_status) == ("tdlnm", 1) and 0 < last.failures < 6
+        assert "tdlnm (reference)" in set(comparison.leaderboard.estimator)
 
     def test_references_are_rebuilt_from_a_run(self, tmp_path, monkeypatch):
         monkeypatch.setattr("cluster.connection.in_job", lambda: True)

@@ -79,7 +79,7 @@ def test_covariates_and_an_offset_are_recovered(family, tmp_path):
         "covariate": {"line": {}, "bend": {"kind": "smooth"}, "kind": {"kind": "categorical"}},
         "estimator": {"dlnam": SMALL},
     }
-    found = harness.fit(
+    fitted = harness.fit(
         frame,
         tmp_path,
         **QUICK | {"lags": range(1, 3), "reference": 0, "grid": "-1:1"},
@@ -88,8 +88,8 @@ def test_covariates_and_an_offset_are_recovered(family, tmp_path):
         offset="shift",
         estimators=["dlnam", "dlnm-qbic", "tdlnm"],
     )
-    curves = found.effects.query("target == 'cumulative' and value != 0")
-    terms = found.covariates.query("level == '=b' or 0.5 < abs(value) < 1.5")
+    curves = fitted.effects.query("target == 'cumulative' and value != 0")
+    terms = fitted.covariates.query("level == '=b' or 0.5 < abs(value) < 1.5")
     median = {name: frame[name][2:].median() for name in ("line", "bend")}
     truth = np.select(
         [terms.covariate == "line", terms.covariate == "bend"],
@@ -113,7 +113,7 @@ def test_each_exposure_has_its_own_lags_and_the_linearised_interval_is_used(tmp_
     frame = pd.DataFrame(
         {k: x.series[14:] for k, x in data.exposures.items()} | {"y": data.outcome}
     )
-    found = harness.fit(
+    fitted = harness.fit(
         frame,
         tmp_path,
         **QUICK | {"exposure": ["x1", "x2"], "lags": ["0:3", "2:6"], "reference": {"x2": 15}},
@@ -121,13 +121,13 @@ def test_each_exposure_has_its_own_lags_and_the_linearised_interval_is_used(tmp_
         estimators="dlnam-linearised",
         report=False,
     )
-    lags = found.effects.groupby("exposure").lag.agg(["min", "max"])
+    lags = fitted.effects.groupby("exposure").lag.agg(["min", "max"])
     assert lags.to_numpy().tolist() == [[0, 3], [2, 6]]
-    assert (found.effects.query("exposure == 'x2' and value == 15").estimate == 0).sum() == 6
+    assert (fitted.effects.query("exposure == 'x2' and value == 15").estimate == 0).sum() == 6
     intervals = pd.read_csv(tmp_path / "intervals.csv").groupby("interval")
     assert set(intervals.groups) == {"main", "laplace", "last_layer", "linearised"}
     columns = ["se", "lower", "upper"]
-    np.testing.assert_allclose(intervals.get_group("linearised")[columns], found.effects[columns])
+    np.testing.assert_allclose(intervals.get_group("linearised")[columns], fitted.effects[columns])
 
 
 @pytest.mark.parametrize(
@@ -188,16 +188,16 @@ def test_what_is_dropped_is_named(tmp_path):
         "city": {"kind": "categorical"},
     }
     options = {"lags": "0:7", "group": "city", "estimators": "dlnm-qbic", "report": False}
-    found = harness.fit(frame, tmp_path, **QUICK | options, model={"covariate": covariates})
-    assert (found.exit_status, found.rows) == (0, 393)
-    assert found.cautions == [
+    fitted = harness.fit(frame, tmp_path, **QUICK | options, model={"covariate": covariates})
+    assert (fitted.exit_status, fitted.rows) == (0, 393)
+    assert fitted.cautions == [
         "No row is left of 'city' 'Ely' (5 read): lags up to 7 need 8 complete rows in a row.",
         "The covariate 'city' is dropped: it is Leeds in every row that is used.",
         "The level 'Sunday' of 'day' is dropped, as aliased with 'weekend'.",
         "The covariate 'free' is dropped, as aliased with 'weekend'.",
     ]
-    assert set(found.covariates.covariate) == {"weekend", "day"}
-    assert list(found.covariates.level.dropna().str[:2]) == ["Mo", "Tu", "We", "Th", "Fr", "Sa"]
+    assert set(fitted.covariates.covariate) == {"weekend", "day"}
+    assert list(fitted.covariates.level.dropna().str[:2]) == ["Mo", "Tu", "We", "Th", "Fr", "Sa"]
 
 
 def test_an_effect_that_a_covariate_hides_is_refused_before_any_fit(tmp_path):
@@ -260,9 +260,9 @@ def test_chicago_matches_the_reference(engine, gaps, days):
         "gaps == @gaps"
     )
     names = list(expected.estimator.unique())
-    found = harness.fit("chicago", gaps=gaps, estimators=names, engine=engine, quiet=True)
-    both = expected.merge(found.effects.query("target == 'cumulative'"), on=["estimator", "value"])
-    assert (found.rows, len(both)) == (days, 180)
+    fitted = harness.fit("chicago", gaps=gaps, estimators=names, engine=engine, quiet=True)
+    both = expected.merge(fitted.effects.query("target == 'cumulative'"), on=["estimator", "value"])
+    assert (fitted.rows, len(both)) == (days, 180)
     errors = np.maximum(abs(both.estimate_x - both.estimate_y), abs(both.se_x - both.se_y))
     print(errors.groupby(both.estimator).max().to_dict())
     assert (errors < np.where((both.estimator == "pdlnm") & (engine != "r"), 1e-4, 1e-6)).all()

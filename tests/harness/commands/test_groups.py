@@ -34,8 +34,8 @@ def table():
                 {"city": name, "date": pd.date_range("2001", periods=730), "temp": temp, **counts}
             )
         )
-    found = pd.concat(frames, ignore_index=True)
-    return found.assign(b=found.b.where(found.index % 5 > 0))
+    combined = pd.concat(frames, ignore_index=True)
+    return combined.assign(b=combined.b.where(combined.index % 5 > 0))
 
 
 def at_25(effects, **keys):
@@ -78,8 +78,8 @@ def test_the_command_gives_each_groups_effects_on_each_outcome(table, tmp_path):
     assert list(effects)[-3:] == ["upper", "group", "outcome"]
     for name in names:
         for times, outcome in enumerate("ab", start=1):
-            found = [at_25(effects, estimator=name, outcome=outcome, group=k) for k in NAMES]
-            np.testing.assert_allclose(found, 0.05 * times * np.arange(1, 4), atol=0.03)
+            estimates = [at_25(effects, estimator=name, outcome=outcome, group=k) for k in NAMES]
+            np.testing.assert_allclose(estimates, 0.05 * times * np.arange(1, 4), atol=0.03)
     assert set(effects.value[effects.group == "Leeds"]) == {5, 10, 15, 20, 25}
 
     summaries = pd.read_csv(tmp_path / "out/summaries.csv").query("outcome == 'a'")
@@ -115,7 +115,7 @@ def test_one_of_several_outcomes_is_fitted_as_if_alone(table):
     for name in ("effects", "summaries", "minimum"):
         first = getattr(both, name).query("outcome == 'b'").reset_index(drop=True)
         pd.testing.assert_frame_equal(
-            *(each.drop(columns="outcome") for each in (first, getattr(alone, name)))
+            *(frame.drop(columns="outcome") for frame in (first, getattr(alone, name)))
         )
 
 
@@ -129,8 +129,8 @@ def test_one_group_under_two_spellings_is_pointed_out(table):
 
 def test_a_column_with_a_comma_in_its_name_is_still_one_outcome(table):
     odd = table.assign(**{"a,b": table.a}).query("city == 'Leeds'")
-    found = harness.fit(odd, **MODEL, outcome="a,b", estimators=["dlnm"], engine="native")
-    assert found.effects.outcome.isna().all()
+    fitted = harness.fit(odd, **MODEL, outcome="a,b", estimators=["dlnm"], engine="native")
+    assert fitted.effects.outcome.isna().all()
 
 
 @pytest.mark.parametrize(
@@ -197,11 +197,13 @@ def test_a_format_1_folder_takes_groups_and_outcomes_and_reports_their_mean(tmp_
     np.testing.assert_array_equal(old, before.query("metric != 'relative_rmse'").value)
 
     rows = summary.query("dgp == 'multi-city' and target == 'cumulative' and region == 'total'")
-    keys, own = ["estimator", "metric"], rows[rows.group.str.startswith("city").fillna(False)]
-    own, mean = (
-        each.query("metric != 'relative_rmse'") for each in (own, rows[rows.group == "mean"])
+    keys, cities = ["estimator", "metric"], rows[rows.group.str.startswith("city").fillna(False)]
+    cities, mean = (
+        frame.query("metric != 'relative_rmse'") for frame in (cities, rows[rows.group == "mean"])
     )
-    pd.testing.assert_series_equal(own.groupby(keys).value.mean(), mean.groupby(keys).value.first())
+    pd.testing.assert_series_equal(
+        cities.groupby(keys).value.mean(), mean.groupby(keys).value.first()
+    )
     assert set(summary.query("dgp == 'multi-outcome'").outcome) == {"common", "rare 1"}
     assert len(read(folder)) == 26
 

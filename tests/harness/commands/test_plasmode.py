@@ -26,7 +26,7 @@ def test_outcomes_are_redrawn_with_the_fitted_baseline_and_dispersion(settings, 
     assert plasmode.dispersion == pytest.approx(dispersion, rel=0.1)
     drawn = [plasmode.simulate(rng) for _ in range(300)]
     assert drawn[0].exposures is data.exposures and drawn[0].covariates is data.covariates
-    outcomes = np.array([own.outcome for own in drawn])
+    outcomes = np.array([dataset.outcome for dataset in drawn])
     mean, variance = (
         outcomes.mean(axis=0),
         data.family.variance(data.family.mean(plasmode.predictor)),
@@ -58,8 +58,8 @@ def test_the_command_says_which_method_suits_and_resumes(table, tmp_path):
     done = lagbench("plasmode", *flags.split(), cwd=tmp_path)
     assert "line (its 95% intervals cover" in done.stdout
     assert "is 100%" in done.stdout or "to 100%" in done.stdout
-    found = pd.read_csv(tmp_path / "out/report/table-plasmode.csv")
-    assert list(found.Estimator) == ["pdlnm-rich", "line"]
+    advice = pd.read_csv(tmp_path / "out/report/table-plasmode.csv")
+    assert list(advice.Estimator) == ["pdlnm-rich", "line"]
     assert (
         pd.read_csv(tmp_path / "out/report/table-plasmode-truths.csv")["pdlnm-rich"]
         .str.endswith("home")

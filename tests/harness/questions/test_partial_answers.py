@@ -22,10 +22,10 @@ pytestmark = pytest.mark.usefixtures("shared_ray")
 
 def study(folder, tables, replicates=6):
     shutil.copy(HERE / "plugins" / "talking.py", folder)
-    own = {
+    settings = {
         k: body if "use" in body else f"use = 'talking.py'\n{body}" for k, body in tables.items()
     }
-    return write_study(folder, own, replicates, "engine = 'native'")
+    return write_study(folder, settings, replicates, "engine = 'native'")
 
 
 @pytest.mark.slow
@@ -104,14 +104,19 @@ def test_fit_gives_what_a_curve_can_give(tmp_path):
     table = pd.DataFrame({"x": rng.uniform(0, 30, 400).round(1), "y": rng.poisson(9, 400)})
     model = {"outcome": "y", "exposure": "x", "lags": "0:2", "reference": 10, "engine": "native"}
     chosen = {"mine": f"{HERE}/plugins/talking.py", "dlnm": "dlnm"}
-    found = harness.fit(table, tmp_path, **model, estimators=chosen, quiet=True)
-    own = found.summaries.query("estimator == 'mine'").set_index("quantity")
-    curve = found.effects.query("estimator == 'mine'")
-    assert not found.failed and own.lower.isna().all() and set(curve.target) == {"cumulative"}
+    fitted = harness.fit(table, tmp_path, **model, estimators=chosen, quiet=True)
+    summaries = fitted.summaries.query("estimator == 'mine'").set_index("quantity")
+    curve = fitted.effects.query("estimator == 'mine'")
+    assert (
+        not fitted.failed and summaries.lower.isna().all() and set(curve.target) == {"cumulative"}
+    )
     slope = curve.estimate.iloc[-1] / (curve.value.iloc[-1] - 10)
     onward = table.y[::-1].rolling(3).mean()[::-1].dropna()
     expected = np.average(-np.expm1(-slope * (table.x[onward.index] - 10)), weights=onward)
-    assert own.estimate["af_forward"] == pytest.approx(expected) and "af_backward" not in own.index
+    assert (
+        summaries.estimate["af_forward"] == pytest.approx(expected)
+        and "af_backward" not in summaries.index
+    )
     assert ">nan" not in (tmp_path / "report" / "index.html").read_text()
 
 
@@ -180,8 +185,8 @@ def test_r_gets_a_table_and_may_answer_as_crosspred_does(in_r):
     alone, _ = in_r(ask_r, "list(cumulative = list(estimate = grid - reference))")
     assert alone.surface is None and alone.cumulative.lower is None
     limits = "list(estimate = grid - 2, lower = grid - 3, upper = grid, se = NA)"
-    found, _ = in_r(ask_r, f"list(cumulative = {limits})")
-    assert found.cumulative.se is None and list(found.cumulative.upper) == [3, 1, 2]
+    effects, _ = in_r(ask_r, f"list(cumulative = {limits})")
+    assert effects.cumulative.se is None and list(effects.cumulative.upper) == [3, 1, 2]
 
 
 @pytest.mark.r

@@ -40,7 +40,7 @@ def frame():
 
 def direct(frame, surface, reference):
     """From the definitions, for a function from values (...) to their surface (..., lags)."""
-    x, y, found = frame.x.to_numpy(), frame.y.to_numpy(), {}
+    x, y, published = frame.x.to_numpy(), frame.y.to_numpy(), {}
     onward = np.mean([frame.y.shift(-lag) for lag in LAGS], axis=0)
     sides = {"": x, "_cold": np.minimum(x, reference), "_heat": np.maximum(x, reference)}
     for side, values in sides.items():
@@ -48,10 +48,12 @@ def direct(frame, surface, reference):
         past = sum(pd.Series(f[:, lag]).shift(lag).to_numpy() for lag in LAGS)
         for way, effect, counts in (("backward", past, y), ("forward", f.sum(axis=1), onward)):
             known = np.isfinite(effect + counts)
-            found[f"af_{way}{side}"] = np.average(1 - np.exp(-effect[known]), weights=counts[known])
+            published[f"af_{way}{side}"] = np.average(
+                1 - np.exp(-effect[known]), weights=counts[known]
+            )
     grid = np.arange(np.ceil(10 * np.percentile(x, 1)), 10 * np.percentile(x, 99)) / 10
-    found["minimum"] = grid[surface(grid).sum(axis=1).argmin()]
-    return found
+    published["minimum"] = grid[surface(grid).sum(axis=1).argmin()]
+    return published
 
 
 def poisson_regression(frame):
@@ -75,22 +77,26 @@ def poisson_regression(frame):
 
 def test_estimates_and_limits_match_a_direct_computation(frame):
     result = harness.fit(frame, **MODEL, estimators="dlnm", reference=21, percentiles=[2.5, 99])
-    found = result.summaries.set_index("quantity")[["estimate", "lower", "upper"]]
+    published = result.summaries.set_index("quantity")[["estimate", "lower", "upper"]]
     surface, b, covariance = poisson_regression(frame)
     expected = pd.Series(direct(frame, surface(b), 21))
-    np.testing.assert_allclose(found.estimate[expected.index], expected, rtol=1e-7)
+    np.testing.assert_allclose(published.estimate[expected.index], expected, rtol=1e-7)
     total = frame.y[3:].sum()
-    np.testing.assert_allclose(found.loc["an_forward_cold"], total * found.loc["af_forward_cold"])
+    np.testing.assert_allclose(
+        published.loc["an_forward_cold"], total * published.loc["af_forward_cold"]
+    )
     curve = surface(b)(np.r_[np.percentile(frame.x, [2.5, 99]), expected.minimum]).sum(axis=1)
-    np.testing.assert_allclose(found.estimate[["rr_p2.5", "rr_p99"]], np.exp(curve[:2] - curve[2]))
-    assert found.estimate.minimum_percentile == pytest.approx(
+    np.testing.assert_allclose(
+        published.estimate[["rr_p2.5", "rr_p99"]], np.exp(curve[:2] - curve[2])
+    )
+    assert published.estimate.minimum_percentile == pytest.approx(
         100 * np.mean(frame.x <= expected.minimum)
     )
 
     drawn = np.random.default_rng(1).multivariate_normal(b, covariance, 600)
-    draws = pd.DataFrame([direct(frame, surface(each), 21) for each in drawn])
+    draws = pd.DataFrame([direct(frame, surface(draw), 21) for draw in drawn])
     limits = draws.quantile([0.025, 0.975]).T.to_numpy()
-    gaps = np.abs(found.loc[draws.columns, ["lower", "upper"]] - limits).max(axis=1)
+    gaps = np.abs(published.loc[draws.columns, ["lower", "upper"]] - limits).max(axis=1)
     # A limit's Monte Carlo error is 0.13 standard deviations; the minimum's step is 0.1.
     assert (gaps <= 0.4 * draws.std() + 0.1 * (draws.columns == "minimum")).all()
 
@@ -113,11 +119,11 @@ def test_all_main_estimators_give_the_same_summaries_about_their_minimum(frame, 
     effects = pd.read_csv(tmp_path / "out" / "effects.csv").query("target == 'cumulative'")
     truth, page = direct(frame, true_surface, 19), (tmp_path / "out/report/index.html").read_text()
     for name in DEFAULTS:
-        own = table[table.estimator == name].set_index("quantity")
+        summaries = table[table.estimator == name].set_index("quantity")
         curve = effects[effects.estimator == name].set_index("value").estimate
-        assert curve.idxmin() == own.estimate.minimum and abs(curve.min()) < 1e-6
-        assert abs(own.estimate.minimum - 19) < 1.5
-        estimate, lower, upper = own.loc["af_backward", ["estimate", "lower", "upper"]]
+        assert curve.idxmin() == summaries.estimate.minimum and abs(curve.min()) < 1e-6
+        assert abs(summaries.estimate.minimum - 19) < 1.5
+        estimate, lower, upper = summaries.loc["af_backward", ["estimate", "lower", "upper"]]
         assert lower < estimate < upper < lower + 0.03
         assert estimate == pytest.approx(truth["af_backward"], abs=0.012)
         assert (
@@ -149,22 +155,22 @@ def quantities(data):
 
 
 def test_rows_without_a_series_or_draws_get_what_can_be_given(monkeypatch):
-    found = quantities(data := cohort())
+    published = quantities(data := cohort())
     effect = np.einsum("tll->t", true_surface(data.exposures["x"].history))
     expected = np.average(1 - np.exp(-effect), weights=data.outcome)
-    assert found["af_backward"] == (pytest.approx(expected), None, None)
-    assert found["minimum"] == (19, None, None) and "af_forward" not in found
-    assert found["rr_p99"].lower < found["rr_p99"].estimate
+    assert published["af_backward"] == (pytest.approx(expected), None, None)
+    assert published["minimum"] == (19, None, None) and "af_forward" not in published
+    assert published["rr_p99"].lower < published["rr_p99"].estimate
     monkeypatch.setattr(summarising, "_EXACT_POINTS", 2000)
     assert 0 < abs(quantities(data)["af_backward"].estimate / expected - 1) < 1e-4
 
 
 @pytest.mark.parametrize(("family", "name"), [("bernoulli", "or"), ("gaussian", "difference")])
 def test_only_counts_have_attributable_figures(family, name):
-    found = quantities(cohort(family))
-    assert set(found) == {"minimum", "minimum_percentile", "value_p99", f"{name}_p99"}
-    effect = true_surface(np.array(found["value_p99"].estimate)).sum()
-    assert found[f"{name}_p99"].estimate == pytest.approx(
+    published = quantities(cohort(family))
+    assert set(published) == {"minimum", "minimum_percentile", "value_p99", f"{name}_p99"}
+    effect = true_surface(np.array(published["value_p99"].estimate)).sum()
+    assert published[f"{name}_p99"].estimate == pytest.approx(
         np.exp(effect) if name == "or" else effect
     )
 

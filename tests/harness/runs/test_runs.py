@@ -10,7 +10,7 @@ import pytest
 
 import harness
 from dgps import InputError
-from harness.scheduling.plan import HOPELESS, MAX_ATTEMPTS
+from harness.scheduling.plan import GIVE_UP_AFTER, MAX_ATTEMPTS
 from harness.spec.seeds import fit_seed
 from harness.storage.lock import locked
 from harness.storage.parts import STUDY, inventory
@@ -135,7 +135,7 @@ def test_a_hopeless_estimator_is_stopped_and_may_then_be_mended(tmp_path, capsys
     )
     counts = read(out).groupby("estimator").size()
     assert counts.good == 100
-    assert HOPELESS <= counts.bad <= HOPELESS + 4
+    assert GIVE_UP_AFTER <= counts.bad <= GIVE_UP_AFTER + 4
     assert "'bad' was stopped on 'dgp1'" in result.problems[0]
     assert list(read(out).warnings.iloc[-1]) == ["as asked"]
     assert harness.replay(out, dgp="dgp1", estimator="bad", replicate=3).status == "failed"
@@ -232,10 +232,10 @@ def test_r_has_its_own_workers_and_a_study_keeps_its_engine(tmp_path):
         ("a", "native"),
         ("spline", "native"),
     }
-    found = pd.DataFrame(map(json.loads, fits.diagnostics), index=fits.estimator)
-    assert not set(found.pid["r"]) & set(found.pid["a"])
-    assert not any("rpy2" in loaded for loaded in found.loaded["a"])
-    assert set(found.home.dropna()) == {str(Path.home())}
+    diagnostics = pd.DataFrame(map(json.loads, fits.diagnostics), index=fits.estimator)
+    assert not set(diagnostics.pid["r"]) & set(diagnostics.pid["a"])
+    assert not any("rpy2" in loaded for loaded in diagnostics.loaded["a"])
+    assert set(diagnostics.home.dropna()) == {str(Path.home())}
     assert list(fits.warnings[fits.estimator == "r"].iloc[0]) == ["R: careful"]
     with pytest.raises(InputError, match='engine: stored "native", now "r"'):
         run(study, out, engine="r")

@@ -83,8 +83,8 @@ def has_ended(process):
 def test_each_failure_costs_one_estimator_and_is_recorded_as_in_a_study(tmp_path):
     faults = {name: f"fault = '{name}'" for name in ("hang", "crash", "raise")}
     model, out = write_model(tmp_path, **faults, fine=""), tmp_path / "out"
-    found = harness.fit(SERIES, out, model=model, timeout=3, **QUIET)
-    assert (found.exit_status, published(out)) == (1, ["fine"])
+    fitted = harness.fit(SERIES, out, model=model, timeout=3, **QUIET)
+    assert (fitted.exit_status, published(out)) == (1, ["fine"])
     fits = read(out).set_index("estimator")
     assert list(read(out)) == FITS.names
     assert fits.status.to_dict() == {
@@ -94,8 +94,8 @@ def test_each_failure_costs_one_estimator_and_is_recorded_as_in_a_study(tmp_path
         "raise": "failed",
     }
     assert fits.attempts["crash"] == MAX_ATTEMPTS and "ArithmeticError" in fits.traceback["raise"]
-    assert found.failed == fits.error.dropna().to_dict()
-    assert "time-out of 3 s" in found.failed["hang"] and "status -9" in found.failed["crash"]
+    assert fitted.failed == fits.error.dropna().to_dict()
+    assert "time-out of 3 s" in fitted.failed["hang"] and "status -9" in fitted.failed["crash"]
 
 
 def test_a_stored_fit_is_reused_only_for_the_same_data_and_model(tmp_path):
@@ -127,9 +127,9 @@ import sys, harness
 from unittest.mock import patch
 from harness.scheduling.process_pool import ProcessPool
 with patch.object(ProcessPool, "start", autospec=True, side_effect=ProcessPool.start) as start:
-    found = harness.fit({str(SERIES)!r}, outcome="y", exposure="x", lags="0:3", engine="native",
+    fitted = harness.fit({str(SERIES)!r}, outcome="y", exposure="x", lags="0:3", engine="native",
                         estimators=["dlnm-qaic", "dlnm-qbic"], quiet=True)
-print(found.effects.estimator.nunique(), start.call_count, "ray" in sys.modules)
+print(fitted.effects.estimator.nunique(), start.call_count, "ray" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2 1 False\n"
 
@@ -141,11 +141,11 @@ def test_a_cluster_gives_the_same_numbers_and_its_gpu(tmp_path, monkeypatch):
     options = {"outcome": "y", "exposure": "x", "lags": "0:3", "engine": "native", **QUIET}
     options["model"] = {"estimator": {"dlnam": {"epochs": 3, "width": 32, "nodes": 16}}}
     local = harness.fit(SERIES, estimators=["pdlnm"], **options)
-    found = harness.fit(SERIES, tmp_path, estimators=["pdlnm", "dlnam"], address="auto", **options)
-    assert found.exit_status == 0
+    fitted = harness.fit(SERIES, tmp_path, estimators=["pdlnm", "dlnam"], address="auto", **options)
+    assert fitted.exit_status == 0
     for table in ("effects", "summaries"):
-        own = getattr(found, table).query("estimator == 'pdlnm'")
-        pd.testing.assert_frame_equal(own, getattr(local, table), check_exact=True)
+        on_cluster = getattr(fitted, table).query("estimator == 'pdlnm'")
+        pd.testing.assert_frame_equal(on_cluster, getattr(local, table), check_exact=True)
     record = json.loads((tmp_path / "fit.json").read_text())["estimators"]
     assert record["pdlnm"]["device"] == "cpu" and record["dlnam"]["device"] == "cpu:0"
 

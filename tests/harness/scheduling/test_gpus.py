@@ -67,8 +67,8 @@ class TwoSpeeds(Toy):
         return Toy(sleep=self.on_core).fit(data, seed)
 
     def fit_batch(self, data, seeds, device):
-        own = Toy(sleep=self.on_gpu)
-        return [own.fit(item, seed) for item, seed in zip(data, seeds, strict=True)]
+        toy = Toy(sleep=self.on_gpu)
+        return [toy.fit(dataset, seed) for dataset, seed in zip(data, seeds, strict=True)]
 
 
 @pytest.mark.slow
@@ -129,9 +129,9 @@ def test_dlnam_trains_a_batch_together_and_warns_only_of_the_fit_that_has_not_co
     data = [simulated("pitfall", n=600, max_lag=2, effect=effect) for effect in (0.0, 2.0, 0.0)]
     question = SimpleNamespace(ask=lambda *arguments: FitRecord())
     estimator = get_estimator("dlnam", epochs=60, width=32, learning_rate=2e-3, nodes=32)
-    outcomes = run_fits(estimator, data, [1, 2, 3], question, "cpu:0")
-    assert [len(outcome.warnings) for outcome in outcomes] == [0, 1, 0]
-    assert len({outcome.seconds for outcome in outcomes}) == 1
+    records = run_fits(estimator, data, [1, 2, 3], question, "cpu:0")
+    assert [len(record.warnings) for record in records] == [0, 1, 0]
+    assert len({record.seconds for record in records}) == 1
 
 
 @pytest.mark.slow

@@ -25,9 +25,9 @@ def adopted(monkeypatch):
     monkeypatch.setattr(dispatch, "task_seconds", lambda cores, left: 60.0)
     monkeypatch.setattr("harness.scheduling.plan.BLOCK_SECONDS", 0.0)
     monkeypatch.setattr(study_state, "_BLOCK_REPLICATES", 8)
-    found, adopt = [], Writer.adopt
-    monkeypatch.setattr(Writer, "adopt", lambda self, part: (found.append(part), adopt(self, part)))
-    return found
+    parts, adopt = [], Writer.adopt
+    monkeypatch.setattr(Writer, "adopt", lambda self, part: (parts.append(part), adopt(self, part)))
+    return parts
 
 
 def full_size(folder, settings=""):

@@ -19,7 +19,7 @@ GIB = 1 << 30
 
 
 @pytest.mark.parametrize(
-    ("own", "files", "variables", "cores", "memory"),
+    ("membership", "files", "variables", "cores", "memory"),
     [
         ("0::/a/b", {"a/cpu.max": "150000 100000", "a/b/memory.max": "max"}, {}, 1, 64),
         ("0::/a/b", {"a/memory.max": GIB, "a/b/cpu.max": "max 100000"}, {}, 8, 1),
@@ -37,8 +37,8 @@ GIB = 1 << 30
         ("", {}, {"SLURM_CPUS_PER_TASK": "16", "SLURM_MEM_PER_NODE": "0"}, 8, 64),
     ],
 )
-def test_limits(own, files, variables, cores, memory, tmp_path, monkeypatch):
-    for name, value in (files | {"own": own}).items():
+def test_limits(membership, files, variables, cores, memory, tmp_path, monkeypatch):
+    for name, value in (files | {"own": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(value))
     machine = limits.psutil.virtual_memory()._replace(total=128 * GIB, available=0)
@@ -55,8 +55,8 @@ def test_memory_is_asked_for_only_where_it_is_scarce():
     nodes = [Node(k, k, {"CPU": 4, "memory": size}, facts(False)) for k, size in sizes.items()]
 
     def placed(gib, counted=False):
-        (found,) = place(nodes, Needs(), 0, gib * GIB, counted)
-        return found.slots, found.memory / GIB
+        (placement,) = place(nodes, Needs(), 0, gib * GIB, counted)
+        return placement.slots, placement.memory / GIB
 
     assert [placed(1), placed(1, True), placed(5), placed(100)] == [(8, 0), (8, 1), (3, 5), (1, 16)]
 
