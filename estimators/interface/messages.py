@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 from dgps.settings import first_few
@@ -11,36 +11,44 @@ T = TypeVar("T")
 
 
 @contextmanager
-def named(kind: str, name: str) -> Iterator[None]:
-    """Begin each warning, and the message of any error, with such as "group 'Leeds': "."""
-    start, caught = f"{kind} {name!r}: ", list[warnings.WarningMessage]()
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            yield
-    except Exception as error:
-        error.args = (f"{start}{error}",)
-        raise
-    finally:
-        for item in caught:
-            warnings.warn(f"{start}{item.message}", item.category, stacklevel=1)
-
-
-@contextmanager
-def about_datasets(positions: Sequence[int], unless_marked: bool = False) -> Iterator[None]:
-    """Mark each warning as being about the datasets at these `positions` in a batch."""
+def _editing_warnings(edit: Callable[[warnings.WarningMessage], Warning | str]) -> Iterator[None]:
+    """Hold back the block's warnings, and issue each again as `edit` returns it."""
     caught = list[warnings.WarningMessage]()
     try:
         with warnings.catch_warnings(record=True) as caught:
             yield
     finally:
-        for item in caught:
-            if not (unless_marked and datasets_of(item)):
-                vars(item.message)["positions"] = positions
-            warnings.warn(item.message, stacklevel=1)
+        for warning in caught:
+            warnings.warn(edit(warning), warning.category, stacklevel=1)
+
+
+@contextmanager
+def named(kind: str, name: str) -> Iterator[None]:
+    """Give each warning, and the message of any error, a prefix such as "group 'Leeds': "."""
+    prefix = f"{kind} {name!r}: "
+    with _editing_warnings(lambda warning: f"{prefix}{warning.message}"):
+        try:
+            yield
+        except Exception as error:
+            error.args = (f"{prefix}{error}",)
+            raise
+
+
+def about_datasets(
+    positions: Sequence[int], unless_marked: bool = False
+) -> AbstractContextManager[None]:
+    """Mark each warning as being about the datasets at these `positions` in a batch."""
+
+    def mark(warning: warnings.WarningMessage) -> Warning | str:
+        if not (unless_marked and datasets_of(warning)):
+            vars(warning.message)["positions"] = positions
+        return warning.message
+
+    return _editing_warnings(mark)
 
 
 def datasets_of(warning: warnings.WarningMessage) -> Sequence[int]:
-    """The positions that `about_datasets` has marked it with, if any."""
+    """The positions that `about_datasets` has marked a warning with, if any."""
     return getattr(warning.message, "positions", ())
 
 
@@ -59,6 +67,7 @@ def with_reasons(reasons: Mapping[str, str]) -> str:
 
 
 def warn_unconverged(what_has: str) -> None:
+    """`what_has` is the subject with its verb, such as "the coefficients have"."""
     warnings.warn(
         f"{what_has} not converged, so estimates and intervals may be wrong", stacklevel=2
     )
