@@ -1,6 +1,6 @@
 """Estimators that are made of others. A study names, ships and records their members for them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
@@ -47,7 +47,12 @@ Members = list[str | InstanceOf[Estimator] | InstanceOf[Member]]
 
 
 def nested(name: str) -> str:
+    """The error message for a member that is an ensemble."""
     return f"the member {name!r} is itself a stack or another ensemble."
+
+
+def joined_refusals(reasons: Mapping[str, str]) -> str:
+    return "; ".join(f"its member {name!r} refuses: {why}" for name, why in reasons.items())
 
 
 class Ensemble(Estimator):
@@ -104,7 +109,7 @@ class Ensemble(Estimator):
         return [member.name for member in self.named_members()]
 
     def named_members(self) -> list[Member]:
-        """The members in their order, each with a name of its own."""
+        """The members in their order, each with a unique name."""
         members: dict[str, Member] = {}
         for number, given in enumerate(self.members, start=1):
             if isinstance(given, str):
@@ -128,8 +133,7 @@ class Ensemble(Estimator):
 
     def refusal(self, data: Dataset) -> str | None:
         """The members' reasons, if any has one. Override it to do without such members."""
-        reasons = self.member_refusals(data).items()
-        return "; ".join(f"its member {name!r} refuses: {why}" for name, why in reasons) or None
+        return joined_refusals(self.member_refusals(data)) or None
 
     def needs(self) -> Needs:
         """The sum of the members' times, and the greatest of their memories."""

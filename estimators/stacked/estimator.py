@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from dgps import Dataset
-from estimators.ensemble import MAX_MEMBERS, Ensemble, Member, Members
+from estimators.ensemble import MAX_MEMBERS, Ensemble, Member, Members, joined_refusals
 from estimators.interface.base import Estimator, Fitted, Needs
 from estimators.interface.examples import fit_example
 from estimators.methods import SINGLES
@@ -25,7 +25,7 @@ def _default_name(member: str | Estimator | Member) -> str:
 
 
 class Stacked(DfSettings, TableEstimator, Ensemble):
-    """A weighted average of estimators, whose weights blocked cross-validation corrects.
+    """A weighted average of estimators, with prior weights updated by blocked cross-validation.
 
     `members` are names or estimators. `priors` are their weights before the data are seen: equal,
     but for the default members. A member that refuses the data is left out. Any df that the stack
@@ -61,8 +61,8 @@ class Stacked(DfSettings, TableEstimator, Ensemble):
     def refusal(self, data: Dataset) -> str | None:
         if reason := TableEstimator.refusal(self, data):
             return reason
-        all_refuse = len(self.member_refusals(data)) == len(self.members)
-        return Ensemble.refusal(self, data) if all_refuse else None
+        reasons = self.member_refusals(data)
+        return joined_refusals(reasons) if len(reasons) == len(self.members) else None
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.stacked.combining import fit
