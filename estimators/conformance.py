@@ -29,12 +29,12 @@ from estimators.rbridge.helpers import find_helpers, strings_read
 from estimators.rbridge.plugin import REstimator
 
 _LOW, _HIGH = 15.0, 25.0
-"""The trials judge the cumulative effect at the second against the first, well inside the data."""
+"""The trials test the cumulative effect at `_HIGH` against `_LOW`, both well inside the data."""
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """Data of one `kind` whose true rise is `effect`. `what` names them in a message."""
+    """A simulated dataset of one `kind`, with the true `effect`. Messages call it `what`."""
 
     kind: Kind
     effect: float
@@ -83,9 +83,10 @@ def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> No
     if isinstance(estimator, str | Path):
         source, folders = read_text(Path(estimator)), (Path(estimator).parent, Path())
         helpers = find_helpers(source, folders, settings)
-        named = [text for code in (source, *helpers.values()) for text in strings_read(code)]
-        beside = any(os.path.exists(folders[0] / text) for text in named if text.strip("./"))  # noqa: PTH110
-        with chdir(folders[0] if beside else Path()):
+        strings = [text for code in (source, *helpers.values()) for text in strings_read(code)]
+        paths = (folders[0] / text for text in strings if text.strip("./"))
+        reads_beside = any(map(os.path.exists, paths))
+        with chdir(folders[0] if reads_beside else Path()):
             _check(REstimator.of(source, helpers, settings))
     else:
         _check(estimator.replace(**settings) if settings else estimator)
@@ -100,11 +101,11 @@ def _check(estimator: Estimator) -> None:
     _require(estimator.replace() == estimator, "it must be rebuilt by its own settings")
     single = example(("x",), range(7))
     _require(not (reason := refusal(estimator, single)), f"it refuses a series: {reason}")
-    own_columns = Exposure.from_history(single.exposures["x"].history, range(1, 8))
+    from_history = Exposure.from_history(single.exposures["x"].history, range(1, 8))
     try:
         _check_fit(estimator, single)
         for data in (
-            replace(single, exposures={"x": own_columns}),
+            replace(single, exposures={"x": from_history}),
             example(("a b", "c"), range(5)),
         ):
             if not _refuses(estimator, data):
@@ -131,34 +132,31 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
     fitted = estimator.fit(data, 1)
     _require(pickle.dumps(data) == before, "fit() must not alter the data")
     results = {
-        name: checked_effects(fitted, name, grid, 20.0, len(item.lags))
-        for name, item in data.exposures.items()
+        name: checked_effects(fitted, name, grid, 20.0, len(exposure.lags))
+        for name, exposure in data.exposures.items()
     }
+    uncentred = "effects must be 0 at the reference value"
     for effects in results.values():
-        _require(
-            abs(effects.cumulative.value[2]) < 1e-6, "effects must be 0 at the reference value"
-        )
+        _require(abs(effects.cumulative.value[2]) < 1e-6, uncentred)
         if effects.surface is not None:
             curve, surface = effects.cumulative.value, effects.surface.value
-            _require(
-                np.allclose(surface[2], 0, atol=1e-6), "effects must be 0 at the reference value"
-            )
+            _require(np.allclose(surface[2], 0, atol=1e-6), uncentred)
             _require(
                 np.allclose(surface.sum(1), curve, atol=1e-5), "the surface must sum to the curve"
             )
     name, first = next(iter(results.items()))
     curve, lags = first.cumulative.value, len(data.exposures[name].lags)
     _require(0 < curve[3] - curve[1] < 0.8, f"a rise of 0.4 came out as {curve[3] - curve[1]:.3f}")
-    follow = "effects must follow the grid and the reference value that are asked for"
+    message = "effects must follow the grid and the reference value that are asked for"
     try:
-        moved = checked_effects(fitted, name, grid[:0:-1], 15.0, lags).cumulative.value
+        recentred = checked_effects(fitted, name, grid[:0:-1], 15.0, lags).cumulative.value
     except BadEstimate as error:
-        raise BadEstimate(f"{follow}: {error}") from None
-    _require(np.allclose(moved, curve[:0:-1] - curve[1], atol=1e-4), follow)
+        raise BadEstimate(f"{message}: {error}") from None
+    _require(np.allclose(recentred, curve[:0:-1] - curve[1], atol=1e-4), message)
     _check_draws(fitted, name, grid, first)
     checked_null_probability(fitted, name)
-    again = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
-    _require(np.array_equal(again.value, curve), "the same seed must give the same estimate")
+    repeated = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
+    _require(np.array_equal(repeated.value, curve), "the same seed must give the same estimate")
     try:
         plain(dict(fitted.diagnostics()))
     except (TypeError, ValueError) as error:
@@ -170,8 +168,9 @@ def _check_draws(fitted: Fitted, name: str, grid: Array, effects: Effects) -> No
     if effects.surface is None:
         return
     surface, curve = effects.surface.value, effects.cumulative
-    alone = checked_array(fitted.surface_estimate(name, grid, 20.0), surface.shape, "the surface")
-    _require(np.allclose(alone, surface, atol=1e-4), "surface_estimate() must agree with effects()")
+    direct = checked_array(fitted.surface_estimate(name, grid, 20.0), surface.shape, "the surface")
+    agrees = np.allclose(direct, surface, atol=1e-4)
+    _require(agrees, "surface_estimate() must agree with effects()")
     draws = fitted.surface_draws(name, grid, 20.0, 400, np.random.default_rng(0))
     if draws is None or curve.lower is None or curve.upper is None:
         return
@@ -195,15 +194,15 @@ def _check_value(rise: Estimate, truth: float, what: str) -> None:
     Without an interval it gets twice the margin.
     """
     value, margin = rise.value[1], max(0.1, 0.15 * truth)
-    found = f"{value:.3f}"
+    shown = f"{value:.3f}"
     if rise.lower is None or rise.upper is None:
         margin *= 2
     else:
         margin = np.clip(0.75 * (rise.upper[1] - rise.lower[1]), margin, 2 * margin)
-        found += f" ({rise.lower[1]:.3f} to {rise.upper[1]:.3f})"
-    message = f"with {what} and no effect, it found an effect of {found}"
+        shown += f" ({rise.lower[1]:.3f} to {rise.upper[1]:.3f})"
+    message = f"with {what} and no effect, it found an effect of {shown}"
     if truth:
-        message = f"with {what}, an effect of {truth:g} on the link scale came out as {found}"
+        message = f"with {what}, an effect of {truth:g} on the link scale came out as {shown}"
     _require(abs(value - truth) <= margin, message)
 
 
@@ -260,9 +259,9 @@ def _check_trial(estimator: Estimator, trial: _Trial) -> None:
         part = "covariates" if data.covariates else "offset"
         # Without that part the model is wrong, and may well say so.
         with warnings.catch_warnings(action="ignore"):
-            bare = _rise(estimator.fit(replace(data, covariates={}, offset=None), 1), data)
+            unadjusted = _rise(estimator.fit(replace(data, covariates={}, offset=None), 1), data)
         _require(
-            not np.array_equal(bare.value, rise.value),
+            not np.array_equal(unadjusted.value, rise.value),
             f"it ignores the {part} of the data, which it must use or refuse",
         )
     ends = dgp.surface("x", np.array([[_LOW], [_HIGH]]), np.arange(3.0)).sum(axis=1)

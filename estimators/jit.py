@@ -19,33 +19,30 @@ Kernel = Callable[..., Any]
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 
 
-def _inputs(module: ModuleType, found: dict[str, bytes]) -> dict[str, bytes]:
+def _inputs(module: ModuleType, sources: dict[str, bytes]) -> dict[str, bytes]:
     """The source and constants of a module, and of those that it takes code from, by name."""
     path, package = getattr(module, "__file__", None), module.__name__.partition(".")[0]
-    if module.__name__ in found or not path:
-        return found
+    if module.__name__ in sources or not path:
+        return sources
     values = {k: v for k, v in vars(module).items() if not k.startswith("__")}
     constants = {k: v for k, v in values.items() if isinstance(v, int | float | tuple)}
-    found[module.__name__] = Path(path).read_bytes() + repr(constants).encode()
+    sources[module.__name__] = Path(path).read_bytes() + repr(constants).encode()
     for value in values.values():
         # numba keeps a kernel's Python function as `py_func`, and an intrinsic's as `_defn`.
-        plain = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-        if (
-            isinstance(value, ModuleType)
-            or plain
-            or any(value is own for own in (inline, kernel, bare))
-        ):
-            home = inspect.getmodule(plain or value)
-            if home and home.__name__.partition(".")[0] == package:
-                _inputs(home, found)
-    return found
+        python_function = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+        is_decorator = any(value is decorator for decorator in (inline, kernel, bare))
+        if isinstance(value, ModuleType) or python_function or is_decorator:
+            defining_module = inspect.getmodule(python_function or value)
+            if defining_module and defining_module.__name__.partition(".")[0] == package:
+                _inputs(defining_module, sources)
+    return sources
 
 
 def kernel(function: Kernel, **options: Any) -> Kernel:
-    """numba caches beside the source, else in the user's cache folder, else where we say.
+    """Compile a function, with a cache beside its source, in the user's cache, or in a temp folder.
 
-    It compiles in the helpers and constants of other files, but looks only at the kernel's own
-    file for changes. Its cache is named after the function, so their hash goes into that name.
+    numba compiles in the helpers and constants of other files, but looks only at the kernel's own
+    file for changes. The cache is named after the function, so their hash goes into that name.
     """
     inputs = _inputs(sys.modules[function.__module__], {})
     function.__qualname__ += "_" + hashlib.sha256(b"".join(inputs.values())).hexdigest()[:12]
@@ -56,17 +53,17 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
         folder.mkdir(mode=0o700, exist_ok=True)
         # A cache is executable code, so one that another user could have written is not used.
         # On Windows, each user has a temporary folder of their own.
-        mine = sys.platform == "win32" or folder.lstat().st_uid == os.getuid()
-        if mine:
+        is_private = sys.platform == "win32" or folder.lstat().st_uid == os.getuid()
+        if is_private:
             numba.config.CACHE_DIR = str(folder)
-        return numba.njit(cache=mine, **_OPTIONS, **options)(function)
+        return numba.njit(cache=is_private, **_OPTIONS, **options)(function)
 
 
 def bare(function: Kernel) -> Kernel:
-    """A kernel that makes no arrays, and so is spared counting its references to them."""
+    """Compile a kernel that allocates no arrays, and so needs no reference counting."""
     return kernel(function, _nrt=False, forceinline=True)
 
 
 def inline(function: Kernel) -> Kernel:
-    """For small helpers of kernels; LLVM folds them into the caller."""
+    """Compile a small helper of kernels, which LLVM inlines into its callers."""
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)

@@ -33,5 +33,5 @@ def get_estimator(name: str, /, **settings: Any) -> Estimator:
     """
     if name not in BUILT_IN:
         raise InputError(unknown("estimator", name, BUILT_IN))
-    own, division = split_settings(settings)
-    return divided(BUILT_IN[name].replace(**own), division)
+    method_settings, division = split_settings(settings)
+    return divided(BUILT_IN[name].replace(**method_settings), division)

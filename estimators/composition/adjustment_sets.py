@@ -1,4 +1,4 @@
-"""Adjustment sets: a separate fit for each exposure, with only its own set of the others."""
+"""Adjustment sets: a separate fit for each exposure, adjusted for a chosen set of others."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -41,15 +41,16 @@ class SeparateFits(Fitted):
     def null_probability(self, exposure: str) -> float | None:
         return self.fits[exposure].null_probability(exposure)
 
-    def _each(self, part: Callable[[Fitted], Fitted | None]) -> Fitted | None:
-        found = {name: own for name, fit in self.fits.items() if (own := part(fit)) is not None}
-        return SeparateFits(found) if len(found) == len(self.fits) else None
+    def _submodels(self, select: Callable[[Fitted], Fitted | None]) -> Fitted | None:
+        """What `select` takes from every fit, as one model; None if any fit lacks it."""
+        models = {k: model for k, fit in self.fits.items() if (model := select(fit)) is not None}
+        return SeparateFits(models) if len(models) == len(self.fits) else None
 
     def of_group(self, name: str) -> Fitted | None:
-        return self._each(lambda fit: fit.of_group(name))
+        return self._submodels(lambda fit: fit.of_group(name))
 
     def of_outcome(self, name: str) -> Fitted | None:
-        return self._each(lambda fit: fit.of_outcome(name))
+        return self._submodels(lambda fit: fit.of_outcome(name))
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         return next(iter(self.fits.values())).covariate_effect(name, values, reference)
@@ -58,12 +59,12 @@ class SeparateFits(Fitted):
         return next(iter(self.fits.values())).linear_predictor()
 
     def diagnostics(self) -> Mapping[str, Any]:
-        each = {name: fit.diagnostics() for name, fit in self.fits.items()}
-        return {**self.record, **(next(iter(each.values())) if len(each) == 1 else each)}
+        by_name = {name: fit.diagnostics() for name, fit in self.fits.items()}
+        return {**self.record, **(next(iter(by_name.values())) if len(by_name) == 1 else by_name)}
 
 
-def _sets(data: Dataset) -> Iterator[tuple[str, Dataset]]:
-    """Each target with the exposures that it is adjusted for, which come after it."""
+def _datasets_by_target(data: Dataset) -> Iterator[tuple[str, Dataset]]:
+    """Each target's name, and the data with only that exposure and then its adjustment set."""
     for target, others in data.adjust.items():
         exposures = {name: data.exposures[name] for name in (target, *others)}
         yield target, replace(data, exposures=exposures, adjust={target: others})
@@ -71,15 +72,15 @@ def _sets(data: Dataset) -> Iterator[tuple[str, Dataset]]:
 
 def refusal(estimator: Estimator, data: Dataset) -> str | None:
     """Why `fit_each_set` cannot fit these data, or None if it can."""
-    each = [own for _, own in _sets(data)] or [data]
-    # A plug-in's own `refusal` need not know of what it has not declared.
-    reasons = (estimator.supported_data().refusal(own) or estimator.refusal(own) for own in each)
+    datasets = [subset for _, subset in _datasets_by_target(data)] or [data]
+    # A plug-in may override `refusal` without checking its `supported_data`, so both are asked.
+    reasons = (estimator.supported_data().refusal(d) or estimator.refusal(d) for d in datasets)
     return next(filter(None, reasons), None)
 
 
 def fit_each_set(estimator: Estimator, data: Dataset, seed: int) -> Fitted:
     """One fit, or with adjustment sets one for each target."""
-    fits = {target: estimator.fit(own, seed) for target, own in _sets(data)}
+    fits = {target: estimator.fit(subset, seed) for target, subset in _datasets_by_target(data)}
     if len(fits) > 1:
         return SeparateFits(fits)
     return next(iter(fits.values())) if fits else estimator.fit(data, seed)

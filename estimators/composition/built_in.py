@@ -28,7 +28,7 @@ class BuiltIn(Estimator):
     def fit_checked_batch(
         self, data: Sequence[Dataset], seeds: Sequence[int], device: str
     ) -> list[Fitted]:
-        """A warning is about all the datasets, unless it is marked by `naming.about_datasets`."""
+        """Fit a batch. A warning is about all its datasets, unless `about_datasets` marks it."""
         return for_each_dataset(self.fit_checked, data, seeds)
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
@@ -54,6 +54,8 @@ class BuiltIn(Estimator):
 
 
 class _Unchecked(Estimator):
+    """A built-in `method` whose `fit` goes straight to `fit_checked`."""
+
     method: InstanceOf[BuiltIn]
 
     def supported_data(self) -> Support:
@@ -69,7 +71,7 @@ class _Unchecked(Estimator):
 
 
 def without_checks(estimator: Estimator) -> Estimator:
-    """The estimator, for data that it has accepted already: a check can cost as much as a fit."""
+    """Skip a built-in's checks, for data that it has accepted: they can cost as much as a fit."""
     if isinstance(estimator, Divided):
         return Divided(method=without_checks(estimator.method), **estimator.division)
     # A user's subclass of a built-in may have a `fit` of its own.

@@ -23,11 +23,11 @@ _GROUPS = "(groups)"
 
 
 def _with_group_levels(data: Dataset) -> Dataset:
-    """With the groups as a categorical covariate, unless some factor tells them apart already."""
+    """Add the groups as a categorical covariate, unless another factor determines them."""
     groups, factors = data.groups, [x for x in (data.strata, *data.covariates.values()) if x]
     if not groups or len(groups.levels) == 1:
         return data
-    if any(item.discrete and determines(item, groups) for item in factors):
+    if any(factor.discrete and determines(factor, groups) for factor in factors):
         return data
     return replace(data, covariates={**data.covariates, _GROUPS: groups})
 
@@ -53,13 +53,13 @@ class Divided(Estimator):
 
     @property
     def division(self) -> dict[str, Any]:
-        """Those of its own settings that are not at their defaults."""
+        """`fit_groups` and `fit_outcomes`, where they are not at their defaults."""
         return {key: value for key in KEYS if (value := getattr(self, key)) != "auto"}
 
     def replace(self, **settings: Any) -> Any:
-        others, own = split_settings(settings)
-        method = self.method.replace(**others) if others else self.method
-        return Divided(method=method, **self.division | own)
+        method_settings, division = split_settings(settings)
+        method = self.method.replace(**method_settings) if method_settings else self.method
+        return Divided(method=method, **self.division | division)
 
     def needs(self) -> Needs:
         needs = self.method.needs()
@@ -69,8 +69,8 @@ class Divided(Estimator):
         self.method.warm_up()
 
     def engines(self) -> Mapping[str, Estimator]:
-        each = self.method.engines().items()
-        return {name: Divided(method=method, **self.division) for name, method in each}
+        engines = self.method.engines().items()
+        return {name: Divided(method=method, **self.division) for name, method in engines}
 
     def engines_agree(self) -> bool:
         return self.method.engines_agree()
@@ -81,13 +81,12 @@ class Divided(Estimator):
         return declared and getattr(self, f"fit_{field}") == "auto"
 
     def supported_data(self) -> Support:
-        own = self.method.supported_data()
-        return replace(
-            own, other_fields=(*own.other_fields, *DESCRIPTIVE_FIELDS, "groups", "outcomes")
-        )
+        support = self.method.supported_data()
+        fields = (*support.other_fields, *DESCRIPTIVE_FIELDS, "groups", "outcomes")
+        return replace(support, other_fields=fields)
 
-    def _pieces(self, data: Dataset) -> tuple[str, Iterator[tuple[str, Dataset]]] | None:
-        """What the data are first divided by, and the named pieces; None if they stay whole."""
+    def _split(self, data: Dataset) -> tuple[str, Iterator[tuple[str, Dataset]]] | None:
+        """The first split, as "outcome" or "group" and the named subsets; None if there is none."""
         if data.outcomes and not self.takes("outcomes"):
             return "outcome", ((name, of_outcome(data, name)) for name in data.outcomes)
         if data.groups and self.fit_groups == "separate":
@@ -95,42 +94,44 @@ class Divided(Estimator):
         return None
 
     def _given(self, data: Dataset) -> Dataset:
-        """Whole data, as the method gets them."""
+        """Data that need no splitting, as the method gets them: with groups pooled if need be."""
         if data.groups and not self.takes("groups"):
             pooled = data if self.fit_groups == "merged" else _with_group_levels(data)
             data = replace(pooled, groups=None, time=data.times)
         return self.method.supported_data().given(data)
 
     def refusal(self, data: Dataset) -> str | None:
-        if not (divided := self._pieces(data)):
+        if not (split := self._split(data)):
             return adjustment_sets.refusal(self.method, self._given(data))
-        kind, names = divided[0], dict[str, list[str]]()
-        for name, own in divided[1]:
-            if reason := self.refusal(own):
-                names.setdefault(reason, []).append(repr(name))
-        found = [f"in the {kind} {first_few(own)}, {why}" for why, own in names.items()]
-        return first_few(found, "; ") or None
+        kind, subsets = split
+        refused: dict[str, list[str]] = {}
+        for name, subset in subsets:
+            if reason := self.refusal(subset):
+                refused.setdefault(reason, []).append(repr(name))
+        messages = [f"in the {kind} {first_few(names)}, {why}" for why, names in refused.items()]
+        return first_few(messages, "; ") or None
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
-        """Every piece has the same seed, so its fit is the one that it would get alone."""
-        if not (divided := self._pieces(data := choose_df(data))):
+        """Fit every subset with the same seed, so that it gets the fit that it would get alone."""
+        if not (split := self._split(data := choose_df(data))):
             return adjustment_sets.fit_each_set(self.method, self._given(data), seed)
-        kind, fits = divided[0], {}
-        for name, own in divided[1]:
+        kind, subsets = split
+        fits = {}
+        for name, subset in subsets:
             with named(kind, name):
-                fits[name] = self.fit(own, seed)
+                fits[name] = self.fit(subset, seed)
         return ByGroup(data, fits) if kind == "group" else ByOutcome(data, fits)
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
-        if device == "cpu" or data[0].adjust or self._pieces(data[0]):
+        if device == "cpu" or data[0].adjust or self._split(data[0]):
             return super().fit_batch(data, seeds, device)
-        return self.method.fit_batch([self._given(choose_df(item)) for item in data], seeds, device)
+        return self.method.fit_batch([self._given(choose_df(d)) for d in data], seeds, device)
 
 
 def split_settings(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """A method's own settings, and those of `Divided`."""
-    own = {key: value for key, value in settings.items() if key in KEYS}
-    return {key: value for key, value in settings.items() if key not in own}, own
+    division = {key: value for key, value in settings.items() if key in KEYS}
+    return {key: value for key, value in settings.items() if key not in division}, division
 
 
 def divided(method: Estimator, division: Mapping[str, Any]) -> Estimator:

@@ -12,11 +12,11 @@ from dgps.subsets import group_rows, outcome_rows
 from estimators.interface.base import Z95, Effects, Estimate, Fitted
 from estimators.interface.checks import checked_estimate
 
-_MOST_DIAGNOSED = 50
+_MAX_DIAGNOSED = 50
 
 
 def _mean(arrays: Iterable[Array | None]) -> Array | None:
-    """None if any is None."""
+    """The elementwise mean, or None if any array is None."""
     total, count = np.zeros(()), 0
     for array in arrays:
         if array is None:
@@ -26,19 +26,19 @@ def _mean(arrays: Iterable[Array | None]) -> Array | None:
 
 
 def _mean_estimate(estimates: Sequence[Estimate], target: str) -> Estimate:
-    """Of independent estimates. The standard errors are those that their limits imply."""
-    each = [checked_estimate(own, np.shape(own.value), target) for own in estimates]
-    value = np.mean([own.value for own in each], axis=0)
-    width = _mean(
-        None if e.lower is None or e.upper is None else (e.upper - e.lower) ** 2 for e in each
+    """The mean of independent estimates, with the standard errors that their limits imply."""
+    checked = [checked_estimate(e, np.shape(e.value), target) for e in estimates]
+    value = np.mean([e.value for e in checked], axis=0)
+    squared_width = _mean(
+        None if e.lower is None or e.upper is None else (e.upper - e.lower) ** 2 for e in checked
     )
-    if width is None:
+    if squared_width is None:
         return Estimate(value)
-    return Estimate.normal(value, np.sqrt(width / len(each)) / (2 * Z95))
+    return Estimate.normal(value, np.sqrt(squared_width / len(checked)) / (2 * Z95))
 
 
-def gathered(data: Dataset, predictors: Mapping[str, Array]) -> Array:
-    """The linear predictors of the data's outcomes, or else of its groups, in their rows."""
+def assemble_predictor(data: Dataset, predictors: Mapping[str, Array]) -> Array:
+    """Put each outcome's linear predictor, or else each group's, in its rows. Others are NaN."""
     whole = np.full(data.outcome.shape, np.nan)
     rows = outcome_rows(data) or group_rows(data)
     for name, predictor in predictors.items():
@@ -48,7 +48,7 @@ def gathered(data: Dataset, predictors: Mapping[str, Array]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Apart(Fitted):
+class _SubsetFits(Fitted):
     """The `fits` to the groups or the outcomes of the `data`."""
 
     data: Dataset
@@ -58,15 +58,15 @@ class _Apart(Fitted):
         known = {
             k: eta for k, fit in self.fits.items() if (eta := fit.linear_predictor()) is not None
         }
-        return gathered(self.data, known) if len(known) == len(self.fits) else None
+        return assemble_predictor(self.data, known) if len(known) == len(self.fits) else None
 
     def diagnostics(self) -> Mapping[str, Any]:
-        return {name: self.fits[name].diagnostics() for name in list(self.fits)[:_MOST_DIAGNOSED]}
+        return {name: self.fits[name].diagnostics() for name in list(self.fits)[:_MAX_DIAGNOSED]}
 
 
 @dataclass(frozen=True, eq=False)
-class ByOutcome(_Apart):
-    """A `record` stands for the fits' own diagnostics, where they are parts of one model."""
+class ByOutcome(_SubsetFits):
+    """A fit for each outcome. If they are parts of one model, `record` has its diagnostics."""
 
     record: Mapping[str, Any] | None = None
 
@@ -80,18 +80,18 @@ class ByOutcome(_Apart):
         return self.fits[name]
 
 
-class ByGroup(_Apart):
-    """The overall effect is the plain mean of the groups' effects, and is of these groups alone."""
+class ByGroup(_SubsetFits):
+    """A fit for each group. The overall effect is their plain mean, with the groups as fixed."""
 
     def of_group(self, name: str) -> Fitted | None:
         return self.fits.get(name)
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        each = [fit.effects(exposure, grid.copy(), reference) for fit in self.fits.values()]
-        surfaces = [own.surface for own in each if own.surface is not None]
+        by_group = [fit.effects(exposure, grid.copy(), reference) for fit in self.fits.values()]
+        surfaces = [effects.surface for effects in by_group if effects.surface is not None]
         return Effects(
-            _mean_estimate([own.cumulative for own in each], "cumulative"),
-            _mean_estimate(surfaces, "surface") if len(surfaces) == len(each) else None,
+            _mean_estimate([effects.cumulative for effects in by_group], "cumulative"),
+            _mean_estimate(surfaces, "surface") if len(surfaces) == len(by_group) else None,
         )
 
     def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array | None:

@@ -32,7 +32,7 @@ class SplineDLNM(TwoEngines):
         return Support(other_fields=("strata",))
 
     def size_refusal(self, data: Dataset, columns: int) -> str | None:
-        """Why a model of the covariates and of so many `columns` more cannot be fitted."""
+        """Why the covariates and a cross-basis of `columns` columns cannot be fitted, or None."""
         from estimators.regression.covariates import wide_factor_as_strata
         from estimators.regression.limits import too_large, unidentifiable
 
@@ -41,5 +41,5 @@ class SplineDLNM(TwoEngines):
             return reason
         if self.engine == "r" and (reason := too_large(data, columns)):
             return f"{reason}; use the native engine"
-        # A factor that has become the strata is to be named as itself.
+        # The message must call a factor by its name, even if it has become the strata.
         return unidentifiable(native if data.strata else data)

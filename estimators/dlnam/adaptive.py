@@ -30,13 +30,14 @@ _MOST_FEATURES = 200
 
 def features(net: Mixture, term: NetworkInput, table: Table) -> Array:
     """A root of the kernel of all the members' last layers, on the table."""
-    found = last_layer(net, term.scale(table.knots), term.lags).astype(np.float64)
-    found -= np.einsum("v,bvlp->blp", table.shares, found)[:, None]
-    columns = np.moveaxis(table.from_lags.T @ found, 0, 2).reshape(np.prod(table.shape), -1)
+    design = last_layer(net, term.scale(table.knots), term.lags).astype(np.float64)
+    design -= np.einsum("v,bvlp->blp", table.shares, design)[:, None]
+    columns = np.moveaxis(table.from_lags.T @ design, 0, 2).reshape(np.prod(table.shape), -1)
     kernel = columns @ columns.T
     factor, pivots, rank, _ = linalg.lapack.dpstrf(kernel, tol=1e-5 * kernel.max(), lower=True)
     root = np.zeros((len(kernel), min(max(rank, 1), _MOST_FEATURES)))
-    root[pivots - 1] = np.tril(factor)[:, : root.shape[1]] * bool(rank)
+    if rank:
+        root[pivots - 1] = np.tril(factor)[:, : root.shape[1]]
     return root
 
 
@@ -44,8 +45,8 @@ def network_share(likelihood: Marginal, smooth: Posterior, networks: Posterior) 
     """The w in [0, 1] at which the average's deviance, plus twice its df, is least."""
     change = networks.mean - smooth.mean
     gain = change @ (likelihood.score - likelihood.gram @ smooth.mean)
-    price = max(networks.df.sum(), LEAST_NETWORK_DF) - smooth.df.sum()
-    return float(np.clip((gain - price) / max(change @ likelihood.gram @ change, 1e-9), 0, 1))
+    extra_df = max(networks.df.sum(), LEAST_NETWORK_DF) - smooth.df.sum()
+    return float(np.clip((gain - extra_df) / max(change @ likelihood.gram @ change, 1e-9), 0, 1))
 
 
 def refit(smooth_fit: SmoothFit, model: Model, seed: int) -> Fitted:

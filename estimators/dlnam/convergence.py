@@ -19,7 +19,7 @@ from estimators.splines.crossbasis import pilot_columns
 _SURFACE_DF, _COVARIATE_DF = 3, 8
 _SURFACE_LIMIT = 3.0
 """On the paper's DGPs a surface at the default budget is within about 1 standard error."""
-_CHANCE = 1e-4
+_TAIL_PROBABILITY = 1e-4
 """A covariate's network is too small to follow noise, so its limit is this chi-squared tail."""
 
 
@@ -49,19 +49,16 @@ class Convergence:
         # Overdispersion is no sign of poor training, whatever the family assumes.
         dispersion = estimate_dispersion(family, y, mean, fit.df, Rule.AT_LEAST_POISSON)
         penalty_gradient = fit.penalty_gradient(fit.coefficients).mean(axis=0)
-        covariate_score, distances, limits = (
-            fit.transposed_times(residuals) - penalty_gradient,
-            {},
-            {},
-        )
+        covariate_score = fit.transposed_times(residuals) - penalty_gradient
+        distances, limits = {}, {}
         for name, term in problem.networks.items():
             if term.layout.is_trend:
                 continue
             is_surface = term.layout.is_surface
-            spline = pilot_columns(
-                term.scaled, _SURFACE_DF if is_surface else _COVARIATE_DF, _SURFACE_DF
-            )
-            design, p = np.hstack([spline, *problem.trend_splines * is_surface]), spline.shape[1]
+            value_df = _SURFACE_DF if is_surface else _COVARIATE_DF
+            spline = pilot_columns(term.scaled, value_df, _SURFACE_DF)
+            trends = problem.trend_splines if is_surface else []
+            design, p = np.hstack([spline, *trends]), spline.shape[1]
             adjusted = profile(
                 blocks_of(design), problem.adjustment, weights, fit.penalty, residuals
             )
@@ -72,7 +69,7 @@ class Convergence:
             free = eigenvalues > 1e-9 * adjusted.unadjusted[:p, :p].trace()
             score = (score[:p] - on_trends @ score[p:]) @ axes[:, free]
             distances[name] = float(np.sqrt(np.sum(score**2 / eigenvalues[free]) / dispersion))
-            by_chance = float(np.sqrt(chdtri(max(free.sum(), 1), _CHANCE)))
+            by_chance = float(np.sqrt(chdtri(max(free.sum(), 1), _TAIL_PROBABILITY)))
             limits[name] = _SURFACE_LIMIT if is_surface and not shrunk else by_chance
         return cls(distances, limits, fit.converged, bool(problem.trend_splines))
 
@@ -89,4 +86,6 @@ class Convergence:
             for name, distance in self.distances.items()
             if distance > self.limits[name]
         ]
-        return messages + ["the covariates' coefficients have not converged"] * (not self.solved)
+        if not self.solved:
+            messages.append("the covariates' coefficients have not converged")
+        return messages

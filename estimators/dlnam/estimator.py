@@ -60,7 +60,7 @@ class DLNAM(DLNAMSettings, BuiltIn):
 
 
 class AdaptiveDLNAM(TableEstimator, DLNAM):
-    """DLNAM beside smooth parts, each shrunk as far as the evidence says.
+    """An average of DLNAM and a smooth surface, each shrunk by marginal likelihood.
 
     `adaptive.py` defines it. The settings are those of the networks' training.
     """

@@ -119,7 +119,7 @@ class FittedDLNAM(FittedPart):
             warnings.warn(message, stacklevel=1)
 
     def _last_layer_laplace(self, name: str) -> Laplace:
-        """Over all the terms; or over the exposure's alone, if the settings say so."""
+        """The approximation over all last layers, or with laplace = "target" the exposure's."""
         alone = self.settings.laplace == "target" and name not in self.problem.adjustment.covariates
         names = (name,) if alone else tuple(self.model.networks)
         if names not in self._laplace:
@@ -128,7 +128,7 @@ class FittedDLNAM(FittedPart):
         return self._laplace[names]
 
     def _linearised_surface(self, name: str, values: Array, precision: float) -> LinearisedSurface:
-        """With nodes that cover the data and these values."""
+        """An exposure's linearised surface, on nodes that cover the data and these values."""
         scaled = (term := self.problem.networks[name]).scale(values)
         span = np.array([scaled.min(initial=0.0), scaled.max(initial=1.0)])
         if (key := (name, span[0], span[1])) not in self._surfaces:
@@ -156,17 +156,13 @@ class FittedDLNAM(FittedPart):
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
         """Its `parts` are the subnetworks' shares of the first member's curve."""
-        effects, layer = (
-            super().effects(exposure, grid, reference),
-            self.trained.last_layers[exposure],
-        )
-        units = (
-            self.problem.unit * layer.slopes(grid, reference)[0].sum(axis=1) * layer.coefficients[0]
-        )
+        effects = super().effects(exposure, grid, reference)
+        layer = self.trained.last_layers[exposure]
+        slopes = layer.slopes(grid, reference)[0].sum(axis=1)
+        units = self.problem.unit * slopes * layer.coefficients[0]
         shares = units.reshape(len(grid), self.settings.subnetworks, -1).sum(axis=2)
-        return replace(
-            effects, parts={f"subnetwork {i}": s for i, s in enumerate(shares.T, start=1)}
-        )
+        parts = {f"subnetwork {i}": share for i, share in enumerate(shares.T, start=1)}
+        return replace(effects, parts=parts)
 
     def diagnostics(self) -> Mapping[str, Any]:
         precisions = [laplace.precision for laplace in self._laplace.values()]

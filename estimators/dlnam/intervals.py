@@ -14,9 +14,9 @@ def against_reference(
 ) -> np.ndarray:
     """J: a `design` (members, values, lags, p) at the values, less that at the reference."""
     distinct, where = np.unique(np.r_[values, reference], return_inverse=True)
-    found = design(distinct)
-    contrasts = found[:, where[:-1]]
-    contrasts -= found[:, where[-1:]]
+    at_distinct = design(distinct)
+    contrasts = at_distinct[:, where[:-1]]
+    contrasts -= at_distinct[:, where[-1:]]
     return contrasts
 
 
@@ -32,18 +32,18 @@ def mean_variances(members: Iterable[np.ndarray]) -> tuple[Array, Array]:
 
     Returns it for the sum over lags (values,) and for each lag (values, lags).
     """
-    found = [
+    by_member = [
         (np.square(white.sum(axis=1)).sum(axis=-1), np.einsum("vlp,vlp->vl", white, white))
         for white in members
     ]
-    cumulative, surface = (np.array(each, np.float64) for each in zip(*found, strict=True))
+    cumulative, surface = (np.array(target, np.float64) for target in zip(*by_member, strict=True))
     return cumulative.mean(axis=0), surface.mean(axis=0)
 
 
 def ensemble_estimate(
     unit: float, members: Array, within: Array, linearised: Array | None = None
 ) -> Estimate:
-    """From each member's effect and the Laplace variances, all in the problem's `unit`."""
+    """The members' mean effect, with the variance `within` plus that between them, times `unit`."""
     between = members.var(axis=0)
     se, others = unit * np.sqrt(within + between), {"laplace": unit * np.sqrt(within)}
     if linearised is not None:
@@ -55,7 +55,7 @@ def ensemble_estimate(
 def mixture_draws(
     members: Array, roots: Sequence[np.ndarray], count: int, rng: np.random.Generator
 ) -> Array:
-    """From the mixture of the members' posteriors, whose variance is the interval's."""
+    """Draw from the mixture of the members' posteriors, whose variance is the interval's."""
     chosen = rng.integers(len(members), size=count)
     draws = members[chosen]
     for member, root in enumerate(roots):

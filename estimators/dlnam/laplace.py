@@ -74,13 +74,13 @@ class MemberPosterior:
 
     @property
     def local_variances(self) -> Array:
-        """Of u, (parts, coefficients)."""
+        """The posterior variances of u, (parts, coefficients)."""
         through_d = np.sum(self.link @ self.covariance * self.link, axis=2)
         return self.conditional.diagonal(axis1=1, axis2=2) + through_d
 
 
 class Laplace:
-    """About the model as it stands, with each part's dispersion among the `dispersions`.
+    """The normal posterior about the model's present parameters, given the parts' `dispersions`.
 
     lambda is `precision`; by default, that which `mackay_precision` gives.
     """
@@ -109,13 +109,10 @@ class Laplace:
         """A part's information and score, by d and then by u."""
         layers, dispersion = self.layers, self.dispersions[part]
         problem, local = layers.model.problems[part], layers.local_predictor(part, member)
-        working = Working.at(
-            problem.family, problem.outcome, layers.trained.predictor(part)[member]
-        )
-        weights, response = (
-            working.weights / dispersion,
-            working.weighted_response(local) / dispersion,
-        )
+        predictor = layers.trained.predictor(part)[member]
+        working = Working.at(problem.family, problem.outcome, predictor)
+        weights = working.weights / dispersion
+        response = working.weighted_response(local) / dispersion
         adjustment, penalty = problem.adjustment, layers.model.covariates[part].penalty / dispersion
         if layers.pools_intercepts and not adjustment.has_strata:
             penalty[0] = _HELD
@@ -134,15 +131,14 @@ class Laplace:
             conditional: Array = np.linalg.inv(h.uu + np.diag(1 / variances))  # type: ignore[assignment]
             link, flat = conditional @ h.ud, (-1, len(h.dd))
             information = h.dd - h.ud.reshape(flat).T @ link.reshape(flat)
-            covariance = positive_inverse(
-                information + (self.precision + _RIDGE) * np.eye(len(h.dd))
-            )
+            prior = (self.precision + _RIDGE) * np.eye(len(h.dd))
+            covariance = positive_inverse(information + prior)
             step = covariance @ (h.by_d - h.by_u.ravel() @ link.reshape(flat))
             means = (conditional @ h.by_u[..., None])[..., 0] - link @ step
             self.members.append(MemberPosterior(covariance, step, conditional, link, means))
 
     def covariance(self, part: int | None, name: str, member: int) -> Array:
-        """Of one term's shared coefficients, and then of its local ones in any `part`."""
+        """The covariance of a term's shared coefficients, then its local ones in any `part`."""
         posterior, basis = self.members[member], self.layers.directions(name, member)
         d, u = self.layers.shared_spans(member)[name], self.layers.local_span(name)
         shared = basis @ posterior.covariance[d, d] @ basis.T

@@ -16,7 +16,10 @@ from estimators.dlnam.nodes import Interpolation
 from estimators.dlnam.problem import NetworkInput
 
 _NEGLIGIBLE_INFORMATION = (1e-3, 0.3)
-"""It counts against the prior precision, which is about 1 in small data and 20 in large."""
+"""Bounds on the information below which a direction is dropped.
+
+They are small beside the prior precision, which is about 1 in small data and 20 in large.
+"""
 
 
 class LinearTerm(Protocol):

@@ -46,7 +46,7 @@ class Layers:
         return np.empty(0)
 
     def local_predictor(self, part: int, member: int) -> Array:
-        """What u stands in for, in each row's predictor."""
+        """The part of each row's trained predictor that the linear terms in u replace."""
         return self.trained.last_summands[part][member]
 
     def columns_on(self, part: int, member: int, rows: np.ndarray) -> np.ndarray:

@@ -68,12 +68,12 @@ def kernels(
         first = _input_slopes(net, points, z[0], deltas[0])
         blocks += [scales[k % 2] * block for k, block in enumerate(first)]
         narrow = torch.cat(blocks, dim=-1)
-    found = [gram(member.transpose(0, 1).flatten(1)) for member in narrow]
+    by_member = [gram(member.transpose(0, 1).flatten(1)) for member in narrow]
     for inputs, delta in zip(h, deltas[1:], strict=True):
         inputs = torch.cat([inputs, torch.ones_like(output)], dim=-1)
         for member, subnetwork in np.ndindex(*net.mixing.shape):
-            found[member] += gram(delta[member, subnetwork]) * gram(inputs[member, subnetwork])
-    return found
+            by_member[member] += gram(delta[member, subnetwork]) * gram(inputs[member, subnetwork])
+    return by_member
 
 
 class LinearisedSurface:

@@ -18,10 +18,11 @@ from dgps.families import Array
 from estimators.dlnam.problem import NetworkInput
 
 ORDER = 6
-MAX_OWN_NODES = 20_000
+MAX_TREND_TIMES = 20_000
 """A trend of up to this many times is evaluated at each of them wherever that is needed."""
 
 Single = NDArray[np.float32]
+"""An array in single precision."""
 
 
 _PIECES = (
@@ -58,9 +59,9 @@ def _cardinal(count: int) -> Array:
     jumps = np.zeros((4, size))
     for row, start in zip(jumps, (0, 1, size - 8, size - 7), strict=True):
         row[start : start + 7] = 1, -6, 15, -20, 15, -6, 1
-    found = splu(sparse.vstack([at_nodes, jumps], format="csc")).solve(np.eye(size, count))
+    coefficients = splu(sparse.vstack([at_nodes, jumps], format="csc")).solve(np.eye(size, count))
     # Far entries decay geometrically into subnormal numbers, on which arithmetic is slow.
-    return np.where(np.abs(found) < 1e-12, 0, found)
+    return np.where(np.abs(coefficients) < 1e-12, 0, coefficients)
 
 
 def spline_matrix(count: int, points: Array) -> Array:
@@ -76,7 +77,7 @@ def interpolation_matrix(count: int, points: Array) -> Array:
 
 
 def _identity(count: int) -> Any:
-    """With rows of zeros below, since every value reads six coefficients."""
+    """An identity matrix with rows of zeros below, since every value reads six coefficients."""
     return sparse.eye_array(count + ORDER - 1, count, dtype=np.float32, format="csr")
 
 
@@ -103,7 +104,7 @@ class Interpolation:
 
     @classmethod
     def best(cls, series: Array, count: int) -> "Interpolation":
-        """A series with at most `count` distinct values is its own, exact set of nodes."""
+        """A spline on `count` nodes; or if there are no more distinct values, a node at each."""
         few = len(np.unique(series[: 4 * count])) <= count
         if few and len(nodes := np.unique(series)) <= count:
             return cls._exact(series, nodes)
@@ -117,16 +118,16 @@ class Interpolation:
         return cls(nodes, _identity(len(nodes)), first, weights, True)
 
     def of(self, series: Array) -> "Interpolation":
-        """On the same nodes, for some of this one's values."""
+        """The interpolation on the same nodes, for a subset of this one's values."""
         if self.exact:
             return self._exact(series, self.nodes)
         return self.spline(series, len(self.nodes), self.nodes[[0, -1]])
 
     def exact_at(self, series: Array, values: Array) -> "Interpolation":
         """The same, but each of the sorted `values` is a node of its own."""
-        own, first, weights = np.isin(series, values), self.first.copy(), self.weights.copy()
-        first[own] = self.size + np.searchsorted(values, series[own])
-        weights[own] = np.arange(ORDER) == 0
+        is_node, first, weights = np.isin(series, values), self.first.copy(), self.weights.copy()
+        first[is_node] = self.size + np.searchsorted(values, series[is_node])
+        weights[is_node] = np.arange(ORDER) == 0
         blocks = [sparse.csr_array(self.to_coefficients), _identity(len(values))]
         both = sparse.block_diag(blocks, format="csr")
         return Interpolation(np.r_[self.nodes, values], both, first, weights)
@@ -163,8 +164,8 @@ def ample_nodes(term: NetworkInput) -> int:
     return 384 if term.layout.activation == "capped-relu" else 64
 
 
-def own_nodes(term: NetworkInput) -> Array | None:
+def trend_times(term: NetworkInput) -> Array | None:
     """A trend's times, if they are few enough to be nodes."""
-    if term.layout.is_trend and len(times := np.unique(term.scaled.series)) <= MAX_OWN_NODES:
+    if term.layout.is_trend and len(times := np.unique(term.scaled.series)) <= MAX_TREND_TIMES:
         return times
     return None

@@ -25,7 +25,7 @@ def interpolated(
 
 
 def exact(net: Mixture, term: NetworkInput, rows: np.ndarray) -> Array:
-    """The same with no interpolation."""
+    """A network's contribution to the predictor without interpolation, (rows, members)."""
     values, where = np.unique(term.scaled.series[term.scaled.positions[rows]], return_inverse=True)
     return evaluate(net, values, term.lags)[where, np.arange(len(term.lags))].sum(axis=1)
 

@@ -125,10 +125,10 @@ def network_inputs(data: Dataset, settings: DLNAMSettings) -> dict[str, NetworkI
     if s.trend == "network":
         layouts["trend"] = Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation)
     networks = {name: _network(layouts["surface"], raw) for name, raw in data.exposures.items()}
-    for name, item in data.covariates.items():
-        if item.kind in layouts and np.ptp(item.values):
-            single_lag = Exposure.from_series(item.values, range(1))
-            networks[name] = _network(layouts[item.kind], single_lag)
+    for name, covariate in data.covariates.items():
+        if covariate.kind in layouts and np.ptp(covariate.values):
+            single_lag = Exposure.from_series(covariate.values, range(1))
+            networks[name] = _network(layouts[covariate.kind], single_lag)
     return networks
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dgps.families import Array
 from estimators.dlnam.lastlayer import NetworkLayer
 from estimators.dlnam.model import Model
-from estimators.dlnam.nodes import ample_nodes, own_nodes
+from estimators.dlnam.nodes import ample_nodes, trend_times
 from estimators.dlnam.predictor import network_predictors
 from estimators.regression.covariate_fit import CovariateFit
 
@@ -22,7 +22,7 @@ class Trained:
         # Single hidden units are sharper than their mixture, so the intervals take more nodes.
         self.nodes = {
             name: max(nodes.get(name, 0), ample_nodes(term))
-            if (times := own_nodes(term)) is None
+            if (times := trend_times(term)) is None
             else len(times)
             for name, term in model.parts.networks.items()
         }
@@ -41,7 +41,7 @@ class Trained:
         return self.model.problems[part].family.mean(self.predictor(part))
 
     def dispersions(self) -> Array:
-        """Each part's, on the scale of its problem."""
+        """Each part's dispersion, on the scale of its problem."""
         return np.array(list(map(CovariateFit.dispersion, self.model.covariates, self.rests)))
 
     def total_weights(self) -> Array:

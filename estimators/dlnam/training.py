@@ -63,15 +63,13 @@ def _solve_covariates(form: Form, exact: bool) -> None:
 def train(
     form: Form, rngs: Sequence[np.random.Generator], variant: Variant = PLAIN
 ) -> dict[str, Any]:
-    """Returns the mean numbers of nodes, and of the values and lags at which networks ran."""
+    """Run all steps. Return the mean numbers of nodes, and of values and lags that were run."""
     model, used = form.models[0], list[tuple[int, ...]]()
     settings, epoch = model.settings, steps_in_epoch(model.settings, model.parts)
     # Full batches follow the covariates in every step, and need this only for clusters' variances.
     has_clusters = any(problem.adjustment.random for problem in model.problems)
-    solves, solve_every = (
-        model.adjusted and (epoch > 1 or has_clusters),
-        epoch if epoch > 1 else 100,
-    )
+    solves = model.adjusted and (epoch > 1 or has_clusters)
+    solve_every = epoch if epoch > 1 else 100
     draws = zip(*(batches(settings, model.parts, rng) for rng in rngs), strict=True)
     rates = learning_rates(settings, settings.epochs * epoch)
     ending = len(rates) - LAST_STEPS

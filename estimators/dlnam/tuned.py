@@ -7,11 +7,11 @@ import torch
 
 from dgps.families import Array
 from estimators.dlnam.cpu.buffers import FlatAdamW, padded, zeros
-from estimators.dlnam.cpu.likelihood import link_code, to_slopes
+from estimators.dlnam.cpu.likelihood import link_code, to_gradients
 from estimators.dlnam.cpu.networks import evaluate
 from estimators.dlnam.cpu.terms import NodeTable, Rows, Term, row_sums
 from estimators.dlnam.model import Model
-from estimators.dlnam.nodes import Interpolation, Single, own_nodes
+from estimators.dlnam.nodes import Interpolation, Single, trend_times
 from estimators.dlnam.predictor import checked_rows, exact
 from estimators.dlnam.schedule import Batch
 from estimators.dlnam.settings import MAX_NODES
@@ -71,10 +71,8 @@ class TunedForm:
         self.outcomes = [problem.outcome.astype(np.float32) for problem in problems]
         self.offsets = [p.offset.astype(np.float32) if p.offset.any() else None for p in problems]
         self.buffers = [zeros(padded(settings.members * problem.n)) for problem in problems]
-        self.intercept, self.dintercept = (
-            model.intercept.detach().numpy(),
-            gradient_of(model.intercept),
-        )
+        self.intercept = model.intercept.detach().numpy()
+        self.dintercept = gradient_of(model.intercept)
         self.dlevels = zeros(len(problems), settings.members)
         self.read_priors()
 
@@ -94,7 +92,8 @@ class TunedForm:
         levels = [model.level(part).numpy() for part in range(len(self.shares))]
         self.level_offsets = np.array(levels) - self.intercept
         self.first_prior = min((flat.spans[values].start for values, _, _ in priors), default=None)
-        self.means, self.precisions = (zeros(len(flat.values) * bool(priors)) for _ in range(2))
+        size = len(flat.values) if priors else 0
+        self.means, self.precisions = zeros(size), zeros(size)
         for values, mean, variance in priors:
             for into, given in ((self.means, mean), (self.precisions, 1 / variance)):
                 into[flat.spans[values]] = np.broadcast_to(given, values.shape).ravel()
@@ -120,28 +119,24 @@ class TunedForm:
     def gradients(self, batches: Sequence[Batch]) -> None:
         model, (batch,) = self.model, batches
         rows = batch.rows or self.all_rows
-        # These buffers hold the predictors, until `to_slopes` turns them into dloss/dpredictor.
+        # These buffers hold the predictors, until `to_gradients` turns them into dloss/dpredictor.
         slopes, by_term = self._rests(rows)
         if model.adjusted:
-            for predictor, z in zip(
-                slopes, model.covariate_contributions(slopes, batch), strict=True
-            ):
+            covariates = model.covariate_contributions(slopes, batch)
+            for predictor, z in zip(slopes, covariates, strict=True):
                 if z is not None:
                     predictor += z
         for part, outcome in enumerate(self.outcomes):
-            to_slopes(
-                self.buffers[part], outcome[batch.rows_of(part)], self.link, self.dlevels[part]
-            )
+            observed = outcome[batch.rows_of(part)]
+            to_gradients(self.buffers[part], observed, self.link, self.dlevels[part])
         if self.intercept.ndim == 1:
             np.dot(self.shares, self.dlevels, out=self.dintercept)
         else:
             np.multiply(self.shares[:, None], self.dlevels, out=self.dintercept)
-        for term, contributions in zip(
-            reversed(self.terms.values()), reversed(by_term), strict=True
-        ):
+        for term, contributions in zip(reversed(self.terms.values()), by_term[::-1], strict=True):
             term.backward(self._with_output_penalty(slopes, contributions), rows, self.shares)
         if self.first_prior is not None:
-            self.optimiser.add_pull(self.first_prior, self.means, self.precisions)
+            self.optimiser.add_prior_gradient(self.first_prior, self.means, self.precisions)
 
     def _with_output_penalty(self, slopes: list[Single], term: list[Single]) -> list[Single]:
         if not (penalty := self.model.settings.output_penalty):
@@ -154,7 +149,7 @@ class TunedForm:
 
     def _spline_error(self, table: NodeTable, f: Array) -> float:
         """A smooth network errs most midway between nodes; kinks and spikes err anywhere."""
-        if table.data.layout.activation != "capped-relu" and own_nodes(table.data) is None:
+        if table.data.layout.activation != "capped-relu" and trend_times(table.data) is None:
             return table.spline_error(f)
         rows = checked_rows(self.model.parts)
         guess = row_sums(f, table.scheme, table.data.scaled.ends[rows])
@@ -167,7 +162,7 @@ class TunedForm:
         while (
             term.count < MAX_NODES and max(map(self._spline_error, term.tables, values)) > tolerance
         ):
-            if (times := own_nodes(term.data)) is not None:
+            if (times := trend_times(term.data)) is not None:
                 nodes = _trend_nodes(term.tables[0], term.count, times, tolerance)
                 term = type(term)(self.model, name, *nodes)
                 return term, [table.at_nodes() for table in term.tables]

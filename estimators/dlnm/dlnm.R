@@ -63,11 +63,11 @@ margin_basis <- function(margin) {
   }
 }
 
-# The lag margin gains an intercept, and loses what the lags are too few to tell apart.
+# The lag margin gets an intercept, and is then reduced to full rank.
 fit_margins <- function(data, margins) {
-  fit_terms(data, Map(function(exposure, own) {
-    lag <- svd(cbind(1, margin_basis(own$lag)(exposure$lags)))
-    crossbasis(exposure, margin_basis(own$value), lag$u[, lag$d > 1e-7 * lag$d[1], drop = FALSE])
+  fit_terms(data, Map(function(exposure, margin) {
+    lag <- svd(cbind(1, margin_basis(margin$lag)(exposure$lags)))
+    crossbasis(exposure, margin_basis(margin$value), lag$u[, lag$d > 1e-7 * lag$d[1], drop = FALSE])
   }, data$exposures, margins))
 }
 

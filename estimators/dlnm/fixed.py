@@ -28,8 +28,8 @@ class FixedDLNM(FixedSettings):
     def warm_up(self) -> None:
         fit_example(FixedDLNM(engine=self.engine))
 
-    def _margin(self, which: str, name: str, values: Array, usual: Array) -> Margin:
-        """The "value" or "lag" margin over `values`, with the `usual` knots by default."""
+    def _margin(self, which: str, name: str, values: Array, default_knots: Array) -> Margin:
+        """The "value" or "lag" margin over `values`, with `default_knots` if none are set."""
         kind, degree, knots, percentiles, side = (
             getattr(self, f"{which}_{key}")
             for key in ("basis", "degree", "knots", "percentiles", "side")
@@ -48,9 +48,8 @@ class FixedDLNM(FixedSettings):
         what = f"the {which}s of {name!r}, {low:g} to {high:g}"
         if knots is None:
             # Percentiles tie where many values are the same, as on days without rain.
-            knots = filter(
-                inside, usual if percentiles is None else np.percentile(values, percentiles)
-            )
+            wanted = default_knots if percentiles is None else np.percentile(values, percentiles)
+            knots = filter(inside, wanted)
         elif outside := [knot for knot in knots if not inside(knot)]:
             raise InputError(f"the knot {outside[0]:g} is not inside {what}")
         inner = () if kind == "linear" else tuple(sorted(set(map(float, knots))))
@@ -81,16 +80,16 @@ class FixedDLNM(FixedSettings):
 
         columns = 0
         try:
-            for name, item in data.exposures.items():
+            for name, exposure in data.exposures.items():
                 with warnings.catch_warnings(action="ignore"):
-                    basis = fixed_crossbasis(item, *self.margins(name, item))
+                    basis = fixed_crossbasis(exposure, *self.margins(name, exposure))
                 columns += basis.size
         except InputError as error:
             return str(error)
         return self.size_refusal(data, columns)
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
-        margins = {name: self.margins(name, item) for name, item in data.exposures.items()}
+        margins = {name: self.margins(name, exposure) for name, exposure in data.exposures.items()}
         knots = {
             k: {"value": list(v.knots), "lag": list(lag.knots)} for k, (v, lag) in margins.items()
         }

@@ -33,7 +33,7 @@ def natural_crossbasis(name: str, exposure: Exposure, dimensions: Dimensions) ->
 
 
 def fixed_crossbasis(exposure: Exposure, value: Margin, lag: Margin) -> CrossBasis:
-    """The lag margin gains an intercept, and loses what the lags are too few to tell apart."""
+    """Make both margins orthonormal. The lag's gets an intercept, and is reduced to full rank."""
     lags = np.array(exposure.lags, dtype=np.float64)
     basis = orthonormal(value, used_values(exposure))
     if basis is None:

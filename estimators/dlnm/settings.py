@@ -53,10 +53,8 @@ class FixedSettings(SplineDLNM):
     @model_validator(mode="after")
     def _check(self) -> Self:
         for margin in ("value", "lag"):
-            kind, keys = (
-                getattr(self, f"{margin}_basis"),
-                (f"{margin}_knots", f"{margin}_percentiles"),
-            )
+            kind = getattr(self, f"{margin}_basis")
+            keys = (f"{margin}_knots", f"{margin}_percentiles")
             given = [key for key in keys if getattr(self, key) is not None]
             if len(given) > 1:
                 raise ValueError(f"give {keys[0]!r} or {keys[1]!r}, not both.")

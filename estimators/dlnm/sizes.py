@@ -1,4 +1,4 @@
-"""The natural-spline margins of a cross-basis, and the sizes that an exposure can bear."""
+"""The natural-spline margins of a cross-basis, and the largest df that the data identify."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def lag_basis(exposure: Exposure, df: int) -> Array | None:
 
 
 def largest_value_df(exposure: Exposure, wanted: int) -> int:
-    """`wanted`, or less if the exposure has too few distinct values: an indicator bears 1."""
+    """`wanted`, or less if the exposure has too few distinct values: an indicator gets 1."""
     values = np.unique(used_values(exposure))
     for df in range(min(wanted, len(values) - 1), 1, -1):
         if orthonormal(exposure_spline(exposure.series, df), values):
@@ -42,5 +42,5 @@ def largest_value_df(exposure: Exposure, wanted: int) -> int:
 
 
 def attainable(exposure: Exposure, df: int) -> tuple[int, int]:
-    """Degrees of freedom in exposure and in lag: `df`, or as many as each margin can bear."""
+    """Degrees of freedom in exposure and in lag: `df`, or the most that each margin allows."""
     return largest_value_df(exposure, df), min(df, len(exposure.lags))

@@ -1,4 +1,4 @@
-"""What the effects of every fit must be like, for them to be scored or shown."""
+"""Checks of what a fitted model returns, before it is scored or shown."""
 
 from numbers import Real
 from typing import Any
@@ -23,6 +23,12 @@ def checked_array(values: object, shape: tuple[int, ...], what: str) -> Array:
     return array
 
 
+def checked_fitted(fitted: object) -> Fitted:
+    if not isinstance(fitted, Fitted):
+        raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
+    return fitted
+
+
 def _checked_limits(limits: Any, shape: tuple[int, ...], what: str) -> tuple[Array, Array]:
     if any(limit is None for limit in limits):
         raise BadEstimate(f"{what} has one limit only; give both or neither")
@@ -33,7 +39,7 @@ def _checked_limits(limits: Any, shape: tuple[int, ...], what: str) -> tuple[Arr
 
 
 def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> Estimate:
-    """With arrays of this shape, and with Wald limits if it has only standard errors."""
+    """Check an estimate's arrays, and add Wald limits if it has only standard errors."""
     if not isinstance(estimate, Estimate):
         raise BadEstimate(f"the {target} effect must be an Estimate; got {type(estimate).__name__}")
     value = checked_array(estimate.value, shape, f"the {target} estimate")
@@ -55,15 +61,13 @@ def checked_estimate(estimate: object, shape: tuple[int, ...], target: str) -> E
     return Estimate(value, *_checked_limits(limits, shape, f"the {target} interval"), se, others)
 
 
-def _without(estimate: Estimate, extra: list[int]) -> Estimate:
+def _without_rows(estimate: Estimate, extra: list[int]) -> Estimate:
     def cut(values: Any) -> Any:
         return None if values is None else np.delete(values, extra, axis=0)
 
     others = {name: (cut(low), cut(high)) for name, (low, high) in estimate.intervals.items()}
-    value, lower, upper, se = map(
-        cut, (estimate.value, estimate.lower, estimate.upper, estimate.se)
-    )
-    return Estimate(value, lower, upper, se, others)
+    value, lower, upper, se = estimate.value, estimate.lower, estimate.upper, estimate.se
+    return Estimate(cut(value), cut(lower), cut(upper), cut(se), others)
 
 
 def _check_centred(values: Array, at_reference: Array, target: str) -> None:
@@ -73,11 +77,11 @@ def _check_centred(values: Array, at_reference: Array, target: str) -> None:
     """
     ratios = np.isclose(at_reference, 1, atol=1e-3).all()
     if ratios or np.abs(at_reference).max() > 0.05 * np.abs(values).max() + 1e-6:
-        found = at_reference.flat[np.abs(at_reference).argmax()]
-        hint = "; these look like ratios, so return their logarithms" * bool(ratios)
+        largest = at_reference.flat[np.abs(at_reference).argmax()]
+        hint = "; these look like ratios, so return their logarithms" if ratios else ""
         raise BadEstimate(
             f"effects must be 0 at the reference value, as contrasts on the link scale, but the "
-            f"{target} estimate is {found:.3g} there{hint}"
+            f"{target} estimate is {largest:.3g} there{hint}"
         )
 
 
@@ -86,11 +90,9 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
 
     The model is asked for the reference value too, if the grid lacks it.
     """
-    if not isinstance(fitted, Fitted):
-        raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
     extra = [] if reference in grid else [int(np.sum(grid < reference))]
     asked = np.insert(grid, extra, reference)
-    effects = fitted.effects(name, asked.copy(), reference)
+    effects = checked_fitted(fitted).effects(name, asked.copy(), reference)
     if not isinstance(effects, Effects):
         raise BadEstimate(f"effects() must return an Effects; got {type(effects).__name__}")
     estimates = {}
@@ -98,7 +100,7 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
         if target == "cumulative" or effects.surface is not None:
             estimate = checked_estimate(getattr(effects, target), shape, target)
             _check_centred(estimate.value, estimate.value[asked == reference], target)
-            estimates[target] = _without(estimate, extra)
+            estimates[target] = _without_rows(estimate, extra)
     parts = {
         str(key): np.delete(checked_array(values, asked.shape, f"part {key!r}"), extra)
         for key, values in effects.parts.items()
@@ -108,8 +110,7 @@ def checked_effects(fitted: object, name: str, grid: Array, reference: float, la
 
 def fitted_for(fitted: object, subset: Subset) -> Fitted | None:
     """The model of a group or an outcome; None for a group that has no effects of its own."""
-    if not isinstance(fitted, Fitted):
-        raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
+    fitted = checked_fitted(fitted)
     if subset.outcome is not None and (fitted := fitted.of_outcome(subset.outcome)) is None:
         raise BadEstimate(f"of_outcome() must return a Fitted for {subset.outcome!r}; got None")
     return fitted if subset.group is None else fitted.of_group(subset.group)

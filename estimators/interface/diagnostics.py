@@ -1,4 +1,4 @@
-"""A fit's diagnostics as JSON. None of them is worth the loss of the fit."""
+"""A fit's diagnostics as JSON. One that cannot be stored gives a warning, and the fit is kept."""
 
 import dataclasses
 import datetime
@@ -14,7 +14,7 @@ import numpy as np
 from estimators.interface.base import Fitted
 
 MAX_CHARACTERS = 100_000
-"""Of one diagnostic, as JSON."""
+"""The longest JSON text of one diagnostic."""
 
 
 def _from_pandas(value: Any) -> Any:
@@ -45,10 +45,10 @@ def plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = dataclasses.asdict(value)
     if isinstance(value, Mapping):
-        return {str(plain(key)): plain(item) for key, item in value.items()}
+        return {str(plain(key)): plain(element) for key, element in value.items()}
     if isinstance(value, list | tuple | range | set | frozenset):
-        items = sorted(value, key=str) if isinstance(value, set | frozenset) else value
-        return [plain(item) for item in items]
+        elements = sorted(value, key=str) if isinstance(value, set | frozenset) else value
+        return [plain(element) for element in elements]
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta | os.PathLike):
         return str(value)
     raise TypeError(f"a {type(value).__name__} is not a number, text, list, dict or table")
@@ -58,15 +58,15 @@ def diagnostics_json(fitted: Fitted, more: Mapping[str, Any] | None = None) -> s
     """The fit's diagnostics, and `more`. Any that cannot be stored is left out, with a warning."""
     kept = dict(more or {})
     try:
-        found = dict(fitted.diagnostics())
+        diagnostics = dict(fitted.diagnostics())
     except Exception as error:
-        found, cause = {}, f"{type(error).__name__}: {error}"
+        diagnostics, cause = {}, f"{type(error).__name__}: {error}"
         warnings.warn(f"its diagnostics are not stored: {cause}", stacklevel=1)
-    for key, value in found.items():
+    for key, value in diagnostics.items():
         try:
-            if len(json.dumps(own := plain({key: value}))) > MAX_CHARACTERS:
+            if len(json.dumps(entry := plain({key: value}))) > MAX_CHARACTERS:
                 raise ValueError(f"it is longer than the limit of {MAX_CHARACTERS:,} characters")
-            kept |= own
+            kept |= entry
         except Exception as error:
             warnings.warn(f"the diagnostic {key!r} is not stored: {error}", stacklevel=1)
     return json.dumps(kept)

@@ -10,7 +10,7 @@ from estimators.interface.base import Estimator
 
 
 def example(names: tuple[str, ...], lags: range, rise: float = 0.4) -> Dataset:
-    """Only the first exposure matters: its cumulative effect rises by `rise` from 15 to 25."""
+    """600 counts. Only the first exposure has an effect: `rise` in all, from 15 to 25."""
     rng = np.random.default_rng(0)
     exposures = {k: Exposure.from_series(rng.uniform(10, 30, 600 + lags[-1]), lags) for k in names}
     effect = rise / 10 * (exposures[names[0]].history - 20).mean(axis=1)
@@ -23,6 +23,6 @@ def fit_example(estimator: Estimator, covariates: bool = False) -> None:
         smooth = Covariate(np.resize(np.arange(4.0), data.n), "smooth")
         trend = Covariate(np.arange(float(data.n)), "trend", df=20)
         data = replace(data, covariates={"u": smooth, "t": trend})
-    # A rehearsal's budget is too small to converge.
+    # A warm-up has too few iterations to converge.
     with warnings.catch_warnings(action="ignore"):
         estimator.fit(data, 0).effects("x", np.array([15.0, 25.0]), 20.0)

@@ -1,4 +1,4 @@
-"""Work that several estimators need on one dataset is done once, and charged to each."""
+"""Work that several estimators need on one dataset is done once, and timed as part of each."""
 
 import time
 import warnings
@@ -15,7 +15,8 @@ T = TypeVar("T")
 class Ledger:
     """The shared results for one dataset.
 
-    `saved` counts the seconds that reuse has spared; add them to a fit's own time.
+    An entry is a result, the seconds that it took, and its warnings. `saved` counts the seconds
+    that reuse has spared; add them to a fit's own time.
     """
 
     entries: dict[Hashable, tuple[Any, float, list[str]]] = field(default_factory=dict)
@@ -47,11 +48,8 @@ def shared(key: Hashable, compute: Callable[[], T]) -> T:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = compute()
-        ledger.entries[key] = (
-            result,
-            time.perf_counter() - start,
-            [str(w.message) for w in caught],
-        )
+        seconds = time.perf_counter() - start
+        ledger.entries[key] = result, seconds, [str(warning.message) for warning in caught]
     value, _, messages = ledger.entries[key]
     for message in messages:
         warnings.warn(message, stacklevel=2)

@@ -71,19 +71,17 @@ class Support:
     def _unsupported(self, data: Dataset) -> Iterator[str]:
         if data.family not in self.families:
             yield f"a {data.family} outcome"
-        for name, item in data.covariates.items():
-            if item.kind not in self.covariates:
-                yield f"the {item.kind} covariate {name!r}"
+        for name, covariate in data.covariates.items():
+            if covariate.kind not in self.covariates:
+                yield f"the {covariate.kind} covariate {name!r}"
         if data.offsets.any() and not self.offset:
             yield "an offset"
         if len(data.exposures) > 1 and not self.several_exposures:
             yield "several exposures in one model"
-        for name in (field.name for field in fields(Dataset)):
-            if (
-                name not in (*_FIELDS, *DESCRIPTIVE_FIELDS, *self.other_fields)
-                and getattr(data, name) is not None
-            ):
-                yield f"data with {name!r}"
+        accepted = (*_FIELDS, *DESCRIPTIVE_FIELDS, *self.other_fields)
+        for field in fields(Dataset):
+            if field.name not in accepted and getattr(data, field.name) is not None:
+                yield f"data with {field.name!r}"
 
     def given(self, data: Dataset) -> Dataset:
         """The data as the estimator gets them: without descriptive fields that it does not name."""
@@ -96,9 +94,6 @@ class Support:
 
     def refusal(self, data: Dataset) -> str | None:
         """Name each part of `data` that is not supported, or return None if there is none."""
-        found = " or ".join(self._unsupported(data))
-        return (
-            "; ".join(filter(None, [f"it does not support {found}", self.advice]))
-            if found
-            else None
-        )
+        if not (unsupported := " or ".join(self._unsupported(data))):
+            return None
+        return f"it does not support {unsupported}" + (f"; {self.advice}" if self.advice else "")

@@ -16,7 +16,7 @@ from estimators.interface.support import Support
 
 
 class MixedDLNM(BuiltIn):
-    """A fit for each target: its cross-basis, the others' lag means, and random cluster effects."""
+    """A DLNM for each exposure, with the others' means over lags and random cluster intercepts."""
 
     value_df: int = Field(3, ge=1, le=30)
     lag_df: int = Field(3, ge=1, le=30)
@@ -56,8 +56,8 @@ class MixedDLNM(BuiltIn):
 
 def distinct_rows(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of identical rows, and their number: a survey has few such sets."""
-    columns = [data.outcome, data.offsets, *(item.values for item in data.covariates.values())]
-    columns += [column for item in data.exposures.values() for column in item.history.T]
+    columns = [data.outcome, data.offsets, *(term.values for term in data.covariates.values())]
+    columns += [column for exposure in data.exposures.values() for column in exposure.history.T]
     frame = pd.DataFrame(dict(enumerate(columns)))
     sets = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
     _, rows, counts = np.unique(sets, return_index=True, return_counts=True)

@@ -22,7 +22,7 @@ def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:
 
 
 def _late_columns(lag_df: int, share: float) -> int:
-    """How many lag columns a ridge shrinks. Two at least leave no straight line unpenalised."""
+    """How many lag columns a ridge shrinks. At least two, so that no line is unpenalised."""
     return min(max(int(share * lag_df + 1e-9), 2), lag_df) if share else 0
 
 

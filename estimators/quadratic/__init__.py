@@ -1,1 +1,1 @@
-"""The likelihood of free surfaces as a quadratic, on which any prior is cheap to try."""
+"""A quadratic approximation to the log-likelihood of a surface, so that priors are cheap to try."""

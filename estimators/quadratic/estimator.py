@@ -6,7 +6,7 @@ from estimators.interface.support import Support
 
 MAX_EXPOSURES = 12
 MAX_FACTOR_CELLS = 200_000_000
-"""The covariates' columns, times the tables'."""
+"""The limit on the number of the covariates' columns times the number of the tables' columns."""
 
 
 class TableEstimator(BuiltIn):
@@ -20,9 +20,7 @@ class TableEstimator(BuiltIn):
 
         if (count := len(data.exposures)) > MAX_EXPOSURES:
             return f"{count} exposures are more than the limit of {MAX_EXPOSURES}"
-        columns = sum(
-            column_count(item) for item in (*data.covariates.values(), data.strata) if item
-        )
+        columns = sum(map(column_count, filter(None, (*data.covariates.values(), data.strata))))
         if columns > (most := MAX_FACTOR_CELLS // most_columns(data)):
             return (
                 f"{columns:,} levels and strata are more than its limit of {most:,} at these lags"

@@ -79,15 +79,14 @@ class TableModel:
         """Solve and expand again, until no estimate is off by `tolerance` standard errors."""
 
         def solve_about(point: Point) -> tuple[Solution, tuple[Quadratic, T]]:
-            solution, result = solve(
-                quadratic := start if point is start.about else self.expand(point)
-            )
+            quadratic = start if point is start.about else self.expand(point)
+            solution, result = solve(quadratic)
             return solution, (quadratic, result)
 
         last = iterate_expansion(start.about, solve_about, tolerance)
         if not last.converged:
             warn_unconverged("the likelihood's approximation has")
-        if not (last.about.covariates.converged and last.led.covariates.converged):
+        if not (last.about.covariates.converged and last.next_point.covariates.converged):
             warn_unconverged("the covariates' coefficients have")
         return last.result
 

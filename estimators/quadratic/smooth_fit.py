@@ -1,4 +1,4 @@
-"""The fit under the smooth priors. Its quadratic is where every other prior starts from."""
+"""The fit under the smooth priors. Fits under other priors start from its expansion."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from estimators.quadratic.smooth_prior import smooth_components
 from estimators.regression.expansion import Solution
 
 WIDENING_PRIOR_VARIANCE = 3.0
-"""Of each smooth component in `widened`, in the units of `Components`."""
+"""The prior variance of each smooth component in `widened`, in the units of `Components`."""
 
 
 class SmoothSurface(NamedTuple):
@@ -67,11 +67,11 @@ class _Smoother:
         return SmoothSurface(marginal, components, posterior)
 
     def __call__(self, quadratic: Quadratic) -> tuple[Solution, dict[str, SmoothSurface]]:
-        # In a first pass, an exposure takes credit for those that have not had their turn.
+        # In a first pass, an exposure absorbs the effects of those that are not yet fitted.
         for _ in range(1 if self.variances or len(self.roots) == 1 else 2):
             fits = {name: self._tune(quadratic, name) for name in self.roots}
         last = list(fits.values())[-1]
-        together = last.likelihood.completed(last.posterior.mean[:, None])[:, 0]
+        together = last.likelihood.joint_coefficients(last.posterior.mean[:, None])[:, 0]
         return Solution(together, sum(fit.posterior.df.sum() for fit in fits.values())), fits
 
 

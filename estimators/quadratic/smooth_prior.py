@@ -23,7 +23,7 @@ def _matern(places: Array, length: float) -> Array:
 
 
 def _fading(lags: Array, length: float, decay: float) -> Array:
-    """It changes fastest at the first lags, and its standard deviation falls with the lag."""
+    """A kernel that varies fastest at the first lags, and whose variance decays with the lag."""
     return _matern(np.sqrt(lags), length) * np.exp(-(lags[:, None] + lags) / decay)
 
 

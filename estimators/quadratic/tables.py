@@ -18,7 +18,7 @@ _LAG_COLUMNS, _COLUMNS = 42, 2600
 
 
 def _knots(values: Array) -> Array:
-    """Evenly spaced on a scale that is half the exposure's own and half its rank."""
+    """Knots evenly spaced in x + rank(x) / 2, where both x and its rank are scaled to [0, 1]."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= KNOTS:
         return distinct if len(distinct) > 1 else distinct + np.array([0.0, 1.0])
@@ -41,8 +41,8 @@ def _most_lags(data: Dataset) -> int:
 
 
 def most_columns(data: Dataset) -> int:
-    """Of all the exposures' tables."""
-    return KNOTS * sum(min(len(item.lags), _most_lags(data)) for item in data.exposures.values())
+    """An upper bound on the number of columns in all the exposures' tables."""
+    return KNOTS * sum(min(len(x.lags), _most_lags(data)) for x in data.exposures.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,8 @@ class Table:
     def for_each(cls, data: Dataset) -> dict[str, "Table"]:
         most = _most_lags(data)
         return {
-            name: cls(item, _knots(used_values(item)), _lag_basis(len(item.lags), most))
-            for name, item in data.exposures.items()
+            name: cls(x, _knots(used_values(x)), _lag_basis(len(x.lags), most))
+            for name, x in data.exposures.items()
         }
 
     @property
@@ -91,9 +91,8 @@ class Table:
     @cached_property
     def shares(self) -> Array:
         """The share of the exposure's values that is nearest each knot."""
-        nearest = np.searchsorted(
-            (self.knots[1:] + self.knots[:-1]) / 2, used_values(self.exposure)
-        )
+        midpoints = (self.knots[1:] + self.knots[:-1]) / 2
+        nearest = np.searchsorted(midpoints, used_values(self.exposure))
         return np.bincount(nearest, minlength=len(self.knots)) / len(nearest)
 
     @cached_property

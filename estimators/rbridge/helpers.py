@@ -24,31 +24,31 @@ _SOURCES = re.compile(r"\bsource\b")
 
 
 def _named_files(
-    text: str, sourced: bool, lists: bool, here: str, folders: Sequence[Path]
+    text: str, sourced: bool, lists_files: bool, here: str, folders: Sequence[Path]
 ) -> Iterator[tuple[str, Path]]:
     """The R files that a string may stand for, each with the path that `source` would be given.
 
-    `here` is the folder of the file that holds the string, and `lists` says that it lists folders.
+    `here` is the folder of the file that holds the string, and `lists_files` says that its code
+    lists a folder's files.
     """
     name = posixpath.normpath(text)
     is_code = sourced or name.lower().endswith(".r")
-    found = False
+    exists = False
     for label in dict.fromkeys([name, posixpath.normpath(posixpath.join(here, name))]):
         paths = [folder / os.path.expanduser(label) for folder in folders]  # noqa: PTH111
         # Unlike Path's, these tests are false for text that cannot be a path.
         if is_code and (path := next(filter(os.path.isfile, paths), None)):
-            found = True
+            exists = True
             yield label, path
-        elif lists and text and (path := next(filter(os.path.isdir, paths), None)):
-            for each in sorted(path.glob("*.[Rr]")):
-                yield posixpath.normpath(posixpath.join(label, each.name)), each
-    if is_code and not found:
+        elif lists_files and text and (path := next(filter(os.path.isdir, paths), None)):
+            for file in sorted(path.glob("*.[Rr]")):
+                yield posixpath.normpath(posixpath.join(label, file.name)), file
+    if is_code and not exists:
         # The last piece of a path that the code puts together, as file.path does.
-        for each in sorted(
-            p for depth in ("", "*/", "*/*/") for p in folders[0].glob(f"{depth}*.[Rr]")
-        ):
-            if each.name == posixpath.basename(name):
-                yield each.relative_to(folders[0]).as_posix(), each
+        nearby = (p for depth in ("", "*/", "*/*/") for p in folders[0].glob(f"{depth}*.[Rr]"))
+        for file in sorted(nearby):
+            if file.name == posixpath.basename(name):
+                yield file.relative_to(folders[0]).as_posix(), file
 
 
 def find_helpers(
@@ -63,12 +63,12 @@ def find_helpers(
     while waiting:
         here, code, given = waiting.pop()
         strings = [(m[3], bool(m[1])) for m in _TOKEN.finditer(code) if m[2]]
-        bare = _TOKEN.sub(lambda m: m[1] or "", code)
-        if not _SOURCES.search(bare):
+        without_strings = _TOKEN.sub(lambda m: m[1] or "", code)
+        if not _SOURCES.search(without_strings):
             continue
-        lists = bool(_LISTS_FILES.search(bare))
+        lists_files = bool(_LISTS_FILES.search(without_strings))
         for text, sourced in [*strings, *((value, False) for value in given)]:
-            for label, path in _named_files(text, sourced, lists, here, folders):
+            for label, path in _named_files(text, sourced, lists_files, here, folders):
                 if label not in helpers:
                     helpers[label] = read_text(path)
                     waiting.append((posixpath.dirname(label), helpers[label], []))
@@ -80,8 +80,8 @@ def find_helpers(
 def strings_read(code: str) -> list[str]:
     """The strings in R code, but for those on a line that plainly writes a file."""
     return [
-        found[3]
-        for found in _TOKEN.finditer(code)
-        if found[2]
-        and not _WRITES.search(code, code.rfind("\n", 0, found.start()) + 1, found.start())
+        token[3]
+        for token in _TOKEN.finditer(code)
+        if token[2]
+        and not _WRITES.search(code, code.rfind("\n", 0, token.start()) + 1, token.start())
     ]

@@ -1,4 +1,4 @@
-"""Datasets on their way to R, and models that live there."""
+"""Converting datasets for R, and wrapping the models that R fits."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -30,8 +30,8 @@ def to_r(data: Dataset) -> Any:
         for name, x in data.exposures.items()
     }
     covariates = {
-        name: {"values": item.values, "kind": item.kind, "df": item.df}
-        for name, item in data.covariates.items()
+        name: {"values": term.values, "kind": term.kind, "df": term.df}
+        for name, term in data.covariates.items()
     }
     return to_value(
         {
@@ -47,7 +47,7 @@ def to_r(data: Dataset) -> Any:
 def for_users(data: Dataset) -> Any:
     """`to_r`, with the table that a model formula and dlnm's `crossbasis` take."""
     levels = {
-        name: {"names": item.levels} for name, item in data.covariates.items() if item.discrete
+        name: {"names": term.levels} for name, term in data.covariates.items() if term.discrete
     }
     return in_r("with_table", to_r(data), levels)
 
@@ -56,10 +56,10 @@ def _estimate(parts: Any, what: str) -> Estimate:
     parts = parts if isinstance(parts, dict) else {}
     if "estimate" not in parts:
         raise RError(f"{what} must be a list with estimate, and perhaps se, or lower and upper")
-    found = Estimate(*(parts.get(key) for key in ("estimate", "lower", "upper", "se")))
-    if found.lower is None and found.se is not None and not np.isnan(found.se).all():
-        return Estimate.normal(found.value, found.se)
-    return found
+    estimate = Estimate(*(parts.get(key) for key in ("estimate", "lower", "upper", "se")))
+    if estimate.lower is None and estimate.se is not None and not np.isnan(estimate.se).all():
+        return Estimate.normal(estimate.value, estimate.se)
+    return estimate
 
 
 def _from_prediction(result: dict[str, Any], grid: Array) -> dict[str, Any]:
@@ -69,18 +69,18 @@ def _from_prediction(result: dict[str, Any], grid: Array) -> dict[str, Any]:
         rows = np.abs(grid[:, None] - values).argmin(axis=1)
         if not np.allclose(values[rows], grid, rtol=1e-9, atol=0):
             raise RError("effects() must predict at every value of the grid: use at = grid")
-    found = {}
+    targets = {}
     for target, prefix in (("cumulative", "all"), ("surface", "mat")):
         given = {"estimate": result.get(f"{prefix}fit"), "se": result.get(f"{prefix}se")}
         if given["estimate"] is not None:
-            found[target] = {key: value[rows] for key, value in given.items() if value is not None}
-    return found
+            targets[target] = {k: value[rows] for k, value in given.items() if value is not None}
+    return targets
 
 
 def _simplified(value: Any) -> Any:
-    """R has no single numbers or strings, only vectors of one."""
+    """Turn vectors of length one into scalars, which R does not have."""
     if isinstance(value, dict):
-        return {key: _simplified(item) for key, item in value.items()}
+        return {key: _simplified(element) for key, element in value.items()}
     if isinstance(value, list):
         return _simplified(value[0]) if len(value) == 1 else list(map(_simplified, value))
     return np.squeeze(value).tolist() if isinstance(value, np.ndarray) else value
@@ -111,10 +111,8 @@ class RFitted(Fitted):
         result = self._ask("effects", self.positions[exposure], grid, reference)
         result = result if isinstance(result, dict) else {}
         result = _from_prediction(result, grid) if "allfit" in result else result
-        cumulative, surface = (
-            _estimate(result.get("cumulative"), "effects()$cumulative"),
-            result.get("surface"),
-        )
+        cumulative = _estimate(result.get("cumulative"), "effects()$cumulative")
+        surface = result.get("surface")
         return Effects(
             cumulative, None if surface is None else _estimate(surface, "effects()$surface")
         )
@@ -134,5 +132,5 @@ class RFitted(Fitted):
         return None if result is None else _estimate(result, "covariate_effect()")
 
     def diagnostics(self) -> dict[str, Any]:
-        found = self._ask("diagnostics") if self.script.defines("diagnostics") else None
-        return self.record | _simplified(found or {})
+        from_r = self._ask("diagnostics") if self.script.defines("diagnostics") else None
+        return self.record | _simplified(from_r or {})

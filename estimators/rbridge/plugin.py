@@ -23,8 +23,9 @@ class REstimator(Estimator):
     @classmethod
     def of(cls, source: str, helpers: dict[str, str], table: Mapping[str, Any]) -> "REstimator":
         """`table` holds the settings, and may list `packages`."""
-        own = dict(table)
-        return cls(source=source, helpers=helpers, packages=own.pop("packages", []), settings=own)
+        settings = dict(table)
+        packages = settings.pop("packages", [])
+        return cls(source=source, helpers=helpers, packages=packages, settings=settings)
 
     def needs(self) -> Needs:
         return Needs(r_packages=tuple(self.packages))

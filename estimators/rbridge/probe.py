@@ -15,8 +15,7 @@ import json
 from importlib.metadata import version
 from rpy2 import rinterface as r
 r.initr()
-found = r.evalr('p <- utils::installed.packages(); p[!duplicated(p[, 1]), c(1, 3)]')
-cells = list(found)
+cells = list(r.evalr('p <- utils::installed.packages(); p[!duplicated(p[, 1]), c(1, 3)]'))
 half = len(cells) // 2
 print()
 print(json.dumps([version('rpy2'), dict(zip(cells[:half], cells[half:]))]))

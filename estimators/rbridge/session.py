@@ -40,10 +40,10 @@ def to_value(value: Any) -> Any:
     if isinstance(value, bool):
         return r.BoolSexpVector([value])
     if isinstance(value, Mapping):
-        items = r.ListSexpVector([to_value(item) for item in value.values()])
-        return r.baseenv["names<-"](items, r.StrSexpVector(list(value)))
+        elements = r.ListSexpVector([to_value(element) for element in value.values()])
+        return r.baseenv["names<-"](elements, r.StrSexpVector(list(value)))
     if isinstance(value, list | tuple):
-        return r.baseenv["simplify2array"](r.ListSexpVector([to_value(item) for item in value]))
+        return r.baseenv["simplify2array"](r.ListSexpVector(list(map(to_value, value))))
     array = np.asarray(value, dtype=np.float64)
     flat = r.FloatSexpVector.from_memoryview(np.array(array.ravel(order="F")).data)
     return r.baseenv["dim<-"](flat, r.IntSexpVector(array.shape)) if array.ndim > 1 else flat
@@ -57,13 +57,11 @@ def from_value(value: Any) -> Any:
     if value is r.NULL:
         return None
     if isinstance(value, r.ListSexpVector):
-        names, items = (
-            list(r.baseenv["as.character"](r.baseenv["names"](value))),
-            map(from_value, value),
-        )
+        names = list(r.baseenv["as.character"](r.baseenv["names"](value)))
+        items = map(from_value, value)
         return dict(zip(names, items, strict=True)) if names or not len(value) else list(items)
     if isinstance(value, r.StrSexpVector) or "factor" in value.rclass:
-        return [str(item) for item in r.baseenv["as.character"](value)]
+        return [str(text) for text in r.baseenv["as.character"](value)]
     if not isinstance(value, r.FloatSexpVector | r.IntSexpVector | r.BoolSexpVector):
         return value
     shape = tuple(r.baseenv["as.integer"](r.baseenv["dim"](value))) or (-1,)

@@ -99,9 +99,9 @@ covariate_terms <- function(data) {
   decomposition <- qr(bind_design(data, whole), tol = 1e-5)
   kept <- decomposition$pivot[seq_len(decomposition$rank)] - 1
   widths <- vapply(whole, function(term) ncol(term$design), 0)
-  Map(function(basis, own, before, width) {
+  Map(function(basis, covariate_values, before, width) {
     columns <- which((before + seq_len(width)) %in% kept)
-    plain_term(function(x) basis(x)[, columns, drop = FALSE], own)
+    plain_term(function(x) basis(x)[, columns, drop = FALSE], covariate_values)
   }, bases, values, cumsum(widths) - widths, widths)
 }
 
@@ -130,11 +130,11 @@ term_effects <- function(term, values, reference) {
   by_lag <- term$contrasts(values, reference)
   estimate <- function(j) drop(j %*% term$coefficients)
   se <- function(j) sqrt(pmax(rowSums((j %*% term$covariance) * j), 0))
-  each <- function(f) do.call(cbind, lapply(by_lag, f))
+  over_lags <- function(f) do.call(cbind, lapply(by_lag, f))
   total <- Reduce(`+`, by_lag)
   list(
     cumulative = list(estimate = estimate(total), se = se(total)),
-    surface = list(estimate = each(estimate), se = each(se))
+    surface = list(estimate = over_lags(estimate), se = over_lags(se))
   )
 }
 

@@ -13,6 +13,7 @@ from estimators.regression.working import starting_intercept
 _RIDGE = 1e-6
 """Keeps a coefficient finite where the outcome is constant within its level."""
 _ROUGH, _CLOSE = 5e-2, 1e-3
+"""Tolerances that are looser than `EXACT`, for use during training."""
 
 
 class CovariateFit(Newton):

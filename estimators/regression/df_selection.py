@@ -43,7 +43,7 @@ def with_df(data: Dataset, name: str, df: int) -> Dataset:
 
 
 def _with_pilot_effects(data: Dataset) -> Dataset:
-    """With a small cross-basis of each exposure among the covariates.
+    """Add a small cross-basis of each exposure to the covariates, under names that are not in use.
 
     Otherwise a spline would be rewarded for taking up the exposure's effect.
     """
@@ -71,7 +71,7 @@ def candidate_df(covariate: Covariate) -> list[int]:
 
 
 def _series_of(data: Dataset) -> list[Dataset]:
-    """The first outcomes and groups, each as data of its own, which have their own coefficients."""
+    """A separate dataset for each outcome in each group, up to `_MOST_SERIES` of them."""
     outcomes = (of_outcome(data, name) for name in data.outcomes or [None])
     series = (
         informative(as_one_group(whole, rows) if whole.groups else whole)
@@ -108,19 +108,20 @@ def choose_df(data: Dataset) -> Dataset:
     16
     """
     auto = {name: term for name, term in data.covariates.items() if term.df == "auto"}
+    # Until its turn comes, each covariate has its third candidate, or its last if it has fewer.
     for name, covariate in auto.items():
         data = with_df(data, name, candidate_df(covariate)[:3][-1])
     for name in sorted(auto, key=lambda name: auto[name].kind != "trend"):
-        pilot, criteria, judged = _with_pilot_effects(data), {}, None
+        pilot, criteria, usable = _with_pilot_effects(data), {}, None
         for df in candidate_df(auto[name]):
             series = _series_of(with_df(pilot, name, df))
-            if judged is None:
+            if usable is None:
                 # A series is left out if even the least df would leave it few rows to spare.
-                judged = [k for k, part in enumerate(series) if _has_rows_to_spare(part)]
-            if any(too_wide(series[k]) for k in judged):
+                usable = [k for k, part in enumerate(series) if _has_rows_to_spare(part)]
+            if any(too_wide(series[k]) for k in usable):
                 break
-            criteria[df] = sum(_criterion(series[k], auto[name].kind) for k in judged)
-        if not judged:
+            criteria[df] = sum(_criterion(series[k], auto[name].kind) for k in usable)
+        if not usable:
             raise InputError(f"too few rows to choose the df of {name!r}; give it a number.")
         data = with_df(data, name, min(criteria, key=criteria.__getitem__))
     return data

@@ -13,9 +13,9 @@ class Rule(Enum):
     """How a method departs from Pearson's estimate. Under every rule a binary outcome has 1."""
 
     PEARSON = auto()
-    """Not at all, as in R's quasi-Poisson `glm`. It serves for the family "poisson" too."""
+    """Pearson's estimate, as in R's quasi-Poisson `glm`. It serves for the family "poisson" too."""
     FLETCHER = auto()
-    """It has Fletcher's correction for small counts, as in `mgcv`."""
+    """With Fletcher's correction for small counts, as in `mgcv`."""
     AT_LEAST_POISSON = auto()
     """Counts have at least 1."""
     AS_DECLARED = auto()
@@ -30,7 +30,7 @@ def is_known(family: Family, rule: Rule = Rule.PEARSON) -> bool:
 def estimate_dispersion(
     family: Family, outcome: Array, mean: Array, model_df: float, rule: Rule = Rule.PEARSON
 ) -> float:
-    """For fitted means (rows,); or for an ensemble's (members, rows), averaged over its members."""
+    """Estimate phi from fitted means (rows,), or from (members, rows), averaged over members."""
     if is_known(family, rule):
         return 1.0
     pearson = family.pearson(outcome, mean) / (mean.size // len(outcome))

@@ -39,24 +39,27 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Iterated(Generic[P, T]):
-    """The last round: the point that it expanded `about`, its `result`, and where that `led`."""
+    """The last round: the point that it expanded `about`, its `result`, and the `next_point`."""
 
     about: P
     result: T
-    led: P
+    next_point: P
     converged: bool
 
 
 def iterate_expansion(
     about: P, solve: Callable[[P], tuple[Any, T]], tolerance: float, rounds: int = MOST_ROUNDS
 ) -> Iterated[P, T]:
-    """`solve` gives the solution about a point, and anything else that the caller wants of it."""
+    """Solve and expand again until the expansion holds, for at most so many `rounds`.
+
+    `solve` returns the solution under the expansion about a point, and a result for the caller.
+    """
     while True:
         solution, result = solve(about)
-        led, rounds = about.towards(solution), rounds - 1
-        if (converged := about.holds_at(led, tolerance)) or rounds <= 0:
-            return Iterated(about, result, led, converged)
-        about = led
+        next_point, rounds = about.towards(solution), rounds - 1
+        if (converged := about.holds_at(next_point, tolerance)) or rounds <= 0:
+            return Iterated(about, result, next_point, converged)
+        about = next_point
 
 
 class Solution(NamedTuple):
@@ -68,7 +71,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The likelihood of beta, with gamma at its best. `effect` maps beta to X beta."""
+    """The likelihood of beta, with gamma profiled out. `effect` maps beta to X beta."""
 
     data: Dataset
     covariates: Columns
@@ -84,7 +87,7 @@ class Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The surfaces' `coefficients`, their `effect` on each row, and the best fit beside that."""
+    """The surfaces' `coefficients`, their `effect` on each row, and gamma's fit given that."""
 
     likelihood: Likelihood
     coefficients: Array
@@ -98,7 +101,7 @@ class Point:
         return Working.at(self.likelihood.data.family, self.likelihood.data.outcome, self.predictor)
 
     def towards(self, solution: Solution) -> "Point":
-        """As far towards the solution as improves the fit: a large effect overshoots at first."""
+        """Step towards the solution, halving the step while it makes the deviance much worse."""
         step = solution.coefficients - self.coefficients
         if self.likelihood.data.family is not Family.GAUSSIAN:
             step *= min(1.0, _LONGEST_STEP / (np.ptp(self.likelihood.effect(step)) or 1.0))

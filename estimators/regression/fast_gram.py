@@ -24,6 +24,8 @@ def _accumulate(
 
 
 class FastMoments:
+    """Called with the rows' weights, it gives the `Moments` of a fixed `design`."""
+
     def __init__(self, design: Sparse, wide: slice) -> None:
         self.design, self.wide, size = design, wide, design.shape[1]
         self.rest = size - (wide.stop - wide.start)

@@ -112,12 +112,12 @@ class GLM(Newton):
 
     @cached_property
     def information(self) -> Information:
-        """At the solution."""
+        """The normal equations at the solution."""
         return self.normal_equations(self.family.weights(self.mean))
 
     @cached_property
     def deviance(self) -> float:
-        """With the penalty."""
+        """The deviance plus beta' S beta."""
         penalty = float(self.beta @ self.penalty @ self.beta)
         return self.family.deviance(self.outcome, self.predictor) + penalty
 

@@ -37,7 +37,7 @@ def scale_rows(design: Sparse | Array, factors: Array) -> Sparse | Array:
 
 
 def moments(design: Sparse, wide: slice, weights: Array) -> Moments:
-    """For a design Z, dense or sparse, whose columns `wide` are indicators of one factor."""
+    """Z' W Z for a dense or sparse design Z, whose columns `wide` are indicators of one factor."""
     full = design.T @ scale_rows(design, weights)
     if not sparse.issparse(full):
         return Moments(full, full[:0], np.empty(0))
@@ -70,7 +70,7 @@ class Gram:
 
     @property
     def total_weight(self) -> float:
-        """The intercept's entry."""
+        """The sum of the weights, with any penalty: the intercept's entry of A."""
         return self.diagonal[0]
 
     @property
@@ -81,11 +81,11 @@ class Gram:
         """A^-1 right, for a vector or a matrix."""
         if not self._wide.stop:
             return self._root.T @ (self._root @ right)
-        wide, result = right[self._wide], np.empty(right.shape)
+        wide, solution = right[self._wide], np.empty(right.shape)
         rest = self._root.T @ (self._root @ (right[self._rest] - self._link.T @ wide))
-        result[self._rest] = rest
-        result[self._wide] = (wide.T / self.diagonal[self._wide]).T - self._link @ rest
-        return result
+        solution[self._rest] = rest
+        solution[self._wide] = (wide.T / self.diagonal[self._wide]).T - self._link @ rest
+        return solution
 
     def variances(self, contrasts: Sparse) -> Array:
         """The diagonal of C A^-1 C', for dense or sparse C (count, columns)."""

@@ -1,4 +1,4 @@
-"""Why a model with the covariates' columns cannot be fitted: its size, or a lost effect."""
+"""Why a model with the covariates' columns cannot be fitted: too large, or not identifiable."""
 
 from dataclasses import replace
 
@@ -13,24 +13,25 @@ from estimators.regression.profile import profile
 
 MAX_FACTOR = 500_000
 MAX_COLUMNS = 3000
-"""Of all the covariates but the factor with the most levels, which may have `MAX_FACTOR`."""
+"""The most covariate columns, apart from the largest factor, which may have `MAX_FACTOR`."""
 
 
 FEWEST_BINARY_ROWS = 20
 """An intercept for every m binary rows inflates the other coefficients by about m / (m - 1)."""
 
 
-def _strata(data: Dataset) -> int:
+def _stratum_count(data: Dataset) -> int:
     return len(np.unique(data.strata.codes)) if data.strata else 0
 
 
-def unfit_strata(data: Dataset) -> str | None:
+def strata_refusal(data: Dataset) -> str | None:
     """Why the strata, or a factor that is taken as strata, cannot be conditioned on."""
     if not data.strata:
         return None
     if not len(informative_rows(data)):
         return "the outcome is constant within every stratum"
-    if data.family is Family.BERNOULLI and data.n < FEWEST_BINARY_ROWS * (count := _strata(data)):
+    count = _stratum_count(data)
+    if data.family is Family.BERNOULLI and data.n < FEWEST_BINARY_ROWS * count:
         return (
             f"an intercept for each of {count:,} strata or levels, with under "
             f"{FEWEST_BINARY_ROWS} rows each, biases a logistic model (for matched sets with one "
@@ -41,42 +42,40 @@ def unfit_strata(data: Dataset) -> str | None:
 
 def too_wide(data: Dataset) -> str | None:
     """Why even a sparse design of the covariates, with random clusters, cannot be solved."""
-    counts = {name: column_count(item) for name, item in data.covariates.items()}
-    levels = max((counts[k] for k, item in data.covariates.items() if item.discrete), default=0)
-    if strata := _strata(data):
+    counts = {name: column_count(term) for name, term in data.covariates.items()}
+    levels = max((counts[k] for k, term in data.covariates.items() if term.discrete), default=0)
+    if strata := _stratum_count(data):
         levels = strata - 1
     if levels >= MAX_FACTOR:
         return f"a factor of {levels + 1:,} levels is beyond the limit of {MAX_FACTOR:,}"
-    if (columns := sum(counts.values()) - levels * (not strata)) > MAX_COLUMNS:
+    if (columns := sum(counts.values()) - (0 if strata else levels)) > MAX_COLUMNS:
         return (
             f"the covariates take {columns:,} columns beside the largest factor, more than the "
             f"limit of {MAX_COLUMNS:,}"
         )
-    fixed = (strata or 1) + sum(
-        counts[k] for k, item in data.covariates.items() if item.kind != "cluster"
-    )
+    unshrunk = [name for name, term in data.covariates.items() if term.kind != "cluster"]
+    fixed = (strata or 1) + sum(counts[name] for name in unshrunk)
     if fixed >= data.n:
         return f"{data.n} rows are too few for the covariates' {fixed} columns"
-    return unfit_strata(data)
+    return strata_refusal(data)
 
 
 def too_large(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
     """Why a dense design of the covariates and `columns` more cannot be fitted."""
-    columns += _strata(data) or 1
-    for name, item in data.covariates.items():
-        if item.kind == "cluster" and random_clusters:
+    columns += _stratum_count(data) or 1
+    for name, term in data.covariates.items():
+        if term.kind == "cluster" and random_clusters:
             continue
-        columns += column_count(item)
-        if len(item.levels) > MAX_LEVELS:
+        columns += column_count(term)
+        if len(term.levels) > MAX_LEVELS:
             return (
-                f"it fits {name!r} as fixed effects, and {len(item.levels):,} levels are more "
+                f"it fits {name!r} as fixed effects, and {len(term.levels):,} levels are more "
                 f"than the limit of {MAX_LEVELS}"
             )
     if columns >= data.n:
-        return f"{data.n} rows are too few for a basis of {columns} columns" + " and strata" * bool(
-            data.strata
-        )
-    return unfit_strata(data)
+        and_strata = " and strata" if data.strata else ""
+        return f"{data.n} rows are too few for a basis of {columns} columns{and_strata}"
+    return strata_refusal(data)
 
 
 def _lost_direction(gram: Array, rows: int) -> Array:
@@ -84,7 +83,7 @@ def _lost_direction(gram: Array, rows: int) -> Array:
     eigenvalues, axes = np.linalg.eigh(gram / rows)
     null = axes[:, eigenvalues < ALIAS_TOLERANCE]
     direction = null @ null.sum(axis=0)
-    return direction * (np.linalg.norm(direction) > 1e-2)
+    return direction if np.linalg.norm(direction) > 1e-2 else np.zeros_like(direction)
 
 
 def unidentifiable(data: Dataset, random_clusters: bool = False) -> str | None:

@@ -17,7 +17,7 @@ from estimators.splines.crossbasis import CrossBasis
 
 
 class LinearModel:
-    """`data` lack the strata that hold no information. Clusters are fixed effects."""
+    """The data without uninformative strata, and their columns Z. Clusters are fixed effects."""
 
     def __init__(self, data: Dataset) -> None:
         self._all_rows = wide_factor_as_strata(data)

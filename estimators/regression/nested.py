@@ -102,13 +102,13 @@ def fit_together(
             deviance, steps = 2 * (saturated + misfit), hessians.steps(active, scores)
             gain = np.sum(scores * steps, axis=1)
             done = (gain <= TOLERANCE * (np.abs(deviance) + 0.1)) & np.isfinite(deviance + pearson)
-            going = ~done & (gain < _SLOW * previous)
+            continuing = ~done & (gain < _SLOW * previous)
             statistics[active[done]] = np.c_[deviance - gain, pearson][done]
         if middle in active[done]:
             gamma, beta = np.split(coefficients[active == middle][0], [covariates.fixed])
             guess = data.offsets + covariates.quickest @ gamma + pool @ beta
-        active, previous = active[going], gain[going]
-        coefficients = coefficients[going] + steps[going]
+        active, previous = active[continuing], gain[continuing]
+        coefficients = coefficients[continuing] + steps[continuing]
 
     for model in np.flatnonzero(np.isnan(statistics[:, 0])).tolist():
         try:

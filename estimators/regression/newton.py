@@ -32,14 +32,15 @@ class NormalEquations(Protocol):
 class Newton(ABC):
     """There is one c for each member of an ensemble; a single model has one member.
 
-    `coefficients` is c, (members, columns), and `values` is D c, (members, rows).
+    `coefficients` is c, (members, columns), and `values` is D c, (members, rows). `rest` is the
+    part of eta that is held fixed. A step's `gain` is its mean square change of eta, penalised.
     """
 
     def __init__(self, outcome: Array, family: Family, columns: int) -> None:
         self.outcome, self.family, self.converged = outcome, family, True
         self.coefficients, self.values = np.zeros((1, columns)), np.zeros((1, len(outcome)))
         self.equations: list[NormalEquations] = []
-        """Each member's, at earlier weights. Empty it to have them formed again."""
+        """Each member's normal equations, at earlier weights. Empty it to have them renewed."""
         self._rounding = 1e-24 * float(np.mean(outcome**2)) if family is Family.GAUSSIAN else 0.0
 
     @abstractmethod

@@ -44,7 +44,7 @@ class Profile:
     score: Array
 
     def adjusted_score(self, covariate_score: Array) -> Array:
-        """The score of beta once gamma is at its best, given the present score of gamma."""
+        """The score of beta with gamma profiled out, given the present score of gamma."""
         return self.score - covariate_score @ self.regression
 
 

@@ -41,6 +41,5 @@ def fit(smooth: SmoothFit, chains: int, burn: int, sweeps: int, seed: int) -> Fi
     mean_terms = dict(zip(exposures, terms.mean(axis=0).tolist(), strict=True))
     no_effect = dict(zip(exposures, np.mean(terms == 0, axis=0).tolist(), strict=True))
     record = {"terms": mean_terms, "no_effect": no_effect}
-    return smooth.model.fitted(
-        quadratic, Draws(mean, smooth.widened(draws, rng)), record, no_effect
-    )
+    posterior = Draws(mean, smooth.widened(draws, rng))
+    return smooth.model.fitted(quadratic, posterior, record, no_effect)

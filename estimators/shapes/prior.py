@@ -13,14 +13,14 @@ from estimators.shapes.shapes import Kind, lag_shapes, value_shapes
 
 SLOTS = 14
 NO_EFFECT, FURTHER_TERM = 0.5, 0.7
-"""The chance of no term at all, and that of each further number relative to the one before."""
+"""P(K = 0) for an exposure's number of terms K, and P(K = k + 1) / P(K = k) for k >= 1."""
 NOVELTY = 4.0
-"""Beside one term, a second shares its shape on an axis once in `NOVELTY` + 1 times."""
+"""A second term reuses the first one's shape on an axis with probability 1 / (`NOVELTY` + 1)."""
 SCALES = np.geomspace(1, 4096, 25)
 """The standard deviations that a term's size may have, in standard errors of an intercept."""
 LEAST_TYPICAL, SCALE_SPREAD = 3.0, 0.7
-"""An exposure's typical scale is log-uniform above the first. Its terms' scales are log-normal
-about that, with the second as the standard deviation."""
+"""An exposure's typical scale is log-uniform above `LEAST_TYPICAL`. Its terms' scales are
+log-normal about that, with the standard deviation `SCALE_SPREAD`."""
 
 
 class Axis(NamedTuple):
@@ -31,14 +31,17 @@ class Axis(NamedTuple):
 
 
 def _joined(kinds: Mapping[str, Kind]) -> Axis:
-    chances = np.concatenate([np.full(len(own), share / len(own)) for share, own in kinds.values()])
-    return Axis(np.concatenate([own for _, own in kinds.values()]), chances / chances.sum())
+    """All kinds' shapes on one axis. A kind's share of the prior is split among its shapes."""
+    shares, shapes = zip(*kinds.values(), strict=True)
+    counts = np.array(list(map(len, shapes)))
+    chances = np.repeat(shares / counts, counts)
+    return Axis(np.concatenate(shapes), chances / chances.sum())
 
 
 def axes_of(table: Table) -> tuple[Axis, Axis]:
-    """Value shapes have the mean 0 and a like size, and lag shapes have the sum 1.
+    """The value shapes, scaled to mean 0 and size 1, and the lag shapes, scaled to sum 1.
 
-    The size is between the spread over the data and the range, so that a shape in a thin tail is
+    The size is sqrt(standard deviation over the data * range / 3), so a shape in a thin tail is
     expected to be taller than others, but not by as much as would make it as easy to see.
     """
     value, lag = _joined(value_shapes(table.places)), _joined(lag_shapes(len(table.lag)))
@@ -54,23 +57,24 @@ def axes_of(table: Table) -> tuple[Axis, Axis]:
 def _by_pair(gram: Array, score: Array, g: Array, h: Array) -> tuple[Array, Array]:
     """u' G u and u' s, for the product u of each value shape and each lag shape."""
     shape = g.shape[1], h.shape[1]
-    squares = [(own[:, :, None] * own[:, None]).reshape(len(own), -1) for own in (g, h)]
+    squares = [(rows[:, :, None] * rows[:, None]).reshape(len(rows), -1) for rows in (g, h)]
     regrouped = gram.reshape(shape * 2).transpose(0, 2, 1, 3).reshape(shape[0] ** 2, -1)
     return squares[0] @ regrouped @ squares[1].T, g @ score.reshape(shape) @ h.T
 
 
 def model_with(
-    gram: Array, score: Array, each: Sequence[tuple[Axis, Axis]], scales: Array, slots: int = SLOTS
+    gram: Array, score: Array, axes: Sequence[tuple[Axis, Axis]], scales: Array, slots: int = SLOTS
 ) -> Model:
-    """For tables whose coefficients follow one another, and have the axes in `each`."""
-    sizes = np.array([[axis.shapes.shape[1] for axis in pair] for pair in each])
+    """The `Model` of tables whose coefficients are stacked in turn, each with its two `axes`."""
+    sizes = np.array([[axis.shapes.shape[1] for axis in pair] for pair in axes])
     edges = np.cumsum([0, *sizes.prod(axis=1)])
-    most = np.max([axis.shapes.shape for pair in each for axis in pair], axis=0)
-    shapes, chances = np.zeros((len(each), 2, *most)), np.zeros((len(each), 2, most[0]))
-    norms, scores = np.zeros((2, len(each), most[0], most[0]))
-    for k, pair in enumerate(each):
-        for axis, (own, prior) in enumerate(pair):
-            shapes[k, axis, : len(own), : own.shape[1]], chances[k, axis, : len(own)] = own, prior
+    most = np.max([axis.shapes.shape for pair in axes for axis in pair], axis=0)
+    shapes, chances = np.zeros((len(axes), 2, *most)), np.zeros((len(axes), 2, most[0]))
+    norms, scores = np.zeros((2, len(axes), most[0], most[0]))
+    for k, pair in enumerate(axes):
+        for axis, (rows, prior) in enumerate(pair):
+            shapes[k, axis, : len(rows), : rows.shape[1]] = rows
+            chances[k, axis, : len(rows)] = prior
         span, g, h = slice(*edges[k : k + 2]), pair[0].shapes, pair[1].shapes
         place = k, slice(len(g)), slice(len(h))
         norms[place], scores[place] = _by_pair(gram[span, span], score[span], g, h)
@@ -93,5 +97,5 @@ def model_with(
 
 
 def model_of(quadratic: Quadratic) -> Model:
-    each = list(map(axes_of, quadratic.tables.values()))
-    return model_with(quadratic.gram, quadratic.score, each, SCALES * quadratic.intercept_se)
+    axes = list(map(axes_of, quadratic.tables.values()))
+    return model_with(quadratic.gram, quadratic.score, axes, SCALES * quadratic.intercept_se)

@@ -12,11 +12,11 @@ Kind = tuple[float, Array]
 
 
 def value_shapes(places: Array) -> dict[str, Kind]:
-    """At knots whose `places` run from 0 to 1. The shapes' centres are as dense as they."""
+    """The shapes at knots whose `places` run from 0 to 1. Centres follow the knots' density."""
     centres = np.interp(np.linspace(0.06, 0.94, 36), np.linspace(0, 1, len(places)), places)
 
     def distances(*spacings: tuple[float, int]) -> Array:
-        """From every so many centres, in units of a width, for each (width, so many)."""
+        """(place - centre) / width at every k-th centre, for each (width, k)."""
         return np.concatenate([(places - centres[k // 2 :: k, None]) / w for w, k in spacings])
 
     def either_side(z: Array) -> Array:
@@ -34,7 +34,7 @@ def value_shapes(places: Array) -> dict[str, Kind]:
 
 
 def _windows(count: int) -> Array:
-    """All that start at the first lag, and all that are short."""
+    """Indicators of windows of lags: all that start at the first lag, and all short ones."""
     lag, longest = np.arange(count), max(8, count / 5)
     edges = np.unique(np.round(np.linspace(0, count, min(count, 41) + 1)))
     spans = [(a, b) for a in edges for b in edges if a < b and (a == 0 or b - a <= longest)]
@@ -42,7 +42,7 @@ def _windows(count: int) -> Array:
 
 
 def lag_shapes(count: int) -> dict[str, Kind]:
-    """At each of `count` lags."""
+    """The shapes at each of `count` lags."""
     lag, last = np.arange(count), max(count - 1, 1)
     scaled = (lag + 0.5) / np.geomspace(0.7, 0.7 * last + 0.3, 12)[:, None]
     bumps = [

@@ -71,7 +71,7 @@ def p_spline(low: float, high: float, count: int) -> Basis:
 
 def whitener(columns: Array) -> Array | None:
     """A matrix that makes the columns orthonormal, or None if they are not of full rank."""
-    _, sizes, rotation = np.linalg.svd(np.linalg.qr(columns, mode="r"), full_matrices=False)
-    if len(sizes) < columns.shape[1] or sizes[-1] <= RANK_TOLERANCE * sizes[0]:
+    _, singular, rotation = np.linalg.svd(np.linalg.qr(columns, mode="r"), full_matrices=False)
+    if len(singular) < columns.shape[1] or singular[-1] <= RANK_TOLERANCE * singular[0]:
         return None
-    return rotation.T / sizes
+    return rotation.T / singular

@@ -10,7 +10,7 @@ from dgps.families import Array
 from dgps.subsets import histories
 from estimators.splines.bases import Basis, lag_spline, quantile_spline
 
-_ROWS = 512
+_BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,17 +33,17 @@ class CrossBasis:
         """`design` times the coefficients, without forming the design."""
         by_lag, effect = coefficients.reshape(self.shape) @ self.lag.T, np.empty(len(exposure.ends))
         for start in range(0, len(effect), 20_000):
-            near = histories(exposure, rows := slice(start, start + 20_000))
-            surface = self.value(near.series) @ by_lag
-            effect[rows] = surface[near.positions, np.arange(len(self.lag))].sum(axis=1)
+            block = histories(exposure, rows := slice(start, start + 20_000))
+            surface = self.value(block.series) @ by_lag
+            effect[rows] = surface[block.positions, np.arange(len(self.lag))].sum(axis=1)
         return effect
 
     def design(self, exposure: Exposure) -> Array:
         values, lags = self.value(exposure.series), np.arange(len(self.lag))
         design = np.empty((len(exposure.ends), values.shape[1], self.lag.shape[1]))
-        for start in range(0, len(design), _ROWS):
-            lagged = values.take(exposure.ends[start : start + _ROWS, None] - lags, axis=0)
-            np.matmul(lagged.transpose(0, 2, 1), self.lag, out=design[start : start + _ROWS])
+        for start in range(0, len(design), _BLOCK_ROWS):
+            lagged = values.take(exposure.ends[start : start + _BLOCK_ROWS, None] - lags, axis=0)
+            np.matmul(lagged.transpose(0, 2, 1), self.lag, out=design[start : start + _BLOCK_ROWS])
         return design.reshape(len(design), -1)
 
     def centred(self, values: Array, reference: float) -> Array:
@@ -67,7 +67,7 @@ class CrossBasis:
 
 
 def pilot_columns(exposure: Exposure, value_df: int, lag_df: int) -> Array:
-    """A small cross-basis that any exposure can bear, (rows, columns). It may lack full rank."""
+    """The columns of a small cross-basis, which exists for any exposure but may lack full rank."""
     series, lags = exposure.series, len(exposure.lags)
     if np.ptp(series) == 0:
         return np.zeros((len(exposure.ends), 1))

@@ -37,9 +37,8 @@ class Margin:
             case "bspline":
                 ends = self.degree + 1
                 padded = np.r_[[self.low] * ends, knots, [self.high] * ends]
-                return scipy.interpolate.BSpline(
-                    padded, np.eye(len(padded) - ends)[:, 1:], self.degree
-                )(values)
+                functions = np.eye(len(padded) - ends)[:, 1:]
+                return scipy.interpolate.BSpline(padded, functions, self.degree)(values)
             case "threshold":
                 below, above = np.maximum(knots - x, 0), np.maximum(x - knots, 0)
                 sides = {"above": above, "below": below, "both": np.c_[below[:, 0], above[:, -1]]}

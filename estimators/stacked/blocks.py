@@ -10,8 +10,8 @@ _LEAST_ROWS, _FEWEST_BLOCKS, _MOST_BLOCKS = 28, 20, 400
 
 def _units(data: Dataset, order: Rows, size: int) -> Rows:
     """A code for each row, shared by rows that must be left out together."""
-    clusters = [item for item in data.covariates.values() if item.kind == "cluster"]
-    for factor in filter(None, [*sorted(clusters, key=lambda item: len(item.levels)), data.strata]):
+    clusters = [term for term in data.covariates.values() if term.kind == "cluster"]
+    for factor in filter(None, [*sorted(clusters, key=lambda term: len(term.levels)), data.strata]):
         if len(np.unique(factor.codes)) >= _FEWEST_BLOCKS:
             return factor.codes
     exposure = next(iter(data.exposures.values()))
@@ -29,7 +29,7 @@ def blocks(data: Dataset) -> list[Rows]:
     Small units that follow each other are joined.
     """
     order = np.argsort(next(iter(data.exposures.values())).ends, kind="stable")
-    size = max(_LEAST_ROWS, *(len(item.lags) for item in data.exposures.values()))
+    size = max(_LEAST_ROWS, *(len(exposure.lags) for exposure in data.exposures.values()))
     size = max(min(size, data.n // _FEWEST_BLOCKS), data.n // _MOST_BLOCKS, 1)
     units = _units(data, order, size)[order]
     _, first, where, counts = np.unique(units, True, True, True)

@@ -50,8 +50,8 @@ def mixture(members: Sequence[Surface], shares: Array, rng: np.random.Generator)
     return Surface(shares @ np.array([surface.mean for surface in members]), rng.permutation(draws))
 
 
-def _keeping_df(method: Estimator) -> Estimator:
-    """A member that works on the stack's own tables keeps its df, whatever its settings."""
+def _with_fixed_df(method: Estimator) -> Estimator:
+    """Switch off the choice of df in a member that shares the stack's tables, and so its df."""
     inner = Divided.of(method).method
     if isinstance(inner, TableEstimator) and kinds_to_choose(inner):
         return method.replace(**dict.fromkeys(kinds_to_choose(inner), "spline"))
@@ -66,16 +66,17 @@ def _fit_members(
     tables, stack_df = {k: model.tables[k] for k in data.targets}, model.adjustment.spline_df()
     for member in members:
         with named("member", member.name), member.home():
-            fit = _fitting(without_checks(method := _keeping_df(member.method)), seed)
+            fit = _fit_function(without_checks(method := _with_fixed_df(member.method)), seed)
             fitted = fit(data if isinstance(method, TableEstimator) else model.data)
             member_surfaces.append(surfaces(fit, fitted, model.data, tables, held_out, seed))
             if kinds_to_choose(Divided.of(method).method):
                 used = {key: df for key, df in fitted.diagnostics().items() if key in stack_df}
-                other_df |= {member.name: used} if used != stack_df else {}
+                if used != stack_df:
+                    other_df[member.name] = used
     return member_surfaces, other_df
 
 
-def _fitting(method: Estimator, seed: int) -> Callable[[Dataset], Fitted]:
+def _fit_function(method: Estimator, seed: int) -> Callable[[Dataset], Fitted]:
     return lambda data: method.fit(method.supported_data().given(data), seed)
 
 
@@ -110,6 +111,7 @@ def fit(
         mixed.append(mixture(candidates, shares, rng))
         weights_by_name[name] = {m.name: float(w) for m, w in zip(members, shares, strict=True)}
     record = {"weights": weights_by_name, "blocks": len(held_out)}
-    record |= {"members": other_df} if other_df else {}
+    if other_df:
+        record["members"] = other_df
     mean, draws = np.hstack([s.mean for s in mixed]), np.hstack([s.draws for s in mixed])
     return smooth.model.fitted(smooth.quadratic, Draws(mean, draws), record)

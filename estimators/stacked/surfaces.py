@@ -9,7 +9,12 @@ from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import Rows, take_rows
 from estimators.interface.base import Fitted
-from estimators.interface.checks import BadEstimate, checked_array, checked_null_probability
+from estimators.interface.checks import (
+    BadEstimate,
+    checked_array,
+    checked_fitted,
+    checked_null_probability,
+)
 from estimators.quadratic.likelihood import DRAWS
 from estimators.quadratic.tables import Table
 
@@ -32,8 +37,8 @@ class Surface(NamedTuple):
 
 def _on_table(table: Table, surfaces: Array) -> Array:
     """Surfaces (..., knots, lags) as coefficients (..., coefficients), with the mean 0."""
-    found = (surfaces - (table.shares @ surfaces)[..., None, :]) @ table.from_lags
-    return found.reshape(*found.shape[:-2], -1)
+    coefficients = (surfaces - (table.shares @ surfaces)[..., None, :]) @ table.from_lags
+    return coefficients.reshape(*coefficients.shape[:-2], -1)
 
 
 def _estimate(fitted: Fitted, name: str, table: Table) -> Array:
@@ -57,29 +62,27 @@ def surfaces(
     blocks: Sequence[Rows],
     seed: int,
 ) -> dict[str, Surface]:
-    """A member's `fitted` answer for each of these exposures, on that one's table."""
+    """A `fitted` member's surface for each exposure, as coefficients on that exposure's table."""
     rng = np.random.default_rng([seed, 2])
-    if not isinstance(fitted, Fitted):
-        raise BadEstimate(f"fit() must return a Fitted; got {type(fitted).__name__}")
-    found, refitted = {}, list[Fitted]()
+    fitted = checked_fitted(fitted)
+    by_exposure, refitted = {}, list[Fitted]()
     for name, table in tables.items():
-        mean, null_probability = (
-            _estimate(fitted, name, table),
-            checked_null_probability(fitted, name),
-        )
+        mean = _estimate(fitted, name, table)
+        null_probability = checked_null_probability(fitted, name)
         drawn = fitted.surface_draws(name, table.knots.copy(), table.middle, DRAWS, rng)
         if drawn is not None:
             shape = (DRAWS, len(table.knots), len(table.lag))
             draws = _on_table(table, checked_array(drawn, shape, "the draws"))
-            found[name] = Surface(mean, draws, null_probability=null_probability)
+            by_exposure[name] = Surface(mean, draws, null_probability=null_probability)
             continue
         refitted = refitted or [
             refit(take_rows(data, np.delete(np.arange(data.n), rows))) for rows in folds_of(blocks)
         ]
-        refits, count = np.array([_estimate(own, name, table) for own in refitted]), len(refitted)
+        refits = np.array([_estimate(fold_fit, name, table) for fold_fit in refitted])
+        count = len(refits)
         # The variance is itself estimated from few folds, so the draws are Student's.
         noise = rng.standard_normal((DRAWS, count))
         noise /= np.sqrt(rng.chisquare(count - 1, (DRAWS, 1)) / (count - 1))
         spread = (refits - refits.mean(axis=0)) * np.sqrt((count - 1) / count)
-        found[name] = Surface(mean, mean + noise @ spread, refits, null_probability)
-    return found
+        by_exposure[name] = Surface(mean, mean + noise @ spread, refits, null_probability)
+    return by_exposure

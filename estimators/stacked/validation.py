@@ -19,7 +19,7 @@ _MOST_LEVERAGE = 0.75
 
 
 class Validation:
-    """For one exposure's surfaces, with the covariates and the other exposures at their best."""
+    """The errors of one exposure's surfaces, with the covariates and other exposures refitted."""
 
     def __init__(self, smooth: SmoothFit, name: str) -> None:
         self.model, self.marginal = smooth.model, smooth.surfaces[name].likelihood
@@ -35,7 +35,7 @@ class Validation:
 
     def residuals(self, coefficients: Array) -> Array:
         """(rows, count), for the exposure's `coefficients` (coefficients, count)."""
-        changes = self.marginal.completed(coefficients) - self.about.coefficients[:, None]
+        changes = self.marginal.joint_coefficients(coefficients) - self.about.coefficients[:, None]
         covariates, parts = self.regression @ changes, row_blocks(len(self.roots), 4096)
         fitted = np.concatenate([self._on_rows(changes, covariates, rows) for rows in parts])
         return self.response[:, None] - fitted
@@ -43,13 +43,13 @@ class Validation:
     def left_out(self, means: Array, draws: Sequence[Array], blocks: Sequence[Rows]) -> Array:
         """(rows, members), from their `means` (coefficients, members) and each one's `draws`."""
         errors = self.residuals(means)
-        spreads = [(own - own.mean(axis=0)).T / np.sqrt(len(own) - 1) for own in draws]
-        edges = np.cumsum([own.shape[1] for own in spreads])[:-1]
-        changes = self.marginal.moved(np.hstack(spreads))
+        spreads = [(sample - sample.mean(axis=0)).T / np.sqrt(len(sample) - 1) for sample in draws]
+        edges = np.cumsum([spread.shape[1] for spread in spreads])[:-1]
+        changes = self.marginal.joint_changes(np.hstack(spreads))
         covariates = self.regression @ changes
         for rows in blocks:
-            each = np.split(self._on_rows(changes, covariates, rows), edges, axis=1)
-            for member, root in enumerate(each):
+            roots = np.split(self._on_rows(changes, covariates, rows), edges, axis=1)
+            for member, root in enumerate(roots):
                 errors[rows, member] = _without_block(errors[rows, member], root)
         return errors
 

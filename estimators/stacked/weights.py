@@ -1,4 +1,4 @@
-"""A stack's weights: its priors, less what blocked cross-validation holds against a member.
+"""A stack's weights: its prior weights, lowered for members that cross-validate badly.
 
 Good members predict almost equally well even where their curves differ, so weights that minimise
 the prediction error are mostly noise. A member loses weight only for being clearly worse.

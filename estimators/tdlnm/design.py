@@ -68,9 +68,8 @@ def fixed_effects(
     blocks = [Adjustment(data).matrix.toarray(), *([] if index is None else [index[:, None]])]
     for name, other in data.exposures.items():
         if name != target:
-            blocks.append(
-                natural_crossbasis(name, other, attainable(other, adjust_df)).design(other)
-            )
+            basis = natural_crossbasis(name, other, attainable(other, adjust_df))
+            blocks.append(basis.design(other))
     columns = np.hstack(blocks)
     columns[:, 1:] -= columns[:, 1:].mean(axis=0)
     columns[:, 1:] /= np.maximum(columns[:, 1:].std(axis=0), 1e-300)

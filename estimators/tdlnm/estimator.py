@@ -71,7 +71,7 @@ class TDLNM(TDLNMSettings):
             return (
                 f"dlmtree needs two lags or more, and {single[0]!r} has one; use the native engine"
             )
-        cells = self.splits * max(len(item.lags) for item in data.exposures.values())
+        cells = self.splits * max(len(exposure.lags) for exposure in data.exposures.values())
         if cells > MAX_TABLE:
             return f"splits times lags is {cells:,}, more than the limit of {MAX_TABLE:,}"
         return dense_refusal(data, 1 + self.adjust_df**2 * (len(data.exposures) - 1))

@@ -41,14 +41,14 @@ def _subtree_end(boxes: np.ndarray, size: int, node: int) -> int:
 
 
 @inline
-def _log_excess(boxes: np.ndarray, node: int, bins: int, lags: int, left: Array) -> float:
+def _log_excess(boxes: np.ndarray, node: int, bins: int, lags: int, residues: Array) -> float:
     """What a mark adds to the log probability of a node's rule; NaN if it refuses the move."""
     width, length = boxes[node, X1] - boxes[node, X0], boxes[node, L1] - boxes[node, L0]
     if width > 1 and length > 1:
         return 0.0
     if length == 1:
-        return -np.log(left[0]) if width == bins else np.nan
-    return -np.log(left[1]) if length == lags else np.nan
+        return -np.log(residues[0]) if width == bins else np.nan
+    return -np.log(residues[1]) if length == lags else np.nan
 
 
 @bare
@@ -59,18 +59,18 @@ def change_gain(
     old: np.ndarray,
     new: np.ndarray,
     marks: np.ndarray,
-    left: Array,
+    residues: Array,
 ) -> float:
     """What the marks add to the log acceptance ratio of a change at `node`.
 
-    `old` and `new` are the two trees' boxes, and `left` is `rounding` for each kind of cut.
+    `old` and `new` are the two trees' boxes, and `residues` is `rounding` for each kind of cut.
     """
     bins, lags, gain = old[0, X1], old[0, L1], 0.0
     for below in range(node + 1, _subtree_end(old, size, node)):
         if rules[below]:
-            gain += _log_excess(new, below, bins, lags, left)
+            gain += _log_excess(new, below, bins, lags, residues)
             if marks[below]:
-                gain -= _log_excess(old, below, bins, lags, left)
+                gain -= _log_excess(old, below, bins, lags, residues)
     return gain
 
 

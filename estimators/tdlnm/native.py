@@ -35,9 +35,10 @@ _LARGEST_EXPANSION_ERROR = 3.0
 def _run_chains(
     settings: TDLNMSettings, stats: Statistics, seed: np.random.SeedSequence
 ) -> tuple[Array, float]:
-    """The draws of the corners' coefficients, (draws, corners), and a tree's mean leaves."""
+    """The draws of the corners' coefficients, (draws, corners), and the mean leaves per tree."""
     kept = np.empty((settings.chains, settings.iterations // settings.thin, len(stats.gram)))
-    forcing = [rounding(stats.bins - 1), rounding(stats.lags - 1)] * settings.forced_changes
+    cuts = (stats.bins - 1, stats.lags - 1)
+    forcing = list(map(rounding, cuts)) if settings.forced_changes else []
     leaves = 0.0
     for chain, chain_seed in zip(kept, seed.spawn(settings.chains), strict=True):
         rng, state = np.random.default_rng(chain_seed), initial_state(settings.trees, forcing)
@@ -54,7 +55,7 @@ def _run_chains(
 def _pilot_mean(
     start: Point, exposure: Exposure, soft: SoftEdges, trees: int, rng: np.random.Generator
 ) -> Point:
-    """The posterior mean, as one short chain finds it under expansions that follow it."""
+    """Find the posterior mean roughly, by one short chain that re-expands about its mean."""
     state = initial_state(trees)
 
     def solve(about: Point) -> tuple[Solution, None]:
@@ -64,7 +65,7 @@ def _pilot_mean(
             advance(stats, state, _PILOT_THIN, rng, draw)
         return Solution(from_corners(draws[_PILOT_DRAWS:], stats.lags).mean(axis=0)), None
 
-    return iterate_expansion(start, solve, tolerance=1.0).led
+    return iterate_expansion(start, solve, tolerance=1.0).next_point
 
 
 def fit_exposure(

@@ -21,10 +21,11 @@ def fit_exposure(
     Some of dlmtree's starts end in NaN; each is repeated with a new seed.
     """
     script, failures = load(Path(__file__).with_name("tdlnm.R")), []
-    sizes = np.array([attainable(item, settings.adjust_df) for item in data.exposures.values()])
+    sizes = np.array([attainable(x, settings.adjust_df) for x in data.exposures.values()])
     index, target = time_index(data), list(data.exposures).index(name) + 1
-    model_of = (transformed_response(data), np.empty(0) if index is None else index, target, sizes)
-    arguments = (to_r(data), *model_of, dict(settings))
+    trend = np.empty(0) if index is None else index
+    response = transformed_response(data)
+    arguments = (to_r(data), response, trend, target, sizes, dict(settings))
     for state in seed.generate_state(settings.attempts):
         set_seed(int(state))
         try:
@@ -34,7 +35,6 @@ def fit_exposure(
                 raise
             failures.append(str(error))
         else:
-            return RFitted(
-                script, model, data, {"attempts": len(failures) + 1, "retried": failures}
-            )
+            record = {"attempts": len(failures) + 1, "retried": failures}
+            return RFitted(script, model, data, record)
     raise RError(f"dlmtree failed to start in {settings.attempts} attempts: {failures[-1]}")

@@ -39,7 +39,8 @@ class Statistics(NamedTuple):
 class State(NamedTuple):
     """A chain's current trees and variances.
 
-    Arrays have a row for each tree, and a last one for the proposal.
+    Arrays have a row for each tree, and a last one for the proposal. The leaf effects of tree t
+    have the prior N(0, sigma^2 nu tau[t]).
     """
 
     rules: np.ndarray
@@ -161,31 +162,34 @@ def _draw_variance(rate: float, count: float, squares: float, rng: np.random.Gen
 
 
 @bare
-def _shift(
+def _add_to_corners(
     c: np.ndarray,
     effects: Array,
     leaves: int,
     sign: float,
     change: Array,
     touched: np.ndarray,
-    at: int,
+    used: int,
 ) -> int:
-    """Add a tree's effects to `change`, and their corners to the `at` distinct ones `touched`."""
+    """Add a tree's effects to `change`, and append any new corners to `touched`.
+
+    `used` is the number of corners in `touched`; the new number is returned.
+    """
     for leaf in range(leaves):
         for k in range(4):
             corner = c[leaf, k]
             if corner:
                 change[corner] += sign * _SIGNS[k] * effects[leaf]
-                fresh = True
-                for i in range(at):
-                    fresh &= touched[i] != corner
-                touched[at] = corner
-                at += fresh
-    return at
+                is_new = True
+                for i in range(used):
+                    is_new &= touched[i] != corner
+                touched[used] = corner
+                used += is_new
+    return used
 
 
 @inline
-def _apply(
+def _apply_change(
     change: Array, touched: np.ndarray, used: int, gram: Array, residual: Array, total: Array
 ) -> None:
     """Move `change` into the `total` and the residual, two corners to a pass. Corner 0 has none."""
@@ -217,7 +221,7 @@ def advance(
         priors[t] = prior(rules[t], sizes[t], bins, lags, boxes[t])
         describe(rules[t], sizes[t], boxes[t], gram, lags, corners[t], leaf_gram[t])
         leaves = (sizes[t] + 1) // 2
-        _shift(corners[t], effects[t], leaves, 1.0, coefficients, touched, 0)
+        _add_to_corners(corners[t], effects[t], leaves, 1.0, coefficients, touched, 0)
         norms[t], count = np.sum(effects[t, :leaves] ** 2), count + leaves
     residual = stats.cross.copy()
     for corner in np.flatnonzero(coefficients):
@@ -238,7 +242,7 @@ def _sweep(
     squares: float,
     count: int,
 ) -> None:
-    """`count` is the number of leaves in all the trees."""
+    """The loop of `advance`. `count` is the number of leaves in all the trees."""
     gram, bins, lags, known = stats.gram, stats.bins, stats.lags, stats.known_variance
     rules, sizes, boxes, priors, corners, leaf_gram, effects, tau, scales, marks, forcing = state
     change, touched, factors, whites, norms, residual, coefficients = work
@@ -249,27 +253,27 @@ def _sweep(
             leaves, variance = (sizes[t] + 1) // 2, scales[1] * tau[t]
             c, theta, xx = corners[t], effects[t], leaf_gram[t]
             # r is the residual without this tree; `rest` adds the other trees' prior terms to r'Pr.
-            without = squares
+            squares_without = squares
             for i in range(leaves):
-                own, fitted = _leaf_sum(residual, c, i), 0.0
+                leaf_residual, fitted = _leaf_sum(residual, c, i), 0.0
                 for j in range(leaves):
                     fitted += xx[i, j] * theta[j]
-                whites[0, i] = own + fitted
-                without += theta[i] * (2 * own + fitted)
+                whites[0, i] = leaf_residual + fitted
+                squares_without += theta[i] * (2 * leaf_residual + fitted)
             count -= leaves
-            rest = without
+            rest = squares_without
             for other in range(trees):
                 rest += 0.0 if other == t else norms[other] / (tau[other] * scales[1])
-            volume, explained = integrate(xx, leaves, variance, factors[0], whites[0])
-            used = _shift(c, theta, leaves, -1.0, change, touched, 0)
+            log_volume, explained = integrate(xx, leaves, variance, factors[0], whites[0])
+            used = _add_to_corners(c, theta, leaves, -1.0, change, touched, 0)
 
             uniforms = (rng.random(), rng.random(), rng.random())
             size, ratio, node = propose(
                 rules[t], sizes[t], boxes[t], bins, lags, uniforms, rules[new]
             )
-            chance = prior(rules[new], size, bins, lags, boxes[new]) if size else 0.0
+            new_prior = prior(rules[new], size, bins, lags, boxes[new]) if size else 0.0
             chosen = 0
-            if chance > 0:
+            if new_prior > 0:
                 describe(rules[new], size, boxes[new], gram, lags, corners[new], leaf_gram[new])
                 for i in range((size + 1) // 2):
                     whites[1, i] = _leaf_sum(residual, corners[new], i)
@@ -278,22 +282,22 @@ def _sweep(
                         whites[1, i] -= change[touched[k]] * column
                 trial = integrate(leaf_gram[new], (size + 1) // 2, variance, factors[1], whites[1])
                 if known:
-                    gain = trial[0] - volume + (trial[1] - explained) / (2 * known)
+                    gain = trial[0] - log_volume + (trial[1] - explained) / (2 * known)
                 else:
                     # sigma^2 is integrated out, given its mixing variable.
                     odds = (max(rest - trial[1], 0.0) + 2 * rate) / (
                         max(rest - explained, 0.0) + 2 * rate
                     )
-                    gain = trial[0] - volume - (stats.n + count + 1) / 2 * np.log(odds)
+                    gain = trial[0] - log_volume - (stats.n + count + 1) / 2 * np.log(odds)
                 if len(forcing) and size == sizes[t]:
                     gain += change_gain(
                         rules[t], size, node, boxes[t], boxes[new], marks[t], forcing
                     )
-                if rng.random() < np.exp(gain) * ratio * chance / priors[t]:
+                if rng.random() < np.exp(gain) * ratio * new_prior / priors[t]:
                     if len(forcing):
                         move_marks(marks[t], node, sizes[t], size, boxes[new])
                     chosen, explained, leaves = 1, trial[1], (size + 1) // 2
-                    sizes[t], priors[t] = size, chance
+                    sizes[t], priors[t] = size, new_prior
                     _copy(rules[new : new + 1], rules[t : t + 1], 1, size)
                     _copy(boxes[new], boxes[t], size, 5)
                     _copy(corners[new], c, leaves, 4)
@@ -313,11 +317,11 @@ def _sweep(
                 theta[i] /= factor[i, i]
                 norms[t] += theta[i] ** 2
                 distance += noise**2
-            squares = without - explained + distance - norms[t] / variance
+            squares = squares_without - explained + distance - norms[t] / variance
             count += leaves
 
-            used = _shift(c, theta, leaves, 1.0, change, touched, used)
-            _apply(change, touched, used, gram, residual, coefficients)
+            used = _add_to_corners(c, theta, leaves, 1.0, change, touched, used)
+            _apply_change(change, touched, used, gram, residual, coefficients)
             scaled = norms[t] / (scales[0] * scales[1])
             tau[t] = _draw_variance(_mixing_rate(tau[t], rng), leaves, scaled, rng)
         scaled = 0.0

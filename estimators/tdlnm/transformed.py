@@ -27,5 +27,5 @@ def transformed_response(data: Dataset) -> Array:
 def time_index(data: Dataset) -> Array | None:
     """The paper's linear trend, where counts form one unbroken series that has no other trend."""
     series = all(len(x.lags) > 1 and (np.diff(x.ends) == 1).all() for x in data.exposures.values())
-    trend = any(item.kind == "trend" for item in data.covariates.values())
+    trend = any(covariate.kind == "trend" for covariate in data.covariates.values())
     return np.linspace(-1, 1, data.n) if data.family.counts and series and not trend else None

@@ -35,9 +35,9 @@ class TwoStage(FixedDLNM):
             if not (reason := model.refusal(as_one_group(data, rows))):
                 return None
             reasons[group] = reason
-        return (
-            f"no group can be fitted: {with_reasons(reasons)}" if reasons else model.refusal(data)
-        )
+        if reasons:
+            return f"no group can be fitted: {with_reasons(reasons)}"
+        return model.refusal(data)
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.twostage.stages import fit

@@ -19,7 +19,7 @@ from dgps.families import Array
 
 @dataclass(frozen=True, eq=False)
 class MetaAnalysis:
-    """Of `estimates` (groups, k) with their `covariances`, at the covariance Psi `between` them."""
+    """The pooling of `estimates` (groups, k) with `covariances` S, at a given Psi, `between`."""
 
     estimates: Array
     covariances: Array
@@ -31,7 +31,7 @@ class MetaAnalysis:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the `mean`."""
+        """The covariance of the pooled `mean`."""
         return np.linalg.inv(self.weights.sum(axis=0))
 
     @cached_property
@@ -49,17 +49,17 @@ class MetaAnalysis:
 
     def criterion(self) -> tuple[float, Array]:
         """What REML minimises, and its gradient in Psi."""
-        weights, pulls = self.weights, self._weighted_residuals
-        logs = np.linalg.slogdet(weights)[1].sum() + np.linalg.slogdet(self.covariance)[1]
-        gradient = np.sum(weights - weights @ self.covariance @ weights, axis=0) - pulls.T @ pulls
-        return self.misfit - float(logs), gradient
+        weights, scores = self.weights, self._weighted_residuals
+        log_dets = np.linalg.slogdet(weights)[1].sum() + np.linalg.slogdet(self.covariance)[1]
+        gradient = np.sum(weights - weights @ self.covariance @ weights, axis=0) - scores.T @ scores
+        return self.misfit - float(log_dets), gradient
 
     def prediction(self, group: int) -> tuple[Array, Array]:
         """A group's best linear unbiased prediction (BLUP), and the covariance of its error."""
-        own = self.between @ self.weights[group]
-        rest = np.eye(len(own)) - own
+        reliability = self.between @ self.weights[group]
+        shrinkage = np.eye(len(reliability)) - reliability
         value = self.mean + self.between @ self._weighted_residuals[group]
-        return value, rest @ self.between + rest @ self.covariance @ rest.T
+        return value, shrinkage @ self.between + shrinkage @ self.covariance @ shrinkage.T
 
     @property
     def i_squared(self) -> float:
@@ -69,7 +69,7 @@ class MetaAnalysis:
 
 
 def meta_analysis(estimates: Array, covariances: Array) -> MetaAnalysis:
-    """Of two groups or more. Psi is sought as L L', in units of a typical group's error."""
+    """Pool two groups or more. Psi is sought as L L', in units of a typical group's error."""
     size = estimates.shape[1]
     unit = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariances).mean(axis=0)))
     inverse = np.linalg.inv(unit)
@@ -84,8 +84,8 @@ def meta_analysis(estimates: Array, covariances: Array) -> MetaAnalysis:
     spread = 1.5 * np.median(np.abs(y - np.median(y, axis=0)), axis=0)
     options = {"ftol": 1e-15, "gtol": 1e-9, "maxcor": 40, "maxiter": 5000}
     start = np.diag(spread.clip(min=0.5)).ravel()
-    found = optimize.minimize(criterion, start, jac=True, method="L-BFGS-B", options=options)
-    if np.abs(found.jac).max() > 1e-4:
+    optimum = optimize.minimize(criterion, start, jac=True, method="L-BFGS-B", options=options)
+    if np.abs(optimum.jac).max() > 1e-4:
         warnings.warn("the meta-analysis did not converge", stacklevel=1)
-    root = unit @ found.x.reshape(size, size)
+    root = unit @ optimum.x.reshape(size, size)
     return MetaAnalysis(estimates, covariances, root @ root.T)

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from dgps import Dataset, InputError
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.subsets import as_one_group, group_rows
-from estimators.composition.separate_fits import gathered
+from estimators.composition.separate_fits import assemble_predictor
 from estimators.dlnm.fixed import FixedDLNM
 from estimators.dlnm.native import NativeEngine
 from estimators.interface.messages import named, with_reasons
@@ -83,9 +84,9 @@ def first_stages(model: FixedDLNM, data: Dataset) -> tuple[dict[str, FirstStage]
                 stages[group] = _first_stage(model, as_one_group(data, rows), ranges)
             except (InputError, RankDeficient) as error:
                 reasons[group] = str(error)
-    for usual, _ in Counter(map(_basis_sizes, stages.values())).most_common(1):
-        odd = [group for group, stage in stages.items() if _basis_sizes(stage) != usual]
-        reasons |= dict.fromkeys(odd, "tied exposure values give it a basis unlike the others'")
+    for commonest, _ in Counter(map(_basis_sizes, stages.values())).most_common(1):
+        unlike = [group for group, stage in stages.items() if _basis_sizes(stage) != commonest]
+        reasons |= dict.fromkeys(unlike, "tied exposure values give it a basis unlike the others'")
     return {group: stage for group, stage in stages.items() if group not in reasons}, reasons
 
 
@@ -103,25 +104,26 @@ def _fitted(curves: Mapping[str, Curve], predictor: Callable[[], Array], **more:
 
 def fit(model: FixedDLNM, data: Dataset) -> BasisFit:
     """The overall curves are the pooled means, and each group's are its BLUPs."""
-    first, reasons = first_stages(model, data)
-    if not first:
+    stages, reasons = first_stages(model, data)
+    if not stages:
         raise InputError(f"no group can be fitted: {with_reasons(reasons)}")
     if reasons:
         warnings.warn(f"these groups are left out: {with_reasons(reasons)}", stacklevel=1)
-    record: dict[str, object] = {"groups": len(first), "left_out": list(reasons)}
-    by_group = {group: dict(stage.curves) for group, stage in first.items()}
+    record: dict[str, object] = {"groups": len(stages), "left_out": list(reasons)}
+    by_group = {group: dict(stage.curves) for group, stage in stages.items()}
     overall = dict(next(iter(by_group.values())))
-    if len(first) == 1:
+    if len(stages) == 1:
         warnings.warn(
-            f"{next(iter(first))!r} is the only group, so nothing is pooled", stacklevel=1
+            f"{next(iter(stages))!r} is the only group, so nothing is pooled", stacklevel=1
         )
-    for name in data.targets if len(first) > 1 else ():
-        bases, estimates, covariances = zip(*(s.curves[name] for s in first.values()), strict=True)
+    for name in data.targets if len(stages) > 1 else ():
+        bases, estimates, covariances = zip(*(s.curves[name] for s in stages.values()), strict=True)
         pooled = meta_analysis(np.array(estimates), np.array(covariances))
         overall[name] = Curve(_mean_basis(bases), pooled.mean, pooled.covariance)
         for index, curves in enumerate(by_group.values()):
             curves[name] = Curve(bases[index], *pooled.prediction(index))
         record[f"i_squared of {name}"] = pooled.i_squared
-    groups = {k: _fitted(curves, first[k].predictor.copy) for k, curves in by_group.items()}
-    predictors = {group: stage.predictor for group, stage in first.items()}
-    return _fitted(overall, lambda: gathered(data, predictors), record=record, groups=groups)
+    groups = {k: _fitted(curves, stages[k].predictor.copy) for k, curves in by_group.items()}
+    predictors = {group: stage.predictor for group, stage in stages.items()}
+    predictor = partial(assemble_predictor, data, predictors)
+    return _fitted(overall, predictor, record=record, groups=groups)

@@ -53,5 +53,5 @@ def test_a_kernel_is_compiled_again_when_what_it_calls_is_edited(tmp_path):
         code = "from mine.outer import outer; print(outer(), len(outer.stats.cache_hits))"
         return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
 
-    found = [run(1, 10), run(1, 10), run(2, 10), run(2, 20)]
-    assert found == [[b"11", b"0"], [b"11", b"1"], [b"12", b"0"], [b"22", b"0"]]
+    outputs = [run(1, 10), run(1, 10), run(2, 10), run(2, 20)]
+    assert outputs == [[b"11", b"0"], [b"11", b"1"], [b"12", b"0"], [b"22", b"0"]]

@@ -58,7 +58,7 @@ def test_units_do_not_matter(name):
     z = Covariate(1e9 + 1e4 * data.covariates["z"].values)
     rescaled = replace(data, outcome=5 + 1e-6 * (data.outcome + 1e3 * (z.values - 1e9) / 1e4))
     (first, se), (second, second_se) = (
-        rise(quick(name), each) for each in (data, replace(rescaled, covariates={"z": z}))
+        rise(quick(name), d) for d in (data, replace(rescaled, covariates={"z": z}))
     )
     assert abs(1e6 * second - first) < 0.25 * se
     assert 1e6 * second_se == pytest.approx(se, rel=0.1)
@@ -70,7 +70,7 @@ def test_when_asked_dlnam_follows_a_confounder_too_wiggly_for_its_df():
     smooth = {"z": Covariate(z, "smooth")}
     wiggly = replace(data, outcome=data.outcome + 30 * np.sin(2 * z), covariates=smooth)
     estimator = quick("dlnam", smooth="adaptive")
-    (value, se), (expected, plain_se) = (rise(estimator, each) for each in (wiggly, data))
+    (value, se), (expected, plain_se) = (rise(estimator, d) for d in (wiggly, data))
     assert abs(value - expected) < plain_se and se < 1.3 * plain_se
 
 

@@ -78,9 +78,7 @@ def test_a_direct_call_keeps_to_the_adjustment_sets(name):
     first, second = data.exposures
     alone = replace(data, exposures={second: data.exposures[second]})
     apart = replace(data, adjust={first: (second,), second: ()})
-    curves = (
-        quick(name).fit(each, 0).effects(second, np.arange(30.0), 20.0) for each in (alone, apart)
-    )
+    curves = (quick(name).fit(d, 0).effects(second, np.arange(30.0), 20.0) for d in (alone, apart))
     np.testing.assert_array_equal(*(effects.cumulative.value for effects in curves))
 
 

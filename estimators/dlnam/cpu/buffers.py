@@ -14,6 +14,7 @@ from estimators.jit import bare
 
 
 def padded(count: int) -> int:
+    """`count`, rounded up to whole cache lines."""
     return -(-count // LINE) * LINE
 
 
@@ -49,7 +50,7 @@ class FlatAdamW:
         self.weight_decay, self.clip, self.steps = weight_decay, clip, 0
         parameters = list(model.parameters())
         size = sum(padded(p.numel()) for p in parameters)
-        self.values, self.grads, self.first, self.second = (
+        self.values, self.grads, self.first_moment, self.second_moment = (
             zeros(size + -size % (4 * LINE)) for _ in range(4)
         )
         start, self.spans = 0, dict[torch.Tensor, slice]()
@@ -62,16 +63,16 @@ class FlatAdamW:
 
     def step(self, rate: float) -> None:
         self.steps += 1
-        buffers = (self.values, self.grads, self.first, self.second)
+        buffers = (self.values, self.grads, self.first_moment, self.second_moment)
         _step(*buffers, self.steps, rate, self.weight_decay, self.clip)
 
-    def add_pull(self, start: int, means: Single, precisions: Single) -> None:
-        """Add the gradient of a Gaussian prior, for the parameters from the place `start` on."""
-        _pull(self.values, self.grads, means, precisions, start)
+    def add_prior_gradient(self, start: int, means: Single, precisions: Single) -> None:
+        """Add the gradient of a Gaussian prior, for the parameters from offset `start` on."""
+        _add_prior(self.values, self.grads, means, precisions, start)
 
 
 @bare
-def _pull(p: Single, g: Single, means: Single, precisions: Single, start: int) -> None:
+def _add_prior(p: Single, g: Single, means: Single, precisions: Single, start: int) -> None:
     for at in range(start, p.size, LANES):
         store(g, at, load(g, at) + load(precisions, at) * (load(p, at) - load(means, at)))
 
@@ -80,7 +81,10 @@ def _pull(p: Single, g: Single, means: Single, precisions: Single, start: int) -
 def _step(
     p: Single, g: Single, m: Single, v: Single, t: int, rate: float, decay: float, clip: float
 ) -> None:
-    """torch's `clip_grad_norm_`, then its AdamW with betas 0.9 and 0.999 and epsilon 1e-8."""
+    """torch's `clip_grad_norm_`, then its AdamW with betas 0.9 and 0.999 and epsilon 1e-8.
+
+    `p` are the parameters, `g` their gradients, `m` and `v` the moments, and `t` counts the steps.
+    """
     squares = splat(0.0)
     for at in range(0, p.size, 4 * LANES):
         a, b = load(g, at), load(g, at + LANES)
@@ -92,9 +96,9 @@ def _step(
     keep = splat(1 - rate * decay)
     for at in range(0, p.size, LANES):
         grad = load(g, at) * scale
-        first = 0.9 * load(m, at) + 0.1 * grad
+        first_moment = 0.9 * load(m, at) + 0.1 * grad
         # The constants keep a dead unit's moments from decaying into slow, subnormal numbers.
-        second = 0.999 * load(v, at) + (0.001 * grad * grad + 1e-33)
-        store(m, at, first + 1e-26)
-        store(v, at, second)
-        store(p, at, load(p, at) * keep - size * first / (sqrt(second) + epsilon))
+        second_moment = 0.999 * load(v, at) + (0.001 * grad * grad + 1e-33)
+        store(m, at, first_moment + 1e-26)
+        store(v, at, second_moment)
+        store(p, at, load(p, at) * keep - size * first_moment / (sqrt(second_moment) + epsilon))

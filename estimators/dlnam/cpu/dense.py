@@ -1,4 +1,4 @@
-"""Networks without the margin identity, evaluated at every pair of value and lag.
+"""Networks whose first layer mixes value and lag, so that they must be run at every pair.
 
 Their first layer is affine in the inputs, z = value * slopes[0] + lag * slopes[1] + offset.
 """
@@ -10,13 +10,13 @@ import numpy as np
 from dgps.families import Array
 from estimators.dlnam.cpu.activations import CODES, activate
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
-from estimators.dlnam.cpu.mixing import add_to_table, upstream
+from estimators.dlnam.cpu.mixing import add_to_table, backpropagate
 from estimators.dlnam.cpu.products import (
     multiply,
     multiply_first_transposed,
     multiply_second_transposed,
 )
-from estimators.dlnam.cpu.simd import LANES, item, load, splat, store, total
+from estimators.dlnam.cpu.simd import LANES, load, scalar, splat, store, total
 from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Single
 from estimators.jit import bare
@@ -26,7 +26,11 @@ _BLOCK = 60
 
 
 class _Work(NamedTuple):
-    """`h` and `slope` are each layer's activation and its derivative, (nets, layers, P, d)."""
+    """`h` and `slope` are each layer's activation and its derivative, (nets, layers, P, d).
+
+    `out` is each subnetwork's output, and `g` the loss's gradient in one of them. `affine` has the
+    first layer's two slopes and its offset. `dz` and `square` are scratch for one block of points.
+    """
 
     h: Single
     slope: Single
@@ -39,7 +43,7 @@ class _Work(NamedTuple):
 
 
 class DenseNetworks:
-    """At the points that `values` and `lags` give when broadcast to (rows, columns)."""
+    """The networks at the points that `values` and `lags` give, broadcast to (rows, columns)."""
 
     def __init__(self, net: Mixture, values: Array, lags: Array) -> None:
         self.layout, self.weights = net.layout, Weights.of(net, lambda p: p.data)
@@ -49,9 +53,14 @@ class DenseNetworks:
         layers = (nets, net.layout.hidden_layers + 1, grid[0] * grid[1], d)
         self.table = zeros(grid[0], len(net.mixing), padded(grid[1]))
         self.work = _Work(
-            *(zeros(*layers), zeros(*layers), zeros(nets, *grid), zeros(*grid)),
-            *(zeros(2, _BLOCK, d), zeros(d, d)),
-            *(zeros(nets, 3, d), zeros(nets, 3, d)),
+            h=zeros(*layers),
+            slope=zeros(*layers),
+            out=zeros(nets, *grid),
+            g=zeros(*grid),
+            dz=zeros(2, _BLOCK, d),
+            square=zeros(d, d),
+            affine=zeros(nets, 3, d),
+            daffine=zeros(nets, 3, d),
         )
 
     def move_to(self, values: Array) -> None:
@@ -98,7 +107,7 @@ def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) 
             stop = min(start + _BLOCK, count)
             h, slope = work.h[net, 0], work.slope[net, 0]
             for p in range(start, stop):
-                x, lag = item(points, 2 * p), item(points, 2 * p + 1)
+                x, lag = scalar(points, 2 * p), scalar(points, 2 * p + 1)
                 for k in range(0, d, LANES):
                     z = x * load(affine, k) + (lag * load(affine, d + k) + load(affine, 2 * d + k))
                     value, derivative = activate(z, kind)
@@ -116,10 +125,10 @@ def _forward(w: Weights, work: _Work, points: Single, kind: int, table: Single) 
                         store(h, p * d + k, value)
                         store(slope, p * d + k, derivative)
             for p in range(start, stop):
-                result = splat(0.0)
+                weighted_sum = splat(0.0)
                 for k in range(0, d, LANES):
-                    result += load(h, p * d + k) * load(w.output_weight, net * d + k)
-                out[p] = total(result)
+                    weighted_sum += load(h, p * d + k) * load(w.output_weight, net * d + k)
+                out[p] = total(weighted_sum)
         add_to_table(w, net, work.out[net], table)
 
 
@@ -130,13 +139,13 @@ def _backward(w: Weights, dw: Weights, work: _Work, points: Single, dtable: Sing
     dw.hidden_bias.fill(0)
     work.daffine.fill(0)
     for net in range(nets - 1, -1, -1):
-        upstream(w, dw, net, work.out[net], dtable, work.g)
+        backpropagate(w, dw, net, work.out[net], dtable, work.g)
         multiply(work.g.reshape(1, count), work.h[net, layers - 1], dw.output_weight[net : net + 1])
         for start in range(0, count, _BLOCK):
             rows = min(_BLOCK, count - start)
             dz, spare = work.dz[0, :rows], work.dz[1, :rows]
             for p in range(rows):
-                g = item(work.g, start + p)
+                g = scalar(work.g, start + p)
                 for k in range(0, d, LANES):
                     store(dz, p * d + k, g * load(w.output_weight, net * d + k))
             for layer in range(layers - 1, 0, -1):
@@ -156,11 +165,11 @@ def _backward(w: Weights, dw: Weights, work: _Work, points: Single, dtable: Sing
                 dz, spare = spare, dz
             slope, daffine = work.slope[net, 0, start:], work.daffine[net]
             for k in range(0, d, LANES):
-                by_value, by_lag, plain = splat(0.0), splat(0.0), splat(0.0)
+                by_value, by_lag, by_offset = splat(0.0), splat(0.0), splat(0.0)
                 for p in range(rows):
                     delta = load(dz, p * d + k) * load(slope, p * d + k)
-                    by_value += item(points, 2 * (start + p)) * delta
-                    by_lag += item(points, 2 * (start + p) + 1) * delta
-                    plain += delta
-                for row, part in enumerate((by_value, by_lag, plain)):
+                    by_value += scalar(points, 2 * (start + p)) * delta
+                    by_lag += scalar(points, 2 * (start + p) + 1) * delta
+                    by_offset += delta
+                for row, part in enumerate((by_value, by_lag, by_offset)):
                     store(daffine, row * d + k, load(daffine, row * d + k) + part)

@@ -1,4 +1,4 @@
-"""A floor under the tuned form's time, from its operation count and this core's rates."""
+"""A lower bound on the tuned form's training time, from its operations and this core's rates."""
 
 import math
 import timeit
@@ -50,10 +50,10 @@ def floor(
 
     nets, d, margins = settings.members * settings.subnetworks, settings.width, sum(points)
     flops = 3 * nets * margins * d * d
-    each_net = d * (
+    operations_per_net = d * (
         _PAIR * math.prod(points) + (_EXU_UNIT / 2 + _EXPONENTIAL) * margins + _ADAMW * (d + 4)
     )
-    operations = nets * each_net + 2 * ORDER * rows * padded(lags) * settings.members
+    operations = nets * operations_per_net + 2 * ORDER * rows * padded(lags) * settings.members
     return {
         "mean nodes": points[0],
         "mean lags": points[1],

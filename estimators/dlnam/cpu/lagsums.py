@@ -7,10 +7,10 @@ import numpy as np
 from estimators.dlnam.cpu.simd import (
     LANES,
     LINE,
-    item,
     load,
     load_line,
     prefetch,
+    scalar,
     splat,
     splat_line,
     store,
@@ -22,7 +22,8 @@ from estimators.jit import Kernel, bare, inline
 def _passes(read: Any, repeat: Any) -> tuple[Kernel, Kernel]:
     """The loops over the positions `first` to `last` of one interval, for one vector of lags.
 
-    Its six coefficients are `step` apart from `at`, and its sums begin at `base` in the line.
+    Its six coefficients are `step` apart from `at`, and its sums begin at `base` in the output.
+    `read` and `repeat` load a vector, and fill one with a number, at the width that is wanted.
     """
 
     @inline
@@ -41,11 +42,11 @@ def _passes(read: Any, repeat: Any) -> tuple[Kernel, Kernel]:
         c3, c4, c5 = read(c, at + 3 * step), read(c, at + 4 * step), read(c, at + 5 * step)
         for i in range(np.uintp(first), np.uintp(last)):
             k, to = np.intp(i) * ORDER, base + order[i]
-            x = item(weights, k) * c0 + item(weights, k + 1) * c1
-            x += item(weights, k + 2) * c2
-            x += item(weights, k + 3) * c3
-            x += item(weights, k + 4) * c4
-            x += item(weights, k + 5) * c5
+            x = scalar(weights, k) * c0 + scalar(weights, k + 1) * c1
+            x += scalar(weights, k + 2) * c2
+            x += scalar(weights, k + 3) * c3
+            x += scalar(weights, k + 4) * c4
+            x += scalar(weights, k + 5) * c5
             store(out, to, read(out, to) + x)
 
     @inline
@@ -63,12 +64,12 @@ def _passes(read: Any, repeat: Any) -> tuple[Kernel, Kernel]:
         c0 = c1 = c2 = c3 = c4 = c5 = repeat(0.0)
         for i in range(np.uintp(first), np.uintp(last)):
             k, x = np.intp(i) * ORDER, read(dout, base + order[i])
-            c0 += item(weights, k) * x
-            c1 += item(weights, k + 1) * x
-            c2 += item(weights, k + 2) * x
-            c3 += item(weights, k + 3) * x
-            c4 += item(weights, k + 4) * x
-            c5 += item(weights, k + 5) * x
+            c0 += scalar(weights, k) * x
+            c1 += scalar(weights, k + 1) * x
+            c2 += scalar(weights, k + 2) * x
+            c3 += scalar(weights, k + 3) * x
+            c4 += scalar(weights, k + 4) * x
+            c5 += scalar(weights, k + 5) * x
         for part in (c0, c1, c2, c3, c4, c5):
             store(dc, at, read(dc, at) + part)
             at += step
@@ -123,7 +124,7 @@ def series_backward(
 
 @inline
 def _fetch_ahead(ends: np.ndarray, row: int, lags: int, first: np.ndarray, weights: Single) -> None:
-    """A minibatch's rows are scattered, so the processor cannot foresee them."""
+    """Prefetch a later row's weights: a minibatch's rows are too scattered to be foreseen."""
     end = ends[min(row + 8, len(ends) - 1)]
     prefetch(first, end)
     for at in range((end - min(lags, 12)) * ORDER, (end + 1) * ORDER + LINE, LINE):
@@ -139,14 +140,14 @@ def rows_forward(
     for row in range(len(ends)):
         _fetch_ahead(ends, row, lags, first, weights)
         for column in range(0, columns, LINE):
-            result = splat_line(0.0)
+            row_sum = splat_line(0.0)
             for lag in range(lags):
                 p = ends[row] - lag
                 at, x = (first[p] * lags + lag) * columns + column, splat_line(0.0)
                 for k in range(ORDER):
-                    x += item(weights, p * ORDER + k) * load_line(c, at + k * lags * columns)
-                result += x
-            store(out, row * columns + column, result)
+                    x += scalar(weights, p * ORDER + k) * load_line(c, at + k * lags * columns)
+                row_sum += x
+            store(out, row * columns + column, row_sum)
 
 
 @bare
@@ -163,4 +164,4 @@ def rows_backward(
                 p = ends[row] - lag
                 for k in range(ORDER):
                     at = ((first[p] + k) * lags + lag) * columns + column
-                    store(dc, at, load_line(dc, at) + item(weights, p * ORDER + k) * x)
+                    store(dc, at, load_line(dc, at) + scalar(weights, p * ORDER + k) * x)

@@ -15,10 +15,11 @@ def link_code(family: Family) -> int:
 
 
 @bare
-def to_slopes(buffer: Single, outcome: Single, link: int, sums: Single) -> None:
-    """Turn predictors (members, rows), at the start of the padded `buffer`, into dloss/dpredictor.
+def to_gradients(buffer: Single, outcome: Single, link: int, sums: Single) -> None:
+    """Turn predictors (members, rows), at the start of the padded `buffer`, into dloss/deta.
 
-    Under a canonical link that is (mean - outcome) / (members * rows). `sums` gets each member's.
+    Under a canonical link that is (mean - outcome) / (members * rows). `sums` gets each member's
+    sum over the rows.
     """
     members, rows = len(sums), len(outcome)
     if link != _IDENTITY:
@@ -27,8 +28,8 @@ def to_slopes(buffer: Single, outcome: Single, link: int, sums: Single) -> None:
             store(buffer, at, e if link == _LOG else e / (e + 1.0))
     scale = np.float32(1 / (members * rows))
     for member in range(members):
-        own, found = buffer[member * rows : (member + 1) * rows], np.float32(0)
+        member_rows, member_sum = buffer[member * rows : (member + 1) * rows], np.float32(0)
         for row in range(rows):
-            own[row] = (own[row] - outcome[row]) * scale
-            found += own[row]
-        sums[member] = found
+            member_rows[row] = (member_rows[row] - outcome[row]) * scale
+            member_sum += member_rows[row]
+        sums[member] = member_sum

@@ -1,4 +1,8 @@
-"""Surface networks with the concatenated ExU layer, evaluated through their two margins."""
+"""Surface networks with the concatenated ExU layer, evaluated through their two margins.
+
+Half of the first layer's units read the value, and half the lag. So the hidden layer's input is
+z = a(value) + b(lag), and for G values and L lags its matrix product has G + L rows, not G * L.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +12,7 @@ from dgps.families import Array
 from estimators.dlnam.cpu import pairs
 from estimators.dlnam.cpu.activations import CODES, MISH, activate
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
-from estimators.dlnam.cpu.mixing import add_to_table, upstream
+from estimators.dlnam.cpu.mixing import add_to_table, backpropagate
 from estimators.dlnam.cpu.products import (
     multiply,
     multiply_first_transposed,
@@ -21,7 +25,11 @@ from estimators.jit import bare
 
 
 class _Work(NamedTuple):
-    """Rows are the G values, then the L lags. The first five are kept for each subnetwork."""
+    """Rows are the G values, then the L lags. The first six are kept for each subnetwork.
+
+    `h` and `slope` are the first layer's activation and its derivative, `z` has a and b, and `e`
+    is exp(z). `product_form` says whether the fast Mish loops of `pairs` gave the output `out`.
+    """
 
     h: Single
     slope: Single
@@ -70,10 +78,10 @@ class MarginNetworks:
     def features(self) -> Single:
         """The last hidden layer, (nets, values, lags, d)."""
         self.forward()
-        found = np.empty((*self.work.out.shape, self.work.z.shape[2]), dtype=np.float32)
-        for z, out in zip(self.work.z, found, strict=True):
+        hidden = np.empty((*self.work.out.shape, self.work.z.shape[2]), dtype=np.float32)
+        for z, out in zip(self.work.z, hidden, strict=True):
             pairs.activations(z, self.kind, out)
-        return found
+        return hidden
 
     def backward(self, dtable: Single, grads: Weights) -> None:
         _backward(self.weights, grads, self.work, self.points, self.kind, dtable)
@@ -117,7 +125,7 @@ def _backward(
     # Backwards, because the last subnetwork's arrays are the ones still in the cache.
     for net in range(len(w.mixing) - 1, -1, -1):
         h, slope, z = work.h[net], work.slope[net], work.z[net]
-        upstream(w, dw, net, work.out[net], dtable, g)
+        backpropagate(w, dw, net, work.out[net], dtable, g)
         output, doutput = w.output_weight[net], dw.output_weight[net]
         if work.product_form[net]:
             sums[:] = 0
@@ -144,11 +152,11 @@ def _backward(
             )
             for k in range(0, half, LANES):
                 at = net * d + units + k
-                location, plain, moment = load(w.input_bias, at), splat(0.0), splat(0.0)
+                location, dinput_sum, moment = load(w.input_bias, at), splat(0.0), splat(0.0)
                 for row in range(first, last):
                     dinput = load(dh, row * half + k) * load(slope, row * half + k)
-                    plain += dinput
+                    dinput_sum += dinput
                     moment += dinput * (points[row] - location)
                 scale = exp(load(w.input_weight, at))
                 store(dw.input_weight, at, scale * moment)
-                store(dw.input_bias, at, 0.0 - scale * plain)
+                store(dw.input_bias, at, 0.0 - scale * dinput_sum)

@@ -20,28 +20,30 @@ def add_to_table(w: Weights, net: int, out: Single, table: Single) -> None:
 
 
 @bare
-def upstream(w: Weights, dw: Weights, net: int, out: Single, dtable: Single, g: Single) -> None:
+def backpropagate(
+    w: Weights, dw: Weights, net: int, out: Single, dtable: Single, g: Single
+) -> None:
     """Set g = dloss/dout, and the gradients of the mixing weight and the output bias."""
     member = net // (len(w.mixing) // dtable.shape[1])
     mixing, bias = w.mixing[net], w.output_bias[net]
-    plain, weighted = 0.0, 0.0
+    slope_sum, weighted_sum = 0.0, 0.0
     for i in range(out.shape[0]):
         for lag in range(out.shape[1]):
             slope = dtable[i, member, lag]
             g[i, lag] = mixing * slope
-            plain += slope
-            weighted += slope * (out[i, lag] + bias)
-    dw.mixing[net], dw.output_bias[net] = weighted, mixing * plain
+            slope_sum += slope
+            weighted_sum += slope * (out[i, lag] + bias)
+    dw.mixing[net], dw.output_bias[net] = weighted_sum, mixing * slope_sum
 
 
 @bare
-def mix(apart: Single, mixing: Single, scale: Single, out: Single) -> None:
-    """Each outcome's table, `out[o]`, from one that has the subnetworks `apart`.
+def mix(unmixed: Single, mixing: Single, scale: Single, out: Single) -> None:
+    """Each outcome's table, `out[o]`, as a weighted sum of the subnetworks' tables.
 
-    Those are (values, members * subnetworks, padded lags), and have the factors `scale` in them.
+    `unmixed` is (values, members * subnetworks, padded lags), already multiplied by `scale`.
     """
     outcomes, members, nets = mixing.shape
-    values, _, lags = apart.shape
+    values, _, lags = unmixed.shape
     out.fill(0)
     for o in range(outcomes):
         for net in range(members * nets):
@@ -50,31 +52,31 @@ def mix(apart: Single, mixing: Single, scale: Single, out: Single) -> None:
             for i in range(values):
                 at, to = (i * members * nets + net) * lags, ((o * values + i) * members + b) * lags
                 for k in range(0, lags, LANES):
-                    store(out, to + k, load(out, to + k) + factor * load(apart, at + k))
+                    store(out, to + k, load(out, to + k) + factor * load(unmixed, at + k))
 
 
 @bare
 def unmix(
-    apart: Single,
+    unmixed: Single,
     mixing: Single,
     scale: Single,
     dout: Single,
     weights: Single,
-    dapart: Single,
+    dunmixed: Single,
     dmixing: Single,
 ) -> None:
     """The gradients of `mix`'s inputs, from each outcome's `dout` times its weight."""
     outcomes, members, nets = mixing.shape
-    values, _, lags = apart.shape
-    dapart.fill(0)
+    values, _, lags = unmixed.shape
+    dunmixed.fill(0)
     for o in range(outcomes):
         for net in range(members * nets):
             b, s = net // nets, net % nets
-            factor, found = splat(weights[o] * mixing[o, b, s] / scale[b, s]), splat(0.0)
+            factor, dot = splat(weights[o] * mixing[o, b, s] / scale[b, s]), splat(0.0)
             for i in range(values):
                 at, to = (i * members * nets + net) * lags, ((o * values + i) * members + b) * lags
                 for k in range(0, lags, LANES):
                     slope = load(dout, to + k)
-                    store(dapart, at + k, load(dapart, at + k) + factor * slope)
-                    found += slope * load(apart, at + k)
-            dmixing[o, b, s] = weights[o] * total(found) / scale[b, s]
+                    store(dunmixed, at + k, load(dunmixed, at + k) + factor * slope)
+                    dot += slope * load(unmixed, at + k)
+            dmixing[o, b, s] = weights[o] * total(dot) / scale[b, s]

@@ -54,8 +54,8 @@ def last_layer(net: Mixture, values: Array, lags: Array) -> Single:
     for start in range(0, len(values), size):
         chunk = values[start : start + size]
         if tuned is None:
-            found = grid_features(net, torch.tensor(chunk).float(), torch.tensor(lags).float())
-            features = found.numpy()
+            points = torch.tensor(chunk).float(), torch.tensor(lags).float()
+            features = grid_features(net, *points).numpy()
         else:
             tuned.move_to(chunk)
             features = tuned.features().reshape(members, nets, size, -1, width)[:, :, : len(chunk)]

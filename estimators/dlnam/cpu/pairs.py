@@ -15,9 +15,9 @@ from estimators.dlnam.cpu.simd import (
     LINE,
     Vector,
     exp,
-    item,
     load,
     prefetch,
+    scalar,
     splat,
     store,
     total,
@@ -50,7 +50,13 @@ def _prefetch_part(array: Single, part: int, lines: int) -> None:
 
 @bare
 def mish_forward(
-    z: Single, e: Single, w: Single, weighted: Single, sums: Single, out: Single, ahead: Single
+    z: Single,
+    e: Single,
+    w: Single,
+    weighted: Single,
+    sums: Single,
+    out: Single,
+    ahead: Single,
 ) -> None:
     """Sum each pair's weighted Mish units, from the margins' exponentials.
 
@@ -101,7 +107,14 @@ def _pair_slopes(z: Vector, half: Vector, upstream: float) -> tuple[Vector, Vect
 
 @bare
 def mish_backward(
-    z: Single, e: Single, w: Single, g: Single, sums: Single, dz: Single, dw: Single, ahead: Single
+    z: Single,
+    e: Single,
+    w: Single,
+    g: Single,
+    sums: Single,
+    dz: Single,
+    dw: Single,
+    ahead: Single,
 ) -> None:
     """From g = dloss/dout (G, L), and its row then column `sums`, to dloss/dz and dloss/dw."""
     values, lags = g.shape
@@ -116,7 +129,7 @@ def mish_backward(
             e1, e2 = 0.5 * load(e, i * d + h), 0.5 * load(e, i * d + k)
             sum1, sum2 = splat(0.0), splat(0.0)
             for lag in range(lags):
-                b, upstream = (values + lag) * d, item(g, i * lags + lag)
+                b, upstream = (values + lag) * d, scalar(g, i * lags + lag)
                 p1, q1 = _pair_slopes(a1 + load(z, b + h), e1 * load(e, b + h) + 0.5, upstream)
                 p2, q2 = _pair_slopes(a2 + load(z, b + k), e2 * load(e, b + k) + 0.5, upstream)
                 by_weight1, by_weight2 = by_weight1 + p1, by_weight2 + p2
@@ -130,7 +143,7 @@ def mish_backward(
     for h in range(0, d, LANES):
         by_weight = load(dw, h)
         for row in range(values + lags):
-            at, upstream = row * d + h, item(sums, row)
+            at, upstream = row * d + h, scalar(sums, row)
             store(dz, at, load(w, h) * (0.5 * load(dz, at) + upstream))
             by_weight += upstream * load(z, at)
         store(dw, h, by_weight)
@@ -142,11 +155,11 @@ def general_forward(z: Single, w: Single, kind: int, out: Single) -> None:
     d = z.shape[1]
     for i in range(values):
         for lag in range(lags):
-            result = splat(0.0)
+            weighted_sum = splat(0.0)
             for h in range(0, d, LANES):
                 pair = load(z, i * d + h) + load(z, (values + lag) * d + h)
-                result += load(w, h) * activate(pair, kind)[0]
-            out[i, lag] = total(result)
+                weighted_sum += load(w, h) * activate(pair, kind)[0]
+            out[i, lag] = total(weighted_sum)
 
 
 @bare
@@ -159,7 +172,7 @@ def general_backward(z: Single, w: Single, kind: int, g: Single, dz: Single, dw:
         for i in range(values):
             a, a_sum, row_sum = load(z, i * d + h), splat(0.0), splat(0.0)
             for lag in range(lags):
-                at, upstream = (values + lag) * d + h, item(g, i * lags + lag)
+                at, upstream = (values + lag) * d + h, scalar(g, i * lags + lag)
                 value, slope = activate(a + load(z, at), kind)
                 row_sum += upstream * value
                 a_sum += upstream * slope
@@ -173,7 +186,7 @@ def general_backward(z: Single, w: Single, kind: int, g: Single, dz: Single, dw:
 
 @bare
 def activations(z: Single, kind: int, out: Single) -> None:
-    """Every unit at every pair, (G, L, d), which training has no need of."""
+    """Set `out` to every unit's activation at every pair, (G, L, d). Only intervals need this."""
     values, lags, d = out.shape
     for i in range(values):
         for lag in range(lags):

@@ -37,7 +37,7 @@ class Pivots(NamedTuple):
     weights: Array
 
 
-def worst_row(errors: Array) -> float:
+def max_row_error(errors: Array) -> float:
     """The largest sum over lags of absolute errors, which are (values, lags, members)."""
     return float(np.abs(errors).sum(axis=1).max())
 
@@ -52,10 +52,10 @@ def choose(units: np.ndarray, f: Array, fewest: int, suffices: Callable[[Array],
     factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-14 * gram[0, 0], lower=True)
     order -= 1
     columns = np.tril(factor[:, :rank])[np.argsort(order)]
-    left = f.reshape(points, -1).copy()
+    errors = f.reshape(points, -1).copy()
     for k in range(rank):
-        left -= np.outer(columns[:, k], left[order[k]] / columns[order[k], k])
-        if k + 1 >= min(fewest, rank) and k + 1 < points and suffices(left.reshape(f.shape)):
+        errors -= np.outer(columns[:, k], errors[order[k]] / columns[order[k], k])
+        if k + 1 >= min(fewest, rank) and k + 1 < points and suffices(errors.reshape(f.shape)):
             chosen, columns = order[: k + 1], columns[:, : k + 1]
             weights = linalg.solve_triangular(columns[chosen], columns.T, lower=True, trans="T")
             return Pivots(chosen, weights.T)
@@ -70,11 +70,11 @@ def _by_lag(table: Single) -> Single:
     return table.reshape(-1, table.shape[-1])
 
 
-def _single(matrix: Array, rows: int, columns: int) -> Single:
-    """Padded with zeros. Tiny entries are dropped, as arithmetic on subnormal numbers is slow."""
-    result = zeros(rows, columns)
-    result[: len(matrix), : matrix.shape[1]] = np.where(np.abs(matrix) < 1e-12, 0, matrix)
-    return result
+def _pad(matrix: Array, rows: int, columns: int) -> Single:
+    """Pad with zeros, and drop tiny entries, as arithmetic on subnormal numbers is slow."""
+    padded_matrix = zeros(rows, columns)
+    padded_matrix[: len(matrix), : matrix.shape[1]] = np.where(np.abs(matrix) < 1e-12, 0, matrix)
+    return padded_matrix
 
 
 class OnGrid:
@@ -91,50 +91,51 @@ class OnGrid:
         by_value: Pivots | None = None,
         by_lag: Pivots | None = None,
     ) -> None:
-        values, self.left = scheme.nodes, scheme.prefilter
+        values, self.value_map = scheme.nodes, scheme.prefilter
         if by_value:
             values = values[by_value.chosen]
-            self.left = _single(self.left @ by_value.weights, scheme.size, len(values))
-        self.right: tuple[Single, Single] | None = None
-        self.wide = zeros(len(values), len(net.mixing), padded(len(lags)))
+            self.value_map = _pad(self.value_map @ by_value.weights, scheme.size, len(values))
+        self.lag_maps: tuple[Single, Single] | None = None
+        self.all_lags = zeros(len(values), len(net.mixing), padded(len(lags)))
         if by_lag and len(by_lag.chosen) < len(lags):
             shape, lags = (padded(len(lags)), padded(len(by_lag.chosen))), lags[by_lag.chosen]
-            self.right = _single(by_lag.weights.T, *shape[::-1]), _single(by_lag.weights, *shape)
+            self.lag_maps = _pad(by_lag.weights.T, *shape[::-1]), _pad(by_lag.weights, *shape)
         self.networks = networks_at(net, values, lags)
-        self.dtable = zeros(*self.networks.table.shape) if self.right else self.wide
+        self.dtable = zeros(*self.networks.table.shape) if self.lag_maps else self.all_lags
         self.shape = (len(values), len(lags))
-        self.is_sparse, self.by_value, self.by_lag = sparse.issparse(self.left), by_value, by_lag
+        self.by_value, self.by_lag = by_value, by_lag
+        self.is_sparse = sparse.issparse(self.value_map)
 
     def error(self, f: Array) -> float:
-        """The `worst_row` of predicting f (nodes, lags, members) from its values at the grid."""
-        guess = f
+        """The `max_row_error` of predicting f (nodes, lags, members) from the grid's values."""
+        predicted = f
         if self.by_value and self.by_lag:
-            guess = np.tensordot(self.by_value.weights, f[self.by_value.chosen], 1)
-            guess = self.by_lag.weights @ guess[:, self.by_lag.chosen]
-        return worst_row(guess - f)
+            predicted = np.tensordot(self.by_value.weights, f[self.by_value.chosen], 1)
+            predicted = self.by_lag.weights @ predicted[:, self.by_lag.chosen]
+        return max_row_error(predicted - f)
 
     def forward(self, c: Single) -> None:
         table = self.networks.forward()
-        if self.right:
-            multiply(_by_lag(table), self.right[0], _by_lag(self.wide))
-            table = self.wide
+        if self.lag_maps:
+            multiply(_by_lag(table), self.lag_maps[0], _by_lag(self.all_lags))
+            table = self.all_lags
         if self.is_sparse:
-            _by_value(c)[:] = self.left @ _by_value(table)
+            _by_value(c)[:] = self.value_map @ _by_value(table)
         else:
-            multiply(self.left, _by_value(table), _by_value(c))
+            multiply(self.value_map, _by_value(table), _by_value(c))
 
     def backward(self, dc: Single, grads: Weights) -> None:
         if self.is_sparse:
-            _by_value(self.wide)[:] = self.left.T @ _by_value(dc)
+            _by_value(self.all_lags)[:] = self.value_map.T @ _by_value(dc)
         else:
-            multiply_first_transposed(self.left, _by_value(dc), _by_value(self.wide))
-        if self.right:
-            multiply(_by_lag(self.wide), self.right[1], _by_lag(self.dtable))
+            multiply_first_transposed(self.value_map, _by_value(dc), _by_value(self.all_lags))
+        if self.lag_maps:
+            multiply(_by_lag(self.all_lags), self.lag_maps[1], _by_lag(self.dtable))
         self.networks.backward(self.dtable, grads)
 
 
 class AtPairs:
-    """As `OnGrid`, for networks without the margin identity, whose pivots may be any pairs."""
+    """As `OnGrid`, for `DenseNetworks`, whose pivots may be any pairs."""
 
     def __init__(self, net: Mixture, scheme: Interpolation, lags: Array, pivots: Pivots) -> None:
         value, lag = np.divmod(pivots.chosen, len(lags))
@@ -142,14 +143,14 @@ class AtPairs:
         self.dtable, self.shape = zeros(*self.networks.table.shape), (len(value), 1)
         weights = scheme.prefilter @ pivots.weights.reshape(len(scheme.nodes), -1)
         cells, members = scheme.size * len(lags), len(net.mixing)
-        self.weights = _single(weights.reshape(cells, -1), padded(cells), padded(len(value)))
+        self.weights = _pad(weights.reshape(cells, -1), padded(cells), padded(len(value)))
         self.flat, self.lags = zeros(members, padded(cells)), len(lags)
         self.view = self.flat[:, :cells].reshape(members, scheme.size, -1).transpose(1, 0, 2)
         self.pivots = pivots
 
     def error(self, f: Array) -> float:
-        guess = self.pivots.weights @ f.reshape(-1, f.shape[2])[self.pivots.chosen]
-        return worst_row(guess.reshape(f.shape) - f)
+        predicted = self.pivots.weights @ f.reshape(-1, f.shape[2])[self.pivots.chosen]
+        return max_row_error(predicted.reshape(f.shape) - f)
 
     def forward(self, c: Single) -> None:
         multiply_second_transposed(self.networks.forward()[0], self.weights, self.flat)
@@ -169,14 +170,14 @@ def _units(net: Mixture, values: Array, lags: Array) -> np.ndarray:
     return shares.transpose(1, 2, 0, 3, 4).reshape(len(values), len(lags), -1)
 
 
-def _spread_out(points: Array, count: int) -> Array:
+def _evenly_spaced(points: Array, count: int) -> Array:
     return points[np.unique(np.linspace(0, len(points) - 1, count).round().astype(np.intp))]
 
 
 def at_pivots(
     net: Mixture, scheme: Interpolation, lags: Array, f: Array, tolerance: float
 ) -> OnGrid | AtPairs:
-    """Few points that give `f` (nodes, lags, members) to within a `worst_row` of `tolerance`."""
+    """Choose pivots that give `f` (nodes, lags, members) to a `max_row_error` of `tolerance`."""
     nodes = scheme.nodes
     if net.layout.input_layer != "concat":
         if len(nodes) * len(lags) > MOST_POINTS:
@@ -185,22 +186,22 @@ def at_pivots(
             _units(net, nodes, lags),
             f.reshape(-1, f.shape[2]),
             _FEWEST_PAIRS,
-            lambda errors: worst_row(errors.reshape(f.shape)) <= tolerance,
+            lambda errors: max_row_error(errors.reshape(f.shape)) <= tolerance,
         )
         if len(pairs.chosen) == len(pairs.weights):
             return OnGrid(net, scheme, lags)
         return AtPairs(net, scheme, lags, pairs)
     by_lag = choose(
-        _units(net, _spread_out(nodes, 8), lags).transpose(1, 0, 2),
+        _units(net, _evenly_spaced(nodes, 8), lags).transpose(1, 0, 2),
         f.transpose(1, 0, 2),
         _FEWEST_ON_AN_AXIS,
-        lambda errors: worst_row(errors.transpose(1, 0, 2)) <= 0.7 * tolerance,
+        lambda errors: max_row_error(errors.transpose(1, 0, 2)) <= 0.7 * tolerance,
     )
     predicted = by_lag.weights @ f[:, by_lag.chosen]
     by_value = choose(
-        _units(net, nodes, _spread_out(lags, 4)),
+        _units(net, nodes, _evenly_spaced(lags, 4)),
         predicted,
         _FEWEST_ON_AN_AXIS,
-        lambda errors: worst_row(errors + f - predicted) <= tolerance,
+        lambda errors: max_row_error(errors + f - predicted) <= tolerance,
     )
     return OnGrid(net, scheme, lags, by_value, by_lag)

@@ -75,8 +75,8 @@ def _tile(
         for (row, v), place in sums.items():
             write(builder, c((row, width), (v, LANES)), builder.load(place))
 
-    whole = types.intp
-    signature = types.void(whole, whole, a, whole, b, whole, c, whole, types.UniTuple(whole, 4))
+    index = types.intp
+    signature = types.void(index, index, a, index, b, index, c, index, types.UniTuple(index, 4))
     return signature, _generator(list(product(range(1, _ROWS + 1), (1, 2))), emit)
 
 
@@ -111,18 +111,18 @@ def _dot_tile(
                 for row in range(m):
                     _add_product(builder, sums[row, column], left[row], right)
         for row in range(m):
-            own = [builder.load(sums[row, column]) for column in range(n)]
-            write(builder, c((row, width)), _four_totals(builder, own))
+            row_sums = [builder.load(sums[row, column]) for column in range(n)]
+            write(builder, c((row, width)), _four_totals(builder, row_sums))
 
-    whole = types.intp
-    signature = types.void(whole, whole, a, whole, b, whole, c, whole, types.UniTuple(whole, 3))
+    index = types.intp
+    signature = types.void(index, index, a, index, b, index, c, index, types.UniTuple(index, 3))
     return signature, _generator([(m + 1, _DOT_COLUMNS) for m in range(_DOT_ROWS)], emit)
 
 
 @inline
-def _rows_of_tile(left: int, most: int) -> int:
-    """A tile of very few rows would wait on its own sums, so the last two share what is left."""
-    return most if left >= 2 * most else left if left <= most else (left + 1) // 2
+def _rows_of_tile(rows: int, most: int) -> int:
+    """The next tile's rows. A very short tile stalls on its sums, so the last two split evenly."""
+    return most if rows >= 2 * most else rows if rows <= most else (rows + 1) // 2
 
 
 @bare

@@ -26,8 +26,8 @@ def _lanes() -> int:
             features = binding.get_host_cpu_features().flatten()
         except RuntimeError:
             features = ""
-    found = set(features.split(","))
-    return 16 if "+avx512f" in found else 8 if found & {"+avx", "+neon"} else 4
+    flags = set(features.split(","))
+    return 16 if "+avx512f" in flags else 8 if flags & {"+avx", "+neon"} else 4
 
 
 LANES = _lanes()
@@ -139,8 +139,8 @@ def load_line(typer: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def item(typer: Any, array: Any, offset: Any) -> Any:
-    """One number, by flat offset."""
+def scalar(typer: Any, array: Any, offset: Any) -> Any:
+    """Load one number, by its flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args))
@@ -209,7 +209,7 @@ def _low_bits_as_exponent(typer: Any, x: Any) -> Any:
 
 @inline
 def clamp(x: Vector, low: float, high: float) -> Vector:
-    """NaN stays NaN."""
+    """Clip x to [low, high]. NaN stays NaN."""
     x = where_less(x, low, low, x)
     return where_less(high, x, high, x)
 

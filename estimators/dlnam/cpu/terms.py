@@ -10,7 +10,7 @@ from dgps.families import Array
 from estimators.dlnam.cpu import lagsums
 from estimators.dlnam.cpu.buffers import Weights, padded, zeros
 from estimators.dlnam.cpu.networks import evaluate
-from estimators.dlnam.cpu.pivots import AtPairs, OnGrid, at_pivots, worst_row
+from estimators.dlnam.cpu.pivots import AtPairs, OnGrid, at_pivots, max_row_error
 from estimators.dlnam.cpu.roughness import Roughness
 from estimators.dlnam.model import Model
 from estimators.dlnam.network import Mixture
@@ -19,8 +19,8 @@ from estimators.dlnam.problem import NetworkInput
 
 Rows = NDArray[np.intp] | None
 
-_STRICTER = 6
-"""Units that have kinks, or read both inputs, drift from their pivots and set training back."""
+_DRIFT_TOLERANCE_DIVISOR = 6
+"""Units with kinks, or with both inputs, soon outgrow their pivots, and need a lower tolerance."""
 
 
 def row_sums(table: np.ndarray, scheme: Interpolation, ends: NDArray[np.intp]) -> Single:
@@ -99,13 +99,13 @@ class NodeTable:
         self.source.backward(self.dc, self.grads)
 
     def spline_error(self, f: Array) -> float:
-        """The spline's `worst_row` midway between the nodes, at which the networks are `f`."""
+        """The spline's `max_row_error` midway between the nodes, at which the networks are `f`."""
         if self.scheme.exact:
             return 0.0
         nodes, count = self.scheme.nodes, len(f)
         exact = evaluate(self.net, (nodes[1:] + nodes[:-1]) / 2, self.data.lags)
         halfway = (np.arange(count - 1) + 0.5) / (count - 1)
-        return worst_row(np.tensordot(interpolation_matrix(count, halfway), f, 1) - exact)
+        return max_row_error(np.tensordot(interpolation_matrix(count, halfway), f, 1) - exact)
 
     def at_nodes(self) -> Array:
         """The networks themselves, (nodes, lags, members)."""
@@ -121,7 +121,7 @@ class NodeTable:
         if layout.activation == "capped-relu" or (
             layout.is_surface and layout.input_layer != "concat"
         ):
-            tolerance /= _STRICTER
+            tolerance /= _DRIFT_TOLERANCE_DIVISOR
         if not self.on_pivots or self.source.error(f) > tolerance:
             self.source = at_pivots(self.net, self.scheme, self.data.lags, f, 0.6 * tolerance)
         self.on_pivots = True
@@ -138,7 +138,7 @@ class Term:
     def __init__(self, model: Model, name: str, count: int, exact: Array | None = None) -> None:
         self.data, self.count = model.parts.networks[name], count
         self.lags, members = len(self.data.lags), model.settings.members
-        roughness = model.settings.roughness * self.data.layout.is_surface
+        roughness = model.settings.roughness if self.data.layout.is_surface else 0.0
         self.penalty = Roughness(roughness, count, self.lags, members) if roughness else None
         series = self.data.scaled.series
         plain = (Interpolation.spline if roughness else Interpolation.best)(series, count)

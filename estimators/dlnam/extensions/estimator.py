@@ -39,13 +39,13 @@ class _Extension(DLNAM):
     def _fit_alone(self, data: Dataset, seed: int, device: str) -> Fitted:
         return DLNAM.fit_checked_batch(self, [data], [seed], device)[0]
 
-    def _rehearse(self, data: Dataset) -> None:
+    def _warm_up_on(self, data: Dataset) -> None:
         super().warm_up()
         with warnings.catch_warnings(action="ignore"):
             self.replace(epochs=1).fit(data, 0)
 
     def _unsuitable_setting(self, several: str, **refused: object) -> str | None:
-        """Each extension has a Laplace approximation of its own, over all terms and parts."""
+        """Name any refused setting. The Laplace approximation here is over all terms and parts."""
         for key, value in {"laplace": "target", "linearised": True, **refused}.items():
             if getattr(self, key) == value:
                 return f"with several {several} it does not take {key} = {value!r}"
@@ -53,7 +53,7 @@ class _Extension(DLNAM):
 
 
 def _unfit_groups(data: Dataset) -> dict[str, str]:
-    """The groups that cannot bear their own covariates or strata, each with the reason."""
+    """The groups whose covariates or strata cannot be fitted, each with the reason."""
     from estimators.regression.limits import too_wide
 
     reasons = {name: too_wide(as_one_group(data, rows)) for name, rows in group_rows(data).items()}
@@ -68,7 +68,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
 
     def warm_up(self) -> None:
         data = example(("x",), range(5))
-        self._rehearse(replace(data, groups=Covariate(np.arange(600.0) // 300, "categorical")))
+        self._warm_up_on(replace(data, groups=Covariate(np.arange(600.0) // 300, "categorical")))
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.regression.limits import unidentifiable
@@ -112,7 +112,7 @@ class MultitaskDLNAM(_Extension):
 
     def warm_up(self) -> None:
         data = example(("x",), range(5))
-        self._rehearse(
+        self._warm_up_on(
             replace(data, outcome=np.c_[data.outcome, data.outcome], outcomes=("a", "b"))
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from dgps import Dataset, Family
 from dgps.families import Array
 from dgps.settings import first_few
-from estimators.composition.separate_fits import ByOutcome, gathered
+from estimators.composition.separate_fits import ByOutcome, assemble_predictor
 from estimators.dlnam import training
 from estimators.dlnam.convergence import Convergence
 from estimators.dlnam.extensions.layers import DeviationLayers, MixingLayers
@@ -29,7 +29,7 @@ MULTITASK = training.Variant(Multitask, OutcomeTerm)
 
 
 class FittedGroup(FittedPart):
-    """Its effect is the posterior mean, with the mixing weights integrated out.
+    """One group's model. Its effect is the posterior mean, with the mixing weights integrated out.
 
     The maximum over a mixing weight and its subnetwork, which training finds, shrinks their
     product too far, and often to nothing.
@@ -58,9 +58,8 @@ class FittedHierarchical(FittedGroup):
 
     def linear_predictor(self) -> Array:
         names = self.model.parts.names
-        return gathered(
-            self.data, {k: self.trained.linear_predictor(i) for i, k in enumerate(names)}
-        )
+        predictors = {name: self.trained.linear_predictor(k) for k, name in enumerate(names)}
+        return assemble_predictor(self.data, predictors)
 
     def diagnostics(self) -> Mapping[str, Any]:
         return self.record

@@ -15,7 +15,8 @@ from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.settings import KERNEL_NODES
 from estimators.dlnam.trained import Trained
 
-_DATA = np.array([0.0, 1.0])
+_UNIT_SPAN = np.array([0.0, 1.0])
+"""The range of the data, in scaled values."""
 _AMPLE_VARIANCE = 1e-3
 """A deviation's prior keeps the directions that would matter at this pooling variance."""
 
@@ -57,7 +58,7 @@ class MixingLayers(Layers):
         return factors, linalg.block_diag(*(weights / scale[:, None])).T
 
     def columns_on(self, part: int, member: int, rows: np.ndarray) -> np.ndarray:
-        """They are the same for every outcome that has these rows."""
+        """The columns are the same for every outcome that has these rows, so they are cached."""
         if (key := (member, rows.tobytes())) not in self._latest:
             shared, local = [], []
             for name, layer in self.shared.items():
@@ -86,7 +87,7 @@ class MixingLayers(Layers):
         return slopes
 
 
-def _centring(rows: int) -> slice:
+def _centring_rows(rows: int) -> slice:
     """The rows of a group over which its deviation has a mean of zero."""
     return slice(None, None, 1 if rows <= BLOCK_ROWS else rows // 1000)
 
@@ -115,7 +116,7 @@ class DeviationLayers(Layers):
             if term.layout.is_surface:
                 precision = np.clip(1e-5 * information, 2, 20)
                 shared[name] = LinearisedSurface(
-                    net, term, KERNEL_NODES, _DATA, information / precision
+                    net, term, KERNEL_NODES, _UNIT_SPAN, information / precision
                 )
             else:
                 shared[name] = NetworkLayer(net, term, trained.nodes[name])
@@ -126,7 +127,8 @@ class DeviationLayers(Layers):
                 (variances["input_bias"] / unit) ** 0.5,
             )
             known = greatest * unit * max(model.variances[name], _AMPLE_VARIANCE)
-            self.priors[name] = LinearisedSurface(drawn, term, KERNEL_NODES, _DATA, known, scales)
+            prior = LinearisedSurface(drawn, term, KERNEL_NODES, _UNIT_SPAN, known, scales)
+            self.priors[name] = prior
         super().__init__(trained, shared)
         ranks = [max(root.shape[-1] for root in prior.roots) for prior in self.priors.values()]
         self.variance_index = np.repeat(np.arange(len(ranks) + 1), [*ranks, 1])
@@ -164,9 +166,8 @@ class DeviationLayers(Layers):
         if len(rows) == len(all_rows):
             local -= local.mean(axis=0)
         else:
-            local -= self._deviation_columns(member, all_rows[_centring(len(all_rows))]).mean(
-                axis=0
-            )
+            centring = all_rows[_centring_rows(len(all_rows))]
+            local -= self._deviation_columns(member, centring).mean(axis=0)
         intercept = np.ones((len(rows), 1), np.float32)
         return np.hstack([super().columns_on(part, member, rows), local, intercept])
 
@@ -178,7 +179,7 @@ class DeviationLayers(Layers):
         rows, u = self.model.parts.rows[part], posterior.means[part]
         by_term = [x.predictor(member, u[self.local_span(k)], rows) for k, x in self.priors.items()]
         total = np.sum(by_term, axis=0)
-        total += u[-1] - total[_centring(len(rows))].mean()
+        total += u[-1] - total[_centring_rows(len(rows))].mean()
         for name, span in self.shared_spans(member).items():
             if isinstance(term := self.shared[name], LinearisedSurface):
                 total += term.predictor(member, posterior.step[span], rows)

@@ -11,8 +11,8 @@ from estimators.dlnam.model import Model
 from estimators.dlnam.trained import Trained
 from estimators.regression.expansion import iterate_expansion
 
-_VARIANCE_UPDATES, _CLOSE = 30, 0.03
-_EXPANSIONS, _NEAR = 6, 0.05
+_VARIANCE_UPDATES, _VARIANCE_TOLERANCE = 30, 0.03
+_EXPANSIONS, _MEAN_TOLERANCE = 6, 0.05
 _BORROWED_DF = 30
 _BOUNDS = (1e-14, 1e3)
 
@@ -42,7 +42,7 @@ def estimate_variances(laplace: Laplace, index: np.ndarray, variances: Array) ->
         updated = (squares / np.bincount(index, df).clip(min=1e-9)).clip(*_BOUNDS)[index]
         change, variances = np.abs(np.log(updated / variances)).max(), updated
         laplace.solve(variances)
-        if change < _CLOSE:
+        if change < _VARIANCE_TOLERANCE:
             break
     return variances
 
@@ -59,9 +59,8 @@ class _Point:
         layers, dispersions = self.layers, pooled_dispersions(self.layers.trained)
         self.model.weights[:] = 1 / dispersions
         laplace = Laplace(layers, dispersions)
-        layers.set_variances(
-            estimate_variances(laplace, layers.variance_index, layers.local_variances())
-        )
+        variances = estimate_variances(laplace, layers.variance_index, layers.local_variances())
+        layers.set_variances(variances)
         return laplace, laplace
 
     def towards(self, solution: Laplace) -> "_Point":
@@ -75,9 +74,8 @@ class _Point:
     def holds_at(self, other: "_Point", tolerance: float) -> bool:
         """Whether each group's change is small, and accounts for little of its dispersion."""
         family = self.model.problems[0].family
-        for old, new, weight in zip(
-            self.predictors, other.predictors, self.model.weights, strict=True
-        ):
+        groups = zip(self.predictors, other.predictors, self.model.weights, strict=True)
+        for old, new, weight in groups:
             weights, squares = family.weights(family.mean(new)), (new - old) ** 2
             if np.average(squares, weights=weights) > tolerance**2:
                 return False
@@ -97,5 +95,5 @@ def estimate_pooling(model: Model) -> None:
 
 
 def pool(trained: Trained) -> Laplace:
-    """Estimate those again, and move the predictors to the posterior mean. The networks stay."""
-    return iterate_expansion(_start(trained), _Point.solve, _NEAR, _EXPANSIONS).result
+    """Estimate the pooling again, and move the predictors, not the networks, to the mean."""
+    return iterate_expansion(_start(trained), _Point.solve, _MEAN_TOLERANCE, _EXPANSIONS).result

@@ -23,10 +23,12 @@ def curve(fitted):
 
 @given(st.lists(st.integers(0, CITIES.n - 1), min_size=1, max_size=60))
 def test_rows_keep_their_histories_and_the_series_keeps_nothing_else(rows):
-    own = take_rows(CITIES, np.array(rows))
-    np.testing.assert_array_equal(own.exposures["x"].history, CITIES.exposures["x"].history[rows])
-    np.testing.assert_array_equal(own.exposures["x"].series, used_values(own.exposures["x"]))
-    assert [own.groups.levels[k] for k in own.groups.codes] == [
+    subset = take_rows(CITIES, np.array(rows))
+    np.testing.assert_array_equal(
+        subset.exposures["x"].history, CITIES.exposures["x"].history[rows]
+    )
+    np.testing.assert_array_equal(subset.exposures["x"].series, used_values(subset.exposures["x"]))
+    assert [subset.groups.levels[k] for k in subset.groups.codes] == [
         f"city {r // 400 + 1}" for r in rows
     ]
 
@@ -38,14 +40,14 @@ def test_a_group_with_half_the_time_gets_half_the_trend():
 
 def test_separate_groups_get_their_own_fits_and_the_overall_effect_is_their_mean():
     fitted = get_estimator("dlnm", fit_groups="separate").fit(CITIES, 0)
-    each = [
+    by_city = [
         curve(get_estimator("dlnm").fit(as_one_group(CITIES, r), 0))
         for r in group_rows(CITIES).values()
     ]
-    np.testing.assert_array_equal(curve(fitted.of_group("city 2")).value, each[1].value)
-    np.testing.assert_allclose(curve(fitted).value, np.mean([own.value for own in each], axis=0))
+    np.testing.assert_array_equal(curve(fitted.of_group("city 2")).value, by_city[1].value)
+    np.testing.assert_allclose(curve(fitted).value, np.mean([c.value for c in by_city], axis=0))
     np.testing.assert_allclose(
-        curve(fitted).se, np.linalg.norm([own.se for own in each], axis=0) / 3
+        curve(fitted).se, np.linalg.norm([c.se for c in by_city], axis=0) / 3
     )
     draws = fitted.curve_draws("x", GRID, 20.0, 3000, np.random.default_rng(0))
     np.testing.assert_allclose(draws.std(axis=0), curve(fitted).se, rtol=0.06)
@@ -69,8 +71,8 @@ def test_each_outcome_is_fitted_on_its_own_rows_in_each_group():
     expected = get_estimator("two-stage").fit(
         take_rows(CITIES, np.flatnonzero(np.arange(CITIES.n) % 4)), 0
     )
-    found = fitted.of_outcome("gappy").of_group("city 3")
-    np.testing.assert_array_equal(curve(found).value, curve(expected.of_group("city 3")).value)
+    city = fitted.of_outcome("gappy").of_group("city 3")
+    np.testing.assert_array_equal(curve(city).value, curve(expected.of_group("city 3")).value)
 
 
 class Plain(Estimator):

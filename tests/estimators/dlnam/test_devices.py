@@ -59,6 +59,8 @@ def apart():
 def test_every_variant_trains_on_another_device(name, device, apart):
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
-    (found, seen), (expected, _) = (apart.submit(curves, name, k).result() for k in (device, "cpu"))
+    (actual, seen), (expected, _) = (
+        apart.submit(curves, name, k).result() for k in (device, "cpu")
+    )
     assert seen == {device}
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    np.testing.assert_allclose(actual, expected, atol=1e-4)

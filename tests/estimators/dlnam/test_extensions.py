@@ -106,12 +106,12 @@ def test_a_fast_form_has_the_gradients_and_takes_the_steps_of_the_definition(for
     stream = batches(model.settings, model.parts, np.random.default_rng(2))
     for step in range(10):
         batch = next(stream)
-        for each in (direct, fast):
-            each.gradients([batch if batch.rows else replace(batch, solves=step % 2 == 0)])
+        for trainer in (direct, fast):
+            trainer.gradients([batch if batch.rows else replace(batch, solves=step % 2 == 0)])
         if step == 0:
             assert_same_gradients(direct.model, fast.model, 2e-4)
-        for each in (direct, fast):
-            each.update(8e-4)
+        for trainer in (direct, fast):
+            trainer.update(8e-4)
     for first, second in zip(direct.model.parameters(), fast.model.parameters(), strict=True):
         assert not first.numel() or (first - second).abs().median() < 1e-5
 
@@ -182,8 +182,8 @@ def test_the_posterior_is_the_inverse_of_the_whole_information(case):
 
 def curves(fitted, names, of="of_group"):
     models = (getattr(fitted, of)(name) or fitted for name in names)
-    each = [model.effects("x", GRID, 20.0).cumulative for model in models]
-    return np.array([own.value for own in each]), np.array([own.se for own in each])
+    estimates = [model.effects("x", GRID, 20.0).cumulative for model in models]
+    return np.array([e.value for e in estimates]), np.array([e.se for e in estimates])
 
 
 def truths(dgp, subsets):
@@ -252,9 +252,9 @@ def test_the_intercepts_are_pooled():
     levels = np.random.default_rng(0).normal(0, 0.3, 30)
     outcome = np.random.default_rng(1).poisson(0.1 * np.exp(levels[data.groups.codes]))
     fitted = quick("dlnam-hierarchical", epochs=50).fit(replace(data, outcome=outcome), 0)
-    own = np.log(np.bincount(data.groups.codes, outcome).clip(min=0.5))
+    unpooled = np.log(np.bincount(data.groups.codes, outcome).clip(min=0.5))
     assert fitted.diagnostics()["sd of intercepts"] == pytest.approx(0.3, abs=0.12)
-    assert fitted.model.intercepts().mean(axis=1).std() < 0.8 * own.std()
+    assert fitted.model.intercepts().mean(axis=1).std() < 0.8 * unpooled.std()
 
 
 def test_a_tiny_group_borrows_its_curve_and_one_too_small_for_its_covariates_is_named():
@@ -282,8 +282,8 @@ def test_with_one_group_or_one_outcome_each_is_dlnam():
         multitask.fit(named, 3).of_outcome("a"),
         grouped.of_group("Leeds"),
     ):
-        found = fitted.effects("x", GRID, 20.0).cumulative
-        np.testing.assert_array_equal([found.value, found.se], [expected.value, expected.se])
+        actual = fitted.effects("x", GRID, 20.0).cumulative
+        np.testing.assert_array_equal([actual.value, actual.se], [expected.value, expected.se])
 
 
 def test_each_outcome_gets_its_own_size_of_effect_in_its_own_units():

@@ -129,8 +129,8 @@ def test_twenty_steps(case, form):
             return networks + torch.tensor(model.covariates[0].values)
 
     start = predictor(direct.model)
-    for each in (direct, fast):
-        training.train(each, [np.random.default_rng(2)])
+    for trainer in (direct, fast):
+        training.train(trainer, [np.random.default_rng(2)])
     moved, apart = (
         (predictor(direct.model) - x).abs().max() for x in (start, predictor(fast.model))
     )
@@ -142,8 +142,8 @@ def test_large_and_opposed_margins(size):
     """exp(a) exp(b) would be inf * 0 where a + b is moderate."""
     direct, fast = forms("long lag", "tuned")
     model = fast.model
-    for each in (direct.model, model):
-        net = each.networks["x"]
+    for version in (direct.model, model):
+        net = version.networks["x"]
         with torch.no_grad():
             net.input_weight[..., 0], net.input_bias[..., 0] = -8.0, -3000.0
             net.hidden_weight[:, :, 0, 0, :8] = size / torch.nn.functional.mish(

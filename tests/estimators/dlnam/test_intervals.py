@@ -89,13 +89,13 @@ def test_laplace_equals_brute_force(data, scope):
         dispersion = pearson / (data.n - linear.df)
         assert dispersion > 2
     designs = [jacobian(eta[b], parameters, b) for b in range(2)]
-    own = len(linear.penalty)
-    known = np.diag(np.r_[linear.penalty, np.zeros(designs[0].shape[1] - own)])
+    n_linear = len(linear.penalty)
+    known = np.diag(np.r_[linear.penalty, np.zeros(designs[0].shape[1] - n_linear)])
     hessians = [
         (x.T * data.family.variance(mu) @ x + known) / dispersion
         for x, mu in zip(designs, means, strict=True)
     ]
-    penalised = np.diag(np.arange(len(known)) >= own).astype(float)
+    penalised = np.diag(np.arange(len(known)) >= n_linear).astype(float)
     norm, precision = sum(float(p.detach().square().sum()) for p in last), 1.0
     for _ in range(300):
         covariances = [np.linalg.inv(h + precision * penalised) for h in hessians]
@@ -104,7 +104,7 @@ def test_laplace_equals_brute_force(data, scope):
     effects = fitted.effects(exposure, grid, 20.0)
     laplace = fitted.laplace(exposure)
     assert laplace.precision == pytest.approx(precision, rel=1e-4)
-    start = own + 14 * (len(data.exposures) - 1) * (scope == "joint")
+    start = n_linear + 14 * (len(data.exposures) - 1) * (scope == "joint")
     order = start + np.r_[0:6, 12, 6:12, 13]
     expected = covariances[1][np.ix_(order, order)]
     np.testing.assert_allclose(
@@ -137,9 +137,9 @@ def test_laplace_equals_brute_force(data, scope):
             target = target + curve[:, :2] - curve[:, 2:]
         slopes = [jacobian(target[b], parameters, b) for b in range(2)]
         within = [np.sum(j @ c * j, axis=1) for j, c in zip(slopes, covariances, strict=True)]
-        members, found = target.detach().numpy(), fitted.covariate_effect(name, values, 1.0)
-        np.testing.assert_allclose(found.value, members.mean(0), atol=1e-5)
-        np.testing.assert_allclose(found.se**2, np.mean(within, 0) + members.var(0), 2e-3)
+        members, effect = target.detach().numpy(), fitted.covariate_effect(name, values, 1.0)
+        np.testing.assert_allclose(effect.value, members.mean(0), atol=1e-5)
+        np.testing.assert_allclose(effect.se**2, np.mean(within, 0) + members.var(0), 2e-3)
 
 
 def test_the_papers_settings_recover_a_narrow_peak(monkeypatch):

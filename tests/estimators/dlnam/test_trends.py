@@ -39,12 +39,12 @@ def test_a_trend_of_few_times_keeps_its_df():
 
 
 def test_epidemics_are_not_taken_for_an_effect_of_cold():
-    data, found = mortality(epidemic=1.0, effect=0.0), {}
+    data, errors = mortality(epidemic=1.0, effect=0.0), {}
     for trend in ("adaptive", "spline"):
         fitted = get_estimator("dlnam", epochs=600, members=2, trend=trend).fit(data, 0)
         curve = fitted.effects("x", np.array([-2.0, 0.0, 3.0, 6.0]), 20.0).cumulative
-        found[trend] = np.abs(curve.value).max(), np.abs(curve.value / curve.se).max()
-    assert found["adaptive"][1] < 3 and found["adaptive"][0] < found["spline"][0] / 2
+        errors[trend] = np.abs(curve.value).max(), np.abs(curve.value / curve.se).max()
+    assert errors["adaptive"][1] < 3 and errors["adaptive"][0] < errors["spline"][0] / 2
 
 
 def test_a_network_that_leaves_the_season_to_the_exposure_warns():

@@ -63,9 +63,9 @@ def exact(surface, x, lags):
 def test_a_surface_within_the_basis_comes_back(settings, surface):
     data = exact(surface, np.random.default_rng(0).integers(5, 35, 500), range(7))
     grid = np.array([6.0, 12, 20, 24, 25, 33])
-    found = get_estimator("dlnm", **settings).fit(data, 0).effects("x", grid, 20.0).surface
+    actual = get_estimator("dlnm", **settings).fit(data, 0).effects("x", grid, 20.0).surface
     truth = surface(grid[:, None], np.arange(7))
-    np.testing.assert_allclose(found.value, truth - truth[2], atol=1e-5)
+    np.testing.assert_allclose(actual.value, truth - truth[2], atol=1e-5)
 
 
 def test_the_default_knots_are_those_of_the_multi_country_studies():
@@ -83,8 +83,8 @@ def test_awkward_exposures_and_few_lags_fit_by_default(kind, lags):
     x = (rng.random(500) < 0.2) * (1 if kind == "indicator" else rng.gamma(2, 1, 500))
     data, estimator = exact(lambda x, lag: 0.3 * x + 0 * lag, x, lags), get_estimator("dlnm")
     assert estimator.refusal(data) is None
-    found = estimator.fit(data, 0).effects("x", np.ones(1), 0.0).cumulative.value
-    assert found == pytest.approx(0.3 * len(lags), abs=1e-5)
+    curve = estimator.fit(data, 0).effects("x", np.ones(1), 0.0).cumulative.value
+    assert curve == pytest.approx(0.3 * len(lags), abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -117,5 +117,8 @@ def test_settings_that_contradict_each_other(settings, message):
 
 def test_a_list_of_knots_is_one_setting_and_a_list_of_lists_is_several(tmp_path):
     tables = {"dlnm": {"value_knots": [5, 9], "lag_knots": [[1], [1, 3]]}}
-    found = components("estimator", ["dlnm"], tables, tmp_path)
-    assert [item.name for item in found] == ["dlnm[lag_knots=[1]]", "dlnm[lag_knots=[1 3]]"]
+    variants = components("estimator", ["dlnm"], tables, tmp_path)
+    assert [variant.name for variant in variants] == [
+        "dlnm[lag_knots=[1]]",
+        "dlnm[lag_knots=[1 3]]",
+    ]

@@ -17,7 +17,9 @@ from tests.support import HERE, quick
 STARTER = HERE.parent / "harness" / "starter"
 
 
-@pytest.mark.parametrize("name", [k for k, item in BUILT_IN.items() if "native" in item.engines()])
+@pytest.mark.parametrize(
+    "name", [k for k, method in BUILT_IN.items() if "native" in method.engines()]
+)
 def test_built_ins_conform(name):
     check_estimator(quick(name))
 
@@ -106,8 +108,8 @@ def numbered(data):
 
 def scrambled(data, discrete):
     order = np.random.default_rng(0).permutation(data.n)
-    chosen = {k: item for k, item in data.covariates.items() if item.discrete == discrete}
-    changed = {k: replace(item, values=item.values[order]) for k, item in chosen.items()}
+    chosen = {k: term for k, term in data.covariates.items() if term.discrete == discrete}
+    changed = {k: replace(term, values=term.values[order]) for k, term in chosen.items()}
     return replace(data, covariates=data.covariates | changed)
 
 

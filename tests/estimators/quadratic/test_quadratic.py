@@ -35,13 +35,13 @@ def test_a_table_holds_a_surface_at_its_knots_and_sums_it_over_the_lags(lags):
 def test_the_quadratic_has_the_slope_and_curvature_of_the_profile_likelihood(kind):
     model = TableModel(simulated("pitfall", kind=kind, n=1500, max_lag=2))
     start, step = 0.02 * np.random.default_rng(0).standard_normal((2, model.size))
-    found = model.expand(about := model.likelihood.at(start))
+    local = model.expand(about := model.likelihood.at(start))
     low, middle, high = (
         model.likelihood.at(start + k * step).deviance / -2 / about.dispersion
         for k in (-0.1, 0, 0.1)
     )
-    assert (found.score - found.gram @ start) @ step == pytest.approx((high - low) / 0.2, rel=0.01)
-    assert step @ found.gram @ step == pytest.approx((2 * middle - low - high) / 0.01, rel=0.01)
+    assert (local.score - local.gram @ start) @ step == pytest.approx((high - low) / 0.2, rel=0.01)
+    assert step @ local.gram @ step == pytest.approx((2 * middle - low - high) / 0.01, rel=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -56,10 +56,12 @@ def test_one_exposures_posterior_is_its_part_of_the_joint_one(quadratic):
     covariance = joint @ inner @ joint.T
     marginal, span = Marginal.of(quadratic, "x2", roots), quadratic.spans["x2"]
     size = np.trace(roots["x2"].T @ marginal.gram @ roots["x2"])
-    found = Components(marginal, [roots["x2"]]).posterior(np.array([size]))
-    together = marginal.completed(found.mean[:, None])[:, 0]
+    posterior = Components(marginal, [roots["x2"]]).posterior(np.array([size]))
+    together = marginal.joint_coefficients(posterior.mean[:, None])[:, 0]
     np.testing.assert_allclose(together, covariance @ quadratic.score, atol=1e-8)
-    np.testing.assert_allclose(found.root @ found.root.T, covariance[span, span], atol=1e-10)
+    np.testing.assert_allclose(
+        posterior.root @ posterior.root.T, covariance[span, span], atol=1e-10
+    )
 
 
 def test_a_strong_components_size_is_near_the_evidences_best(quadratic):
@@ -73,19 +75,19 @@ def test_a_strong_components_size_is_near_the_evidences_best(quadratic):
         return np.linalg.slogdet(precision * np.exp(log_size))[1] - fit
 
     best = optimize.minimize_scalar(minus_evidence, bounds=(0, 25), method="bounded")
-    found = np.log(components.tuned().variances[0])
-    assert found < best.x and minus_evidence(found) - best.fun < 0.5
+    log_variance = np.log(components.tuned().variances[0])
+    assert log_variance < best.x and minus_evidence(log_variance) - best.fun < 0.5
 
 
 @pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stacked"])
 def test_a_covariates_effect_is_that_of_a_plain_model(name):
     data, z = simulated("pitfall", kind="confounder", n=1500, max_lag=3), np.array([1.0])
-    found, plain = (
-        each.fit(data, 0).covariate_effect("z", z, 0.0)
-        for each in (quick(name), get_estimator("dlnm", value_basis="linear"))
+    effect, plain = (
+        estimator.fit(data, 0).covariate_effect("z", z, 0.0)
+        for estimator in (quick(name), get_estimator("dlnm", value_basis="linear"))
     )
-    assert abs(found.value - plain.value) < plain.se
-    assert found.se == pytest.approx(plain.se, rel=0.3)
+    assert abs(effect.value - plain.value) < plain.se
+    assert effect.se == pytest.approx(plain.se, rel=0.3)
 
 
 @pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stacked"])
@@ -94,10 +96,10 @@ def test_a_null_exposure_shrinks_to_nothing_but_keeps_an_interval(name):
     idle = Exposure.from_series(rng.normal(20, 5, 1503), range(4))
     data, grid = replace(data, exposures=data.exposures | {"idle": idle}), np.arange(12.0, 29)
     fitted = quick(name).fit(data, 0)
-    found, real = (fitted.effects(k, grid, 20.0).cumulative for k in ("idle", "x"))
+    null, real = (fitted.effects(k, grid, 20.0).cumulative for k in ("idle", "x"))
     unshrunk = get_estimator("dlnm").fit(data, 0).effects("idle", grid, 20.0).cumulative
-    assert np.linalg.norm(found.value) < 0.25 * np.linalg.norm(unshrunk.se)
-    assert np.linalg.norm(found.se) > 0.25 * np.linalg.norm(unshrunk.se)
+    assert np.linalg.norm(null.value) < 0.25 * np.linalg.norm(unshrunk.se)
+    assert np.linalg.norm(null.se) > 0.25 * np.linalg.norm(unshrunk.se)
     np.testing.assert_allclose(real.value, 0.04 * (grid - 20), atol=0.03)
 
 

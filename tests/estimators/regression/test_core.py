@@ -124,5 +124,5 @@ def test_expanding_again_and_again_reaches_the_maximum_likelihood(family):
     last = iterate_expansion(start, solve, 1e-6)
     assert last.converged
     np.testing.assert_allclose(
-        last.led.coefficients, GLM(data, adjustment, surface).beta, atol=1e-5
+        last.next_point.coefficients, GLM(data, adjustment, surface).beta, atol=1e-5
     )

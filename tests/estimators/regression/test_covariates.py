@@ -107,9 +107,9 @@ def assert_as_without_the_redundancy(fit, estimator, covariates, needed, note):
     expected, _ = fit(estimator, series(**{k: covariates[k] for k in needed.split()}))
     assert record["aliased"] == [note]
     inside = slice(15, 26)
-    found, expected = effects["x"].cumulative, expected["x"].cumulative
+    actual, expected = effects["x"].cumulative, expected["x"].cumulative
     tolerance = 0.05 if type(estimator).__name__ in ("DLNAM", "TDLNM") else 1e-4
-    np.testing.assert_allclose(found.value[inside], expected.value[inside], atol=tolerance)
+    np.testing.assert_allclose(actual.value[inside], expected.value[inside], atol=tolerance)
 
 
 @pytest.mark.parametrize("name", DEFAULTS)

@@ -19,13 +19,13 @@ def test_draws_have_the_estimates_means_and_errors_and_are_joint(name):
     draws = fitted.surface_draws("x2", VALUES, 20.0, 6000, np.random.default_rng(0))
     effects, between = fitted.effects("x2", VALUES, 20.0), fitted.effects("x2", VALUES, 27.0)
     curves = draws.sum(axis=2)
-    for found, estimate in (
+    for sample, estimate in (
         (draws, effects.surface),
         (curves, effects.cumulative),
         (curves - curves[:, 3:4], between.cumulative),
     ):
-        assert (abs(found.mean(axis=0) - estimate.value) <= 0.06 * estimate.se + 1e-4).all()
-        np.testing.assert_allclose(found.std(axis=0), estimate.se, rtol=0.04, atol=1e-4)
+        assert (abs(sample.mean(axis=0) - estimate.value) <= 0.06 * estimate.se + 1e-4).all()
+        np.testing.assert_allclose(sample.std(axis=0), estimate.se, rtol=0.04, atol=1e-4)
     again = fitted.surface_draws("x2", VALUES, 20.0, 6000, np.random.default_rng(0))
     np.testing.assert_array_equal(draws, again)
 

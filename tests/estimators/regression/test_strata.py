@@ -58,8 +58,8 @@ def test_the_conditional_model_is_gnms(tmp_path, family, level):
     *expected, empty = in_rscript(code, tmp_path, "gnm", rows=rows)
     assert empty > 100 or family == "gaussian"
     bases = {"value_basis": "natural", "value_knots": [17.0, 23.0], "lag_basis": "strata"}
-    found = numbers(get_estimator("dlnm", **bases, lag_knots=[1.0]), data)
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    actual = numbers(get_estimator("dlnm", **bases, lag_knots=[1.0]), data)
+    np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
 def with_columns(data):

@@ -16,18 +16,18 @@ SLOTS = 2
 
 def small_model(exposures, strength):
     rng = np.random.default_rng(exposures)
-    each = [
+    axes = [
         tuple(Axis(rng.normal(size=(2, size)), np.array([0.7, 0.3])) for size in (3, 2 + k))
         for k in range(exposures)
     ]
     design = rng.normal(size=(30, sum(3 * (2 + k) for k in range(exposures)))) / 5
     design += design[:, :1]
-    truth = np.resize(np.outer(each[0][0].shapes[1], each[0][1].shapes[0]), design.shape[1])
+    truth = np.resize(np.outer(axes[0][0].shapes[1], axes[0][1].shapes[0]), design.shape[1])
     score = design.T @ (strength * design @ truth + rng.standard_normal(30))
-    return model_with(design.T @ design, score, each, np.array([0.3, 1.0, 3.0]), SLOTS), score
+    return model_with(design.T @ design, score, axes, np.array([0.3, 1.0, 3.0]), SLOTS), score
 
 
-def models_of(model, own):
+def models_of(model, exposure):
     """Each (prior, terms times their scales) of one exposure. Shapes follow a Polya urn."""
     choices = list(product(range(2), range(2), range(len(model.scales))))
     for count in range(SLOTS + 1):
@@ -36,25 +36,27 @@ def models_of(model, own):
             columns = np.zeros((len(model.gram), count))
             for i, term in enumerate(terms):
                 for axis in range(2):
-                    new = model.novelty * model.chances[own, axis, term[axis]]
+                    new = model.novelty * model.chances[exposure, axis, term[axis]]
                     again = sum(other[axis] == term[axis] for other in terms[:i])
                     prior *= (new + again) / (model.novelty + i)
-                g, h = (model.shapes[own, k, term[k], : model.sizes[own, k]] for k in range(2))
-                place = model.starts[own] + np.arange(g.size * h.size)
+                g, h = (
+                    model.shapes[exposure, k, term[k], : model.sizes[exposure, k]] for k in range(2)
+                )
+                place = model.starts[exposure] + np.arange(g.size * h.size)
                 columns[place, i] = model.scales[term[2]] * np.outer(g, h).ravel()
             yield prior, columns
 
 
 def exact(model, score):
     weights, means, squares, counts = [], [], [], []
-    for each in product(*(models_of(model, k) for k in range(len(model.starts)))):
-        u = np.hstack([columns for _, columns in each])
+    for models in product(*(models_of(model, k) for k in range(len(model.starts)))):
+        u = np.hstack([columns for _, columns in models])
         inner = np.linalg.inv(u.T @ model.gram @ u + np.eye(u.shape[1]))
         means.append(u @ inner @ u.T @ score)
         squares.append(means[-1] ** 2 + np.sum(u @ inner * u, axis=1))
         evidence = np.sqrt(np.linalg.det(inner)) * np.exp(score @ means[-1] / 2)
-        weights.append(np.prod([prior for prior, _ in each]) * evidence)
-        counts.append([columns.shape[1] for _, columns in each])
+        weights.append(np.prod([prior for prior, _ in models]) * evidence)
+        counts.append([columns.shape[1] for _, columns in models])
     weights = np.array(weights) / np.sum(weights)
     mean = weights @ means
     return mean, np.sqrt(weights @ squares - mean**2), weights @ counts

@@ -65,11 +65,11 @@ def test_blocks_are_stretches_of_one_series_whatever_the_order_of_rows(n, lags, 
     ends = np.arange(n) + (owner + 1) * (lags + 1)
     order = rng.permutation(n) if shuffle else np.arange(n)
     x = Exposure(rng.normal(size=ends[-1] + 1), ends[order], range(lags + 1))
-    found = blocks(Dataset(np.ones(n), {"x": x}))
-    assert sorted(np.concatenate(found)) == list(range(n)) and len(found) >= 20
-    for rows in found:
+    held_out = blocks(Dataset(np.ones(n), {"x": x}))
+    assert sorted(np.concatenate(held_out)) == list(range(n)) and len(held_out) >= 20
+    for rows in held_out:
         assert (np.diff(np.sort(order[rows])) == 1).all()
-    assert np.median(list(map(len, found))) >= min(max(lags + 1, 28), n // 20)
+    assert np.median(list(map(len, held_out))) >= min(max(lags + 1, 28), n // 20)
 
 
 @pytest.mark.parametrize("role", ["cluster", "strata"])
@@ -95,8 +95,8 @@ def test_errors_from_draws_are_those_of_refitting_without_each_block():
         fit = np.linalg.solve(rest.T @ rest + np.eye(count), rest.T @ np.delete(response, rows))
         expected[rows] = response[rows] - design[rows] @ fit
     exact_draws = np.r_[posterior.root.T, -posterior.root.T] * np.sqrt(count - 0.5)
-    found = validation.left_out(posterior.mean[:, None], [exact_draws], parts)[:, 0]
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    left_out = validation.left_out(posterior.mean[:, None], [exact_draws], parts)[:, 0]
+    np.testing.assert_allclose(left_out, expected, atol=1e-4)
     assert abs(validation.residuals(posterior.mean[:, None])[:, 0] - expected).max() > 0.1
 
 
@@ -119,25 +119,25 @@ def test_weights_keep_their_priors_unless_a_member_is_clearly_worse():
 
 @pytest.mark.parametrize("draws", [True, False])
 def test_a_wrong_member_gets_no_weight(data, draws):
-    found, shares = stack(data, Scaled(factor=0.5, draws=draws), "pdlnm")
+    curve, shares = stack(data, Scaled(factor=0.5, draws=draws), "pdlnm")
     assert shares[0] < 1e-3
-    np.testing.assert_allclose(found.value, [-0.4, 0.4], atol=0.05)
+    np.testing.assert_allclose(curve.value, [-0.4, 0.4], atol=0.05)
 
 
 @pytest.mark.parametrize("draws", [True, False])
 def test_a_stack_of_one_is_that_one_with_or_without_its_draws(data, draws):
-    found, line = stack(data, Scaled(draws=draws))[0], LINE.fit(data, 0).effects("x", GRID, 20.0)
-    np.testing.assert_allclose(found.value, line.cumulative.value, rtol=1e-6)
-    np.testing.assert_allclose(found.se, line.cumulative.se, rtol=0.1 if draws else 0.5)
+    curve, line = stack(data, Scaled(draws=draws))[0], LINE.fit(data, 0).effects("x", GRID, 20.0)
+    np.testing.assert_allclose(curve.value, line.cumulative.value, rtol=1e-6)
+    np.testing.assert_allclose(curve.se, line.cumulative.se, rtol=0.1 if draws else 0.5)
 
 
 def test_the_interval_includes_the_members_disagreement(data):
     line = LINE.fit(data, 0).effects("x", GRID, 20.0).cumulative
     gap = 1.5 * line.se[1] / line.value[1]
-    found, shares = stack(data, *(Scaled(factor=1 + k * gap, draws=True) for k in (-1, 1)))
+    curve, shares = stack(data, *(Scaled(factor=1 + k * gap, draws=True) for k in (-1, 1)))
     np.testing.assert_allclose(shares, 0.5, atol=0.02)
-    np.testing.assert_allclose(found.value, line.value, rtol=1e-3)
-    np.testing.assert_allclose(found.se, line.se * np.hypot(1, 1.5), rtol=0.08)
+    np.testing.assert_allclose(curve.value, line.value, rtol=1e-3)
+    np.testing.assert_allclose(curve.se, line.se * np.hypot(1, 1.5), rtol=0.08)
 
 
 @pytest.mark.parametrize("draws", [True, False])
@@ -157,8 +157,8 @@ def test_the_shapes_give_that_probability_for_each_adjustment_set():
 def test_a_member_that_refuses_is_left_out_and_named(data):
     months = replace(data, strata=Covariate(np.arange(data.n) // 30, "categorical"))
     with pytest.warns(UserWarning, match="left out of the stack: 'tdlnm' .*strata"):
-        found, shares = stack(months, "tdlnm", quick("dlnm-shapes"))
-    assert shares == [1] and (found.lower < [-0.4, 0.4]).all() and (found.upper > [-0.4, 0.4]).all()
+        curve, shares = stack(months, "tdlnm", quick("dlnm-shapes"))
+    assert shares == [1] and (curve.lower < [-0.4, 0.4]).all() and (curve.upper > [-0.4, 0.4]).all()
     assert "member 'tdlnm' refuses" in get_estimator("stacked", members=["tdlnm"]).refusal(months)
 
 
@@ -179,15 +179,15 @@ def test_a_trend_grows_unless_it_is_fixed_even_where_fits_share_work(epidemics, 
 
 @pytest.mark.parametrize(("trend", "other"), [("adaptive", "spline"), ("spline", "adaptive")])
 def test_the_stacks_trend_decides_for_its_members(epidemics, trend, other):
-    def fitted(own):
-        members = [quick("dlnm-shapes", trend=own)]
+    def fitted(member_trend):
+        members = [quick("dlnm-shapes", trend=member_trend)]
         return get_estimator("stacked", members=members, trend=trend).fit(epidemics, 0)
 
     alike, unlike = fitted(trend), fitted(other)
     grew = alike.diagnostics()["df of time"] > epidemics.covariates["time"].df
     assert grew == (trend == "adaptive")
     np.testing.assert_array_equal(
-        *(own.effects("x", GRID, 20.0).cumulative.value for own in (alike, unlike))
+        *(fit.effects("x", GRID, 20.0).cumulative.value for fit in (alike, unlike))
     )
 
 

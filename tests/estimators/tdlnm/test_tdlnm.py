@@ -28,7 +28,7 @@ def all_trees(x0, x1, l0, l1, depth, bins, lags):
         -k: 1 / (lags - 1) for k in range(l0 + 1, l1)
     }
     split = 0.95 / (1 + depth) ** 2 if cuts else 0
-    found = {(0,): 1 - split}
+    priors = {(0,): 1 - split}
     for rule, weight in cuts.items():
         boxes = (
             [(x0, rule, l0, l1), (rule, x1, l0, l1)]
@@ -37,8 +37,10 @@ def all_trees(x0, x1, l0, l1, depth, bins, lags):
         )
         left, right = (all_trees(*box, depth + 1, bins, lags) for box in boxes)
         chance = split * weight / sum(cuts.values())
-        found |= {(rule, *a, *b): chance * p * q for a, p in left.items() for b, q in right.items()}
-    return found
+        priors |= {
+            (rule, *a, *b): chance * p * q for a, p in left.items() for b, q in right.items()
+        }
+    return priors
 
 
 def assert_frequencies(visits, expected):
@@ -135,14 +137,14 @@ def test_weighted_statistics_are_those_of_weighted_least_squares():
     rng = np.random.default_rng(0)
     y, weights, covariate = rng.normal(size=80), rng.gamma(2, 0.5, 80), rng.normal(size=80)
     fixed = np.column_stack([np.ones(80), covariate])
-    found = design.statistics(y, Columns(fixed), exposure, soft, weights)
+    sums = design.statistics(y, Columns(fixed), exposure, soft, weights)
     ((_, table),) = soft.tables(exposure)
     covariance = np.diag(1 / weights) + fixed * [1e4 / 80, 1e7] @ fixed.T
     both = np.column_stack([table, y])
     expected = both.T @ np.linalg.solve(covariance, both)
-    np.testing.assert_allclose(found.gram[1:, 1:], expected[:-1, :-1], atol=1e-4)
-    np.testing.assert_allclose([*found.cross[1:], found.total], expected[-1], atol=1e-4)
-    assert found.n == 78
+    np.testing.assert_allclose(sums.gram[1:, 1:], expected[:-1, :-1], atol=1e-4)
+    np.testing.assert_allclose([*sums.cross[1:], sums.total], expected[-1], atol=1e-4)
+    assert sums.n == 78
 
 
 @pytest.mark.parametrize("kind", ["small-counts", "bernoulli"])
@@ -186,7 +188,7 @@ def test_auto_takes_dlmtree_only_for_the_model_that_it_fits():
     machine = SimpleNamespace(lacks=lambda packages: None)
     both = [Component("estimator", "t", "tdlnm", settings) for settings in ({}, AS_DLMTREE)]
     chosen, _ = choose_engines(both, "auto", {}, lambda: [machine])
-    assert [item.engine for item in chosen] == ["native", "r"]
+    assert [method.engine for method in chosen] == ["native", "r"]
 
 
 def test_what_dlmtree_cannot_do_is_refused_and_auto_avoids_it():
@@ -198,7 +200,7 @@ def test_what_dlmtree_cannot_do_is_refused_and_auto_avoids_it():
     assert get_estimator("tdlnm", engine="r", **enough).refusal(lagged) is None
     assert "at least 10 draws" in get_estimator("tdlnm", engine="r", **few).refusal(lagged)
     assert "two lags or more" in get_estimator("tdlnm", engine="r", **enough).refusal(single)
-    both = [Component("estimator", name, "tdlnm", own) for name, own in (("a", enough), ("b", few))]
+    both = [Component("estimator", name, "tdlnm", use) for name, use in (("a", enough), ("b", few))]
     assert [k.engine for k in choose_engines(both, "auto", {}, lambda: [machine])[0]] == [
         "r",
         "native",
@@ -225,8 +227,8 @@ def test_what_dlmtree_cannot_do_is_refused_and_auto_avoids_it():
 def test_which_changes_are_forced(old, new, marked, expected):
     """At the paper's 30 bins and 15 lags, where dlmtree logs these same terms."""
     boxes, size = sampler.initial_state(1).boxes, len(old)
-    for rules, own in zip((old, new), boxes, strict=True):
-        assert trees.prior(np.array(rules), size, 30, 15, own) > 0
+    for rules, tree_boxes in zip((old, new), boxes, strict=True):
+        assert trees.prior(np.array(rules), size, 30, 15, tree_boxes) > 0
     left = np.array([forcing.rounding(29), forcing.rounding(14)])
     gain = forcing.change_gain(np.array(old), size, 0, *boxes, np.full(size, marked), left)
     np.testing.assert_allclose(gain, expected)

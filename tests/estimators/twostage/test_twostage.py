@@ -37,8 +37,8 @@ m <- metafor::rma.mv(y, metafor::bldiag(lapply(first, `[[`, "S")), mods = ~ 0 + 
   control = list(rel.tol = 1e-13, iter.max = 5000, eval.max = 9000, sing.tol = 1e-20))
 C <- contrasts(rowMeans(sapply(first, `[[`, "k")))
 u <- matrix(metafor::ranef(m)[[1]]$intrcpt, 4)
-own <- lapply(1:n, function(i) contrasts(first[[i]]$k) %*% (coef(m) + u[, i]))
-result <- list(C %*% coef(m), sqrt(diag(C %*% vcov(m) %*% t(C))), own)
+blups <- lapply(1:n, function(i) contrasts(first[[i]]$k) %*% (coef(m) + u[, i]))
+result <- list(C %*% coef(m), sqrt(diag(C %*% vcov(m) %*% t(C))), blups)
 """
 
 
@@ -46,18 +46,20 @@ def test_both_stages_agree_with_glm_and_metafor(tmp_path):
     data = simulated("multi-city", groups=12, n=600, max_lag=4, heterogeneity=3, baseline=200.0)
     days = pd.concat(
         pd.DataFrame(
-            {"city": name, "x": own.exposures["x"].series, "y": np.r_[[0] * 4, own.outcome]}
+            {"city": name, "x": city.exposures["x"].series, "y": np.r_[[0] * 4, city.outcome]}
         )
         for name, rows in group_rows(data).items()
-        for own in [as_one_group(data, rows)]
+        for city in [as_one_group(data, rows)]
     )
     expected = in_rscript(WHOLE_DESIGN, tmp_path, "metafor", days=days)
     fitted = get_estimator("two-stage", value_percentiles=[30.0, 80.0], lag_knots=[1.5]).fit(
         data, 0
     )
     overall = fitted.effects("x", GRID, 20.0).cumulative
-    own = [fitted.of_group(k).effects("x", GRID, 20.0).cumulative.value for k in data.groups.levels]
-    np.testing.assert_allclose(np.r_[overall.value, overall.se, *own], expected, atol=1e-4)
+    blups = [
+        fitted.of_group(k).effects("x", GRID, 20.0).cumulative.value for k in data.groups.levels
+    ]
+    np.testing.assert_allclose(np.r_[overall.value, overall.se, *blups], expected, atol=1e-4)
 
 
 def studies(rng, groups, size, spread):
@@ -78,10 +80,10 @@ def test_the_covariance_between_groups_is_metafors(tmp_path, spread):
     result <- list(coef(m), vcov(m), m$G, m$QE)
     """
     *expected, q = in_rscript(code, tmp_path, "metafor", y=y.ravel(), S=within.reshape(-1, 3))
-    found = meta_analysis(y, within)
-    ours = np.r_[found.mean, found.covariance.ravel(), found.between.ravel()]
+    pooled = meta_analysis(y, within)
+    ours = np.r_[pooled.mean, pooled.covariance.ravel(), pooled.between.ravel()]
     np.testing.assert_allclose(ours, expected, atol=1e-4)
-    assert found.i_squared == pytest.approx(max(0, 1 - 42 / q))
+    assert pooled.i_squared == pytest.approx(max(0, 1 - 42 / q))
 
 
 def test_a_blups_covariance_is_that_of_its_error():
@@ -110,7 +112,7 @@ def test_a_group_with_too_few_rows_is_named_and_the_rest_are_pooled():
     with pytest.warns(UserWarning, match=r"left out: 'city 4' \(12 rows are too few"):
         fitted = get_estimator("two-stage").fit(take_rows(DATA, np.arange(1512)), 0)
     without = get_estimator("two-stage").fit(take_rows(DATA, np.arange(1500)), 0)
-    first, second = (each.effects("x", GRID, 20.0).cumulative for each in (fitted, without))
+    first, second = (fit.effects("x", GRID, 20.0).cumulative for fit in (fitted, without))
     np.testing.assert_array_equal(first.value, second.value)
     assert fitted.of_group("city 4") is None and fitted.of_group("city 3")
 
@@ -123,9 +125,9 @@ def test_a_group_with_too_few_rows_is_named_and_the_rest_are_pooled():
 def test_a_single_group_gets_its_own_curve():
     one = take_rows(DATA, np.arange(500))
     with pytest.warns(UserWarning, match="'city 1' is the only group"):
-        found = get_estimator("two-stage").fit(one, 0).effects("x", GRID, 20.0).cumulative
+        actual = get_estimator("two-stage").fit(one, 0).effects("x", GRID, 20.0).cumulative
     alone = get_estimator("dlnm").fit(one, 0).effects("x", GRID, 20.0).cumulative
-    np.testing.assert_allclose([found.value, found.se], [alone.value, alone.se], atol=1e-8)
+    np.testing.assert_allclose([actual.value, actual.se], [alone.value, alone.se], atol=1e-8)
 
 
 def test_a_slope_is_pooled_in_the_exposures_units_whatever_each_groups_range():
