@@ -61,7 +61,7 @@ def in_job() -> bool:
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
-def check_lasting(folder: Path) -> None:
+def check_outlasts_job(folder: Path) -> None:
     """Refuse an output folder that Ray would delete at the end of the job."""
     if in_job() and "runtime_resources" in folder.resolve().parts:
         raise ClusterError(

@@ -61,7 +61,7 @@ class Nodes:
             k.cpus and "node:__internal_head__" not in k.resources for k in self.alive.values()
         )
 
-    def settle(self, seconds: float = 150.0) -> None:
+    def wait_for_probes(self, seconds: float = 150.0) -> None:
         """Wait until the nodes that are there now have answered."""
         import ray
 

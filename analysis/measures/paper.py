@@ -49,7 +49,7 @@ def beside_paper(ours: pd.DataFrame, design: PaperDesign) -> pd.DataFrame:
     chosen = ours.dgp.isin(design.dgps) & ours.estimator.isin(design.estimators)
     ours = ours[chosen].drop(columns=["group", "outcome"], errors="ignore")
     both = ours.merge(paper, on=list(COLUMNS[1:]))
-    rounding, gap = both.metric.map(_ROUNDING), both.value - both.paper
+    rounding, gap = both.metric.map(_ROUNDING).astype(float), both.value - both.paper
     theirs = both.paper_mcse.fillna(both.mcse * np.sqrt(both.replicates / REPLICATES[design.study]))
     combined = np.hypot(both.mcse, np.maximum(theirs, rounding * both.paper_mcse.notna()))
     return both.assign(z=np.sign(gap) * (gap.abs() - rounding).clip(lower=0) / combined)

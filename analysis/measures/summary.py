@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.measures import applied, metrics, own
+from analysis.measures import applied, metrics, user_measures
 from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.metrics import Array, Measure
 from analysis.measures.reducing import CellSummary, mean_of_groups, summarise_cell
@@ -36,7 +36,7 @@ class Summary:
     """
 
     def __init__(
-        self, results: Results, measures: Mapping[str, own.Function] | None = None
+        self, results: Results, measures: Mapping[str, user_measures.Function] | None = None
     ) -> None:
         self.results, self.study = results, results.study
         all_panels = panels(results)
@@ -61,9 +61,9 @@ class Summary:
             for key in product(self.estimators_of(panel.dgp), TARGETS):
                 group_cells = [self.cells[group, *key] for group in groups]
                 self.cells[self.means[panel], *key] = mean_of_groups(group_cells)
-        self.own = own.OwnMeasures()
+        self.user_measures = user_measures.UserMeasures()
         for panel in all_panels if measures else ():
-            self.own.add(results, panel, self.estimators_of(panel.dgp), measures or {})
+            self.user_measures.add(results, panel, self.estimators_of(panel.dgp), measures or {})
         self._shared: dict[tuple[Panel, str, str], int] = {}
         self._add_relative_rmse()
 
@@ -144,14 +144,14 @@ class Summary:
                 count = self._shared[panel, name, target] if paired else len(cell.replicates)
                 measure = cell.measures[region, metric]
                 add(panel, name, shown_target, region, metric, *measure, count)
-        for (panel, name), means in self.own.means.items():
+        for (panel, name), means in self.user_measures.means.items():
             for metric, (measure, count) in means.items():
-                add(panel, name, own.TARGET, "total", metric, *measure, count)
+                add(panel, name, user_measures.TARGET, "total", metric, *measure, count)
         columns = [*COLUMNS, "value", "mcse", "replicates", "group", "outcome"]
         return pd.DataFrame(rows, columns=columns).astype({"group": "string", "outcome": "string"})
 
 
-def summarise(results: Results, measures: own.Functions | None = None) -> pa.Table:
+def summarise(results: Results, measures: user_measures.Functions | None = None) -> pa.Table:
     """Compute a study's performance measures, with their Monte Carlo standard errors.
 
     Parameters
@@ -178,7 +178,7 @@ def summarise(results: Results, measures: own.Functions | None = None) -> pa.Tab
     >>> rmse.value.item() < 0.1
     True
     """
-    summary = Summary(results, own.named(measures))
-    for problem in summary.own.problems:
+    summary = Summary(results, user_measures.named(measures))
+    for problem in summary.user_measures.problems:
         warnings.warn(problem, stacklevel=2)
     return pa.Table.from_pandas(summary.frame, preserve_index=False)

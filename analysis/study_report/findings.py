@@ -81,7 +81,7 @@ def caveats(summary: Summary) -> Iterator[str]:
         )
     yield from chosen_df(summary.results)
     yield from _uneven_answers(summary)
-    yield from summary.own.problems
+    yield from summary.user_measures.problems
     if shard := summary.study.get("shard"):
         yield f"This is shard {shard[0]}/{shard[1]} of the study; `lagbench merge` joins shards."
     asked = {key: asked_for(summary.study, *key) for key in counts}

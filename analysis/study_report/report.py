@@ -81,7 +81,7 @@ def _result_sections(
         yield Section("Applied measures", listed)
     if summary.groups:
         yield groups.section(summary)
-    if summary.own.names:
+    if summary.user_measures.names:
         yield Section("Your own measures", [tables.own_measures(summary)])
     joint = degradation(summary, single) if single else Degradation({}, {}, [])
     if joint.ratios or any(panel.is_null for panel in summary.panels):

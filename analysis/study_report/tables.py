@@ -116,10 +116,10 @@ def by_region(summary: Summary, target: str) -> list[TextTable]:
 
 
 def own_measures(summary: Summary) -> TextTable:
-    keys = [(panel, name) for panel, name in summary.own.means if not panel.group]
+    keys = [(panel, name) for panel, name in summary.user_measures.means if not panel.group]
     columns = []
-    for name in summary.own.names:
-        means = [summary.own.means[key][name] for key in keys]
+    for name in summary.user_measures.names:
+        means = [summary.user_measures.means[key][name] for key in keys]
         cells = measures([mean for mean, _ in means])
         for row, (_, count) in enumerate(means):
             if 0 < count < summary.count(*keys[row]):
@@ -129,7 +129,7 @@ def own_measures(summary: Summary) -> TextTable:
         "own-measures",
         "Your own measures",
         f"Means over the replicates for which each gave a number. {_MCSE}",
-        ["DGP", "Estimator", "R", *summary.own.names],
+        ["DGP", "Estimator", "R", *summary.user_measures.names],
         _rows(summary, keys, columns),
     )
 

@@ -45,7 +45,7 @@ class Mortality(SeriesDGP):
     effect: float = Field(1.0, ge=-10, le=10)
     epidemic: float = Field(0.2, ge=0, le=3)
     """The mean height of an epidemic's peak, on the link scale."""
-    df_a_year: Annotated[float, Field(gt=0, le=52)] | Literal["auto"] = 7
+    df_a_year: Annotated[float, Field(gt=0, le=52)] | Literal["auto"] = 7.0
 
     def grid(self, exposure: str) -> tuple[Array, float]:
         return parse_grid("-5:30:0.25"), 20.0

@@ -34,12 +34,12 @@ class SplineDLNM(TwoEngines):
     def size_refusal(self, data: Dataset, columns: int) -> str | None:
         """Why the covariates and a cross-basis of `columns` columns cannot be fitted, or None."""
         from estimators.regression.covariates import wide_factor_as_strata
-        from estimators.regression.limits import too_large, unidentifiable
+        from estimators.regression.limits import dense_size_refusal, unidentifiable
 
         native = informative(wide_factor_as_strata(data))
-        if reason := too_large(native, columns):
+        if reason := dense_size_refusal(native, columns):
             return reason
-        if self.engine == "r" and (reason := too_large(data, columns)):
+        if self.engine == "r" and (reason := dense_size_refusal(data, columns)):
             return f"{reason}; use the native engine"
         # The message must call a factor by its name, even if it has become the strata.
         return unidentifiable(native if data.strata else data)

@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from dgps import Dataset
 from estimators.composition.built_in import BuiltIn
-from estimators.dlnam.settings import MAX_KERNEL, DLNAMSettings
+from estimators.dlnam.settings import MAX_LINEARISED_LAGS, DLNAMSettings
 from estimators.interface.base import Fitted, Needs
 from estimators.interface.examples import fit_example
 from estimators.interface.messages import for_each_dataset
@@ -29,12 +29,12 @@ class DLNAM(DLNAMSettings, BuiltIn):
         return Support(other_fields=("strata",))
 
     def refusal(self, data: Dataset) -> str | None:
-        from estimators.regression.limits import too_wide, unidentifiable
+        from estimators.regression.limits import sparse_size_refusal, unidentifiable
 
-        lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_KERNEL // 64
+        lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_LINEARISED_LAGS
         if self.linearised and lags > most:
             return f"{lags} lags are more than the linearised interval's limit of {most}"
-        return too_wide(data) or unidentifiable(data, random_clusters=True)
+        return sparse_size_refusal(data) or unidentifiable(data, random_clusters=True)
 
     def needs(self) -> Needs:
         effort = 1 if self.input_layer == "concat" else 6

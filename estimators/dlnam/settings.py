@@ -12,6 +12,9 @@ Activation = Literal["mish", "silu", "capped-relu"]
 MAX_NODES = 2048
 KERNEL_NODES = 32
 MAX_KERNEL = 8000
+"""The most pairs of nodes and lags in a linearised surface."""
+MAX_LINEARISED_LAGS = MAX_KERNEL // (2 * KERNEL_NODES)
+"""This leaves room for twice the usual nodes."""
 MAX_GROUPS = 500
 
 

@@ -16,7 +16,7 @@ class TableEstimator(BuiltIn):
     def refusal(self, data: Dataset) -> str | None:
         from estimators.quadratic.tables import most_columns
         from estimators.regression.covariates import column_count
-        from estimators.regression.limits import too_wide, unidentifiable
+        from estimators.regression.limits import sparse_size_refusal, unidentifiable
 
         if (count := len(data.exposures)) > MAX_EXPOSURES:
             return f"{count} exposures are more than the limit of {MAX_EXPOSURES}"
@@ -27,4 +27,4 @@ class TableEstimator(BuiltIn):
             )
         if data.n < 30:
             return f"{data.n} rows are fewer than the 30 that it needs"
-        return too_wide(data) or unidentifiable(data, random_clusters=True)
+        return sparse_size_refusal(data) or unidentifiable(data, random_clusters=True)

@@ -17,7 +17,7 @@ from dgps import Covariate, Dataset, Family, InputError
 from dgps.subsets import as_one_group, group_rows, informative, of_outcome
 from estimators.regression.covariate_fit import fit_covariates
 from estimators.regression.covariates import Adjustment, column_count
-from estimators.regression.limits import too_wide
+from estimators.regression.limits import sparse_size_refusal
 from estimators.splines.crossbasis import pilot_columns
 
 CRITERIA = {"trend": "AIC", "smooth": "BIC"}
@@ -118,7 +118,7 @@ def choose_df(data: Dataset) -> Dataset:
             if usable is None:
                 # A series is left out if even the least df would leave it few rows to spare.
                 usable = [k for k, part in enumerate(series) if _has_rows_to_spare(part)]
-            if any(too_wide(series[k]) for k in usable):
+            if any(sparse_size_refusal(series[k]) for k in usable):
                 break
             criteria[df] = sum(_criterion(series[k], auto[name].kind) for k in usable)
         if not usable:
@@ -129,7 +129,7 @@ def choose_df(data: Dataset) -> Dataset:
 
 def _has_rows_to_spare(data: Dataset) -> bool:
     fixed = (term for term in data.covariates.values() if term.kind != "cluster")
-    return data.n >= 2 * sum(map(column_count, fixed)) and not too_wide(data)
+    return data.n >= 2 * sum(map(column_count, fixed)) and not sparse_size_refusal(data)
 
 
 def raise_df(data: Dataset, kinds: Collection[str]) -> Dataset:

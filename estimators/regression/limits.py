@@ -40,7 +40,7 @@ def strata_refusal(data: Dataset) -> str | None:
     return None
 
 
-def too_wide(data: Dataset) -> str | None:
+def sparse_size_refusal(data: Dataset) -> str | None:
     """Why even a sparse design of the covariates, with random clusters, cannot be solved."""
     counts = {name: column_count(term) for name, term in data.covariates.items()}
     levels = max((counts[k] for k, term in data.covariates.items() if term.discrete), default=0)
@@ -60,7 +60,7 @@ def too_wide(data: Dataset) -> str | None:
     return strata_refusal(data)
 
 
-def too_large(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
+def dense_size_refusal(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
     """Why a dense design of the covariates and `columns` more cannot be fitted."""
     columns += _stratum_count(data) or 1
     for name, term in data.covariates.items():
@@ -123,4 +123,6 @@ def unidentifiable(data: Dataset, random_clusters: bool = False) -> str | None:
 
 def dense_refusal(data: Dataset, columns: int, random_clusters: bool = False) -> str | None:
     """Why a dense model of the covariates and `columns` more cannot be fitted, or None."""
-    return too_large(data, columns, random_clusters) or unidentifiable(data, random_clusters)
+    return dense_size_refusal(data, columns, random_clusters) or unidentifiable(
+        data, random_clusters
+    )

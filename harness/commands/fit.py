@@ -22,9 +22,10 @@ from estimators.rbridge.probe import r_status
 from harness.questions.tabulating import Tabulating
 from harness.runs.table_run import TableRun
 from harness.scheduling.session import Resources, Session
+from harness.spec.cautions import model_cautions, reduced_df_cautions
 from harness.spec.components import Component
-from harness.spec.engines import beyond_r, choose_engines, require_r
-from harness.spec.points import covariate_points, exposure_points, model_cautions, shared_out_df
+from harness.spec.engines import choose_engines, refused_by_r, require_r
+from harness.spec.points import covariate_points, exposure_points
 from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, able_to_fit, read_table_and_model
 from harness.storage.fit_folder import check_folder
 from harness.storage.location import on_disk
@@ -70,8 +71,8 @@ class FitResult:
     >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 2000)})
     >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
     >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:3", "engine": "native"}
-    >>> found = harness.fit(table, **model, estimators="dlnm", quiet=True)
-    >>> found.rows, found.dropped
+    >>> result = harness.fit(table, **model, estimators="dlnm", quiet=True)
+    >>> result.rows, result.dropped
     (1997, {"an incomplete history of 'temp'": 3})
     """
 
@@ -218,8 +219,8 @@ def fit(
     >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 2000)})
     >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
     >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:3", "engine": "native"}
-    >>> found = harness.fit(table, **model, estimators="dlnm", quiet=True)
-    >>> round(found.summaries.query("quantity == 'minimum'").estimate.item())
+    >>> result = harness.fit(table, **model, estimators="dlnm", quiet=True)
+    >>> round(result.summaries.query("quantity == 'minimum'").estimate.item())
     18
     """
     options = {key: value for key, value in locals().items() if key in MODEL_OPTIONS}
@@ -248,7 +249,7 @@ def checked_folder(out: str | Path, table: str | Path | pd.DataFrame, address: s
     """Return `out` as a path, or refuse it as the folder of a fit to `table`. Writes nothing."""
     folder = on_disk(out, "fit")
     if address:
-        connection.check_lasting(folder)
+        connection.check_outlasts_job(folder)
     check_folder(folder, table)
     return folder
 
@@ -274,7 +275,7 @@ def set_up_fit(inputs: TableAndModel) -> FitSetup:
     merged = [method.name for method in estimators if method.settings.get("fit_groups") == "merged"]
     cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(data, spec, merged)]
     if len(merged) < len(estimators):
-        cautions += shared_out_df(data)
+        cautions += reduced_df_cautions(data)
     cautions += [text for method in estimators for text in method.cautions()]
     return FitSetup(inputs, question, estimators, cautions)
 
@@ -288,7 +289,7 @@ def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> Table
     spec, prepared = setup.inputs.spec, setup.inputs.prepared
     if session.resources.address:
         session.connect()
-    native = dict.fromkeys(beyond_r(setup.estimators, prepared.data), "native")
+    native = dict.fromkeys(refused_by_r(setup.estimators, prepared.data), "native")
     estimators, engines_note = choose_engines(
         setup.estimators, spec.engine, native, session.coming_machines
     )

@@ -67,7 +67,7 @@ def merge(
         existing = [Source.read(target)] if exists(target / manifest.NAME) else []
         joined = Merge([*existing, *sources])
         for source in sources:
-            for why in source.found.damaged.values():
+            for why in source.inventory.damaged.values():
                 progress.say(f"warning: in {source.folder}, {why}, so its fits are left out.")
         joined.write(target, progress.say)
     say(f"{target} has {len(joined.kept):,} fits; {joined.repeated:,} repeated ones were left out.")

@@ -136,7 +136,7 @@ def run(
     part = None if shard is None else _parse_shard(shard, loaded.file.replicates, target_mcse)
     user_measures = load_measures(loaded.file.measures, loaded.folder) | load_measures(measures)
     if isinstance(folder := locate(out), Path):
-        connection.check_lasting(folder)
+        connection.check_outlasts_job(folder)
     check_usable(folder)
     study_run = StudyRun(StudyState(loaded, folder, part), options, session)
     if dry_run:

@@ -19,7 +19,7 @@ from harness.scheduling.footprints import cells
 from harness.scheduling.plan import BLOCK_SECONDS, Backlog, Plan
 from harness.scheduling.workload import Workload
 from harness.spec.components import Component
-from harness.spec.engines import beyond_r, choose_engines, refusal_as_asked
+from harness.spec.engines import choose_engines, refusal_as_asked, refused_by_r
 from harness.spec.scenarios import Scenario, build_scenario
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.storage import manifest as manifests
@@ -59,7 +59,7 @@ class StudyState:
                 if reason := refusal_as_asked(estimator, study.file.engine, data):
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
             self.sizes[component.name] = cells(data)
-            self.native |= beyond_r(study.estimators, data)
+            self.native |= refused_by_r(study.estimators, data)
             by_size = _BLOCK_BYTES / len(pickle.dumps(data))
             by_time = BLOCK_SECONDS / (seconds + 1e-6)
             self.blocks[component.name] = int(np.clip(min(by_size, by_time), 1, _BLOCK_REPLICATES))

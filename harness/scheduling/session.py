@@ -70,7 +70,7 @@ class Session(ExitStack):
                 known = facts(uses_r)
                 self.enter_context(connection.local(resources.cpus, resources.gpus))
             self._nodes = Nodes(f"{probe.__module__}:probe", known, runtime_env(in_r=False))
-            self._nodes.settle()
+            self._nodes.wait_for_probes()
             workers = [node for node in self._nodes.alive.values() if node.cpus]
             reasons = by_reason((node, unusable(node)) for node in workers)
             if workers and all(map(unusable, workers)):
@@ -110,7 +110,7 @@ class Session(ExitStack):
                     return
                 time.sleep(0.5)
                 nodes.refresh()
-            nodes.settle()
+            nodes.wait_for_probes()
             if no_cpus and not nodes.has_workers:
                 raise ClusterError(
                     f"no worker joined the cluster in {patience:g} s. Raise --wait-for-nodes, or "

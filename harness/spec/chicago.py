@@ -11,9 +11,9 @@ import pandas as pd
 from dgps import InputError
 
 _EXPORT = """
-found <- new.env()
-utils::data("chicagoNMMAPS", package = "dlnm", envir = found)
-utils::write.csv(get("chicagoNMMAPS", found, inherits = FALSE), row.names = FALSE)
+chicago <- new.env()
+utils::data("chicagoNMMAPS", package = "dlnm", envir = chicago)
+utils::write.csv(get("chicagoNMMAPS", chicago, inherits = FALSE), row.names = FALSE)
 """
 
 

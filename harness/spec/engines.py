@@ -20,7 +20,7 @@ def refusal_as_asked(component: Component, wanted: str, data: Dataset) -> str | 
         return Divided.of(estimator.engines().get(str(engine), estimator)).refusal(data)
 
 
-def beyond_r(components: Sequence[Component], data: Dataset) -> set[str]:
+def refused_by_r(components: Sequence[Component], data: Dataset) -> set[str]:
     """The names of the estimators with two engines whose R engine cannot fit the data."""
     factors = filter(None, (data.groups, *data.covariates.values()))
     lagged = all(len(exposure.lags) > 1 for exposure in data.exposures.values())

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from analysis.measures.own import Function, named
+from analysis.measures.user_measures import Function, named
 from dgps.settings import InputError, unknown
 from harness.spec.components import Component, plug_in_file
 from harness.spec.plugins.loading import load

@@ -1,6 +1,4 @@
-"""The grids on which a fit's effects are evaluated, and cautions about the model."""
-
-from collections.abc import Sequence
+"""The grids and reference values at which a fit's effects are given."""
 
 import numpy as np
 
@@ -8,12 +6,7 @@ from dgps import Dataset, InputError
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.ranges import parse_grid
-from dgps.settings import first_few
-from dgps.subsets import group_rows, of_outcome, trend_df_on
 from dgps.tables.model import TableModel
-from dgps.tables.table import key
-from estimators.regression.covariates import Adjustment
-from estimators.regression.limits import too_large, too_wide
 from harness.spec.scenarios import Points
 
 
@@ -64,51 +57,3 @@ def covariate_points(data: Dataset) -> dict[str, Points]:
             grid = np.linspace(covariate.values.min(), covariate.values.max(), count)
             points[name] = Points(grid, float(np.median(covariate.values)), range(1))
     return points
-
-
-def _aliasing_notes(data: Dataset) -> list[str]:
-    """Notes on the covariates' columns that the built-in estimators drop as aliased."""
-    notes = [] if too_wide(data) else Adjustment(data, random_clusters=True).notes()
-    if any(c.kind == "cluster" for c in data.covariates.values()) and not too_large(data, 0):
-        extra = (note for note in Adjustment(data).notes() if note not in notes)
-        notes += [f"{note} That is where clusters are fitted as fixed effects." for note in extra]
-    return notes
-
-
-def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> list[str]:
-    """Cautions about aliased columns, a shared intercept, and a lack of seasonal adjustment.
-
-    `merged` names the estimators that fit all groups' rows as one set.
-    """
-    first_outcome = of_outcome(data, (data.outcomes or [None])[0])
-    cautions = _aliasing_notes(first_outcome) if merged or not data.groups else []
-    if data.strata:
-        return cautions
-    columns = {key(spec.column or name) for name, spec in model.covariate.items() if spec.discrete}
-    if merged and model.group and key(model.group) not in columns:
-        cautions.append(
-            f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
-            f"{model.group!r} a categorical covariate in a --model file."
-        )
-    is_series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
-    has_trend = any(spec.kind == "trend" or spec.calendar for spec in model.covariate.values())
-    if is_series and not has_trend:
-        cautions.append(
-            "Nothing adjusts for season or trend. Real series usually need that: add a trend "
-            "covariate in a --model file."
-        )
-    return cautions
-
-
-def shared_out_df(data: Dataset) -> list[str]:
-    """A caution for each trend whose df are reduced in the groups that span less time."""
-    cautions, groups = [], group_rows(data)
-    for name, term in data.covariates.items():
-        if term.kind == "trend" and np.ptp(term.values):
-            dfs = {group: trend_df_on(term, rows) for group, rows in groups.items()}
-            if fewer := [f"{df} in {group!r}" for group, df in dfs.items() if df < term.fixed_df]:
-                cautions.append(
-                    f"The {term.df} df of {name!r} are for the table's whole span. Where groups "
-                    f"have trends of their own, shorter ones get their share: {first_few(fewer)}."
-                )
-    return cautions

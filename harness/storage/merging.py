@@ -32,13 +32,13 @@ class Source:
     """A study's folder, as an input to a merge.
 
     `fits` has a row for each stored fit: its key, `succeeded`, the hash of its `data`, and `part`,
-    an index into `found.sound`.
+    an index into `inventory.sound`.
     """
 
     folder: Location
     manifest: Manifest
     truth: list[dict[str, Any]]
-    found: Inventory
+    inventory: Inventory
     fits: pd.DataFrame
 
     @classmethod
@@ -166,7 +166,7 @@ class Merge:
             raise _conflict(first, second, [line])
 
     def _check_inputs(self) -> None:
-        inputs = Inputs.of(part for source in self.sources for part in source.found.sound)
+        inputs = Inputs.of(part for source in self.sources for part in source.inventory.sound)
         if lines := inputs.conflicts():
             raise _refusal("the folders", lines)
 
@@ -178,7 +178,7 @@ class Merge:
         in_place = self.sources[0].folder == folder
         if not in_place:
             manifests.write_manifest(folder, self.manifest)
-        writer = Writer(folder, STUDY, self.sources[0].found if in_place else Inventory(), say)
+        writer = Writer(folder, STUDY, self.sources[0].inventory if in_place else Inventory(), say)
         staying = key_set(self.kept[self.kept.source == 0])
         writer.withdraw(
             lambda fits: np.array([key not in staying for key in keys_of(fits)], dtype=bool)
@@ -194,7 +194,7 @@ class Merge:
         writer.persist(partial(manifests.write_manifest, folder, self.manifest))
         for (source, index), kept in self.kept.groupby(["source", "part"]):
             if source or not in_place:
-                self._copy_fits(self.sources[source].found.sound[index], key_set(kept), writer)
+                self._copy_fits(self.sources[source].inventory.sound[index], key_set(kept), writer)
         writer.flush()
         writer.compact()
 

@@ -13,7 +13,7 @@ from dgps import Covariate, Dataset
 from dgps.subsets import as_one_group, group_rows, of_outcome, take_rows
 from estimators.composition.separate_fits import ByGroup, ByOutcome
 from estimators.dlnam.estimator import DLNAM
-from estimators.dlnam.settings import MAX_GROUPS, MAX_KERNEL, HierarchicalSettings
+from estimators.dlnam.settings import MAX_GROUPS, MAX_LINEARISED_LAGS, HierarchicalSettings
 from estimators.interface.base import Fitted, Needs
 from estimators.interface.examples import example
 from estimators.interface.messages import for_each_dataset, with_reasons
@@ -54,9 +54,12 @@ class _Extension(DLNAM):
 
 def _unfit_groups(data: Dataset) -> dict[str, str]:
     """The groups whose covariates or strata cannot be fitted, each with the reason."""
-    from estimators.regression.limits import too_wide
+    from estimators.regression.limits import sparse_size_refusal
 
-    reasons = {name: too_wide(as_one_group(data, rows)) for name, rows in group_rows(data).items()}
+    reasons = {
+        name: sparse_size_refusal(as_one_group(data, rows))
+        for name, rows in group_rows(data).items()
+    }
     return {name: why for name, why in reasons.items() if why}
 
 
@@ -77,7 +80,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
             return super().refusal(data)
         if count > MAX_GROUPS:
             return f"{count:,} groups are more than the limit of {MAX_GROUPS}; use two-stage"
-        lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_KERNEL // 64
+        lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_LINEARISED_LAGS
         if lags > most:
             return f"{lags} lags are more than its limit of {most}"
         if len(unfit := _unfit_groups(data)) == count:

@@ -16,7 +16,7 @@ from estimators.regression.dispersion import estimate_dispersion
 from estimators.regression.posterior import split_rhat
 from estimators.tdlnm import design, forcing, native, sampler, trees
 from harness.spec.components import Component
-from harness.spec.engines import beyond_r, choose_engines
+from harness.spec.engines import choose_engines, refused_by_r
 from tests.support import GRID, fit_effects, reference, reference_series
 
 AS_DLMTREE = {"log1p": True, "forced_changes": True}
@@ -205,7 +205,7 @@ def test_what_dlmtree_cannot_do_is_refused_and_auto_avoids_it():
         "r",
         "native",
     ]
-    assert beyond_r(both[:1], single) == {"a"}
+    assert refused_by_r(both[:1], single) == {"a"}
 
 
 @pytest.mark.parametrize(

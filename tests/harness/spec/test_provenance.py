@@ -12,6 +12,7 @@ from analysis import summarise
 from dgps import InputError
 from estimators import registry
 from estimators.rbridge.helpers import find_helpers
+from harness.spec.components import Component
 from harness.storage import parts
 from harness.storage import study_folder as store
 from harness.storage.parts import STUDY, Part, inventory
@@ -203,3 +204,10 @@ def test_a_merge_at_any_moment_of_reading_loses_nothing(
     assert len(list((out / "fits").iterdir())) == 1
     assert (len(results.fits), results.unreadable) == (4, ())
     assert summarise(results).equals(expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_setting_that_also_takes_a_word_keeps_its_released_fingerprint():
+    assert (
+        Component("dgp", "mortality", "mortality").describe()["fingerprint"] == "ab89486e711b86ef"
+    )

@@ -89,7 +89,7 @@ def _value(function: Function, estimate: Any, truth: Any) -> float:
 
 
 @dataclass
-class OwnMeasures:
+class UserMeasures:
     """`means` has, for each panel, estimator and name, the mean and the replicates behind it."""
 
     names: list[str] = field(default_factory=list)

@@ -1,0 +1,63 @@
+"""Cautions about the model of a fit: dropped columns, and adjustments that may be missing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dgps import Dataset
+from dgps.settings import first_few
+from dgps.subsets import group_rows, of_outcome, trend_df_on
+from dgps.tables.model import TableModel
+from dgps.tables.table import key
+from estimators.regression.covariates import Adjustment
+from estimators.regression.limits import dense_size_refusal, sparse_size_refusal
+
+
+def _aliasing_notes(data: Dataset) -> list[str]:
+    """Notes on the covariates' columns that the built-in estimators drop as aliased."""
+    notes = [] if sparse_size_refusal(data) else Adjustment(data, random_clusters=True).notes()
+    if any(c.kind == "cluster" for c in data.covariates.values()) and not dense_size_refusal(
+        data, 0
+    ):
+        extra = (note for note in Adjustment(data).notes() if note not in notes)
+        notes += [f"{note} That is where clusters are fitted as fixed effects." for note in extra]
+    return notes
+
+
+def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> list[str]:
+    """Cautions about aliased columns, a shared intercept, and a lack of seasonal adjustment.
+
+    `merged` names the estimators that fit all groups' rows as one set.
+    """
+    first_outcome = of_outcome(data, (data.outcomes or [None])[0])
+    cautions = _aliasing_notes(first_outcome) if merged or not data.groups else []
+    if data.strata:
+        return cautions
+    columns = {key(spec.column or name) for name, spec in model.covariate.items() if spec.discrete}
+    if merged and model.group and key(model.group) not in columns:
+        cautions.append(
+            f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
+            f"{model.group!r} a categorical covariate in a --model file."
+        )
+    is_series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
+    has_trend = any(spec.kind == "trend" or spec.calendar for spec in model.covariate.values())
+    if is_series and not has_trend:
+        cautions.append(
+            "Nothing adjusts for season or trend. Real series usually need that: add a trend "
+            "covariate in a --model file."
+        )
+    return cautions
+
+
+def reduced_df_cautions(data: Dataset) -> list[str]:
+    """A caution for each trend whose df are reduced in the groups that span less time."""
+    cautions, groups = [], group_rows(data)
+    for name, term in data.covariates.items():
+        if term.kind == "trend" and np.ptp(term.values):
+            dfs = {group: trend_df_on(term, rows) for group, rows in groups.items()}
+            if fewer := [f"{df} in {group!r}" for group, df in dfs.items() if df < term.fixed_df]:
+                cautions.append(
+                    f"The {term.df} df of {name!r} are for the table's whole span. Where groups "
+                    f"have trends of their own, shorter ones get their share: {first_few(fewer)}."
+                )
+    return cautions
