@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from math import isfinite
 from numbers import Real
 from typing import Literal, get_args
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -369,6 +370,11 @@ class Dataset:
         """`time`, or consecutive times if each group's rows are one unbroken series."""
         if self.time is not None:
             return self.time
+        if self not in _IMPLIED_TIMES:
+            _IMPLIED_TIMES[self] = self._implied_times()
+        return _IMPLIED_TIMES[self]
+
+    def _implied_times(self) -> Array | None:
         groups = self.groups.codes if self.groups else np.zeros(self.n, np.intp)
         order = np.argsort(groups, kind="stable")
         follows = np.diff(groups[order]) == 0
@@ -384,6 +390,10 @@ class Dataset:
     def targets(self) -> tuple[str, ...]:
         """The exposures whose effects are reported."""
         return tuple(self.adjust or self.exposures)
+
+
+_IMPLIED_TIMES: WeakKeyDictionary[Dataset, Array | None] = WeakKeyDictionary()
+"""Each group's rows ask for them again. They are kept apart, so that a pickle never changes."""
 
 
 def check_size(rows: int, lag_columns: int) -> None:

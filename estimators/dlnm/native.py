@@ -12,8 +12,9 @@ from dgps import Exposure
 from dgps.dataset import used_values
 from dgps.families import Array
 from estimators.dlnm.settings import Dimensions
-from estimators.dlnm.sizes import lag_basis, orthonormal, value_basis
+from estimators.dlnm.sizes import lag_basis, orthonormal, value_basis, value_columns
 from estimators.regression import glm
+from estimators.regression.columns import Columns
 from estimators.regression.dispersion import Rule, from_pearson
 from estimators.regression.fitted import BasisFit
 from estimators.regression.linear_model import LinearModel
@@ -41,19 +42,18 @@ def fixed_crossbasis(exposure: Exposure, value: Margin, lag: Margin) -> CrossBas
     return CrossBasis(basis, linalg.orth(np.c_[np.ones(len(lags)), lag(lags)], RANK_TOLERANCE))
 
 
-def _pool(others: Array, values: Array, exposure: Exposure, shapes: Array) -> Array:
-    """The `others`, then each lag shape's sum over the history of each column of `values`.
+def _pool(values: Array, exposure: Exposure, shapes: Array) -> Array:
+    """Each lag shape's sum over the history of each column of `values`.
 
     If there are as many shapes as lags, they must be the identity.
     """
-    size, lags = others.shape[1], np.arange(len(shapes))
-    pool = np.empty((len(others), size + shapes.shape[1] * values.shape[1]))
-    for rows in row_blocks(len(others), 512):
-        lagged = values.take(exposure.ends[rows, None] - lags, axis=0)
-        if shapes.shape[1] < len(lags):
-            lagged = shapes.T @ lagged
-        pool[rows, :size], pool[rows, size:] = others[rows], lagged.reshape(len(lagged), -1)
-    return pool
+    lags = np.arange(len(shapes))
+    if shapes.shape[1] == len(lags):
+        return values.take(exposure.positions, axis=0).reshape(len(exposure.ends), -1)
+    pool = np.empty((len(exposure.ends), shapes.shape[1], values.shape[1]))
+    for rows in row_blocks(len(pool), 512):
+        np.matmul(shapes.T, values.take(exposure.ends[rows, None] - lags, axis=0), out=pool[rows])
+    return pool.reshape(len(pool), -1)
 
 
 class NativeEngine(LinearModel):
@@ -61,14 +61,12 @@ class NativeEngine(LinearModel):
         exposures = self.data.exposures
         return {k: natural_crossbasis(k, exposures[k], df) for k, df in dimensions.items()}
 
-    def _first_guess(self, others: Array) -> Array:
+    def _first_guess(self, fixed: Columns) -> Array:
         """The predictor of the model without the exposure that is searched."""
         start = starting_predictor(self.data)
-        with (
-            suppress(glm.RankDeficient, FloatingPointError),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            fit = glm.GLM(self.data, self.adjustment, others, tolerance=1e-2)
+        failures = (glm.RankDeficient, FloatingPointError)
+        with suppress(*failures), warnings.catch_warnings(action="ignore"):
+            fit = glm.GLM(self.data, fixed, np.empty((self.data.n, 0)), tolerance=1e-2)
             return as_guess(fit.predictor, self.data, start)
         return start
 
@@ -76,30 +74,29 @@ class NativeEngine(LinearModel):
         self, current: Mapping[str, Dimensions], target: str, candidates: Sequence[Dimensions]
     ) -> Array:
         data, exposure = self.data, self.data.exposures[target]
-        others = self.columns(self._natural({k: df for k, df in current.items() if k != target}))
+        others = self._natural({k: df for k, df in current.items() if k != target})
+        fixed = self.adjustment.beside(self.columns(others)) if others else self.adjustment
         lag_sizes = sorted({df for _, df in candidates})
         lag_bases = {df: b for df in lag_sizes if (b := lag_basis(exposure, df)) is not None}
-        scores, size = np.full((len(candidates), 2), np.nan), others.shape[1]
+        scores = np.full((len(candidates), 2), np.nan)
         if not lag_bases:
             return scores
         # Every candidate's columns combine those of one cross-basis with all the lag shapes.
         shapes = linalg.orth(np.hstack(list(lag_bases.values())), 1e-12)
         if shapes.shape[1] == len(shapes):
             shapes = np.eye(len(shapes))
-        start, rows_left = self._first_guess(others), data.n - self.adjustment.fixed
+        start, rows_left = self._first_guess(fixed), data.n - fixed.fixed
         for value_df in sorted({df for df, _ in candidates}):
             combinations = {
                 index: np.kron(shapes.T @ lag_bases[lag_df], np.eye(df))
                 for index, (df, lag_df) in enumerate(candidates)
-                if df == value_df and lag_df in lag_bases and size + df * lag_df < rows_left
+                if df == value_df and lag_df in lag_bases and df * lag_df < rows_left
             }
-            if not combinations or (value := value_basis(exposure, value_df)) is None:
+            if not combinations or (values := value_columns(exposure, value_df)) is None:
                 continue
-            models = [
-                linalg.block_diag(np.eye(size), c) if size else c for c in combinations.values()
-            ]
-            pool = _pool(others, value(exposure.series), exposure, shapes)
-            fits, start = fit_together(data, self.adjustment, pool, models, start)
+            models = list(combinations.values())
+            pool = _pool(values, exposure, shapes)
+            fits, start = fit_together(data, fixed, pool, models, start)
             residual_df = rows_left - np.array([model.shape[1] for model in models])
             dispersion = from_pearson(data.family, fits[:, 1], residual_df)
             scores[list(combinations)] = np.c_[log_likelihood(data, fits[:, 0]), dispersion]

@@ -25,6 +25,15 @@ def value_basis(exposure: Exposure, df: int) -> Basis | None:
     return orthonormal(exposure_spline(series, df), series) if np.ptp(series) else None
 
 
+def value_columns(exposure: Exposure, df: int) -> Array | None:
+    """`value_basis` at the exposure's series, for which the spline is evaluated only once."""
+    if not np.ptp(series := exposure.series):
+        return None
+    columns = exposure_spline(series, df)(series)
+    transform = orthonormal(np.asarray, columns)
+    return transform(columns) if transform else None
+
+
 def lag_basis(exposure: Exposure, df: int) -> Array | None:
     """The lag margin, (lags, df), or None if it is not of full rank."""
     raw = lag_spline(exposure.lags, df)

@@ -33,6 +33,12 @@ class Columns:
         matrix = self.quickest
         return sparse.csr_array(matrix.T) if sparse.issparse(matrix) else matrix.T
 
+    def beside(self, more: Array) -> "Columns":
+        """With `more` dense columns after these, which must all be fixed."""
+        if self.wide.stop:
+            return Columns(sparse.hstack([self.matrix, sparse.csr_array(more)], "csr"), self.wide)
+        return Columns(np.hstack([sparse.csr_array(self.matrix).toarray(), more]))
+
     def gram(self, weights: Array, penalty: Array | float = 0.0) -> Gram:
         """Z' W Z + diag(penalty)."""
         return Gram(self._moments(np.ascontiguousarray(weights)), self.wide, penalty)

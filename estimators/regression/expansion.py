@@ -22,7 +22,6 @@ _LONGEST_STEP = 5.0
 """The most that one round may add to the range of the predictor."""
 _DEVIANCE_SLACK = 30.0
 """Shrinkage, or Monte Carlo error, can raise the scaled deviance by this much in one round."""
-_DISPERSION_CHANGE = 0.05
 
 
 class ExpansionPoint(Protocol):
@@ -71,11 +70,15 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The likelihood of beta, with gamma profiled out. `effect` maps beta to X beta."""
+    """The likelihood of beta, with gamma profiled out. `effect` maps beta to X beta.
+
+    An expansion no longer holds once the dispersion has changed by the share `dispersion_change`.
+    """
 
     data: Dataset
     covariates: Columns
     effect: Callable[[Array], Array]
+    dispersion_change: float = 0.05
 
     def at(self, coefficients: Array, df: float = 0.0) -> "Point":
         y, family, effect = self.data.outcome, self.data.family, self.effect(coefficients)
@@ -118,5 +121,5 @@ class Point:
         return expansion_error(family, self.predictor, other.predictor, self.dispersion)
 
     def holds_at(self, other: "Point", tolerance: float) -> bool:
-        dispersion_change = abs(other.dispersion / self.dispersion - 1)
-        return self.error_at(other) < tolerance and dispersion_change < _DISPERSION_CHANGE
+        change = abs(other.dispersion / self.dispersion - 1)
+        return self.error_at(other) < tolerance and change < self.likelihood.dispersion_change

@@ -66,6 +66,8 @@ class GLM(Newton):
     `start` is a guess at the predictor, or a fit of the same columns under another penalty.
     """
 
+    cheap_hessian = False
+
     def __init__(
         self,
         data: Dataset,

@@ -26,6 +26,11 @@ class Moments(NamedTuple):
     across: Sparse
     wide: Array
 
+    @classmethod
+    def of_dense(cls, whole: Array) -> "Moments":
+        """A dense design has no wide factor."""
+        return cls(whole, whole[:0], np.empty(0))
+
 
 def scale_rows(design: Sparse | Array, factors: Array) -> Sparse | Array:
     """diag(factors) times a dense or a sparse design."""
@@ -40,7 +45,7 @@ def moments(design: Sparse, wide: slice, weights: Array) -> Moments:
     """Z' W Z for a dense or sparse design Z, whose columns `wide` are indicators of one factor."""
     full = design.T @ scale_rows(design, weights)
     if not sparse.issparse(full):
-        return Moments(full, full[:0], np.empty(0))
+        return Moments.of_dense(full)
     full, rest = sparse.csr_array(full), np.delete(np.arange(full.shape[0]), wide)
     return Moments(full[rest][:, rest].toarray(), full[wide][:, rest], full.diagonal()[wide])
 

@@ -27,7 +27,7 @@ class LinearModel:
     def columns(self, bases: Mapping[str, CrossBasis]) -> Array:
         """X: the columns of each exposure's cross-basis in turn."""
         blocks = [basis.design(self.data.exposures[name]) for name, basis in bases.items()]
-        return blocks[0] if len(blocks) == 1 else np.hstack([np.empty((self.data.n, 0)), *blocks])
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
     def fitted(
         self, bases: Mapping[str, CrossBasis], fit: GLM, rule: Rule, record: dict[str, Any]

@@ -54,21 +54,23 @@ def _evaluate(
     data: Dataset, covariates: Columns, pool: Array, coefficients: Array
 ) -> tuple[Array, Array, Array]:
     """Each model's score (models, columns), sum(b(eta) - y eta), and Pearson statistic."""
-    family, (gamma, beta) = data.family, np.hsplit(coefficients, [covariates.fixed])
-    # Each block of this is the covariates' part of eta, until it is replaced by the residuals.
-    by_row = np.ascontiguousarray(gamma @ covariates.transposed)
-    by_row += data.offsets
-    scores, (misfit, pearson) = np.zeros_like(beta), np.zeros((2, len(beta)))
+    family, scores = data.family, np.zeros_like(coefficients)
+    gamma, beta = np.hsplit(coefficients, [covariates.fixed])
+    misfit, pearson = np.zeros((2, len(beta)))
     with np.errstate(all="ignore"):
         for rows in row_blocks(data.n, 512):
-            y, eta = data.outcome[rows], beta @ pool[rows].T
-            eta += by_row[:, rows]
+            y, z, x = data.outcome[rows], covariates.quickest[rows], pool[rows]
+            eta = beta @ x.T
+            eta += gamma if covariates.fixed == 1 else gamma @ z.T
+            if data.offset is not None:
+                eta += data.offset[rows]
             mean = family.mean(eta)
             misfit += (mean if family.counts else family.cumulant(eta)).sum(axis=1) - eta @ y
-            by_row[:, rows] = residuals = y - mean
-            scores += residuals @ pool[rows]
+            residuals = y - mean
+            scores[:, : covariates.fixed] += residuals @ z
+            scores[:, covariates.fixed :] += residuals @ x
             pearson += np.einsum("mn,mn->m", residuals, residuals / family.variance(mean))
-        return np.hstack([by_row @ covariates.quickest, scores]), misfit, pearson
+    return scores, misfit, pearson
 
 
 def as_guess(predictor: Array, data: Dataset, otherwise: Array) -> Array:

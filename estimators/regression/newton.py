@@ -36,6 +36,10 @@ class Newton(ABC):
     part of eta that is held fixed. A step's `gain` is its mean square change of eta, penalised.
     """
 
+    cheap_hessian = True
+    """A cheap one is formed again before a large step and after a slow one; a costly one, only
+    to replace a slow step."""
+
     def __init__(self, outcome: Array, family: Family, columns: int) -> None:
         self.outcome, self.family, self.converged = outcome, family, True
         self.coefficients, self.values = np.zeros((1, columns)), np.zeros((1, len(outcome)))
@@ -99,15 +103,19 @@ class Newton(ABC):
             step = np.array([h.solve(s) for h, s in zip(self.equations, score, strict=True)])
             change = np.array(list(map(self.times, step)))
             gain = np.max(np.sum(score * step, axis=1) / [h.total_weight for h in self.equations])
-            if family is not Family.GAUSSIAN and max(change.max(), -change.min()) > _SAFE_CHANGE:
-                if not stale:
-                    stale = True
-                    continue
+            done, slow = gain < tolerance**2 + self._rounding, gain > _SLOW * previous
+            large = (
+                family is not Family.GAUSSIAN and max(change.max(), -change.min()) > _SAFE_CHANGE
+            )
+            if not stale and (large if self.cheap_hessian else slow and not done):
+                stale = True
+                continue
+            if large:
                 self._shorten(rest, step, change)
             self.coefficients += step
             self.values += change
-            if gain < tolerance**2 + self._rounding:
+            if done:
                 self.converged = True
                 return
-            stale, previous = gain > _SLOW * previous, gain
+            stale, previous = slow and self.cheap_hessian, gain
         self.converged = False

@@ -25,16 +25,19 @@ class Normal:
         noise = rng.standard_normal((count, len(variances)))
         return self.mean + (noise * np.sqrt(variances.clip(min=0))) @ axes.T
 
-    def _wald(self, contrasts: Array) -> Estimate:
-        variance = np.sum((contrasts @ self.covariance) * contrasts, axis=-1)
-        return Estimate.normal(contrasts @ self.mean, np.sqrt(variance.clip(min=0)))
-
     def effects(
         self, basis: CrossBasis, grid: Array, reference: float
     ) -> tuple[Estimate, Estimate]:
         """The cumulative curve and the surface."""
-        contrasts = basis.contrasts(grid, reference)
-        return self._wald(contrasts.sum(axis=1)), self._wald(contrasts)
+        contrasts, lag = (
+            basis.centred(grid, reference),
+            np.vstack([basis.lag, basis.lag.sum(axis=0)]),
+        )
+        # The covariance of the value basis's coefficients at each lag, and last in their sum.
+        by_lag = np.einsum("albj,jl->jab", self.covariance.reshape(basis.shape * 2) @ lag.T, lag)
+        se = np.sqrt(np.sum(contrasts @ by_lag * contrasts, axis=2).T.clip(min=0))
+        value = contrasts @ self.mean.reshape(basis.shape) @ lag.T
+        return Estimate.normal(value[:, -1], se[:, -1]), Estimate.normal(value[:, :-1], se[:, :-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from dgps.families import Array
 from estimators.regression.columns import Columns
-from estimators.regression.gram import Gram, scale_rows
+from estimators.regression.gram import Gram, Moments, scale_rows
 
 Blocks = Iterable[tuple[slice, np.ndarray]]
 """X, some rows at a time."""
@@ -56,14 +57,19 @@ def profile(
     residuals: Array | None = None,
 ) -> Profile:
     """Eliminate the `covariates` from the `surface`. `penalty` is the diagonal of S."""
-    unadjusted = cross = score = np.zeros(())
+    unadjusted = cross = score = among_z = np.zeros(())
+    dense = not sparse.issparse(covariates.quickest)
     for rows, block in surface:
         roots = np.sqrt(weights[rows])
-        weighted = block * roots[:, None]
-        unadjusted = unadjusted + weighted.T @ weighted
-        cross = cross + scale_rows(covariates.quickest[rows], roots).T @ weighted
+        x, z = block * roots[:, None], scale_rows(covariates.quickest[rows], roots)
+        unadjusted, cross = unadjusted + x.T @ x, cross + z.T @ x
+        if dense:
+            among_z = among_z + z.T @ z
         if residuals is not None:
-            score = score + (residuals[rows] / roots) @ weighted
-    gram = covariates.gram(weights, penalty)
+            score = score + (residuals[rows] / roots) @ x
+    if dense:
+        gram = Gram(Moments.of_dense(among_z), covariates.wide, penalty)
+    else:
+        gram = covariates.gram(weights, penalty)
     regression = gram.solve(cross)
     return Profile(gram, regression, unadjusted - cross.T @ regression, unadjusted, score)

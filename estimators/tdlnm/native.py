@@ -83,7 +83,8 @@ def fit_exposure(
     if log1p:
         y = transformed_response(data)
         data = replace(data, outcome=y + data.offsets, family=Family.GAUSSIAN)
-    likelihood = Likelihood(data, fixed, centred_effect)
+    # The sampler draws the dispersion itself.
+    likelihood = Likelihood(data, fixed, centred_effect, dispersion_change=np.inf)
     # A Gaussian response is divided by its range, its `unit`, as in `dlmtree`.
     if log1p:
         unit = float(np.ptp(y)) or 1.0
