@@ -1,5 +1,6 @@
 import warnings
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from dgps import Covariate, Dataset, Exposure, Family
 from estimators import get_estimator
 from estimators.dlnm.native import NativeEngine
 from estimators.interface.shared_work import Ledger, sharing
+from estimators.pdlnm import reml
 from tests.support import fit_effects, reference, reference_series
 
 SPLINES = ["dlnm-qaic", "dlnm-qbic", "pdlnm"]
@@ -100,14 +102,27 @@ def with_covariate_effects(estimator, data):
 )
 def test_engines_agree(in_r, seed, n, first, count, skew, family, exposures, covariates):
     data = random_data(seed, n, range(first, first + count), skew, family, exposures, covariates)
+    ours, record = with_covariate_effects(get_estimator("dlnm-qaic", max_df=4), data)
+    in_r_engine = get_estimator("dlnm-qaic", engine="r", max_df=4)
+    theirs, r_record = in_r(with_covariate_effects, in_r_engine, data)
+    assert record["df"] == r_record["df"]
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-6)
+
+    # Where REML is flat, the two optimisers stop at different points. So ours must reach as low a
+    # criterion as mgcv's, and give mgcv's fit at mgcv's smoothing parameters.
     small = {"value_df": 6, "lag_df": 5}
-    for name, changed, tolerance in (("dlnm-qaic", {"max_df": 4}, 1e-6), ("pdlnm", small, 1e-3)):
-        ours, record = with_covariate_effects(get_estimator(name, **changed), data)
-        theirs, r_record = in_r(
-            with_covariate_effects, get_estimator(name, engine="r", **changed), data
-        )
-        assert record.get("df") == r_record.get("df")
-        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
+    theirs, r_record = in_r(
+        with_covariate_effects, get_estimator("pdlnm", engine="r", **small), data
+    )
+
+    def at_mgcvs(*model):
+        point = reml.Criterion(*model).at(np.log(np.atleast_1d(r_record["smoothing"])))
+        assert reml.minimise_reml(*model).score < point.score + 1e-3
+        return point
+
+    with patch("estimators.pdlnm.native.minimise_reml", at_mgcvs):
+        ours, _ = with_covariate_effects(get_estimator("pdlnm", **small), data)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
 
 
 @pytest.mark.r
