@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import isfinite
 from numbers import Real
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -20,7 +20,8 @@ MAX_LAGGED_VALUES = 200_000_000
 STRATA = "(strata)"
 """The name of the strata when they are treated as a covariate."""
 
-CovariateKind = Literal["smooth", "linear", "trend", "categorical", "cluster"]
+CovariateKind = Literal["smooth", "linear", "trend", "categorical", "cluster", "season"]
+SEASON_DF, MOST_SEASON_DF = 8, 52
 
 
 def _vector(values: ArrayLike, what: str) -> Array:
@@ -136,12 +137,14 @@ class Covariate:
     ----------
     values : array-like of shape (rows,)
         Numbers; or codes 0, 1, ... for a categorical or cluster term.
-    kind : {"linear", "smooth", "trend", "categorical", "cluster"}, default "linear"
+    kind : {"linear", "smooth", "trend", "categorical", "cluster", "season"}, default "linear"
+        A season repeats each year, and its values are days from any origin.
         A categorical term's levels are fixed effects. A cluster term's are shrunk in DLNAM and
         the mixed DLNM, and fixed in the others.
-    df : int or "auto", default 3
-        The number of spline columns of a smooth or trend term. "auto" is replaced by a number
-        before any estimator runs, as in `estimators.choose_df`.
+    df : int or "auto", optional
+        The number of spline columns of a smooth or trend term, 3 by default. "auto" is replaced by
+        a number before any estimator runs, as in `estimators.choose_df`. A season has df / 2 annual
+        harmonics, and 8 df by default.
     levels : tuple of str, optional
         The name of each code.
 
@@ -153,13 +156,19 @@ class Covariate:
 
     values: Array
     kind: CovariateKind = "linear"
-    df: int | Literal["auto"] = 3
+    df: int | Literal["auto"] = cast(int, None)
     levels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(CovariateKind):
             raise InputError(unknown("covariate kind", self.kind, get_args(CovariateKind)))
         object.__setattr__(self, "values", _vector(self.values, "a covariate"))
+        if self.df is None:
+            object.__setattr__(self, "df", SEASON_DF if self.kind == "season" else 3)
+        if self.kind == "season" and self.df not in range(2, MOST_SEASON_DF + 1, 2):
+            raise InputError(
+                f"a season's df must be even, from 2 to {MOST_SEASON_DF}; got {self.df!r}."
+            )
         if self.df == "auto":
             if not self.is_spline:
                 raise InputError(f"df = 'auto' is for a smooth or a trend, not a {self.kind} term.")

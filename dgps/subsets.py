@@ -62,6 +62,17 @@ def group_rows(data: Dataset) -> dict[str, Rows]:
     return {name: rows for name, rows in zip(names, by_code, strict=False) if len(rows)}
 
 
+GROUP_STRIDE = 2**24
+"""The steps of time from one pooled group to the next."""
+
+
+def end_to_end_times(data: Dataset) -> Array | None:
+    """The rows' times with the groups one after another, far apart, for data that lose `groups`."""
+    if (times := data.times) is None or data.groups is None:
+        return times
+    return times - times.min() + GROUP_STRIDE * data.groups.values
+
+
 def trend_df_on(trend: Covariate, rows: Rows) -> int:
     """The trend's df, in proportion to the share of its time that these rows span."""
     return max(1, round(trend.fixed_df * (np.ptp(trend.values[rows]) / np.ptp(trend.values))))

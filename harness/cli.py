@@ -163,6 +163,9 @@ def fit(
     family: Annotated[
         str | None, _text("quasipoisson (the default), poisson, bernoulli or gaussian.", "F")
     ] = None,
+    noise: Annotated[
+        str | None, _text("independent (the default), or serial for a real series.", "KIND")
+    ] = None,
     model: Annotated[
         str | None, _text("A TOML file with covariates and settings, or chicago.", "FILE")
     ] = None,

@@ -263,6 +263,13 @@ class _Builder:
 
     def _covariate(self, name: str, spec: CovariateModel, layout: _Layout) -> pd.Series:
         """A covariate on all the table's rows: a column, its mean over lags, or a calendar part."""
+        if spec.kind == "season":
+            if layout.times is None or (dates := layout.times.dates) is None:
+                raise InputError(
+                    f"the season {name!r} needs a column of calendar dates; set --date."
+                )
+            first_year = pd.Timestamp(year=dates.min().year, month=1, day=1, tz=dates.dt.tz)
+            return ((dates - first_year) / pd.Timedelta(days=1)).rename(name)
         if spec.calendar is None and spec.discrete:
             return self.values.labels(spec.column or name)
         if spec.calendar is None:

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from dgps.dataset import CovariateKind
+from dgps.dataset import SEASON_DF, Covariate, CovariateKind
 from dgps.ranges import parse_grid, parse_lags
 from dgps.settings import Settings, unknown
 
@@ -67,8 +68,20 @@ class CovariateModel(Settings):
     def owner(cls) -> str:
         return "covariate"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _season_defaults(cls, table: Any) -> Any:
+        is_season = isinstance(table, dict) and table.get("kind") == "season"
+        return {"df": SEASON_DF, "calendar": "time"} | table if is_season else table
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.kind == "season":
+            if self.column or self.calendar not in ("time", "day-of-year"):
+                raise ValueError(
+                    "a season comes from the table's dates, and takes no other column."
+                )
+            Covariate(np.zeros(1), self.kind, self.df)
         if parse_lags(self.lags) != range(1) and (self.discrete or self.calendar):
             raise ValueError("'lags' is for a column of numbers.")
         if self.df == "auto" and self.kind not in ("smooth", "trend"):

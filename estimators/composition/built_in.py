@@ -3,19 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import InstanceOf
 
-from dgps import Dataset, InputError
+from dgps import Dataset, Family, InputError
+from dgps.dataset import CovariateKind
 from estimators.composition.groups_and_outcomes import Divided
 from estimators.interface.base import Estimator, Fitted
 from estimators.interface.messages import about_datasets, for_each_dataset
 from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
 from estimators.regression.df_selection import choose_df
+from estimators.regression.noise import NoiseSettings, noise_refusal
 
 
-class BuiltIn(Estimator):
+class BuiltIn(NoiseSettings, Estimator):
     """A subclass writes `fit_checked`, which is given only data that it supports.
 
     `fit` refuses what a study would refuse. As a study does, it gives groups an intercept each
@@ -24,6 +26,17 @@ class BuiltIn(Estimator):
 
     @abstractmethod
     def fit_checked(self, data: Dataset, seed: int) -> Fitted: ...
+
+    def native_support(self, *fields: str) -> Support:
+        """All that the regression core can fit, and these further `fields` of a dataset."""
+        fields += ("time",) if self.noise == "serial" else ()
+        return Support(list(Family), get_args(CovariateKind), other_fields=fields)
+
+    def noise_refusal(self, data: Dataset) -> str | None:
+        return noise_refusal(data, self.noise)
+
+    def refusal(self, data: Dataset) -> str | None:
+        return self.supported_data().refusal(data) or self.noise_refusal(data)
 
     def fit_checked_batch(
         self, data: Sequence[Dataset], seeds: Sequence[int], device: str

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pydantic import InstanceOf
 
 from dgps import Dataset
 from dgps.settings import first_few
-from dgps.subsets import as_one_group, determines, group_rows, of_outcome
+from dgps.subsets import as_one_group, determines, end_to_end_times, group_rows, of_outcome
 from estimators.composition import adjustment_sets
 from estimators.composition.separate_fits import ByGroup, ByOutcome
 from estimators.interface.base import Estimator, Fitted, Needs
@@ -97,7 +97,7 @@ class Divided(Estimator):
         """Data that need no splitting, as the method gets them: with groups pooled if need be."""
         if data.groups and not self.takes("groups"):
             pooled = data if self.fit_groups == "merged" else _with_group_levels(data)
-            data = replace(pooled, groups=None, time=data.times)
+            data = replace(pooled, groups=None, time=end_to_end_times(data))
         return self.method.supported_data().given(data)
 
     def refusal(self, data: Dataset) -> str | None:
@@ -126,6 +126,12 @@ class Divided(Estimator):
         if device == "cpu" or data[0].adjust or self._split(data[0]):
             return super().fit_batch(data, seeds, device)
         return self.method.fit_batch([self._given(choose_df(d)) for d in data], seeds, device)
+
+
+def has_noise(estimator: Estimator) -> bool:
+    """Whether it has a setting `noise` that takes "serial", as the native built-ins do."""
+    setting = type(Divided.of(estimator).method).model_fields.get("noise")
+    return setting is not None and "serial" in get_args(setting.annotation)
 
 
 def split_settings(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -18,6 +18,9 @@ class TwoEngines(BuiltIn):
     def engines(self) -> Mapping[str, Estimator]:
         return {engine: self.replace(engine=engine) for engine in ("native", "r")}
 
+    def engines_agree(self) -> bool:
+        return self.noise == "independent"
+
     @property
     def required_r_packages(self) -> tuple[str, ...] | None:
         return self.r_packages if self.engine == "r" else None
@@ -29,17 +32,19 @@ class SplineDLNM(TwoEngines):
     def supported_data(self) -> Support:
         if self.engine == "r":
             return Support(advice="use the native engine")
-        return Support(other_fields=("strata",))
+        return self.native_support("strata")
 
     def size_refusal(self, data: Dataset, columns: int) -> str | None:
         """Why the covariates and a cross-basis of `columns` columns cannot be fitted, or None."""
         from estimators.regression.covariates import wide_factor_as_strata
         from estimators.regression.limits import dense_size_refusal, unidentifiable
 
+        if self.engine == "r" and self.noise == "serial":
+            return "its R engine has no serial noise; use the native engine"
         native = informative(wide_factor_as_strata(data))
         if reason := dense_size_refusal(native, columns):
             return reason
         if self.engine == "r" and (reason := dense_size_refusal(data, columns)):
             return f"{reason}; use the native engine"
         # The message must call a factor by its name, even if it has become the strata.
-        return unidentifiable(native if data.strata else data)
+        return unidentifiable(native if data.strata else data) or self.noise_refusal(native)

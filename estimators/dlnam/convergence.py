@@ -47,7 +47,9 @@ class Convergence:
         family, y, mean = problem.family, problem.outcome, trained.means(part).mean(axis=0)
         weights, residuals = Working.at_mean(family, y, mean)
         # Overdispersion is no sign of poor training, whatever the family assumes.
-        dispersion = estimate_dispersion(family, y, mean, fit.df, Rule.AT_LEAST_POISSON)
+        dispersion = estimate_dispersion(
+            family, y, mean, fit.df, Rule.AT_LEAST_POISSON, fit.noise_penalty
+        )
         penalty_gradient = fit.penalty_gradient(fit.coefficients).mean(axis=0)
         covariate_score = fit.transposed_times(residuals) - penalty_gradient
         distances, limits = {}, {}

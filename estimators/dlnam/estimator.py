@@ -26,7 +26,7 @@ class DLNAM(DLNAMSettings, BuiltIn):
     version: ClassVar[int] = 2
 
     def supported_data(self) -> Support:
-        return Support(other_fields=("strata",))
+        return self.native_support("strata")
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.regression.limits import sparse_size_refusal, unidentifiable
@@ -34,7 +34,11 @@ class DLNAM(DLNAMSettings, BuiltIn):
         lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_LINEARISED_LAGS
         if self.linearised and lags > most:
             return f"{lags} lags are more than the linearised interval's limit of {most}"
-        return sparse_size_refusal(data) or unidentifiable(data, random_clusters=True)
+        return (
+            sparse_size_refusal(data)
+            or unidentifiable(data, random_clusters=True)
+            or self.noise_refusal(data)
+        )
 
     def needs(self) -> Needs:
         effort = 1 if self.input_layer == "concat" else 6
@@ -85,7 +89,7 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
         from estimators.quadratic.smooth_fit import smooth_fit
 
         data = [raise_df(dataset, kinds_to_choose(self)) for dataset in data]
-        smooth = for_each_dataset(smooth_fit, data)
+        smooth = for_each_dataset(lambda dataset: smooth_fit(dataset, self.noise), data)
         # Convergence is not checked: what the networks leave unfitted, the smooth parts take up.
         settings = DLNAM.model_validate(dict(self) | {"trend": "spline", "smooth": "spline"})
         replicates = [as_one_part(dataset, settings) for dataset in data]

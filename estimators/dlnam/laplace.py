@@ -19,7 +19,7 @@ from scipy import linalg, optimize
 from dgps.families import Array
 from estimators.dlnam.intervals import whitened
 from estimators.dlnam.layers import Layers
-from estimators.regression.gram import Gram, Sparse
+from estimators.regression.gram import Factorised, Sparse
 from estimators.regression.profile import profile
 from estimators.regression.working import Working
 
@@ -87,7 +87,7 @@ class Laplace:
 
     def __init__(self, layers: Layers, dispersions: Array, precision: float | None = None) -> None:
         self.layers, self.dispersions, model = layers, dispersions, layers.model
-        self._covariates: dict[tuple[int, int], tuple[Gram, Array]] = {}
+        self._covariates: dict[tuple[int, int], tuple[Factorised, Array]] = {}
         self.information = list(map(self._of_member, range(model.settings.members)))
         nets = [model.networks[name] for name in layers.shared]
         last = [p.detach().double() for net in nets for p in (net.output_weight, net.output_bias)]
@@ -111,9 +111,8 @@ class Laplace:
         problem, local = layers.model.problems[part], layers.local_predictor(part, member)
         predictor = layers.trained.predictor(part)[member]
         working = Working.at(problem.family, problem.outcome, predictor)
-        weights = working.weights / dispersion
-        response = working.weighted_response(local) / dispersion
-        adjustment, penalty = problem.adjustment, layers.model.covariates[part].penalty / dispersion
+        weights, response = working.weights, working.weighted_response(local)
+        adjustment, penalty = problem.adjustment, layers.model.covariates[part].penalty.copy()
         if layers.pools_intercepts and not adjustment.has_strata:
             penalty[0] = _HELD
         adjusted = profile(layers.columns(part, member), adjustment, weights, penalty, response)
@@ -122,7 +121,7 @@ class Laplace:
         if not layers.pools_intercepts:
             regression = change(adjusted.regression[: adjustment.fixed].copy())
             self._covariates[part, member] = adjusted.covariates, regression
-        return change(change(adjusted.information).T), change(score)
+        return change(change(adjusted.information).T) / dispersion, change(score) / dispersion
 
     def solve(self, variances: Array) -> None:
         """Set the posterior of each of the `members`, under these prior variances of u."""
@@ -178,7 +177,7 @@ class Laplace:
                 by_u[:, self.layers.local_span(name)] += local
                 total += np.sum((shared - informed @ basis.T) ** 2, 1) / (self.precision + _RIDGE)
             by_d -= by_u @ posterior.link[part]
-            total += gram.variances(contrasts)
+            total += self.dispersions[part] * gram.variances(contrasts)
             total += np.sum(by_d @ posterior.covariance * by_d, axis=1)
             total += np.sum(by_u @ posterior.conditional[part] * by_u, axis=1)
         return total / len(self.members)

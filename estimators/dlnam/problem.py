@@ -14,6 +14,8 @@ from estimators.regression.covariate_fit import CovariateFit, fit_covariates
 from estimators.regression.covariates import Adjustment
 from estimators.regression.df_selection import raise_df, with_df
 from estimators.regression.df_settings import kinds_to_choose
+from estimators.regression.dispersion import Rule
+from estimators.regression.noise import under_noise
 from estimators.regression.working import starting_intercept
 from estimators.splines.bases import quantile_spline
 
@@ -152,7 +154,8 @@ def prepare(
             fit, rest = fit_covariates(adjustment, (net - centre) / unit, offset, family)
             unit *= fit.dispersion(rest) ** 0.5
         outcome = (net - centre) / unit
-    adjusted = has_columns or bool(offset.any())
+    adjustment = under_noise(adjustment, fitted, settings.noise, Rule.AS_DECLARED)
+    adjusted = has_columns or bool(offset.any() or adjustment.noise)
     start = CovariateFit(adjustment, outcome, family)
     if adjusted:
         start, _ = fit_covariates(adjustment, outcome, offset, family)

@@ -15,6 +15,8 @@ from estimators.dlnam.settings import DLNAMSettings
 _INTERCEPTS_EVERY = 10
 """Steps between solves, where several parts have only intercepts. Covariates can confound, and are
 solved for in every step."""
+_SERIAL_EVERY = 4
+"""Steps between solves for the covariates and the latent process, which cost as much as a step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ def batches(settings: DLNAMSettings, parts: Parts, rng: np.random.Generator) -> 
     streams = [_minibatches(len(rows), settings.batch_fraction, rng) for rows in parts.rows]
     has_covariates = any(problem.adjustment.matrix.shape[1] > 1 for problem in parts.problems)
     every = 1 if has_covariates or len(streams) == 1 else _INTERCEPTS_EVERY
+    every = _SERIAL_EVERY if settings.noise == "serial" else every
     for step in count():
         batch = Batch(None, step % every == 0) if whole else Batch(list(map(next, streams)), False)
         if settings.dropout or settings.subnetwork_dropout:

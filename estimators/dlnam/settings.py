@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from dgps.settings import Settings
+from estimators.regression.noise import NoiseSettings
 
 InputLayer = Literal["concat", "linear", "local-bias", "shared-bias"]
 Activation = Literal["mish", "silu", "capped-relu"]
@@ -18,7 +18,7 @@ MAX_LINEARISED_LAGS = MAX_KERNEL // (2 * KERNEL_NODES)
 MAX_GROUPS = 500
 
 
-class DLNAMSettings(Settings):
+class DLNAMSettings(NoiseSettings):
     """The defaults are those of the paper's main simulation, which has no covariates."""
 
     members: int = Field(3, ge=1, le=64)

@@ -7,6 +7,7 @@ from dgps import Dataset
 from dgps.families import Array
 from estimators.dlnm.settings import Dimensions
 from estimators.interface.base import Fitted
+from estimators.regression.noise import Noise
 from estimators.splines.margins import Margin
 
 
@@ -25,11 +26,11 @@ class Engine(Protocol):
         """The model with these exposure and lag margins. `record` joins its diagnostics."""
 
 
-def engine_for(name: str, data: Dataset) -> Engine:
+def engine_for(name: str, data: Dataset, noise: Noise) -> Engine:
     if name == "r":
         from estimators.dlnm.r import REngine
 
         return REngine(data)
     from estimators.dlnm.native import NativeEngine
 
-    return NativeEngine(data)
+    return NativeEngine(data, noise)

@@ -37,7 +37,7 @@ class DLNM(SearchSettings):
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         from estimators.dlnm.sizes import attainable, largest_value_df
 
-        engine = engine_for(self.engine, data)
+        engine = engine_for(self.engine, data, self.noise)
         sizes = range(self.min_df, self.max_df + 1)
         current = {name: attainable(x, self.start_df) for name, x in data.exposures.items()}
         for name, exposure in data.exposures.items():
@@ -46,7 +46,7 @@ class DLNM(SearchSettings):
             lag_sizes = sorted({min(size, len(exposure.lags)) for size in sizes})
             candidates = tuple(product(value_sizes, lag_sizes))
             others = tuple((other, df) for other, df in current.items() if other != name)
-            key = (self.engine, data, name, others, candidates)
+            key = (self.engine, self.noise, data, name, others, candidates)
             search = partial(engine.search, current, name, candidates)
             log_likelihood, dispersion = shared(key, search).T
             if np.isnan(log_likelihood).all():

@@ -26,7 +26,7 @@ class FixedDLNM(FixedSettings):
         return Needs(self.required_r_packages, seconds=0.3 if self.engine == "r" else 0.05)
 
     def warm_up(self) -> None:
-        fit_example(FixedDLNM(engine=self.engine))
+        fit_example(FixedDLNM(engine=self.engine, noise=self.noise))
 
     def _margin(self, which: str, name: str, values: Array, default_knots: Array) -> Margin:
         """The "value" or "lag" margin over `values`, with `default_knots` if none are set."""
@@ -93,4 +93,4 @@ class FixedDLNM(FixedSettings):
         knots = {
             k: {"value": list(v.knots), "lag": list(lag.knots)} for k, (v, lag) in margins.items()
         }
-        return engine_for(self.engine, data).fit_margins(margins, {"knots": knots})
+        return engine_for(self.engine, data, self.noise).fit_margins(margins, {"knots": knots})

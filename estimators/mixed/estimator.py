@@ -34,6 +34,8 @@ class MixedDLNM(BuiltIn):
     def refusal(self, data: Dataset) -> str | None:
         from estimators.regression.limits import dense_refusal
 
+        if self.noise == "serial":
+            return "it has no serial noise; use a native estimator"
         columns = self.value_df * self.lag_df + len(data.exposures)
         return super().refusal(data) or dense_refusal(data, columns, random_clusters=True)
 

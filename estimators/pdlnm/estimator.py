@@ -40,7 +40,7 @@ class PDLNM(SplineDLNM):
         if self.engine == "native":
             from estimators.pdlnm.native import fit
 
-            return fit(data, self.value_df, self.lag_df, self.lag_ridge)
+            return fit(data, self.value_df, self.lag_df, self.lag_ridge, self.noise)
         from estimators.rbridge.models import RFitted, load, to_r
         from estimators.regression.covariates import Adjustment
 

@@ -9,6 +9,7 @@ from estimators.pdlnm.reml import Penalty, minimise_reml
 from estimators.regression.covariates import spans
 from estimators.regression.dispersion import Rule
 from estimators.regression.linear_model import LinearModel
+from estimators.regression.noise import Noise
 from estimators.splines.bases import p_spline
 from estimators.splines.crossbasis import CrossBasis
 
@@ -42,8 +43,8 @@ def _crossbasis(
     return basis, [penalty for penalty in penalties if penalty.any()]
 
 
-def fit(data: Dataset, value_df: int, lag_df: int, lag_ridge: float) -> Fitted:
-    model, bases, blocks = LinearModel(data), {}, {}
+def fit(data: Dataset, value_df: int, lag_df: int, lag_ridge: float, noise: Noise) -> Fitted:
+    model, bases, blocks = LinearModel(data, noise), {}, {}
     for name, exposure in model.data.exposures.items():
         bases[name], blocks[name] = _crossbasis(exposure, value_df, lag_df, lag_ridge)
     columns = spans({name: basis.size for name, basis in bases.items()})

@@ -55,7 +55,10 @@ class Criterion:
         self.residual_df = self.data.n - self.adjustment.fixed - np.count_nonzero(~self.penalised)
         self.known_scale = is_known(self.data.family)
         strata = self.data.strata
-        self.strata = np.unique(strata.codes, return_inverse=True)[1] if strata else None
+        conditional = strata and not self.adjustment.noise
+        self.strata = (
+            np.unique(strata.codes, return_inverse=True)[1] if strata and conditional else None
+        )
 
     def _total(self, rho: Array) -> Array:
         total = np.zeros((self.surface.shape[1],) * 2)
@@ -99,7 +102,10 @@ class Criterion:
         if not slopes.any():
             return gradient
         profile, covariates = fit.information.profile, self.adjustment.quickest
-        variances = profile.covariates.variances(covariates)
+        # With serial noise, the covariates' share is left to `_noise_gradient`.
+        variances = np.zeros(self.data.n)
+        if not self.adjustment.noise:
+            variances = profile.covariates.variances(covariates)
         if self.strata is not None:
             variances -= 1 / np.bincount(self.strata, weights)[self.strata]
         for rows in row_blocks(self.data.n, 512):
@@ -109,6 +115,20 @@ class Criterion:
             variances[rows] += np.einsum("pn,pn->n", white, white)
             gradient += white @ (variances[rows] * slopes[rows])
         return fit.information.factor @ gradient
+
+    def _noise_gradient(self, fit: GLM, beta_slopes: Array) -> Array:
+        """The slope of log |A| through W along each of the `beta_slopes`, by a finite difference.
+
+        A is the block of the covariates and the latent process, whose inverse is too large to form.
+        """
+        profile, gradient = fit.information.profile, np.zeros(len(beta_slopes))
+        for j, slope in enumerate(beta_slopes if self.adjustment.noise else ()):
+            change = self.surface @ slope - self.adjustment.quickest @ (profile.regression @ slope)
+            step = 1e-4 / max(np.abs(change).max(), 1e-4)
+            weights = fit.family.weights(fit.family.mean(fit.predictor + step * change))
+            moved = self.adjustment.gram(weights).log_determinant
+            gradient[j] = (moved - profile.covariates.log_determinant) / step
+        return gradient
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         """The exact gradient, and the Hessian without the small terms from W's movement."""
@@ -127,6 +147,7 @@ class Criterion:
         h_traces, h_pairs = self._traces(inverse, point.rho)
         s_traces, s_pairs = self._traces(point.pseudoinverse, point.rho)
         gradient = d1 + h_traces - s_traces + beta_slopes @ self._log_h_gradient(point.fit)
+        gradient += self._noise_gradient(point.fit, beta_slopes)
         hessian = d2 + np.diag(h_traces - s_traces) - h_pairs + s_pairs
         return gradient / 2, hessian / 2
 

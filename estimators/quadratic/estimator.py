@@ -11,7 +11,7 @@ MAX_FACTOR_CELLS = 200_000_000
 
 class TableEstimator(BuiltIn):
     def supported_data(self) -> Support:
-        return Support(other_fields=("strata",))
+        return self.native_support("strata")
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.quadratic.tables import most_columns
@@ -27,4 +27,8 @@ class TableEstimator(BuiltIn):
             )
         if data.n < 30:
             return f"{data.n} rows are fewer than the 30 that it needs"
-        return sparse_size_refusal(data) or unidentifiable(data, random_clusters=True)
+        return (
+            sparse_size_refusal(data)
+            or unidentifiable(data, random_clusters=True)
+            or self.noise_refusal(data)
+        )

@@ -18,8 +18,10 @@ from dgps.subsets import Rows, informative, on_all_rows
 from estimators.interface.messages import warn_unconverged
 from estimators.quadratic.tables import Table
 from estimators.regression.covariates import Adjustment, spans
+from estimators.regression.dispersion import Rule
 from estimators.regression.expansion import Likelihood, Point, Solution, iterate_expansion
 from estimators.regression.fitted import BasisFit, CovariatePosterior
+from estimators.regression.noise import Noise, under_noise
 from estimators.regression.posterior import Draws
 from estimators.regression.profile import Profile, profile, row_blocks
 
@@ -47,9 +49,10 @@ class Quadratic:
 class TableModel:
     """A table for each exposure, beside the covariates. Clusters are random effects."""
 
-    def __init__(self, data: Dataset) -> None:
+    def __init__(self, data: Dataset, noise: Noise = "independent") -> None:
         self._all_rows, self.data = data, informative(data)
-        self.adjustment = Adjustment(self.data, random_clusters=True)
+        adjustment = Adjustment(self.data, random_clusters=True)
+        self.adjustment = under_noise(adjustment, self.data, noise, Rule.AT_LEAST_POISSON)
         self.tables = Table.for_each(self.data)
         self.spans = spans({name: table.crossbasis.size for name, table in self.tables.items()})
         self.size = sum(table.crossbasis.size for table in self.tables.values())

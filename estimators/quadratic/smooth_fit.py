@@ -13,6 +13,7 @@ from estimators.quadratic.likelihood import Quadratic, TableModel
 from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.smooth_prior import smooth_components
 from estimators.regression.expansion import Solution
+from estimators.regression.noise import Noise
 
 WIDENING_PRIOR_VARIANCE = 3.0
 """The prior variance of each smooth component in `widened`, in the units of `Components`."""
@@ -75,12 +76,12 @@ class _Smoother:
         return Solution(together, sum(fit.posterior.df.sum() for fit in fits.values())), fits
 
 
-def smooth_fit(data: Dataset) -> SmoothFit:
+def smooth_fit(data: Dataset, noise: Noise = "independent") -> SmoothFit:
     """Estimators that are fitted to the same data in one task compute it once."""
 
     def fit() -> SmoothFit:
-        model = TableModel(data)
+        model = TableModel(data, noise)
         start = model.expand(model.likelihood.at(np.zeros(model.size)))
         return SmoothFit(model, *model.iterate(start, _Smoother(model), tolerance=0.5))
 
-    return shared(("smooth fit", data), fit)
+    return shared(("smooth fit", data, noise), fit)

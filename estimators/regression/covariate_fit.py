@@ -6,7 +6,7 @@ from dgps import Family
 from dgps.families import Array
 from estimators.regression.columns import Columns
 from estimators.regression.dispersion import Rule, estimate_dispersion
-from estimators.regression.gram import Gram
+from estimators.regression.gram import Factorised
 from estimators.regression.newton import EXACT, Newton
 from estimators.regression.working import starting_intercept
 
@@ -23,12 +23,13 @@ class CovariateFit(Newton):
     its factor's variance, and for the other columns it is next to nothing.
     """
 
-    equations: list[Gram]  # type: ignore[assignment]
+    equations: list[Factorised]  # type: ignore[assignment]
 
     def __init__(self, columns: Columns, outcome: Array, family: Family) -> None:
-        super().__init__(outcome, family, size := columns.matrix.shape[1])
+        super().__init__(outcome, family, size := columns.width)
         self.columns = columns
-        self.penalty = np.r_[0, np.full(columns.fixed - 1, _RIDGE), np.ones(size - columns.fixed)]
+        self.penalty = columns.ridge
+        self.penalty[1 : columns.fixed] = _RIDGE
         self.intercept_mean: Array | float = 0.0
         """Each member's prior mean of the intercept, where `penalty` gives that a prior."""
         self.df = float(columns.fixed)
@@ -45,9 +46,12 @@ class CovariateFit(Newton):
     def penalty_gradient(self, coefficients: Array) -> Array:
         departures = coefficients.copy()
         departures[:, 0] -= self.intercept_mean
-        return self.penalty * departures
+        gradient = self.penalty * departures
+        return (
+            gradient + self.columns.noise_gradient(coefficients) if self.columns.noise else gradient
+        )
 
-    def normal_equations(self, weights: Array) -> Gram:
+    def normal_equations(self, weights: Array) -> Factorised:
         self.columns.compile()
         return self.columns.gram(weights, self.penalty)
 
@@ -76,9 +80,16 @@ class CovariateFit(Newton):
         self.equations = []
         self.iterate(rest, EXACT if exact else _CLOSE)
 
-    def dispersion(self, rest: Array) -> float:
-        means = self.family.mean(rest + self.values)
-        return estimate_dispersion(self.family, self.outcome, means, self.df, Rule.AS_DECLARED)
+    def dispersion(
+        self, rest: Array, rule: Rule = Rule.AS_DECLARED, other_df: float = 0.0
+    ) -> float:
+        """Averaged over the members, where the `rest` has spent `other_df` degrees of freedom."""
+        means, df = self.family.mean(rest + self.values), self.df + other_df
+        return estimate_dispersion(self.family, self.outcome, means, df, rule, self.noise_penalty)
+
+    @property
+    def noise_penalty(self) -> float:
+        return float(self.columns.noise_penalty(self.coefficients).mean())
 
     def _update_variances(self, rest: Array) -> None:
         """Schall's update: a factor's variance is its effects' sum of squares over their df.
@@ -86,7 +97,7 @@ class CovariateFit(Newton):
         A level's df is w / (w + penalty), for the sum w of its rows' weights.
         """
         level_df = 1 - self.penalty / np.mean([gram.diagonal for gram in self.equations], axis=0)
-        self.df = self.columns.fixed + float(level_df[self.columns.fixed :].sum())
+        self.df = self.columns.fixed + float(level_df[self.columns.ridge > 0].sum())
         dispersion = self.dispersion(rest)
         for name, span in self.columns.random.items():
             squares = np.mean(np.sum(self.coefficients[:, span] ** 2, axis=1))

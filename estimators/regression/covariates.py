@@ -13,8 +13,8 @@ from dgps.families import Array
 from dgps.settings import first_few
 from dgps.subsets import determines
 from estimators.regression.columns import Columns
-from estimators.regression.gram import Sparse
-from estimators.splines.bases import quantile_spline
+from estimators.regression.gram import Gram, Sparse
+from estimators.splines.bases import harmonics, quantile_spline
 
 MAX_LEVELS = 500
 """A factor with more levels is eliminated first, and never takes dense columns."""
@@ -42,6 +42,8 @@ def _basis(covariate: Covariate, levels: np.ndarray | None) -> Callable[[Array],
         return lambda x: sparse.csr_array((len(x), 0))
     if covariate.kind == "linear":
         return lambda x: sparse.csr_array(((x - values.mean()) / values.std())[:, None])
+    if covariate.kind == "season":
+        return lambda days: sparse.csr_array(harmonics(days, covariate.fixed_df))
     spline = quantile_spline(values, covariate.fixed_df)
 
     def columns(x: Array) -> Sparse:
@@ -127,7 +129,7 @@ class Adjustment(Columns):
         self._kept = {name: np.ones(block.shape[1], dtype=bool) for name, block in blocks.items()}
 
         self._assemble(data.n, {k: block for k, block in blocks.items() if not is_random[k]})
-        if dropped := self.gram(np.ones(data.n)).aliased():
+        if dropped := Gram(self._moments(np.ones(data.n)), self.wide).aliased():
             for name, span in self.spans.items():
                 self._kept[name] = ~np.isin(np.arange(span.start, span.stop), dropped)
             self._assemble(data.n, {k: blocks[k][:, self._kept[k]] for k in self.spans})
@@ -174,7 +176,7 @@ class Adjustment(Columns):
         """(values, all columns): a covariate's effect is this times the coefficients."""
         basis, start = self._bases[name], self.spans[name].start
         block = (basis(values) - basis(np.full(len(values), reference)))[:, self._kept[name]]
-        shape = (len(values), self.matrix.shape[1])
+        shape = (len(values), self.width)
         return sparse.csr_array((block.data, block.indices + start, block.indptr), shape=shape)
 
     def notes(self) -> list[str]:
@@ -202,4 +204,5 @@ class Adjustment(Columns):
         return {f"df of {k}": x.fixed_df for k, x in self.covariates.items() if x.is_spline}
 
     def diagnostics(self) -> dict[str, Any]:
-        return {**self.spline_df(), **({"aliased": self.notes()} if self.aliased else {})}
+        noise = self.noise.diagnostics() if self.noise else {}
+        return {**self.spline_df(), **noise, **({"aliased": self.notes()} if self.aliased else {})}

@@ -28,12 +28,20 @@ def is_known(family: Family, rule: Rule = Rule.PEARSON) -> bool:
 
 
 def estimate_dispersion(
-    family: Family, outcome: Array, mean: Array, model_df: float, rule: Rule = Rule.PEARSON
+    family: Family,
+    outcome: Array,
+    mean: Array,
+    model_df: float,
+    rule: Rule = Rule.PEARSON,
+    noise_penalty: float = 0.0,
 ) -> float:
-    """Estimate phi from fitted means (rows,), or from (members, rows), averaged over members."""
+    """Estimate phi from fitted means (rows,), or from (members, rows), averaged over members.
+
+    With serial noise, u' Q u is added to Pearson's statistic, and u takes no degrees of freedom.
+    """
     if is_known(family, rule):
         return 1.0
-    pearson = family.pearson(outcome, mean) / (mean.size // len(outcome))
+    pearson = family.pearson(outcome, mean) / (mean.size // len(outcome)) + noise_penalty
     dispersion = float(from_pearson(family, pearson, len(outcome) - model_df))
     if rule is Rule.PEARSON:
         return dispersion

@@ -14,7 +14,7 @@ from dgps import Dataset, Family
 from dgps.families import Array
 from estimators.regression.columns import Columns
 from estimators.regression.covariate_fit import CovariateFit, fit_covariates
-from estimators.regression.dispersion import Rule, estimate_dispersion
+from estimators.regression.dispersion import Rule
 from estimators.regression.working import Working, expansion_error
 
 MOST_ROUNDS = 25
@@ -84,8 +84,9 @@ class Likelihood:
         y, family, effect = self.data.outcome, self.data.family, self.effect(coefficients)
         fit, rest = fit_covariates(self.covariates, y, self.data.offsets + effect, family)
         eta = (rest + fit.values)[0]
-        scale = estimate_dispersion(family, y, family.mean(eta), fit.df + df, Rule.AT_LEAST_POISSON)
-        return Point(self, coefficients, effect, fit, eta, family.deviance(y, eta), scale)
+        deviance = family.deviance(y, eta) + fit.noise_penalty
+        dispersion = fit.dispersion(rest, Rule.AT_LEAST_POISSON, df)
+        return Point(self, coefficients, effect, fit, eta, deviance, dispersion)
 
 
 @dataclass(frozen=True, eq=False)

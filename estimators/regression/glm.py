@@ -23,7 +23,7 @@ _COLLINEAR = "the model's columns are collinear, or there are too few rows for t
 
 def profile_or_refuse(surface: Array, covariates: Columns, weights: Array) -> Profile:
     try:
-        return profile(blocks_of(surface), covariates, weights)
+        return profile(blocks_of(surface), covariates, weights, covariates.ridge)
     except np.linalg.LinAlgError:
         raise RankDeficient(_COLLINEAR) from None
 
@@ -77,7 +77,7 @@ class GLM(Newton):
         start: "Array | GLM | None" = None,
         tolerance: float = EXACT,
     ) -> None:
-        super().__init__(data.outcome, data.family, covariates.fixed + surface.shape[1])
+        super().__init__(data.outcome, data.family, covariates.width + surface.shape[1])
         self.covariates, self.surface, offset = covariates, surface, data.offsets
         self.penalty = np.zeros((surface.shape[1],) * 2) if penalty is None else penalty
         if isinstance(start, GLM):
@@ -93,19 +93,24 @@ class GLM(Newton):
         self.iterate(offset, tolerance)
         if not self.converged:
             warnings.warn("the GLM fit did not converge", stacklevel=1)
-        self.gamma, self.beta = np.split(self.coefficients[0], [covariates.fixed])
+        self.gamma, self.beta = np.split(self.coefficients[0], [covariates.width])
         self.predictor = offset + self.values[0]
         self.mean = data.family.mean(self.predictor)
 
     def times(self, coefficients: Array) -> Array:
-        size = self.covariates.fixed
+        size = self.covariates.width
         return self.covariates.quickest @ coefficients[:size] + self.surface @ coefficients[size:]
 
     def transposed_times(self, residuals: Array) -> Array:
         return np.concatenate([self.covariates.transposed @ residuals, residuals @ self.surface])
 
     def penalty_gradient(self, coefficients: Array) -> Array:
-        gradient, size = np.zeros_like(coefficients), self.covariates.fixed
+        gradient, size = np.zeros_like(coefficients), self.covariates.width
+        if size > self.covariates.fixed:
+            gamma = coefficients[:, :size]
+            gradient[:, :size] = self.covariates.ridge * gamma + self.covariates.noise_gradient(
+                gamma
+            )
         gradient[:, size:] = coefficients[:, size:] @ self.penalty
         return gradient
 
@@ -119,11 +124,12 @@ class GLM(Newton):
 
     @cached_property
     def deviance(self) -> float:
-        """The deviance plus beta' S beta."""
-        penalty = float(self.beta @ self.penalty @ self.beta)
+        """The deviance plus the penalties."""
+        penalty = float(np.sum(self.coefficients * self.penalty_gradient(self.coefficients)))
         return self.family.deviance(self.outcome, self.predictor) + penalty
 
     @property
     def df(self) -> float:
-        """The effective degrees of freedom: all the columns, less trace((H + S)^-1 S)."""
-        return self.coefficients.size - float(np.sum(self.information.inverse * self.penalty))
+        """The effective degrees of freedom: the fixed columns and X's, less trace((H + S)^-1 S)."""
+        columns = self.covariates.fixed + len(self.beta)
+        return columns - float(np.sum(self.information.inverse * self.penalty))

@@ -1,7 +1,7 @@
 """The normal equations of a sparse design, one of whose factors may have very many levels."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg, sparse
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
         return cls(whole, whole[:0], np.empty(0))
 
 
-def scale_rows(design: Sparse | Array, factors: Array) -> Sparse | Array:
+def scale_rows(design: Sparse, factors: Array) -> Sparse:
     """diag(factors) times a dense or a sparse design."""
     if not sparse.issparse(design):
         return design * factors[:, None]
@@ -48,6 +48,22 @@ def moments(design: Sparse, wide: slice, weights: Array) -> Moments:
         return Moments.of_dense(full)
     full, rest = sparse.csr_array(full), np.delete(np.arange(full.shape[0]), wide)
     return Moments(full[rest][:, rest].toarray(), full[wide][:, rest], full.diagonal()[wide])
+
+
+class Factorised(Protocol):
+    """The normal equations A of the covariates, ready to be solved."""
+
+    diagonal: Array
+
+    @property
+    def total_weight(self) -> float: ...
+
+    @property
+    def log_determinant(self) -> float: ...
+
+    def solve(self, right: Array) -> Array: ...
+
+    def variances(self, contrasts: Sparse) -> Array: ...
 
 
 class Gram:

@@ -12,6 +12,7 @@ from estimators.regression.covariates import Adjustment, wide_factor_as_strata
 from estimators.regression.dispersion import Rule, estimate_dispersion
 from estimators.regression.fitted import BasisFit, CovariatePosterior
 from estimators.regression.glm import GLM
+from estimators.regression.noise import Noise, under_noise
 from estimators.regression.posterior import Normal
 from estimators.splines.crossbasis import CrossBasis
 
@@ -19,10 +20,10 @@ from estimators.splines.crossbasis import CrossBasis
 class LinearModel:
     """The data without uninformative strata, and their columns Z. Clusters are fixed effects."""
 
-    def __init__(self, data: Dataset) -> None:
+    def __init__(self, data: Dataset, noise: Noise) -> None:
         self._all_rows = wide_factor_as_strata(data)
         self.data = informative(self._all_rows)
-        self.adjustment = Adjustment(self.data)
+        self.adjustment = under_noise(Adjustment(self.data), self.data, noise, Rule.PEARSON)
 
     def columns(self, bases: Mapping[str, CrossBasis]) -> Array:
         """X: the columns of each exposure's cross-basis in turn."""
@@ -34,7 +35,8 @@ class LinearModel:
     ) -> BasisFit:
         """The effects of a `fit` of these `bases`, with the dispersion by this `rule`."""
         information, predictor = fit.information, fit.predictor
-        dispersion = estimate_dispersion(fit.family, fit.outcome, fit.mean, fit.df, rule)
+        penalty = float(self.adjustment.noise_penalty(fit.gamma))
+        dispersion = estimate_dispersion(fit.family, fit.outcome, fit.mean, fit.df, rule, penalty)
         return BasisFit(
             bases,
             Normal(fit.beta, dispersion * information.inverse),

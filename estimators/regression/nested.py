@@ -55,21 +55,26 @@ def _evaluate(
 ) -> tuple[Array, Array, Array]:
     """Each model's score (models, columns), sum(b(eta) - y eta), and Pearson statistic."""
     family, scores = data.family, np.zeros_like(coefficients)
-    gamma, beta = np.hsplit(coefficients, [covariates.fixed])
+    gamma, beta = np.hsplit(coefficients, [covariates.width])
     misfit, pearson = np.zeros((2, len(beta)))
     with np.errstate(all="ignore"):
-        for rows in row_blocks(data.n, 512):
+        # With serial noise, gamma is as long as the rows, so each block would cost as much as all.
+        for rows in row_blocks(data.n, data.n if covariates.noise else 512):
             y, z, x = data.outcome[rows], covariates.quickest[rows], pool[rows]
             eta = beta @ x.T
-            eta += gamma if covariates.fixed == 1 else gamma @ z.T
+            eta += gamma if covariates.width == 1 else gamma @ z.T
             if data.offset is not None:
                 eta += data.offset[rows]
             mean = family.mean(eta)
             misfit += (mean if family.counts else family.cumulant(eta)).sum(axis=1) - eta @ y
             residuals = y - mean
-            scores[:, : covariates.fixed] += residuals @ z
-            scores[:, covariates.fixed :] += residuals @ x
+            scores[:, : covariates.width] += residuals @ z
+            scores[:, covariates.width :] += residuals @ x
             pearson += np.einsum("mn,mn->m", residuals, residuals / family.variance(mean))
+        if covariates.noise:
+            scores[:, : covariates.width] -= covariates.noise_gradient(gamma)
+            penalty = covariates.noise_penalty(gamma)
+            misfit, pearson = misfit + penalty / 2, pearson + penalty
     return scores, misfit, pearson
 
 
@@ -107,7 +112,7 @@ def fit_together(
             continuing = ~done & (gain < _SLOW * previous)
             statistics[active[done]] = np.c_[deviance - gain, pearson][done]
         if middle in active[done]:
-            gamma, beta = np.split(coefficients[active == middle][0], [covariates.fixed])
+            gamma, beta = np.split(coefficients[active == middle][0], [covariates.width])
             guess = data.offsets + covariates.quickest @ gamma + pool @ beta
         active, previous = active[continuing], gain[continuing]
         coefficients = coefficients[continuing] + steps[continuing]
@@ -117,6 +122,7 @@ def fit_together(
             fit = glm.GLM(data, covariates, pool @ combinations[model], start=start, tolerance=1e-5)
         except (glm.RankDeficient, FloatingPointError):
             continue
-        statistics[model] = fit.deviance, family.pearson(data.outcome, fit.mean)
+        pearson = family.pearson(data.outcome, fit.mean) + covariates.noise_penalty(fit.gamma)
+        statistics[model] = fit.deviance, pearson
         guess = fit.predictor if model == middle else guess
     return statistics, as_guess(guess, data, start)

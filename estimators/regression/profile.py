@@ -16,7 +16,7 @@ from scipy import sparse
 
 from dgps.families import Array
 from estimators.regression.columns import Columns
-from estimators.regression.gram import Gram, Moments, scale_rows
+from estimators.regression.gram import Factorised, Gram, Moments, scale_rows
 
 Blocks = Iterable[tuple[slice, np.ndarray]]
 """X, some rows at a time."""
@@ -38,7 +38,7 @@ class Profile:
     `score` is X' r, for any residuals r that were given.
     """
 
-    covariates: Gram
+    covariates: Factorised
     regression: Array
     information: Array
     unadjusted: Array
@@ -62,11 +62,17 @@ def profile(
     for rows, block in surface:
         roots = np.sqrt(weights[rows])
         x, z = block * roots[:, None], scale_rows(covariates.quickest[rows], roots)
-        unadjusted, cross = unadjusted + x.T @ x, cross + z.T @ x
+        unadjusted = unadjusted + x.T @ x
         if dense:
-            among_z = among_z + z.T @ z
+            cross, among_z = cross + z.T @ x, among_z + z.T @ z
+        else:
+            # A block touches few of the columns, which may be as many as the rows.
+            cross = cross if cross.ndim else np.zeros((covariates.width, x.shape[1]))
+            used, places = np.unique(z.indices, return_inverse=True)
+            cross[used] += sparse.csr_array((z.data, places, z.indptr), (len(x), len(used))).T @ x
         if residuals is not None:
             score = score + (residuals[rows] / roots) @ x
+    gram: Factorised
     if dense:
         gram = Gram(Moments.of_dense(among_z), covariates.wide, penalty)
     else:

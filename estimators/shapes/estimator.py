@@ -30,5 +30,5 @@ class ShapesDLNM(DfSettings, TableEstimator):
         from estimators.quadratic.smooth_fit import smooth_fit
         from estimators.shapes.chains import fit
 
-        smooth = smooth_fit(raise_df(data, kinds_to_choose(self)))
+        smooth = smooth_fit(raise_df(data, kinds_to_choose(self)), self.noise)
         return fit(smooth, self.chains, self.burn, self.sweeps, seed)

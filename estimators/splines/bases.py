@@ -39,6 +39,14 @@ def quantile_spline(values: Array, df: int, intercept: bool = False) -> Basis:
     return natural(knots[1:-1], knots[0], knots[-1], intercept)
 
 
+def harmonics(days: Array, df: int) -> Array:
+    """cos(2 pi k days / 365.25) and the sine of that, for k = 1 to df / 2."""
+    angles = 2 * np.pi * np.outer(days / 365.25 % 1, np.arange(1, df // 2 + 1))
+    columns = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(days), df)
+    # A harmonic that vanishes at all the times must not pass for a column, through rounding.
+    return np.where(np.abs(columns) < 1e-9, 0, columns)
+
+
 def exposure_spline(series: Array, df: int) -> Basis:
     """Equally spaced knots over the range of the series, and no intercept."""
     low, high = series.min(), series.max()

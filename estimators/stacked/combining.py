@@ -19,6 +19,7 @@ from estimators.quadratic.estimator import TableEstimator
 from estimators.quadratic.likelihood import DRAWS, TableModel
 from estimators.quadratic.smooth_fit import smooth_fit
 from estimators.regression.df_settings import kinds_to_choose
+from estimators.regression.noise import Noise
 from estimators.regression.posterior import Draws
 from estimators.stacked.blocks import blocks
 from estimators.stacked.surfaces import Surface, folds_of, surfaces
@@ -84,12 +85,13 @@ def fit(
     data: Dataset,
     priors: Mapping[Member, float],
     refusals: Callable[[Dataset], Mapping[str, str]],
+    noise: Noise,
     seed: int,
 ) -> Fitted:
     """Each exposure has its own weights. One that is only adjusted for keeps its smooth fit."""
     # In a ledger of its own, the smooth fit that members share with the stack is timed once.
     with sharing(Ledger()):
-        smooth = smooth_fit(data)
+        smooth = smooth_fit(data, noise)
         if left_out := refusals(smooth.model.data):
             if len(left_out) == len(priors):
                 raise ValueError(f"every member refuses the data: {with_reasons(left_out)}")

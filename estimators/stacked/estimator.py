@@ -6,6 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from dgps import Dataset
+from estimators.composition.groups_and_outcomes import has_noise
 from estimators.ensemble import MAX_MEMBERS, Ensemble, Member, Members, joined_refusals
 from estimators.interface.base import Estimator, Fitted, Needs
 from estimators.interface.examples import fit_example
@@ -43,6 +44,21 @@ class Stacked(DfSettings, TableEstimator, Ensemble):
             )
         return self
 
+    def named_members(self) -> list[Member]:
+        """With serial noise, each member that has the setting `noise` gets that too."""
+        members = super().named_members()
+        if self.noise == "independent":
+            return members
+        return [
+            replace(m, method=m.method.replace(noise=self.noise)) if has_noise(m.method) else m
+            for m in members
+        ]
+
+    def member_refusals(self, data: Dataset) -> dict[str, str]:
+        serial = self.named_members() if self.noise == "serial" else []
+        lacking = {m.name: "it has no setting 'noise'" for m in serial if not has_noise(m.method)}
+        return super().member_refusals(data) | lacking
+
     def prior_weights(self) -> dict[Member, float]:
         """Each member, with its prior weight."""
         names = list(map(_default_name, self.members))
@@ -56,7 +72,7 @@ class Stacked(DfSettings, TableEstimator, Ensemble):
 
     def warm_up(self) -> None:
         super().warm_up()
-        fit_example(Stacked(members=["dlnm"]))
+        fit_example(Stacked(members=["dlnm"], noise=self.noise))
 
     def refusal(self, data: Dataset) -> str | None:
         if reason := TableEstimator.refusal(self, data):
@@ -68,4 +84,4 @@ class Stacked(DfSettings, TableEstimator, Ensemble):
         from estimators.stacked.combining import fit
 
         data = raise_df(data, kinds_to_choose(self))
-        return fit(data, self.prior_weights(), self.member_refusals, seed)
+        return fit(data, self.prior_weights(), self.member_refusals, self.noise, seed)

@@ -31,7 +31,7 @@ class Validation:
     def _on_rows(self, changes: Array, covariates: Array, rows: Rows | slice) -> Array:
         """What `changes` in all the tables do to the rows, net of the covariates: (rows, count)."""
         moved = self.model.columns(rows) @ changes
-        return self.roots[rows, None] * (moved - self.model.adjustment.matrix[rows] @ covariates)
+        return self.roots[rows, None] * (moved - self.model.adjustment.quickest[rows] @ covariates)
 
     def residuals(self, coefficients: Array) -> Array:
         """(rows, count), for the exposure's `coefficients` (coefficients, count)."""

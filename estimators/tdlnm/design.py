@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr
 
 from dgps import Dataset, Exposure
@@ -12,9 +13,10 @@ from estimators.dlnm.native import natural_crossbasis
 from estimators.dlnm.sizes import attainable
 from estimators.regression.columns import Columns
 from estimators.regression.covariates import Adjustment
-from estimators.regression.dispersion import is_known
+from estimators.regression.dispersion import Rule, is_known
 from estimators.regression.expansion import Point
-from estimators.regression.profile import profile, row_blocks
+from estimators.regression.noise import Noise, under_noise
+from estimators.regression.profile import Profile, profile, row_blocks
 from estimators.splines.crossbasis import CrossBasis
 from estimators.tdlnm.sampler import Statistics
 
@@ -62,56 +64,84 @@ def from_corners(corners: Array, lags: int) -> Array:
 
 
 def fixed_effects(
-    data: Dataset, target: str, adjust_df: int, index: Array | None = None
+    data: Dataset, target: str, adjust_df: int, noise: Noise = "independent"
 ) -> Columns:
-    """The intercept; then the covariates, any `index` and the other exposures, as z-scores."""
-    blocks = [Adjustment(data).matrix.toarray(), *([] if index is None else [index[:, None]])]
-    for name, other in data.exposures.items():
-        if name != target:
-            basis = natural_crossbasis(name, other, attainable(other, adjust_df))
-            blocks.append(basis.design(other))
-    columns = np.hstack(blocks)
-    columns[:, 1:] -= columns[:, 1:].mean(axis=0)
-    columns[:, 1:] /= np.maximum(columns[:, 1:].std(axis=0), 1e-300)
-    return Columns(columns)
+    """The covariates, any latent process, and a cross-basis of each other exposure, as z-scores."""
+    covariates = under_noise(Adjustment(data), data, noise, Rule.AT_LEAST_POISSON)
+    others = [
+        natural_crossbasis(name, other, attainable(other, adjust_df)).design(other)
+        for name, other in data.exposures.items()
+        if name != target
+    ]
+    return covariates.beside(_z_scores(np.hstack(others))) if others else covariates
 
 
-def statistics(
-    y: Array, fixed: Columns, exposure: Exposure, soft: SoftEdges, weights: Array | None = None
-) -> Statistics:
-    """The sampler's sufficient statistics, for y = fixed gamma + T c + noise.
-
-    Without `weights` this is `dlmtree`'s model, with its prior for gamma. With them, a row's
-    noise has the variance sigma^2 / weight; their mean must be 1, and all of gamma but the
-    intercept has a flat prior.
-    """
-    count, penalty = len(y), np.full(fixed.fixed, len(y) / FIXED_EFFECT_VARIANCE)
-    if weights is not None:
-        # Under a flat prior for the intercept, nothing would hold a lone root's effect in bounds.
-        penalty[1:], count = 1e-10 * len(y), count - fixed.fixed
-    blocks = (
-        (rows, np.column_stack([np.zeros(len(table)), table, y[rows]]))
-        for rows, table in soft.tables(exposure)
+def as_in_dlmtree(fixed: Columns, index: Array | None) -> Columns:
+    """The same columns and any `index`, with all but the intercept as z-scores."""
+    columns = np.column_stack(
+        [sparse.csr_array(fixed.matrix).toarray(), *([] if index is None else [index])]
     )
-    adjusted = profile(blocks, fixed, np.ones(len(y)) if weights is None else weights, penalty)
-    gram, (*cross, total) = adjusted.information[:-1, :-1].copy(), adjusted.information[-1]
+    return Columns(np.c_[columns[:, 0], _z_scores(columns[:, 1:])])
+
+
+def _z_scores(columns: Array) -> Array:
+    return (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)
+
+
+def _profile(
+    y: Array,
+    fixed: Columns,
+    exposure: Exposure,
+    soft: SoftEdges,
+    weights: Array,
+    penalty: Array | float,
+) -> Profile:
+    """Of the columns [T, y]."""
+    tables = soft.tables(exposure)
+    blocks = (
+        (rows, np.column_stack([np.zeros(len(table)), table, y[rows]])) for rows, table in tables
+    )
+    return profile(blocks, fixed, weights, penalty)
+
+
+def _statistics(sums: Array, unadjusted: Array, count: int, bins: int) -> Statistics:
+    """From the sums of squares and products of [T, y], after and before adjustment."""
+    gram, corners = sums[:-1, :-1].copy(), np.arange(1, len(sums) - 1)
     # Soft edges make the table nearly singular. Where rounding leaves an eigenvalue below zero, a
     # chain can run off along it.
-    corners = np.arange(1, len(gram))
-    gram[corners, corners] += 1e-12 * adjusted.unadjusted[corners, corners].max()
-    return Statistics(gram, np.array(cross), total, count, len(soft.edges), len(exposure.lags))
+    gram[corners, corners] += 1e-12 * unadjusted[corners, corners].max()
+    return Statistics(gram, sums[-1, :-1].copy(), sums[-1, -1], count, bins, len(corners) // bins)
+
+
+def statistics(y: Array, fixed: Columns, exposure: Exposure, soft: SoftEdges) -> Statistics:
+    """The sampler's statistics for `dlmtree`'s model, y = fixed gamma + T c + noise."""
+    adjusted = _profile(y, fixed, exposure, soft, np.ones(len(y)), len(y) / FIXED_EFFECT_VARIANCE)
+    return _statistics(adjusted.information, adjusted.unadjusted, len(y), len(soft.edges))
 
 
 def working_statistics(
     about: Point, exposure: Exposure, soft: SoftEdges, unit: float
 ) -> Statistics:
-    """The `statistics` of the working response `about` a point, divided by `unit`.
+    """The sampler's statistics for the working response `about` a point, divided by `unit`.
 
-    The weights are scaled to a mean of 1, so that sigma is in the response's units.
+    The weights count as scaled to a mean of 1, so that sigma is in the response's units. The fixed
+    effects have flat priors, but their mean level has `dlmtree`'s: under a flat prior for that too,
+    nothing would hold a lone root's effect in bounds.
     """
-    working, fixed = about.working(), about.likelihood.covariates
-    # The fixed columns' part of the predictor would be eliminated again, so it is left out.
-    response, mean_weight = working.response(about.effect) / unit, working.weights.mean()
-    sums = statistics(response, fixed, exposure, soft, working.weights / mean_weight)
-    known = is_known(about.likelihood.data.family)
-    return sums._replace(known_variance=float(1 / mean_weight) if known else 0.0)
+    working, fit, fixed = about.working(), about.covariates, about.likelihood.covariates
+    is_fixed, scale = np.arange(fixed.width) < fixed.fixed, working.weights.mean()
+    # The fixed effects would be eliminated again, so only a latent process stays in the response.
+    latent = fixed.quickest @ (fit.coefficients[0] * ~is_fixed)
+    response = working.response(about.effect + latent) / unit
+    adjusted = _profile(response, fixed, exposure, soft, working.weights, fit.penalty * scale)
+    # A prior for one combination of the fixed effects adds a term of rank one.
+    level = is_fixed * (fixed.transposed @ np.full(len(response), 1 / len(response)))
+    variance = FIXED_EFFECT_VARIANCE / working.weights.sum() + level @ adjusted.covariates.solve(
+        level
+    )
+    levels = level @ adjusted.regression
+    sums = (adjusted.information + np.outer(levels, levels) / variance) / scale
+    stats = _statistics(
+        sums, adjusted.unadjusted / scale, len(response) - fixed.fixed, len(soft.edges)
+    )
+    return stats._replace(known_variance=1 / float(scale) if is_known(fit.family) else 0.0)

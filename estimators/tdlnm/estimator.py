@@ -34,7 +34,8 @@ class TDLNM(TDLNMSettings):
         return {engine: self.replace(engine=engine) for engine in names}
 
     def engines_agree(self) -> bool:
-        return self.log1p and self.forced_changes and self._draws >= _FEWEST_R_DRAWS
+        as_dlmtree = self.log1p and self.forced_changes and self._draws >= _FEWEST_R_DRAWS
+        return as_dlmtree and super().engines_agree()
 
     @property
     def _draws(self) -> int:
@@ -47,16 +48,18 @@ class TDLNM(TDLNMSettings):
         )
 
     def warm_up(self) -> None:
-        fit_example(self.replace(burn=1, iterations=4, thin=1, chains=1))
+        fit_example(self.replace(burn=1, iterations=4, thin=1, chains=1), covariates=True)
 
     def supported_data(self) -> Support:
         if self.log1p or self.engine == "r":
             return Support(families=("poisson", "quasipoisson", "gaussian"), advice=_NOT_LOG1P)
-        return Support()
+        return self.native_support()
 
     def refusal(self, data: Dataset) -> str | None:
         from estimators.regression.limits import dense_refusal
 
+        if self.noise == "serial" and (self.log1p or self.engine == "r"):
+            return f"its model of log(1 + y) has no serial noise; {_NOT_LOG1P}"
         if reason := super().refusal(data):
             return reason
         if (self.log1p or self.engine == "r") and data.family.counts and np.ptp(data.offsets):

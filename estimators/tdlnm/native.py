@@ -18,6 +18,7 @@ from estimators.regression.fitted import BasisFit
 from estimators.regression.posterior import Draws
 from estimators.tdlnm.design import (
     SoftEdges,
+    as_in_dlmtree,
     fixed_effects,
     from_corners,
     statistics,
@@ -74,14 +75,15 @@ def fit_exposure(
     exposure, record = data.exposures[name], dict[str, Any]()
     soft, log1p = SoftEdges.of(exposure, settings.splits), settings.log1p and data.family.counts
     basis = soft.crossbasis(len(exposure.lags))
-    fixed = fixed_effects(data, name, settings.adjust_df, time_index(data) if log1p else None)
+    fixed = fixed_effects(data, name, settings.adjust_df, settings.noise)
+    record |= fixed.noise.diagnostics() if fixed.noise else {}
 
     def centred_effect(coefficients: Array) -> Array:
         effect = basis.effect(exposure, coefficients) if coefficients.any() else np.zeros(data.n)
         return effect - effect.mean()
 
     if log1p:
-        y = transformed_response(data)
+        y, fixed = transformed_response(data), as_in_dlmtree(fixed, time_index(data))
         data = replace(data, outcome=y + data.offsets, family=Family.GAUSSIAN)
     # The sampler draws the dispersion itself.
     likelihood = Likelihood(data, fixed, centred_effect, dispersion_change=np.inf)

@@ -23,7 +23,7 @@ class TwoStage(FixedDLNM):
         return Needs(seconds=0.5)
 
     def supported_data(self) -> Support:
-        return Support(other_fields=("groups", "strata"))
+        return self.native_support("groups", "strata")
 
     def _in_one_group(self) -> FixedDLNM:
         return FixedDLNM(**dict(self))

@@ -50,7 +50,7 @@ def _first_stage(
     margins = {name: model.margins(name, exposure) for name, exposure in data.exposures.items()}
     for name, (low, high) in ranges.items():
         margins[name] = replace(margins[name][0], low=low, high=high), margins[name][1]
-    engine, curves = NativeEngine(data), {}
+    engine, curves = NativeEngine(data, model.noise), {}
     fit, wide = engine.fit_margins(margins, {}), engine.adjustment.wide
     columns = engine.adjustment.fixed - (wide.stop - wide.start) + len(fit.posterior.mean)
     if data.n < 2 * columns:

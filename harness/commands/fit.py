@@ -103,6 +103,7 @@ def fit(
     grid: Any = None,
     estimators: Any = None,
     family: str | None = None,
+    noise: str | None = None,
     engine: str | None = None,
     seed: int | None = None,
     offset: str | None = None,
@@ -155,6 +156,8 @@ def fit(
         By default the five main ones, less any that cannot fit the data.
     family : {"quasipoisson", "poisson", "bernoulli", "gaussian"}, optional
         The outcome's family; by default the first.
+    noise : {"independent", "serial"}, optional
+        "serial" adds a latent autoregression to the model of every estimator.
     engine : {"auto", "r", "native"}, optional
         The implementation of the estimators that have two.
     seed : int, optional

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from dgps import Dataset, InputError
 from estimators.composition.groups_and_outcomes import Divided
+from estimators.interface.support import Support
 from estimators.rbridge.probe import RStatus
 from estimators.regression.covariates import MAX_LEVELS
 from harness.spec.components import Component
@@ -24,7 +25,8 @@ def refused_by_r(components: Sequence[Component], data: Dataset) -> set[str]:
     """The names of the estimators with two engines whose R engine cannot fit the data."""
     factors = filter(None, (data.groups, *data.covariates.values()))
     lagged = all(len(exposure.lags) > 1 for exposure in data.exposures.values())
-    if lagged and not data.strata and all(len(factor.levels) <= MAX_LEVELS for factor in factors):
+    plain = not Support(other_fields=("groups", "outcomes")).refusal(data)
+    if lagged and plain and all(len(factor.levels) <= MAX_LEVELS for factor in factors):
         return set()
     with_two_engines = (c for c in components if len(c.build().engines()) > 1)
     return {c.name for c in with_two_engines if refusal_as_asked(c, "r", data)}

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from dgps import InputError
 from dgps.tables.model import TableModel
+from estimators.regression.noise import Noise
 from harness.spec.choices import choose
 from harness.spec.components import Component
 from harness.spec.study import Engine, GpuFraction, check_name, check_tables, find_toml, read_toml
@@ -18,6 +19,7 @@ BUILT_IN = Path(__file__).parents[1] / "models"
 class FitModel(TableModel):
     estimators: list[str] | None = Field(None, min_length=1)
     estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    noise: Noise | None = None
     engine: Engine = "auto"
     seed: int = Field(1, ge=0)
     timeout: float = Field(1e7, gt=0, le=1e7)

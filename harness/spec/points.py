@@ -52,6 +52,8 @@ def covariate_points(data: Dataset) -> dict[str, Points]:
     for name, covariate in data.covariates.items():
         if covariate.kind == "categorical":
             points[name] = Points(np.arange(float(len(covariate.levels))), 0.0, range(1))
+        elif covariate.kind == "season":
+            points[name] = Points(np.arange(366.0), 0.0, range(1))
         elif not covariate.discrete:
             count = 1001 if covariate.kind == "trend" else 101
             grid = np.linspace(covariate.values.min(), covariate.values.max(), count)

@@ -9,8 +9,9 @@ import pandas as pd
 
 from dgps import Dataset, InputError
 from dgps.tables.building import Prepared, prepare
-from estimators.composition.groups_and_outcomes import Divided
+from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.df_selection import CRITERIA, candidate_df, choose_df
+from estimators.regression.noise import Noise
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
@@ -43,6 +44,7 @@ def read_table_and_model(
     chosen = components(
         "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
     )
+    chosen = tuple(with_noise(component, spec.noise) for component in chosen)
     title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
     if is_chicago:
         table, source = chicago_series()
@@ -62,6 +64,18 @@ def _with_df_chosen(prepared: Prepared) -> tuple[Prepared, dict[str, int]]:
             at_limit = ", the most that is tried," if df == candidate_df(covariate)[-1] else ""
             notes.append(f"{criterion} chose {df} df{at_limit} for {name!r}, for all estimators.")
     return replace(prepared, data=data, notes=notes), auto_df
+
+
+def with_noise(component: Component, noise: Noise | None) -> Component:
+    """Give an estimator the model's `noise`, unless its own settings have one."""
+    if noise != "serial" or "noise" in component.settings:
+        return component
+    if component.packed or not has_noise(component.build()):
+        raise InputError(
+            f"serial noise cannot be given to {component.name!r}, which is not a built-in or a "
+            "plug-in file with the setting 'noise'. Leave it out, or set noise for each estimator."
+        )
+    return replace(component, settings=component.settings | {"noise": noise})
 
 
 def with_groups_merged(component: Component) -> Component:

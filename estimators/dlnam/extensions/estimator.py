@@ -18,6 +18,7 @@ from estimators.interface.base import Fitted, Needs
 from estimators.interface.examples import example
 from estimators.interface.messages import for_each_dataset, with_reasons
 from estimators.interface.support import Support
+from estimators.regression.noise import Noise, noise_refusal
 
 
 class _Extension(DLNAM):
@@ -52,14 +53,12 @@ class _Extension(DLNAM):
         return None
 
 
-def _unfit_groups(data: Dataset) -> dict[str, str]:
+def _unfit_groups(data: Dataset, noise: Noise) -> dict[str, str]:
     """The groups whose covariates or strata cannot be fitted, each with the reason."""
     from estimators.regression.limits import sparse_size_refusal
 
-    reasons = {
-        name: sparse_size_refusal(as_one_group(data, rows))
-        for name, rows in group_rows(data).items()
-    }
+    groups = ((name, as_one_group(data, rows)) for name, rows in group_rows(data).items())
+    reasons = {k: sparse_size_refusal(group) or noise_refusal(group, noise) for k, group in groups}
     return {name: why for name, why in reasons.items() if why}
 
 
@@ -67,7 +66,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
     """Shared networks, and for each group narrow ones that are pooled towards zero."""
 
     def supported_data(self) -> Support:
-        return Support(other_fields=("groups", "strata"))
+        return self.native_support("groups", "strata")
 
     def warm_up(self) -> None:
         data = example(("x",), range(5))
@@ -83,7 +82,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
         lags, most = max(len(x.lags) for x in data.exposures.values()), MAX_LINEARISED_LAGS
         if lags > most:
             return f"{lags} lags are more than its limit of {most}"
-        if len(unfit := _unfit_groups(data)) == count:
+        if len(unfit := _unfit_groups(data, self.noise)) == count:
             return f"no group can be fitted: {with_reasons(unfit)}"
         if self.dropout or self.subnetwork_dropout:
             return "with several groups, dropout would pass the shared effect to their deviations"
@@ -96,7 +95,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
 
         if not (groups := group_rows(data)):
             return self._fit_alone(data, seed, device)
-        if unfit := _unfit_groups(data):
+        if unfit := _unfit_groups(data, self.noise):
             warnings.warn(f"these groups are left out: {with_reasons(unfit)}", stacklevel=1)
             groups = {name: rows for name, rows in groups.items() if name not in unfit}
         if len(groups) == 1:
@@ -111,7 +110,7 @@ class MultitaskDLNAM(_Extension):
     """Shared subnetworks, which each outcome mixes with weights of its own."""
 
     def supported_data(self) -> Support:
-        return Support(other_fields=("outcomes", "strata"))
+        return self.native_support("outcomes", "strata")
 
     def warm_up(self) -> None:
         data = example(("x",), range(5))
