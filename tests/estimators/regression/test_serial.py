@@ -95,7 +95,7 @@ def test_the_work_is_linear_in_the_rows_though_the_trend_grows_with_them(groups)
         times = day + GROUP_STRIDE * (np.arange(len(day)) // days)
         return Envelope(Adjustment(data).matrix, States.of(times)).work
 
-    assert work(10_000) < 11 * work(1000)
+    assert work(20_000) < 11 * work(2000)
 
 
 def test_the_gaussian_case_is_nlmes_gls(tmp_path, monkeypatch):
