@@ -161,7 +161,10 @@ def fit(
     grid: Annotated[str | None, _text("Likewise; by default the data's range.", "A:B:STEP")] = None,
     estimators: Names = None,
     family: Annotated[
-        str | None, _text("quasipoisson (the default), poisson, bernoulli or gaussian.", "F")
+        str | None,
+        _text(
+            "quasipoisson (the default), poisson, negative-binomial, bernoulli or gaussian.", "F"
+        ),
     ] = None,
     noise: Annotated[
         str | None, _text("independent (the default), or serial for a real series.", "KIND")

@@ -123,7 +123,9 @@ class TableModel(Settings):
     """
 
     outcome: str | Annotated[list[str], Field(min_length=1, max_length=MAX_OUTCOMES)]
-    family: Literal["poisson", "quasipoisson", "bernoulli", "gaussian"] = "quasipoisson"
+    family: Literal["poisson", "quasipoisson", "negative-binomial", "bernoulli", "gaussian"] = (
+        "quasipoisson"
+    )
     exposure: Annotated[dict[str, ExposureModel], _tables_of(ExposureModel)] = Field(
         min_length=1, max_length=50
     )

@@ -132,9 +132,11 @@ class Model(nn.Module):
             ]
             pairs = zip(bases, covariates(rests), strict=True)
             bases = [base if z is None else base + self.tensor(z) for base, z in pairs]
-        for part, base, terms, share in zip(parts, bases, stacks, self.row_shares(), strict=True):
-            eta = base + terms.sum(0)
-            loss = (cumulant(self.problems[0].family, eta) - part.outcome * eta).mean(-1)
+        for k, (part, terms, share) in enumerate(
+            zip(parts, stacks, self.row_shares(), strict=True)
+        ):
+            eta = bases[k] + terms.sum(0)
+            loss = family_loss(self.problems[k].family, part.outcome, eta).mean(-1)
             loss = loss + settings.output_penalty * terms.square().mean((0, 2))
             for surface in part.surfaces:
                 loss = loss + settings.roughness * roughness(surface)
@@ -177,11 +179,15 @@ class Model(nn.Module):
         ]
 
 
-def cumulant(family: Family, eta: Tensor) -> Tensor:
-    """`Family.cumulant` in torch."""
-    if family.counts:
-        return eta.exp()
-    return functional.softplus(eta) if family is Family.BERNOULLI else eta**2 / 2
+def family_loss(family: Family, outcome: Tensor, eta: Tensor) -> Tensor:
+    """`Family.loss` in torch."""
+    if not family.canonical:
+        cumulant = (outcome + family.size) * (eta.exp() / family.size).log1p()
+    elif family.counts:
+        cumulant = eta.exp()
+    else:
+        cumulant = functional.softplus(eta) if family is Family.BERNOULLI else eta**2 / 2
+    return cumulant - outcome * eta
 
 
 def roughness(surface: Tensor) -> Tensor:

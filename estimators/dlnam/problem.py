@@ -154,7 +154,8 @@ def prepare(
             fit, rest = fit_covariates(adjustment, (net - centre) / unit, offset, family)
             unit *= fit.dispersion(rest) ** 0.5
         outcome = (net - centre) / unit
-    adjustment = under_noise(adjustment, fitted, settings.noise, Rule.AS_DECLARED)
+    fitted, adjustment = under_noise(fitted, adjustment, settings.noise, Rule.AS_DECLARED)
+    family = fitted.family
     adjusted = has_columns or bool(offset.any() or adjustment.noise)
     start = CovariateFit(adjustment, outcome, family)
     if adjusted:

@@ -46,8 +46,8 @@ class Trained:
 
     def total_weights(self) -> Array:
         """Each member's sum over all rows of the working weights over the dispersion."""
-        family, by_part = self.model.problems[0].family, enumerate(self.dispersions())
-        return np.sum([family.weights(self.means(k)).sum(1) / scale for k, scale in by_part], 0)
+        weights = [p.family.weights(self.means(k)) for k, p in enumerate(self.model.problems)]
+        return np.sum([w.sum(1) / d for w, d in zip(weights, self.dispersions(), strict=True)], 0)
 
     @cached_property
     def last_layers(self) -> dict[str, NetworkLayer]:

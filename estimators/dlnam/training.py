@@ -137,7 +137,7 @@ def _finer(nodes: Mapping[str, int], errors: Mapping[str, Array]) -> dict[str, i
 
 def _shape(parts: Parts) -> list[object]:
     networks = [(name, term.layout, term.scaled.lags) for name, term in parts.networks.items()]
-    return [networks, *((p.n, p.family, p.adjusted) for p in parts.problems)]
+    return [networks, *((p.n, p.family, p.family.size, p.adjusted) for p in parts.problems)]
 
 
 def fit_replicates(

@@ -127,8 +127,8 @@ class TunedForm:
                 if z is not None:
                     predictor += z
         for part, outcome in enumerate(self.outcomes):
-            observed = outcome[batch.rows_of(part)]
-            to_gradients(self.buffers[part], observed, self.link, self.dlevels[part])
+            observed, size = outcome[batch.rows_of(part)], model.problems[part].family.size
+            to_gradients(self.buffers[part], observed, self.link, size, self.dlevels[part])
         if self.intercept.ndim == 1:
             np.dot(self.shares, self.dlevels, out=self.dintercept)
         else:

@@ -113,5 +113,10 @@ class NativeEngine(LinearModel):
         return self._fit(bases, record)
 
     def _fit(self, bases: Mapping[str, CrossBasis], record: dict[str, Any]) -> BasisFit:
-        fit = glm.GLM(self.data, self.adjustment, self.columns(bases), tolerance=2e-9)
-        return self.fitted(bases, fit, Rule.PEARSON, record)
+        surface = self.columns(bases)
+
+        def fit_and_criterion() -> tuple[glm.GLM, float]:
+            fit = glm.GLM(self.data, self.adjustment, surface, tolerance=2e-9)
+            return fit, fit.deviance
+
+        return self.fitted(bases, self.at_best_size(fit_and_criterion), Rule.PEARSON, record)

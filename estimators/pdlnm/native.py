@@ -5,7 +5,7 @@ import numpy as np
 from dgps import Dataset, Exposure
 from dgps.families import Array
 from estimators.interface.base import Fitted
-from estimators.pdlnm.reml import Penalty, minimise_reml
+from estimators.pdlnm.reml import Penalty, Point, minimise_reml
 from estimators.regression.covariates import spans
 from estimators.regression.dispersion import Rule
 from estimators.regression.linear_model import LinearModel
@@ -49,7 +49,13 @@ def fit(data: Dataset, value_df: int, lag_df: int, lag_ridge: float, noise: Nois
         bases[name], blocks[name] = _crossbasis(exposure, value_df, lag_df, lag_ridge)
     columns = spans({name: basis.size for name, basis in bases.items()})
     penalties = [Penalty(span, block) for name, span in columns.items() for block in blocks[name]]
-    best = minimise_reml(model, model.columns(bases), penalties)
+    surface = model.columns(bases)
+
+    def fit_and_criterion() -> tuple[Point, float]:
+        point = minimise_reml(model, surface, penalties)
+        return point, 2 * point.score
+
+    best = model.at_best_size(fit_and_criterion)
     strata = model.adjustment.wide
     record = {
         "edf": best.fit.df - (strata.stop - strata.start),

@@ -4,9 +4,9 @@ With S = sum of exp(rho[j]) S[j], H = X' W X + S, and D the penalised deviance a
 
     V(rho) = (n - M) / 2 log D + (log |H| - log |S|+) / 2,
 
-where M is the dimension of the null space of S, and the scale has been profiled out. For a
-Bernoulli outcome the scale is known, and the first term is D / 2. X has all the columns. Strata
-are conditioned on, so their own block is left out of log |H|.
+where M is the dimension of the null space of S, and the scale has been profiled out. Where the
+scale is known, the first term is D / 2. X has all the columns. Strata are conditioned on, so their
+own block is left out of log |H|.
 """
 
 import warnings
@@ -23,7 +23,7 @@ from estimators.regression.dispersion import is_known
 from estimators.regression.glm import GLM, RankDeficient
 from estimators.regression.linear_model import LinearModel
 from estimators.regression.profile import row_blocks
-from estimators.regression.working import starting_predictor
+from estimators.regression.working import Working, starting_predictor
 
 _MAX_STEP = 5.0
 
@@ -55,7 +55,7 @@ class Criterion:
         self.residual_df = self.data.n - self.adjustment.fixed - np.count_nonzero(~self.penalised)
         self.known_scale = is_known(self.data.family)
         strata = self.data.strata
-        conditional = strata and not self.adjustment.noise
+        conditional = strata and not self.adjustment.noise and self.data.family.canonical
         self.strata = (
             np.unique(strata.codes, return_inverse=True)[1] if strata and conditional else None
         )
@@ -79,8 +79,7 @@ class Criterion:
     def at(self, rho: Array, start: GLM | None = None) -> Point:
         fit = GLM(self.data, self.adjustment, self.surface, self._total(rho), start, 3e-8)
         misfit = fit.deviance if self.known_scale else self.residual_df * np.log(fit.deviance)
-        log_h = fit.information.profile.covariates.log_determinant
-        log_h += 2 * np.log(fit.information.factor.diagonal()).sum()
+        log_h = fit.log_determinant
         if self.strata is not None:
             log_h -= np.log(np.bincount(self.strata, fit.family.weights(fit.mean))).sum()
         pseudoinverse, log_s = self._inverted(fit.penalty)
@@ -98,7 +97,7 @@ class Criterion:
     def _log_h_gradient(self, fit: GLM) -> Array:
         """d log |H| / d beta, through W: the sum over rows of x' H^-1 x dw/deta deta/dbeta."""
         weights, gradient = fit.family.weights(fit.mean), np.zeros(len(fit.beta))
-        slopes = fit.family.variance(fit.mean) * fit.family.variance_slope(fit.mean)
+        slopes = fit.family.curvature_slope(fit.outcome, fit.mean)
         if not slopes.any():
             return gradient
         profile, covariates = fit.information.profile, self.adjustment.quickest
@@ -125,7 +124,7 @@ class Criterion:
         for j, slope in enumerate(beta_slopes if self.adjustment.noise else ()):
             change = self.surface @ slope - self.adjustment.quickest @ (profile.regression @ slope)
             step = 1e-4 / max(np.abs(change).max(), 1e-4)
-            weights = fit.family.weights(fit.family.mean(fit.predictor + step * change))
+            weights = Working.at(fit.family, fit.outcome, fit.predictor + step * change).weights
             moved = self.adjustment.gram(weights).log_determinant
             gradient[j] = (moved - profile.covariates.log_determinant) / step
         return gradient
@@ -153,7 +152,7 @@ class Criterion:
 
     def starting_rho(self) -> Array:
         """Where each penalty is as large as the data's information on the columns it covers."""
-        weights = self.data.family.variance(self.data.family.mean(starting_predictor(self.data)))
+        weights = self.data.family.weights(self.data.family.mean(starting_predictor(self.data)))
         information = np.einsum("n,np,np->p", weights, self.surface, self.surface)
         pairs = [(information[span], block.diagonal()) for span, block in self.penalties]
         return np.log([np.median(h[s > 0]) / s[s > 0].mean() for h, s in pairs])

@@ -50,9 +50,9 @@ class TableModel:
     """A table for each exposure, beside the covariates. Clusters are random effects."""
 
     def __init__(self, data: Dataset, noise: Noise = "independent") -> None:
-        self._all_rows, self.data = data, informative(data)
-        adjustment = Adjustment(self.data, random_clusters=True)
-        self.adjustment = under_noise(adjustment, self.data, noise, Rule.AT_LEAST_POISSON)
+        self._all_rows, kept = data, informative(data)
+        adjustment = Adjustment(kept, random_clusters=True)
+        self.data, self.adjustment = under_noise(kept, adjustment, noise, Rule.AT_LEAST_POISSON)
         self.tables = Table.for_each(self.data)
         self.spans = spans({name: table.crossbasis.size for name, table in self.tables.items()})
         self.size = sum(table.crossbasis.size for table in self.tables.values())

@@ -59,7 +59,7 @@ class CovariateFit(Newton):
         # Single precision is several times quicker, and ample for a rough solution.
         precision = np.float32 if tolerance >= _CLOSE and self.family.counts else np.float64
         means = self.family.mean(np.add(rest, self.values, dtype=precision))
-        if self.family.counts and self._events and not self.penalty[0]:
+        if self.family.counts and self.family.canonical and self._events and not self.penalty[0]:
             # The intercept has a closed form, and once it is right the Hessians stay good.
             shift = np.log(self._events / means.sum(axis=1, dtype=np.float64))[:, None]
             means *= np.exp(shift).astype(precision)

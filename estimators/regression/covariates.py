@@ -113,6 +113,9 @@ class Adjustment(Columns):
     Tobias 2014).
     """
 
+    size = np.inf
+    """The negative binomial's size that was estimated with these columns, if any."""
+
     def __init__(self, data: Dataset, random_clusters: bool = False) -> None:
         self.covariates, self.has_strata = dict(data.covariates), data.strata is not None
         if data.strata:
@@ -203,6 +206,10 @@ class Adjustment(Columns):
         """The diagnostic of each smooth or trend covariate's df."""
         return {f"df of {k}": x.fixed_df for k, x in self.covariates.items() if x.is_spline}
 
+    def noise_diagnostics(self) -> dict[str, Any]:
+        size = {"size": self.size} if np.isfinite(self.size) else {}
+        return size | (self.noise.diagnostics() if self.noise else {})
+
     def diagnostics(self) -> dict[str, Any]:
-        noise = self.noise.diagnostics() if self.noise else {}
-        return {**self.spline_df(), **noise, **({"aliased": self.notes()} if self.aliased else {})}
+        aliased = {"aliased": self.notes()} if self.aliased else {}
+        return self.spline_df() | self.noise_diagnostics() | aliased

@@ -10,7 +10,7 @@ from dgps.families import Array
 
 
 class Rule(Enum):
-    """How a method departs from Pearson's estimate. Under every rule a binary outcome has 1."""
+    """How a method departs from Pearson's estimate. Binary and negative binomial have 1."""
 
     PEARSON = auto()
     """Pearson's estimate, as in R's quasi-Poisson `glm`. It serves for the family "poisson" too."""
@@ -24,7 +24,9 @@ class Rule(Enum):
 
 def is_known(family: Family, rule: Rule = Rule.PEARSON) -> bool:
     """Whether the dispersion is 1 whatever the data."""
-    return family is Family.BERNOULLI or (family is Family.POISSON and rule is Rule.AS_DECLARED)
+    if family in (Family.BERNOULLI, Family.NEGATIVE_BINOMIAL):
+        return True
+    return family is Family.POISSON and rule is Rule.AS_DECLARED
 
 
 def estimate_dispersion(

@@ -118,8 +118,8 @@ class Point:
 
     def error_at(self, other: "Point") -> float:
         """The `expansion_error`, in standard errors."""
-        family = self.likelihood.data.family
-        return expansion_error(family, self.predictor, other.predictor, self.dispersion)
+        data = self.likelihood.data
+        return expansion_error(data, self.predictor, other.predictor, self.dispersion)
 
     def holds_at(self, other: "Point", tolerance: float) -> bool:
         change = abs(other.dispersion / self.dispersion - 1)

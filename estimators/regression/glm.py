@@ -120,7 +120,20 @@ class GLM(Newton):
     @cached_property
     def information(self) -> Information:
         """The normal equations at the solution."""
+        return self.normal_equations(self.family.curvature(self.outcome, self.mean))
+
+    @cached_property
+    def expected_information(self) -> Information:
+        """The same with Fisher's weights, which R uses for the covariance and the df."""
+        if self.family.canonical:
+            return self.information
         return self.normal_equations(self.family.weights(self.mean))
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the `information` about all the coefficients."""
+        of_beta = 2 * float(np.log(self.information.factor.diagonal()).sum())
+        return self.information.profile.covariates.log_determinant + of_beta
 
     @cached_property
     def deviance(self) -> float:
@@ -132,4 +145,4 @@ class GLM(Newton):
     def df(self) -> float:
         """The effective degrees of freedom: the fixed columns and X's, less trace((H + S)^-1 S)."""
         columns = self.covariates.fixed + len(self.beta)
-        return columns - float(np.sum(self.information.inverse * self.penalty))
+        return columns - float(np.sum(self.expected_information.inverse * self.penalty))

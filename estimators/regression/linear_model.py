@@ -1,7 +1,7 @@
 """A spline DLNM as a `GLM`: from the data to its columns, and from its fit to its effects."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from estimators.regression.covariates import Adjustment, wide_factor_as_strata
 from estimators.regression.dispersion import Rule, estimate_dispersion
 from estimators.regression.fitted import BasisFit, CovariatePosterior
 from estimators.regression.glm import GLM
+from estimators.regression.negative_binomial import best_size
 from estimators.regression.noise import Noise, under_noise
 from estimators.regression.posterior import Normal
 from estimators.splines.crossbasis import CrossBasis
+
+T = TypeVar("T")
 
 
 class LinearModel:
@@ -22,8 +25,23 @@ class LinearModel:
 
     def __init__(self, data: Dataset, noise: Noise) -> None:
         self._all_rows = wide_factor_as_strata(data)
-        self.data = informative(self._all_rows)
-        self.adjustment = under_noise(Adjustment(self.data), self.data, noise, Rule.PEARSON)
+        kept = informative(self._all_rows)
+        self.data, self.adjustment = under_noise(kept, Adjustment(kept), noise, Rule.PEARSON)
+
+    def at_best_size(self, fit_and_criterion: Callable[[], tuple[T, float]]) -> T:
+        """The fit, with a negative binomial's size set by the model's own criterion, as in R.
+
+        That is the deviance, plus any terms of the method's. Serial noise keeps the pilot's size.
+        """
+        if not (self.data.family.canonical or self.adjustment.noise):
+
+            def criterion(sized: Dataset) -> float:
+                self.data = sized
+                return fit_and_criterion()[1]
+
+            self.data = best_size(self.data, criterion, 1e-6)
+            self.adjustment.size = self.data.family.size
+        return fit_and_criterion()[0]
 
     def columns(self, bases: Mapping[str, CrossBasis]) -> Array:
         """X: the columns of each exposure's cross-basis in turn."""
@@ -34,7 +52,7 @@ class LinearModel:
         self, bases: Mapping[str, CrossBasis], fit: GLM, rule: Rule, record: dict[str, Any]
     ) -> BasisFit:
         """The effects of a `fit` of these `bases`, with the dispersion by this `rule`."""
-        information, predictor = fit.information, fit.predictor
+        information, predictor = fit.expected_information, fit.predictor
         penalty = float(self.adjustment.noise_penalty(fit.gamma))
         dispersion = estimate_dispersion(fit.family, fit.outcome, fit.mean, fit.df, rule, penalty)
         return BasisFit(

@@ -53,7 +53,7 @@ class _Hessians:
 def _evaluate(
     data: Dataset, covariates: Columns, pool: Array, coefficients: Array
 ) -> tuple[Array, Array, Array]:
-    """Each model's score (models, columns), sum(b(eta) - y eta), and Pearson statistic."""
+    """Each model's score (models, columns), total loss, and Pearson statistic."""
     family, scores = data.family, np.zeros_like(coefficients)
     gamma, beta = np.hsplit(coefficients, [covariates.width])
     misfit, pearson = np.zeros((2, len(beta)))
@@ -66,11 +66,15 @@ def _evaluate(
             if data.offset is not None:
                 eta += data.offset[rows]
             mean = family.mean(eta)
-            misfit += (mean if family.counts else family.cumulant(eta)).sum(axis=1) - eta @ y
-            residuals = y - mean
+            if family.counts and family.canonical:
+                misfit += mean.sum(axis=1) - eta @ y
+            else:
+                misfit += family.loss(y, eta).sum(axis=1)
+            residuals = family.score(y, mean)
             scores[:, : covariates.width] += residuals @ z
             scores[:, covariates.width :] += residuals @ x
-            pearson += np.einsum("mn,mn->m", residuals, residuals / family.variance(mean))
+            variances = family.variance(mean) if family.canonical else family.weights(mean)
+            pearson += np.einsum("mn,mn->m", residuals, residuals / variances)
         if covariates.noise:
             scores[:, : covariates.width] -= covariates.noise_gradient(gamma)
             penalty = covariates.noise_penalty(gamma)

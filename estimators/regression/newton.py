@@ -1,8 +1,8 @@
-"""Newton's method for a penalised likelihood with a canonical link.
+"""Newton's method for a penalised likelihood.
 
-It minimises sum(b(eta) - y eta) + c' S c / 2 over the coefficients c, where eta = rest + D c and b
-is the family's cumulant function. A subclass supplies the design D, the penalty S, and a way to
-solve the normal equations (D' W D + S) step = score.
+It minimises sum(loss(y, eta)) + c' S c / 2 over the coefficients c, where eta = rest + D c and the
+loss is the family's. A subclass supplies the design D, the penalty S, and a way to solve the normal
+equations (D' W D + S) step = score, where W is the loss's curvature.
 """
 
 from abc import ABC, abstractmethod
@@ -72,7 +72,7 @@ class Newton(ABC):
 
         def misfit(eta: Array) -> Array:
             with np.errstate(over="ignore", invalid="ignore"):
-                return np.sum(self.family.cumulant(eta) - self.outcome * eta, axis=1)
+                return np.sum(self.family.loss(self.outcome, eta), axis=1)
 
         eta = rest + self.values
         before, gradient = misfit(eta), self.penalty_gradient(self.coefficients)
@@ -94,9 +94,9 @@ class Newton(ABC):
         for _ in range(_MOST_STEPS):
             means = self._means(rest, tolerance)
             if stale and np.isfinite(means).all():
-                weights = family.weights(means.astype(np.float64))
+                weights = family.curvature(self.outcome, means.astype(np.float64))
                 self.equations = list(map(self.normal_equations, weights))
-            score = np.array([self.transposed_times(self.outcome - mean) for mean in means])
+            score = np.array([self.transposed_times(r) for r in family.score(self.outcome, means)])
             if not np.isfinite(score).all():
                 raise FloatingPointError("the predictor is not finite")
             score -= self.penalty_gradient(self.coefficients)

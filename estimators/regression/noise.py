@@ -1,20 +1,22 @@
-"""The setting `noise`, which every native estimator has."""
+"""What every native estimator does about the outcome's noise: its setting, and its estimates."""
 
-from typing import Literal, TypeVar
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
 from dgps import Dataset, Family
 from dgps.settings import Settings
-from estimators.regression.columns import Columns
+from estimators.interface.shared_work import shared
 from estimators.regression.covariates import Adjustment
-from estimators.regression.dispersion import Rule
+from estimators.regression.dispersion import Rule, is_known
+from estimators.regression.negative_binomial import pilot_size, with_size
 
 Noise = Literal["independent", "serial"]
-C = TypeVar("C", bound=Columns)
 
 FEWEST_TIMES, MOST_ROWS = 50, 250_000
-_MOST_WORK = 2e9
+_MOST_WORK, _ROWS_FOR_A_LEVEL = 2e9, 6
 
 
 class NoiseSettings(Settings):
@@ -23,17 +25,42 @@ class NoiseSettings(Settings):
     noise: Noise = "independent"
 
 
-def under_noise(covariates: C, data: Dataset, noise: Noise, rule: Rule) -> C:
-    """The `covariates` of the `data`, with the latent process that the `noise` asks for, if any."""
-    if noise == "independent":
-        return covariates
-    from estimators.regression.serial_estimation import shared_noise
+def under_noise(
+    data: Dataset, covariates: Adjustment, noise: Noise, rule: Rule
+) -> tuple[Dataset, Adjustment]:
+    """The data with any negative binomial's size, and their covariates with any latent process.
 
-    return covariates.with_noise(shared_noise(data, covariates, rule))
+    Estimators of one task that adjust alike share these estimates.
+    """
+    key = (data, covariates.matrix.shape, covariates.fixed, is_known(data.family, rule))
+    if data.family == Family.NEGATIVE_BINOMIAL:
+        data = with_size(data, shared(("size", *key), partial(pilot_size, data, covariates)))
+    if noise == "serial":
+        from estimators.regression.serial_estimation import estimate_noise
+
+        process, size = shared(("serial", *key), partial(estimate_noise, data, covariates, rule))
+        covariates = covariates.with_noise(process)
+        data = data if data.family.canonical else with_size(data, size)
+    covariates.size = data.family.size
+    return data, covariates
+
+
+def by_part(records: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """From each group's or outcome's `noise_diagnostics`, each diagnostic's value in each."""
+    keys = next(iter(records.values()))
+    return {key: {part: record[key] for part, record in records.items()} for key in keys}
 
 
 def noise_refusal(data: Dataset, noise: Noise) -> str | None:
-    """Why the data cannot have this noise, or None."""
+    """Why the data cannot have this noise, or their family's size be estimated; or None."""
+    if data.family == Family.NEGATIVE_BINOMIAL:
+        factors = [x for x in data.covariates.values() if x.kind == "categorical"]
+        levels = sum(len(np.unique(x.values)) for x in (*factors, data.strata) if x)
+        if data.n < _ROWS_FOR_A_LEVEL * levels:
+            return (
+                f"a negative binomial needs {_ROWS_FOR_A_LEVEL} rows for each stratum or level to "
+                f"estimate its size, and {levels:,} have {data.n:,}; use quasipoisson"
+            )
     if noise == "independent":
         return None
     from estimators.regression.serial.envelope import Envelope

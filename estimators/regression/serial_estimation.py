@@ -1,11 +1,10 @@
 """Estimating the latent process's roots and variance, before a method fits its surfaces.
 
-A pilot model has the covariates and a cross-basis for each exposure. It is fitted by penalised
-quasi-likelihood: given the process, by `GLM`; and given that fit, the process maximises the
-restricted likelihood (REML) of the working response. Methods that adjust alike share the result.
+The pilot model is fitted by penalised quasi-likelihood: given the process, by `GLM`; and given that
+fit, the process maximises the restricted likelihood (REML) of the working response. A negative
+binomial's size is found with it, since 1 / size is a part of that response's variance.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,54 +13,53 @@ from scipy import optimize
 from dgps import Dataset
 from dgps.families import Array
 from estimators.interface.messages import warn_unconverged
-from estimators.interface.shared_work import shared
 from estimators.regression.columns import Columns
 from estimators.regression.dispersion import Rule, is_known
 from estimators.regression.glm import GLM
+from estimators.regression.negative_binomial import LOG_SIZES, with_size
+from estimators.regression.pilot import pilot_fit, pilot_surface
 from estimators.regression.serial.envelope import Envelope
 from estimators.regression.serial.process import Autoregression, States
-from estimators.regression.working import Working
-from estimators.splines.crossbasis import pilot_columns
 
 LARGEST_ROOT = 0.995
 _BOUNDS = [(0.0, -np.log(1 - LARGEST_ROOT))] * 2 + [(-10.0, 10.0)]
-"""Of the parameters: -log(1 - r) for each root r, and log(variance x the mean working weight)."""
-_STARTS = [(slow, quick, size) for slow, quick in ((3, 0.3), (1, 0.1)) for size in (-4, -1, 2)]
+"""Of the parameters: -log(1 - r) for each root r, and log(variance x the mean weight at the
+start). A negative binomial has a fourth, log(size)."""
+_STARTS = [(slow, quick, level) for slow, quick in ((3, 0.3), (1, 0.1)) for level in (-4, -1, 2)]
 _MOST_ROUNDS, _SMALL_GAIN = 12, 0.05
-
-
-def pilot_surface(data: Dataset) -> Array:
-    """Cross-bases of up to 8 by 6 columns, with at least 25 rows for each of all their columns."""
-    side = int(np.sqrt(data.n / 25 / len(data.exposures)))
-    sizes = np.clip(side + 1, 2, 8), np.clip(side - 1, 2, 6)
-    surface = np.hstack([pilot_columns(x, *sizes) for x in data.exposures.values()])
-    surface -= surface.mean(axis=0)
-    return surface / np.maximum(surface.std(axis=0), 1e-300)
 
 
 class Criterion:
     """-2 times the restricted log-likelihood of the working response about the pilot's `fit`.
 
     With the fitted surface as an offset, r = z' (W^-1 + Q^-1)^-1 z net of the covariates, and the
-    dispersion phi at its best, it is residual_df log(phi) + r / phi + log |A| - log |Q|.
+    dispersion phi at its best, it is residual_df log(phi) + r / phi + log(|A| / |Q| |W|).
     """
 
-    def __init__(self, fit: GLM, envelope: Envelope, rule: Rule) -> None:
-        covariates, family = fit.covariates, fit.family
-        working = Working.at_mean(family, fit.outcome, fit.mean)
+    def __init__(self, fit: GLM, envelope: Envelope, rule: Rule, mean_weight: float) -> None:
+        covariates, self.family, self.mean = fit.covariates, fit.family, fit.mean
         # The fixed effects would be eliminated again. Leaving them out avoids cancellation.
         random = fit.gamma * (np.arange(len(fit.gamma)) >= covariates.fixed)
-        response = working.response(covariates.quickest @ random)
-        penalty = np.zeros(envelope.design.shape[1])
-        penalty[: covariates.width] = covariates.ridge
-        self.envelope, self.moments = envelope, envelope.moments(working.weights, penalty)
-        self.cross = (working.weights * response) @ envelope.design
-        self.total, self.mean_weight = working.weights @ response**2, working.weights.mean()
-        self.residual_df = max(len(response) - covariates.fixed - len(fit.beta), 1)
-        self.least = 1.0 if family.counts else 1e-300
-        self.most = 1.0 if is_known(family, rule) else np.inf
+        residuals = fit.family.score(fit.outcome, fit.mean) / fit.family.weights(fit.mean)
+        self.response = covariates.quickest @ random + residuals
+        self.penalty = np.zeros(envelope.design.shape[1])
+        self.penalty[: covariates.width] = covariates.ridge
+        self.envelope, self.mean_weight = envelope, mean_weight
+        self.residual_df = max(len(residuals) - covariates.fixed - len(fit.beta), 1)
+        self.least = 1.0 if fit.family.counts else 1e-300
+        self.most = 1.0 if is_known(fit.family, rule) else np.inf
+        self._weigh()
+
+    def _weigh(self) -> None:
+        weights = self.family.weights(self.mean)
+        self.moments = self.envelope.moments(weights, self.penalty)
+        self.cross = (weights * self.response) @ self.envelope.design
+        self.total, self.log_weights = weights @ self.response**2, np.log(weights).sum()
 
     def at(self, parameters: Array) -> tuple[float, Autoregression]:
+        if len(parameters) > 3 and self.family.size != np.exp(parameters[3]):
+            self.family = self.family.with_size(np.exp(parameters[3]))
+            self._weigh()
         first, second = (1 - np.exp(-parameters[:2])).tolist()
         variance = float(np.exp(parameters[2]) / self.mean_weight)
         noise = Autoregression(self.envelope.states, (first, second), variance)
@@ -69,7 +67,7 @@ class Criterion:
         residual = self.total - self.cross @ gram.solve(self.cross)
         dispersion = min(max(residual / self.residual_df, self.least), self.most)
         value = self.residual_df * np.log(dispersion) + residual / dispersion
-        value += gram.log_determinant - noise.log_determinant
+        value += gram.log_determinant - noise.log_determinant - self.log_weights
         return float(value), replace(noise, sd=float(np.sqrt(dispersion * variance)))
 
     def __call__(self, parameters: Array) -> float:
@@ -79,43 +77,30 @@ class Criterion:
         # L-BFGS-B takes `ftol` as a share of the value. This makes it about 0.001 absolute.
         level = self(start) - 100
         options = {"eps": 1e-5, "ftol": 1e-5, "gtol": 0.02, "maxfun": 400}
+        bounds = [*_BOUNDS, LOG_SIZES][: len(start)]
         return optimize.minimize(
-            lambda x: self(x) - level, start, method="L-BFGS-B", bounds=_BOUNDS, options=options
+            lambda x: self(x) - level, start, method="L-BFGS-B", bounds=bounds, options=options
         ).x
 
 
-def estimate_noise(data: Dataset, covariates: Columns, rule: Rule) -> Autoregression:
+def estimate_noise(data: Dataset, covariates: Columns, rule: Rule) -> tuple[Autoregression, float]:
+    """The process, and the family's size. A negative binomial comes with a first guess at that."""
     assert data.times is not None
     envelope, surface = Envelope(covariates.matrix, States.of(data.times)), pilot_surface(data)
-
-    def pilot(columns: Columns, start: Array | None) -> GLM:
-        mean_weight = data.family.weights(np.array(data.outcome.mean()))
-        # The ridge lets the pilot's columns be collinear.
-        ridge = 1e-7 * data.n * mean_weight * np.eye(surface.shape[1])
-        with warnings.catch_warnings(action="ignore"):
-            return GLM(data, columns, surface, ridge, start, tolerance=1e-3)
-
-    fit = pilot(covariates, None)
-    criterion = Criterion(fit, envelope, rule)
-    parameters = criterion.minimise(min(np.array(_STARTS, np.float64), key=criterion))
+    fit = pilot_fit(data, covariates, surface, None)
+    mean_weight = float(data.family.weights(fit.mean).mean())
+    criterion = Criterion(fit, envelope, rule, mean_weight)
+    log_size = [] if data.family.canonical else [np.log(data.family.size)]
+    parameters = criterion.minimise(min((np.r_[x, log_size] for x in _STARTS), key=criterion))
     for _ in range(_MOST_ROUNDS):
-        fit = pilot(covariates.with_noise(criterion.at(parameters)[1], envelope), fit.predictor)
-        criterion, previous = Criterion(fit, envelope, rule), parameters
+        if log_size:
+            data = with_size(data, np.exp(parameters[3]))
+        columns = covariates.with_noise(criterion.at(parameters)[1], envelope)
+        fit = pilot_fit(data, columns, surface, fit.predictor)
+        criterion, previous = Criterion(fit, envelope, rule, mean_weight), parameters
         parameters = criterion.minimise(previous)
         if criterion(previous) - criterion(parameters) < _SMALL_GAIN:
             break
     else:
         warn_unconverged("the serial noise's parameters have")
-    return criterion.at(parameters)[1]
-
-
-def shared_noise(data: Dataset, covariates: Columns, rule: Rule) -> Autoregression:
-    """`estimate_noise`, which estimators in one task compute once for the same adjustment."""
-    key = (
-        "serial noise",
-        data,
-        covariates.matrix.shape,
-        covariates.fixed,
-        is_known(data.family, rule),
-    )
-    return shared(key, lambda: estimate_noise(data, covariates, rule))
+    return criterion.at(parameters)[1], criterion.family.size

@@ -1,10 +1,10 @@
 """The likelihood to second order in the linear predictor eta: weighted least squares.
 
-With the mean mu and the weights w = V(mu), the working response is z = eta + (y - mu) / w, and its
-variance is dispersion / w.
+With the score r and the curvature w, the working response is z = eta + r / w, and its variance is
+dispersion / w. Under a canonical link, r = y - mu and w = V(mu).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from dgps.families import Array
 
 
 class Working(NamedTuple):
-    """The working `weights` w, and the `residuals` y - mu, which are also the score in eta."""
+    """The working `weights` w, and the `residuals` r."""
 
     weights: Array
     residuals: Array
@@ -25,7 +25,7 @@ class Working(NamedTuple):
 
     @classmethod
     def at_mean(cls, family: Family, outcome: Array, mean: Array) -> "Working":
-        return cls(family.weights(mean), outcome - mean)
+        return cls(family.curvature(outcome, mean), family.score(outcome, mean))
 
     def response(self, effect: Array | float = 0.0) -> Array:
         """z, with only this `effect` of the predictor in it; by default, the working residuals."""
@@ -54,21 +54,28 @@ def starting_intercept(outcome: Array, offset: Array, family: Family) -> float:
     return float(family.link(mean) - offset.mean())
 
 
-def log_likelihood(data: Dataset, deviance: Array) -> Array:
-    """From deviances: Poisson for all counts, and Gaussian at the maximum-likelihood variance."""
+def log_likelihood(data: Dataset, deviance: Any) -> Any:
+    """From deviances. Quasi-Poisson has the Poisson's, and a Gaussian's variance is at its best."""
     if data.family is Family.GAUSSIAN:
         return -data.n / 2 * (np.log(2 * np.pi * deviance / data.n) + 1)
     values, counts = np.unique(data.outcome, return_counts=True)
     saturated = data.family.saturated(values) - special.gammaln(values + 1)
+    if not data.family.canonical:
+        size, positive = data.family.size, values[values > 0]
+        # log(gamma(y + size) / gamma(size)), in a form that stays accurate for a large size.
+        rising = special.gammaln(positive) - special.betaln(positive, size)
+        saturated[values > 0] += rising - positive * np.log(size)
     return counts @ saturated - deviance / 2
 
 
-def expansion_error(family: Family, about: Array, at: Array, dispersion: float) -> float:
+def expansion_error(data: Dataset, about: Array, at: Array, dispersion: float) -> float:
     """Bound the shift of any estimate, in standard errors, that is due to the expansion.
 
     The likelihood is expanded `about` the predictor eta0, and the estimate is `at` eta. The score
-    then errs by e = mu - mu0 - w0 (eta - eta0), and the bound is sqrt(sum(e^2 / w) / dispersion).
+    then errs by e = r0 - r - w0 (eta - eta0), and the bound is sqrt(sum(e^2 / w) / dispersion).
     """
+    family, y = data.family, data.outcome
     old, new = family.mean(about), family.mean(at)
-    score_error = new - old - family.weights(old) * (at - about)
+    weights, residuals = Working.at_mean(family, y, old)
+    score_error = residuals - family.score(y, new) - weights * (at - about)
     return float(np.sqrt(np.sum(score_error**2 / family.weights((old + new) / 2)) / dispersion))

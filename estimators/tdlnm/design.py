@@ -12,10 +12,8 @@ from dgps.families import Array
 from estimators.dlnm.native import natural_crossbasis
 from estimators.dlnm.sizes import attainable
 from estimators.regression.columns import Columns
-from estimators.regression.covariates import Adjustment
-from estimators.regression.dispersion import Rule, is_known
+from estimators.regression.dispersion import is_known
 from estimators.regression.expansion import Point
-from estimators.regression.noise import Noise, under_noise
 from estimators.regression.profile import Profile, profile, row_blocks
 from estimators.splines.crossbasis import CrossBasis
 from estimators.tdlnm.sampler import Statistics
@@ -63,11 +61,8 @@ def from_corners(corners: Array, lags: int) -> Array:
     return by_lag.reshape(len(corners), -1)
 
 
-def fixed_effects(
-    data: Dataset, target: str, adjust_df: int, noise: Noise = "independent"
-) -> Columns:
-    """The covariates, any latent process, and a cross-basis of each other exposure, as z-scores."""
-    covariates = under_noise(Adjustment(data), data, noise, Rule.AT_LEAST_POISSON)
+def fixed_effects(data: Dataset, covariates: Columns, target: str, adjust_df: int) -> Columns:
+    """The `covariates`, and a cross-basis of each other exposure, as z-scores."""
     others = [
         natural_crossbasis(name, other, attainable(other, adjust_df)).design(other)
         for name, other in data.exposures.items()

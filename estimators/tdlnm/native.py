@@ -13,8 +13,11 @@ from dgps import Dataset, Exposure, Family
 from dgps.families import Array
 from estimators.interface.base import Fitted
 from estimators.interface.messages import warn_unconverged
+from estimators.regression.covariates import Adjustment
+from estimators.regression.dispersion import Rule
 from estimators.regression.expansion import Likelihood, Point, Solution, iterate_expansion
 from estimators.regression.fitted import BasisFit
+from estimators.regression.noise import under_noise
 from estimators.regression.posterior import Draws
 from estimators.tdlnm.design import (
     SoftEdges,
@@ -75,8 +78,9 @@ def fit_exposure(
     exposure, record = data.exposures[name], dict[str, Any]()
     soft, log1p = SoftEdges.of(exposure, settings.splits), settings.log1p and data.family.counts
     basis = soft.crossbasis(len(exposure.lags))
-    fixed = fixed_effects(data, name, settings.adjust_df, settings.noise)
-    record |= fixed.noise.diagnostics() if fixed.noise else {}
+    data, covariates = under_noise(data, Adjustment(data), settings.noise, Rule.AT_LEAST_POISSON)
+    fixed = fixed_effects(data, covariates, name, settings.adjust_df)
+    record |= covariates.noise_diagnostics()
 
     def centred_effect(coefficients: Array) -> Array:
         effect = basis.effect(exposure, coefficients) if coefficients.any() else np.zeros(data.n)

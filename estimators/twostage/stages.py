@@ -20,6 +20,7 @@ from estimators.dlnm.native import NativeEngine
 from estimators.interface.messages import named, with_reasons
 from estimators.regression.fitted import BasisFit
 from estimators.regression.glm import RankDeficient
+from estimators.regression.noise import by_part
 from estimators.regression.posterior import Normal
 from estimators.splines.crossbasis import CrossBasis
 from estimators.splines.margins import Margin
@@ -35,10 +36,11 @@ class Curve(NamedTuple):
 
 
 class FirstStage(NamedTuple):
-    """One group's curve for each exposure, and the linear predictor of its DLNM."""
+    """One group's curve for each exposure, and its DLNM's linear predictor and `noise`."""
 
     curves: dict[str, Curve]
     predictor: Array
+    noise: dict[str, Any]
 
 
 def _first_stage(
@@ -64,7 +66,7 @@ def _first_stage(
         if np.linalg.cond(covariance) > 1e13:
             raise InputError(f"its data do not determine the curve of {name!r}")
         curves[name] = Curve(basis, reduction @ fit.marginals[name].mean, covariance)
-    return FirstStage(curves, fit.linear_predictor())
+    return FirstStage(curves, fit.linear_predictor(), engine.adjustment.noise_diagnostics())
 
 
 def _basis_sizes(stage: FirstStage) -> tuple[object, ...]:
@@ -110,6 +112,7 @@ def fit(model: FixedDLNM, data: Dataset) -> BasisFit:
     if reasons:
         warnings.warn(f"these groups are left out: {with_reasons(reasons)}", stacklevel=1)
     record: dict[str, object] = {"groups": len(stages), "left_out": list(reasons)}
+    record |= by_part({group: stage.noise for group, stage in stages.items()})
     by_group = {group: dict(stage.curves) for group, stage in stages.items()}
     overall = dict(next(iter(by_group.values())))
     if len(stages) == 1:

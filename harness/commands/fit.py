@@ -154,7 +154,7 @@ def fit(
     estimators : str, list or dict, optional
         Names, paths of plug-ins or objects, as in `run`.
         By default the five main ones, less any that cannot fit the data.
-    family : {"quasipoisson", "poisson", "bernoulli", "gaussian"}, optional
+    family : {"quasipoisson", "poisson", "negative-binomial", "bernoulli", "gaussian"}, optional
         The outcome's family; by default the first.
     noise : {"independent", "serial"}, optional
         "serial" adds a latent autoregression to the model of every estimator.

@@ -23,6 +23,7 @@ from estimators.dlnam.settings import DLNAMSettings
 from estimators.dlnam.trained import Trained
 from estimators.interface.base import Fitted
 from estimators.regression.limits import FEWEST_BINARY_ROWS
+from estimators.regression.noise import by_part
 
 HIERARCHICAL = training.Variant(Hierarchical, GroupTerm, estimate_pooling)
 MULTITASK = training.Variant(Multitask, OutcomeTerm)
@@ -76,8 +77,10 @@ def _checked(trained: Trained, kind: str, advice: str) -> dict[str, Any]:
             stacklevel=1,
         )
     spline_df = [problem.adjustment.spline_df() for problem in parts.problems]
+    noise = (problem.adjustment.noise_diagnostics() for problem in parts.problems)
     return {
         **trained.record,
+        **by_part(dict(zip(parts.names, noise, strict=True))),
         "converged": not poor,
         "unfitted": max(max(check.distances.values()) for check in checks.values()),
         **{k: sorted({df[k] for df in spline_df if k in df}) for part in spline_df for k in part},

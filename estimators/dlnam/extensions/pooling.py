@@ -73,9 +73,9 @@ class _Point:
 
     def holds_at(self, other: "_Point", tolerance: float) -> bool:
         """Whether each group's change is small, and accounts for little of its dispersion."""
-        family = self.model.problems[0].family
-        groups = zip(self.predictors, other.predictors, self.model.weights, strict=True)
-        for old, new, weight in groups:
+        families = [problem.family for problem in self.model.problems]
+        groups = zip(families, self.predictors, other.predictors, self.model.weights, strict=True)
+        for family, old, new, weight in groups:
             weights, squares = family.weights(family.mean(new)), (new - old) ** 2
             if np.average(squares, weights=weights) > tolerance**2:
                 return False

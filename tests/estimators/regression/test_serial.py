@@ -18,6 +18,7 @@ from estimators.dlnm.native import NativeEngine
 from estimators.pdlnm import reml
 from estimators.regression import serial_estimation
 from estimators.regression.covariates import Adjustment
+from estimators.regression.dispersion import Rule
 from estimators.regression.glm import GLM
 from estimators.regression.profile import blocks_of, profile
 from estimators.regression.serial.envelope import Envelope
@@ -107,7 +108,7 @@ def test_the_gaussian_case_is_nlmes_gls(tmp_path, monkeypatch):
     # The pilot's surface is to be the model's own, with its columns counted by REML.
     data = replace(data, covariates={f"x{k}": Covariate(history[:, k]) for k in range(3)})
     monkeypatch.setattr(serial_estimation, "pilot_surface", lambda data: np.zeros((data.n, 0)))
-    noise = serial_estimation.estimate_noise(data, Adjustment(data), serial_estimation.Rule.PEARSON)
+    noise, _ = serial_estimation.estimate_noise(data, Adjustment(data), Rule.PEARSON)
     plain = replace(data, covariates={})
     fit = GLM(plain, Adjustment(plain).with_noise(noise), history)
     se = np.sqrt(fit.deviance / (data.n - 4) * fit.information.inverse.diagonal())

@@ -75,7 +75,8 @@ def test_without_data_the_chain_recovers_the_prior():
 def small_problem(n, splits, max_lag):
     data = get_dgp("dgp2", n=n, max_lag=max_lag).simulate(np.random.default_rng(0))
     exposure = data.exposures["x"]
-    return exposure, design.SoftEdges.of(exposure, splits), design.fixed_effects(data, "x", 4)
+    fixed = design.as_in_dlmtree(design.fixed_effects(data, Adjustment(data), "x", 4), None)
+    return exposure, design.SoftEdges.of(exposure, splits), fixed
 
 
 @pytest.mark.parametrize("variance", [0.0, 0.3], ids=["estimated", "known"])
