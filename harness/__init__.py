@@ -9,6 +9,7 @@ _MODULES = {
     "FitResult": "commands.fit",
     "Replay": "commands.replay",
     "RunResult": "runs.study_run",
+    "SensitivityResult": "commands.sensitivity",
     "bench_fits": "bench.fits",
     "bench_scaling": "bench.scaling",
     "bench_throughput": "bench.throughput",
@@ -23,6 +24,7 @@ _MODULES = {
     "replay": "commands.replay",
     "report": "commands.report",
     "run": "commands.run",
+    "sensitivity": "commands.sensitivity",
     "status": "commands.status",
 }
 

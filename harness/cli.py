@@ -233,6 +233,40 @@ plasmode.__annotations__ = {flag.name: flag.annotation for flag in _FLAGS}
 app.command()(plasmode)
 
 
+def sensitivity(
+    trend_df: Annotated[
+        str | None, _text("The trend's df to try; by default 0.5 to 3 times its own.", "N,N")
+    ] = None,
+    last_lags: Annotated[
+        str | None, _text("Last lags to try; by default a third less and more.", "N,N")
+    ] = None,
+    noises: Annotated[
+        str | None, _text("Noise models to try; by default independent,serial.", "A,B")
+    ] = None,
+    **flags: Any,
+) -> None:
+    """Refit your table over trends, last lags, noise models and estimators."""
+    result = harness.sensitivity(
+        trend_df=_numbers(trend_df),
+        last_lags=_numbers(last_lags),
+        noises=_split(noises),
+        **_model_arguments(flags),
+    )
+    raise typer.Exit(result.exit_status)
+
+
+def _add_with_flags_of_fit(command: Callable[..., None]) -> None:
+    """Typer reads a command's flags from its signature, so `**flags` is spelt out there."""
+    *extra, _ = inspect.signature(command).parameters.values()
+    flags = [*inspect.signature(fit).parameters.values(), *extra]
+    vars(command)["__signature__"] = inspect.Signature(flags)
+    command.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    app.command()(command)
+
+
+_add_with_flags_of_fit(sensitivity)
+
+
 @app.command()
 def compare(
     method: Annotated[str, Argument(help="A built-in, file.py:Class or file.R.")],

@@ -1,4 +1,4 @@
-"""`lagbench report`: the report of a study's folder or of a fit's."""
+"""`lagbench report`: the report of a study, of a fit, or of a sensitivity analysis."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +10,7 @@ from analysis.measures.paper import REPLICATES, PaperDesign
 from analysis.measures.summary import Summary
 from analysis.render.formats import TextTable
 from analysis.results import Results
+from analysis.sensitivity_report import report as sensitivity_report
 from analysis.study_report import findings, leaderboard, plasmode, tables
 from analysis.study_report.report import write_report
 from dgps import InputError
@@ -20,6 +21,7 @@ from harness.console import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study
+from harness.storage import sensitivity_folder
 from harness.storage.files import edited_on_disk
 from harness.storage.fit_folder import RECORD, read_folder
 from harness.storage.location import Location, for_users, locate
@@ -67,7 +69,7 @@ def report(
     Parameters
     ----------
     folder : str or Path
-        The folder of a study or of a fit.
+        The folder of a study, of a fit or of a sensitivity analysis.
     single : str or Path, optional
         For a study with several exposures, the folder of a single-exposure one to compare with.
     measures : list or dict, optional
@@ -92,11 +94,15 @@ def report(
     'index.html'
     """
     user_measures, location = load_measures(measures), locate(folder)
-    if isinstance(location, Path) and (location / RECORD).exists():
-        if single is not None or user_measures:
-            flag = "--measures" if user_measures else "--single"
-            raise InputError(f"{flag} is for a study, and {folder} holds a fit to a table.")
-        return _report_fit(location, quiet)
+    for record, what, write in (
+        (RECORD, "a fit to a table", _report_fit),
+        (sensitivity_folder.RECORD, "a sensitivity analysis", _report_sensitivity),
+    ):
+        if isinstance(location, Path) and (location / record).exists():
+            if single is not None or user_measures:
+                flag = "--measures" if user_measures else "--single"
+                raise InputError(f"{flag} is for a study, and {folder} holds {what}.")
+            return write(location, quiet)
     results = open_results(folder)
     summary = Summary(results, user_measures)
     single_summary, cautions = None, []
@@ -157,4 +163,12 @@ def _report_fit(folder: Path, quiet: bool) -> Path:
     page = applied_report.write_fit_report(applied, folder / "report")
     if not quiet:
         print(f"{applied_report.terminal(applied)}\nReport: {page}")
+    return page
+
+
+def _report_sensitivity(folder: Path, quiet: bool) -> Path:
+    refits = sensitivity_folder.read_folder(folder)
+    page = sensitivity_report.write_sensitivity_report(refits, folder / "report")
+    if not quiet:
+        print(f"{sensitivity_report.terminal(refits)}\nReport: {page}")
     return page

@@ -1,0 +1,1 @@
+"""The report of one table's refits under several models."""

@@ -1,0 +1,244 @@
+"""A table's refits, bound to their folder: what is stored there, and what is left to do."""
+
+import hashlib
+import io
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from analysis.fit_report.estimates import MAIN, SUMMARY
+from analysis.results import Status
+from analysis.sensitivity_report.refits import CHOICES, NUMBERS, VS_REFERENCE, Refits, contrast_key
+from cluster.limits import available_cores
+from dgps import Dataset
+from estimators import Fitted
+from harness.console.interrupts import INTERRUPTED, deferred_interrupts
+from harness.questions.fitting import FitRecord
+from harness.questions.tabulating import Tabulating
+from harness.scheduling.footprints import cells
+from harness.scheduling.plan import Backlog, Plan
+from harness.scheduling.session import Session
+from harness.scheduling.workload import Workload
+from harness.spec.components import Component
+from harness.spec.model import FitModel
+from harness.spec.seeds import fingerprint
+from harness.storage.inputs import Inputs
+from harness.storage.parts import TABLE, inventory
+from harness.storage.sensitivity_folder import RECORD, read_folder, write_folder
+from harness.storage.writer import Writer
+
+PROCESSES_A_CORE = 4
+"""Starting so many plain processes in turn costs about as much as starting Ray."""
+
+_NOT_FITTED: dict[str, Any] = {
+    "status": "missing",
+    "seconds": None,
+    "warnings": [],
+    "error": "it has not finished; the same command goes on from here",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class CurvesAndSummaries:
+    """The question of a refit: `fit`'s, of whose answer the overall curves and summaries stay."""
+
+    name: str
+    tabulating: Tabulating
+    layout = TABLE
+
+    def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
+        record = self.tabulating.ask(fitted, data, seed)
+        wanted = {("cumulative", MAIN, None), (SUMMARY, MAIN, None)}
+        record.rows = [
+            row
+            for row in record.rows
+            if (row.get("target"), row.get("interval"), row.get("group")) in wanted
+        ]
+        return record
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """The data with one size of trend and one last lag, and what a fit to them is asked."""
+
+    trend_df: int | None
+    last_lag: int
+    data: Dataset
+    tabulating: Tabulating
+
+    @property
+    def name(self) -> str:
+        trend = "" if self.trend_df is None else f"{self.trend_df} df and "
+        return f"{trend}last lag {self.last_lag}"
+
+    @cached_property
+    def checksum(self) -> str:
+        pickler = pickle.Pickler(content := io.BytesIO(), protocol=5)
+        # Without its memo, a pickle does not depend on which equal objects are one object.
+        pickler.fast = True
+        pickler.dump((self.data, self.tabulating))
+        return hashlib.sha256(content.getbuffer()).hexdigest()
+
+
+class Method(NamedTuple):
+    """An estimator that is set to one model of the noise."""
+
+    estimator: Component
+    noise: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.estimator.name}, {self.noise}"
+
+
+class Refit(NamedTuple):
+    variation: Variation
+    method: Method
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """Its `dgp` and `estimator` in the store."""
+        return self.variation.name, self.method.name
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        variation, method = self
+        values = (variation.trend_df, variation.last_lag, method.noise, method.estimator.name)
+        return dict(zip(CHOICES, values, strict=True))
+
+
+class SensitivityRun:
+    """One call of `sensitivity`, once its folder is locked.
+
+    To the scheduler it is one study, with a source of data for each variation. `record` describes
+    the table, and each method under "estimators". The first of the `refits` is the baseline.
+    """
+
+    def __init__(
+        self, folder: Path, record: Mapping[str, Any], refits: Sequence[Refit], session: Session
+    ) -> None:
+        self.folder, self.record, self.session = folder, record, session
+        self.refits = {refit.key: refit for refit in refits}
+        self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
+
+    def run(self, model: FitModel) -> tuple[Refits, pd.DataFrame, int]:
+        """Do the refits that have no stored success.
+
+        Returns their summaries, their curves, and the number of fits that this call did.
+        """
+        session, workload = self.session, self._workload(model)
+        self._withdraw_outdated(workload)
+        stored = self._stored_fits()
+        needs = {name: method.build().needs() for name, method in workload.estimators.items()}
+        backlogs = {
+            key: Backlog(np.array([key not in stored]), needs[key[1]].seconds)
+            for key in self.refits
+        }
+        plan = Plan(backlogs, needs, dict.fromkeys(workload.sources, 1))
+        session.say(f"{len(self.refits)} fits, of which {len(stored)} are stored already.")
+        # A plain process serves one task, whereas Ray's workers go on to the next.
+        cores = session.resources.cpus or available_cores()
+        session.use_ray |= len(plan.waiting()) > PROCESSES_A_CORE * cores
+        has_earlier = (self.folder / RECORD).exists() and read_folder(self.folder).record[
+            "summaries"
+        ]
+        with deferred_interrupts() as interrupts:
+            if not has_earlier:
+                write_folder(self.folder, *self._assemble())
+            session.say(*session.execute(plan, workload, self.writer, interrupts))
+            self.writer.compact()
+            refits, effects = self._assemble()
+            if refits.record["summaries"] or not has_earlier:
+                write_folder(self.folder, refits, effects)
+            else:
+                session.say(f"No fit succeeded, so {self.folder} still holds the earlier results.")
+        if interrupts.received:
+            session.say(INTERRUPTED)
+            raise KeyboardInterrupt
+        return refits, effects, len(self._stored_fits()) - len(stored)
+
+    def _workload(self, model: FitModel) -> Workload:
+        variations = {variation.name: variation for variation, _ in self.refits.values()}
+        methods = {method.name: method.estimator for _, method in self.refits.values()}
+        described = self.record["estimators"]
+        return Workload(
+            {name: variation.data for name, variation in variations.items()},
+            {name: CurvesAndSummaries(name, v.tabulating) for name, v in variations.items()},
+            {name: cells(variation.data) for name, variation in variations.items()},
+            {name: replace(estimator, name=name) for name, estimator in methods.items()},
+            {
+                key: fingerprint(
+                    model.seed, variation.checksum, key, described[key[1]]["fingerprint"]
+                )
+                for key, (variation, _) in self.refits.items()
+            },
+            model.seed,
+            model.timeout,
+            model.gpu_fraction,
+        )
+
+    def _withdraw_outdated(self, workload: Workload) -> None:
+        """Withdraw failures, other identities, and the fits of plug-ins whose files have changed.
+
+        Refits that this call does not ask for stay in the store, for a later one that does.
+        """
+        inputs, stale = Inputs.of(self.writer.parts), set()
+        for name in workload.estimators:
+            for change in inputs.changes([("estimator", name)])[:1]:
+                self.session.say(f"{change}, so it is fitted again.")
+                stale.add(name)
+
+        def is_outdated(fit: Mapping[str, Any]) -> bool:
+            wanted = workload.fingerprints.get((fit["dgp"], fit["estimator"]), fit["fingerprint"])
+            has_changed = fit["fingerprint"] != wanted or fit["estimator"] in stale
+            return has_changed or fit["status"] != Status.OK
+
+        self.writer.withdraw(lambda fits: np.array([*map(is_outdated, fits.to_pylist())], bool))
+
+    def _stored_fits(self) -> dict[tuple[str, str], dict[str, Any]]:
+        fits = (fit for part in self.writer.parts for fit in part.fits().to_pylist())
+        return {key: fit for fit in fits if (key := (fit["dgp"], fit["estimator"])) in self.refits}
+
+    def _assemble(self) -> tuple[Refits, pd.DataFrame]:
+        """The summaries and the cumulative curves, as they stand in the store."""
+        stored, fits = self._stored_fits(), []
+        summaries, curves = list[dict[str, Any]](), list[dict[str, Any]]()
+        tables = [TABLE.schema.empty_table(), *(part.results() for part in self.writer.parts)]
+        results: dict[tuple[str, str], list[dict[str, Any]]] = {}
+        for row in pa.concat_tables(tables).to_pylist():
+            results.setdefault((row["dgp"], row["estimator"]), []).append(row)
+        for key, refit in self.refits.items():
+            fit, rows, choices = stored.get(key, _NOT_FITTED), results.get(key, []), refit.choices
+            fits.append(choices | {column: fit[column] for column in _NOT_FITTED})
+            summaries += (choices | summary for summary in self._summaries(rows))
+            curves += (row | choices for row in rows if row["target"] != SUMMARY)
+        columns = [*CHOICES, "term", "value", "estimate", "se", "lower", "upper", "outcome"]
+        effects = pd.DataFrame(curves, columns=columns).rename(columns={"term": "exposure"})
+        record = {**self.record, "fits": fits, "summaries": summaries}
+        return Refits(record), effects.astype({"trend_df": "Int64", "outcome": "string"})
+
+    def _summaries(self, rows: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
+        """One fit's published quantities, and its effects against the reference at percentiles."""
+        key = contrast_key(self.record["model"]["family"])
+        minima = {(r["term"], r["outcome"]): r["estimate"] for r in rows if r["level"] == "minimum"}
+        for row in rows:
+            exposure, numbers = self.record["exposures"][row["term"]], [row[k] for k in NUMBERS]
+            quantities = [row["level"]]
+            if row["target"] != SUMMARY:
+                ranks = (rank for rank, value in exposure["percentiles"] if value == row["value"])
+                quantities = [f"{key}_p{rank:g}{VS_REFERENCE}" for rank in ranks]
+                if key != "difference":
+                    numbers = [x if x is None else float(np.exp(min(x, 700))) for x in numbers]
+            reference = exposure["reference"]
+            if reference == "minimum":
+                reference = minima.get((row["term"], row["outcome"]))
+            labels = {"exposure": row["term"], "reference": reference, "outcome": row["outcome"]}
+            for quantity in quantities:
+                yield labels | {"quantity": quantity} | dict(zip(NUMBERS, numbers, strict=True))
