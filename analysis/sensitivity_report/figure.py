@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from analysis.render import style
-from analysis.sensitivity_report.refits import Refits
+from analysis.sensitivity_report.refits import NUMBERS, Refits
+
+_WIDEST_LINEAR_RATIO = 10
 
 
 def _looks(refits: Refits) -> dict[tuple[str, str], dict[str, Any]]:
@@ -56,15 +58,19 @@ def across_choices(refits: Refits, exposure: str, rows: pd.DataFrame) -> Figure:
             if headline.null is not None:
                 ax.axhline(headline.null, **style.GUIDE)
         panels[0].set_ylabel(fill(headline.label, 24))
+        numbers = rows[rows.quantity == headline.quantity][NUMBERS]
+        least, most = numbers.min(axis=None), numbers.max(axis=None)
+        if headline.null == 1 and 0 < _WIDEST_LINEAR_RATIO * least < most:
+            panels[0].set_ylim(min(least, 1) / 1.2, max(most, 1) * 1.2)
+            style.log_axis(panels[0], "y")
         if headline.form.endswith("%"):
             panels[0].yaxis.set_major_formatter(PercentFormatter(1))
     for ax, choice in zip(axes[-1], choices, strict=True):
         ax.set_xlabel(style.short(refits.title(choice), 36))
     figure.suptitle(f"{style.short(exposure)}, against {refits.reference(exposure)}")
     figure.align_ylabels()
-    name_noise = "noise" in refits.varied
     entries = [
-        (f"{name}, {noise}" if name_noise else name, look)
+        (f"{name}, serial" if noise == "serial" else name, look)
         for (name, noise), look in _looks(refits).items()
     ]
     style.legend(figure, entries)

@@ -89,7 +89,8 @@ class Refits:
         """The effects at the outermost percentiles, the minimum, and the attributable fraction."""
         key = contrast_key(self.record["model"]["family"])
         form, null = (".4g", 0.0) if key == "difference" else (".3f", 1.0)
-        places = sorted(self.record["exposures"][exposure]["percentiles"])
+        asked = self.record["exposures"][exposure]
+        places = sorted(place for place in asked["percentiles"] if place[1] != asked["reference"])
         headlines = [
             Headline(
                 f"{key}_p{rank:g}{VS_REFERENCE}",
@@ -98,7 +99,7 @@ class Refits:
                 form,
                 null,
             )
-            for rank, value in (places if len(places) == 1 else (places[0], places[-1]))
+            for rank, value in places[:1] + places[1:][-1:]
         ]
         headlines.append(Headline("minimum", "Minimum-risk exposure", "minimum at", ".4g", None))
         counts = rows.quantity.value_counts()

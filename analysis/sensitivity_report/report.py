@@ -117,7 +117,8 @@ def write_sensitivity_report(refits: Refits, folder: Path) -> Path:
         figure = Plot(
             f"sensitivity-{number}",
             "Each fit's estimates, with 95% limits. A column changes one choice, and keeps the "
-            "other as given; grey marks the model as given. Effects are cumulative over the lags.",
+            "other as given; grey marks the model as given. Hollow points have serial noise, and "
+            "full ones independent noise. Effects are cumulative over the lags.",
             partial(across_choices, refits, exposure, rows),
         )
         effect = (refits, name, exposure, rows)

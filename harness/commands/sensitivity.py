@@ -20,13 +20,14 @@ from harness.commands.fit import FitSetup, fit, set_up_fit
 from harness.commands.variations import (
     Axes,
     choose_axes,
+    choose_methods,
     on_common_rows,
     percentile_values,
     variations,
 )
 from harness.runs.sensitivity_run import Method, Refit, SensitivityRun, Variation
 from harness.scheduling.session import Resources, Session
-from harness.spec.engines import choose_engines, refusal_as_asked, require_r
+from harness.spec.engines import refusal_as_asked, require_r
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from harness.storage.location import on_disk
 from harness.storage.lock import locked
@@ -116,7 +117,7 @@ def sensitivity(
         Up to 12 last lags for the first exposure. By default its lags are cut and extended by a
         third.
     noises : str or sequence of {"independent", "serial"}, optional
-        By default both, for the estimators that can fit them.
+        By default both. An estimator is left out of one that it cannot fit, with a caution.
     model, report, quiet
         As in `fit`.
     **options
@@ -164,7 +165,7 @@ def sensitivity(
         inputs = inputs._replace(spec=inputs.spec.replace(engine="native"))
     axes = choose_axes(table, inputs, trend_df, last_lags)
     setup = set_up_fit(on_common_rows(inputs, axes))
-    methods, left_out = _methods(setup, noises)
+    methods, left_out = choose_methods(setup, noises)
     refits, refusals = _possible_refits(variations(setup, axes), methods)
     cautions = [*setup.cautions, *axes.cautions, *left_out, *refusals]
     with session:
@@ -185,12 +186,6 @@ def sensitivity(
     return SensitivityResult(
         results.summaries, effects, record["rows"], computed, record["cautions"], failed
     )
-
-
-def _methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str]]:
-    """Each estimator on its engine under each noise, and cautions about those left out."""
-    estimators, _ = choose_engines(setup.estimators, setup.inputs.spec.engine, {}, lambda: [])
-    return [Method(estimator, "independent") for estimator in estimators], []
 
 
 def _possible_refits(

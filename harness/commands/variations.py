@@ -1,20 +1,28 @@
-"""The models of a sensitivity analysis: sizes of the trend and last lags, on one set of rows."""
+"""The models of a sensitivity analysis: trends, last lags and noises, on one set of rows."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from dgps import Dataset, InputError
 from dgps.dataset import MAX_LAG, used_values
+from dgps.settings import unknown
 from dgps.tables.building import Prepared
+from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.df_selection import with_df
+from estimators.regression.noise import Noise
 from harness.commands.fit import FitSetup
-from harness.runs.sensitivity_run import Variation
+from harness.runs.sensitivity_run import Method, Variation
+from harness.spec.components import Component
+from harness.spec.engines import choose_engines, refusal_as_asked
+from harness.spec.model import listed
 from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, read_table_and_model
 
 MAX_VALUES = 12
@@ -136,11 +144,18 @@ def _with_last_lag(
     exposure["lags"] = f"{lags[0]}:{last}"
     if "columns" in exposure:
         exposure["columns"] = exposure["columns"][: last - lags[0] + 1]
-    prepared = read_table_and_model(table, model, dict.fromkeys(MODEL_OPTIONS), ["dlnm"]).prepared
-    # A table that lacks a column for some lag would be lagged down its rows instead.
-    if last > lags[-1] and prepared.onward.keys() - inputs.prepared.onward.keys():
-        raise InputError(f"the lags of {name!r} are columns, and there is none for lag {last}.")
-    return prepared
+    read = partial(read_table_and_model, table, model, dict.fromkeys(MODEL_OPTIONS), ["dlnm"])
+    if last < lags[-1] or _is_series(inputs.prepared, name):
+        return read().prepared
+    with suppress(InputError):
+        # Without a column for each lag, a column of the exposure's name is lagged down the rows.
+        if not _is_series(prepared := read().prepared, name):
+            return prepared
+    raise InputError(f"the lags of {name!r} are columns, and the table lacks some up to {last}.")
+
+
+def _is_series(prepared: Prepared, exposure: str) -> bool:
+    return any(name == exposure for name, _ in prepared.onward)
 
 
 def up_to_lag(data: Dataset, name: str, last: int) -> Dataset:
@@ -188,3 +203,40 @@ def variations(setup: FitSetup, axes: Axes) -> list[Variation]:
         question = replace(setup.question, exposures=exposures, covariates={}, onward=onward)
         built.append(Variation(df, last, data, question))
     return built
+
+
+def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str]]:
+    """Each estimator under its own noise and the other `noises`, and cautions about the rest.
+
+    A noise that is asked for by name must suit some estimator.
+    """
+    wanted = list(get_args(Noise)) if noises is None else listed(noises)
+    for noise in wanted if isinstance(wanted, list) else [wanted]:
+        if noise not in get_args(Noise):
+            raise InputError("--noises: " + unknown("noise", noise, get_args(Noise)))
+    estimators, _ = choose_engines(setup.estimators, setup.inputs.spec.engine, {}, list)
+    methods, refused = [], dict[tuple[str, str], list[str]]()
+    for estimator in estimators:
+        methods.append(given := Method(estimator, _noise_of(estimator)))
+        for noise in (noise for noise in dict.fromkeys(wanted) if noise != given.noise):
+            changed = replace(estimator, settings=estimator.settings | {"noise": noise})
+            reason: str | None = "it is not a built-in or a plug-in file with the setting 'noise'"
+            if not estimator.packed and has_noise(estimator.build()):
+                reason = refusal_as_asked(changed, str(changed.engine), setup.inputs.prepared.data)
+            if reason:
+                refused.setdefault((noise, reason), []).append(estimator.name)
+            else:
+                methods.append(Method(changed, noise))
+    cautions = [
+        f"{noise.capitalize()} noise is not tried for {', '.join(names)}: {reason}."
+        for (noise, reason), names in refused.items()
+    ]
+    if noises is not None and set(wanted) - {method.noise for method in methods}:
+        raise InputError("\n".join(cautions))
+    return methods, cautions
+
+
+def _noise_of(estimator: Component) -> str:
+    """An estimator without the setting `noise` counts as independent."""
+    built = estimator.build()
+    return str(dict(Divided.of(built).method)["noise"]) if has_noise(built) else "independent"

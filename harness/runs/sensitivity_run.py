@@ -5,7 +5,8 @@ import io
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import pyarrow as pa
 from analysis.fit_report.estimates import MAIN, SUMMARY
 from analysis.results import Status
 from analysis.sensitivity_report.refits import CHOICES, NUMBERS, VS_REFERENCE, Refits, contrast_key
+from analysis.sensitivity_report.report import fit_name
 from cluster.limits import available_cores
 from dgps import Dataset
 from estimators import Fitted
@@ -149,10 +151,11 @@ class SensitivityRun:
         has_earlier = (self.folder / RECORD).exists() and read_folder(self.folder).record[
             "summaries"
         ]
+        announce = partial(self._announce, count(len(stored) + 1))
         with deferred_interrupts() as interrupts:
             if not has_earlier:
                 write_folder(self.folder, *self._assemble())
-            session.say(*session.execute(plan, workload, self.writer, interrupts))
+            session.say(*session.execute(plan, workload, self.writer, interrupts, announce))
             self.writer.compact()
             refits, effects = self._assemble()
             if refits.record["summaries"] or not has_earlier:
@@ -163,6 +166,12 @@ class SensitivityRun:
             session.say(INTERRUPTED)
             raise KeyboardInterrupt
         return refits, effects, len(self._stored_fits()) - len(stored)
+
+    def _announce(self, numbers: Iterator[int], fits: pa.RecordBatch) -> None:
+        for fit in fits.select(["dgp", "estimator", "status"]).to_pylist():
+            name = fit_name(self.refits[fit["dgp"], fit["estimator"]].choices)
+            ending = "" if fit["status"] == Status.OK else " failed"
+            self.session.say(f"{next(numbers)}/{len(self.refits)} {name}{ending}")
 
     def _workload(self, model: FitModel) -> Workload:
         variations = {variation.name: variation for variation, _ in self.refits.values()}

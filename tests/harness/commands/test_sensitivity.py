@@ -12,8 +12,9 @@ import pytest
 import harness
 from dgps import InputError
 from harness.commands.fit import set_up_fit
-from harness.commands.variations import choose_axes, on_common_rows, variations
+from harness.commands.variations import choose_axes, choose_methods, on_common_rows, variations
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
+from tests.plugins.toy import Toy
 from tests.support import HERE, LAGBENCH, lagbench, wait_until
 
 QUIET = {"report": False, "quiet": True}
@@ -154,6 +155,8 @@ def test_another_folder_is_left_alone(name, tmp_path):
         ({"trend_df": range(1, 14)}, "at most 12"),
         ({"last_lags": [2.5]}, "--last-lags takes whole numbers from 0 to 365"),
         ({"model": model(covariate={}), "trend_df": 4}, "needs a covariate of kind 'trend'"),
+        ({"noises": "seriel"}, "Did you mean 'serial'"),
+        ({"noises": "serial", "estimators": [Toy()]}, "Serial noise is not tried for"),
         ({"last_lag": 4}, "Did you mean 'last_lags'"),
     ],
 )
@@ -179,6 +182,33 @@ def test_the_default_models_share_rows_and_contrasts():
         assert (points.grid == models[0].tabulating.exposures["temp"].grid).all()
 
 
+@pytest.mark.parametrize(
+    ("keys", "expected", "caution"),
+    [
+        ({}, ["independent", "serial"], ""),
+        ({"noise": "serial"}, ["serial", "independent"], ""),
+        ({"engine": "r"}, ["independent"], "R engine has no serial noise"),
+        ({"estimators": [Toy()]}, ["independent"], "with the setting 'noise'"),
+    ],
+)
+def test_an_estimator_gets_its_own_noise_and_then_the_other(keys, expected, caution):
+    inputs = read_table_and_model(series(), model(**keys), dict.fromkeys(MODEL_OPTIONS), [])
+    methods, cautions = choose_methods(set_up_fit(inputs), None)
+    built = [getattr(method.estimator.build(), "noise", None) for method in methods]
+    assert [method.noise for method in methods] == expected
+    assert "estimators" in keys or built == expected
+    assert len(cautions) == bool(caution) and caution in "".join(cautions)
+
+
+@pytest.mark.slow
+def test_a_serial_refit_equals_a_serial_fit(tmp_path):
+    both = harness.sensitivity(series(), tmp_path, model=model(), **ONE_FIT | {"noises": None})
+    alone = harness.fit(series(), model=model(), noise="serial", quiet=True)
+    cold = both.summaries.query("quantity == 'rr_p1'").set_index("noise").estimate
+    expected = alone.summaries.query("quantity == 'rr_p1'").estimate.item()
+    assert cold["serial"] == pytest.approx(expected) != cold["independent"]
+
+
 def test_defaults_that_the_table_cannot_bear_are_left_out():
     table = series()
     table.loc[::15, "temp"] = np.nan
@@ -192,7 +222,7 @@ def test_lags_in_columns_are_never_extended_down_the_rows():
     table = series().assign(**{f"temp_lag{k}": np.roll(series().temp, 50 * k) for k in (1, 2, 3)})
     models, cautions = planned(table, model("0:3"), trend_df=[])
     assert [variation.last_lag for variation in models] == [3, 2] and "columns" in cautions[0]
-    with pytest.raises(InputError, match="there is none for lag 5"):
+    with pytest.raises(InputError, match="lacks some up to 5"):
         planned(table, model("0:3"), last_lags=5)
 
 
