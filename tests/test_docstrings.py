@@ -15,7 +15,7 @@ PUBLIC = {
     for package in map(importlib.import_module, PACKAGES)
     for name in package.__all__
 }
-SLOW = {"CompareResult", "compare", "merge", "plasmode"}
+SLOW = {"CompareResult", "SensitivityResult", "compare", "merge", "plasmode", "sensitivity"}
 
 
 @pytest.fixture(scope="module")
