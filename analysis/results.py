@@ -69,8 +69,24 @@ ESTIMATES = pa.schema(
         *_SUBSET,
     ]
 )
-STORED_ESTIMATES = pa.schema([*_KEY, *ESTIMATES.remove(0)])
-"""A published quantity is stored among the estimates, with its name as the `level`."""
+STORED_ESTIMATES = pa.schema([*_KEY, *ESTIMATES.remove(0), ("predictor", _NUMBERS)])
+"""A published quantity is stored among the estimates, with its name as the `level`.
+
+So is each outcome's linear predictor, as a list in one row.
+"""
+
+_LABEL = pa.dictionary(pa.int32(), pa.string())
+RESIDUALS = pa.schema(
+    [
+        ("estimator", _LABEL),
+        ("row", pa.int64()),
+        ("date", pa.date32()),
+        ("time", pa.int64()),
+        *((name, pa.float64()) for name in ("observed", "fitted", "residual")),
+        ("group", _LABEL),
+        ("outcome", _LABEL),
+    ]
+)
 
 TRUTH = pa.schema(
     [
@@ -88,7 +104,7 @@ TRUTH = pa.schema(
 
 def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A table of an earlier format, with nulls in the columns that have been added to its end."""
-    for name in ("output", "inputs", "group", "outcome", "applied"):
+    for name in ("output", "inputs", "group", "outcome", "applied", "predictor"):
         if name in schema.names and name not in table.schema.names:
             field = schema.field(name)
             table = table.append_column(field, pa.nulls(len(table), field.type))

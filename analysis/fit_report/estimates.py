@@ -1,7 +1,7 @@
 """The estimates from one table, where no truth is known."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -11,11 +11,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from analysis.results import RESIDUALS
+
 MAIN = "main"
 """The name of an estimator's own interval, beside its further named ones."""
 
 SUMMARY = "summary"
 """The `target` of a published quantity in the store."""
+
+PREDICTOR = "predictor"
+"""The `target` of a linear predictor in the store."""
 
 PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
 
@@ -27,11 +32,18 @@ _SUBSET = ["group", "outcome"]
 class TableFit:
     """The estimates of all the estimators that were fitted to one table.
 
-    `record` is the content of fit.json, and `table` has the schema `ESTIMATES`.
+    `record` is the content of fit.json. `table` has the schema `ESTIMATES`, and `residuals` has
+    `RESIDUALS`.
     """
 
     record: Mapping[str, Any]
     table: pa.Table
+    residuals: pa.Table = field(default_factory=RESIDUALS.empty_table)
+
+    @property
+    def checks(self) -> list[Mapping[str, Any]]:
+        """What the residuals show, for each estimator and outcome that was asked for them."""
+        return list(self.record.get("residual_checks") or ())
 
     @property
     def estimators(self) -> list[str]:
@@ -45,7 +57,10 @@ class TableFit:
         for name in self.record.get("outcomes", ()):
             summaries = [row for row in self.record["summaries"] if row["outcome"] == name]
             record = {**self.record, "summaries": summaries, "outcomes": ()}
-            fits[name] = TableFit(record, self.table.filter(pc.field("outcome") == name))
+            if self.checks:
+                record["residual_checks"] = [c for c in self.checks if c["outcome"] == name]
+            chosen = pc.field("outcome") == name
+            fits[name] = TableFit(record, self.table.filter(chosen), self.residuals.filter(chosen))
         return fits or {None: self}
 
     @cached_property

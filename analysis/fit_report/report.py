@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from analysis.fit_report import figures, groups, tables
+from analysis.fit_report import diagnostics, figures, groups, tables
+from analysis.fit_report.cautions import result_cautions, unchecked_notes
 from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.figures import measure
 from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used
@@ -43,6 +44,11 @@ def df_notes(fit: TableFit) -> Iterator[str]:
                 )
 
 
+def closing_remarks(fit: TableFit) -> list[str]:
+    """What is printed of the diagnostics."""
+    return [*unchecked_notes(fit), *(f"warning: {text}" for text in result_cautions(fit))]
+
+
 def terminal(fit: TableFit) -> str:
     """What `fit` prints."""
     if not fit.estimators:
@@ -54,6 +60,8 @@ def terminal(fit: TableFit) -> str:
             shown += tables.of_exposure(outcome_fit, name, "")
             shown += groups.table(outcome_fit, name, "", groups.MOST_PRINTED)
         texts += [_of_outcome(table, outcome, "").text() for table in shown]
+    if closing := closing_remarks(fit):
+        texts.append("\n".join(closing))
     return "\n\n".join(texts) + "\n"
 
 
@@ -166,7 +174,7 @@ def _design(fit: TableFit) -> Section:
 
 
 def write_fit_report(fit: TableFit, folder: Path) -> Path:
-    record, cautions = fit.record, [*fit.record["cautions"], *df_notes(fit)]
+    record, cautions = fit.record, [*fit.record["cautions"], *result_cautions(fit), *df_notes(fit)]
     for name, run in record["estimators"].items():
         if run["error"]:
             ending = "is missing" if run["status"] == "missing" else "failed"
@@ -179,10 +187,15 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
             parts.append(_exposure(outcome_fit, name, str(k)))
             parts += groups.sections(outcome_fit, name, str(k))
         minima.append(_of_outcome(tables.minimum(outcome_fit), outcome, str(number)))
-        parts += _covariates(outcome_fit)
+        parts += [*_covariates(outcome_fit), *diagnostics.sections(outcome_fit)]
         sections += [_of_outcome(part, outcome, str(number)) for part in parts]
-    sections = [Section("Findings", minima, cautions=cautions), *sections, _design(fit)]
+    sections = [
+        Section("Findings", [*minima, *unchecked_notes(fit)], cautions=cautions),
+        *sections,
+        _design(fit),
+    ]
     files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
+    files += ["residuals.csv", "residuals.parquet"] if len(fit.residuals) else []
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     family, outcome = record["model"]["family"], record["model"]["outcome"]
     outcomes = outcome if isinstance(outcome, str) else ", ".join(outcome)

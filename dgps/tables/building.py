@@ -35,6 +35,8 @@ class Prepared:
     `onward` serves forward attributable fractions. For each exposure that is a series, it has the
     rows (exposure, mean outcome over the lags that follow), for every time where both are known,
     even if that time's row was dropped. It has them for each outcome, overall and in each group.
+
+    `row_numbers` and `dates` say where each of the data's rows is in the table, and on which day.
     """
 
     data: Dataset
@@ -43,6 +45,8 @@ class Prepared:
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     onward: dict[tuple[str, Subset], Array] = field(default_factory=dict)
+    row_numbers: Rows = field(kw_only=True)
+    dates: np.ndarray | None = field(kw_only=True)
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
@@ -157,7 +161,17 @@ class _Builder:
             for key, outcome in outcomes.items()
             for group, pairs in _onward(layout, exposures[name][0], outcome, self.lags[name])
         }
-        return Prepared(data, len(self.keep), self.dropped, self.notes, self.cautions, onward)
+        dates = None if layout.times is None else layout.times.dates
+        return Prepared(
+            data,
+            len(self.keep),
+            self.dropped,
+            self.notes,
+            self.cautions,
+            onward,
+            row_numbers=self.table.cells.index.to_numpy()[rows],
+            dates=None if dates is None else dates.to_numpy()[rows].astype("datetime64[D]"),
+        )
 
     def _drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:
         if count := int(np.sum(self.keep & bad)):

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from analysis.fit_report.cautions import result_cautions, unchecked_notes
 from analysis.fit_report.estimates import PERCENTILES, TableFit
-from analysis.fit_report.report import rows_used, terminal, write_fit_report
+from analysis.fit_report.report import closing_remarks, rows_used, terminal, write_fit_report
 from analysis.measures.spline_df import AUTO_DF
 from cluster import connection
 from dgps.dataset import used_values
@@ -53,7 +54,8 @@ class FitResult:
     dropped : dict of str to int
         The number of rows that were left out, by reason.
     cautions : list of str
-        What a reader should know about the data and the model.
+        What a reader should know about the data and the model; then what the results show, such as
+        serial correlation or an outbreak, and whose residuals could not be checked.
     diagnostics : dict of str to dict
         Each estimator's own numbers, such as its dispersion.
     failed : dict of str to str
@@ -61,6 +63,9 @@ class FitResult:
     summaries : DataFrame
         The rows of summaries.csv: the minimum-risk exposure, effects against it, and
         attributable fractions and numbers.
+    residuals : DataFrame
+        The rows of residuals.csv: each estimator's observed and fitted values, and its Pearson
+        residuals.
     exit_status : int
         1 if an estimator failed, and otherwise 0.
 
@@ -85,6 +90,7 @@ class FitResult:
     diagnostics: dict[str, dict[str, Any]]
     failed: dict[str, str]
     summaries: pd.DataFrame = field(default_factory=pd.DataFrame)
+    residuals: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def exit_status(self) -> int:
@@ -235,6 +241,8 @@ def fit(
         table_fit = run_estimators(setup, session, folder)
         if folder and table_fit.estimators:
             publish(table_fit, folder, report, quiet)
+        else:
+            session.say(*closing_remarks(table_fit))
     return fit_result(setup, table_fit)
 
 
@@ -307,12 +315,15 @@ def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> Table
     session.say(*prepared.notes, rows_used(record), *filter(None, [engines_note]))
     session.say(*(f"warning: {caution}" for caution in setup.cautions))
     table_run = TableRun(folder, record, session, publishes=out is not None)
-    return table_run.run(prepared.data, setup.question, estimators, spec)
+    return table_run.run(prepared, setup.question, estimators, spec)
 
 
 def publish(table_fit: TableFit, out: Path, report: bool, quiet: bool) -> None:
     """Write the report, if it is asked for or `out` has an older one, and print the results."""
     written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
+    if len(table_fit.residuals):
+        csv = out / "residuals.csv"
+        written.append(f"Residuals: {csv if csv.exists() else csv.with_suffix('.parquet')}")
     if report or (out / "report").exists():
         written.append(f"Report: {write_fit_report(table_fit, out / 'report')}")
     if not quiet:
@@ -327,10 +338,11 @@ def fit_result(setup: FitSetup, table_fit: TableFit) -> FitResult:
         minimum=table_fit.minimum(),
         rows=prepared.data.n,
         dropped=prepared.dropped,
-        cautions=setup.cautions,
+        cautions=[*setup.cautions, *result_cautions(table_fit), *unchecked_notes(table_fit)],
         diagnostics={name: record["diagnostics"] for name, record in records.items()},
         failed={name: record["error"] for name, record in records.items() if record["error"]},
         summaries=table_fit.summaries(),
+        residuals=table_fit.residuals.to_pandas(date_as_object=False),
     )
 
 

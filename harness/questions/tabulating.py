@@ -18,6 +18,7 @@ from estimators.interface.base import Z95
 from estimators.interface.checks import checked_effects, checked_estimate, fitted_for, given_targets
 from estimators.interface.diagnostics import diagnostics_json
 from harness.questions.fitting import FitRecord
+from harness.questions.residuals import predictor_row
 from harness.questions.scoring import effect_name
 from harness.questions.summarising import Summariser, total_attributable
 from harness.spec.scenarios import Points
@@ -89,7 +90,7 @@ class Tabulating:
                 summaries += quantities
             for name in self.covariates:
                 rows += self._covariate_rows(model, outcome_data, name)
-            for row in rows + summaries:
+            for row in [*rows, *summaries, predictor_row(model, outcome_data)]:
                 row["outcome"] = outcome
                 record.rows.append(row)
         record.diagnostics = diagnostics_json(fitted)

@@ -12,7 +12,9 @@ import pyarrow as pa
 from analysis.fit_report.estimates import TableFit
 from analysis.results import Status
 from dgps import Dataset
+from dgps.tables.building import Prepared
 from harness.console.interrupts import INTERRUPTED, deferred_interrupts
+from harness.questions.residuals import with_residuals
 from harness.questions.tabulating import Tabulating
 from harness.scheduling.footprints import cells
 from harness.scheduling.plan import Backlog, Plan
@@ -26,6 +28,7 @@ from harness.storage.fit_folder import (
     assemble,
     holds_estimates,
     keep_stored_fingerprints,
+    stored_predictors,
     write_folder,
 )
 from harness.storage.inputs import COLUMNS, Inputs
@@ -61,12 +64,13 @@ class TableRun:
 
     def run(
         self,
-        data: Dataset,
+        prepared: Prepared,
         question: Tabulating,
         estimators: Sequence[Component],
         model: FitModel,
     ) -> TableFit:
         """Fit the estimators that have no stored success with these data and settings."""
+        data = prepared.data
         keep_stored_fingerprints(self.folder, self.record["estimators"], data)
 
         def identity(data_hash: str, name: str) -> str:
@@ -98,7 +102,7 @@ class TableRun:
             self._publish()
             plan = Plan(backlogs, needs, {question.name: 1})
             problems = self.session.execute(plan, workload, self.writer, interrupts, self._finished)
-            table_fit = self._publish()
+            table_fit = self._publish(prepared)
         self.session.say(*problems)
         if interrupts.received:
             self.session.say(INTERRUPTED)
@@ -149,13 +153,16 @@ class TableRun:
             ending = f"failed: {row['error']}" if row["error"] else f"took {row['seconds']:.1f} s."
             self._announce(row, ending)
 
-    def _publish(self) -> TableFit:
+    def _publish(self, prepared: Prepared | None = None) -> TableFit:
         """Save what has finished, and write the folder's tables from it.
 
-        An earlier fit's tables are replaced only once an estimator has succeeded.
+        An earlier fit's tables are replaced only once an estimator has succeeded. With the
+        `prepared` table, the residuals are checked and written too.
         """
         self.writer.flush()
         table_fit = assemble(self.record, self.writer.parts)
+        if prepared:
+            table_fit = with_residuals(table_fit, prepared, stored_predictors(self.writer.parts))
         if self.publishes and (table_fit.estimators or not self.has_earlier_fit):
             write_folder(self.folder, table_fit)
         return table_fit

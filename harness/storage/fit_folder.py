@@ -1,7 +1,8 @@
 """The folder of a fit to a table.
 
 `fits/` and `estimates/` are its store, as `fits/` and `errors/` are a study's. The other files are
-published from them, all together, whenever an estimator finishes.
+published from them, all together, whenever an estimator finishes. The residuals, which may be
+large, wait for the last one.
 """
 
 import json
@@ -12,13 +13,15 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 import pyarrow.parquet as pq
 
-from analysis.fit_report.estimates import MAIN, SUMMARY, TableFit
+from analysis.fit_report.estimates import MAIN, PREDICTOR, SUMMARY, TableFit
 from analysis.render.document import document_files
-from analysis.render.formats import frame_to_csv
-from analysis.results import ESTIMATES, upgraded
+from analysis.render.formats import frame_to_csv, inert
+from analysis.results import ESTIMATES, RESIDUALS, upgraded
 from dgps import Dataset, InputError
+from dgps.families import Array
 from harness.storage import manifest
 from harness.storage.files import check_writable, replace_together
 from harness.storage.lock import confirm_held
@@ -27,7 +30,9 @@ from harness.storage.parts import TABLE, Part, encode
 
 FORMAT = manifest.FORMAT
 RECORD = "fit.json"
+MAX_CSV_RESIDUALS = 5_000_000
 
+_RESIDUALS, _RESIDUALS_CSV = "residuals.parquet", "residuals.csv"
 _ESTIMATES = "estimates.parquet"
 _WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv", "report")
 _FIT_COLUMNS = (
@@ -62,8 +67,10 @@ def check_folder(folder: Path, table: object) -> None:
     earlier = set(_WRITTEN if record else ())
     if "summaries" in record:
         earlier.add("summaries.csv")
+    if record.get("residual_checks") is not None:
+        earlier |= {_RESIDUALS, _RESIDUALS_CSV}
     source = Path(table).resolve() if isinstance(table, str | Path) else None
-    paths = [folder / name for name in (*_WRITTEN, "summaries.csv")]
+    paths = [folder / name for name in (*_WRITTEN, "summaries.csv", _RESIDUALS, _RESIDUALS_CSV)]
     taken = [p for p in paths if p.exists() and (p.name not in earlier or p.resolve() == source)]
     for store in (folder / "fits", folder / TABLE.name):
         foreign = any(not path.match("part-*.parquet") for path in store.glob("[!._]*"))
@@ -89,9 +96,13 @@ def keep_stored_fingerprints(folder: Path, records: Mapping[str, Any], data: Dat
 
 
 def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
-    """The fit as it stands in `parts`. `record` describes the data and each estimator."""
+    """The fit as it stands in `parts`. `record` describes the data and each estimator.
+
+    Its residuals are not yet checked.
+    """
     rows = {row["estimator"]: row for part in parts for row in part.fits().to_pylist()}
     stored = pa.concat_tables([TABLE.schema.empty_table(), *(part.results() for part in parts)])
+    stored = stored.select(ESTIMATES.names).filter(pc.field("target") != PREDICTOR)
     estimators = {}
     for name, description in record["estimators"].items():
         row = rows.get(name, _NOT_FITTED)
@@ -99,14 +110,38 @@ def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
         columns = {key: row[key] for key in _FIT_COLUMNS}
         estimators[name] = description | columns | {"diagnostics": diagnostics}
     order = pc.sort_indices(pc.index_in(stored["estimator"], pa.array(list(estimators))))
-    table = stored.take(order).select(ESTIMATES.names)
+    table = stored.take(order)
     is_summary = pc.field("target") == SUMMARY
     summaries = table.filter(is_summary).select(
         ["estimator", "term", "level", "estimate", "lower", "upper", "group", "outcome"]
     )
     listed = summaries.rename_columns({"term": "exposure", "level": "quantity"}).to_pylist()
-    full_record = {**record, "estimators": estimators, "summaries": listed}
+    full_record = {**record, "estimators": estimators, "summaries": listed, "residual_checks": None}
     return TableFit(full_record, table.filter(~is_summary))
+
+
+def stored_predictors(parts: Sequence[Part]) -> dict[tuple[str, str | None], Array | None]:
+    """The linear predictors by estimator and outcome. Fits of formats 1 and 2 have no entry."""
+    predictors = {}
+    for part in parts:
+        rows = part.results().filter(pc.field("target") == PREDICTOR)
+        keys = zip(rows["estimator"].to_pylist(), rows["outcome"].to_pylist(), strict=True)
+        for key, predictor in zip(keys, rows["predictor"], strict=True):
+            predictors[key] = predictor.values.to_numpy() if predictor.is_valid else None
+    return predictors
+
+
+def _residuals_csv(residuals: pa.Table) -> memoryview:
+    """Arrow writes it, since `frame_to_csv` would take minutes over millions of rows."""
+    sink = pa.BufferOutputStream()
+    sink.write(f"{','.join(RESIDUALS.names)}\n".encode())
+    for batch in residuals.to_batches():
+        columns = dict(zip(RESIDUALS.names, batch.columns, strict=True))
+        for name in ("estimator", "group", "outcome"):
+            labels = pa.array(map(inert, columns[name].dictionary.to_pylist()), pa.string())
+            columns[name] = pa.DictionaryArray.from_arrays(columns[name].indices, labels)
+        pa.csv.write_csv(pa.table(columns), sink, pa.csv.WriteOptions(include_header=False))
+    return memoryview(sink.getvalue())
 
 
 def write_folder(folder: Path, fit: TableFit) -> None:
@@ -122,8 +157,13 @@ def write_folder(folder: Path, fit: TableFit) -> None:
         folder / "intervals.csv": frame_to_csv(fit.intervals()).encode(),
         folder / "summaries.csv": frame_to_csv(fit.summaries()).encode(),
     }
+    if fit.record.get("residual_checks") is not None:
+        contents[folder / _RESIDUALS] = encode(fit.residuals)
+        if len(fit.residuals) <= MAX_CSV_RESIDUALS:
+            contents[folder / _RESIDUALS_CSV] = _residuals_csv(fit.residuals)
+    obsolete = {folder / _RESIDUALS, folder / _RESIDUALS_CSV} - contents.keys()
     confirm_held(folder)
-    replace_together(contents, document_files(folder / "report"))
+    replace_together(contents, [*document_files(folder / "report"), *obsolete])
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -157,9 +197,12 @@ def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.T
 
 
 def read_folder(folder: Path) -> TableFit:
-    record = read_record(folder)
+    record, path = read_record(folder), folder / _ESTIMATES
     try:
-        table = upgraded(pq.read_table(folder / _ESTIMATES), ESTIMATES)
-        return TableFit(record, _with_linearised_as_main(table, record))
+        table = _with_linearised_as_main(upgraded(pq.read_table(path), ESTIMATES), record)
+        if not record.get("residual_checks"):
+            return TableFit(record, table)
+        path = folder / _RESIDUALS
+        return TableFit(record, table, pq.read_table(path).cast(RESIDUALS))
     except (OSError, ValueError, pa.ArrowException):
-        raise InputError(f"{folder / _ESTIMATES} is damaged or missing; fit again.") from None
+        raise InputError(f"{path} is damaged or missing; fit again.") from None

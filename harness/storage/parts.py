@@ -32,6 +32,7 @@ SMALL_PART = 2 << 20
 """Results of fewer bytes than this are not worth a file of their own."""
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, pa.ArrowException)
 _BAD_FILE_ERRNOS = (None, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.EINVAL)
+_TEXT = (pa.string(), pa.dictionary(pa.int32(), pa.string()))
 
 Key = tuple[str, str, int]
 
@@ -124,7 +125,7 @@ class Part:
 def encode(table: pa.Table, groups: Sequence[int] = ()) -> memoryview:
     """A Parquet file, with row groups that start at the rows `groups`."""
     sink = pa.BufferOutputStream()
-    text = [field.name for field in table.schema if field.type == pa.string()]
+    text = [field.name for field in table.schema if field.type in _TEXT]
     options = {"compression": "zstd", "use_dictionary": text, "write_page_checksum": True}
     with pq.ParquetWriter(sink, table.schema, **options) as writer:
         for start, stop in zip([0, *groups], [*groups, len(table)], strict=True):
