@@ -14,7 +14,7 @@ from analysis.fit_report.tables import effect
 from analysis.render.formats import span
 
 HUGE_DISPERSION = 5.0
-LAST_LAG_Z, LAST_LAG_SHARE = 3.0, 0.25
+LAST_LAG_Z, LAST_LAG_SHARE = 3.5, 0.25
 _MOST_NAMED = 3
 
 Check = Mapping[str, Any]

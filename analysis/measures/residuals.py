@@ -18,7 +18,7 @@ SERIAL_SPANS = (1, 7)
 """The mean autocorrelation is tested over lags 1 to each of these."""
 SERIAL_Z, SERIAL_CORRELATION = 3.0, 0.03
 OUTBREAK_WIDTHS = (1, 2, 4, 8, 16, 32)
-OUTBREAK_Z = 6.0
+OUTBREAK_Z = 5.0
 MAX_OUTBREAKS = 5
 
 

@@ -99,9 +99,10 @@ class _OutcomeRows:
         }
         is_exact = not discrete and check["dispersion"] <= 1e-16 * self.observed.var()
         if self.times is not None and check["dispersion"] and not is_exact:
-            arrays = (self.observed, mean, variance, self.groups, self.times)
-            observed, mean, variance, groups, times = (values[used] for values in arrays)
-            series = ResidualSeries(observed, mean, variance, groups, times, discrete)
+            places = self.groups[used], self.times[used]
+            series = ResidualSeries(
+                self.observed[used], mean[used], variance[used], *places, discrete
+            )
             check |= self._serial(series) | {"outbreaks": self._outbreaks(series, used)}
         return table, check
 

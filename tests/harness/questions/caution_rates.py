@@ -15,7 +15,7 @@ from analysis.results import ESTIMATES
 from harness.commands.fit import _describe, set_up_fit
 from harness.questions.residuals import with_residuals
 from harness.questions.tabulating import Tabulating
-from harness.spec.table_input import read_table_and_model
+from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 
 CAUTIONS = {
     "serial": "serially correlated",
@@ -87,7 +87,7 @@ def simulate(
 
 def cautions_of(table, model, name):
     """The kinds of caution that `fit` gives, without its workers, folder and summaries."""
-    setup = set_up_fit(read_table_and_model(table, model, {}, [name]))
+    setup = set_up_fit(read_table_and_model(table, model, dict.fromkeys(MODEL_OPTIONS), [name]))
     prepared, (method,) = setup.inputs.prepared, setup.estimators
     estimator = method.build().model_copy(update={"engine": "native"})
     with patch.object(Tabulating, "_quantities", return_value={}):
@@ -108,6 +108,6 @@ def count_cautions(design, seeds, name="dlnm"):
 if __name__ == "__main__":
     count = int(sys.argv[1])
     for number, (title, design) in enumerate((WELL_SPECIFIED | MISSPECIFIED).items()):
-        seeds = [(number, replicate) for replicate in range(count)]
+        seeds = [(1, number, replicate) for replicate in range(count)]
         counts = count_cautions(design, seeds, *sys.argv[2:])
         print(f"| {title} | {' | '.join(str(counts[kind]) for kind in CAUTIONS)} |", flush=True)
