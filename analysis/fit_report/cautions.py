@@ -14,7 +14,7 @@ from analysis.fit_report.tables import effect
 from analysis.render.formats import span
 
 HUGE_DISPERSION = 5.0
-LAST_LAG_Z, LAST_LAG_SHARE = 3.5, 0.25
+LAST_LAG_Z, LAST_LAG_SHARE = 3.0, 0.25
 _MOST_NAMED = 3
 
 Check = Mapping[str, Any]
@@ -116,6 +116,7 @@ def _lasting_effect(fit: TableFit, name: str, exposure: str) -> Any:
 
     It is sought at the grid values nearest four percentiles. It must be `LAST_LAG_Z` standard
     errors from zero, and `LAST_LAG_SHARE` of that value's mean absolute effect over the lags.
+    Unless it continues a clear cumulative effect, it needs one standard error more.
     """
     surface = fit.part(name, exposure, "surface")
     surface = surface[surface.value.between(*(fit.percentile(exposure, p) for p in (0, 100)))]
@@ -128,7 +129,9 @@ def _lasting_effect(fit: TableFit, name: str, exposure: str) -> Any:
     inner_limit = np.where(last.estimate > 0, last.lower, last.upper)
     z = 1.96 * size / (last.estimate - inner_limit).abs()
     large = size > np.maximum(LAST_LAG_SHARE * typical[last.value].to_numpy(), 1e-6 * typical.max())
-    z = z.where(large & (z > LAST_LAG_Z))
+    curve = fit.part(name, exposure, "cumulative").set_index("value").loc[last.value]
+    continues = np.where(last.estimate > 0, curve.lower > 0, curve.upper < 0)
+    z = z.where(large & (z > LAST_LAG_Z + ~continues))
     return None if z.isna().all() else last.iloc[int(np.nanargmax(z))]
 
 

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from analysis.fit_report.cautions import distinct_outbreaks, level, place, unchecked_notes
 from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.figures import measure
+from analysis.measures.residuals import MAX_OUTBREAKS
 from analysis.render import style
 from analysis.render.document import Section
 from analysis.render.formats import MISSING, TextTable
@@ -133,7 +134,10 @@ def _outbreak_table(fit: TableFit) -> TextTable:
         (place(run), level(run["observed"]), level(run["fitted"]), f"{run['score']:.1f}")
         for run in distinct_outbreaks(fit)
     ]
-    caption = "The runs furthest above the fit, each by the estimator that it is furthest from."
+    caption = (
+        f"The runs furthest above the fit, up to {MAX_OUTBREAKS} for an estimator. Each is shown "
+        "against the fit that it is furthest from."
+    )
     header = ("when", "mean observed", "mean fitted", "standard deviations")
     return TextTable("outbreaks", "Outbreaks", caption, header, rows, labels=1)
 
