@@ -18,7 +18,8 @@ SERIAL_SPANS = (1, 7)
 """The mean autocorrelation is tested over lags 1 to each of these."""
 SERIAL_Z, SERIAL_CORRELATION = 3.0, 0.03
 OUTBREAK_WIDTHS = (1, 2, 4, 8, 16, 32)
-OUTBREAK_Z = 5.0
+OUTBREAK_Z, OUTBREAK_CHANCE = 5.0, 0.01
+"""In a long series z is raised, to keep the chance of any false outbreak below this."""
 MAX_OUTBREAKS = 10
 
 
@@ -163,11 +164,12 @@ class ResidualSeries:
         scores = excess / np.sqrt(variance)
         spread = max(1.0, 1.4826 * float(np.median(np.abs(scores - np.median(scores)))))
         scores /= spread
-        high = np.flatnonzero(scores > OUTBREAK_Z)
+        z = max(OUTBREAK_Z, -special.ndtri(OUTBREAK_CHANCE / (n * len(OUTBREAK_WIDTHS))))
+        high = np.flatnonzero(scores > z)
         if self.discrete and len(high):
             mean = np.maximum(total(self.fitted)[high], 1e-12)
             scores[high] = _count_score(mean + excess[high], mean, spread**2 * variance[high])
-            high = high[scores[high] > OUTBREAK_Z]
+            high = high[scores[high] > z]
         return [Outbreak(int(starts[k]), int(starts[k]) + width, float(scores[k])) for k in high]
 
     def _with_best_ends(self, window: Outbreak, earlier: list[Outbreak]) -> Outbreak:

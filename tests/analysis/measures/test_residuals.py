@@ -77,3 +77,10 @@ def test_a_rare_event_is_no_outbreak_but_a_cluster_is():
     assert [run[:2] for run in ResidualSeries(counts, mean, mean, *place).outbreaks()] == [
         (300, 305)
     ]
+
+
+def test_a_long_series_needs_more_evidence_of_an_outbreak():
+    residuals = noise(200_000)
+    residuals[500] = 5.3
+    assert [run[:2] for run in gaussian(residuals[:3000]).outbreaks()] == [(500, 501)]
+    assert gaussian(residuals).outbreaks() == []

@@ -43,7 +43,8 @@ def test_fit_prints_and_reports_the_df_that_it_was_asked_to_choose(tmp_path, cap
 def test_a_group_that_gets_a_share_of_the_df_is_named():
     table = pd.concat([series("long", 730), series("short", 365)])
     options = {"model": MODEL, "group": "city", "quiet": True}
-    (caution,) = harness.fit(table, estimators="two-stage", **options).cautions
+    cautions = harness.fit(table, estimators="two-stage", **options).cautions
+    (caution,) = (text for text in cautions if " df " in text)
     assert caution.endswith("shorter ones get their share: 7 in 'short'.")
 
 

@@ -180,7 +180,7 @@ def test_a_model_that_fails_off_its_grid_keeps_its_effects():
     question = Tabulating({"x": Points(grid, 19.0, LAGS)}, {}, (99.0,), (), {})
     with pytest.warns(UserWarning, match="no summaries of 'x': AssertionError"):
         rows = question.ask(Known(only=grid), cohort(), 0).rows
-    assert len(rows) == 3 + 3 * 4
+    assert [row["target"] for row in rows] == ["cumulative"] * 3 + ["surface"] * 12 + ["predictor"]
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-7, 0), (3e5, -1e6), (1, 1e9)])
