@@ -75,3 +75,14 @@ class DGP(Settings):
     def grid(self, exposure: str) -> tuple[Array, float] | None:
         """The values to score `exposure` at, and its reference; None takes them from the data."""
         return None
+
+
+class FiniteDGP(DGP):
+    """A DGP whose replicates are not random, but a list of datasets that are each used once."""
+
+    @abstractmethod
+    def dataset(self, replicate: int) -> Dataset:
+        """The dataset of this number, counting from 0."""
+
+    def simulate(self, rng: np.random.Generator) -> Dataset:
+        return self.dataset(0)

@@ -6,6 +6,7 @@ from typing import Any
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
 from analysis.render.formats import span
+from analysis.study_report.findings import SHARED_OUTCOMES, real_noise_dgps
 
 _MOST = 30
 _SIZES = {"n": "{:,} rows", "groups": "in each of {:,} groups", "family": "a {} outcome"}
@@ -78,11 +79,15 @@ def section(summary: Summary) -> Section:
         f"datasets. Of {len(summary.fits):,} fits, {summary.failures.total():,} failed, and the "
         "measures rest on the others."
     )
+    origin = f"drawn from the seed {study['seed']}"
+    if real_noise_dgps(summary):
+        origin = "one for each shift of the years"
+        measures += f" {SHARED_OUTCOMES}"
     version = study["versions"][-1].get("lagbench", "")
     paragraphs = [
         f"Aims. {aims}",
         f"Data-generating mechanisms. There were {len(study['dgps'])}, with {replicates} datasets "
-        f"from each, drawn from the seed {study['seed']}. {_describe(study['dgps'], True)}",
+        f"from each, {origin}. {_describe(study['dgps'], True)}",
         f"Estimands. {estimands}",
         f"Methods. Every method was given the same datasets, by lagbench {version}. The table "
         f"Settings has all their settings. {_describe(study['estimators'], False)}",

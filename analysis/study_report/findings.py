@@ -18,6 +18,20 @@ from analysis.results import Results, asked_for
 
 _MOST_PANELS = 12
 
+SHARED_OUTCOMES = (
+    "The replicates are shifts of one series, and share its outcomes. The Monte Carlo standard "
+    "errors do not allow for that: they treat the shifts as independent, so they may be too small, "
+    "and do not say how the results would differ in another series."
+)
+
+
+def real_noise_dgps(summary: Summary) -> list[str]:
+    """The DGPs whose replicates are shifts of a real series."""
+    dgps = summary.study["dgps"].items()
+    return [
+        k for k, dgp in dgps if dgp.get("class") == "RealNoise" and "step_days" in dgp["settings"]
+    ]
+
 
 def _uneven_answers(summary: Summary) -> Iterator[str]:
     """A sentence for each estimator that gives limits, or a surface, in only some of its fits."""
@@ -63,6 +77,8 @@ def caveats(summary: Summary) -> Iterator[str]:
     """Whatever a reader must know before trusting the tables."""
     for problem in summary.results.unreadable:
         yield f"{problem}, so its fits are left out. Run the study again to recompute them."
+    if real_noise_dgps(summary):
+        yield SHARED_OUTCOMES
     counts = {(p.dgp, k): summary.count(p, k) for p, k, _ in summary.cells}
     for count, what in (
         (0, "No replicate succeeded, so there are no results"),

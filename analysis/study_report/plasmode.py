@@ -12,6 +12,7 @@ from analysis.measures.metrics import Measure
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
 from analysis.render.formats import TextTable, measures, span
+from analysis.study_report.findings import real_noise_dgps
 from analysis.study_report.leaderboard import with_mcse
 
 _LEAST_COVERAGE, _MOST_FALSE_ALARMS = 0.90, 0.05
@@ -22,8 +23,14 @@ AtHome = Collection[tuple[str, str]]
 
 def sources(summary: Summary) -> dict[str, str]:
     """For each plasmode DGP, the estimator whose fit is its truth; "" for the null."""
-    dgps = summary.study["dgps"].items()
-    return {k: dgp["settings"]["source"] for k, dgp in dgps if dgp.get("class") == "Plasmode"}
+    dgps = summary.study["dgps"]
+    redrawn = [name for name, dgp in dgps.items() if dgp.get("class") == "Plasmode"]
+    return {name: dgps[name]["settings"]["source"] for name in redrawn + real_noise_dgps(summary)}
+
+
+def _outlasting(summary: Summary) -> list[str]:
+    """The truths that outlast the lags. The model is wrong there, so they enter no verdict."""
+    return [k for k in sources(summary) if summary.study["dgps"][k]["settings"].get("outlasts")]
 
 
 @dataclass(frozen=True)
@@ -49,38 +56,55 @@ class Verdict:
         return reasons
 
 
-def _over_truths(rows: pd.DataFrame, column: str) -> Measure:
-    """The mean over truths of a mean over replicates."""
+def _over_truths(rows: pd.DataFrame, column: str, same_noise: bool) -> Measure:
+    """The mean over truths of a mean over replicates.
+
+    Where a replicate has the `same_noise` under every truth, more truths are not more evidence.
+    """
     by_truth = rows.dropna(subset=column).groupby("dgp")[column]
     means = [metrics.mean(sample.to_numpy()) for _, sample in by_truth]
     if not means:
         return Measure()
     values, mcses = np.transpose(means)
+    if same_noise:
+        by_replicate = rows.groupby("replicate")[column].mean().dropna()
+        return Measure(float(values.mean()), metrics.mean(by_replicate.to_numpy()).mcse)
     return Measure(float(values.mean()), float(np.linalg.norm(mcses)) / len(means))
+
+
+def _mean_ratio(pairs: list[pd.DataFrame], same_noise: bool) -> Measure:
+    """The geometric mean of RMSE ratios, from each truth's `mse` and `best` by replicate."""
+    ratios = [metrics.rmse_ratio(pair.mse.to_numpy(), pair.best.to_numpy()) for pair in pairs]
+    mean = geometric_mean(ratios)
+    if not (same_noise and pairs):
+        return mean
+    # The delta method: a replicate's influence on the log of a ratio, averaged over the truths.
+    influences = [(pair.mse / pair.mse.mean() - pair.best / pair.best.mean()) / 2 for pair in pairs]
+    by_replicate = pd.concat(influences, axis=1).mean(axis=1).to_numpy()
+    return Measure(mean.value, mean.value * metrics.mean(by_replicate).mcse)
 
 
 def verdicts(summary: Summary, at_home: AtHome) -> list[Verdict]:
     """Each method's verdict, the most accurate first. None is judged on a truth that it gave."""
     origins, rows = sources(summary), scores(summary, "interior", in_groups=True)
     away = ~pd.MultiIndex.from_frame(rows[["dgp", "estimator"]]).isin(list(at_home))
-    rows = rows[rows.dgp.isin(list(origins)) & away]
+    rows = rows[rows.dgp.isin(list(origins)) & ~rows.dgp.isin(_outlasting(summary)) & away]
+    same_noise = bool(real_noise_dgps(summary))
     with_effect = rows[rows.dgp.map(origins) != ""]
-    ratios = {name: list[Measure]() for name in summary.estimators}
+    pairs = {name: list[pd.DataFrame]() for name in summary.estimators}
     for _, truth_rows in with_effect.groupby("dgp"):
         errors = truth_rows.pivot(index="replicate", columns="estimator", values="mse")
         best = errors[errors.mean().idxmin()]
         for name in errors:
-            both = errors[name].notna() & best.notna()
-            ratio = metrics.rmse_ratio(errors[name][both].to_numpy(), best[both].to_numpy())
-            ratios[name].append(ratio)
+            pairs[name].append(pd.DataFrame({"mse": errors[name], "best": best}).dropna())
     methods = []
     for name in summary.estimators:
         rates = {}
         for key in RATES:
             among = rows if key == "false_alarms" else with_effect
-            rates[key] = _over_truths(among[among.estimator == name], key)
+            rates[key] = _over_truths(among[among.estimator == name], key, same_noise)
         failures = sum(summary.failures[dgp, name] for dgp in origins)
-        methods.append(Verdict(name, geometric_mean(ratios[name]), rates, failures))
+        methods.append(Verdict(name, _mean_ratio(pairs[name], same_noise), rates, failures))
     return sorted(methods, key=lambda method: np.nan_to_num(method.relative_rmse.value, nan=np.inf))
 
 
@@ -145,6 +169,28 @@ def _by_truth(summary: Summary, at_home: AtHome) -> TextTable:
     return TextTable("plasmode-truths", "RMSE of the cumulative curve", caption, header, rows, 1)
 
 
+def _beyond_the_lags(summary: Summary) -> Iterator[str]:
+    rows = scores(summary, "interior", in_groups=True)
+    rows = rows[rows.dgp.isin(_outlasting(summary))]
+    coverage = rows.groupby("estimator").coverage.mean().dropna()
+    if len(coverage):
+        yield (
+            "If the effect outlasts the lags, intervals for its part within them cover: "
+            f"{'; '.join(f'{name} {rate:.0%}' for name, rate in coverage.items())}."
+        )
+
+
+_HOW_SHIFTED = (
+    "Every dataset has your real outcomes and covariates, and so all their real noise. Its "
+    "exposures are those of the same time of year, one or more years before. The real exposures' "
+    "fitted effect is added to the offset, and a chosen effect of the borrowed ones is subtracted, "
+    "which makes that the truth: a surface that was fitted to your data, or no effect. The "
+    "outlasting truth goes on for as many lags again as your model has. It is scored over the "
+    "model's lags, and is left out of the first table. The test cannot show confounding by "
+    "anything that follows the exposure from day to day."
+)
+
+
 def section(summary: Summary, at_home: AtHome) -> Section:
     methods = verdicts(summary, at_home)
     how = (
@@ -154,5 +200,7 @@ def section(summary: Summary, at_home: AtHome) -> Section:
         "construction. Confounding that it misses, such as an epidemic, is not simulated, and nor "
         "is any autocorrelation that it leaves; either would make every method do worse."
     )
+    how = _HOW_SHIFTED if real_noise_dgps(summary) else how
     items: list[TextTable | str] = [table(methods), _by_truth(summary, at_home), how]
-    return Section("Which method suits these data?", items, list(_advice(methods)))
+    points = [*_advice(methods), *_beyond_the_lags(summary)]
+    return Section("Which method suits these data?", items, points)

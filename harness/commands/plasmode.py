@@ -12,16 +12,20 @@ from typing import Any
 import pandas as pd
 
 from analysis.results import MEAN
-from dgps import Dataset, InputError
+from analysis.study_report.findings import SHARED_OUTCOMES
+from dgps import DGP, Dataset, InputError
 from dgps.scenarios.plasmode import Plasmode
 from dgps.settings import unknown
 from harness.commands.fit import fit, usable_estimators
 from harness.commands.home_truths import TRUTHS
+from harness.commands.plasmode_shifts import plan_shifts, shifted_truths
 from harness.commands.plasmode_truths import (
     GROUP_SOURCE,
     fitted_surfaces,
-    fitted_truths,
     source_tables,
+    true_surfaces,
+    truth,
+    truth_label,
 )
 from harness.commands.run import RunResult, run
 from harness.console import progress
@@ -75,6 +79,7 @@ def plasmode(
     out: str | Path,
     *,
     replicates: int = 20,
+    shift_years: bool = False,
     model: str | Path | Mapping[str, Any] | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -92,7 +97,11 @@ def plasmode(
     out : str or Path
         The study's results folder. The fits that give the truths go in its `truths/`.
     replicates : int, default 20
-        Outcomes to draw about each truth.
+        Outcomes to draw about each truth; with `shift_years`, the most shifts to use.
+    shift_years : bool, default False
+        Keep the real outcomes, and so their real noise. Replicate k takes the exposures of k + 1
+        years before, and its offset makes a known effect of those the truth. A further truth
+        outlasts the lags. The table needs calendar dates over four years or more.
     model : str, Path or mapping, optional
         As in `fit`.
     report, quiet
@@ -122,9 +131,11 @@ def plasmode(
     >>> harness.plasmode(table, "results/plasmode", **model, **small).computed
     20
     """
-    known = [*inspect.signature(fit).parameters, "replicates"]
+    known = [*inspect.signature(fit).parameters, "replicates", "shift_years"]
     for key in options.keys() - set(known):
         raise InputError("plasmode: " + unknown("argument", key, known))
+    if not isinstance(shift_years, bool):
+        raise InputError(f"plasmode: 'shift_years' must be True or False; got {shift_years!r}.")
     folder = on_disk(out, "plasmode")
     resources = {key: options.pop(key) for key in _RESOURCES if key in options}
     inputs = read_table_and_model(
@@ -138,13 +149,20 @@ def plasmode(
     # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
     engine = "native" if spec.engine == "auto" else spec.engine
     points = exposure_points(data, spec)[0]
-    tested, cautions = usable_estimators(inputs, engine)
+    zero = fitted_surfaces(pd.DataFrame(), "", data, points)
+    plan, cautions = plan_shifts(inputs.prepared) if shift_years else (None, [])
+    null: DGP = Plasmode.of("", data, zero)
+    if plan:
+        null = plan.on(data, zero)
+        # The estimators must take the data as they will get them: with an offset, and in pieces.
+        inputs = inputs._replace(prepared=replace(inputs.prepared, data=null.dataset(0)))
+    tested, refusals = usable_estimators(inputs, engine)
     source_settings = source_tables(spec, data)
     candidates = components("estimator", list(source_settings), source_settings, inputs.home)
     usable, _ = able_to_fit(candidates, replace(data, adjust={}), "native", asked=False)
     sources = [source.name for source in usable]
     study = {
-        "name": f"Plasmode study of {inputs.title}",
+        "name": f"{'Real-noise' if plan else 'Plasmode'} study of {inputs.title}",
         "aims": f"To find which methods are accurate and calibrated on data like {inputs.title}.",
         "replicates": replicates,
         "applied": True,
@@ -153,12 +171,16 @@ def plasmode(
         **spec.model_dump(include={"seed", "timeout", "gpu_fraction"}),
     }
     study["name"] = "".join(filter(str.isprintable, study["name"]))[:100]
-    null = Plasmode.of("", data, fitted_surfaces(pd.DataFrame(), "", data, points))
     checked = load_study(study, dgps={"no effect": null})
     build_scenario(checked.dgps[0], checked.file)
     check_usable(folder)
+    if plan:
+        study["replicates"] = used = min(replicates, plan.shifts)
+        if not quiet:
+            progress.say(f"The replicates are {used} of the series' {plan.shifts} shifts of years.")
+        cautions += [] if report else [SHARED_OUTCOMES]
     if not quiet:
-        progress.say(*(f"warning: {text}" for text in cautions))
+        progress.say(*(f"warning: {text}" for text in (*refusals, *cautions)))
 
     # A truth is one model of all the exposures, over the whole range of each.
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
@@ -172,5 +194,10 @@ def plasmode(
                 f"warning: {GROUP_SOURCE} gave no fit, so in every truth the groups share one "
                 "surface. That favours the methods that pool them."
             )
-        truths = fitted_truths(fitted, sources, spec, data, dict(points))
+        surfaces = true_surfaces(fitted, sources, spec, data, dict(points))
+        truths: Mapping[str, DGP] = (
+            shifted_truths(plan, data, surfaces)
+            if plan
+            else {truth_label(name): truth(name, data, surfaces[name]) for name in surfaces}
+        )
         return run(study, folder, dgps=truths, report=report, quiet=quiet, **resources)

@@ -94,10 +94,14 @@ def truth(source: str, data: Dataset, surfaces: Surfaces) -> Plasmode:
     return effects.completed((offset + solver.values)[0], float(solver.dispersion(offset)))
 
 
-def fitted_truths(
+def truth_label(source: str) -> str:
+    return f"{source} truth" if source else "no effect"
+
+
+def true_surfaces(
     fitted: FitResult, sources: list[str], spec: FitModel, data: Dataset, scoring: dict[str, Points]
-) -> dict[str, Plasmode]:
-    """A DGP for each source that succeeded, and one with no effect."""
+) -> dict[str, Surfaces]:
+    """The surfaces of each source that succeeded, and last, under "", those of no effect."""
     if len(fitted.failed) == len(sources):
         raise InputError(f"no estimator gave a truth: {next(iter(fitted.failed.values()))}")
     minima = fitted.summaries.query("quantity == 'minimum' and group.isna()")
@@ -105,8 +109,5 @@ def fitted_truths(
         if spec.exposure[name].reference == "minimum":
             median = minima.estimate[minima.exposure == name].quantile(0.5, "lower")
             scoring[name] = replace(scoring[name], reference=float(median))
-    names = {f"{name} truth": name for name in sources if name not in fitted.failed}
-    return {
-        label: truth(source, data, fitted_surfaces(fitted.effects, source, data, scoring))
-        for label, source in (names | {"no effect": ""}).items()
-    }
+    names = [name for name in sources if name not in fitted.failed]
+    return {name: fitted_surfaces(fitted.effects, name, data, scoring) for name in [*names, ""]}

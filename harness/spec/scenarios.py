@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from analysis.results import MEAN, TRUTH
 from dgps import DGP, Dataset, InputError
+from dgps.base import FiniteDGP
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.subsets import WHOLE, Subset, group_rows, histories
@@ -177,8 +178,8 @@ class Scenario:
         return pa.Table.from_pylist(rows, schema=TRUTH)
 
 
-def simulate(dgp: DGP, rng: np.random.Generator) -> Dataset:
-    data = dgp.simulate(rng)
+def simulate(dgp: DGP, rng: np.random.Generator, replicate: int = 0) -> Dataset:
+    data = dgp.dataset(replicate) if isinstance(dgp, FiniteDGP) else dgp.simulate(rng)
     if not isinstance(data, Dataset):
         raise TypeError(f"simulate() must return a Dataset; got {type(data).__name__}")
     return data

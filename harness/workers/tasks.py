@@ -119,7 +119,8 @@ def draw(component: Component, seed: int, replicate: int, dgp: Any = None) -> Da
     if component.is_users:
         seed_globals(fit_seed(seed, component.name, replicate, ""))
     with component.bundle.at_home():
-        data = simulate(dgp or component.build(), data_rng(seed, component.name, replicate))
+        rng = data_rng(seed, component.name, replicate)
+        data = simulate(dgp or component.build(), rng, replicate)
     return choose_df(data)
 
 

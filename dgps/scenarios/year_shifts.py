@@ -1,0 +1,61 @@
+"""Giving each row the exposure history of the same time of year in another year."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgps.dataset import Dataset, Exposure
+from dgps.families import Array
+from dgps.subsets import Rows
+
+YEAR = 365.25
+
+
+def timeline(data: Dataset) -> Array:
+    """The rows' times on one rising axis, on which no shift or lag leads into another group."""
+    times = data.times
+    assert times is not None
+    return times + (data.groups.values * (3 * times.max() + 1000) if data.groups else 0)
+
+
+def other_years(data: Dataset, step_days: float) -> Rows:
+    """For each row, those of its group that are 1, 2, ... years earlier, as (years, rows).
+
+    Before the first year comes the last. Years that lack the row are skipped, and -1 fills the end.
+    """
+    times, axis = data.times, timeline(data)
+    assert times is not None
+    years = int(np.ceil((times.max() + 0.5) * step_days / YEAR))
+    days = YEAR * np.arange(years + 1)
+    # Whole days keep the hour of the day.
+    steps = np.round((np.round(days) if step_days < 1 else days) / step_days)
+    donors = np.full((years, data.n), -1)
+    counts = np.zeros(data.n, np.intp)
+    for shift in range(1, years):
+        wanted = axis + np.where(times >= steps[shift], -steps[shift], steps[years - shift])
+        nearest = np.searchsorted(axis, wanted).clip(max=data.n - 1)
+        rows = np.flatnonzero(axis[nearest] == wanted)
+        donors[counts[rows], rows] = nearest[rows]
+        counts[rows] += 1
+    return donors
+
+
+def _borrowed(exposure: Exposure, donors: Rows) -> Exposure:
+    """The `donors`' histories as a new series, in which consecutive ones overlap as they did."""
+    old_ends = exposure.ends[donors]
+    lengths = np.where(np.diff(old_ends, prepend=-2) == 1, 1, len(exposure.lags))
+    ends = np.cumsum(lengths) - 1
+    positions = np.repeat(old_ends - ends, lengths) + np.arange(ends[-1] + 1)
+    return Exposure(exposure.series[positions], ends, exposure.lags)
+
+
+def shifted(data: Dataset, step_days: float, shift: int) -> tuple[Dataset, Rows]:
+    """The data with all the exposures of `shift` years before, and the rows that have another year.
+
+    A row with fewer other years than `shift` goes round them again. One with none keeps its own.
+    """
+    candidates, rows = other_years(data, step_days), np.arange(data.n)
+    counts = (candidates >= 0).sum(axis=0)
+    donors = np.where(counts, candidates[(shift - 1) % np.maximum(counts, 1), rows], rows)
+    exposures = {name: _borrowed(exposure, donors) for name, exposure in data.exposures.items()}
+    return replace(data, exposures=exposures, time=data.times), rows[counts > 0]

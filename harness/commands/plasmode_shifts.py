@@ -1,0 +1,82 @@
+"""`plasmode --shift-years`: whether a table can be shifted, and the DGPs that shift it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dgps import Dataset, InputError
+from dgps.scenarios.plasmode import Plasmode, Surfaces
+from dgps.scenarios.real_noise import RealNoise
+from dgps.scenarios.year_shifts import YEAR, other_years
+from dgps.subsets import WHOLE, group_rows
+from dgps.tables.building import Prepared
+from harness.commands.plasmode_truths import truth_label
+
+FEWEST_SHIFTS = 3
+OUTLASTING = "outlasting truth"
+
+_MOST_YEARS = 200
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": YEAR / 12, "year": YEAR}
+_STEP_NOTE = re.compile(rf"Lags follow .*, in steps of (\S+) ({'|'.join(_DAYS)})s?\.", re.S)
+
+
+def _step_days(prepared: Prepared) -> float:
+    """The length of a lag in days, from the note that tells the user so."""
+    for name in prepared.data.exposures:
+        if (name, WHOLE) not in prepared.onward:
+            raise InputError(
+                f"--shift-years needs each exposure as one series, and {name!r} has a column for "
+                "each lag."
+            )
+    for match in filter(None, map(_STEP_NOTE.fullmatch, prepared.notes)):
+        return float(match[1]) * _DAYS[match[2]]
+    raise InputError("--shift-years needs a column of calendar dates; name it with --date.")
+
+
+def plan_shifts(prepared: Prepared) -> tuple[RealNoise, list[str]]:
+    """The settings of the table's DGPs, and cautions; or an error if it cannot be shifted.
+
+    There are as many shifts as most rows have other years, in the group that has fewest.
+    """
+    data, step_days = prepared.data, _step_days(prepared)
+    if step_days > _DAYS["month"]:
+        raise InputError(f"--shift-years needs steps of a month or less; got {step_days:g} days.")
+    for name, exposure in data.exposures.items():
+        if exposure.lags[-1] * step_days > (YEAR + 1) / 2:
+            raise InputError(
+                f"--shift-years needs lags of at most half a year, so that another year's history "
+                f"is apart from a row's own; {name!r} has lags up to {exposure.lags[-1]}."
+            )
+    if data.times is not None and data.times.max() * step_days > _MOST_YEARS * YEAR:
+        raise InputError(f"--shift-years takes dates that span at most {_MOST_YEARS} years.")
+    counts = (other_years(data, step_days) >= 0).sum(axis=0)
+    groups = group_rows(data) or {"": np.arange(data.n)}
+    shifts = {group: int(np.median(counts[rows])) for group, rows in groups.items()}
+    shortest = min(shifts, key=shifts.__getitem__)
+    if shifts[shortest] < FEWEST_SHIFTS:
+        raise InputError(
+            f"{f'the group {shortest!r}' if shortest else 'the series'} is too short for "
+            f"--shift-years, which needs complete rows at the same time of year in "
+            f"{FEWEST_SHIFTS + 1} years or more; it has them in {shifts[shortest] + 1}."
+        )
+    cautions = []
+    if alone := int(np.sum(counts == 0)):
+        cautions.append(f"Left out: {alone:,} rows whose time of year is in no other year.")
+    return RealNoise(source="", shifts=shifts[shortest], step_days=step_days), cautions
+
+
+def shifted_truths(
+    plan: RealNoise, data: Dataset, surfaces: Mapping[str, Surfaces]
+) -> dict[str, RealNoise]:
+    """A DGP for each source's surfaces, and one whose effect outlasts the lags.
+
+    The first source gives that one's curve, and the real effect that goes into every offset.
+    """
+    first = next(iter(surfaces))
+    real_effect = Plasmode.of(first, data, surfaces[first]).predictor
+    data = replace(data, offset=data.offsets + real_effect)
+    truths = {truth_label(k): plan.replace(source=k).on(data, surfaces[k]) for k in surfaces}
+    outlasting = plan.replace(source=first, outlasts=True).on(data, surfaces[first])
+    return truths | {OUTLASTING: outlasting}
