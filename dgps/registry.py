@@ -12,6 +12,7 @@ from dgps.scenarios import (
     multiple,
     paper,
     pitfalls,
+    realistic,
     stress,
 )
 from dgps.settings import InputError, unknown
@@ -32,6 +33,7 @@ BUILT_IN: dict[str, type[DGP]] = {
     "gasparrini-complex": gasparrini.Complex,
     "mork-wilson": cohort.MorkWilson,
     "mortality": mortality.Mortality,
+    "realistic": realistic.Realistic,
     "multi-city": multiple.MultiCity,
     "multi-outcome": multiple.MultiOutcome,
     "pitfall": pitfalls.Pitfall,

@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dgps.dataset import Covariate, Dataset, Exposure
 from dgps.families import Array
-from dgps.scenarios.outcomes import draw, fitted_family
-from dgps.scenarios.series import SeriesDGP, autoregression, lagged_effect
+from dgps.scenarios.outcomes import fitted_family
+from dgps.scenarios.series import (
+    SeriesDGP,
+    autoregression,
+    draw_series,
+    is_built_in_setting,
+    lagged_effect,
+)
 
 Curve = Callable[[Array], Array]
 
@@ -87,6 +93,12 @@ class Drawn(SeriesDGP):
     exposure: Literal["seasonal", "skewed", "cohort"] = "seasonal"
     confounded: bool = False
 
+    @model_validator(mode="after")
+    def _check_is_series(self) -> Self:
+        if self.exposure == "cohort" and is_built_in_setting(self, "serial_sd") and self.serial_sd:
+            raise ValueError("'serial_sd' is for a series, and a cohort's rows have no order.")
+        return self
+
     def _exposure(self, rng: Generator) -> Exposure:
         lags = range(self.max_lag + 1)
         if self.exposure == "cohort":
@@ -135,5 +147,5 @@ class Drawn(SeriesDGP):
         if self.confounded:
             predictor += 0.1 * np.cos(2 * np.pi * years - 0.4) + 0.05 * _wiggle(rng, 0.15)(years)
             covariates["time"] = Covariate(years, "trend", df=max(1, round(8 * years[-1])))
-        outcome = draw(self.family, predictor, self.dispersion, rng)
+        outcome = draw_series(self, predictor, rng)
         return Dataset(outcome, {"x": x}, fitted_family(self.family), covariates)

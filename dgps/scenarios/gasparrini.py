@@ -10,8 +10,8 @@ from pydantic import Field
 from dgps.dataset import MAX_LAG, MAX_ROWS, Dataset, Exposure
 from dgps.families import Array
 from dgps.ranges import parse_grid
-from dgps.scenarios.outcomes import draw, fitted_family
-from dgps.scenarios.series import SeriesDGP, autoregression, lagged_effect
+from dgps.scenarios.outcomes import fitted_family
+from dgps.scenarios.series import SeriesDGP, autoregression, draw_series, lagged_effect
 from dgps.scenarios.shapes import bump
 
 
@@ -34,7 +34,7 @@ class _Rescaled(SeriesDGP):
         scaled = 10 * (series - series.min()) / np.ptp(series)
         x = Exposure.from_series(scaled, range(self.max_lag + 1))
         predictor = self._intercept() + lagged_effect(self, "x", x)
-        outcome = draw(self.family, predictor, self.dispersion, rng)
+        outcome = draw_series(self, predictor, rng)
         return Dataset(outcome, {"x": x}, fitted_family(self.family))
 
 

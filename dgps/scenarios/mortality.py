@@ -8,8 +8,8 @@ from pydantic import Field
 from dgps.dataset import MAX_LAG, MAX_ROWS, Covariate, Dataset, Exposure
 from dgps.families import Array
 from dgps.ranges import parse_grid
-from dgps.scenarios.outcomes import draw, fitted_family
-from dgps.scenarios.series import SeriesDGP, autoregression, lagged_effect
+from dgps.scenarios.outcomes import fitted_family
+from dgps.scenarios.series import SeriesDGP, autoregression, draw_series, lagged_effect
 from dgps.scenarios.shapes import bump, decay, peak
 
 _YEAR = 365.25
@@ -57,6 +57,9 @@ class Mortality(SeriesDGP):
         """Season, drift, weekday and epidemics, on the link scale. Day 0 is 1 January."""
         season = 0.08 * np.cos(2 * np.pi * (day - 20) / _YEAR)
         total = season - 0.01 * day / _YEAR + _WEEKDAYS[day.astype(np.intp) % 7]
+        return self._with_epidemics(total, day, rng)
+
+    def _with_epidemics(self, total: Array, day: Array, rng: np.random.Generator) -> Array:
         for year in range(int(day[-1] / _YEAR) + 2):
             centre, width = year * _YEAR + rng.normal(15, 25), rng.uniform(8, 20)
             near = slice(*np.searchsorted(day, [centre - 8 * width, centre + 8 * width]))
@@ -82,5 +85,5 @@ class Mortality(SeriesDGP):
     def simulate(self, rng: np.random.Generator) -> Dataset:
         x, day = self._temperature(rng), np.arange(float(self.n))
         predictor = self._intercept() + self._baseline(day, rng) + lagged_effect(self, "x", x)
-        outcome = draw(self.family, predictor, self.dispersion, rng)
+        outcome = draw_series(self, predictor, rng)
         return Dataset(outcome, {"x": x}, fitted_family(self.family), self._calendar(day))

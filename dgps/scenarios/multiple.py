@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 from dgps.dataset import MAX_ROWS, Covariate, Dataset, Exposure, check_size
 from dgps.families import Array
 from dgps.scenarios.mortality import Mortality, cold, heat
-from dgps.scenarios.outcomes import draw, fitted_family
-from dgps.scenarios.series import lagged_effect
+from dgps.scenarios.outcomes import fitted_family
+from dgps.scenarios.series import draw_series, lagged_effect
 from dgps.scenarios.shapes import bump, decay, peak, rise
 from dgps.subsets import Subset
 
@@ -25,7 +25,7 @@ class _Several(Mortality):
         predictor = self._intercept() + level + lagged_effect(self, "x", x, subset)
         if self.seasonal:
             predictor += self._baseline(np.arange(float(self.n)), rng)
-        return draw(self.family, predictor, self.dispersion, rng)
+        return draw_series(self, predictor, rng)
 
     def _covariates(self, series: int) -> dict[str, Covariate]:
         return self._calendar(np.tile(np.arange(float(self.n)), series)) if self.seasonal else {}

@@ -1,5 +1,6 @@
 """Daily series whose exposures are seasonal with autoregressive noise."""
 
+import inspect
 from typing import ClassVar, Self
 
 import numpy as np
@@ -25,6 +26,35 @@ def autoregression(innovations: Array, coefficient: float) -> Array:
     return noise
 
 
+def two_root_autoregression(first: float, second: float, normals: Array) -> Array:
+    """u[t] = (first + second) u[t - 1] - first second u[t - 2] + e[t], with variance 1.
+
+    It is stationary from the start. n + 1 standard `normals` give n values.
+    """
+    # v[t] = u[t] - second u[t - 1] is an AR(1), and u[0] is drawn given v[0].
+    inner, product = autoregression(normals[1:], first), first * second
+    variance = (1 + product) / ((1 - first**2) * (1 - second**2) * (1 - product))
+    start = (inner[0] + second * normals[0] / np.sqrt(1 - second**2)) / (1 - product)
+    inner[0] = start * np.sqrt(1 - second**2)
+    return autoregression(inner, second) / np.sqrt(variance)
+
+
+def is_built_in_setting(dgp: DGP, key: str) -> bool:
+    """Whether `key` is a setting of ours, and not a name that a user's subclass has declared."""
+    owners = (c for c in type(dgp).__mro__ if key in vars(c) or key in inspect.get_annotations(c))
+    return next(owners, object).__module__.startswith("dgps.scenarios.")
+
+
+def draw_series(dgp: "SeriesDGP", predictor: Array, rng: np.random.Generator) -> Array:
+    """The outcomes of one unbroken series, about `predictor` plus the DGP's serial noise."""
+    keys = ("serial_sd", "serial_slow_root", "serial_quick_root")
+    if all(is_built_in_setting(dgp, key) for key in keys) and dgp.serial_sd:
+        normals = rng.standard_normal(len(predictor) + 1)
+        noise = two_root_autoregression(dgp.serial_slow_root, dgp.serial_quick_root, normals)
+        predictor = predictor + dgp.serial_sd * noise
+    return draw(dgp.family, predictor, dgp.dispersion, rng)
+
+
 def lagged_effect(dgp: DGP, name: str, exposure: Exposure, subset: Subset = WHOLE) -> Array:
     """Each row's sum over lags of the true surface."""
     lags = np.array(exposure.lags, dtype=np.float64)
@@ -43,7 +73,7 @@ class SeriesDGP(DGP):
     """The paper's daily series, for any surface: subclass it and write `surface`.
 
     x[t] = 20 + 12 sin(2 pi t / 365 + phase) + a[t], where a[t] = 0.8 a[t - 1] + N(0, 2^2), and
-    g(mu[t]) = g(baseline) + the sum over exposures and lags of f(x[t - lag], lag).
+    g(mu[t]) = g(baseline) + the sum over exposures and lags of f(x[t - lag], lag) + u[t].
 
     Parameters
     ----------
@@ -56,6 +86,11 @@ class SeriesDGP(DGP):
         The mean where the surface is zero; by default 50, or 0.2 if Bernoulli, or 0 if Gaussian.
     dispersion : float, default 1
         d in the variance: d mu (quasi-Poisson), mu + d mu^2 (negative binomial) or d (Gaussian).
+    serial_sd : float, default 0
+        The standard deviation of u, a stationary Gaussian AR(2) on the link scale.
+    serial_slow_root, serial_quick_root : float, default 0.97 and 0.3
+        a and b in u[t] = (a + b) u[t - 1] - a b u[t - 2] + e[t]. A subclass that declares any of
+        these three names keeps its own meaning for it, and has no u.
 
     Examples
     --------
@@ -74,6 +109,9 @@ class SeriesDGP(DGP):
     family: Noise = "poisson"
     baseline: float | None = None
     dispersion: float = Field(1.0, gt=0)
+    serial_sd: float = Field(0.0, ge=0)
+    serial_slow_root: float = Field(0.97, gt=-1, lt=1)
+    serial_quick_root: float = Field(0.3, gt=-1, lt=1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -110,5 +148,5 @@ class SeriesDGP(DGP):
             for name, series in zip(phases, values.T, strict=True)
         }
         effects = [lagged_effect(self, name, exposure) for name, exposure in exposures.items()]
-        outcome = draw(self.family, self._intercept() + np.sum(effects, 0), self.dispersion, rng)
+        outcome = draw_series(self, self._intercept() + np.sum(effects, 0), rng)
         return Dataset(outcome, exposures, fitted_family(self.family))

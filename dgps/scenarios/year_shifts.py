@@ -19,9 +19,9 @@ def timeline(data: Dataset) -> Array:
 
 
 def other_years(data: Dataset, step_days: float) -> Rows:
-    """For each row, those of its group that are 1, 2, ... years earlier, as (years, rows).
+    """For each row, those of its group that are 1, 2, ... years earlier, as (shifts, rows).
 
-    Before the first year comes the last. Years that lack the row are skipped, and -1 fills the end.
+    Before the first year comes the last. It is -1 where that year has no such row.
     """
     times, axis = data.times, timeline(data)
     assert times is not None
@@ -29,14 +29,11 @@ def other_years(data: Dataset, step_days: float) -> Rows:
     days = YEAR * np.arange(years + 1)
     # Whole days keep the hour of the day.
     steps = np.round((np.round(days) if step_days < 1 else days) / step_days)
-    donors = np.full((years, data.n), -1)
-    counts = np.zeros(data.n, np.intp)
+    donors = np.empty((years - 1, data.n), np.intp)
     for shift in range(1, years):
         wanted = axis + np.where(times >= steps[shift], -steps[shift], steps[years - shift])
         nearest = np.searchsorted(axis, wanted).clip(max=data.n - 1)
-        rows = np.flatnonzero(axis[nearest] == wanted)
-        donors[counts[rows], rows] = nearest[rows]
-        counts[rows] += 1
+        donors[shift - 1] = np.where(axis[nearest] == wanted, nearest, -1)
     return donors
 
 
@@ -52,10 +49,14 @@ def _borrowed(exposure: Exposure, donors: Rows) -> Exposure:
 def shifted(data: Dataset, step_days: float, shift: int) -> tuple[Dataset, Rows]:
     """The data with all the exposures of `shift` years before, and the rows that have another year.
 
-    A row with fewer other years than `shift` goes round them again. One with none keeps its own.
+    The i-th shift that a row lacks is replaced by the i-th largest that it has. So it takes no year
+    twice while it has others. A row that has none keeps its own exposures.
     """
     candidates, rows = other_years(data, step_days), np.arange(data.n)
-    counts = (candidates >= 0).sum(axis=0)
-    donors = np.where(counts, candidates[(shift - 1) % np.maximum(counts, 1), rows], rows)
+    exists = candidates >= 0
+    counts, lacked = exists.sum(axis=0), (~exists[: shift - 1]).sum(axis=0)
+    from_largest = np.argmax(exists[::-1].cumsum(axis=0) > lacked % np.maximum(counts, 1), axis=0)
+    substitutes = np.where(counts, candidates[::-1][from_largest, rows], rows)
+    donors = np.where(exists[shift - 1], candidates[shift - 1], substitutes)
     exposures = {name: _borrowed(exposure, donors) for name, exposure in data.exposures.items()}
     return replace(data, exposures=exposures, time=data.times), rows[counts > 0]

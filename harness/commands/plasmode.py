@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from analysis.results import MEAN
@@ -155,7 +156,9 @@ def plasmode(
     if plan:
         null = plan.on(data, zero)
         # The estimators must take the data as they will get them: with an offset, and in pieces.
-        inputs = inputs._replace(prepared=replace(inputs.prepared, data=null.dataset(0)))
+        shifted = null.dataset(0)
+        shifted = replace(shifted, offset=np.ones(shifted.n))
+        inputs = inputs._replace(prepared=replace(inputs.prepared, data=shifted))
     tested, refusals = usable_estimators(inputs, engine)
     source_settings = source_tables(spec, data)
     candidates = components("estimator", list(source_settings), source_settings, inputs.home)

@@ -13,6 +13,7 @@ from dgps import DGP, Dataset, InputError
 from dgps.base import FiniteDGP
 from dgps.families import Array
 from dgps.ranges import parse_grid
+from dgps.scenarios.series import is_built_in_setting
 from dgps.subsets import WHOLE, Subset, group_rows, histories
 from estimators import choose_df
 from harness.spec.components import Component
@@ -185,6 +186,17 @@ def simulate(dgp: DGP, rng: np.random.Generator, replicate: int = 0) -> Dataset:
     return data
 
 
+def _check_serial_noise(dgp: DGP, rng: np.random.Generator, data: Dataset) -> None:
+    """Refuse serial noise that a user's DGP ignores. `data` were drawn with a copy of `rng`."""
+    if is_built_in_setting(dgp, "serial_sd") and dict(dgp)["serial_sd"]:
+        without = simulate(dgp.model_copy(update={"serial_sd": 0.0}), rng)
+        if np.array_equal(without.outcome, data.outcome, equal_nan=True):
+            raise InputError(
+                "'serial_sd' has no effect on it. It draws its own outcomes, or declares a setting "
+                "with the name of a serial one."
+            )
+
+
 def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tuple[Key, Truth]]:
     """An exposure's truths. A group is scored on the part of the grid that its own series spans."""
     exposure = data.exposures[name]
@@ -218,6 +230,7 @@ def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dat
             start = time.process_time()
             data = choose_df(drawn := simulate(dgp, data_rng(0, "reference series", 0)))
             seconds = time.process_time() - start
+            _check_serial_noise(dgp, data_rng(0, "reference series", 0), drawn)
             for name in data.targets:
                 for key, truth in _truths(dgp, data, name, file):
                     truths[key] = truth
