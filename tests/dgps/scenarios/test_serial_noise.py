@@ -82,7 +82,6 @@ def test_serial_noise_is_refused_where_it_would_be_ignored():
         get_dgp("dgp1", serial_slow_root=1.0)
 
 
-@pytest.mark.slow
 def test_the_standard_model_covers_too_little_on_realistic_noise():
     def coverage(dgp):
         grid, covered = np.array([1.0, 4, 8, 12, 21, 23]), []
@@ -95,4 +94,5 @@ def test_the_standard_model_covers_too_little_on_realistic_noise():
         return np.mean(covered)
 
     assert 0.5 < coverage(get_dgp("realistic")) < 0.75
-    assert coverage(get_dgp("realistic", serial_sd=0.0)) > 0.85
+    # With 8 df a year, the trend would also miss the season's sharp peak.
+    assert coverage(get_dgp("realistic", serial_sd=0.0, df_a_year=18.0)) > 0.88
