@@ -85,6 +85,9 @@ def test_exposures_move_together_and_stay_in_their_group():
     x, z = (drawn.exposures[name].history for name in "xz")
     assert (x == -z).all() and (x != data.exposures["x"].history).all()
     np.testing.assert_array_equal(x.min(axis=1) >= 1e4, data.groups.codes == 1)
+    # The shorter series lacks two of the years, and still takes none twice.
+    borrowed = [truths["no effect"].dataset(k).exposures["x"].history[:, 0] for k in range(3)]
+    assert np.mean(np.diff(np.sort(borrowed, axis=0), axis=0).min(axis=0) > 300) > 0.99
 
 
 def test_rows_with_no_other_year_are_left_out_with_a_caution():
