@@ -162,9 +162,7 @@ def fit(
     estimators: Names = None,
     family: Annotated[
         str | None,
-        _text(
-            "quasipoisson (the default), poisson, negative-binomial, bernoulli or gaussian.", "F"
-        ),
+        _text("quasipoisson (default), poisson, negative-binomial, bernoulli or gaussian.", "F"),
     ] = None,
     noise: Annotated[
         str | None, _text("independent (the default), or serial for a real series.", "KIND")
@@ -216,23 +214,32 @@ def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _command_with_flags_of_fit(command: Callable[..., None]) -> None:
+    """Typer reads a command's flags from its signature, so `**flags` is spelt out there."""
+    *extra, _ = inspect.signature(command).parameters.values()
+    flags = [*inspect.signature(fit).parameters.values(), *extra]
+    vars(command)["__signature__"] = inspect.Signature(flags)
+    command.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    app.command()(command)
+
+
+@_command_with_flags_of_fit
 def plasmode(
-    replicates: Annotated[int, Option(help="Outcomes to draw about each truth.")] = 20, **flags: Any
+    replicates: Annotated[
+        int, Option(help="Outcomes to draw about each truth, or the most shifts to use.")
+    ] = 20,
+    shift_years: Annotated[
+        bool,
+        Option("--shift-years", help="Keep the real outcomes, and take other years' exposures."),
+    ] = False,
+    **flags: Any,
 ) -> None:
     """Test the estimators on your own exposures and covariates."""
-    raise typer.Exit(harness.plasmode(replicates=replicates, **_model_arguments(flags)).exit_status)
+    arguments = _model_arguments(flags) | {"replicates": replicates, "shift_years": shift_years}
+    raise typer.Exit(harness.plasmode(**arguments).exit_status)
 
 
-# Typer reads a command's flags from its signature, and `plasmode` takes all those of `fit`.
-_FLAGS = [
-    *inspect.signature(fit).parameters.values(),
-    inspect.signature(plasmode).parameters["replicates"],
-]
-vars(plasmode)["__signature__"] = inspect.Signature(_FLAGS)
-plasmode.__annotations__ = {flag.name: flag.annotation for flag in _FLAGS}
-app.command()(plasmode)
-
-
+@_command_with_flags_of_fit
 def sensitivity(
     trend_df: Annotated[
         str | None, _text("The trend's df to try; by default 0.5 to 3 times its own.", "N,N")
@@ -253,18 +260,6 @@ def sensitivity(
         **_model_arguments(flags),
     )
     raise typer.Exit(result.exit_status)
-
-
-def _add_with_flags_of_fit(command: Callable[..., None]) -> None:
-    """Typer reads a command's flags from its signature, so `**flags` is spelt out there."""
-    *extra, _ = inspect.signature(command).parameters.values()
-    flags = [*inspect.signature(fit).parameters.values(), *extra]
-    vars(command)["__signature__"] = inspect.Signature(flags)
-    command.__annotations__ = {flag.name: flag.annotation for flag in flags}
-    app.command()(command)
-
-
-_add_with_flags_of_fit(sensitivity)
 
 
 @app.command()

@@ -1,11 +1,12 @@
 """A spline DLNM as a `GLM`: from the data to its columns, and from its fit to its effects."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dgps import Dataset
+from dgps import Dataset, Family
 from dgps.families import Array
 from dgps.subsets import informative, on_all_rows
 from estimators.regression.covariates import Adjustment, wide_factor_as_strata
@@ -35,12 +36,12 @@ class LinearModel:
         """
         if not (self.data.family.canonical or self.adjustment.noise):
 
-            def criterion(sized: Dataset) -> float:
-                self.data = sized
+            def criterion(family: Family) -> float:
+                self.data = replace(self.data, family=family)
                 return fit_and_criterion()[1]
 
-            self.data = best_size(self.data, criterion, 1e-6)
-            self.adjustment.size = self.data.family.size
+            best = best_size(self.data.outcome, criterion, 1e-6)
+            self.data, self.adjustment.size = replace(self.data, family=best), best.size
         return fit_and_criterion()[0]
 
     def columns(self, bases: Mapping[str, CrossBasis]) -> Array:

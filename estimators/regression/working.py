@@ -4,7 +4,7 @@ With the score r and the curvature w, the working response is z = eta + r / w, a
 dispersion / w. Under a canonical link, r = y - mu and w = V(mu).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -54,18 +54,23 @@ def starting_intercept(outcome: Array, offset: Array, family: Family) -> float:
     return float(family.link(mean) - offset.mean())
 
 
-def log_likelihood(data: Dataset, deviance: Any) -> Any:
+def saturated_log_likelihood(family: Family, outcome: Array) -> float:
+    """The log-likelihood of a perfect fit of a discrete outcome."""
+    values, counts = np.unique(outcome, return_counts=True)
+    saturated = family.saturated(values) - special.gammaln(values + 1)
+    if not family.canonical:
+        positive = values[values > 0]
+        # log(gamma(y + size) / gamma(size)), in a form that stays accurate for a large size.
+        rising = special.gammaln(positive) - special.betaln(positive, family.size)
+        saturated[values > 0] += rising - positive * np.log(family.size)
+    return float(counts @ saturated)
+
+
+def log_likelihood(data: Dataset, deviance: Array) -> Array:
     """From deviances. Quasi-Poisson has the Poisson's, and a Gaussian's variance is at its best."""
     if data.family is Family.GAUSSIAN:
         return -data.n / 2 * (np.log(2 * np.pi * deviance / data.n) + 1)
-    values, counts = np.unique(data.outcome, return_counts=True)
-    saturated = data.family.saturated(values) - special.gammaln(values + 1)
-    if not data.family.canonical:
-        size, positive = data.family.size, values[values > 0]
-        # log(gamma(y + size) / gamma(size)), in a form that stays accurate for a large size.
-        rising = special.gammaln(positive) - special.betaln(positive, size)
-        saturated[values > 0] += rising - positive * np.log(size)
-    return counts @ saturated - deviance / 2
+    return saturated_log_likelihood(data.family, data.outcome) - deviance / 2
 
 
 def expansion_error(data: Dataset, about: Array, at: Array, dispersion: float) -> float:

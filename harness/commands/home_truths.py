@@ -18,7 +18,7 @@ TRUTHS = "truths"
 _BUDGET = {"epochs", "learning_rate", "final_learning_rate", "batch_fraction", "members"}
 _BUDGET |= {"form", "nodes", "burn", "iterations", "thin", "chains", "attempts"}
 _INTERVALS = {"laplace", "linearised", "linearised_precision"}
-_IGNORED_SETTINGS = {*_BUDGET, *_INTERVALS, *DF_SETTINGS, *KEYS}
+_IGNORED_SETTINGS = {*_BUDGET, *_INTERVALS, *DF_SETTINGS, *KEYS, "noise"}
 """Settings that leave a method with the same family of surfaces."""
 
 

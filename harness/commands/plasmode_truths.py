@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dgps import Dataset, InputError
+from dgps import Dataset, Family, InputError
 from dgps.families import Array
 from dgps.scenarios.plasmode import Plasmode, Surfaces, Tabulated
 from dgps.subsets import group_rows, histories
 from estimators.interface.messages import warn_unconverged
 from estimators.regression.covariate_fit import fit_covariates
 from estimators.regression.covariates import Adjustment
+from estimators.regression.negative_binomial import best_size
 from harness.commands.fit import FitResult
 from harness.spec.model import FitModel
 from harness.spec.scenarios import Points
@@ -86,12 +88,20 @@ def truth(source: str, data: Dataset, surfaces: Surfaces) -> Plasmode:
     """The DGP with these surfaces, and with the baseline and the dispersion that best fit them."""
     effects = Plasmode.of(source, data, surfaces)
     adjustment = Adjustment(data, random_clusters=True)
-    solver, offset = fit_covariates(
-        adjustment, data.outcome, data.offsets + effects.predictor, data.family
-    )
+    fit = partial(fit_covariates, adjustment, data.outcome, data.offsets + effects.predictor)
+
+    def deviance(family: Family) -> float:
+        solver, offset = fit(family)
+        return family.deviance(data.outcome, (offset + solver.values)[0])
+
+    family = data.family
+    if family == Family.NEGATIVE_BINOMIAL:
+        family = best_size(data.outcome, deviance, 0.01)
+    solver, offset = fit(family)
     if not solver.converged:
         warn_unconverged(f"beside the truth of {source or 'no effect'}, the covariates have")
-    return effects.completed((offset + solver.values)[0], float(solver.dispersion(offset)))
+    dispersion = float(solver.dispersion(offset)) if family.canonical else 1 / family.size
+    return effects.completed((offset + solver.values)[0], dispersion)
 
 
 def truth_label(source: str) -> str:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dgps.families import Array
 from dgps.subsets import outcome_rows
 from dgps.tables.building import Prepared
 from estimators import Fitted
+from estimators.regression.negative_binomial import best_size
 
 Predictors = Mapping[tuple[str, str | None], Array | None]
 """By estimator and outcome. None if it gives none; a fit that was never asked has no entry."""
@@ -37,9 +39,18 @@ def predictor_row(fitted: Fitted, data: Dataset) -> dict[str, Any]:
     return {"target": PREDICTOR, "predictor": predictor}
 
 
-def _variance(family: Family, mean: Array, diagnostics: Mapping[str, Any]) -> Array:
-    """V(mu) of a fit with these `diagnostics`. Residuals and all their checks take it from here."""
-    return family.variance(mean)
+def _variance(family: Family, observed: Array, mean: Array, groups: Indices) -> Array:
+    """V(mu). A negative binomial has, in each group, the size that best suits the fitted means."""
+    variance = family.variance(mean).copy()
+    if family == Family.NEGATIVE_BINOMIAL:
+        known = np.flatnonzero(mean > 0)
+        order = known[np.argsort(groups[known], kind="stable")]
+        for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            deviance = partial(
+                Family.deviance, outcome=observed[rows], predictor=np.log(mean[rows])
+            )
+            variance[rows] = best_size(observed[rows], deviance, 1e-3).variance(mean[rows])
+    return variance
 
 
 def _labels(codes: Indices, names: tuple[str, ...]) -> pa.Array:
@@ -73,14 +84,12 @@ class _OutcomeRows:
         if self.times is not None and 0 in np.diff(self.times)[np.diff(self.groups) == 0]:
             self.times = None  # Rows that share a time are no series.
 
-    def residuals(
-        self, name: str, predictor: Array, diagnostics: Mapping[str, Any]
-    ) -> tuple[pa.Table, dict[str, Any]]:
+    def residuals(self, name: str, predictor: Array) -> tuple[pa.Table, dict[str, Any]]:
         """An estimator's rows of residuals.csv, and what they show."""
         with np.errstate(over="ignore"):
             mean = self.family.mean(predictor)
         mean = np.where(np.isfinite(mean), mean, np.nan)
-        variance = np.maximum(_variance(self.family, mean, diagnostics), _LEAST_VARIANCE)
+        variance = _variance(self.family, self.observed, mean, self.groups).clip(_LEAST_VARIANCE)
         pearson = (self.observed - mean) / np.sqrt(variance)
         discrete = self.family is not Family.GAUSSIAN
         if discrete:
@@ -111,10 +120,9 @@ class _OutcomeRows:
             series.autocorrelation(),
             series.serial_correlation(),
         )
-        partial = partial_autocorrelation(correlations)
         return {
             "autocorrelation": correlations.tolist(),
-            "partial_autocorrelation": partial.tolist(),
+            "partial_autocorrelation": partial_autocorrelation(correlations).tolist(),
             "pairs": pairs.astype(int).tolist(),
             "correlated": overall,
             "correlated_groups": [self.group_names[k] for k in groups if self.group_names],
@@ -149,8 +157,7 @@ def with_residuals(fit: TableFit, prepared: Prepared, predictors: Predictors) ->
         for name in (name for name in fit.estimators if (name, outcome) in predictors):
             check: dict[str, Any] = {"rows": 0}
             if (predictor := predictors[name, outcome]) is not None:
-                diagnostics = fit.record["estimators"][name]["diagnostics"]
-                table, check = rows.residuals(name, predictor, diagnostics)
+                table, check = rows.residuals(name, predictor)
                 tables.append(table)
             checks.append({"estimator": name, "outcome": outcome, **check})
     residuals = pa.concat_tables(tables or [RESIDUALS.empty_table()])

@@ -61,8 +61,9 @@ def _record_if_any(folder: Path) -> dict[str, Any]:
 def check_folder(folder: Path, table: object) -> None:
     """Refuse a folder where a fit would overwrite anything but an earlier fit's files."""
     check_writable(folder)
-    if (folder / manifest.NAME).exists():
-        raise InputError(f"{folder} holds a study; choose another --out.")
+    for name, what in ((manifest.NAME, "a study"), ("sensitivity.json", "a sensitivity analysis")):
+        if (folder / name).exists():
+            raise InputError(f"{folder} holds {what}; choose another --out.")
     record = _record_if_any(folder)
     earlier = set(_WRITTEN if record else ())
     if "summaries" in record:

@@ -54,10 +54,11 @@ def read_manifest(folder: Location) -> Manifest:
             raise KeyError(*missing)
         upgrade_estimators(manifest["estimators"])
     except (FileNotFoundError, NotADirectoryError):
-        if (folder / "fit.json").exists():
-            raise InputError(
-                f"{folder} holds a fit to a table, and not a study; `lagbench report` reads it."
-            ) from None
+        for name, what in (("fit", "a fit to a table"), ("sensitivity", "a sensitivity analysis")):
+            if (folder / f"{name}.json").exists():
+                raise InputError(
+                    f"{folder} holds {what}, and not a study; `lagbench report` reads it."
+                ) from None
         raise InputError(f"{folder} is not a results folder: it has no {NAME}.") from None
     except InputError:
         raise

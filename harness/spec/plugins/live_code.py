@@ -22,7 +22,12 @@ from pydantic import BaseModel
 
 from dgps import Dataset, InputError
 from harness.spec.plugins.imports import LAGBENCH, is_installed, is_users
-from harness.spec.released_layout import FORMER_MODULES, with_released_fields
+from harness.spec.released_layout import (
+    FORMER_MODULES,
+    released_members,
+    released_values,
+    with_released_fields,
+)
 
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...))
 _BOOKKEEPING = {
@@ -173,9 +178,7 @@ class LiveCode:
             if not isinstance(value, _DESCRIPTORS)
         }
         if issubclass(cls, BaseModel):
-            members["defaults"] = {
-                k: (f.default, f.default_factory) for k, f in cls.model_fields.items()
-            }
+            members |= released_members(cls)
         members = dict(sorted(members.items()))
         self._record(name, _hash(self.hash_of(cls.__bases__), self.hash_of(members)))
         return [name]
@@ -190,7 +193,8 @@ class LiveCode:
     def _instance(self, value: Any) -> list[Any]:
         hash_of, kind = self.hash_of, type(value)
         if isinstance(value, BaseModel):
-            return [hash_of(kind), hash_of(dict(value)), hash_of(value.__pydantic_private__)]
+            settings = released_values(value)
+            return [hash_of(kind), hash_of(settings), hash_of(value.__pydantic_private__)]
         if isinstance(value, property):
             return [hash_of(value.fget), hash_of(value.fset)]
         if isinstance(value, functools.cached_property):

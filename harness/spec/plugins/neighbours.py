@@ -29,7 +29,7 @@ _BUILDS_PATHS = {"Path", "join", "joinpath", "with_name", "with_suffix", "resolv
 
 def _is_bundled(path: Path) -> bool:
     """False for hidden files, Python's cache, and lagbench's results folders."""
-    results = any((path / name).exists() for name in ("study.json", "fit.json"))
+    results = any((path / name).exists() for name in ("study.json", "fit.json", "sensitivity.json"))
     return not (results or path.name.startswith(".") or path.name == "__pycache__")
 
 

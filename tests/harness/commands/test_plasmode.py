@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,3 +167,14 @@ def test_bad_input_writes_nothing(table, tmp_path, change, why):
             **{"outcome": "deaths", "exposure": "temp", "lags": "0:2"} | change,
         )
     assert not (tmp_path / "out").exists()
+
+
+def test_negative_binomial_outcomes_are_redrawn_with_the_fitted_size():
+    dgp = get_dgp("dgp1", n=1500, max_lag=2, family="negative-binomial", dispersion=0.5)
+    data = replace(dgp.simulate(rng := np.random.default_rng(0)), family="negative-binomial")
+    values = np.linspace(-15, 40, 300)
+    surface = Tabulated(values, dgp.surface("x", values[:, None], np.arange(3.0)), values, 20.0)
+    plasmode = truth("any", data, {"x": surface})
+    drawn, mean = plasmode.simulate(rng), np.exp(plasmode.predictor)
+    assert drawn.family == "negative-binomial"
+    assert np.mean((drawn.outcome - mean) ** 2 / (mean + 0.5 * mean**2)) == pytest.approx(1, 0.2)
