@@ -34,10 +34,13 @@ def test_the_model_example_loads():
     assert FitModel(**tomllib.loads(example("fit.md"))).adjust == {"temp": [], "ozone": ["temp"]}
 
 
+def test_the_noise_example_loads():
+    assert FitModel(**tomllib.loads(example("noise.md"))).covariate["season"].df == 8
+
+
 def test_the_tutorial_prints_what_it_shows(tmp_path):
-    blocks = dict(
-        re.findall(r"```(\w+)\n(.*?)```", (PAGES[0].parent / "docs/tutorial.md").read_text(), re.S)
-    )
+    page = (PAGES[0].parent / "docs/tutorial.md").read_text()
+    blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.S)))
     with chdir(tmp_path):
         exec(blocks["python"], {})
     (tmp_path / "model.toml").write_text(blocks["toml"])

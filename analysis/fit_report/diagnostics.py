@@ -158,8 +158,8 @@ def sections(fit: TableFit) -> list[Section]:
         if any(check.get("partial_autocorrelation") for check in checks):
             caption = (
                 "The Pearson residuals' partial autocorrelation, within groups. Independent ones "
-                "stay in the grey band at 19 lags of 20. A trend or strata make them a little "
-                "negative; positive ones mean that the intervals are too narrow."
+                "stay in the grey band at 19 lags of 20. A trend, strata or serial noise make "
+                "them a little negative; positive ones mean that the intervals are too narrow."
             )
             items.append(Plot("autocorrelation", caption, partial(partial_autocorrelations, fit)))
         elif not any("outbreaks" in check for check in checks):

@@ -153,7 +153,7 @@ def _design(fit: TableFit) -> Section:
     terms = []
     for role in ("exposure", "covariate"):
         for name, spec in model[role].items():
-            has_df = spec.get("kind") in ("smooth", "trend")
+            has_df = spec.get("kind") in ("smooth", "trend", "season")
             terms.append(
                 (name, role, _brief({k: v for k, v in spec.items() if k != "df" or has_df}))
             )

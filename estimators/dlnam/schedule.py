@@ -10,6 +10,7 @@ import numpy as np
 from dgps.families import Array
 from dgps.subsets import Rows
 from estimators.dlnam.parts import Parts
+from estimators.dlnam.problem import Problem
 from estimators.dlnam.settings import DLNAMSettings
 
 _INTERCEPTS_EVERY = 10
@@ -17,6 +18,9 @@ _INTERCEPTS_EVERY = 10
 solved for in every step."""
 _SERIAL_EVERY = 4
 """Steps between solves for the covariates and the latent process, which cost as much as a step."""
+_TALL_PEAK = 2.5
+"""If a row has more than this times the mean weight, as in an epidemic, stale values of the process
+unsettle the training, so it is solved for in every step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +59,20 @@ def _minibatches(n: int, fraction: float, rng: np.random.Generator) -> Iterator[
         yield from (np.sort(order[start : start + size]) for start in range(0, n, size))
 
 
+def _has_tall_peak(problem: Problem) -> bool:
+    predictor = problem.offset + problem.intercept + problem.start.values[0]
+    weights = problem.family.weights(problem.family.mean(predictor))
+    return bool(weights.max() > _TALL_PEAK * weights.mean())
+
+
 def batches(settings: DLNAMSettings, parts: Parts, rng: np.random.Generator) -> Iterator[Batch]:
     """An endless supply. A minibatch has the same fraction of each part's rows."""
     whole = steps_in_epoch(settings, parts) == 1
     streams = [_minibatches(len(rows), settings.batch_fraction, rng) for rows in parts.rows]
     has_covariates = any(problem.adjustment.matrix.shape[1] > 1 for problem in parts.problems)
     every = 1 if has_covariates or len(streams) == 1 else _INTERCEPTS_EVERY
-    every = _SERIAL_EVERY if settings.noise == "serial" else every
+    if settings.noise == "serial":
+        every = 1 if any(map(_has_tall_peak, parts.problems)) else _SERIAL_EVERY
     for step in count():
         batch = Batch(None, step % every == 0) if whole else Batch(list(map(next, streams)), False)
         if settings.dropout or settings.subnetwork_dropout:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from dgps import Covariate, Dataset, Exposure
+from dgps import Covariate, Dataset, Exposure, get_dgp
 from dgps.scenarios.outcomes import draw
 from dgps.subsets import GROUP_STRIDE, take_rows
 from estimators import Estimator, get_estimator
@@ -159,6 +159,13 @@ def test_every_estimator_agrees_with_the_true_model_under_it(name, family):
     assert fitted.diagnostics()["noise_sd"] == pytest.approx(0.15, rel=0.25)
     residuals = data.outcome - data.family.mean(fitted.linear_predictor())
     assert np.corrcoef(residuals[1:], residuals[:-1])[0, 1] < 0.1
+
+
+def test_dlnam_finds_no_effect_beside_an_epidemic_of_ten_times_the_deaths():
+    data = get_dgp("mortality", epidemic=0.6, effect=0.0).simulate(np.random.default_rng(7001))
+    fitted = get_estimator("dlnam", noise="serial").fit(data, 1)
+    assert data.outcome.max() > 1200 and fitted.diagnostics()["converged"]
+    assert abs(fitted.effects("x", np.array([0.0]), 20.0).cumulative.value[0]) < 0.2
 
 
 def cities(count=3, n=600):
