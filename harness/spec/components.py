@@ -23,6 +23,7 @@ from harness.spec.plugins.bundle import Bundle
 from harness.spec.plugins.imports import imported_files
 from harness.spec.plugins.loading import load
 from harness.spec.plugins.objects import Packed
+from harness.spec.released_layout import idle_added_settings
 from harness.spec.seeds import fingerprint
 
 Kind = Literal["dgp", "estimator"]
@@ -223,7 +224,11 @@ class Component:
         labels |= {"left_out": {k: str(path) for k, path in self.bundle.left_out.items()}}
         if members := {member.name: member.describe() for member in self.members}:
             identity["members"] = [record["fingerprint"] for record in members.values()]
-        description = labels | identity | {"fingerprint": fingerprint(identity)}
+        idle = idle_added_settings(built)
+        hashed = {key: value for key, value in (settings | division).items() if key not in idle}
+        description = (
+            labels | identity | {"fingerprint": fingerprint(identity | {"settings": hashed})}
+        )
         return description | {"members": members} if members else description
 
     def _all_settings(self, built: Settings) -> dict[str, Any]:

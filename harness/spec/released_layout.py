@@ -19,21 +19,31 @@ FORMER_MODULES = {
 }
 """The name that stands in hashes for each module that has moved."""
 
-ADDED_SETTINGS = {"noise", "serial_sd", "serial_slow_root", "serial_quick_root"}
-"""Settings that our classes have gained since. A user's subclass inherits them."""
+ADDED_SETTINGS = {
+    "dgps.scenarios.series": {"serial_sd", "serial_slow_root", "serial_quick_root"},
+    "estimators.regression.noise": {"noise"},
+}
+"""By module, the settings that our classes have gained since. A user's subclass inherits them."""
 
 
 def released_settings(cls: type[BaseModel]) -> list[str]:
-    """A class's settings in their order, less the added ones that only our classes declare."""
-    if ADDED_SETTINGS.isdisjoint(cls.model_fields):
+    """A class's settings in their order, less the added ones that it only inherits."""
+    if not any(base.__module__ in ADDED_SETTINGS for base in cls.__mro__):
         return list(cls.model_fields)
     declared = (
         key
         for base in reversed(cls.__mro__)
         for key in inspect.get_annotations(base)
-        if key not in ADDED_SETTINGS or not base.__module__.startswith(("dgps.", "estimators."))
+        if key not in ADDED_SETTINGS.get(base.__module__, ())
     )
     return [key for key in dict.fromkeys(declared) if key in cls.model_fields]
+
+
+def idle_added_settings(model: BaseModel) -> set[str]:
+    """An object's added settings that are at their defaults."""
+    fields = type(model).model_fields
+    added = fields.keys() - set(released_settings(type(model)))
+    return {key for key in added if getattr(model, key) == fields[key].default}
 
 
 def released_members(cls: type[BaseModel]) -> dict[str, Any]:
@@ -53,9 +63,10 @@ def released_members(cls: type[BaseModel]) -> dict[str, Any]:
 
 def released_values(model: BaseModel) -> dict[str, Any]:
     """An object's settings, less the added ones that are at their defaults."""
-    values, fields = dict(model), type(model).model_fields
-    changed = [k for k in values if k not in ADDED_SETTINGS or values[k] != fields[k].default]
-    return {key: values[key] for key in (*released_settings(type(model)), *changed)}
+    values, idle = dict(model), idle_added_settings(model)
+    return {
+        key: values[key] for key in (*released_settings(type(model)), *values) if key not in idle
+    }
 
 
 def with_released_fields(data: Dataset) -> Dataset:

@@ -166,7 +166,8 @@ def test_errors_name_the_setting_its_owner_what_is_allowed_and_what_was_given():
     ):
         get_estimator("dlnam", epochs=0)
     with pytest.raises(
-        InputError, match=r"unknown key 'epoch'\. Did you mean 'epochs'\? Choose from: members"
+        InputError,
+        match=r"unknown key 'epoch'\. Did you mean 'epochs'\? Choose from: noise, members",
     ):
         get_estimator("dlnam", epoch=5)
     with pytest.raises(ValueError, match="frozen"):

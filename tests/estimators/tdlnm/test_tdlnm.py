@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dgps import get_dgp
+from dgps import Dataset, get_dgp
 from estimators import check_estimator, get_estimator
 from estimators.rbridge.probe import r_status
 from estimators.regression import glm
 from estimators.regression.columns import Columns
 from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import estimate_dispersion
+from estimators.regression.expansion import Likelihood
 from estimators.regression.posterior import split_rhat
 from estimators.tdlnm import design, forcing, native, sampler, trees
 from harness.spec.components import Component
@@ -136,11 +137,16 @@ def test_sufficient_statistics_give_the_direct_likelihood(rules):
 def test_weighted_statistics_are_those_of_weighted_least_squares():
     exposure, soft, _ = small_problem(80, 4, 1)
     rng = np.random.default_rng(0)
-    y, weights, covariate = rng.normal(size=80), rng.gamma(2, 0.5, 80), rng.normal(size=80)
+    covariate = rng.normal(size=80)
     fixed = np.column_stack([np.ones(80), covariate])
-    sums = design.statistics(y, Columns(fixed), exposure, soft, weights)
+    data = Dataset(rng.poisson(20 * np.exp(covariate / 2)), {"x": exposure}, "quasipoisson")
+    about = Likelihood(data, Columns(fixed), lambda beta: np.zeros(80)).at(np.zeros(1))
+    sums = design.working_statistics(about, exposure, soft, 1.0)
     ((_, table),) = soft.tables(exposure)
-    covariance = np.diag(1 / weights) + fixed * [1e4 / 80, 1e7] @ fixed.T
+    y, weights = about.working().response(), about.working().weights
+    # The mean level has dlmtree's prior, and the covariate a flat one.
+    centred = fixed - [0, covariate.mean()]
+    covariance = np.diag(weights.mean() / weights) + centred * [1e4 / 80, 1e7] @ centred.T
     both = np.column_stack([table, y])
     expected = both.T @ np.linalg.solve(covariance, both)
     np.testing.assert_allclose(sums.gram[1:, 1:], expected[:-1, :-1], atol=1e-4)

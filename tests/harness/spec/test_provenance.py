@@ -9,10 +9,11 @@ import pytest
 
 import harness
 from analysis import summarise
-from dgps import InputError
+from dgps import InputError, get_dgp
 from estimators import registry
 from estimators.rbridge.helpers import find_helpers
 from harness.spec.components import Component
+from harness.spec.released_layout import idle_added_settings
 from harness.storage import parts
 from harness.storage import study_folder as store
 from harness.storage.parts import STUDY, Part, inventory
@@ -211,3 +212,13 @@ def test_a_setting_that_also_takes_a_word_keeps_its_released_fingerprint():
     assert (
         Component("dgp", "mortality", "mortality").describe()["fingerprint"] == "ab89486e711b86ef"
     )
+
+
+def test_added_settings_change_a_fingerprint_only_when_they_are_used():
+    def of(kind, use, **settings):
+        return Component(kind, use, use, settings).describe()["fingerprint"]
+
+    assert of("estimator", "dlnm", noise="serial") != of("estimator", "dlnm")
+    assert of("dgp", "mortality", serial_sd=0.1) != of("dgp", "mortality")
+    # This DGP had a setting of that name all along.
+    assert not idle_added_settings(get_dgp("mork-wilson"))
