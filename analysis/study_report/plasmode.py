@@ -118,7 +118,7 @@ def _not_separated(ranked: list[Verdict]) -> str:
     return f" The replicates do not separate it from {', '.join(close)}." if close else ""
 
 
-def _advice(methods: list[Verdict]) -> Iterator[str]:
+def _advice(methods: list[Verdict], advises_serial: bool) -> Iterator[str]:
     ranked = [method for method in methods if np.isfinite(method.relative_rmse.value)]
     if sound := [method for method in ranked if not method.doubts]:
         yield (
@@ -129,6 +129,8 @@ def _advice(methods: list[Verdict]) -> Iterator[str]:
     elif ranked:
         yield f"The most accurate on these data is {ranked[0].name}.{_not_separated(ranked)}"
         yield "No method's intervals hold up here, so take any of them as too narrow."
+        if advises_serial:
+            yield "Run this test again with --noise serial, which allows for correlated outcomes."
     if doubted := [f"{m.name} ({', and '.join(m.doubts)})" for m in ranked if m.doubts]:
         yield f"Be wary of {'; '.join(doubted)}."
     if powers := [value for m in methods if np.isfinite(value := m.rates["power"].value)]:
@@ -202,5 +204,8 @@ def section(summary: Summary, at_home: AtHome) -> Section:
     )
     how = _HOW_SHIFTED if real_noise_dgps(summary) else how
     items: list[TextTable | str] = [table(methods), _by_truth(summary, at_home), how]
-    points = [*_advice(methods), *_beyond_the_lags(summary)]
+    records = summary.results.study["estimators"].values()
+    noises = {record["settings"].get("noise") for record in records}
+    advises_serial = bool(real_noise_dgps(summary)) and "serial" not in noises
+    points = [*_advice(methods, advises_serial), *_beyond_the_lags(summary)]
     return Section("Which method suits these data?", items, points)

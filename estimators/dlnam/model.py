@@ -132,17 +132,16 @@ class Model(nn.Module):
             ]
             pairs = zip(bases, covariates(rests), strict=True)
             bases = [base if z is None else base + self.tensor(z) for base, z in pairs]
-        for k, (part, terms, share) in enumerate(
-            zip(parts, stacks, self.row_shares(), strict=True)
-        ):
+        for k, share in enumerate(self.row_shares()):
+            part, terms = parts[k], stacks[k]
             eta = bases[k] + terms.sum(0)
             loss = family_loss(self.problems[k].family, part.outcome, eta).mean(-1)
             loss = loss + settings.output_penalty * terms.square().mean((0, 2))
             for surface in part.surfaces:
                 loss = loss + settings.roughness * roughness(surface)
-            total = total + share * loss.sum()
+            total = total + (share * loss).sum()
         for values, mean, variance in self.priors():
-            total = total + ((values - mean) ** 2 / variance).sum() / (2 * self.parts.n)
+            total = total + ((values - mean) ** 2 / (2 * self.parts.n * variance)).sum()
         return total / settings.members
 
     def row_shares(self) -> Array:
