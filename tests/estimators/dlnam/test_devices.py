@@ -45,6 +45,8 @@ def start_lazy():
 
     torch._lazy.ts_backend.init()
     torch._C._set_graph_executor_optimize(False)
+    # Adam calls this. The lazy device's own gives one group's momentum another group's gradient.
+    torch.Tensor.lerp_ = lambda self, end, weight: self.add_((end - self) * weight)
 
 
 @pytest.fixture(scope="module")
