@@ -9,7 +9,7 @@ from dgps import Dataset, Exposure
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.subsets import Rows, histories
-from estimators.splines.bases import Basis, natural
+from estimators.splines.bases import Basis, Natural
 from estimators.splines.crossbasis import CrossBasis
 
 KNOTS = 26
@@ -80,7 +80,7 @@ class Table:
     @cached_property
     def value(self) -> Basis:
         low, span = self.knots[0], np.ptp(self.knots)
-        spline = natural(self.places[1:-1], 0.0, 1.0, intercept=True)
+        spline = Natural(self.places[1:-1], 0.0, 1.0, intercept=True)
         inverse = np.linalg.inv(spline(self.places))
         return lambda values: spline((values - low) / span) @ inverse
 

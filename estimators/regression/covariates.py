@@ -44,14 +44,7 @@ def _basis(covariate: Covariate, levels: np.ndarray | None) -> Callable[[Array],
         return lambda x: sparse.csr_array(((x - values.mean()) / values.std())[:, None])
     if covariate.kind == "season":
         return lambda days: sparse.csr_array(harmonics(days, covariate.fixed_df))
-    spline = quantile_spline(values, covariate.fixed_df)
-
-    def columns(x: Array) -> Sparse:
-        # Many groups share their times, and all their rows at once would be a large dense array.
-        distinct, where = np.unique(x, return_inverse=True)
-        return sparse.csr_array(spline(distinct))[where]
-
-    return columns
+    return quantile_spline(values, covariate.fixed_df).sparse
 
 
 def _indicators(codes: Array, levels: np.ndarray) -> Sparse:

@@ -6,6 +6,7 @@ binomial's size is found with it, since 1 / size is a part of that response's va
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -18,7 +19,8 @@ from estimators.regression.dispersion import Rule, is_known
 from estimators.regression.glm import GLM
 from estimators.regression.negative_binomial import LOG_SIZES, with_size
 from estimators.regression.pilot import pilot_fit, pilot_surface
-from estimators.regression.serial.envelope import Envelope
+from estimators.regression.serial.envelope import Envelope, EnvelopeGram
+from estimators.regression.serial.jumps import NO_JUMPS, Jumps, extreme_rows
 from estimators.regression.serial.process import Autoregression, States
 
 LARGEST_ROOT = 0.995
@@ -26,7 +28,19 @@ _BOUNDS = [(0.0, -np.log(1 - LARGEST_ROOT))] * 2 + [(-10.0, 10.0)]
 """Of the parameters: -log(1 - r) for each root r, and log(variance x the mean weight at the
 start). A negative binomial has a fourth, log(size)."""
 _STARTS = [(slow, quick, level) for slow, quick in ((3, 0.3), (1, 0.1)) for level in (-4, -1, 2)]
-_MOST_ROUNDS, _SMALL_GAIN = 12, 0.05
+_MOST_ROUNDS, _SMALL_GAIN, _STEP = 20, 0.05, 1e-6
+_HOPELESS = 1e12
+"""The criterion of a process so vast that it leaves the trend nothing but rounding."""
+
+
+class Point(NamedTuple):
+    """The criterion's `value` for this `noise`, with u in units of the root of the dispersion."""
+
+    value: float
+    noise: Autoregression
+    dispersion: float
+    u: Array
+    gram: EnvelopeGram
 
 
 class Criterion:
@@ -36,7 +50,9 @@ class Criterion:
     dispersion phi at its best, it is residual_df log(phi) + r / phi + log(|A| / |Q| |W|).
     """
 
-    def __init__(self, fit: GLM, envelope: Envelope, rule: Rule, mean_weight: float) -> None:
+    def __init__(
+        self, fit: GLM, envelope: Envelope, rule: Rule, mean_weight: float, jumps: Jumps = NO_JUMPS
+    ) -> None:
         covariates, self.family, self.mean = fit.covariates, fit.family, fit.mean
         # The fixed effects would be eliminated again. Leaving them out avoids cancellation.
         random = fit.gamma * (np.arange(len(fit.gamma)) >= covariates.fixed)
@@ -44,7 +60,7 @@ class Criterion:
         self.response = covariates.quickest @ random + residuals
         self.penalty = np.zeros(envelope.design.shape[1])
         self.penalty[: covariates.width] = covariates.ridge
-        self.envelope, self.mean_weight = envelope, mean_weight
+        self.envelope, self.mean_weight, self.jumps = envelope, mean_weight, jumps
         self.residual_df = max(len(residuals) - covariates.fixed - len(fit.beta), 1)
         self.least = 1.0 if fit.family.counts else 1e-300
         self.most = 1.0 if is_known(fit.family, rule) else np.inf
@@ -56,31 +72,54 @@ class Criterion:
         self.cross = (weights * self.response) @ self.envelope.design
         self.total, self.log_weights = weights @ self.response**2, np.log(weights).sum()
 
-    def at(self, parameters: Array) -> tuple[float, Autoregression]:
+    def _process(self, parameters: Array) -> Autoregression:
+        first, second = (1 - np.exp(-parameters[:2])).tolist()
+        variance = float(np.exp(parameters[2]) / self.mean_weight)
+        return Autoregression(self.envelope.states, (first, second), variance, jumps=self.jumps)
+
+    def at(self, parameters: Array) -> Point:
         if len(parameters) > 3 and self.family.size != np.exp(parameters[3]):
             self.family = self.family.with_size(np.exp(parameters[3]))
             self._weigh()
-        first, second = (1 - np.exp(-parameters[:2])).tolist()
-        variance = float(np.exp(parameters[2]) / self.mean_weight)
-        noise = Autoregression(self.envelope.states, (first, second), variance)
+        noise = self._process(parameters)
         gram = self.envelope.gram(self.moments, noise)
-        residual = self.total - self.cross @ gram.solve(self.cross)
+        solution = gram.solve(self.cross)
+        residual = self.total - self.cross @ solution
         dispersion = min(max(residual / self.residual_df, self.least), self.most)
         value = self.residual_df * np.log(dispersion) + residual / dispersion
         value += gram.log_determinant - noise.log_determinant - self.log_weights
-        return float(value), replace(noise, sd=float(np.sqrt(dispersion * variance)))
+        u = solution[-len(noise.states) :] / np.sqrt(dispersion)
+        return Point(float(value), noise, dispersion, u, gram)
 
-    def __call__(self, parameters: Array) -> float:
-        return self.at(parameters)[0]
+    def with_gradient(self, parameters: Array) -> tuple[float, Array]:
+        """By Fisher's identity, and by differences through the whitening and for the size."""
+        try:
+            point = self.at(parameters)
+        except np.linalg.LinAlgError:
+            return _HOPELESS, np.zeros_like(parameters)
+        slopes = point.noise.whitening_gradient(point.u, point.gram.state_covariances())
+        moved = parameters + _STEP * np.eye(len(parameters))
+        changes: list[Any] = [
+            np.vdot(slopes, self._process(x).whitening - point.noise.whitening) for x in moved[:3]
+        ]
+        changes += [self.at(x).value - point.value for x in moved[3:]]
+        return point.value, np.array(changes) / _STEP
 
-    def minimise(self, start: Array) -> Array:
+    def minimise(self, start: Array) -> tuple[Array, float]:
+        """The best parameters, and what they gain over the `start`."""
         # L-BFGS-B takes `ftol` as a share of the value. This makes it about 0.001 absolute.
-        level = self(start) - 100
-        options = {"eps": 1e-5, "ftol": 1e-5, "gtol": 0.02, "maxfun": 400}
+        level = self.at(start).value - 100
+
+        def relative(parameters: Array) -> tuple[float, Array]:
+            value, gradient = self.with_gradient(parameters)
+            return value - level, gradient
+
+        options = {"ftol": 1e-5, "gtol": 0.02, "maxfun": 100}
         bounds = [*_BOUNDS, LOG_SIZES][: len(start)]
-        return optimize.minimize(
-            lambda x: self(x) - level, start, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
+        best = optimize.minimize(
+            relative, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
+        )
+        return best.x, 100 - best.fun
 
 
 def estimate_noise(data: Dataset, covariates: Columns, rule: Rule) -> tuple[Autoregression, float]:
@@ -91,16 +130,23 @@ def estimate_noise(data: Dataset, covariates: Columns, rule: Rule) -> tuple[Auto
     mean_weight = float(data.family.weights(fit.mean).mean())
     criterion = Criterion(fit, envelope, rule, mean_weight)
     log_size = [] if data.family.canonical else [np.log(data.family.size)]
-    parameters = criterion.minimise(min((np.r_[x, log_size] for x in _STARTS), key=criterion))
+    start = min((np.r_[x, log_size] for x in _STARTS), key=lambda x: criterion.at(x).value)
+    parameters, _ = criterion.minimise(start)
+    # A jump after a record heat wave may well be its effect, and is left to the surface.
+    barred = envelope.states.of_row[extreme_rows(data)]
     for _ in range(_MOST_ROUNDS):
         if log_size:
             data = with_size(data, np.exp(parameters[3]))
-        columns = covariates.with_noise(criterion.at(parameters)[1], envelope)
+        _, noise, _, u, gram = criterion.at(parameters)
+        jumps = noise.jumps.updated(noise.innovations(u, gram.state_covariances()), barred)
+        columns = covariates.with_noise(replace(noise, jumps=jumps), envelope)
         fit = pilot_fit(data, columns, surface, fit.predictor)
-        criterion, previous = Criterion(fit, envelope, rule, mean_weight), parameters
-        parameters = criterion.minimise(previous)
-        if criterion(previous) - criterion(parameters) < _SMALL_GAIN:
+        criterion = Criterion(fit, envelope, rule, mean_weight, jumps)
+        parameters, gain = criterion.minimise(parameters)
+        if gain < _SMALL_GAIN and jumps is noise.jumps:
             break
     else:
         warn_unconverged("the serial noise's parameters have")
-    return criterion.at(parameters)[1], criterion.family.size
+    best = criterion.at(parameters)
+    sd = float(np.sqrt(best.dispersion * best.noise.variance))
+    return replace(best.noise, sd=sd), criterion.family.size

@@ -15,28 +15,36 @@ Basis = Callable[[Array], Array]
 RANK_TOLERANCE = 1e-7
 
 
-def natural(inner: Array, low: float, high: float, intercept: bool) -> Basis:
+class Natural:
     """Natural cubic splines: no curvature at the boundary knots, and straight beyond them."""
-    knots = np.r_[[low] * 4, np.sort(inner), [high] * 4]
-    functions = np.eye(len(knots) - 4)[:, 0 if intercept else 1 :]
-    curvature = scipy.interpolate.BSpline(knots, functions, 3)([low, high], nu=2)
-    spline = scipy.interpolate.BSpline(
-        knots, functions @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:], 3
-    )
 
-    def basis(values: Array) -> Array:
-        inside = np.clip(values, low, high)
-        columns, outside = spline(inside), values != inside
-        columns[outside] += (values - inside)[outside, None] * spline(inside[outside], nu=1)
+    def __init__(self, inner: Array, low: float, high: float, intercept: bool) -> None:
+        self.low, self.high, knots = low, high, np.r_[[low] * 4, np.sort(inner), [high] * 4]
+        count, first = len(knots) - 4, 0 if intercept else 1
+        curvature = scipy.interpolate.BSpline(knots, np.eye(count), 3)([low, high], nu=2)
+        straight = np.linalg.qr(curvature.T[first:], mode="complete")[0][:, 2:]
+        self.spline = scipy.interpolate.BSpline(knots, np.pad(straight, ((first, 0), (0, 0))), 3)
+
+    def __call__(self, values: Array) -> Array:
+        inside = np.clip(values, self.low, self.high)
+        columns, outside = self.spline(inside), values != inside
+        columns[outside] += (values - inside)[outside, None] * self.spline(inside[outside], nu=1)
         return columns
 
-    return basis
+    def sparse(self, values: Array) -> scipy.sparse.csr_array:
+        """The same columns, at a cost that does not grow with their number."""
+        if not len(values) or values.min() < self.low or values.max() > self.high:
+            return scipy.sparse.csr_array(self(values))
+        # The search for each value's knots starts from those of the value before.
+        distinct, where = np.unique(values, return_inverse=True)
+        b_splines = scipy.interpolate.BSpline.design_matrix(distinct, self.spline.t, 3)
+        return (b_splines @ scipy.sparse.csr_array(self.spline.c)).sorted_indices()[where]
 
 
-def quantile_spline(values: Array, df: int, intercept: bool = False) -> Basis:
+def quantile_spline(values: Array, df: int, intercept: bool = False) -> Natural:
     """Inner knots at quantiles. Tied knots are merged, so there may be fewer than df columns."""
-    knots = np.unique(np.quantile(values, np.linspace(0, 1, df + 1 - intercept)))
-    return natural(knots[1:-1], knots[0], knots[-1], intercept)
+    knots = np.unique(np.quantile(np.sort(values), np.linspace(0, 1, df + 1 - intercept)))
+    return Natural(knots[1:-1], knots[0], knots[-1], intercept)
 
 
 def harmonics(days: Array, df: int) -> Array:
@@ -50,7 +58,7 @@ def harmonics(days: Array, df: int) -> Array:
 def exposure_spline(series: Array, df: int) -> Basis:
     """Equally spaced knots over the range of the series, and no intercept."""
     low, high = series.min(), series.max()
-    return natural(np.linspace(low, high, df + 1)[1:-1], low, high, intercept=False)
+    return Natural(np.linspace(low, high, df + 1)[1:-1], low, high, intercept=False)
 
 
 def log_knots(lags: range, count: int) -> Array:
@@ -62,7 +70,7 @@ def lag_spline(lags: range, df: int) -> Array:
     """A natural spline with log-spaced knots and an intercept, (lags, df)."""
     if df == 1 or len(lags) == 1:
         return np.ones((len(lags), df))
-    spline = natural(log_knots(lags, df - 2), lags[0], lags[-1], intercept=True)
+    spline = Natural(log_knots(lags, df - 2), lags[0], lags[-1], intercept=True)
     return spline(np.array(lags, dtype=np.float64))
 
 

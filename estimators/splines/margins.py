@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from dgps.families import Array
-from estimators.splines.bases import natural
+from estimators.splines.bases import Natural
 
 Kind = Literal["natural", "bspline", "linear", "threshold", "strata"]
 Side = Literal["above", "below", "both"]
@@ -33,7 +33,7 @@ class Margin:
         x, knots = values[:, None], np.array(self.knots)
         match self.kind:
             case "natural":
-                return natural(knots, self.low, self.high, intercept=False)(values)
+                return Natural(knots, self.low, self.high, intercept=False)(values)
             case "bspline":
                 ends = self.degree + 1
                 padded = np.r_[[self.low] * ends, knots, [self.high] * ends]

@@ -50,6 +50,28 @@ def _factorise(first: np.ndarray, row: np.ndarray, a: Array) -> bool:
 
 
 @kernel
+def _invert(first: np.ndarray, row: np.ndarray, factor: Array, inverse: Array) -> None:
+    """From zeros, A^-1 within the envelope, doubled off the diagonal.
+
+    That is the gradient of log |A|, so this is `_factorise` differentiated in reverse.
+    """
+    for j in range(len(first) - 1, -1, -1):
+        begin, j_row = first[j], row[j]
+        root = factor[j_row + j]
+        inverse[j_row + j] = slope = (root + inverse[j_row + j] / 2) * root
+        for i in range(begin, j):
+            inverse[np.uintp(j_row + i)] -= 2 * slope * factor[np.uintp(j_row + i)]
+        for k in range(j - 1, begin - 1, -1):
+            k_row, i, at = row[np.uintp(k)], max(begin, first[np.uintp(k)]), np.uintp(j_row + k)
+            inverse[at] = slope = inverse[at] * factor[np.uintp(k_row + k)]
+            inverse[np.uintp(k_row + k)] -= slope * factor[at]
+            while i < k and slope != 0:
+                inverse[np.uintp(j_row + i)] -= slope * factor[np.uintp(k_row + i)]
+                inverse[np.uintp(k_row + i)] -= slope * factor[np.uintp(j_row + i)]
+                i += 1
+
+
+@kernel
 def _solve_vector(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -> None:
     """Replace x by (L L')^-1 x."""
     for j in range(len(first)):
@@ -126,7 +148,7 @@ class Envelope:
         return sparse.csr_array(self.design[:, self.order]).sorted_indices()
 
     @cached_property
-    def _band_entries(self) -> tuple[np.ndarray, np.ndarray]:
+    def band_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Where the entries of `Autoregression.bands` go, and which of them exist."""
         place = self.place[-len(self.states) :]
         lags, states = np.nonzero(np.arange(3)[:, None] <= self.states.age)
@@ -140,7 +162,7 @@ class Envelope:
         return entries
 
     def gram(self, moments: Array, noise: Autoregression) -> "EnvelopeGram":
-        entries, (where, which) = moments.copy(), self._band_entries
+        entries, (where, which) = moments.copy(), self.band_entries
         entries[where] += noise.bands.ravel()[which]
         return EnvelopeGram(self, entries)
 
@@ -166,6 +188,15 @@ class EnvelopeGram:
             envelope.first, envelope.row, self._factor, x
         )
         return x[envelope.place]
+
+    def state_covariances(self) -> Array:
+        """(3, states): the entries of A^-1 for u[t] with u[t], u[t - 1] and u[t - 2] of its run."""
+        envelope, inverse = self.envelope, np.zeros(self.envelope.size)
+        _invert(envelope.first, envelope.row, self._factor, inverse)
+        bands, (where, which) = np.zeros((3, len(envelope.states))), envelope.band_entries
+        bands.ravel()[which] = inverse[where]
+        bands[1:] /= 2
+        return bands
 
     def variances(self, contrasts: Sparse) -> Array:
         """The diagonal of C A^-1 C', for sparse contrasts C (count, columns) of few columns."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dgps.families import Array
+from estimators.regression.serial.jumps import NO_JUMPS, Innovations, Jumps
 
 _LONGEST_GAP = 2000
 _STATES_FOR_A_ROW = 10
@@ -54,26 +55,61 @@ class States:
         )
 
 
+def _lagged(u: Array) -> Array:
+    """(3, states): u[t], u[t - 1] and u[t - 2], with 0 before the first."""
+    padded = np.r_[0.0, 0.0, u]
+    return np.array([u, padded[1:-1], padded[:-2]])
+
+
 @dataclass(frozen=True, eq=False)
 class Autoregression:
     """(1 - r1 B)(1 - r2 B) u[t] is white noise, for the `roots` r and the step back in time B.
 
-    It is stationary, with var(u[t]) = `variance` times the dispersion. `sd` is that of u[t].
+    But for any `jumps`, it is stationary with var(u[t]) = `sd`^2 = `variance` x the dispersion.
     """
 
     states: States
     roots: tuple[float, float]
     variance: float
     sd: float = np.nan
+    jumps: Jumps = NO_JUMPS
 
     @cached_property
-    def whitening(self) -> Array:
-        """(3, states): the weights of u[t], u[t - 1] and u[t - 2] in a unit innovation."""
+    def _innovation(self) -> tuple[Array, Array]:
+        """The weights of u[t], u[t - 1] and u[t - 2] in each state's, and its variance."""
         a1, a2 = sum(self.roots), -self.roots[0] * self.roots[1]
         correlation = a1 / (1 - a2)
         shares = np.cumprod([1, 1 - correlation**2, 1 - a2**2])
         by_age = np.array([[1, 1, 1], [0, -correlation, -a1], [0, 0, -a2]])
-        return (by_age / np.sqrt(self.variance * shares)).take(self.states.age, axis=1)
+        variances = (self.variance * shares).take(self.states.age) + self.jumps.added_variances
+        return by_age.take(self.states.age, axis=1), variances
+
+    @cached_property
+    def whitening(self) -> Array:
+        """(3, states): the weights of u[t], u[t - 1] and u[t - 2] in a unit innovation."""
+        weights, variances = self._innovation
+        return weights / np.sqrt(variances)
+
+    def _with_innovations(self, moments: Array) -> Array:
+        """From E u u' in the layout of `bands`, E u[t - k] e[t] for the unit innovations e."""
+        products = np.zeros_like(moments)
+        for j, k in np.ndindex(3, 3):
+            end = moments.shape[1] - (shift := min(j, k))
+            products[j, shift:] += self.whitening[k, shift:] * moments[abs(j - k), :end]
+        return products
+
+    def innovations(self, u: Array, covariances: Array) -> Innovations:
+        """From an estimate of u and its posterior `covariances`, both for a dispersion of 1."""
+        weights, variances = self._innovation
+        posterior = np.sum(self.whitening * self._with_innovations(covariances), axis=0)
+        return Innovations(np.sum(weights * _lagged(u), axis=0) ** 2, variances, 1 - posterior)
+
+    def whitening_gradient(self, u: Array, covariances: Array) -> Array:
+        """Of E u' Q u - log |Q| over that posterior, with respect to `whitening`."""
+        lagged = _lagged(u)
+        half = self._with_innovations(covariances) + lagged * np.sum(self.whitening * lagged, 0)
+        half[0] -= 1 / self.whitening[0]
+        return 2 * half
 
     @cached_property
     def bands(self) -> Array:
@@ -99,4 +135,5 @@ class Autoregression:
         return product
 
     def diagnostics(self) -> dict[str, Any]:
-        return {"noise_sd": self.sd, "noise_roots": sorted(self.roots, reverse=True)}
+        roots = sorted(self.roots, reverse=True)
+        return {"noise_sd": self.sd, "noise_roots": roots, "noise_jumps": len(self.jumps.states)}

@@ -20,8 +20,10 @@ from estimators.regression import serial_estimation
 from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import Rule
 from estimators.regression.glm import GLM
+from estimators.regression.noise import under_noise
 from estimators.regression.profile import blocks_of, profile
 from estimators.regression.serial.envelope import Envelope
+from estimators.regression.serial.jumps import Jumps
 from estimators.regression.serial.process import Autoregression, States
 from tests.support import in_rscript, quick
 
@@ -80,6 +82,55 @@ def test_the_envelope_gives_the_dense_generalised_least_squares(seed, first, sec
     np.testing.assert_allclose(
         adjusted.covariates.solve(right[:, 0]), adjusted.covariates.solve(right)[:, 0]
     )
+
+
+@given(st.integers(0, 1000), st.floats(0, 0.98), st.floats(0, 0.9))
+def test_the_innovations_variances_are_the_dense_ones(seed, first, second):
+    rng, n = np.random.default_rng(seed), 90
+    day = rng.integers(0, 120, n)
+    data = series(n=n, covariates={"t": Covariate(day, "trend", 6)})
+    states = States.of(day + GROUP_STRIDE * rng.integers(0, 2, n))
+    jumps = Jumps(frozenset(), rng.exponential(0.1, len(states)))
+    noise = Autoregression(states, (first, second), 0.7, jumps=jumps)
+    columns, u = Adjustment(data).with_noise(noise), rng.normal(size=len(states))
+    gram = columns.gram(rng.gamma(2, 1, n))
+    posterior = gram.solve(np.eye(columns.width))[-len(u) :, -len(u) :]
+    root = sum(np.diag(noise.whitening[k, k:], -k) for k in range(3))
+    squares, variances, shares = noise.innovations(u, gram.state_covariances())
+    np.testing.assert_allclose(squares / variances, (root @ u) ** 2, atol=1e-8)
+    np.testing.assert_allclose(shares, 1 - np.diag(root @ posterior @ root.T), atol=1e-8)
+
+
+@pytest.mark.parametrize("family", ["quasipoisson", "gaussian", "negative-binomial"])
+def test_the_processs_gradient_is_that_of_its_criterion(family):
+    data = replace(series(n=400), family=family, covariates={"t": Covariate(range(400), "trend")})
+    data, columns = under_noise(data, Adjustment(data), "independent", Rule.PEARSON)
+    envelope = Envelope(columns.matrix, States.of(data.times))
+    fit, jumps = GLM(data, columns, data.exposures["x"].history), Jumps(frozenset(), 1e-4)
+    criterion = serial_estimation.Criterion(fit, envelope, Rule.PEARSON, 100.0, jumps)
+    at = np.array([2.0, 0.5, -0.5, 4.0])[: 3 if data.family.canonical else 4]
+    steps = 1e-4 * np.eye(len(at))
+    slopes = [(criterion.at(at + h).value - criterion.at(at - h).value) / 2e-4 for h in steps]
+    np.testing.assert_allclose(criterion.with_gradient(at)[1], slopes, rtol=1e-3)
+
+
+def test_an_outbreak_that_starts_overnight_costs_almost_nothing():
+    for seed in range(5):
+        calm = series(seed, sd=0.0)
+        outbreak = replace(calm, outcome=calm.outcome * np.where(np.arange(1500) // 20 == 30, 6, 1))
+        before, after = (get_estimator("dlnm", noise="serial").fit(d, 0) for d in (calm, outbreak))
+        assert before.diagnostics()["noise_jumps"] == 0 < after.diagnostics()["noise_jumps"]
+        (value, se), (its_value, its_se) = rise(before), rise(after)
+        assert abs(its_value - value) < 1.5 * se and its_se < 1.5 * se
+
+
+def test_a_spike_on_the_most_extreme_days_is_left_to_the_exposure():
+    data = series(sd=0.0)
+    day = int(data.exposures["x"].history[:, 0].argmax())
+    for shift, has_jumps in ((0, False), (100, True)):
+        spiked = data.outcome * np.where(np.arange(1500) == (day + shift) % 1500, 3, 1)
+        fitted = get_estimator("dlnm", noise="serial").fit(replace(data, outcome=spiked), 0)
+        assert bool(fitted.diagnostics()["noise_jumps"]) is has_jumps
 
 
 def test_a_long_gap_starts_a_new_run_and_states_stay_in_proportion_to_the_rows():
