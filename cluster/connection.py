@@ -34,6 +34,8 @@ _QUIET = {
 
 
 _START_TIMEOUTS = {"RAY_gcs_server_port_wait_time_s": "120", "RAY_raylet_start_wait_time_s": "120"}
+_NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
+"""Those that Ray starts ahead lack the tasks' runtime environment, and would never be used."""
 _STARTS = 2
 """Ray waits only 30 s for its node, whatever it is told. A second start finds its files cached."""
 
@@ -117,12 +119,26 @@ def _refuse_second_connection() -> None:
         raise ClusterError('Ray is already running in this process; pass address="auto" to use it.')
 
 
+@contextmanager
+def _essential_services() -> Iterator[None]:
+    """Leave out Ray's autoscaler, log monitor and API server, and its agent's optional parts.
+
+    A private Ray uses none of them, and each is a process that takes a second or two to load.
+    """
+    with ExitStack() as stack:
+        for service in ("monitor", "log_monitor", "api_server"):
+            stack.enter_context(patch(f"ray._private.node.Node.start_{service}"))
+        lacking = "ray._private.utils.get_dashboard_dependency_error"
+        stack.enter_context(patch(lacking, return_value=ImportError("not needed")))
+        yield
+
+
 def _start(ray: Any, folder: Path, cpus: int | None, gpus: int | None) -> set[psutil.Process]:
     """Start Ray and return its processes. Those of an attempt that failed are killed."""
     before = set(psutil.Process().children())
     for _ in range(_STARTS):
         try:
-            with patch.dict(os.environ, {_HOME: str(folder)}):
+            with patch.dict(os.environ, {_HOME: str(folder)}), _essential_services():
                 ray.init(
                     address="local",
                     num_cpus=cpus or available_cores(),
@@ -161,7 +177,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
             "PYTHONUSERBASE": site.getuserbase(),
         }
         variables |= {name: os.environ.get(name, value) for name, value in _START_TIMEOUTS.items()}
-        stack.enter_context(patch.dict(os.environ, _QUIET | variables))
+        stack.enter_context(patch.dict(os.environ, _QUIET | _NO_SPARE_WORKERS | variables))
         ray = _import_ray()
         _refuse_second_connection()
         # The variable above is read when Ray is imported, which the caller may have done already.

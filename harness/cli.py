@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import gc
 import inspect
 import io
 import shlex
@@ -12,6 +14,7 @@ import typer
 from typer import Argument, Option
 
 import harness
+from harness.scheduling.children import ahead
 
 app = typer.Typer(
     help="Monte Carlo benchmarks of distributed-lag estimators.",
@@ -200,7 +203,9 @@ def fit(
     report: Annotated[bool, Option(help="Write the report.")] = True,
 ) -> None:
     """Fit the estimators to your own table."""
-    raise typer.Exit(harness.fit(**_model_arguments(locals())).exit_status)
+    arguments = _model_arguments(locals())
+    with ahead(not (address or gpus)):
+        raise typer.Exit(harness.fit(**arguments).exit_status)
 
 
 def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -347,6 +352,9 @@ def _put_users_files_last() -> None:
 
 def main() -> None:
     _put_users_files_last()
+    # Python would search the libraries' objects for garbage many times as they load, and at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # A name that the terminal's encoding lacks must not cost a finished run its tables.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.figures import measure
+from analysis.fit_report.estimates import TableFit, measure
 from analysis.fit_report.tables import effect
 from analysis.render.formats import span
 

@@ -11,13 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from analysis.fit_report.cautions import distinct_outbreaks, level, place, unchecked_notes
-from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.figures import measure
+from analysis.fit_report.estimates import TableFit, measure
 from analysis.measures.residuals import MAX_OUTBREAKS
 from analysis.render import style
-from analysis.render.document import Section
+from analysis.render.document import Plot, Section
 from analysis.render.formats import MISSING, TextTable
-from analysis.render.style import Plot
 
 _MOST_GROUPS, _MOST_POINTS, _BINARY_POINTS = 12, 6000, 100
 _OBSERVED: dict[str, Any] = {"color": "0.6", "marker": ".", "linestyle": ""}

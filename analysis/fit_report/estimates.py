@@ -142,3 +142,14 @@ class TableFit:
                 rows.append((name, exposure, *numbers, at in (0, len(curve) - 1), outcome))
         columns = ["estimator", "exposure", "value", *_NUMBERS, "at_edge", "outcome"]
         return pd.DataFrame(rows, columns=columns)
+
+
+def measure(fit: TableFit) -> str:
+    """The name of the effect measure for the outcome's family."""
+    names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
+    return names.get(fit.record["model"]["family"], "Relative risk")
+
+
+def natural(fit: TableFit, link: Any) -> Any:
+    """Transform effects from the link scale to that of the effect `measure`."""
+    return link if measure(fit) == "Difference" else np.exp(np.clip(link, -700, 700))

@@ -8,19 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from analysis.fit_report.estimates import TableFit
+from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.render import style
-
-
-def measure(fit: TableFit) -> str:
-    """The name of the effect measure for the outcome's family."""
-    names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
-    return names.get(fit.record["model"]["family"], "Relative risk")
-
-
-def natural(fit: TableFit, link: Any) -> Any:
-    """Transform effects from the link scale to that of the effect `measure`."""
-    return link if measure(fit) == "Difference" else np.exp(np.clip(link, -700, 700))
 
 
 def curve(fit: TableFit, ax: Axes, rows: Any, index: int, alpha: float) -> None:

@@ -3,63 +3,20 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.figures import curve, measure, natural
-from analysis.fit_report.tables import contrast, contrast_key, with_limits
+from analysis.fit_report.estimates import TableFit, measure, natural
+from analysis.fit_report.figures import curve
+from analysis.fit_report.group_table import NUMBERS, end_titles, first_summaries, table
 from analysis.render import style
-from analysis.render.document import Section
+from analysis.render.document import Plot, Section
 from analysis.render.formats import TextTable
-from analysis.render.style import Plot
 
-MOST_PRINTED, _MOST_LISTED, _MOST_DRAWN = 20, 500, 24
-_NUMBERS = ["estimate", "lower", "upper"]
-
-
-def _summaries(fit: TableFit, exposure: str, most: int) -> pd.DataFrame:
-    rows = fit.summaries().dropna(subset="group")
-    rows = rows[rows.exposure == exposure]
-    return rows[rows.group.isin(rows.group.unique()[:most])]
-
-
-def _ends(fit: TableFit) -> dict[str, str]:
-    """The summaries of the effect at the lowest and the highest percentile, with their titles."""
-    ranks = fit.record["model"]["percentiles"]
-    return {f"{contrast_key(fit)}_p{p:g}": f"at {p:g}%" for p in (min(ranks), max(ranks))}
-
-
-def table(fit: TableFit, exposure: str, number: str, most: int) -> list[TextTable]:
-    """One table of the first groups' summaries, or none if no estimator gives any."""
-    if (summaries := _summaries(fit, exposure, most)).empty:
-        return []
-    ends, body = _ends(fit), []
-    for (group, name), rows in summaries.groupby(["group", "estimator"], sort=False):
-        quantities = dict(zip(rows.quantity, rows[_NUMBERS].to_numpy(), strict=True))
-        effects = (contrast(fit, quantities[key]) for key in ends)
-        forward = quantities.get("af_forward")
-        share = "" if forward is None else with_limits(forward, "{:z.2%}".format)
-        minimum = with_limits(quantities["minimum"], "{:.6g}".format)
-        body.append((group, name, minimum, *effects, share))
-    places = {group: k for k, group in enumerate(dict.fromkeys(row[0] for row in body))}
-    body.sort(key=lambda row: places[row[0]])
-    header = ("group", "estimator", "minimum at (95%)", *ends.values(), "attributable")
-    total = fit.group_curves(exposure).group.nunique()
-    some = f": {most} of {total:,} groups" if total > most else ""
-    title = f"Each group's effect of {exposure}{some}"
-    caption = (
-        f"The {measure(fit).lower()} is at the group's own percentiles, against its own minimum. "
-        f"The attributable fraction is forward, against {fit.reference(exposure)}. "
-        "summaries.csv has every group and quantity."
-    )
-    kept = slice(None if any(row[-1] for row in body) else -1)
-    rows = [row[kept] for row in body]
-    return [TextTable(f"groups-{number}", title, caption, header[kept], rows)] if body else []
+_MOST_LISTED, _MOST_DRAWN = 500, 24
 
 
 def forest(fit: TableFit, exposure: str) -> Figure:
-    rows, ends = _summaries(fit, exposure, _MOST_DRAWN), _ends(fit)
+    rows, ends = first_summaries(fit, exposure, _MOST_DRAWN), end_titles(fit)
     groups, names = list(rows.group.unique()), list(rows.estimator.unique())
     titles = [f"{measure(fit)} {title}" for title in ends.values()]
     height = max(1.2, len(groups) * (0.12 + 0.08 * len(names)))
@@ -92,7 +49,7 @@ def curves(fit: TableFit, exposure: str) -> Figure:
             curve(fit, ax, estimates, fit.estimators.index(name), 0.12)
         ax.set_xlabel(style.short(exposure))
     drawn = rows[rows.group.isin(groups)]
-    low, high = np.nanquantile(np.r_[0, drawn[_NUMBERS].to_numpy().ravel()], [0.005, 0.995])
+    low, high = np.nanquantile(np.r_[0, drawn[NUMBERS].to_numpy().ravel()], [0.005, 0.995])
     margin = 0.15 * (high - low or 1.0)
     axes[0].set_ylim(*natural(fit, np.array([low - margin, high + margin])))
     names = rows.estimator.unique()

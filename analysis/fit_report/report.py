@@ -1,81 +1,19 @@
 """The report of a fit to one table."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from analysis.fit_report import diagnostics, figures, groups, tables
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
-from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.figures import measure
-from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used
-from analysis.render.document import Section, write_document
-from analysis.render.formats import TextTable, span
-from analysis.render.style import Plot
+from analysis.fit_report.estimates import TableFit, measure
+from analysis.fit_report.terminal import df_notes, of_outcome, rows_used
+from analysis.render.document import Plot, Section, write_document
+from analysis.render.formats import TextTable
 
 _MOST_LEVELS = 60
 _CURVES_IN_A_FIGURE = 9
-
-
-def rows_used(record: Mapping[str, Any]) -> str:
-    reasons = "; ".join(f"{count:,} with {why}" for why, count in record["dropped"].items())
-    dropped = f" Dropped: {reasons}." if reasons else ""
-    return f"{record['rows']:,} of {record['rows_read']:,} rows are used.{dropped}"
-
-
-def df_notes(fit: TableFit) -> Iterator[str]:
-    """A sentence for each covariate whose df an estimator chose, or did not take from the model."""
-    for name in fit.estimators:
-        record = fit.record["estimators"][name]
-        pairs = list(df_used(record["diagnostics"]))
-        for covariate, spec in fit.record["model"]["covariate"].items():
-            used = {df for term, df in pairs if term == covariate}
-            chose = chooses_df(record, spec["kind"])
-            model_df = fit.record.get(AUTO_DF, {}).get(covariate, spec["df"])
-            if used and (chose or used != {model_df}):
-                is_network = record["settings"].get(spec["kind"]) == "network"
-                beneath = " beneath a network" if is_network else ""
-                yield (
-                    f"{name} {'chose' if chose else 'used'} {span(used)} df for {covariate!r}"
-                    f"{beneath}; the model gives {model_df}."
-                )
-
-
-def closing_remarks(fit: TableFit) -> list[str]:
-    """What is printed of the diagnostics."""
-    return [*unchecked_notes(fit), *(f"warning: {text}" for text in result_cautions(fit))]
-
-
-def terminal(fit: TableFit) -> str:
-    """What `fit` prints."""
-    if not fit.estimators:
-        return "No estimator has succeeded.\n"
-    texts = ["\n".join(notes)] if (notes := list(df_notes(fit))) else []
-    for outcome, outcome_fit in fit.by_outcome.items():
-        shown = [tables.minimum(outcome_fit)]
-        for name in fit.record["exposures"]:
-            shown += tables.of_exposure(outcome_fit, name, "")
-            shown += groups.table(outcome_fit, name, "", groups.MOST_PRINTED)
-        texts += [_of_outcome(table, outcome, "").text() for table in shown]
-    if closing := closing_remarks(fit):
-        texts.append("\n".join(closing))
-    return "\n\n".join(texts) + "\n"
-
-
-def _of_outcome(block: Any, outcome: str | None, number: str) -> Any:
-    """A table, a figure or a section, marked as that of one of several outcomes."""
-    if outcome is None or isinstance(block, str):
-        return block
-    if isinstance(block, Section):
-        items = [_of_outcome(inner, outcome, number) for inner in block.items]
-        return replace(block, title=f"{outcome}: {block.title}", items=items)
-    marked = replace(block, slug=f"outcome-{number}-{block.slug}")
-    if isinstance(block, TextTable):
-        return replace(marked, title=f"{outcome}: {block.title}")
-    return marked
 
 
 def _exposure(fit: TableFit, name: str, number: str) -> Section:
@@ -186,9 +124,9 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
         for k, name in enumerate(record["exposures"] if fit.estimators else (), start=1):
             parts.append(_exposure(outcome_fit, name, str(k)))
             parts += groups.sections(outcome_fit, name, str(k))
-        minima.append(_of_outcome(tables.minimum(outcome_fit), outcome, str(number)))
+        minima.append(of_outcome(tables.minimum(outcome_fit), outcome, str(number)))
         parts += [*_covariates(outcome_fit), *diagnostics.sections(outcome_fit)]
-        sections += [_of_outcome(part, outcome, str(number)) for part in parts]
+        sections += [of_outcome(part, outcome, str(number)) for part in parts]
     sections = [
         Section("Findings", [*minima, *unchecked_notes(fit)], cautions=cautions),
         *sections,

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.figures import measure, natural
+from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.render.formats import TextTable
 
 Format = Callable[[float], str]

@@ -13,7 +13,7 @@ from scipy import sparse
 from analysis.measures.metrics import ALPHA, Array
 
 _FEW_VALUES = 10
-_ROWS = 8192
+_ROWS, _MIXED_ROWS = 8192, 64
 
 
 class Quantity(NamedTuple):
@@ -31,6 +31,18 @@ class Quantity(NamedTuple):
         method: Any = "nearest" if attained else "linear"
         limits = np.quantile(np.concatenate(batches), [ALPHA / 2, 1 - ALPHA / 2], method=method)
         return cls(float(estimate), *limits.tolist())
+
+
+class Surfaces(NamedTuple):
+    """The `parts` (k, values, lags) themselves, or their mixtures by the `weights` (count, k)."""
+
+    parts: Array
+    weights: Array | None = None
+
+    def curves(self) -> Array:
+        """The sums over lags, (count, values)."""
+        summed = self.parts.sum(axis=2)
+        return summed if self.weights is None else self.weights @ summed
 
 
 def minimum_candidates(values: Array) -> Array:
@@ -63,6 +75,25 @@ def nodes(values: Array, reference: float, most: int) -> Array:
     return np.unique(np.r_[distinct, reference])
 
 
+def _totals(weights: Array, cold: Array, heat: Array, mixing: Array | None) -> Array:
+    """Weighted sums over rows of 1 - exp(-effect), for both sides together and for each."""
+    if mixing is None:
+        effects = (cold + heat, cold, heat)
+        return np.array([-weights @ np.expm1(-effect.clip(min=-300)) for effect in effects])
+    # Single precision is ample for the limits, and a few rows at a time stay in the cache.
+    # Each effect is its mean over the mixtures and a departure, so that little cancels.
+    centre, totals = mixing.mean(axis=0), np.zeros((3, len(mixing)))
+    departures = np.c_[np.ones(len(mixing)), mixing - centre].T.astype(np.float32)
+    sides = np.array([np.c_[side @ centre, side] for side in (cold, heat)], np.float32)
+    for start in range(0, len(weights), _MIXED_ROWS):
+        rows = slice(start, start + _MIXED_ROWS)
+        effects32 = -sides[:, rows] @ departures
+        left = np.exp(np.minimum(effects32, 30, out=effects32), out=effects32)
+        for total, remaining in zip(totals, (left[0] * left[1], *left), strict=True):
+            total += weights[rows].astype(np.float32) @ (1 - remaining)
+    return totals
+
+
 class Attribution:
     """Attributable fractions of the counts `outcome`, for surfaces that are given at `nodes`.
 
@@ -92,31 +123,32 @@ class Attribution:
         return sparse.csr_array((*entries, starts), shape=(rows, len(self.nodes) * lags))
 
     def _weighted(
-        self, surfaces: Array, places: Array, weights: Array
+        self, surfaces: Array, mixing: Array | None, places: Array, weights: Array
     ) -> Iterator[tuple[str, Array]]:
         """The weighted mean over rows of 1 - exp(-sum over lags), in all and for each side."""
         flat = np.ascontiguousarray(surfaces.reshape(len(surfaces), -1).T)
         columns = [np.flatnonzero(np.repeat(s, places.shape[1])) for s in self.sides.values()]
         parts = [flat[side] for side in columns]
-        totals = np.zeros((3, len(surfaces)))
+        totals = np.zeros((3, len(surfaces if mixing is None else mixing)))
         for start in range(0, len(weights), _ROWS):
             sums = self._sums(places[start : start + _ROWS])
             cold, heat = (sums[:, side] @ part for side, part in zip(columns, parts, strict=True))
-            for total, effect in zip(totals, (cold + heat, cold, heat), strict=True):
-                total -= weights[start : start + _ROWS] @ np.expm1(-effect.clip(min=-300))
+            totals += _totals(weights[start : start + _ROWS], cold, heat, mixing)
         return zip(("", *self.sides), totals / weights.sum(), strict=True)
 
-    def fractions(self, surfaces: Array) -> dict[str, Array]:
+    def fractions(self, surfaces: Array, mixing: Array | None = None) -> dict[str, Array]:
         """Each fraction for each of the surfaces (count, nodes, lags), as arrays (count,).
+
+        With `mixing`, they are those of `Surfaces(surfaces, mixing)`, to within about 1e-6.
 
         Backward, row t has 1 - exp(-sum over l of f(x[t - l], l)), and the weight y[t]. Forward,
         time t has 1 - exp(-F(x[t])), weighted by the mean count over its lags; with no such
         rows or times, either is left out. "cold" and "heat" count only the exposures on that side
         of the reference.
         """
-        backward = self._weighted(surfaces, *self.backward) if len(self.backward[1]) else ()
+        backward = self._weighted(surfaces, mixing, *self.backward) if len(self.backward[1]) else ()
         fractions = {f"backward{side}": value for side, value in backward}
         if self.forward[1].any():
-            forward = self._weighted(surfaces.sum(axis=2, keepdims=True), *self.forward)
+            forward = self._weighted(surfaces.sum(axis=2, keepdims=True), mixing, *self.forward)
             fractions |= {f"forward{side}": value for side, value in forward}
         return fractions

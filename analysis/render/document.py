@@ -1,14 +1,15 @@
 """A report as one self-contained HTML page, with its tables and figures as files beside it."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-
-import jinja2
+from typing import TYPE_CHECKING
 
 from analysis.render.formats import TextTable
-from analysis.render.style import Plot, styled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LATEX_START = r"""\documentclass{article}
 \usepackage[a4paper,landscape,margin=12mm]{geometry}
@@ -18,6 +19,15 @@ _LATEX_START = r"""\documentclass{article}
 \begin{document}
 \footnotesize
 """
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure that is drawn when the report is written. `slug` names its files."""
+
+    slug: str
+    caption: str
+    draw: Callable[[], "Figure"]
 
 
 @dataclass(frozen=True)
@@ -47,24 +57,26 @@ def write_document(
     folder: Path, title: str, lead: str, sections: Sequence[Section], downloads: Sequence[str] = ()
 ) -> Path:
     """Write the page, which links to every file. `downloads` are paths from it to further ones."""
+    import jinja2
+
+    from analysis.render.helpers import render_all
+
     folder.mkdir(parents=True, exist_ok=True)
     images, written, inputs = {}, set(), []
-    for block in (block for section in sections for block in (*section.items, *section.details)):
+    blocks = [block for section in sections for block in (*section.items, *section.details)]
+    for block in blocks:
         if isinstance(block, TextTable) and block.rows:
             inputs.append(f"\\input{{table-{block.slug}}}\n")
             texts = {"csv": block.csv(), "md": block.markdown(), "tex": block.latex()}
             for suffix, text in texts.items():
                 written.add(path := folder / f"table-{block.slug}.{suffix}")
                 path.write_text(text, encoding="utf-8")
-        elif isinstance(block, Plot):
-            png, pdf = (folder / f"figure-{block.slug}.{suffix}" for suffix in ("png", "pdf"))
-            with styled():
-                figure = block.draw()
-                figure.savefig(png)
-                figure.set_layout_engine("none")
-                figure.savefig(pdf, metadata={"CreationDate": None})
-            images[block.slug] = base64.b64encode(png.read_bytes()).decode()
-            written |= {png, pdf}
+    plots = [block for block in blocks if isinstance(block, Plot)]
+    for plot, files in zip(plots, render_all([plot.draw for plot in plots]), strict=True):
+        for suffix, content in files._asdict().items():
+            written.add(path := folder / f"figure-{plot.slug}.{suffix}")
+            path.write_bytes(content)
+        images[plot.slug] = base64.b64encode(files.png).decode()
     written.add(path := folder / "tables.tex")
     path.write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
 

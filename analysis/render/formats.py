@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from html import escape
+from math import isnan
 
 import numpy as np
 import pandas as pd
@@ -78,8 +79,12 @@ def _printable(text: str) -> str:
 
 def frame_to_csv(frame: pd.DataFrame) -> str:
     safe = frame.copy()
-    for name in safe.columns[[not pd.api.types.is_numeric_dtype(t) for t in safe.dtypes]]:
-        safe[name] = safe[name].map(inert, na_action="ignore")
+    for name, column in frame.items():
+        if column.dtype == np.float64:
+            # pandas' own `float_format` is several times slower.
+            safe[name] = ["" if isnan(x) else f"{x:.10g}" for x in column.tolist()]
+        elif not pd.api.types.is_numeric_dtype(column):
+            safe[name] = column.map({text: inert(text) for text in column.dropna().unique()})
     safe = safe.rename(columns=lambda name: inert(str(name)))
     return _with_line_feeds(safe.to_csv(index=False, float_format="%.10g", lineterminator="\r\n"))
 

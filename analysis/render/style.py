@@ -2,9 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
@@ -23,6 +22,7 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -36,15 +36,6 @@ _SETTINGS: Any = {
     "text.parse_math": False,
     "text.usetex": False,
 }
-
-
-@dataclass(frozen=True)
-class Plot:
-    """A figure that is drawn when the report is written. `slug` names its files."""
-
-    slug: str
-    caption: str
-    draw: Callable[[], Figure]
 
 
 @contextmanager
@@ -84,6 +75,11 @@ def panel_grid(rows: int, titles: Sequence[str], height: float, **share: Any) ->
         ax.set_title(short(title))
     for ax in axes.flat:
         ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    # As in ggplot's facets, a shared axis has its ticks on the outer panels only.
+    for ax in axes[:-1].flat if share.get("sharex") else ():
+        ax.tick_params(which="both", bottom=False)
+    for ax in axes[:, 1:].flat if share.get("sharey") in (True, "row") else ():
+        ax.tick_params(which="both", left=False)
     return figure, axes
 
 
@@ -137,7 +133,7 @@ def heat_map(ax: Axes, grid: np.ndarray, lags: np.ndarray, values: np.ndarray, *
     edges = np.r_[lags - 0.5, lags[-1] + 0.5]
     columns = np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]]
     ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-    return ax.pcolormesh(columns, edges, values.T, rasterized=True, **look)
+    return ax.pcolorfast(columns, edges, values.T, **look)
 
 
 def colour_bar(figure: Figure, mesh: Any, above: Axes) -> None:

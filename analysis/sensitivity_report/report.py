@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from analysis.render.document import Section, write_document
+from analysis.render.document import Plot, Section, write_document
 from analysis.render.formats import MISSING, TextTable, span
-from analysis.render.style import Plot
 from analysis.sensitivity_report.figure import across_choices
 from analysis.sensitivity_report.refits import CHOICES, NUMBERS, VS_REFERENCE, Headline, Refits
 

@@ -177,7 +177,8 @@ def surface_maps(summary: Summary, panels: Panels, quantity: str) -> Figure:
     given = [name for name, _ in _giving(summary, "surface", quantity == "coverage")]
     names = [*(["truth"] if quantity == "mean" else []), *given]
     titles = [p.label for p in panels]
-    figure, axes = style.panel_grid(len(names), titles, 1.15, sharex="col", sharey="col")
+    lags = all(np.array_equal(p.lags, panels[0].lags) for p in panels) or "col"
+    figure, axes = style.panel_grid(len(names), titles, 1.15, sharex="col", sharey=lags)
     for column, panel in zip(axes.T, panels, strict=True):
         maps = [panel.surface] if quantity == "mean" else []
         for name in given:

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from analysis.measures.cells import Panel
 from analysis.measures.summary import Summary
 from analysis.render import style
-from analysis.render.document import Section
-from analysis.render.style import Plot
+from analysis.render.document import Plot, Section
 from analysis.study_report.figures import TRUTH, bar, draw_mean_curves, line_keys, shown
 
 _MOST_GROUPS, _MOST_SCENARIOS = 12, 6

@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from analysis.measures.leaderboard import Leaderboard
 from analysis.measures.metrics import Measure
 from analysis.render import style
-from analysis.render.document import Section
+from analysis.render.document import Plot, Section
 from analysis.render.formats import MISSING, TextTable
-from analysis.render.style import Plot
 
 
 def number(value: float, form: str = ".2f") -> str:

@@ -12,9 +12,8 @@ from analysis.measures import comparisons, paper
 from analysis.measures.cells import TARGETS, Panel
 from analysis.measures.degradation import Degradation, degradation
 from analysis.measures.summary import Summary
-from analysis.render.document import Section, write_document
+from analysis.render.document import Plot, Section, write_document
 from analysis.render.formats import frame_to_csv, span
-from analysis.render.style import Plot
 from analysis.study_report import ademp, applied, figures, findings, groups, tables
 
 _PANELS_IN_A_FIGURE = 5

@@ -33,6 +33,11 @@ class SeparateFits(Fitted):
     ) -> Array | None:
         return self.fits[exposure].surface_draws(exposure, values, reference, count, rng)
 
+    def _mixed_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array] | None:
+        return self.fits[exposure]._mixed_draws(exposure, values, reference, count, rng)
+
     def curve_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:

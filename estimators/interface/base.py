@@ -146,6 +146,12 @@ class Fitted(ABC):
         """
         return None
 
+    def _mixed_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array] | None:
+        """`surface_draws` in factors, if it has few: (count, k) times (k, values, lags)."""
+        return None
+
     def curve_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:

@@ -87,6 +87,16 @@ class BasisFit(Fitted):
         coefficients = self.marginals[exposure].sample(count, rng)
         return self.bases[exposure].surfaces(values, reference, coefficients)
 
+    def _mixed_draws(
+        self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array] | None:
+        basis = self.bases[exposure]
+        too_large = basis.size > count / 2 or basis.size * len(values) * len(basis.lag) > 10_000_000
+        if self.curves_only or too_large:
+            return None
+        coefficients = self.marginals[exposure].sample(count, rng)
+        return coefficients, basis.surfaces(values, reference, np.eye(basis.size))
+
     def curve_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array:

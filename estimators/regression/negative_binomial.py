@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from dgps import Dataset, Family
 from dgps.families import Array
@@ -32,7 +32,9 @@ def best_size(outcome: Array, criterion: Callable[[Family], float], tolerance: f
         return criterion(family) - 2 * saturated_log_likelihood(family, outcome)
 
     with warnings.catch_warnings(action="ignore"):
-        best = optimize.minimize_scalar(objective, bounds=LOG_SIZES, options={"xatol": tolerance})
+        best = scipy.optimize.minimize_scalar(
+            objective, bounds=LOG_SIZES, options={"xatol": tolerance}
+        )
     return Family.NEGATIVE_BINOMIAL.with_size(np.exp(best.x))
 
 

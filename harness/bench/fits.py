@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analysis.render import style
-from analysis.render.document import Section
+from analysis.render.document import Plot, Section
 from harness.bench import conditions, several
 from harness.bench.timing import (
     Bench,
@@ -144,7 +144,7 @@ def bench_fits(
     )
     items: list[Any] = [
         as_table("ratios", "Ratios of median times", "", ratios),
-        style.Plot("times", "Median and range of the repeats.", partial(_figure, times)),
+        Plot("times", "Median and range of the repeats.", partial(_figure, times)),
         as_table("times", "Seconds for a fit with its intervals, on one core", caption, times),
         as_table("conditions", "Seconds under other conditions", _STANDARD, varied),
         as_table("floor", "DLNAM's floor", about_floor, bound),

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analysis.render import style
-from analysis.render.document import Section
+from analysis.render.document import Plot, Section
 from dgps.settings import InputError, unknown
 from harness.bench.timing import Bench, as_table, installed_engines, make_folder, publish
 from harness.commands.fit import DEFAULT_ESTIMATORS
@@ -107,7 +107,7 @@ def bench_scaling(
         caption = (
             "Construction, fitting, intervals and effects, without data generation or start-up."
         )
-        plot = style.Plot(axis, "Median and range of the repeats.", partial(_figure, times, axis))
+        plot = Plot(axis, "Median and range of the repeats.", partial(_figure, times, axis))
         table = as_table(axis, f"Seconds on one core, by {label.lower()}", caption, times)
         sections.append(Section(label, [plot, table]))
     publish(bench, folder, "scaling", {"scaling": frame}, sections)

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analysis.render import style
-from analysis.render.document import Section
+from analysis.render.document import Plot, Section
 from cluster import connection
 from dgps import InputError
 from harness.bench.ceiling import BUSY, measure_ceiling
@@ -149,7 +149,7 @@ def bench_throughput(
     )
     listed = overhead.melt(var_name="quantity").replace("_", " ", regex=True)
     items: list[Any] = [
-        style.Plot("throughput", "Median and range of the repeats.", partial(_figure, frame)),
+        Plot("throughput", "Median and range of the repeats.", partial(_figure, frame)),
         as_table("throughput", "Fits an hour", about, frame),
         as_table(
             "overhead",

@@ -23,7 +23,7 @@ from dgps.settings import InputError, Settings
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
 from harness.console.progress import say
-from harness.questions.fitting import ONE_THREAD
+from harness.questions.threads import ONE_THREAD
 from harness.storage.location import on_disk
 from harness.storage.manifest import versions
 

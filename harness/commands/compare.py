@@ -13,8 +13,9 @@ from dgps.settings import InputError, unknown
 from estimators import get_estimator
 from harness.commands.report import report_study
 from harness.commands.run import run
-from harness.questions.fitting import one_thread, run_fits
+from harness.questions.fitting import run_fits
 from harness.questions.scoring import Scoring
+from harness.questions.threads import one_thread
 from harness.spec.engines import refusal_as_asked
 from harness.spec.model import listed
 from harness.spec.scenarios import build_scenario

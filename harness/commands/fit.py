@@ -15,7 +15,7 @@ import pandas as pd
 
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
 from analysis.fit_report.estimates import PERCENTILES, TableFit
-from analysis.fit_report.report import closing_remarks, rows_used, terminal, write_fit_report
+from analysis.fit_report.terminal import closing_remarks, rows_used, terminal
 from analysis.measures.spline_df import AUTO_DF
 from cluster import connection
 from dgps.dataset import used_values
@@ -28,7 +28,7 @@ from harness.spec.components import Component
 from harness.spec.engines import choose_engines, refused_by_r, require_r
 from harness.spec.points import covariate_points, exposure_points
 from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, able_to_fit, read_table_and_model
-from harness.storage.fit_folder import check_folder
+from harness.storage.fit_folder import check_folder, stored_in_r
 from harness.storage.location import on_disk
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
@@ -165,7 +165,8 @@ def fit(
     noise : {"independent", "serial"}, optional
         "serial" adds a latent autoregression to the model of every estimator.
     engine : {"auto", "r", "native"}, optional
-        The implementation of the estimators that have two.
+        The implementation of the estimators that have two. "auto", the default, is native, but for
+        estimators that `out` already holds from R.
     seed : int, optional
         The source of all randomness, 1 by default.
     offset, log_offset : str, optional
@@ -300,7 +301,10 @@ def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> Table
     spec, prepared = setup.inputs.spec, setup.inputs.prepared
     if session.resources.address:
         session.connect()
-    native = dict.fromkeys(refused_by_r(setup.estimators, prepared.data), "native")
+    # `auto` is native here, but for the fits that the folder has from R.
+    stored = stored_in_r(out) if out else set()
+    may_use_r = stored - refused_by_r(setup.estimators, prepared.data) if stored else stored
+    native = {method.name: "native" for method in setup.estimators if method.name not in may_use_r}
     estimators, engines_note = choose_engines(
         setup.estimators, spec.engine, native, session.coming_machines
     )
@@ -325,6 +329,8 @@ def publish(table_fit: TableFit, out: Path, report: bool, quiet: bool) -> None:
         csv = out / "residuals.csv"
         written.append(f"Residuals: {csv if csv.exists() else csv.with_suffix('.parquet')}")
     if report or (out / "report").exists():
+        from analysis.fit_report.report import write_fit_report
+
         written.append(f"Report: {write_fit_report(table_fit, out / 'report')}")
     if not quiet:
         print("\n".join(["", terminal(table_fit), *written]))

@@ -6,7 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from analysis.measures.summary import Summary
-from analysis.render.style import Plot, styled
+from analysis.render.document import Plot
+from analysis.render.style import styled
 from analysis.study_report.report import sections
 from dgps.settings import InputError, unknown
 from harness.storage.study_folder import open_results

@@ -13,8 +13,9 @@ from dgps.settings import InputError, unknown
 from estimators import Effects
 from estimators.rbridge.probe import r_status
 from estimators.regression.df_settings import DF_SETTINGS
-from harness.questions.fitting import FitRecord, one_thread, run_fits
+from harness.questions.fitting import FitRecord, run_fits
 from harness.questions.scoring import Scoring, effect_name
+from harness.questions.threads import one_thread
 from harness.spec.checksums import matches
 from harness.spec.choices import REGISTRIES, of_object
 from harness.spec.components import Component, Kind

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from analysis.fit_report import report as applied_report
+from analysis.fit_report.report import write_fit_report
+from analysis.fit_report.terminal import terminal
 from analysis.measures.degradation import degradation
 from analysis.measures.paper import REPLICATES, PaperDesign
 from analysis.measures.summary import Summary
 from analysis.render.formats import TextTable
+from analysis.render.helpers import helpers
 from analysis.results import Results
 from analysis.sensitivity_report import report as sensitivity_report
 from analysis.study_report import findings, leaderboard, plasmode, tables
 from analysis.study_report.report import write_report
+from cluster.limits import available_cores
 from dgps import InputError
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.commands.home_truths import at_home
@@ -93,7 +96,14 @@ def report(
     >>> harness.report(done.folder, quiet=True).name
     'index.html'
     """
-    user_measures, location = load_measures(measures), locate(folder)
+    with helpers(available_cores()):
+        return _report(folder, single, load_measures(measures), quiet)
+
+
+def _report(
+    folder: str | Path, single: str | Path | None, user_measures: Any, quiet: bool
+) -> Path | str:
+    location = locate(folder)
     for record, what, write in (
         (RECORD, "a fit to a table", _report_fit),
         (sensitivity_folder.RECORD, "a sensitivity analysis", _report_sensitivity),
@@ -160,9 +170,9 @@ def report_study(
 
 def _report_fit(folder: Path, quiet: bool) -> Path:
     applied = read_folder(folder)
-    page = applied_report.write_fit_report(applied, folder / "report")
+    page = write_fit_report(applied, folder / "report")
     if not quiet:
-        print(f"{applied_report.terminal(applied)}\nReport: {page}")
+        print(f"{terminal(applied)}\nReport: {page}")
     return page
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from analysis.fit_report.report import rows_used
+from analysis.fit_report.terminal import rows_used
 from analysis.measures.spline_df import chooses_df
 from analysis.sensitivity_report.report import fit_name, terminal, write_sensitivity_report
 from cluster import connection

@@ -1,19 +1,16 @@
 """The one fitting step: fit, ask the model a question, and time both. Every command uses it."""
 
-import os
 import random
 import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
-from unittest.mock import patch
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from analysis.results import Status
 from dgps import Dataset
@@ -25,24 +22,8 @@ from estimators.interface.shared_work import Ledger, sharing
 from harness.questions.output import Output, kept_output
 from harness.storage.parts import Layout
 
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
-
 _MAX_TEXT = 8000
 _MAX_WARNINGS = 20
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Hold numerical libraries to one thread, whether they are loaded already or load later."""
-    with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
-        stack.enter_context(patch.dict(os.environ, ONE_THREAD))
-        stack.enter_context(threadpool_limits(1))
-        yield
 
 
 def seed_globals(seed: int) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from analysis.measures import published
-from analysis.measures.published import Attribution, Quantity
+from analysis.measures.published import Attribution, Quantity, Surfaces
 from dgps import Dataset, Family
 from dgps.dataset import used_values
 from dgps.families import Array
@@ -56,20 +56,25 @@ class Summariser:
             portions.append(checked_array(surface, (len(part), self.lags), "the surface"))
         return np.concatenate(portions)
 
-    def _draws(self, values: Array, reference: float) -> Iterator[Array]:
-        """Batches (draws, values, lags), `DRAWS` in all; or none, if the model gives none.
+    def _draws(self, values: Array, reference: float) -> Iterator[Surfaces]:
+        """Batches of surfaces at the `values`, `DRAWS` in all; or none, if the model gives none.
 
         Without a surface they are draws of the cumulative curve, with a lag axis of length 1.
         """
         draw = self.fitted.surface_draws if self._has_surface else self.fitted.curve_draws
         lags = self.lags if self._has_surface else 1
         rng, size = np.random.default_rng(self.seed), max(_BATCH // (len(values) * lags), 1)
+        if mixed := self.fitted._mixed_draws(self.name, values, reference, DRAWS, rng):
+            weights, parts = (checked_array(x, x.shape, "the draws") for x in mixed)
+            yield Surfaces(parts, weights)
+            return
         for start in range(0, DRAWS, size):
             shape = (min(size, DRAWS - start), len(values), lags)
             batch = draw(self.name, values.copy(), reference, shape[0], rng)
             if batch is None:
                 return
-            yield checked_array(batch, shape[: 2 + self._has_surface], "the draws").reshape(shape)
+            batch = checked_array(batch, shape[: 2 + self._has_surface], "the draws")
+            yield Surfaces(batch.reshape(shape))
 
     @cached_property
     def minimum(self) -> float:
@@ -92,7 +97,7 @@ class Summariser:
     def minimum_quantities(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
         """The minimum-risk exposure, and the effects at `percentiles` against it."""
         batches = self._draws(self.candidates, self.median)
-        drawn = [self.candidates[batch.sum(axis=2).argmin(axis=1)] for batch in batches]
+        drawn = [self.candidates[batch.curves().argmin(axis=1)] for batch in batches]
         minimum = Quantity.of(self.minimum, drawn, attained=True)
         ranks = (None if x is None else 100 * float(np.mean(self.values <= x)) for x in minimum)
         quantities = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
@@ -120,7 +125,7 @@ class Summariser:
         history = self.exposure.history if self._has_surface else np.empty((0, self.lags))
         exact, rough = at(_EXACT_POINTS // self.lags), at(_MAX_DRAW_NODES)
         estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
-        drawn = [rough.fractions(batch) for batch in self._draws(rough.nodes, reference)]
+        drawn = [rough.fractions(*batch) for batch in self._draws(rough.nodes, reference)]
         fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
         total = float(self.data.outcome.sum())
         return {f"af_{k}": value for k, value in fractions.items()} | {

@@ -18,7 +18,6 @@ from analysis.fit_report.estimates import MAIN, SUMMARY
 from analysis.results import Status
 from analysis.sensitivity_report.refits import CHOICES, NUMBERS, VS_REFERENCE, Refits, contrast_key
 from analysis.sensitivity_report.report import fit_name
-from cluster.limits import available_cores
 from dgps import Dataset
 from estimators import Fitted
 from harness.console.interrupts import INTERRUPTED, deferred_interrupts
@@ -35,9 +34,6 @@ from harness.storage.inputs import Inputs
 from harness.storage.parts import TABLE, inventory
 from harness.storage.sensitivity_folder import RECORD, read_folder, write_folder
 from harness.storage.writer import Writer
-
-PROCESSES_A_CORE = 4
-"""Starting so many plain processes in turn costs about as much as starting Ray."""
 
 _NOT_FITTED: dict[str, Any] = {
     "status": "missing",
@@ -145,9 +141,6 @@ class SensitivityRun:
         }
         plan = Plan(backlogs, needs, dict.fromkeys(workload.sources, 1))
         session.say(f"{len(self.refits)} fits, of which {len(stored)} are stored already.")
-        # A plain process serves one task, whereas Ray's workers go on to the next.
-        cores = session.resources.cpus or available_cores()
-        session.use_ray |= len(plan.waiting()) > PROCESSES_A_CORE * cores
         has_earlier = (self.folder / RECORD).exists() and read_folder(self.folder).record[
             "summaries"
         ]

@@ -3,6 +3,7 @@
 import hashlib
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +102,8 @@ class TableRun:
         with deferred_interrupts() as interrupts:
             self._publish()
             plan = Plan(backlogs, needs, {question.name: 1})
-            problems = self.session.execute(plan, workload, self.writer, interrupts, self._finished)
+            finished = partial(self._finished, plan)
+            problems = self.session.execute(plan, workload, self.writer, interrupts, finished)
             table_fit = self._publish(prepared)
         self.session.say(*problems)
         if interrupts.received:
@@ -147,8 +149,9 @@ class TableRun:
         name = row["estimator"]
         self.session.say(f"{name} {ending}", *(f"warning: {name}: {w}" for w in row["warnings"]))
 
-    def _finished(self, fits: pa.RecordBatch) -> None:
-        self._publish()
+    def _finished(self, plan: Plan, fits: pa.RecordBatch) -> None:
+        if plan.left:
+            self._publish()
         for row in fits.to_pylist():
             ending = f"failed: {row['error']}" if row["error"] else f"took {row['seconds']:.1f} s."
             self._announce(row, ending)

@@ -6,7 +6,7 @@ from typing import Any
 
 from cluster.nodes import Node
 from estimators import Needs
-from harness.questions.fitting import ONE_THREAD
+from harness.questions.threads import ONE_THREAD
 from harness.workers.probing import facts, obstacle, unusable
 
 R_RESOURCE = {"R": 0.001}

@@ -55,6 +55,9 @@ class Pool(ABC):
     @abstractmethod
     def cancel(self, task: Any) -> None: ...
 
+    def finished(self, task: Any) -> None:  # noqa: B027
+        """The task has sent all its fits."""
+
     def admits(self, placement: Placement, memory_taken: int) -> bool:
         """Whether a task may be started beside those that have `memory_taken`."""
         return True

@@ -1,32 +1,24 @@
-"""Workers without Ray: a process for each task, which keeps R apart from torch.
-
-A child reads its order from its input, and watches its parent so as not to outlive it.
-"""
+"""Workers without Ray: plain processes, each of which goes on from one task to the next."""
 
 import os
 import pickle
 import queue
 import subprocess
-import sys
-import tempfile
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 import psutil
 
 from analysis.results import Status
 from estimators import Needs
-from harness.questions.fitting import ONE_THREAD, FitRecord, truncate_message
-from harness.questions.output import collect_in
+from harness.questions.fitting import FitRecord, truncate_message
+from harness.scheduling.children import new_child
 from harness.scheduling.placement import Placement
 from harness.scheduling.pool import Message, Order, Pool
-from harness.workers.tasks import fit_block, load_block
 
 _SECONDS_TO_EXIT = 2.0
-_POLL_SECONDS = 0.25
 
 
 class ProcessPool(Pool):
@@ -39,6 +31,9 @@ class ProcessPool(Pool):
         self.cores, self.memory = cores, memory
         self._inbox: queue.SimpleQueue[tuple[Any, Message]] = queue.SimpleQueue()
         self._listeners: dict[subprocess.Popen[bytes], threading.Thread] = {}
+        self._orders: dict[subprocess.Popen[bytes], queue.SimpleQueue[Order | None]] = {}
+        self._idle: list[subprocess.Popen[bytes]] = []
+        self._in_r: set[subprocess.Popen[bytes]] = set()
 
     def placements(self, needs: Needs, memory: int, counted: bool) -> list[Placement]:
         in_r = needs.r_packages is not None
@@ -48,34 +43,43 @@ class ProcessPool(Pool):
         return memory_taken + placement.memory <= self.memory
 
     def start(self, order: Order, placement: Placement) -> Any:
-        log = tempfile.TemporaryFile()  # noqa: SIM115
-        child = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({os.getpid()})"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            env=os.environ | ONE_THREAD,
-            start_new_session=True,
-        )
-        self._listeners[child] = threading.Thread(
-            target=self._listen, args=(child, order, log), daemon=True
-        )
-        self._listeners[child].start()
-        return child
+        # R is kept apart from torch, so its task has a new process, in place of an idle one.
+        if placement.in_r and self._idle:
+            self.cancel(self._idle.pop())
+        self._idle = [process for process in self._idle if process.poll() is None]
+        process = self._idle.pop() if self._idle and not placement.in_r else self._new_process()
+        if placement.in_r:
+            self._in_r.add(process)
+        self._orders[process].put(order)
+        return process
 
-    def _listen(self, child: Any, order: Order, log: Any) -> None:
+    def _new_process(self) -> subprocess.Popen[bytes]:
+        child, orders = new_child(), queue.SimpleQueue[Order | None]()
+        self._orders[child.process] = orders
+        self._listeners[child.process] = threading.Thread(
+            target=self._listen, args=child, daemon=True
+        )
+        self._listeners[child.process].start()
+        threading.Thread(target=_send, args=(orders, child.process.stdin), daemon=True).start()
+        return child.process
+
+    def _listen(self, process: Any, log: IO[bytes]) -> None:
         """Pass on the child's messages, and then its end, which matters if its work is not done."""
-        with log, suppress(OSError), child:
+        with log, suppress(OSError), process.stdout:
             with suppress(EOFError, OSError, pickle.UnpicklingError):
-                pickle.dump(order, child.stdin)
-                child.stdin.close()
                 while True:
-                    self._inbox.put((child, pickle.load(child.stdout)))
-            cause = f"its process ended with status {child.wait()} (-9 can mean lack of memory)"
+                    self._inbox.put((process, pickle.load(process.stdout)))
+            cause = f"its process ended with status {process.wait()} (-9 can mean lack of memory)"
             log.seek(max(log.seek(0, os.SEEK_END) - 4000, 0))
             last = log.read().decode(errors="replace").strip().splitlines()[-1:]
             error = truncate_message(": ".join([cause, *last]))
-            self._inbox.put((child, FitRecord(Status.FAILED, error=error)))
+            self._inbox.put((process, FitRecord(Status.FAILED, error=error)))
+
+    def finished(self, task: Any) -> None:
+        if task in self._in_r:
+            self._orders[task].put(None)
+        else:
+            self._idle.append(task)
 
     def messages(self, tasks: Sequence[Any], seconds: float) -> Iterator[tuple[Any, Message]]:
         with suppress(queue.Empty):
@@ -88,32 +92,17 @@ class ProcessPool(Pool):
         task.kill()
 
     def close(self) -> None:
-        for child, listener in self._listeners.items():
+        for orders in self._orders.values():
+            orders.put(None)
+        for process, listener in self._listeners.items():
             listener.join(_SECONDS_TO_EXIT)
-            self.cancel(child)
+            self.cancel(process)
 
 
-def _exit_with(parent: psutil.Process) -> None:
-    """End this process when its parent ends.
-
-    It polls, because on Windows a native module cannot load while a thread waits on standard input.
-    """
-    with suppress(psutil.Error):
-        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(_POLL_SECONDS)
-    os._exit(1)
-
-
-def serve(parent_id: int) -> None:
-    """The child's side. What an estimator prints goes to the log, not among the messages."""
-    with os.fdopen(os.dup(1), "wb") as parent:
-        os.dup2(2, 1)
-        collect_in(os.dup(2))
-        order: Order = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=_exit_with, args=(psutil.Process(parent_id),), daemon=True).start()
-        block = load_block(order.source, order.replicates) if order.replicates else order.source
-        for message in fit_block(
-            order.assignment, order.work, order.attempt, block, order.report_every
-        ):
-            pickle.dump(message, parent)
-            parent.flush()
+def _send(orders: "queue.SimpleQueue[Order | None]", pipe: IO[bytes]) -> None:
+    """Write the `orders` until None comes. A child that is still loading does not read them yet."""
+    with suppress(OSError), pipe:
+        while order := orders.get():
+            task = (order.assignment, order.work, order.attempt, order.report_every)
+            pickle.dump((order.source, order.replicates, *task), pipe)
+            pipe.flush()

@@ -158,6 +158,7 @@ class Scheduler:
         state.deadline = now + allowed + (_WARM_UP_SECONDS if warming else 2 * state.report_every)
         state.report_due = math.inf if warming else now + state.report_every
         if not state.job.work:
+            self.pool.finished(task)
             self._release(task)
 
     def _store(self, job: Job, rows: tasks.Rows) -> None:

@@ -87,6 +87,12 @@ def holds_estimates(folder: Path) -> bool:
     return any(not estimator["error"] for estimator in estimators.values())
 
 
+def stored_in_r(folder: Path) -> set[str]:
+    """The estimators that succeeded on the R engine in the fit that is published in the folder."""
+    estimators = _record_if_any(folder).get("estimators", {})
+    return {name for name, fit in estimators.items() if fit["engine"] == "r" and not fit["error"]}
+
+
 def keep_stored_fingerprints(folder: Path, records: Mapping[str, Any], data: Dataset) -> None:
     """Give each estimator's record its stored fingerprint, unless the fit would now differ."""
     stored = _record_if_any(folder).get("estimators", {})

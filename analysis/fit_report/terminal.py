@@ -1,0 +1,72 @@
+"""What `fit` prints. It draws nothing, and so does not load matplotlib."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from analysis.fit_report import group_table, tables
+from analysis.fit_report.cautions import result_cautions, unchecked_notes
+from analysis.fit_report.estimates import TableFit
+from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used
+from analysis.render.document import Section
+from analysis.render.formats import TextTable, span
+
+_MOST_GROUPS = 20
+
+
+def rows_used(record: Mapping[str, Any]) -> str:
+    reasons = "; ".join(f"{count:,} with {why}" for why, count in record["dropped"].items())
+    dropped = f" Dropped: {reasons}." if reasons else ""
+    return f"{record['rows']:,} of {record['rows_read']:,} rows are used.{dropped}"
+
+
+def df_notes(fit: TableFit) -> Iterator[str]:
+    """A sentence for each covariate whose df an estimator chose, or did not take from the model."""
+    for name in fit.estimators:
+        record = fit.record["estimators"][name]
+        pairs = list(df_used(record["diagnostics"]))
+        for covariate, spec in fit.record["model"]["covariate"].items():
+            used = {df for term, df in pairs if term == covariate}
+            chose = chooses_df(record, spec["kind"])
+            model_df = fit.record.get(AUTO_DF, {}).get(covariate, spec["df"])
+            if used and (chose or used != {model_df}):
+                is_network = record["settings"].get(spec["kind"]) == "network"
+                beneath = " beneath a network" if is_network else ""
+                yield (
+                    f"{name} {'chose' if chose else 'used'} {span(used)} df for {covariate!r}"
+                    f"{beneath}; the model gives {model_df}."
+                )
+
+
+def closing_remarks(fit: TableFit) -> list[str]:
+    """What is printed of the diagnostics."""
+    return [*unchecked_notes(fit), *(f"warning: {text}" for text in result_cautions(fit))]
+
+
+def terminal(fit: TableFit) -> str:
+    """What `fit` prints."""
+    if not fit.estimators:
+        return "No estimator has succeeded.\n"
+    texts = ["\n".join(notes)] if (notes := list(df_notes(fit))) else []
+    for outcome, outcome_fit in fit.by_outcome.items():
+        shown = [tables.minimum(outcome_fit)]
+        for name in fit.record["exposures"]:
+            shown += tables.of_exposure(outcome_fit, name, "")
+            shown += group_table.table(outcome_fit, name, "", _MOST_GROUPS)
+        texts += [of_outcome(table, outcome, "").text() for table in shown]
+    if closing := closing_remarks(fit):
+        texts.append("\n".join(closing))
+    return "\n\n".join(texts) + "\n"
+
+
+def of_outcome(block: Any, outcome: str | None, number: str) -> Any:
+    """A table, a figure or a section, marked as that of one of several outcomes."""
+    if outcome is None or isinstance(block, str):
+        return block
+    if isinstance(block, Section):
+        items = [of_outcome(inner, outcome, number) for inner in block.items]
+        return replace(block, title=f"{outcome}: {block.title}", items=items)
+    marked = replace(block, slug=f"outcome-{number}-{block.slug}")
+    if isinstance(block, TextTable):
+        return replace(marked, title=f"{outcome}: {block.title}")
+    return marked

@@ -1,0 +1,53 @@
+"""A figure as PNG and PDF files, without matplotlib's repeated work."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from io import BytesIO
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from analysis.render.style import styled
+
+
+class Files(NamedTuple):
+    png: bytes
+    pdf: bytes
+
+
+def _remember_ticks(axis: Axis) -> None:
+    """matplotlib places an axis's ticks some twenty times. Only a change of its room moves them."""
+    if place := getattr(axis, "_update_ticks", None):
+        latest: Any = lru_cache(1)(lambda *room: place())
+        vars(axis)["_update_ticks"] = lambda: latest(axis.get_tick_space())
+
+
+def _lay_out(figure: Figure) -> None:
+    """Do the layout once, for both files."""
+    FigureCanvasAgg(figure)
+    figure.set_dpi(mpl.rcParams["savefig.dpi"])
+    for ax in figure.axes:
+        for spine in ax.spines.values():
+            spine.set_in_layout(False)
+        for axis in (ax.xaxis, ax.yaxis):
+            _remember_ticks(axis)
+            if not axis.get_label_text():
+                axis.set_label_coords(0.5, 0.5)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    # With these set, saving would first draw the whole figure unseen. `styled` restores them.
+    mpl.rcParams.update({"figure.constrained_layout.use": False, "figure.autolayout": False})
+    figure.set_layout_engine(None)
+
+
+def render(draw: Callable[[], Figure]) -> Files:
+    png, pdf = BytesIO(), BytesIO()
+    with styled():
+        figure = draw()
+        _lay_out(figure)
+        figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return Files(png.getvalue(), pdf.getvalue())
