@@ -9,7 +9,7 @@ import site
 import socket
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from filelock import FileLock, Timeout
 
 from cluster.guard import guarded
 from cluster.limits import available_cores, available_memory, memory_for_workers
+from cluster.quick_start import quick_start
 
 _PREFIX = "lagbench-"
 _HOME = "USERPROFILE" if os.name == "nt" else "HOME"
@@ -34,8 +35,6 @@ _QUIET = {
 
 
 _START_TIMEOUTS = {"RAY_gcs_server_port_wait_time_s": "120", "RAY_raylet_start_wait_time_s": "120"}
-_NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
-"""Those that Ray starts ahead lack the tasks' runtime environment, and would never be used."""
 _STARTS = 2
 """Ray waits only 30 s for its node, whatever it is told. A second start finds its files cached."""
 
@@ -119,26 +118,14 @@ def _refuse_second_connection() -> None:
         raise ClusterError('Ray is already running in this process; pass address="auto" to use it.')
 
 
-@contextmanager
-def _essential_services() -> Iterator[None]:
-    """Leave out Ray's autoscaler, log monitor and API server, and its agent's optional parts.
-
-    A private Ray uses none of them, and each is a process that takes a second or two to load.
-    """
-    with ExitStack() as stack:
-        for service in ("monitor", "log_monitor", "api_server"):
-            stack.enter_context(patch(f"ray._private.node.Node.start_{service}"))
-        lacking = "ray._private.utils.get_dashboard_dependency_error"
-        stack.enter_context(patch(lacking, return_value=ImportError("not needed")))
-        yield
-
-
-def _start(ray: Any, folder: Path, cpus: int | None, gpus: int | None) -> set[psutil.Process]:
+def _start(
+    ray: Any, folder: Path, cpus: int | None, gpus: int | None, variables: Mapping[str, str]
+) -> set[psutil.Process]:
     """Start Ray and return its processes. Those of an attempt that failed are killed."""
     before = set(psutil.Process().children())
     for _ in range(_STARTS):
         try:
-            with patch.dict(os.environ, {_HOME: str(folder)}), _essential_services():
+            with patch.dict(os.environ, {_HOME: str(folder), **variables}), quick_start():
                 ray.init(
                     address="local",
                     num_cpus=cpus or available_cores(),
@@ -166,8 +153,13 @@ def _start(ray: Any, folder: Path, cpus: int | None, gpus: int | None) -> set[ps
 
 
 @contextmanager
-def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
-    """Ray on this machine, on loopback only, within the cores and the memory that we were given."""
+def local(
+    cpus: int | None = None, gpus: int | None = None, for_workers: Mapping[str, str] | None = None
+) -> Iterator[None]:
+    """Ray on this machine, on loopback only, within the cores and the memory that we were given.
+
+    `for_workers` are environment variables that all its workers start with.
+    """
     with ExitStack() as stack:
         folder = stack.enter_context(_scratch())
         variables = {
@@ -177,7 +169,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
             "PYTHONUSERBASE": site.getuserbase(),
         }
         variables |= {name: os.environ.get(name, value) for name, value in _START_TIMEOUTS.items()}
-        stack.enter_context(patch.dict(os.environ, _QUIET | _NO_SPARE_WORKERS | variables))
+        stack.enter_context(patch.dict(os.environ, _QUIET | variables))
         ray = _import_ray()
         _refuse_second_connection()
         # The variable above is read when Ray is imported, which the caller may have done already.
@@ -185,7 +177,7 @@ def local(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
         _forget_token()
         stack.callback(_forget_token)
         try:
-            started = _start(ray, folder, cpus, gpus)
+            started = _start(ray, folder, cpus, gpus, for_workers or {})
             stack.enter_context(guarded(k for k in started if Path(k.name()).stem == "raylet"))
             yield
         finally:

@@ -1,14 +1,12 @@
-"""Marginal bases. Each is a function from values (N,) to columns (N, df).
-
-`scipy.interpolate` takes long to import, so it is left to load on first use.
-"""
+"""Marginal bases. Each is a function from values (N,) to columns (N, df)."""
 
 from collections.abc import Callable
 
 import numpy as np
-import scipy
+from scipy import sparse
 
 from dgps.families import Array
+from estimators.splines.b_splines import BSplines
 
 Basis = Callable[[Array], Array]
 
@@ -19,26 +17,27 @@ class Natural:
     """Natural cubic splines: no curvature at the boundary knots, and straight beyond them."""
 
     def __init__(self, inner: Array, low: float, high: float, intercept: bool) -> None:
-        self.low, self.high, knots = low, high, np.r_[[low] * 4, np.sort(inner), [high] * 4]
-        count, first = len(knots) - 4, 0 if intercept else 1
-        curvature = scipy.interpolate.BSpline(knots, np.eye(count), 3)([low, high], nu=2)
-        straight = np.linalg.qr(curvature.T[first:], mode="complete")[0][:, 2:]
-        self.spline = scipy.interpolate.BSpline(knots, np.pad(straight, ((first, 0), (0, 0))), 3)
+        self.ends, self.knots = np.array([low, high]), np.r_[[low] * 4, np.sort(inner), [high] * 4]
+        self.first = 0 if intercept else 1
+        curvature = BSplines.at(self.ends, self.knots, 3, 2).dense()[:, self.first :]
+        self.combinations = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+        """Of the B-splines. Most columns are just one of them."""
+
+    def _b_splines(self, values: Array) -> BSplines:
+        inside = np.clip(values, *self.ends)
+        splines = BSplines.at(inside, self.knots, 3)
+        if (outside := values != inside).any():
+            slopes = BSplines.at(inside[outside], self.knots, 3, 1).heights
+            splines.heights[outside] += (values - inside)[outside, None] * slopes
+        return splines
 
     def __call__(self, values: Array) -> Array:
-        inside = np.clip(values, self.low, self.high)
-        columns, outside = self.spline(inside), values != inside
-        columns[outside] += (values - inside)[outside, None] * self.spline(inside[outside], nu=1)
-        return columns
+        return self._b_splines(values).dense()[:, self.first :] @ self.combinations
 
-    def sparse(self, values: Array) -> scipy.sparse.csr_array:
+    def sparse(self, values: Array) -> sparse.csr_array:
         """The same columns, at a cost that does not grow with their number."""
-        if not len(values) or values.min() < self.low or values.max() > self.high:
-            return scipy.sparse.csr_array(self(values))
-        # The search for each value's knots starts from those of the value before.
-        distinct, where = np.unique(values, return_inverse=True)
-        b_splines = scipy.interpolate.BSpline.design_matrix(distinct, self.spline.t, 3)
-        return (b_splines @ scipy.sparse.csr_array(self.spline.c)).sorted_indices()[where]
+        splines = self._b_splines(values).sparse()[:, self.first :]
+        return (splines @ sparse.csr_array(self.combinations)).sorted_indices()
 
 
 def quantile_spline(values: Array, df: int, intercept: bool = False) -> Natural:
@@ -77,12 +76,9 @@ def lag_spline(lags: range, df: int) -> Array:
 def p_spline(low: float, high: float, count: int) -> Basis:
     """Cubic B-splines on equal steps over the range widened by 0.1%; they decay beyond it."""
     margin = 0.001 * (high - low)
-    knots = low - margin + (high - low + 2 * margin) / (count - 3) * np.arange(-3, count + 1)
-    functions = [
-        scipy.interpolate.BSpline.basis_element(knots[i : i + 5], extrapolate=False)
-        for i in range(count)
-    ]
-    return lambda values: np.nan_to_num(np.column_stack([f(values) for f in functions]))
+    # Three more at each end, which are left out, let the others be right down to their zeros.
+    knots = low - margin + (high - low + 2 * margin) / (count - 3) * np.arange(-6, count + 4)
+    return lambda values: BSplines.at(values.clip(knots[3], knots[-4]), knots, 3).dense()[:, 3:-3]
 
 
 def whitener(columns: Array) -> Array | None:

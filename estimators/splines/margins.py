@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import scipy
 
 from dgps.families import Array
+from estimators.splines.b_splines import BSplines
 from estimators.splines.bases import Natural
 
 Kind = Literal["natural", "bspline", "linear", "threshold", "strata"]
@@ -37,8 +37,7 @@ class Margin:
             case "bspline":
                 ends = self.degree + 1
                 padded = np.r_[[self.low] * ends, knots, [self.high] * ends]
-                functions = np.eye(len(padded) - ends)[:, 1:]
-                return scipy.interpolate.BSpline(padded, functions, self.degree)(values)
+                return BSplines.at(values, padded, self.degree).dense()[:, 1:]
             case "threshold":
                 below, above = np.maximum(knots - x, 0), np.maximum(x - knots, 0)
                 sides = {"above": above, "below": below, "both": np.c_[below[:, 0], above[:, -1]]}

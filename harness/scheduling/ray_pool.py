@@ -90,7 +90,11 @@ class RayPool(Pool):
     def _function(self, placement: Placement, streaming: bool) -> Any:
         if (placement, streaming) not in self._functions:
             function = remote(streaming, _R_WORKER_TASKS if placement.in_r else 0)
-            self._functions[placement, streaming] = function.options(**placement.options())
+            options = placement.options()
+            if self.nodes.known and not (placement.in_r or placement.gpus):
+                # A private Ray's own workers have this environment, and are starting already.
+                del options["runtime_env"]
+            self._functions[placement, streaming] = function.options(**options)
         return self._functions[placement, streaming]
 
     def _by_reference(self, content: bytes) -> Any:

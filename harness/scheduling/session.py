@@ -68,7 +68,8 @@ class Session(ExitStack):
                 self.enter_context(connection.attached(resources.address))
             else:
                 known = facts(uses_r)
-                self.enter_context(connection.local(resources.cpus, resources.gpus))
+                variables = runtime_env(in_r=False)["env_vars"]
+                self.enter_context(connection.local(resources.cpus, resources.gpus, variables))
             self._nodes = Nodes(f"{probe.__module__}:probe", known, runtime_env(in_r=False))
             self._nodes.wait_for_probes()
             workers = [node for node in self._nodes.alive.values() if node.cpus]

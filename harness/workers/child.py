@@ -10,9 +10,6 @@ from contextlib import suppress
 
 import psutil
 
-# Every fit needs this, and a worker that was started ahead has time to load it.
-import scipy.interpolate  # noqa: F401
-
 from harness.questions.output import collect_in
 from harness.workers.tasks import fit_block, load_block
 
