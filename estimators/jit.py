@@ -1,22 +1,26 @@
 """Compiling kernels with numba, cached on disk wherever there is room."""
 
-import getpass
 import hashlib
 import inspect
-import os
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numba
+from numba.core import event
+
+from estimators import compiling
 
 Kernel = Callable[..., Any]
 
 # Fused multiply-adds and reordered sums, but infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def _inputs(module: ModuleType, sources: dict[str, bytes]) -> dict[str, bytes]:
@@ -30,7 +34,9 @@ def _inputs(module: ModuleType, sources: dict[str, bytes]) -> dict[str, bytes]:
     for value in values.values():
         # numba keeps a kernel's Python function as `py_func`, and an intrinsic's as `_defn`.
         python_function = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-        is_decorator = any(value is decorator for decorator in (inline, kernel, bare))
+        is_decorator = any(
+            value is decorator for decorator in (helper, inline, spliced, kernel, bare)
+        )
         if isinstance(value, ModuleType) or python_function or is_decorator:
             defining_module = inspect.getmodule(python_function or value)
             if defining_module and defining_module.__name__.partition(".")[0] == package:
@@ -47,16 +53,32 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
     inputs = _inputs(sys.modules[function.__module__], {})
     function.__qualname__ += "_" + hashlib.sha256(b"".join(inputs.values())).hexdigest()[:12]
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        folder = Path(tempfile.gettempdir(), f"lagbench-kernels-{getpass.getuser()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
         # A cache is executable code, so one that another user could have written is not used.
-        # On Windows, each user has a temporary folder of their own.
-        is_private = sys.platform == "win32" or folder.lstat().st_uid == os.getuid()
-        if is_private:
+        if folder := compiling.private_folder():
             numba.config.CACHE_DIR = str(folder)
-        return numba.njit(cache=is_private, **_OPTIONS, **options)(function)
+        dispatcher = numba.njit(cache=bool(folder), **_OPTIONS, **options)(function)
+    if load_or_compile := getattr(dispatcher, "compile", None):
+
+        def in_turn(signature: Any) -> Any:
+            with compiling.one_at_a_time(f"{function.__module__}.{function.__name__}"):
+                return load_or_compile(signature)
+
+        dispatcher.compile = in_turn
+    return dispatcher
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("estimators."):
+            compiling.announce()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def bare(function: Kernel) -> Kernel:
@@ -64,6 +86,16 @@ def bare(function: Kernel) -> Kernel:
     return kernel(function, _nrt=False, forceinline=True)
 
 
+def helper(function: Kernel, **options: Any) -> Kernel:
+    """Compile a function that only kernels call, and that allocates no arrays."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+
+
 def inline(function: Kernel) -> Kernel:
-    """Compile a small helper of kernels, which LLVM inlines into its callers."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    """A `helper` that LLVM inlines into its callers."""
+    return helper(function, forceinline=True)
+
+
+def spliced(function: Kernel) -> Kernel:
+    """A `helper` with one caller, into which numba copies it, so as not to compile it twice."""
+    return helper(function, inline="always")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,10 @@ class Summary:
             self.user_measures.add(results, panel, self.estimators_of(panel.dgp), measures or {})
         self._shared: dict[tuple[Panel, str, str], int] = {}
         self._add_relative_rmse()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy for drawing figures has no `results`, whose open files cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "results"}
 
     def _add_relative_rmse(self) -> None:
         """Add each RMSE over the baseline's total RMSE, on the replicates that both have."""

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import sparse
 
 from dgps.families import Array
-from estimators.jit import kernel
+from estimators.jit import bare
 from estimators.regression.gram import Moments, Sparse, moments
 
 _MOST_CELLS = 20_000_000
 
 
-@kernel
+@bare
 def _accumulate(
     starts: np.ndarray, columns: np.ndarray, z: Array, weights: Array, lower: Array, diagonal: Array
 ) -> None:

@@ -69,15 +69,16 @@ def model_with(
     sizes = np.array([[axis.shapes.shape[1] for axis in pair] for pair in axes])
     edges = np.cumsum([0, *sizes.prod(axis=1)])
     most = np.max([axis.shapes.shape for pair in axes for axis in pair], axis=0)
-    shapes, chances = np.zeros((len(axes), 2, *most)), np.zeros((len(axes), 2, most[0]))
-    norms, scores = np.zeros((2, len(axes), most[0], most[0]))
+    shapes, chances = np.zeros((len(axes), 2, *most[::-1])), np.zeros((len(axes), 2, most[0]))
+    norms, scores = np.zeros((2, len(axes), 2, most[0], most[0]))
     for k, pair in enumerate(axes):
         for axis, (rows, prior) in enumerate(pair):
-            shapes[k, axis, : len(rows), : rows.shape[1]] = rows
+            shapes[k, axis, : rows.shape[1], : len(rows)] = rows.T
             chances[k, axis, : len(rows)] = prior
         span, g, h = slice(*edges[k : k + 2]), pair[0].shapes, pair[1].shapes
-        place = k, slice(len(g)), slice(len(h))
+        place = k, 1, slice(len(g)), slice(len(h))
         norms[place], scores[place] = _by_pair(gram[span, span], score[span], g, h)
+    norms[:, 0], scores[:, 0] = norms[:, 1].mT, scores[:, 1].mT
     further = FURTHER_TERM ** np.arange(slots)
     typical = scales[scales >= LEAST_TYPICAL * scales[0], None]
     spread = np.exp(-((np.log(scales / typical) / SCALE_SPREAD) ** 2) / 2)
@@ -85,6 +86,7 @@ def model_with(
         gram=gram,
         starts=edges[:-1],
         sizes=sizes,
+        choices=np.array([[len(axis.chances) for axis in pair] for pair in axes]),
         shapes=shapes,
         chances=chances,
         counts=np.r_[NO_EFFECT, (1 - NO_EFFECT) * further / further.sum()],

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgps.families import Array
-from estimators.jit import bare, inline, kernel
+from estimators.jit import bare, inline, spliced
 from estimators.tdlnm.forcing import change_gain, move_marks
 from estimators.tdlnm.trees import L0, L1, MAX_NODES, X0, X1, prior, propose
 
@@ -161,7 +161,7 @@ def _draw_variance(rate: float, count: float, squares: float, rng: np.random.Gen
     return min(max((rate + squares / 2) / rng.standard_gamma((count + 1) / 2), 1e-30), 1e12)
 
 
-@bare
+@inline
 def _add_to_corners(
     c: np.ndarray,
     effects: Array,
@@ -204,32 +204,38 @@ def _apply_change(
         change[touched[k]] = 0
 
 
-@kernel
 def advance(
     stats: Statistics, state: State, sweeps: int, rng: np.random.Generator, coefficients: Array
 ) -> None:
     """Update every tree and the scales, `sweeps` times. `coefficients` is set to c."""
-    gram, bins, lags, trees = stats.gram, stats.bins, stats.lags, len(state.tau)
-    rules, sizes, boxes, priors, corners, leaf_gram, effects = state[:7]
-    change, touched = np.zeros(len(gram)), np.zeros(8 * MAX_LEAVES + 2, dtype=np.int64)
+    change, touched = np.zeros(len(stats.gram)), np.zeros(8 * MAX_LEAVES + 2, dtype=np.int64)
     factors, whites = np.zeros((2, MAX_LEAVES, MAX_LEAVES)), np.zeros((2, MAX_LEAVES))
+    norms, coefficients[:] = np.zeros(len(state.tau)), 0
+    work = (change, touched, factors, whites, norms, stats.cross.copy(), coefficients)
+    _sweep(stats, state, sweeps, rng, work)
 
-    # residual = T' P (y - T c) and squares = (y - T c)' P (y - T c) are kept up to date below.
-    coefficients[:] = 0
-    norms, count = np.zeros(trees), 0
-    for t in range(trees):
+
+@spliced
+def _running_sums(stats: Statistics, state: State, work: tuple[Array, ...]) -> tuple[float, int]:
+    """Set c and residual = T' P (y - T c). Returns (y - T c)' P (y - T c), and all leaves."""
+    gram, bins, lags = stats.gram, stats.bins, stats.lags
+    rules, sizes, boxes, priors, corners, leaf_gram, effects = state[:7]
+    _, touched, _, _, norms, residual, coefficients = work
+    count, squares = 0, stats.total
+    for t in range(len(norms)):
         priors[t] = prior(rules[t], sizes[t], bins, lags, boxes[t])
         describe(rules[t], sizes[t], boxes[t], gram, lags, corners[t], leaf_gram[t])
         leaves = (sizes[t] + 1) // 2
-        _add_to_corners(corners[t], effects[t], leaves, 1.0, coefficients, touched, 0)
-        norms[t], count = np.sum(effects[t, :leaves] ** 2), count + leaves
-    residual = stats.cross.copy()
-    for corner in np.flatnonzero(coefficients):
-        for i in range(len(residual)):
+        _add_to_corners(corners[t], effects[t], leaves, 1.0, coefficients, touched, np.int64(0))
+        for leaf in range(leaves):
+            norms[t] += effects[t, leaf] ** 2
+        count += leaves
+    for corner in range(len(gram)):
+        for i in range(len(gram) if coefficients[corner] else 0):
             residual[i] -= coefficients[corner] * gram[corner, i]
-    squares = stats.total - coefficients @ (stats.cross + residual)
-    work = (change, touched, factors, whites, norms, residual, coefficients)
-    _sweep(stats, state, sweeps, rng, work, squares, count)
+    for i in range(len(gram)):
+        squares -= coefficients[i] * (stats.cross[i] + residual[i])
+    return squares, count
 
 
 @bare
@@ -239,14 +245,13 @@ def _sweep(
     sweeps: int,
     rng: np.random.Generator,
     work: tuple[Array, ...],
-    squares: float,
-    count: int,
 ) -> None:
-    """The loop of `advance`. `count` is the number of leaves in all the trees."""
+    """The loop of `advance`. It keeps the `_running_sums` up to date."""
     gram, bins, lags, known = stats.gram, stats.bins, stats.lags, stats.known_variance
     rules, sizes, boxes, priors, corners, leaf_gram, effects, tau, scales, marks, forcing = state
     change, touched, factors, whites, norms, residual, coefficients = work
     trees = new = len(tau)
+    squares, count = _running_sums(stats, state, work)
     for _ in range(sweeps):
         rate = _mixing_rate(scales[0], rng)
         for t in range(trees):
@@ -265,7 +270,7 @@ def _sweep(
             for other in range(trees):
                 rest += 0.0 if other == t else norms[other] / (tau[other] * scales[1])
             log_volume, explained = integrate(xx, leaves, variance, factors[0], whites[0])
-            used = _add_to_corners(c, theta, leaves, -1.0, change, touched, 0)
+            used = _add_to_corners(c, theta, leaves, -1.0, change, touched, np.int64(0))
 
             uniforms = (rng.random(), rng.random(), rng.random())
             size, ratio, node = propose(

@@ -1,11 +1,13 @@
 """The progress bar and the lines above it, on standard error."""
 
 import sys
+import time
 from collections.abc import Callable
 
 import pyarrow as pa
 from tqdm import tqdm
 
+from estimators import compiling
 from harness.console import notebook
 
 Listener = Callable[[pa.RecordBatch], None]
@@ -26,6 +28,7 @@ class Progress:
 
     def __init__(self, total: int, quiet: bool, on_stored: Listener | None) -> None:
         self.done, self.failed, self.on_stored = 0, 0, on_stored
+        self._may_tell_of_compiling, self._start = not quiet, time.time()
         hidden = quiet or on_stored is not None
         counts = "{n_fmt}/{total_fmt} fits [{elapsed}{postfix}]"
         notebook_bar = None
@@ -50,6 +53,9 @@ class Progress:
             self.on_stored(fits)
 
     def show(self, seconds_left: float) -> None:
+        if self._may_tell_of_compiling and compiling.announced_since(self._start):
+            self._may_tell_of_compiling = False
+            say("Compiling the estimators' kernels. This takes some seconds, once.")
         failures = f", {self.failed} failed" if self.failed else ""
         # Until a fit has finished, the times are the estimators' guesses for data of usual size.
         left = f"{tqdm.format_interval(seconds_left)} left" if self.bar.n else "timing the first"

@@ -8,6 +8,7 @@ from dgps import Dataset
 from harness.questions.fitting import Question
 from harness.scheduling.plan import Lane
 from harness.spec.components import Component
+from harness.spec.model import NO_TIMEOUT
 from harness.storage.inputs import Inputs
 from harness.storage.location import Location
 from harness.workers import devices
@@ -43,6 +44,8 @@ class Workload:
             self.timeout,
             devices.GPU,
             self.lease,
+            # A study's times are results, and loading must not count against a time-out.
+            not isinstance(self.sources[lane.dgp], Dataset) or self.timeout < NO_TIMEOUT,
         )
 
     def packed_source(self, name: str) -> bytes:

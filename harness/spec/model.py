@@ -15,6 +15,8 @@ from harness.spec.study import Engine, GpuFraction, check_name, check_tables, fi
 
 BUILT_IN = Path(__file__).parents[1] / "models"
 
+NO_TIMEOUT = 1e7
+
 
 class FitModel(TableModel):
     estimators: list[str] | None = Field(None, min_length=1)
@@ -22,7 +24,7 @@ class FitModel(TableModel):
     noise: Noise | None = None
     engine: Engine = "auto"
     seed: int = Field(1, ge=0)
-    timeout: float = Field(1e7, gt=0, le=1e7)
+    timeout: float = Field(NO_TIMEOUT, gt=0, le=NO_TIMEOUT)
     gpu_fraction: GpuFraction = 0.25
     percentiles: list[Annotated[float, Field(ge=0, le=100)]] = Field(
         [1.0, 10.0, 90.0, 99.0], min_length=1, max_length=20

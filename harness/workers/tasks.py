@@ -78,6 +78,7 @@ class Assignment:
     timeout: float
     gpu: str
     lease: Location | None
+    warms_up: bool = True
 
     def pack(self, finished: Sequence[Finished], peak: int = 0) -> Rows:
         """The fits' rows in `fits/`, which are the one record of a failure, and their results."""
@@ -164,12 +165,15 @@ class _LazyBlock(dict[int, bytes]):
         return self[replicate]
 
 
-def build_and_warm_up(component: Component) -> Estimator:
+def build_and_warm_up(component: Component, always: bool = True) -> Estimator:
     """Build an estimator, and have it load and compile what it needs.
 
-    Whatever goes wrong in a warm-up goes wrong again in the fit, which records it.
+    Whatever goes wrong in a warm-up goes wrong again in the fit, which records it. Unless
+    `always`, only users' code is warmed up: ours loads just what its data need, within the fit.
     """
     estimator: Estimator = component.build()
+    if not (always or component.plug_ins):
+        return estimator
     with suppress(Exception), warnings.catch_warnings(action="ignore"), component.bundle.at_home():
         estimator.warm_up()
     return estimator
@@ -208,11 +212,11 @@ def fit_block(
         else:
             device = assignment.gpu
     for name in {name for _, names in work for name in names}:
-        key = repr(replace(assignment.estimators[name], name=""))
+        key = repr((replace(assignment.estimators[name], name=""), assignment.warms_up))
         if key not in _warmed:
             yield WARMING
             with watching(assignment.estimators[name].plug_ins, loading=True):
-                _warmed[key] = build_and_warm_up(assignment.estimators[name])
+                _warmed[key] = build_and_warm_up(assignment.estimators[name], assignment.warms_up)
         estimators[name] = _warmed[key]
     facts = {"device": device, "node": node, "attempts": attempt}
     yield STARTED

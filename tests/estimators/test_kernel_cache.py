@@ -55,3 +55,31 @@ def test_a_kernel_is_compiled_again_when_what_it_calls_is_edited(tmp_path):
 
     outputs = [run(1, 10), run(1, 10), run(2, 10), run(2, 20)]
     assert outputs == [[b"11", b"0"], [b"11", b"1"], [b"12", b"0"], [b"22", b"0"]]
+
+
+def test_processes_that_start_together_compile_a_kernel_once(tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "import numpy as np\nfrom estimators.jit import kernel\n"
+        "@kernel\ndef slow(): return np.sort(np.arange(3.0)).sum()"
+    )
+    code = "from slow import slow; print(); input(); slow(); print(len(slow.stats.cache_misses))"
+    options = {"cwd": tmp_path, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    workers = [subprocess.Popen([sys.executable, "-uc", code], **options) for _ in range(2)]
+    for worker in workers:
+        worker.stdout.readline()
+    for worker in workers:
+        worker.stdin.write(b"\n")
+        worker.stdin.flush()
+    assert sorted(worker.communicate()[0].strip() for worker in workers) == [b"0", b"1"]
+
+
+@pytest.mark.slow
+def test_the_user_is_told_of_compiling_the_first_time_only(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "TMPDIR": str(tmp_path)}
+    code = (
+        f"import harness; harness.fit({str(HERE / 'data/dgp2.csv')!r}, outcome='y', exposure='x', lags='0:3', "
+        "estimators='dlnm-shapes')"
+    )
+    command = [sys.executable, "-c", code]
+    runs = (subprocess.run(command, env=env, capture_output=True) for _ in "12")
+    assert [(run.returncode, run.stderr.count(b"Compiling")) for run in runs] == [(0, 1), (0, 0)]

@@ -6,10 +6,10 @@ A table is (values, members, padded lags).
 from estimators.dlnam.cpu.buffers import Weights
 from estimators.dlnam.cpu.simd import LANES, load, splat, store, total
 from estimators.dlnam.nodes import Single
-from estimators.jit import bare
+from estimators.jit import bare, inline
 
 
-@bare
+@inline
 def add_to_table(w: Weights, net: int, out: Single, table: Single) -> None:
     """table[member] += mixing * (out + output bias), for out (values, lags)."""
     member = net // (len(w.mixing) // table.shape[1])
@@ -19,7 +19,7 @@ def add_to_table(w: Weights, net: int, out: Single, table: Single) -> None:
             table[i, member, lag] += mixing * (out[i, lag] + bias)
 
 
-@bare
+@inline
 def backpropagate(
     w: Weights, dw: Weights, net: int, out: Single, dtable: Single, g: Single
 ) -> None:

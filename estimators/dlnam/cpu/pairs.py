@@ -24,14 +24,14 @@ from estimators.dlnam.cpu.simd import (
     where_less,
 )
 from estimators.dlnam.nodes import Single
-from estimators.jit import bare, inline
+from estimators.jit import bare, inline, spliced
 
 _SAFE = 60.0
 # Here r is zero to single precision, and a product of two values of s^2 is still finite.
 _SATURATED = 1e7
 
 
-@bare
+@spliced
 def exponentiate(z: Single, e: Single) -> bool:
     """Set e = exp(z), and say whether the product form is safe."""
     peak = splat(0.0)
@@ -48,7 +48,7 @@ def _prefetch_part(array: Single, part: int, lines: int) -> None:
         prefetch(array, line * LINE)
 
 
-@bare
+@spliced
 def mish_forward(
     z: Single,
     e: Single,
@@ -105,7 +105,7 @@ def _pair_slopes(z: Vector, half: Vector, upstream: float) -> tuple[Vector, Vect
     return first, first * (2.0 - r4 * (half + 0.5)) - scaled
 
 
-@bare
+@spliced
 def mish_backward(
     z: Single,
     e: Single,
@@ -149,7 +149,7 @@ def mish_backward(
         store(dw, h, by_weight)
 
 
-@bare
+@spliced
 def general_forward(z: Single, w: Single, kind: int, out: Single) -> None:
     values, lags = out.shape
     d = z.shape[1]
@@ -162,7 +162,7 @@ def general_forward(z: Single, w: Single, kind: int, out: Single) -> None:
             out[i, lag] = total(weighted_sum)
 
 
-@bare
+@spliced
 def general_backward(z: Single, w: Single, kind: int, g: Single, dz: Single, dw: Single) -> None:
     values, lags = g.shape
     d = z.shape[1]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -125,7 +126,7 @@ def _rows_of_tile(rows: int, most: int) -> int:
     return most if rows >= 2 * most else rows if rows <= most else (rows + 1) // 2
 
 
-@bare
+@inline
 def _multiply(a: Single, down: int, across: int, b: Single, out: Single) -> None:
     (depth, width), row = b.shape, 0
     while row < len(out):
@@ -139,13 +140,13 @@ def _multiply(a: Single, down: int, across: int, b: Single, out: Single) -> None
 @bare
 def multiply(a: Single, b: Single, out: Single) -> None:
     """out = a b."""
-    _multiply(a, a.shape[1], 1, b, out)
+    _multiply(a, a.shape[1], np.intp(1), b, out)
 
 
 @bare
 def multiply_first_transposed(a: Single, b: Single, out: Single) -> None:
     """out = a' b."""
-    _multiply(a, 1, a.shape[1], b, out)
+    _multiply(a, np.intp(1), a.shape[1], b, out)
 
 
 @bare

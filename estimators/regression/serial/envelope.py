@@ -13,14 +13,14 @@ from scipy import sparse
 
 from dgps.families import Array
 from dgps.subsets import GROUP_STRIDE
-from estimators.jit import kernel
+from estimators.jit import bare
 from estimators.regression.gram import Sparse
 from estimators.regression.serial.process import Autoregression, States
 
 # In these kernels, the entry (j, k) of an envelope is at `row[j] + k`.
 
 
-@kernel
+@bare
 def _accumulate(
     starts: np.ndarray, columns: np.ndarray, d: Array, weights: Array, row: np.ndarray, a: Array
 ) -> None:
@@ -32,7 +32,7 @@ def _accumulate(
                 a[np.uintp(at + columns[j])] += weighted * d[j]
 
 
-@kernel
+@bare
 def _factorise(first: np.ndarray, row: np.ndarray, a: Array) -> bool:
     """Replace A by its Cholesky factor L, with 1 / L[j, j] on the diagonal; or return False."""
     for j in range(len(first)):
@@ -49,7 +49,7 @@ def _factorise(first: np.ndarray, row: np.ndarray, a: Array) -> bool:
     return True
 
 
-@kernel
+@bare
 def _invert(first: np.ndarray, row: np.ndarray, factor: Array, inverse: Array) -> None:
     """From zeros, A^-1 within the envelope, doubled off the diagonal.
 
@@ -71,7 +71,7 @@ def _invert(first: np.ndarray, row: np.ndarray, factor: Array, inverse: Array) -
                 i += 1
 
 
-@kernel
+@bare
 def _solve_vector(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -> None:
     """Replace x by (L L')^-1 x."""
     for j in range(len(first)):
@@ -85,7 +85,7 @@ def _solve_vector(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -
             x[np.uintp(k)] -= factor[np.uintp(row[j] + k)] * solved
 
 
-@kernel
+@bare
 def _solve_matrix(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -> None:
     """The same for each column of x."""
     width = x.shape[1]
@@ -94,9 +94,11 @@ def _solve_matrix(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -
             entry = factor[row[j] + k]
             for c in range(width):
                 x[j, c] -= entry * x[k, c]
-        x[j] *= factor[row[j] + j]
+        for c in range(width):
+            x[j, c] *= factor[row[j] + j]
     for j in range(len(first) - 1, -1, -1):
-        x[j] *= factor[row[j] + j]
+        for c in range(width):
+            x[j, c] *= factor[row[j] + j]
         for k in range(first[j], j):
             entry = factor[row[j] + k]
             for c in range(width):

@@ -40,7 +40,7 @@ def models_of(model, exposure):
                     again = sum(other[axis] == term[axis] for other in terms[:i])
                     prior *= (new + again) / (model.novelty + i)
                 g, h = (
-                    model.shapes[exposure, k, term[k], : model.sizes[exposure, k]] for k in range(2)
+                    model.shapes[exposure, k, : model.sizes[exposure, k], term[k]] for k in range(2)
                 )
                 place = model.starts[exposure] + np.arange(g.size * h.size)
                 columns[place, i] = model.scales[term[2]] * np.outer(g, h).ravel()
