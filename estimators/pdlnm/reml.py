@@ -108,8 +108,8 @@ class Criterion:
         if self.strata is not None:
             variances -= 1 / np.bincount(self.strata, weights)[self.strata]
         for rows in row_blocks(self.data.n, 512):
-            adjusted = covariates[rows].dot(-profile.regression)
-            adjusted += self.surface[rows]
+            adjusted = covariates[rows].dot(profile.regression)
+            np.subtract(self.surface[rows], adjusted, out=adjusted)
             white = linalg.blas.dtrmm(1.0, fit.information.root, adjusted.T, lower=1, overwrite_b=1)
             variances[rows] += np.einsum("pn,pn->n", white, white)
             gradient += white @ (variances[rows] * slopes[rows])

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dgps.families import Array
+from estimators.regression.banded import BandedGram
 from estimators.regression.gram import Factorised, Gram, Moments, Sparse, moments
 from estimators.regression.serial.process import Autoregression
 
@@ -21,6 +22,8 @@ _DENSE_COLUMNS = 16
 class Columns:
     """Z, dense or sparse, with the intercept first. The columns `wide` indicate one factor.
 
+    Without those, the columns `band` may be a long run of B-splines; see `banded`.
+
     The first `fixed` columns are fixed effects. Any others are random intercepts, and `random` has
     the span of each factor among them. With serial `noise`, the states of the latent process
     follow Z's own `matrix` in `quickest`, and in every vector of coefficients.
@@ -28,7 +31,10 @@ class Columns:
 
     _envelope: "Envelope"
 
-    def __init__(self, matrix: Sparse, wide: slice = slice(0, 0)) -> None:
+    def __init__(
+        self, matrix: Sparse, wide: slice = slice(0, 0), band: slice | None = None
+    ) -> None:
+        self.band = None if wide.stop else band
         self.matrix, self.wide, self.fixed = matrix, wide, matrix.shape[1]
         self.random: dict[str, slice] = {}
         self.noise: Autoregression | None = None
@@ -76,8 +82,9 @@ class Columns:
 
     def beside(self, more: Array) -> "Columns":
         """With `more` dense columns after these, which must all be fixed."""
-        if self.wide.stop or self.noise:
-            both = Columns(sparse.hstack([self.matrix, sparse.csr_array(more)], "csr"), self.wide)
+        if self.wide.stop or self.band or self.noise:
+            matrix = sparse.hstack([self.matrix, sparse.csr_array(more)], "csr")
+            both = Columns(matrix, self.wide, self.band)
             return both.with_noise(self.noise) if self.noise else both
         return Columns(np.hstack([sparse.csr_array(self.matrix).toarray(), more]))
 
@@ -85,11 +92,13 @@ class Columns:
         """Z' W Z + diag(penalty), and + Q if there is serial noise."""
         if self.noise:
             return self._envelope.gram(self._envelope.moments(weights, penalty), self.noise)
+        if self.band:
+            return BandedGram(self.matrix, self.band, weights, penalty)
         return Gram(self._moments(np.ascontiguousarray(weights)), self.wide, penalty)
 
     def compile(self) -> None:
         """From now on use the fast form of `gram`, which takes a while to set up."""
         from estimators.regression.fast_gram import FastMoments
 
-        if not (self.noise or isinstance(self._moments, FastMoments)):
+        if not (self.noise or self.band or isinstance(self._moments, FastMoments)):
             self._moments = FastMoments(self.quickest, self.wide)

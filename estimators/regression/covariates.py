@@ -1,6 +1,7 @@
 """From a dataset's covariates and strata to the columns Z, less those that others determine."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +13,9 @@ from dgps.dataset import STRATA
 from dgps.families import Array
 from dgps.settings import first_few
 from dgps.subsets import determines
+from estimators.regression.banded import FEWEST_COLUMNS, BandedGram
 from estimators.regression.columns import Columns
-from estimators.regression.gram import Gram, Sparse
+from estimators.regression.gram import ALIAS_TOLERANCE, Gram, Sparse
 from estimators.splines.bases import harmonics, quantile_spline
 
 MAX_LEVELS = 500
@@ -125,7 +127,7 @@ class Adjustment(Columns):
         self._kept = {name: np.ones(block.shape[1], dtype=bool) for name, block in blocks.items()}
 
         self._assemble(data.n, {k: block for k, block in blocks.items() if not is_random[k]})
-        if dropped := Gram(self._moments(np.ones(data.n)), self.wide).aliased():
+        if dropped := self._aliased_columns():
             for name, span in self.spans.items():
                 self._kept[name] = ~np.isin(np.arange(span.start, span.stop), dropped)
             self._assemble(data.n, {k: blocks[k][:, self._kept[k]] for k in self.spans})
@@ -146,7 +148,23 @@ class Adjustment(Columns):
         widest = STRATA if self.has_strata else max(levels, key=levels.__getitem__, default="")
         is_wide = levels.get(widest, 0) > (0 if self.has_strata else MAX_LEVELS)
         matrix = sparse.hstack([sparse.csr_array(np.ones((rows, 1))), *blocks.values()], "csr")
-        super().__init__(matrix, self.spans[widest] if is_wide else slice(0, 0))
+        super().__init__(matrix, self.spans[widest] if is_wide else slice(0, 0), self._band())
+
+    def _band(self) -> slice | None:
+        """The longest spline's columns, if they are many. Its last three mix both its ends."""
+        splines = [span for name, span in self.spans.items() if self.covariates[name].is_spline]
+        span = max(splines, key=lambda span: span.stop - span.start, default=slice(0, 0))
+        return slice(span.start, span.stop - 3) if span.stop - span.start > FEWEST_COLUMNS else None
+
+    def _aliased_columns(self) -> list[int]:
+        ones = np.ones(self.matrix.shape[0])
+        if self.band:
+            # Where no column comes near to it, the order of elimination does not matter.
+            with suppress(np.linalg.LinAlgError):
+                gram = BandedGram(self.matrix, self.band, ones, 0.0)
+                if (gram.pivots > 1e4 * ALIAS_TOLERANCE * gram.diagonal).all():
+                    return []
+        return Gram(self._moments(ones), self.wide).aliased()
 
     def _explain(self, name: str, dropped: Sparse) -> Aliased:
         keep = self._kept[name]

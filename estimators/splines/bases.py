@@ -20,8 +20,9 @@ class Natural:
         self.ends, self.knots = np.array([low, high]), np.r_[[low] * 4, np.sort(inner), [high] * 4]
         self.first = 0 if intercept else 1
         curvature = BSplines.at(self.ends, self.knots, 3, 2).dense()[:, self.first :]
-        self.combinations = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-        """Of the B-splines. Most columns are just one of them."""
+        # The columns are the B-splines but two, with those near the ends mixed to end straight.
+        self.mixed = np.union1d([0, 1], np.flatnonzero(curvature.any(axis=0)))
+        self.mixing = np.linalg.qr(curvature.T[self.mixed], mode="complete")[0]
 
     def _b_splines(self, values: Array) -> BSplines:
         inside = np.clip(values, *self.ends)
@@ -32,12 +33,16 @@ class Natural:
         return splines
 
     def __call__(self, values: Array) -> Array:
-        return self._b_splines(values).dense()[:, self.first :] @ self.combinations
+        columns = self._b_splines(values).dense()[:, self.first :]
+        columns[:, self.mixed] = columns[:, self.mixed] @ self.mixing
+        return np.ascontiguousarray(columns[:, 2:])
 
     def sparse(self, values: Array) -> sparse.csr_array:
         """The same columns, at a cost that does not grow with their number."""
         splines = self._b_splines(values).sparse()[:, self.first :]
-        return (splines @ sparse.csr_array(self.combinations)).sorted_indices()
+        combinations = sparse.eye_array(splines.shape[1], format="lil")
+        combinations[np.ix_(self.mixed, self.mixed)] = self.mixing
+        return (splines @ combinations.tocsr()[:, 2:]).sorted_indices()
 
 
 def quantile_spline(values: Array, df: int, intercept: bool = False) -> Natural:

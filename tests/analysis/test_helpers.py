@@ -6,7 +6,6 @@ from functools import partial
 
 import matplotlib as mpl
 import pytest
-from matplotlib.figure import Figure
 
 from analysis.render import style
 from analysis.render.helpers import helpers, render_all
@@ -42,5 +41,5 @@ def test_the_files_are_the_same_whoever_draws_them(fails_in_helper, tmp_path):
 def test_what_cannot_be_sent_is_drawn_here():
     unpicklable = (number for number in range(3))
     with helpers(cores=2):
-        files = render_all([lambda: unpicklable and Figure()] * 2)
+        files = render_all([lambda: unpicklable and style.panel_grid(1, ["a"], 1.0)[0]] * 2)
     assert [file.pdf[:4] for file in files] == [b"%PDF"] * 2

@@ -76,10 +76,8 @@ def test_processes_that_start_together_compile_a_kernel_once(tmp_path):
 @pytest.mark.slow
 def test_the_user_is_told_of_compiling_the_first_time_only(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "TMPDIR": str(tmp_path)}
-    code = (
-        f"import harness; harness.fit({str(HERE / 'data/dgp2.csv')!r}, outcome='y', exposure='x', lags='0:3', "
-        "estimators='dlnm-shapes')"
-    )
+    model = "outcome='y', exposure='x', lags='0:3', estimators='dlnm-shapes'"
+    code = f"import harness; harness.fit({str(HERE / 'data/dgp2.csv')!r}, {model})"
     command = [sys.executable, "-c", code]
     runs = (subprocess.run(command, env=env, capture_output=True) for _ in "12")
     assert [(run.returncode, run.stderr.count(b"Compiling")) for run in runs] == [(0, 1), (0, 0)]
