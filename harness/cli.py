@@ -316,6 +316,29 @@ def fits(
 
 
 @bench.command()
+def commands(
+    out: Out,
+    against: Annotated[
+        str | None, _text("An earlier installation's lagbench, to time in turns.", "PROGRAM")
+    ] = None,
+    repeats: Repeats = 3,
+    quick: Quick = False,
+) -> None:
+    """Whole commands, with their start-up and their first run."""
+    harness.bench_commands(**locals())
+
+
+@bench.command()
+def gpu(
+    out: Out,
+    device: Annotated[str, Option(help="torch's name for the GPU.")] = "cuda",
+    quick: Quick = False,
+) -> None:
+    """Check DLNAM on a GPU against the CPU, and time both."""
+    raise typer.Exit(int((harness.bench_gpu(**locals()).agrees != "yes").any()))
+
+
+@bench.command()
 def scaling(
     out: Out,
     estimators: Names = None,

@@ -6,7 +6,7 @@ a part. Tensors have a leading axis of B ensemble members.
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -116,7 +116,7 @@ class Model(nn.Module):
         return Evaluated(outcome, offset, terms, surfaces)
 
     def loss(
-        self, parts: Sequence[Evaluated], covariates: Callable[[list[np.ndarray]], Contributions]
+        self, parts: Sequence[Evaluated], covariates: Callable[[list[Tensor]], list[Tensor | None]]
     ) -> Tensor:
         """The penalised negative log-likelihood, as a mean over rows and members.
 
@@ -127,11 +127,9 @@ class Model(nn.Module):
         bases = [self.level(k)[:, None] + part.offset for k, part in enumerate(parts)]
         stacks = [torch.stack(part.terms) for part in parts]
         if self.adjusted:
-            rests = [
-                (b + t.sum(0)).detach().cpu().numpy() for b, t in zip(bases, stacks, strict=True)
-            ]
+            rests = [(b + t.sum(0)).detach() for b, t in zip(bases, stacks, strict=True)]
             pairs = zip(bases, covariates(rests), strict=True)
-            bases = [base if z is None else base + self.tensor(z) for base, z in pairs]
+            bases = [base if z is None else base + z for base, z in pairs]
         for k, share in enumerate(self.row_shares()):
             part, terms = parts[k], stacks[k]
             eta = bases[k] + terms.sum(0)
@@ -148,8 +146,16 @@ class Model(nn.Module):
         """What each part's mean loss counts for: its weight, times its share of the rows."""
         return self.weights * [problem.n for problem in self.problems] / self.parts.n
 
+    def pool_intercepts(self) -> None:
+        """Give each part's intercept its prior, in a model where they have one."""
+
+    def level_shifts(self, shifts: list[Any]) -> list[Any]:
+        """What of each adjusted part's `level_shift` is left to the trained intercept."""
+        return shifts
+
     def solve_covariates(self, rests: Sequence[np.ndarray], exact: bool) -> None:
         """Solve for gamma, and update any clusters' variances, given the `rests` on all rows."""
+        self.pool_intercepts()
         for k in self.adjusted:
             self.covariates[k].solve(rests[k], exact=exact)
         self._contributions = self._at_starting_level()
@@ -157,6 +163,7 @@ class Model(nn.Module):
     def covariate_contributions(self, rests: Sequence[np.ndarray], batch: Batch) -> Contributions:
         """Z gamma on the batch's rows. If the batch says so, gamma first follows the `rests`."""
         if batch.solves:
+            self.pool_intercepts()
             for k in self.adjusted:
                 self.covariates[k].follow(rests[k])
             self._contributions = self._at_starting_level()
@@ -172,10 +179,11 @@ class Model(nn.Module):
         The gradient along it is what keeps Adam's steps short: with that solved too, the surfaces
         follow the noise.
         """
-        return [
-            fit.values - fit.level_shift()[:, None] if problem.adjusted else None
-            for fit, problem in zip(self.covariates, self.problems, strict=True)
-        ]
+        shifts = self.level_shifts([self.covariates[k].level_shift() for k in self.adjusted])
+        contributions: list[np.ndarray | None] = [None] * len(self.problems)
+        for k, shift in zip(self.adjusted, shifts, strict=True):
+            contributions[k] = self.covariates[k].values - shift[:, None]
+        return contributions
 
 
 def family_loss(family: Family, outcome: Tensor, eta: Tensor) -> Tensor:

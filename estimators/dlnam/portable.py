@@ -1,32 +1,17 @@
 """Training by autograd on any torch device: directly, or on interpolation nodes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from estimators.dlnam.model import ROUGHNESS_GRID, Contributions, Evaluated, Model
-from estimators.dlnam.network import NO_DROPOUT, Masks, Mixture
-from estimators.dlnam.nodes import ORDER, Interpolation, interpolation_matrix
-from estimators.dlnam.problem import NetworkInput
+from estimators.dlnam.model import Evaluated, Model
+from estimators.dlnam.network import Masks
+from estimators.dlnam.node_sums import NodeSums
+from estimators.dlnam.on_device import DeviceCovariates, fits_on_device
 from estimators.dlnam.schedule import Batch
-
-
-def grid_features(net: Mixture, values: Tensor, lags: Tensor, masks: Masks = NO_DROPOUT) -> Tensor:
-    """`net.features` at every pair of values (G,) and lags.
-
-    Under the concatenated layer the hidden layer's input is a(value) + b(lag), so its matrix
-    product is needed on G + lags points only.
-    """
-    if net.layout.input_layer != "concat" or masks.units is not None:
-        return net.features(values[:, None], lags, masks)
-    margins = []
-    for points, units in ((values, slice(net.split)), (lags, slice(net.split, None))):
-        z = net.input_weight[..., units].exp() * (points[:, None] - net.input_bias[..., units])
-        margins.append(net.activate(z) @ net.hidden_weight[:, :, 0, units])
-    return net.activate(margins[0][:, :, :, None] + (margins[1] + net.hidden_bias)[:, :, None])
 
 
 class AutogradForm:
@@ -45,6 +30,8 @@ class AutogradForm:
         self.parameters: list[nn.Parameter] = [p for p in self.model.parameters() if p.numel()]
         self.optimiser = torch.optim.AdamW(self.parameters, weight_decay=self.settings.weight_decay)
         self.nodes: dict[str, int] = {}
+        self._follows_on_device = device != "cpu" and fits_on_device(models)
+        self._on_device: DeviceCovariates | None = None
 
     def evaluate(
         self, part: int, batches: Sequence[Batch], masks: Mapping[str, Masks]
@@ -52,11 +39,18 @@ class AutogradForm:
         (batch,) = batches
         return self.model.evaluate(part, batch.rows_of(part), masks)
 
-    def _covariates(self, batches: Sequence[Batch], rests: list[np.ndarray]) -> Contributions:
-        by_fit = zip(*(np.split(rest, len(batches)) for rest in rests), strict=True)
-        fits = zip(self.models, by_fit, batches, strict=True)
-        solved = (model.covariate_contributions(rest, batch) for model, rest, batch in fits)
-        return [None if z[0] is None else np.concatenate(z) for z in zip(*solved, strict=True)]
+    def _covariates(self, batches: Sequence[Batch], rests: list[Tensor]) -> list[Tensor | None]:
+        solves = any(batch.solves for batch in batches)
+        if self._follows_on_device and batches[0].rows is None:
+            self._on_device = self._on_device or DeviceCovariates(self.models, self.model.tensor)
+            return self._on_device.contributions(rests, solves)
+        on_host = [np.split(rest.cpu().numpy(), len(batches)) for rest in rests if solves]
+        solved = (
+            model.covariate_contributions([by_fit[r] for by_fit in on_host], batch)
+            for r, (model, batch) in enumerate(zip(self.models, batches, strict=True))
+        )
+        by_part = zip(*solved, strict=True)
+        return [None if z[0] is None else self.model.tensor(np.concatenate(z)) for z in by_part]
 
     def loss(self, batches: Sequence[Batch]) -> Tensor:
         """The sum of the fits' losses."""
@@ -101,46 +95,12 @@ class AutogradForm:
         """The copy shares the model's weights and prior variances."""
 
     def finish(self) -> None:
+        if self._on_device:
+            self._on_device.finish()
+            self._on_device = None
         for joint, *fits in zip(*(m.parameters() for m in (self.model, *self.models)), strict=True):
             for parameter, values in zip(fits, joint.data.cpu().split(len(fits[0])), strict=True):
                 parameter.data = values.clone()
-
-
-class NodeSums:
-    """One term's interpolation to the rows of one part, stacked over the R fits.
-
-    There are `count` nodes, from the least to the greatest of `span`.
-    """
-
-    def __init__(
-        self,
-        terms: Sequence[NetworkInput],
-        count: int,
-        span: np.ndarray,
-        tensor: Callable[[np.ndarray], Tensor],
-    ) -> None:
-        schemes = [Interpolation.spline(term.scaled.series, count, span) for term in terms]
-        self.nodes, self.lags = tensor(schemes[0].nodes), tensor(terms[0].lags)
-        self.to_coefficients = tensor(schemes[0].to_coefficients)
-        self.to_grid = tensor(interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID)))
-        lags = len(self.lags)
-        pairs = [(s, term.scaled.positions) for s, term in zip(schemes, terms, strict=True)]
-        first = np.stack([(s.first[at] + r * s.size) for r, (s, at) in enumerate(pairs)])
-        self.cells = torch.tensor(first * lags + np.arange(lags), device=self.nodes.device)
-        self.weights = tensor(np.stack([scheme.weights[at] for scheme, at in pairs]))
-
-    def table(self, net: Mixture, masks: Masks) -> Tensor:
-        """A network at the nodes, (R * B, nodes, lags)."""
-        return net.subnetworks(grid_features(net, self.nodes, self.lags, masks), masks).sum(1)
-
-    def contribution(self, table: Tensor, rows: tuple[Tensor | slice, ...]) -> Tensor:
-        """From a `table` to the sum over lags for each row, (R * B, rows)."""
-        cells, weights = self.cells[rows], self.weights[rows]
-        coefficients = (self.to_coefficients @ table).unflatten(0, (len(cells), -1))
-        by_member = coefficients.transpose(0, 1).flatten(1)
-        reach = cells[..., None] + len(self.lags) * torch.arange(ORDER, device=cells.device)
-        read = by_member.index_select(1, reach.flatten()).unflatten(1, reach.shape)
-        return (read * weights).sum((-1, -2)).transpose(0, 1).flatten(0, 1)
 
 
 class NodeForm(AutogradForm):

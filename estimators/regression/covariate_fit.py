@@ -35,7 +35,7 @@ class CovariateFit(Newton):
         self.df = float(columns.fixed)
         self.cluster_sd: dict[str, float] = {}
         self._events = float(outcome.sum())
-        self._start, self._column_means = np.zeros(size), np.zeros(size)
+        self._start, self.column_means = np.zeros(size), np.zeros(size)
 
     def times(self, coefficients: Array) -> Array:
         return self.columns.quickest @ coefficients
@@ -113,12 +113,12 @@ class CovariateFit(Newton):
         other.penalty, other.df = self.penalty.copy(), self.df
         weights = self.family.weights(self.family.mean(rest + self.values[0]))
         other._start = self.coefficients[0].copy()
-        other._column_means = self.transposed_times(weights) / weights.sum()
+        other.column_means = self.transposed_times(weights) / weights.sum()
         return other
 
     def level_shift(self) -> Array:
         """How far the weighted mean of each member's `values` has moved since `for_members`."""
-        return (self.coefficients - self._start) @ self._column_means
+        return (self.coefficients - self._start) @ self.column_means
 
 
 def fit_covariates(

@@ -70,7 +70,14 @@ def summarise_folder(request: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start}
 
 
+def check_gpu(request: dict[str, Any]) -> dict[str, Any]:
+    from harness.bench.gpu import compare_devices
+
+    return compare_devices(request)
+
+
 _TASKS = {
+    "gpu": check_gpu,
     "fits": time_fits,
     "direct": time_direct_steps,
     "floor": time_floor,

@@ -13,7 +13,13 @@ from dgps.settings import InputError, unknown
 from harness.bench.timing import Bench, as_table, installed_engines, make_folder, publish
 from harness.commands.fit import DEFAULT_ESTIMATORS
 
-_LABELS = {"exposures": "Exposures", "n": "Rows", "max_lag": "Last lag"}
+_DAYS = 5114
+_LABELS = {
+    "exposures": "Exposures",
+    "n": "Rows",
+    "max_lag": "Last lag",
+    "days": "Days, with a trend",
+}
 
 
 def _figure(frame: pd.DataFrame, axis: str) -> Figure:
@@ -101,9 +107,16 @@ def bench_scaling(
                 timing = base if data == smallest else time_fit(**data)
                 key = {"axis": axis, "estimator": name, "engine": installed, "size": size}
                 rows.append(key | timing.columns() | {"relative": timing.median / base.median})
+        # R would take hours over a trend of a thousand columns.
+        days = () if installed == "r" else (bench.rows(_DAYS), bench.rows(10 * _DAYS))
+        timings = [bench.time(name, installed, ["mortality"], n=size) for size in days]
+        for size, timing in zip(days, timings, strict=True):
+            key = {"axis": "days", "estimator": name, "engine": installed, "size": size}
+            rows.append(key | timing.columns() | {"relative": timing.median / timings[0].median})
     frame, sections = pd.DataFrame(rows), []
     for axis, label in _LABELS.items():
-        times = frame[frame.axis == axis].drop(columns="axis")
+        if (times := frame[frame.axis == axis].drop(columns="axis")).empty:
+            continue
         caption = (
             "Construction, fitting, intervals and effects, without data generation or start-up."
         )

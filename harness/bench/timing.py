@@ -176,10 +176,10 @@ def publish(
     name: str,
     frames: dict[str, pd.DataFrame],
     sections: Iterable[Section],
+    lead: str = "Warm-up and compilation are outside the timings.",
 ) -> None:
     for stem, frame in frames.items():
         (folder / f"{stem}.csv").write_text(frame_to_csv(frame), encoding="utf-8")
-    lead = "Warm-up and compilation are outside the timings."
     if bench.quick:
         lead += " This was a quick run at toy sizes: its figures mean little."
     shown = list(sections)

@@ -8,8 +8,8 @@ from estimators.dlnam.cpu.dense import DenseNetworks
 from estimators.dlnam.cpu.margins import MarginNetworks
 from estimators.dlnam.cpu.simd import LINE
 from estimators.dlnam.network import Mixture
+from estimators.dlnam.node_sums import grid_features
 from estimators.dlnam.nodes import Single
-from estimators.dlnam.portable import grid_features
 from estimators.dlnam.problem import Layout
 
 _CHUNK = 64

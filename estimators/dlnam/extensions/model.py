@@ -1,18 +1,18 @@
 """The definitions of the hierarchical and the multitask DLNAM: how their parts differ."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor, nn
 
 from dgps.families import Array
-from estimators.dlnam.model import Contributions, Model
+from estimators.dlnam.model import Model
 from estimators.dlnam.network import Mixture, parameter
 from estimators.dlnam.parts import Parts
 from estimators.dlnam.problem import Layout
-from estimators.dlnam.schedule import Batch
 from estimators.dlnam.settings import DLNAMSettings, HierarchicalSettings
 
 _FIRST_VARIANCE = 1e-5
@@ -103,23 +103,14 @@ class Hierarchical(Model):
         intercepts = self._levels[:, None] + [fit.coefficients[:, 0] for fit in self.covariates]
         return intercepts - intercepts.mean(axis=0)
 
-    def _pool_intercepts(self) -> None:
+    def pool_intercepts(self) -> None:
         """Give each group's intercept its prior. Strata have no intercept to pool."""
         for k, (fit, deviation) in enumerate(zip(self.covariates, self.intercepts(), strict=True)):
             if not self.problems[k].adjustment.has_strata:
                 fit.penalty[0] = 1 / (self.weights[k] * self.intercept_variance)
                 fit.intercept_mean = fit.coefficients[:, 0] - deviation
 
-    def solve_covariates(self, rests: Sequence[np.ndarray], exact: bool) -> None:
-        self._pool_intercepts()
-        super().solve_covariates(rests, exact)
-
-    def covariate_contributions(self, rests: Sequence[np.ndarray], batch: Batch) -> Contributions:
-        if batch.solves:
-            self._pool_intercepts()
-        return super().covariate_contributions(rests, batch)
-
-    def _at_starting_level(self) -> Contributions:
+    def level_shifts(self, shifts: list[Any]) -> list[Any]:
         """Only the level of all groups together is left to the trained intercept."""
-        shift = self._shares @ [fit.level_shift() for fit in self.covariates]
-        return [(fit.values - shift[:, None]).astype(np.float32) for fit in self.covariates]
+        shares = self._shares.tolist()
+        return [sum(map(operator.mul, shares, shifts))] * len(shifts)
