@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from pydantic import PrivateAttr
@@ -35,7 +35,28 @@ Surfaces = Mapping[str | tuple[str, str], Tabulated]
 """By exposure; and by exposure and group, for a group that has a surface of its own."""
 
 
-class Plasmode(DGP):
+class TabulatedTruth:
+    """For a DGP whose truth is its `_surfaces`."""
+
+    if TYPE_CHECKING:
+        _surfaces: Surfaces
+
+    def grid(self, exposure: str) -> tuple[Array, float]:
+        return self._surfaces[exposure].grid, self._surfaces[exposure].reference
+
+    def surface(self, exposure: str, x: Array, lags: Array) -> Array:
+        return self._surfaces[exposure].at(x[:, 0])
+
+    def surface_of(
+        self, exposure: str, x: Array, lags: Array, group: str | None, outcome: str | None
+    ) -> Array:
+        return self._table(exposure, group).at(x[:, 0])
+
+    def _table(self, exposure: str, group: str | None) -> Tabulated:
+        return self._surfaces.get((exposure, group or ""), self._surfaces[exposure])
+
+
+class Plasmode(TabulatedTruth, DGP):
     """The real exposures and covariates, with outcomes drawn about a truth that was fitted to them.
 
     `source` is the estimator that fitted the surfaces, or "" for no effect.
@@ -73,20 +94,6 @@ class Plasmode(DGP):
         dgp = type(self)(source=self.source, dispersion=dispersion)
         dgp._data, dgp._surfaces, dgp._predictor = self._data, self._surfaces, predictor
         return dgp
-
-    def grid(self, exposure: str) -> tuple[Array, float]:
-        return self._surfaces[exposure].grid, self._surfaces[exposure].reference
-
-    def surface(self, exposure: str, x: Array, lags: Array) -> Array:
-        return self._surfaces[exposure].at(x[:, 0])
-
-    def surface_of(
-        self, exposure: str, x: Array, lags: Array, group: str | None, outcome: str | None
-    ) -> Array:
-        return self._table(exposure, group).at(x[:, 0])
-
-    def _table(self, exposure: str, group: str | None) -> Tabulated:
-        return self._surfaces.get((exposure, group or ""), self._surfaces[exposure])
 
     def simulate(self, rng: np.random.Generator) -> Dataset:
         outcome = draw(self._data.family.value, self._predictor, self.dispersion, rng)

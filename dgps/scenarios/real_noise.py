@@ -9,7 +9,7 @@ from pydantic import PrivateAttr
 from dgps.base import FiniteDGP
 from dgps.dataset import Dataset
 from dgps.families import Array
-from dgps.scenarios.plasmode import Plasmode, Surfaces, Tabulated
+from dgps.scenarios.plasmode import Plasmode, Surfaces, Tabulated, TabulatedTruth
 from dgps.scenarios.year_shifts import shifted, timeline
 from dgps.settings import InputError
 from dgps.subsets import group_rows, take_rows
@@ -27,7 +27,7 @@ def _spread_slowly(surface: Tabulated) -> Tabulated:
     return replace(surface, table=np.outer(surface.table.sum(axis=1), _slow_weights(lags)[:lags]))
 
 
-class RealNoise(FiniteDGP):
+class RealNoise(TabulatedTruth, FiniteDGP):
     """The real outcomes, with the exposures of another year and an offset that makes a known effect
     of those the truth. Each replicate is another shift of the years.
 
@@ -52,17 +52,6 @@ class RealNoise(FiniteDGP):
         slow = {key: _spread_slowly(surface) for key, surface in surfaces.items()}
         dgp._data, dgp._surfaces = data, slow if self.outlasts else surfaces
         return dgp
-
-    def grid(self, exposure: str) -> tuple[Array, float]:
-        return self._surfaces[exposure].grid, self._surfaces[exposure].reference
-
-    def surface(self, exposure: str, x: Array, lags: Array) -> Array:
-        return self._surfaces[exposure].at(x[:, 0])
-
-    def surface_of(
-        self, exposure: str, x: Array, lags: Array, group: str | None, outcome: str | None
-    ) -> Array:
-        return self._surfaces.get((exposure, group or ""), self._surfaces[exposure]).at(x[:, 0])
 
     def _effect_beyond_the_lags(self, data: Dataset) -> Array:
         """The exposure k steps beyond the last lag is the last lag of the row k steps earlier.

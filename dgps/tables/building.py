@@ -37,6 +37,7 @@ class Prepared:
     even if that time's row was dropped. It has them for each outcome, overall and in each group.
 
     `row_numbers` and `dates` say where each of the data's rows is in the table, and on which day.
+    `step` is the length of a lag, such as "7 days", if the table has times.
     """
 
     data: Dataset
@@ -47,6 +48,7 @@ class Prepared:
     onward: dict[tuple[str, Subset], Array] = field(default_factory=dict)
     row_numbers: Rows = field(kw_only=True)
     dates: np.ndarray | None = field(kw_only=True)
+    step: str | None = field(kw_only=True)
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
@@ -171,6 +173,7 @@ class _Builder:
             onward,
             row_numbers=self.table.cells.index.to_numpy()[rows],
             dates=None if dates is None else dates.to_numpy()[rows].astype("datetime64[D]"),
+            step=layout.times.unit if layout.times else None,
         )
 
     def _drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:

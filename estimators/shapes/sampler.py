@@ -250,7 +250,7 @@ def _redraw(model: Model, state: State, work: _Work, slot: int, rng: np.random.G
     """One Gibbs step: redraw a slot's shapes, or empty it, given all the other slots."""
     exposure, chosen, weights = _owner(model, slot), state.chosen[slot], work.by_shape[0]
     before, others = (chosen[0], chosen[1]), _whiten(model, state, work, slot)
-    first = int(rng.random() < 0.5)
+    first = int(rng.random(dtype=np.float32) >= 0.5)
     if before[0] < 0:
         _chances(model, state, work, slot, 1 - first, others)
         chosen[1 - first] = _draw(weights, model.choices[exposure, 1 - first], rng)
@@ -327,8 +327,9 @@ def _sweeps(
         for slot in range(slots):
             _redraw(model, state, work, slot, rng)
         count = _whiten(model, state, work, slots)
-        for i in range(count - 1, -1, -1):
+        for i in range(count):
             centre[i], drawn[i] = work.white[i], work.white[i] + rng.standard_normal()
+        for i in range(count - 1, -1, -1):
             for j in range(i + 1, count):
                 centre[i] -= work.factor[j, i] * centre[j]
                 drawn[i] -= work.factor[j, i] * drawn[j]

@@ -28,6 +28,10 @@ covariate.weekday = {{ kind = "categorical", calendar = "weekday" }}
 """
 _FIT = "fit table.csv --model model.toml --out out --no-report"
 _TINY = "main --dgps dgp1 --estimators pdlnm --replicates 2 --engine native --no-report"
+_PREPARING = (
+    "run demo --engine native --no-report --out demo",
+    f"{_FIT} --estimators stacked,tdlnm --engine native",
+)
 
 
 class Command(NamedTuple):
@@ -83,11 +87,8 @@ def _measure(bench: Bench, programs: dict[str, Sequence[str]], folder: Path) -> 
     # Each compiles its kernels. The last writes the demo, which an earlier release must read too.
     for program in () if bench.quick else programs.values():
         shutil.rmtree(folder / "demo", ignore_errors=True)
-        _seconds(
-            [*program, *["run", "demo", "--engine", "native", "--no-report", "--out", "demo"]],
-            folder,
-        )
-        _seconds([*program, *f"{_FIT} --estimators stacked,tdlnm --engine native".split()], folder)
+        for arguments in _PREPARING:
+            _seconds([*program, *arguments.split()], folder)
     for label, arguments, first_time in _commands(bench.quick):
         commands = [[*program, *arguments.split()] for program in programs.values()]
         turns = [[_seconds(c, folder, first_time) for c in commands] for _ in range(bench.repeats)]

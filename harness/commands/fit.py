@@ -4,8 +4,9 @@
 To fit several models to one table, repeat those steps in one session, with a folder for each model.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from inspect import signature
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,6 +20,7 @@ from analysis.fit_report.terminal import closing_remarks, rows_used, terminal
 from analysis.measures.spline_df import AUTO_DF
 from cluster import connection
 from dgps.dataset import used_values
+from dgps.settings import InputError, unknown
 from estimators.rbridge.probe import r_status
 from harness.questions.tabulating import Tabulating
 from harness.runs.table_run import TableRun
@@ -236,7 +238,9 @@ def fit(
     options = {key: value for key, value in locals().items() if key in MODEL_OPTIONS}
     resources = Resources(cpus=cpus, gpus=gpus, address=address, wait_for_nodes=wait_for_nodes)
     session = Session(resources, quiet, use_ray=bool(address or gpus))
-    folder = None if out is None else checked_folder(out, table, address)
+    folder = None if out is None else checked_folder(out, "fit", address)
+    if folder:
+        check_folder(folder, table)
     setup = set_up_fit(read_table_and_model(table, model, options, DEFAULT_ESTIMATORS))
     with session:
         table_fit = run_estimators(setup, session, folder)
@@ -257,13 +261,19 @@ class FitSetup:
     cautions: list[str]
 
 
-def checked_folder(out: str | Path, table: str | Path | pd.DataFrame, address: str | None) -> Path:
-    """Return `out` as a path, or refuse it as the folder of a fit to `table`. Writes nothing."""
-    folder = on_disk(out, "fit")
+def checked_folder(out: str | Path, command: str, address: str | None) -> Path:
+    """Return `out` as a path, or refuse it as no lasting folder on a disk. Writes nothing."""
+    folder = on_disk(out, command)
     if address:
         connection.check_outlasts_job(folder)
-    check_folder(folder, table)
     return folder
+
+
+def check_arguments(command: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse any of a `command`'s further `options` that `fit` does not take."""
+    known = [key for f in (fit, command) for key in signature(f).parameters if key != "options"]
+    for key in options.keys() - set(known):
+        raise InputError(f"{command.__name__}: " + unknown("argument", key, known))
 
 
 def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Component], list[str]]:

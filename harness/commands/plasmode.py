@@ -1,6 +1,5 @@
 """`lagbench plasmode`: which method suits these data? A fit, and then a study built on it."""
 
-import inspect
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,8 +15,7 @@ from analysis.results import MEAN
 from analysis.study_report.findings import SHARED_OUTCOMES
 from dgps import DGP, Dataset, InputError
 from dgps.scenarios.plasmode import Plasmode
-from dgps.settings import unknown
-from harness.commands.fit import fit, usable_estimators
+from harness.commands.fit import check_arguments, fit, usable_estimators
 from harness.commands.home_truths import TRUTHS
 from harness.commands.plasmode_shifts import plan_shifts, shifted_truths
 from harness.commands.plasmode_truths import (
@@ -132,9 +130,7 @@ def plasmode(
     >>> harness.plasmode(table, "results/plasmode", **model, **small).computed
     20
     """
-    known = [*inspect.signature(fit).parameters, "replicates", "shift_years"]
-    for key in options.keys() - set(known):
-        raise InputError("plasmode: " + unknown("argument", key, known))
+    check_arguments(plasmode, options)
     if not isinstance(shift_years, bool):
         raise InputError(f"plasmode: 'shift_years' must be True or False; got {shift_years!r}.")
     folder = on_disk(out, "plasmode")

@@ -1,6 +1,5 @@
 """`plasmode --shift-years`: whether a table can be shifted, and the DGPs that shift it."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -19,19 +18,19 @@ OUTLASTING = "outlasting truth"
 
 _MOST_YEARS = 200
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": YEAR / 12, "year": YEAR}
-_STEP_NOTE = re.compile(rf"Lags follow .*, in steps of (\S+) ({'|'.join(_DAYS)})s?\.", re.S)
 
 
 def _step_days(prepared: Prepared) -> float:
-    """The length of a lag in days, from the note that tells the user so."""
+    """The length of a lag in days."""
     for name in prepared.data.exposures:
         if (name, WHOLE) not in prepared.onward:
             raise InputError(
                 f"--shift-years needs each exposure as one series, and {name!r} has a column for "
                 "each lag."
             )
-    for match in filter(None, map(_STEP_NOTE.fullmatch, prepared.notes)):
-        return float(match[1]) * _DAYS[match[2]]
+    count, _, unit = (prepared.step or "").removesuffix("s").partition(" ")
+    if unit in _DAYS:
+        return float(count) * _DAYS[unit]
     raise InputError("--shift-years needs a column of calendar dates; name it with --date.")
 
 

@@ -1,6 +1,5 @@
 """`lagbench sensitivity`: one table, refitted over trends, last lags, noises and estimators."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -12,11 +11,8 @@ import pandas as pd
 from analysis.fit_report.terminal import rows_used
 from analysis.measures.spline_df import chooses_df
 from analysis.sensitivity_report.report import fit_name, terminal, write_sensitivity_report
-from cluster import connection
-from dgps import InputError
-from dgps.settings import unknown
 from estimators.rbridge.probe import r_status
-from harness.commands.fit import FitSetup, fit, set_up_fit
+from harness.commands.fit import FitSetup, check_arguments, checked_folder, set_up_fit
 from harness.commands.variations import (
     Axes,
     choose_axes,
@@ -29,7 +25,6 @@ from harness.runs.sensitivity_run import Method, Refit, SensitivityRun, Variatio
 from harness.scheduling.session import Resources, Session
 from harness.spec.engines import refusal_as_asked, require_r
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
-from harness.storage.location import on_disk
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 from harness.storage.sensitivity_folder import check_folder
@@ -149,14 +144,10 @@ def sensitivity(
     >>> minima.last_lag.tolist(), minima.estimate.round().tolist()
     ([4, 6], [18.0, 18.0])
     """
-    known = [*inspect.signature(fit).parameters, "trend_df", "last_lags", "noises"]
-    for key in options.keys() - set(known):
-        raise InputError("sensitivity: " + unknown("argument", key, known))
+    check_arguments(sensitivity, options)
     resources = Resources(**{key: options.pop(key, unset) for key, unset in _RESOURCES.items()})
     session = Session(resources, quiet, use_ray=bool(resources.address or resources.gpus))
-    folder = on_disk(out, "sensitivity")
-    if resources.address:
-        connection.check_outlasts_job(folder)
+    folder = checked_folder(out, "sensitivity", resources.address)
     check_folder(folder, table)
     options = dict.fromkeys(MODEL_OPTIONS) | options
     inputs = read_table_and_model(table, model, options, DEFAULT_ESTIMATORS)

@@ -22,6 +22,7 @@ from analysis.render.formats import frame_to_csv, inert
 from analysis.results import ESTIMATES, RESIDUALS, upgraded
 from dgps import Dataset, InputError
 from dgps.families import Array
+from harness.spec import markers
 from harness.storage import manifest
 from harness.storage.files import check_writable, replace_together
 from harness.storage.lock import confirm_held
@@ -29,7 +30,7 @@ from harness.storage.migration import idle_settings, upgrade_estimators
 from harness.storage.parts import TABLE, Part, encode
 
 FORMAT = manifest.FORMAT
-RECORD = "fit.json"
+RECORD = markers.FIT
 MAX_CSV_RESIDUALS = 5_000_000
 
 _RESIDUALS, _RESIDUALS_CSV = "residuals.parquet", "residuals.csv"
@@ -58,12 +59,17 @@ def _record_if_any(folder: Path) -> dict[str, Any]:
     return read_record(folder) if (folder / RECORD).exists() else {}
 
 
+def check_kind(folder: Path, marker: str) -> None:
+    """Refuse a folder that cannot be written, or that has another kind's `marker`."""
+    check_writable(folder)
+    for name, what in markers.KINDS.items():
+        if name != marker and (folder / name).exists():
+            raise InputError(f"{folder} holds {what}; choose another --out.")
+
+
 def check_folder(folder: Path, table: object) -> None:
     """Refuse a folder where a fit would overwrite anything but an earlier fit's files."""
-    check_writable(folder)
-    for name, what in ((manifest.NAME, "a study"), ("sensitivity.json", "a sensitivity analysis")):
-        if (folder / name).exists():
-            raise InputError(f"{folder} holds {what}; choose another --out.")
+    check_kind(folder, RECORD)
     record = _record_if_any(folder)
     earlier = set(_WRITTEN if record else ())
     if "summaries" in record:

@@ -13,13 +13,14 @@ from dgps import InputError
 from estimators import Needs
 from estimators.rbridge.probe import RStatus
 from estimators.regression.df_settings import DF_SETTINGS
+from harness.spec import markers
 from harness.spec.seeds import fingerprint
 from harness.storage.location import Location
 from harness.storage.lock import write_held
 from harness.storage.migration import is_built_in, upgrade_estimators
 
 FORMAT = 3
-NAME = "study.json"
+NAME = markers.STUDY
 
 Manifest = dict[str, Any]
 

@@ -14,12 +14,13 @@ from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv
 from analysis.sensitivity_report.refits import Refits
 from dgps import InputError
+from harness.spec import markers
 from harness.storage import fit_folder, manifest
-from harness.storage.files import check_writable, listing, replace_together
+from harness.storage.files import listing, replace_together
 from harness.storage.lock import confirm_held
 from harness.storage.parts import TABLE, names_in
 
-RECORD = "sensitivity.json"
+RECORD = markers.SENSITIVITY
 
 _PUBLISHED = ("sensitivity.csv", "effects.csv")
 _KEYS = {
@@ -30,10 +31,7 @@ _KEYS = {
 
 def check_folder(folder: Path, table: object) -> None:
     """Refuse a folder where anything but an earlier sensitivity analysis would be overwritten."""
-    check_writable(folder)
-    for name, what in ((manifest.NAME, "a study"), (fit_folder.RECORD, "a fit")):
-        if (folder / name).exists():
-            raise InputError(f"{folder} holds {what}; choose another --out.")
+    fit_folder.check_kind(folder, RECORD)
     if (folder / RECORD).exists():
         read_folder(folder)
         source = Path(table).resolve() if isinstance(table, str | Path) else None

@@ -12,6 +12,7 @@ from typing import Any
 
 from dgps import InputError
 from estimators.rbridge.helpers import strings_read
+from harness.spec import markers
 from harness.spec.plugins.bundle import Bundle
 from harness.spec.plugins.imports import is_library, syntax_nodes
 
@@ -29,7 +30,7 @@ _BUILDS_PATHS = {"Path", "join", "joinpath", "with_name", "with_suffix", "resolv
 
 def _is_bundled(path: Path) -> bool:
     """False for hidden files, Python's cache, and lagbench's results folders."""
-    results = any((path / name).exists() for name in ("study.json", "fit.json", "sensitivity.json"))
+    results = any((path / name).exists() for name in markers.KINDS)
     return not (results or path.name.startswith(".") or path.name == "__pycache__")
 
 

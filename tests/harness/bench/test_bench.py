@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import harness
-from dgps import get_dgp
+from dgps import InputError, get_dgp
 from harness.bench import ceiling, child, conditions, fits, several, throughput, timing
 from harness.cli import app
 from harness.runs.projection import projected_seconds
@@ -41,12 +41,35 @@ def test_fits(tmp_path):
 def test_scaling(tmp_path):
     with chdir(tmp_path):
         times = run_examples(harness.bench_scaling)["times"]
-    assert list(times.groupby("axis").relative.first()) == [1, 1, 1]
+    assert list(times.groupby("axis").relative.first()) == [1, 1, 1, 1]
+
+
+@pytest.mark.slow
+def test_commands_beside_another_program(tmp_path):
+    other = tmp_path / "other"
+    other.write_text(f'#!/bin/sh\necho "$@" >> {tmp_path}/calls\n')
+    other.chmod(0o755)
+    with chdir(tmp_path):
+        run_examples(harness.bench_commands)
+    times = harness.bench_commands(tmp_path, against=other, repeats=2, quick=True, quiet=True)
+    this, the_other = times["median"][:2]
+    assert list(times.this_over_it[:2]) == [1, pytest.approx(this / the_other)]
+    assert (tmp_path / "calls").read_text().count("--estimators dlnm") == 2
+
+
+@pytest.mark.slow
+def test_gpu(tmp_path):
+    with chdir(tmp_path):
+        run_examples(harness.bench_gpu)
+    with pytest.raises(InputError, match="torch cannot compute on 'meta'"):
+        harness.bench_gpu(tmp_path / "none", device="meta", quick=True)
+    assert not (tmp_path / "none").exists()
 
 
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),
     [
+        ("commands", "--against old", {"against": "old", "repeats": 3}),
         ("fits", "--no-presets --repeats 2", {"presets": False, "repeats": 2}),
         ("scaling", "--estimators a,b --quick", {"estimators": ["a", "b"], "quick": True}),
         ("throughput", "--workers 1,2", {"workers": [1, 2], "cores": [2, 8, 64, 512]}),
@@ -79,14 +102,16 @@ def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():
 
 def test_scaling_from_known_times(tmp_path, monkeypatch):
     def ask(task, variables, data, **request):
-        cost = data["exposures"] ** 2 * data["n"] * (data["max_lag"] + 1) / 75_000
+        cost = (data["n"] / 5114) ** 2
+        if request["dgps"] == ["joint"]:
+            cost = data["exposures"] ** 2 * data["n"] * (data["max_lag"] + 1) / 75_000
         return {"seconds": [3 * cost, cost, 8 * cost], "megabytes": 1.0}
 
     monkeypatch.setattr(timing, "ask", ask)
     harness.bench_scaling(tmp_path, estimators=["pdlnm"], engine="native", quiet=True)
     table = pd.read_csv(tmp_path / "scaling.csv")
-    expected = [1, 4, 9, 16, 1, 10, 1, 31 / 15, 61 / 15]
-    assert list(table["size"]) == [1, 2, 3, 4, 5000, 50_000, 14, 30, 60]
+    expected = [1, 4, 9, 16, 1, 10, 1, 31 / 15, 61 / 15, 1, 100]
+    assert list(table["size"]) == [1, 2, 3, 4, 5000, 50_000, 14, 30, 60, 5114, 51_140]
     assert list(table.relative) == pytest.approx(expected)
     for column, times in (("min", 1), ("median", 3), ("max", 8)):
         assert list(table[column]) == pytest.approx([times * ratio for ratio in expected])
