@@ -50,7 +50,8 @@ def compare_devices(request: dict[str, Any]) -> dict[str, Any]:
     dgp = get_dgp(request["dgp"], **request["data"])
     data = [dgp.simulate(np.random.default_rng(seed)) for seed in range(request["fits"])]
     short = {"epochs": request["settings"].get("epochs", _FIRST_STEPS), "form": "portable"}
-    first = _distance(*(_curves(name, data[:2], where, **short) for where in (device, "cpu")))
+    # "cpu:0" takes the GPU's own steps, which the tests hold to the definition.
+    first = _distance(*(_curves(name, data[:2], where, **short) for where in (device, "cpu:0")))
     get_estimator(name).warm_up()
     curves, seconds = [], []
     for where in (device, "cpu"):
