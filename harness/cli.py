@@ -4,6 +4,7 @@ import atexit
 import gc
 import inspect
 import io
+import os
 import shlex
 import sys
 from collections.abc import Callable, Mapping
@@ -378,6 +379,9 @@ def main() -> None:
     # Python would search the libraries' objects for garbage many times as they load, and at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # The cores are the workers'. OpenBLAS's threads would spin on them for a while after it loads.
+    if sys.argv[1:2] != ["bench"]:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A name that the terminal's encoding lacks must not cost a finished run its tables.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -22,7 +22,7 @@ from harness.scheduling.pool import Message, Order, Pool
 from harness.workers.probing import by_reason, code_digest, obstacle, unusable
 from harness.workers.tasks import MISPLACED, NoGpu, fit_block, load_block
 
-_KEPT_BLOCKS = 64
+_KEPT_BLOCKS, _MOST_LOADING = 64, 8
 _MAX_INLINE_BYTES = 100_000
 _R_WORKER_TASKS = 100
 
@@ -64,6 +64,7 @@ class RayPool(Pool):
         self._blocks: OrderedDict[tuple[bytes, tuple[int, ...]], Any] = OrderedDict()
         self._requests: dict[bool, Any] = {}
         self._idle_gpus: dict[str, str] = {}
+        self._loading: list[Any] = []
         self._stale = False
         self._count_resources()
 
@@ -112,6 +113,10 @@ class RayPool(Pool):
             self._blocks[key] = load.remote(
                 f"{__name__}:load_here", code, self._by_reference(source), replicates
             )
+            if self.nodes.known and not self._loading:
+                # The other workers load lagbench meanwhile, and not after this block is drawn.
+                others = range(min(self.cores, _MOST_LOADING) - 1)
+                self._loading = [load.remote(f"{__name__}:_nothing") for _ in others]
             if len(self._blocks) > _KEPT_BLOCKS:
                 self._blocks.popitem(last=False)
         self._blocks.move_to_end(key)
@@ -214,6 +219,10 @@ class RayPool(Pool):
             reasons = by_reason((k, obstacle(k, lane.needs)) for k in self.nodes.alive.values())
             names.setdefault(" ".join(reasons[:5]), {}).update(dict.fromkeys(lane.backlogs))
         return [f"No node can run {', '.join(blocked)}. {why}" for why, blocked in names.items()]
+
+
+def _nothing() -> None:
+    """A task for which a worker must load this module."""
 
 
 def load_here(code: str | None, source: bytes, replicates: Sequence[int]) -> dict[int, bytes]:
