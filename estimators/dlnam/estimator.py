@@ -15,6 +15,7 @@ from estimators.interface.support import Support
 from estimators.quadratic.estimator import TableEstimator
 from estimators.regression.df_selection import raise_df
 from estimators.regression.df_settings import kinds_to_choose
+from estimators.regression.dispersion import Rule
 
 
 class DLNAM(DLNAMSettings, BuiltIn):
@@ -92,6 +93,6 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
         smooth = for_each_dataset(lambda dataset: smooth_fit(dataset, self.noise), data)
         # Convergence is not checked: what the networks leave unfitted, the smooth parts take up.
         settings = DLNAM.model_validate(dict(self) | {"trend": "spline", "smooth": "spline"})
-        replicates = [as_one_part(dataset, settings) for dataset in data]
+        replicates = [as_one_part(dataset, settings, Rule.AT_LEAST_POISSON) for dataset in data]
         trained = fit_replicates(settings, replicates, seeds, device)
         return list(map(refit, smooth, [networks.model for networks in trained], seeds))

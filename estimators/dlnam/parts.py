@@ -17,6 +17,7 @@ from dgps.subsets import (
 )
 from estimators.dlnam.problem import NetworkInput, Problem, network_inputs, prepare
 from estimators.dlnam.settings import DLNAMSettings
+from estimators.regression.dispersion import Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +41,8 @@ class Parts:
         return sum(problem.information for problem in self.problems)
 
 
-def as_one_part(data: Dataset, settings: DLNAMSettings) -> Parts:
-    problem = prepare(data, settings)
+def as_one_part(data: Dataset, settings: DLNAMSettings, rule: Rule = Rule.AS_DECLARED) -> Parts:
+    problem = prepare(data, settings, rule=rule)
     return Parts(problem.networks, [""], [np.arange(problem.n)], [problem])
 
 

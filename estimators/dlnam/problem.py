@@ -135,9 +135,15 @@ def network_inputs(data: Dataset, settings: DLNAMSettings) -> dict[str, NetworkI
 
 
 def prepare(
-    data: Dataset, settings: DLNAMSettings, scale: tuple[float, float] | None = None
+    data: Dataset,
+    settings: DLNAMSettings,
+    scale: tuple[float, float] | None = None,
+    rule: Rule = Rule.AS_DECLARED,
 ) -> Problem:
-    """`scale` is the centre and the unit of a Gaussian outcome, if not its own."""
+    """`scale` is the centre and the unit of a Gaussian outcome, if not its own.
+
+    Any serial noise is estimated under the dispersion's `rule`.
+    """
     fitted, splines = informative(data), []
     for name, trend in fitted.covariates.items() if settings.trend == "network" else ():
         if trend.kind == "trend" and np.ptp(trend.values):
@@ -154,7 +160,7 @@ def prepare(
             fit, rest = fit_covariates(adjustment, (net - centre) / unit, offset, family)
             unit *= fit.dispersion(rest) ** 0.5
         outcome = (net - centre) / unit
-    fitted, adjustment = under_noise(fitted, adjustment, settings.noise, Rule.AS_DECLARED)
+    fitted, adjustment = under_noise(fitted, adjustment, settings.noise, rule)
     family = fitted.family
     adjusted = has_columns or bool(offset.any() or adjustment.noise)
     start = CovariateFit(adjustment, outcome, family)

@@ -29,6 +29,8 @@ _BOUNDS = [(0.0, -np.log(1 - LARGEST_ROOT))] * 2 + [(-10.0, 10.0)]
 start). A negative binomial has a fourth, log(size)."""
 _STARTS = [(slow, quick, level) for slow, quick in ((3, 0.3), (1, 0.1)) for level in (-4, -1, 2)]
 _MOST_ROUNDS, _SMALL_GAIN, _STEP = 20, 0.05, 1e-6
+_USUAL_ROWS = 5000
+"""The tolerances are for each so many rows, so that a longer series takes no more steps."""
 _HOPELESS = 1e12
 """The criterion of a process so vast that it leaves the trend nothing but rounding."""
 
@@ -64,6 +66,7 @@ class Criterion:
         self.residual_df = max(len(residuals) - covariates.fixed - len(fit.beta), 1)
         self.least = 1.0 if fit.family.counts else 1e-300
         self.most = 1.0 if is_known(fit.family, rule) else np.inf
+        self.lengths = max(len(residuals) // _USUAL_ROWS, 1)
         self._weigh()
 
     def _weigh(self) -> None:
@@ -106,13 +109,13 @@ class Criterion:
         return point.value, np.array(changes) / _STEP
 
     def minimise(self, start: Array) -> tuple[Array, float]:
-        """The best parameters, and what they gain over the `start`."""
+        """The best parameters, and what they gain over the `start` for each `_USUAL_ROWS`."""
         # L-BFGS-B takes `ftol` as a share of the value. This makes it about 0.001 absolute.
-        level = self.at(start).value - 100
+        level = self.at(start).value / self.lengths - 100
 
         def relative(parameters: Array) -> tuple[float, Array]:
             value, gradient = self.with_gradient(parameters)
-            return value - level, gradient
+            return value / self.lengths - level, gradient / self.lengths
 
         options = {"ftol": 1e-5, "gtol": 0.02, "maxfun": 100}
         bounds = [*_BOUNDS, LOG_SIZES][: len(start)]
@@ -143,7 +146,8 @@ def estimate_noise(data: Dataset, covariates: Columns, rule: Rule) -> tuple[Auto
         fit = pilot_fit(data, columns, surface, fit.predictor)
         criterion = Criterion(fit, envelope, rule, mean_weight, jumps)
         parameters, gain = criterion.minimise(parameters)
-        if gain < _SMALL_GAIN and jumps is noise.jumps:
+        few_new = len(jumps.states - noise.jumps.states) + 1 < criterion.lengths
+        if gain < _SMALL_GAIN and (few_new or jumps is noise.jumps):
             break
     else:
         warn_unconverged("the serial noise's parameters have")
