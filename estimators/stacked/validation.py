@@ -28,16 +28,16 @@ class Validation:
         self.roots = np.sqrt(working.weights / self.about.dispersion)
         self.response = self.roots * working.response()
 
-    def _on_rows(self, changes: Array, covariates: Array, rows: Rows | slice) -> Array:
+    def _on_rows(self, changes: Array, rows: Rows | slice) -> Array:
         """What `changes` in all the tables do to the rows, net of the covariates: (rows, count)."""
-        moved = self.model.columns(rows) @ changes
-        return self.roots[rows, None] * (moved - self.model.adjustment.quickest[rows] @ covariates)
+        adjusted = self.model.columns(rows) - self.model.adjustment.quickest[rows] @ self.regression
+        return (self.roots[rows, None] * adjusted) @ changes
 
     def residuals(self, coefficients: Array) -> Array:
         """(rows, count), for the exposure's `coefficients` (coefficients, count)."""
         changes = self.marginal.joint_coefficients(coefficients) - self.about.coefficients[:, None]
-        covariates, parts = self.regression @ changes, row_blocks(len(self.roots), 4096)
-        fitted = np.concatenate([self._on_rows(changes, covariates, rows) for rows in parts])
+        parts = row_blocks(len(self.roots), 4096)
+        fitted = np.concatenate([self._on_rows(changes, rows) for rows in parts])
         return self.response[:, None] - fitted
 
     def left_out(self, means: Array, draws: Sequence[Array], blocks: Sequence[Rows]) -> Array:
@@ -46,9 +46,8 @@ class Validation:
         spreads = [(sample - sample.mean(axis=0)).T / np.sqrt(len(sample) - 1) for sample in draws]
         edges = np.cumsum([spread.shape[1] for spread in spreads])[:-1]
         changes = self.marginal.joint_changes(np.hstack(spreads))
-        covariates = self.regression @ changes
         for rows in blocks:
-            roots = np.split(self._on_rows(changes, covariates, rows), edges, axis=1)
+            roots = np.split(self._on_rows(changes, rows), edges, axis=1)
             for member, root in enumerate(roots):
                 errors[rows, member] = _without_block(errors[rows, member], root)
         return errors
