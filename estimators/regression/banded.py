@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dgps.families import Array
-from estimators.regression.gram import Sparse, scale_rows
+from estimators.regression.gram import Factorised, Sparse, scale_rows
 
 FEWEST_COLUMNS = 160
 """With fewer in the band, dense algebra is quicker."""
@@ -14,7 +14,7 @@ _REACH = 3
 """A cubic B-spline overlaps so many on each side."""
 
 
-class BandedGram:
+class BandedGram(Factorised):
     """A = Z' W Z + diag(penalty), where the columns `band` are consecutive cubic B-splines.
 
     Their block B is banded, so they are eliminated first, as `gram.Gram` does with a wide factor.
@@ -23,7 +23,6 @@ class BandedGram:
     def __init__(self, design: Sparse, band: slice, weights: Array, penalty: Array | float) -> None:
         whole = sparse.csr_array(design.T @ scale_rows(design, weights))
         self.diagonal = whole.diagonal() + penalty
-        self.total_weight = float(self.diagonal[0])
         self._band, self._rest = band, np.delete(np.arange(len(self.diagonal)), band)
         block, border = whole[band, band], whole[self._rest].toarray()
         lower = [np.pad(block.diagonal(k), (0, k)) for k in range(1, _REACH + 1)]

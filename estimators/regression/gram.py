@@ -56,7 +56,9 @@ class Factorised(Protocol):
     diagonal: Array
 
     @property
-    def total_weight(self) -> float: ...
+    def total_weight(self) -> float:
+        """The sum of the weights, with any penalty: the intercept's entry of A."""
+        return float(self.diagonal[0])
 
     @property
     def log_determinant(self) -> float: ...
@@ -65,8 +67,12 @@ class Factorised(Protocol):
 
     def variances(self, contrasts: Sparse) -> Array: ...
 
+    def explained(self, cross: Array) -> Array:
+        """cross' A^-1 cross."""
+        return cross.T @ self.solve(cross)
 
-class Gram:
+
+class Gram(Factorised):
     """A = Z' W Z + diag(penalty), for a design Z and the rows' weights W.
 
     The columns `wide` are indicators of one factor. Their block of A is diagonal, so they are
@@ -88,11 +94,6 @@ class Gram:
     def _root(self) -> Array:
         """The inverse of the Schur complement's lower Cholesky factor."""
         return linalg.lapack.dtrtri(np.linalg.cholesky(self._reduced), lower=True)[0]
-
-    @property
-    def total_weight(self) -> float:
-        """The sum of the weights, with any penalty: the intercept's entry of A."""
-        return self.diagonal[0]
 
     @property
     def log_determinant(self) -> float:

@@ -10,6 +10,7 @@ rows' weights W through this one function.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -33,16 +34,21 @@ def blocks_of(surface: Array) -> Blocks:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A as `covariates`, R as `regression`, H as `information`, and X' W X as `unadjusted`.
+    """A as `covariates`, Z' W X as `cross`, X' W X as `unadjusted`, and H as `information`.
 
     `score` is X' r, for any residuals r that were given.
     """
 
     covariates: Factorised
-    regression: Array
-    information: Array
+    cross: Array
     unadjusted: Array
+    information: Array
     score: Array
+
+    @cached_property
+    def regression(self) -> Array:
+        """R."""
+        return self.covariates.solve(self.cross)
 
     def adjusted_score(self, covariate_score: Array) -> Array:
         """The score of beta with gamma profiled out, given the present score of gamma."""
@@ -77,5 +83,4 @@ def profile(
         gram = Gram(Moments.of_dense(among_z), covariates.wide, penalty)
     else:
         gram = covariates.gram(weights, penalty)
-    regression = gram.solve(cross)
-    return Profile(gram, regression, unadjusted - cross.T @ regression, unadjusted, score)
+    return Profile(gram, cross, unadjusted, unadjusted - gram.explained(cross), score)

@@ -131,10 +131,9 @@ def working_statistics(
     adjusted = _profile(response, fixed, exposure, soft, working.weights, fit.penalty * scale)
     # A prior for one combination of the fixed effects adds a term of rank one.
     level = is_fixed * (fixed.transposed @ np.full(len(response), 1 / len(response)))
-    variance = FIXED_EFFECT_VARIANCE / working.weights.sum() + level @ adjusted.covariates.solve(
-        level
-    )
-    levels = level @ adjusted.regression
+    solved = adjusted.covariates.solve(level)
+    variance = FIXED_EFFECT_VARIANCE / working.weights.sum() + level @ solved
+    levels = solved @ adjusted.cross
     sums = (adjusted.information + np.outer(levels, levels) / variance) / scale
     stats = _statistics(
         sums, adjusted.unadjusted / scale, len(response) - fixed.fixed, len(soft.edges)

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from dgps.families import Array
 from dgps.subsets import GROUP_STRIDE
-from estimators.jit import bare
-from estimators.regression.gram import Sparse
+from estimators.jit import Kernel, bare
+from estimators.regression.gram import Factorised, Sparse
 from estimators.regression.serial.process import Autoregression, States
 
 # In these kernels, the entry (j, k) of an envelope is at `row[j] + k`.
@@ -86,8 +86,8 @@ def _solve_vector(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -
 
 
 @bare
-def _solve_matrix(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -> None:
-    """The same for each column of x."""
+def _forward(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -> None:
+    """Replace the matrix x by L^-1 x."""
     width = x.shape[1]
     for j in range(len(first)):
         for k in range(first[j], j):
@@ -96,6 +96,12 @@ def _solve_matrix(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -
                 x[j, c] -= entry * x[k, c]
         for c in range(width):
             x[j, c] *= factor[row[j] + j]
+
+
+@bare
+def _backward(first: np.ndarray, row: np.ndarray, factor: Array, x: Array) -> None:
+    """Replace the matrix x by L'^-1 x."""
+    width = x.shape[1]
     for j in range(len(first) - 1, -1, -1):
         for c in range(width):
             x[j, c] *= factor[row[j] + j]
@@ -169,12 +175,11 @@ class Envelope:
         return EnvelopeGram(self, entries)
 
 
-class EnvelopeGram:
-    """A, factorised. It serves wherever a `gram.Gram` does."""
+class EnvelopeGram(Factorised):
+    """A, factorised."""
 
     def __init__(self, envelope: Envelope, entries: Array) -> None:
         self.envelope, self.diagonal, self._factor = envelope, entries[envelope.diagonal], entries
-        self.total_weight = float(self.diagonal[0])
         if not _factorise(envelope.first, envelope.row, entries):
             raise np.linalg.LinAlgError("the covariates' columns are collinear")
 
@@ -184,12 +189,18 @@ class EnvelopeGram:
 
     def solve(self, right: Array) -> Array:
         """A^-1 right, for a vector or a matrix."""
-        envelope = self.envelope
-        x = np.ascontiguousarray(right[envelope.order], np.float64)
-        (_solve_vector if x.ndim == 1 else _solve_matrix)(
-            envelope.first, envelope.row, self._factor, x
-        )
-        return x[envelope.place]
+        kernels = [_solve_vector] if right.ndim == 1 else [_forward, _backward]
+        return self._through(right, kernels)[self.envelope.place]
+
+    def explained(self, cross: Array) -> Array:
+        white = self._through(cross, [_forward])
+        return white.T @ white
+
+    def _through(self, right: Array, kernels: list[Kernel]) -> Array:
+        x = np.ascontiguousarray(right[self.envelope.order], np.float64)
+        for kernel in kernels:
+            kernel(self.envelope.first, self.envelope.row, self._factor, x)
+        return x
 
     def state_covariances(self) -> Array:
         """(3, states): the entries of A^-1 for u[t] with u[t], u[t - 1] and u[t - 2] of its run."""
