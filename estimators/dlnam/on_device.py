@@ -72,13 +72,15 @@ class _Part:
                     fit.outcome[None],
                     fit.values,
                     fit.level_shift()[:, None],
-                    np.array([fit.column_means @ t, t[0], fit.penalty[0] * t[0]]),
+                    fit.column_means[None] @ t,
+                    t[:1],
+                    fit.penalty[0] * t[:1],
                 )
             )
-        stacks = (tensor(_stacked(of_kind)) for of_kind in zip(*arrays, strict=True))
-        self.z, self.penalty, self.pull, self.outcome, self.values, self.shift, lines = stacks
-        self.to_level, self.to_intercept, self.pooling = lines.split(1, dim=1)
-        self.theta = torch.zeros_like(self.pull)
+        stacks = [tensor(_stacked(of_kind)) for of_kind in zip(*arrays, strict=True)]
+        self.z, self.penalty, self.pull, self.outcome, self.values, self.shift = stacks[:6]
+        self.to_level, self.to_intercept, self.pooling = stacks[6:]
+        self.theta = tensor(np.zeros(self.pull.shape))
 
     def moved(self, line: Tensor) -> Tensor:
         """How far `to_level` or `to_intercept` has moved on the device, (R, B, 1)."""
