@@ -6,7 +6,9 @@ import pytest
 from dgps import get_dgp
 from estimators import check_estimator, get_estimator
 from estimators.regression.fitted import BasisFit
-from tests.support import quick
+from harness.questions.applied_measures import onward
+from harness.questions.summarising import Summariser
+from tests.support import quick, simulated
 
 VALUES = np.array([8.0, 19.5, 20.0, 27.0, 28.0])
 
@@ -38,3 +40,16 @@ def test_the_check_catches_draws_that_are_only_pointwise(monkeypatch):
     monkeypatch.setattr(BasisFit, "surface_draws", pointwise)
     with pytest.raises(AssertionError, match="the draws, summed over lags"):
         check_estimator(get_estimator("dlnm"))
+
+
+@pytest.mark.parametrize("name", ["dlnm", "pdlnm"])
+def test_summaries_from_mixed_draws_are_those_from_whole_surfaces(name, monkeypatch):
+    data = simulated("dgp2", n=1500)
+    fitted, pairs = get_estimator(name).fit(data, 0), onward(data.exposures["x"], data.outcome)
+    assert fitted._mixed_draws("x", VALUES, 20.0, 2000, np.random.default_rng(0))
+    mixed = Summariser(fitted, data, "x", 1).quantities(20.0, [1, 99], pairs)
+    monkeypatch.setattr(BasisFit, "_mixed_draws", lambda *_: None)
+    whole = Summariser(fitted, data, "x", 1).quantities(20.0, [1, 99], pairs)
+    assert mixed["af_backward"].lower < mixed["af_backward"].upper
+    for key, quantity in whole.items():
+        np.testing.assert_allclose(*np.array([mixed[key], quantity], float), rtol=1e-5, err_msg=key)

@@ -15,6 +15,7 @@ import pytest
 import harness
 from analysis.results import FITS
 from dgps import InputError
+from estimators import Estimator, get_estimator
 from harness.scheduling.plan import MAX_ATTEMPTS
 from harness.storage.fit_folder import read_folder
 from tests.plugins.toy import Toy
@@ -160,3 +161,46 @@ def test_a_worker_has_no_open_input_for_a_thread_to_wait_on():
     """On Windows, such a thread hangs the loading of SciPy and torch."""
     model = {"outcome": "y", "exposure": "x", "lags": "0:1", "quiet": True}
     assert harness.fit(SERIES, estimators=[Listening()], **model).failed == {}
+
+
+LINE = {"outcome": "y", "exposure": "x", "lags": "0:3", "report": False, "quiet": True}
+
+
+@pytest.mark.r
+def test_auto_is_native_but_for_what_the_folder_has_from_r(tmp_path):
+    def engines(**options):
+        harness.fit(SERIES, tmp_path, **LINE, **options)
+        record = json.loads((tmp_path / "fit.json").read_text())["estimators"]
+        return {name: (fit["engine"], fit["seconds"]) for name, fit in record.items()}
+
+    in_r = engines(estimators="dlnm", engine="r")["dlnm"]
+    both = engines(estimators=["dlnm", "pdlnm"])
+    assert both["dlnm"] == in_r and in_r[0] == "r" and both["pdlnm"][0] == "native"
+
+
+def test_a_worker_goes_on_to_the_next_estimator_whatever_it_reads(tmp_path):
+    class Reading(Estimator):
+        label: str
+
+        def fit(self, data, seed):
+            print(os.getpid(), repr(sys.stdin.read()))
+            return get_estimator("dlnm").fit(data, seed)
+
+    harness.fit(SERIES, tmp_path, **LINE, estimators={k: Reading(label=k) for k in "ab"}, cpus=1)
+    a, b = json.loads((tmp_path / "fit.json").read_text())["estimators"].values()
+    assert a["output"] == b["output"] and a["output"].endswith(" ''\n")
+
+
+@pytest.mark.parametrize(("outcome", "status"), [("y", 0), ("absent", 2)])
+def test_the_command_loads_only_what_it_needs_and_leaves_no_worker(outcome, status, tmp_path):
+    code = """
+import atexit, sys, psutil
+from harness.cli import main
+unneeded = {"matplotlib", "scipy.optimize", "numba", "torch", "ray"}
+atexit.register(lambda: print(unneeded & sys.modules.keys(), psutil.Process().children()))
+main()
+"""
+    flags = f"--outcome {outcome} --exposure x --lags 0:3 --estimators dlnm --no-report".split()
+    command = [sys.executable, "-c", code, "fit", SERIES, "--out", tmp_path, *flags]
+    child = subprocess.run(command, capture_output=True, text=True)
+    assert (child.returncode, child.stdout.splitlines()[-1]) == (status, "set() []")
