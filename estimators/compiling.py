@@ -14,11 +14,14 @@ _MARKER = "compiling"
 _PATIENCE_SECONDS = 120.0
 
 
+def _folder() -> Path:
+    return Path(tempfile.gettempdir(), f"lagbench-kernels-{getpass.getuser()}")
+
+
 def private_folder() -> Path | None:
     """A temporary folder that no other user can write to, or None."""
     try:
-        folder = Path(tempfile.gettempdir(), f"lagbench-kernels-{getpass.getuser()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
+        (folder := _folder()).mkdir(mode=0o700, exist_ok=True)
         # On Windows, each user has a temporary folder of their own.
         return folder if sys.platform == "win32" or folder.lstat().st_uid == os.getuid() else None
     except (OSError, KeyError):
@@ -43,6 +46,6 @@ def announce() -> None:
 
 def announced_since(when: float) -> bool:
     """Whether some process has begun to compile a kernel since this `time.time()`."""
-    with suppress(OSError):
-        return bool((folder := private_folder()) and (folder / _MARKER).stat().st_mtime > when)
+    with suppress(OSError, KeyError):
+        return (_folder() / _MARKER).stat().st_mtime > when
     return False
