@@ -8,6 +8,8 @@ import threading
 import time
 from contextlib import suppress
 
+# Under conda, NumPy loads the C++ library that torch needs. Arrow would load an older one.
+import numpy  # noqa: F401
 import psutil
 
 from harness.questions.output import collect_in
