@@ -11,7 +11,7 @@ from estimators.quadratic.smooth_fit import SmoothFit
 from estimators.regression.expansion import Solution
 from estimators.regression.posterior import Draws
 from estimators.shapes.prior import model_of
-from estimators.shapes.sampler import Model, advance, initial_state
+from estimators.shapes.sampler import Model, advance, empty_cache, initial_state
 
 
 def sample(
@@ -20,11 +20,11 @@ def sample(
     """The posterior mean, about `DRAWS` draws, and each draw's numbers of terms, by exposure."""
     thin = math.ceil(chains * sweeps / DRAWS)
     draws = np.zeros((chains, math.ceil(sweeps / thin), len(model.gram)))
-    total, terms = np.zeros(len(model.gram)), []
+    total, terms, cache = np.zeros(len(model.gram)), [], empty_cache(model)
     for chain in draws:
         state = initial_state(model, rng)
-        advance(model, state, burn, rng, chain[:1], total.copy())
-        terms.append(advance(model, state, thin, rng, chain, total))
+        advance(model, state, cache, burn, rng, chain[:1], total.copy())
+        terms.append(advance(model, state, cache, thin, rng, chain, total))
     joined = draws.reshape(-1, len(total))
     return total / len(joined), joined, np.concatenate(terms)
 

@@ -19,6 +19,8 @@ Integers = NDArray[np.int64]
 
 _NEGLIGIBLE = 60.0
 """A shape whose log Bayes factor is so far below the best is never drawn."""
+_MOST_CACHED = 8_000_000
+"""The most numbers in a `Cache`."""
 
 
 class Model(NamedTuple):
@@ -68,6 +70,23 @@ def initial_state(model: Model, rng: np.random.Generator) -> State:
     )
 
 
+class Cache(NamedTuple):
+    """G (I x h) for lag shapes h, so that G u = G (g x h) need not read all of G.
+
+    `products` is (entries, value columns, all columns). `keys` says which exposure and lag shape an
+    entry holds, or is -1.
+    """
+
+    keys: Integers
+    products: Array
+
+
+def empty_cache(model: Model) -> Cache:
+    shape = (int(model.sizes[:, 0].max()), len(model.gram))
+    entries = min(model.chances[:, 1].size, max(_MOST_CACHED // (shape[0] * shape[1]), 1))
+    return Cache(np.full(entries, -1), np.empty((entries, *shape)))
+
+
 class _Work(NamedTuple):
     """`overlaps` is U' G U for the slots' terms U. `filled` lists some of the slots.
 
@@ -83,10 +102,17 @@ class _Work(NamedTuple):
     by_shape: Array
     term: Array
     densities: Array
+    cache: Cache
 
 
 def advance(
-    model: Model, state: State, thin: int, rng: np.random.Generator, draws: Array, mean: Array
+    model: Model,
+    state: State,
+    cache: Cache,
+    thin: int,
+    rng: np.random.Generator,
+    draws: Array,
+    mean: Array,
 ) -> Array:
     """Fill each row of `draws` with coefficients, after `thin` more sweeps over the slots.
 
@@ -102,6 +128,7 @@ def advance(
         by_shape=np.zeros((4, max(shapes, slots, len(model.scales)))),
         term=np.zeros(columns**2),
         densities=np.zeros((slots, len(model.scales))),
+        cache=cache,
     )
     terms, draws[:] = np.zeros((len(draws), len(state.tau))), 0
     _sweeps(model, state, work, thin, rng, draws, mean, terms)
@@ -230,14 +257,30 @@ def _weigh(model: Model, state: State, work: _Work, slot: int, axis: int, others
 
 
 @helper
+def _combine(rows: Array, first: int, count: int, shapes: Array, shape: int, out: Array) -> None:
+    """Set `out` to the sum of `count` rows from the `first`, weighted by a column of `shapes`."""
+    for column in range(len(out)):
+        out[column] = 0
+    for k in range(count):
+        row, weight = rows[first + k], shapes[k, shape]
+        for column in range(len(out)):
+            out[column] += weight * row[column]
+
+
+@helper
 def _update_products(model: Model, state: State, work: _Work, slot: int) -> None:
     """Renew a slot's G u, and its U' G u with each other slot."""
     start, size = _term(model, state, slot, work.term)
-    for column in range(len(model.gram)):
-        row, total = model.gram[column, start:], 0.0
-        for k in range(size):
-            total += row[k] * work.term[k]
-        state.products[slot, column] = total
+    exposure, g, h = _owner(model, slot), state.chosen[slot, 0], state.chosen[slot, 1]
+    values, lags, shapes = model.sizes[exposure, 0], model.sizes[exposure, 1], model.shapes[exposure]
+    key = exposure * model.chances.shape[2] + h
+    entry = key % len(work.cache.keys)
+    by_value = work.cache.products[entry]
+    if work.cache.keys[entry] != key:
+        work.cache.keys[entry] = key
+        for v in range(values):
+            _combine(model.gram, start + v * lags, lags, shapes[1], h, by_value[v])
+    _combine(by_value, 0, values, shapes[0], g, state.products[slot])
     for other in range(len(state.scale)):
         row, total = state.products[other, start:], 0.0
         for k in range(size):
