@@ -5,11 +5,11 @@ import numpy as np
 from dgps import Dataset, Exposure
 from dgps.families import Array
 from estimators.interface.base import Fitted
-from estimators.pdlnm.reml import Penalty, Point, minimise_reml
 from estimators.regression.covariates import spans
 from estimators.regression.dispersion import Rule
 from estimators.regression.linear_model import LinearModel
 from estimators.regression.noise import Noise
+from estimators.regression.reml import Penalty, Point, minimise_reml
 from estimators.splines.bases import p_spline
 from estimators.splines.crossbasis import CrossBasis
 

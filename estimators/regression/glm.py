@@ -49,6 +49,12 @@ class Information:
             beta = linalg.lapack.dpotrs(self.factor, beta, lower=True)[0]
         return np.concatenate([self.profile.covariates.solve(by_gamma) - regression @ beta, beta])
 
+    @property
+    def log_determinant(self) -> float:
+        """Of the information about all the coefficients."""
+        of_beta = 2 * float(np.log(self.factor.diagonal()).sum())
+        return self.profile.covariates.log_determinant + of_beta
+
     @cached_property
     def root(self) -> Array:
         """The inverse of `factor`."""
@@ -128,12 +134,6 @@ class GLM(Newton):
         if self.family.canonical:
             return self.information
         return self.normal_equations(self.family.weights(self.mean))
-
-    @property
-    def log_determinant(self) -> float:
-        """Of the `information` about all the coefficients."""
-        of_beta = 2 * float(np.log(self.information.factor.diagonal()).sum())
-        return self.information.profile.covariates.log_determinant + of_beta
 
     @cached_property
     def deviance(self) -> float:

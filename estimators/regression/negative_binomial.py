@@ -46,6 +46,6 @@ def pilot_size(data: Dataset, covariates: Columns) -> float:
         nonlocal start
         fit = pilot_fit(replace(data, family=family), covariates, surface, start)
         start = fit.predictor if np.ptp(fit.predictor - data.offsets) < 15 else None
-        return fit.deviance + fit.log_determinant
+        return fit.deviance + fit.information.log_determinant
 
     return best_size(data.outcome, restricted, 0.01).size

@@ -11,7 +11,7 @@ from dgps import Covariate, Dataset, Exposure, Family
 from estimators import get_estimator
 from estimators.dlnm.native import NativeEngine
 from estimators.interface.shared_work import Ledger, sharing
-from estimators.pdlnm import reml
+from estimators.regression import reml
 from tests.support import fit_effects, reference, reference_series
 
 SPLINES = ["dlnm-qaic", "dlnm-qbic", "pdlnm"]

@@ -15,8 +15,7 @@ from dgps.subsets import GROUP_STRIDE, take_rows
 from estimators import Estimator, get_estimator
 from estimators.composition.groups_and_outcomes import Divided
 from estimators.dlnm.native import NativeEngine
-from estimators.pdlnm import reml
-from estimators.regression import serial_estimation
+from estimators.regression import reml, serial_estimation
 from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import Rule
 from estimators.regression.glm import GLM

@@ -10,9 +10,9 @@ own block is left out of log |H|.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +20,14 @@ from scipy import linalg
 
 from dgps.families import Array
 from estimators.regression.dispersion import is_known
-from estimators.regression.glm import GLM, RankDeficient
+from estimators.regression.glm import GLM, Information, RankDeficient
 from estimators.regression.linear_model import LinearModel
 from estimators.regression.profile import row_blocks
 from estimators.regression.working import Working, starting_predictor
 
-_MAX_STEP = 5.0
+_MAX_STEP, _MOST_STEPS = 5.0, 200
+_FAILURES = (np.linalg.LinAlgError, RankDeficient, FloatingPointError)
+"""Penalties of very different sizes can be too much for a factorisation."""
 
 
 class Penalty(NamedTuple):
@@ -37,10 +39,18 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The `fit` at the log smoothing parameters `rho`, the `pseudoinverse` of its S, and V."""
+    """V as `score` at the log smoothing parameters `rho`, with the `pseudoinverse` of S.
+
+    `beta`, its `information` and the penalised `deviance` are those of the `fit`. Unless `exact`,
+    they are from the likelihood's expansion about that fit, which has other smoothing parameters.
+    """
 
     rho: Array
     fit: GLM
+    exact: bool
+    beta: Array
+    information: Information
+    deviance: float
     pseudoinverse: Array
     score: float
 
@@ -78,12 +88,28 @@ class Criterion:
 
     def at(self, rho: Array, start: GLM | None = None) -> Point:
         fit = GLM(self.data, self.adjustment, self.surface, self._total(rho), start, 3e-8)
-        misfit = fit.deviance if self.known_scale else self.residual_df * np.log(fit.deviance)
-        log_h = fit.log_determinant
+        return self._point(rho, fit, True, fit.beta, fit.information, fit.deviance)
+
+    def approximately_at(self, rho: Array, about: GLM) -> Point:
+        """With the weights W held at those of a fit, which needs no pass over the rows."""
+        profile = about.information.profile
+        information = Information(profile, self._total(rho))
+        score = (profile.information + about.penalty) @ about.beta
+        beta = information.root.T @ (information.root @ score)
+        deviance = max(about.deviance + score @ (about.beta - beta), 1e-6 * about.deviance)
+        return self._point(rho, about, False, beta, information, deviance)
+
+    def _point(
+        self, rho: Array, fit: GLM, exact: bool, beta: Array, h: Information, deviance: float
+    ) -> Point:
+        misfit, log_h = deviance, h.log_determinant
+        if not self.known_scale:
+            misfit = self.residual_df * np.log(deviance)
         if self.strata is not None:
             log_h -= np.log(np.bincount(self.strata, fit.family.weights(fit.mean))).sum()
-        pseudoinverse, log_s = self._inverted(fit.penalty)
-        return Point(rho, fit, pseudoinverse, float(misfit + log_h - log_s) / 2)
+        pseudoinverse, log_s = self._inverted(self._total(rho))
+        score = float(misfit + log_h - log_s) / 2
+        return Point(rho, fit, exact, beta, h, deviance, pseudoinverse, score)
 
     def _traces(self, matrix: Array, rho: Array) -> tuple[Array, Array]:
         """With M[j] = `matrix` exp(rho[j]) S[j]: the trace of each M[j], and of each M[j] M[k]."""
@@ -130,8 +156,8 @@ class Criterion:
         return gradient
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
-        """The exact gradient, and the Hessian without the small terms from W's movement."""
-        inverse, beta = point.fit.information.inverse, point.fit.beta
+        """The gradient, and the Hessian without the small terms from W's movement."""
+        inverse, beta = point.information.inverse, point.beta
         # Row j of these is exp(rho[j]) S[j] beta, and d beta / d rho[j].
         s_beta = np.zeros((len(self.penalties), len(beta)))
         for row, rho, (span, block) in zip(s_beta, point.rho, self.penalties, strict=True):
@@ -140,13 +166,15 @@ class Criterion:
         d1 = s_beta @ beta
         d2 = np.diag(d1) + 2 * beta_slopes @ s_beta.T
         if not self.known_scale:
-            deviance = point.fit.deviance
+            deviance = point.deviance
             d2 = self.residual_df * (d2 / deviance - np.outer(d1, d1) / deviance**2)
             d1 = self.residual_df * d1 / deviance
         h_traces, h_pairs = self._traces(inverse, point.rho)
         s_traces, s_pairs = self._traces(point.pseudoinverse, point.rho)
-        gradient = d1 + h_traces - s_traces + beta_slopes @ self._log_h_gradient(point.fit)
-        gradient += self._noise_gradient(point.fit, beta_slopes)
+        gradient = d1 + h_traces - s_traces
+        if point.exact:
+            gradient += beta_slopes @ self._log_h_gradient(point.fit)
+            gradient += self._noise_gradient(point.fit, beta_slopes)
         hessian = d2 + np.diag(h_traces - s_traces) - h_pairs + s_pairs
         return gradient / 2, hessian / 2
 
@@ -158,30 +186,41 @@ class Criterion:
         return np.log([np.median(h[s > 0]) / s[s > 0].mean() for h, s in pairs])
 
 
-def minimise_reml(model: LinearModel, surface: Array, penalties: Sequence[Penalty]) -> Point:
-    """Newton's method in rho."""
-    criterion = Criterion(model, surface, penalties)
-    point = criterion.at(criterion.starting_rho())
-    for _ in range(200):
+def _descend(
+    criterion: Criterion, at: Callable[[Array, GLM], Point], point: Point
+) -> tuple[Point, bool]:
+    """Newton's method in rho. Returns the last point, and whether it converged."""
+    for _ in range(_MOST_STEPS):
         gradient, hessian = criterion.derivatives(point)
         # A parameter on its way to infinity has a gradient that fades, and is then left alone.
         moving = np.abs(gradient) > 1e-4
         if not moving.any():
-            return point
+            return point, True
         moving |= np.abs(hessian.diagonal()) > 1e-2
         curvatures, axes = np.linalg.eigh(hessian[np.ix_(moving, moving)])
         step = np.zeros_like(gradient)
         step[moving] = -axes @ (axes.T @ gradient[moving] / np.maximum(np.abs(curvatures), 1e-7))
         step *= min(1.0, _MAX_STEP / np.abs(step).max())
         for _ in range(20):
-            # Penalties of very different sizes can be too much for a factorisation.
-            with suppress(np.linalg.LinAlgError, RankDeficient, FloatingPointError):
-                trial = criterion.at(point.rho + step, point.fit)
+            with suppress(*_FAILURES):
+                trial = at(point.rho + step, point.fit)
                 if trial.score <= point.score + 1e-8:
                     break
             step /= 2
         else:
-            return point
+            return point, True
         point = trial
-    warnings.warn("REML did not converge in 200 steps", stacklevel=1)
+    return point, False
+
+
+def minimise_reml(model: LinearModel, surface: Array, penalties: Sequence[Penalty]) -> Point:
+    """Most of the way is gone under the first fit's weights, whose steps are cheap."""
+    criterion = Criterion(model, surface, penalties)
+    point = criterion.at(criterion.starting_rho())
+    with suppress(*_FAILURES):
+        rough, _ = _descend(criterion, criterion.approximately_at, replace(point, exact=False))
+        point = min(point, criterion.at(rough.rho, point.fit), key=lambda x: x.score)
+    point, converged = _descend(criterion, criterion.at, point)
+    if not converged:
+        warnings.warn(f"REML did not converge in {_MOST_STEPS} steps", stacklevel=1)
     return point
