@@ -69,6 +69,24 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
     return dispatcher
 
 
+class Direct:
+    """A kernel for a caller whose arguments keep their types, which are looked up only once.
+
+    For named tuples of arrays, that look-up takes as long as a small kernel.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._compiled = function, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled:
+            return self._compiled(*arguments)
+        result = self._function(*arguments)
+        if len(overloads := self._function.overloads) == 1:
+            self._compiled = next(iter(overloads.values())).entry_point
+        return result
+
+
 class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"].py_func.__module__.startswith("estimators."):

@@ -272,7 +272,11 @@ def _update_products(model: Model, state: State, work: _Work, slot: int) -> None
     """Renew a slot's G u, and its U' G u with each other slot."""
     start, size = _term(model, state, slot, work.term)
     exposure, g, h = _owner(model, slot), state.chosen[slot, 0], state.chosen[slot, 1]
-    values, lags, shapes = model.sizes[exposure, 0], model.sizes[exposure, 1], model.shapes[exposure]
+    values, lags, shapes = (
+        model.sizes[exposure, 0],
+        model.sizes[exposure, 1],
+        model.shapes[exposure],
+    )
     key = exposure * model.chances.shape[2] + h
     entry = key % len(work.cache.keys)
     by_value = work.cache.products[entry]

@@ -21,7 +21,7 @@ from estimators.dlnam.cpu.products import (
 from estimators.dlnam.cpu.simd import LANES, LINE, exp, load, splat, store
 from estimators.dlnam.network import Mixture
 from estimators.dlnam.nodes import Single
-from estimators.jit import bare
+from estimators.jit import Direct, bare
 
 
 class _Work(NamedTuple):
@@ -52,6 +52,7 @@ class MarginNetworks:
         nets, rows, d = len(self.weights.mixing), len(self.points), net.layout.width
         grid = (len(values), len(lags))
         self.table = zeros(len(values), len(net.mixing), padded(len(lags)))
+        self._forward, self._backward = Direct(_forward), Direct(_backward)
         self.work = _Work(
             h=zeros(nets, rows, d // 2),
             slope=zeros(nets, rows, d // 2),
@@ -72,7 +73,7 @@ class MarginNetworks:
 
     def forward(self) -> Single:
         """The members' surfaces, (values, members, padded lags)."""
-        _forward(self.weights, self.work, self.points, self.kind, self.table)
+        self._forward(self.weights, self.work, self.points, self.kind, self.table)
         return self.table
 
     def features(self) -> Single:
@@ -84,7 +85,7 @@ class MarginNetworks:
         return hidden
 
     def backward(self, dtable: Single, grads: Weights) -> None:
-        _backward(self.weights, grads, self.work, self.points, self.kind, dtable)
+        self._backward(self.weights, grads, self.work, self.points, self.kind, dtable)
 
 
 @bare
