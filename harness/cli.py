@@ -111,7 +111,11 @@ def report(
     measures: Measures = None,
 ) -> None:
     """Write the report of a results folder."""
-    harness.report(folder, single=single, measures=_split(measures))
+    from analysis.render.helpers import helpers
+    from cluster.limits import available_cores
+
+    with helpers(available_cores()):
+        harness.report(folder, single=single, measures=_split(measures))
 
 
 @app.command()

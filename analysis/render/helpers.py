@@ -13,13 +13,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from threading import Lock, Thread
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import cloudpickle
-import matplotlib as mpl
-from matplotlib.figure import Figure
+# The libraries are imported where they are used, so that helpers can start before any has loaded.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-from analysis.render.saving import Files, render
+    from analysis.render.saving import Files
 
 _MOST_HELPERS, _MOST_BYTES = 5, 200_000_000
 _SERVE = f"import gc; gc.set_threshold(50_000); from {__name__} import serve; serve()"
@@ -29,6 +29,9 @@ _idle: ContextVar[list[Any]] = ContextVar("idle helpers")
 @contextmanager
 def helpers(cores: int) -> Iterator[None]:
     """Start processes that will help with the next document, while its content is worked out."""
+    if _idle.get([]):
+        yield
+        return
     with ExitStack() as stack:
         processes: list[Any] = []
         stack.callback(_idle.reset, _idle.set(processes))
@@ -52,7 +55,9 @@ def _end(process: subprocess.Popen[bytes]) -> None:
         pass
 
 
-def render_all(drawings: Sequence[Callable[[], Figure]]) -> list[Files]:
+def render_all(drawings: Sequence[Callable[[], "Figure"]]) -> list["Files"]:
+    from analysis.render.saving import render
+
     processes, waiting = _idle.get([]), deque(range(len(drawings)))
     done: dict[int, Files] = {}
 
@@ -85,8 +90,11 @@ def render_all(drawings: Sequence[Callable[[], Figure]]) -> list[Files]:
     return [done.get(index) or render(draw) for index, draw in enumerate(drawings)]
 
 
-def _packed(drawings: Sequence[Callable[[], Figure]]) -> bytes | None:
+def _packed(drawings: Sequence[Callable[[], "Figure"]]) -> bytes | None:
     """With the caller's style. None if they hold too much, or anything that cannot be sent."""
+    import cloudpickle
+    import matplotlib as mpl
+
     style = {key: mpl.rcParams[key] for key in mpl.rcParams if key != "backend"}
     try:
         packed: bytes = cloudpickle.dumps((style, drawings))
@@ -99,6 +107,14 @@ def serve() -> None:
     """The helper's side. It ends when its input does."""
     requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    import matplotlib as mpl
+    import pandas  # noqa: F401
+
+    from analysis.render.saving import render
+    from analysis.render.style import panel_grid
+
+    # This loads the fonts and the file formats, while the caller is still at other work.
+    render(lambda: panel_grid(1, [""], 0.5)[0])
     style, drawings = pickle.loads(pickle.load(requests))
     mpl.rcParams.update(style)
     reply: Files | None = None

@@ -1,6 +1,7 @@
 """A figure as PNG and PDF files, without matplotlib's repeated work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from io import BytesIO
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from analysis.render.style import styled
+
+_LAYOUT_TABLES = ("GDEF", "GPOS", "GSUB", "MATH", "kern")
 
 
 class Files(NamedTuple):
@@ -43,9 +46,22 @@ def _lay_out(figure: Figure) -> None:
     figure.set_layout_engine(None)
 
 
+@contextmanager
+def _without_layout_tables() -> Iterator[None]:
+    """A PDF has its glyphs placed already, and most of embedding a font is in these tables."""
+    from fontTools.subset import Options
+
+    dropped = getattr(Options, "_drop_tables_default", [])
+    dropped += _LAYOUT_TABLES
+    try:
+        yield
+    finally:
+        del dropped[-len(_LAYOUT_TABLES) :]
+
+
 def render(draw: Callable[[], Figure]) -> Files:
     png, pdf = BytesIO(), BytesIO()
-    with styled():
+    with styled(), _without_layout_tables():
         figure = draw()
         _lay_out(figure)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})

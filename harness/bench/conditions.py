@@ -3,9 +3,8 @@
 import platform
 from collections.abc import Iterator
 
-from harness.bench.timing import Bench, Timing
+from harness.bench.timing import STANDARD_DAYS, Bench, Timing
 
-_DAYS = 5114
 _AVX2 = ("+avx", "+avx2", "+fma", "+bmi", "+bmi2", "+sse4.2")
 _BASELINE = "dgp3"
 CHOSEN_TREND = {"trend": "adaptive"}
@@ -30,7 +29,7 @@ def _targets() -> dict[str, dict[str, str]]:
 def measure(bench: Bench, slow: bool) -> Conditions:
     """Time each condition. `slow` adds DLNAM's trend network, and kernels compiled anew."""
     timings: Conditions = {}
-    days = bench.rows(_DAYS)
+    days = bench.rows(STANDARD_DAYS)
     for name in ("dlnam", "dlnm-qaic", "pdlnm", "tdlnm"):
         timings[name, _BASELINE] = bench.time(name, "native", [_BASELINE])
         settings = CHOSEN_TREND if name == "dlnam" else {}

@@ -10,10 +10,16 @@ from matplotlib.figure import Figure
 from analysis.render import style
 from analysis.render.document import Plot, Section
 from dgps.settings import InputError, unknown
-from harness.bench.timing import Bench, as_table, installed_engines, make_folder, publish
+from harness.bench.timing import (
+    STANDARD_DAYS,
+    Bench,
+    as_table,
+    installed_engines,
+    make_folder,
+    publish,
+)
 from harness.commands.fit import DEFAULT_ESTIMATORS
 
-_DAYS = 5114
 _LABELS = {
     "exposures": "Exposures",
     "n": "Rows",
@@ -108,7 +114,7 @@ def bench_scaling(
                 key = {"axis": axis, "estimator": name, "engine": installed, "size": size}
                 rows.append(key | timing.columns() | {"relative": timing.median / base.median})
         # R would take hours over a trend of a thousand columns.
-        days = () if installed == "r" else (bench.rows(_DAYS), bench.rows(10 * _DAYS))
+        days = () if installed == "r" else [bench.rows(k * STANDARD_DAYS) for k in (1, 10)]
         timings = [bench.time(name, installed, ["mortality"], n=size) for size in days]
         for size, timing in zip(days, timings, strict=True):
             key = {"axis": "days", "estimator": name, "engine": installed, "size": size}

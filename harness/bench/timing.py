@@ -27,6 +27,8 @@ from harness.questions.threads import ONE_THREAD
 from harness.storage.location import on_disk
 from harness.storage.manifest import versions
 
+STANDARD_DAYS = 5114
+"""The length of the standard design, which is the DGP `mortality`."""
 _QUICK = {
     **{name: {"epochs": 5} for name in ("DLNAM", "HierarchicalDLNAM", "MultitaskDLNAM")},
     "DLNM": {"max_df": 3},
@@ -102,19 +104,24 @@ def spread(values: Sequence[float]) -> dict[str, float]:
     }
 
 
-def ask(task: str, variables: Mapping[str, str] | None = None, **request: Any) -> Any:
-    """Run a task of `bench.child` in a fresh one-thread process, and return its answer."""
-    child = subprocess.run(
-        [sys.executable, "-P", "-m", "harness.bench.child"],
-        input=json.dumps({"task": task, **request}),
-        env=os.environ | ONE_THREAD | dict(variables or {}),
-        capture_output=True,
-        text=True,
-    )
+def run_child(command: Sequence[str], what: str, **options: Any) -> str:
+    """Run a process, and return what it printed. A failure is called that of timing `what`."""
+    child = subprocess.run(command, capture_output=True, text=True, **options)
     if child.returncode:
         cause = (child.stderr.strip().splitlines() or ["it was killed"])[-1]
-        raise ChildProcessError(f"timing {request.get('estimator', task)} failed: {cause}")
-    return json.loads(child.stdout.splitlines()[-1])
+        raise ChildProcessError(f"timing {what} failed: {cause}")
+    return str(child.stdout)
+
+
+def ask(task: str, variables: Mapping[str, str] | None = None, **request: Any) -> Any:
+    """Run a task of `bench.child` in a fresh one-thread process, and return its answer."""
+    printed = run_child(
+        [sys.executable, "-P", "-m", "harness.bench.child"],
+        request.get("estimator", task),
+        input=json.dumps({"task": task, **request}),
+        env=os.environ | ONE_THREAD | dict(variables or {}),
+    )
+    return json.loads(printed.splitlines()[-1])
 
 
 def installed_engines(estimator: str) -> list[str]:

@@ -15,11 +15,19 @@ import pandas as pd
 
 from analysis.render.document import Section
 from dgps import InputError, get_dgp
-from harness.bench.timing import Bench, as_table, make_folder, publish, spread
+from harness.bench.timing import (
+    STANDARD_DAYS,
+    Bench,
+    as_table,
+    make_folder,
+    publish,
+    run_child,
+    spread,
+)
 from harness.console.progress import say
 
 _OURS = (sys.executable, "-P", "-c", "from harness.cli import main; main()")
-_DAYS, _TREND_DF_A_DAY = 5114, 8 / 365.25
+_TREND_DF_A_DAY = 8 / 365.25
 _MODEL = """
 outcome = "y"
 exposure.x = {{ lags = "0:21", reference = 20 }}
@@ -56,12 +64,7 @@ def _seconds(command: Sequence[str], folder: Path, first_time: bool = False) -> 
     shutil.rmtree(folder / "out", ignore_errors=True)
     cache = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)} if first_time else {}
     start = time.perf_counter()
-    child = subprocess.run(
-        command, cwd=folder, env=os.environ | cache, capture_output=True, text=True
-    )
-    if child.returncode:
-        cause = (child.stderr.strip().splitlines() or ["it was killed"])[-1]
-        raise ChildProcessError(f"timing {' '.join(command)} failed: {cause}")
+    run_child(command, " ".join(command), cwd=folder, env=os.environ | cache)
     return time.perf_counter() - start
 
 
@@ -77,7 +80,7 @@ def _write_table(folder: Path, days: int) -> int:
 
 
 def _measure(bench: Bench, programs: dict[str, Sequence[str]], folder: Path) -> pd.DataFrame:
-    df, rows = _write_table(folder, bench.rows(_DAYS)), []
+    df, rows = _write_table(folder, bench.rows(STANDARD_DAYS)), []
 
     def add(label: str, program: str, seconds: list[float]) -> None:
         rows.append({"command": label, "program": program} | spread(seconds))
