@@ -7,6 +7,8 @@ For Mish, with s = 1 + exp(a) exp(b) and r = 1 / (s^2 + 1):
     Mish(z) = z - 2 z r        Mish'(z) = 1 + 4 r (z (1 - r (s + 1)) - 1 / 2)
 so the loops need one division and no exponential. That holds while exp(a) and exp(b) are finite;
 large and opposed a and b go through the general loops instead.
+
+The forward loops are functions of their own. Spliced into their caller, they make it 40% slower.
 """
 
 from estimators.dlnam.cpu.activations import activate
@@ -24,14 +26,14 @@ from estimators.dlnam.cpu.simd import (
     where_less,
 )
 from estimators.dlnam.nodes import Single
-from estimators.jit import bare, inline, spliced
+from estimators.jit import bare, helper, inline, spliced
 
 _SAFE = 60.0
 # Here r is zero to single precision, and a product of two values of s^2 is still finite.
 _SATURATED = 1e7
 
 
-@spliced
+@helper
 def exponentiate(z: Single, e: Single) -> bool:
     """Set e = exp(z), and say whether the product form is safe."""
     peak = splat(0.0)
@@ -48,7 +50,7 @@ def _prefetch_part(array: Single, part: int, lines: int) -> None:
         prefetch(array, line * LINE)
 
 
-@spliced
+@helper
 def mish_forward(
     z: Single,
     e: Single,
@@ -149,7 +151,7 @@ def mish_backward(
         store(dw, h, by_weight)
 
 
-@spliced
+@helper
 def general_forward(z: Single, w: Single, kind: int, out: Single) -> None:
     values, lags = out.shape
     d = z.shape[1]
