@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import ClassVar, Literal
 
 from dgps import Dataset
-from dgps.subsets import informative
 from estimators.composition.built_in import BuiltIn
 from estimators.interface.base import Estimator
 from estimators.interface.support import Support
@@ -36,15 +35,11 @@ class SplineDLNM(TwoEngines):
 
     def size_refusal(self, data: Dataset, columns: int) -> str | None:
         """Why the covariates and a cross-basis of `columns` columns cannot be fitted, or None."""
-        from estimators.regression.covariates import wide_factor_as_strata
-        from estimators.regression.limits import dense_size_refusal, unidentifiable
+        from estimators.regression.limits import dense_size_refusal, linear_model_refusal
 
         if self.engine == "r" and self.noise == "serial":
             return "its R engine has no serial noise; use the native engine"
-        native = informative(wide_factor_as_strata(data))
-        if reason := dense_size_refusal(native, columns):
-            return reason
-        if self.engine == "r" and (reason := dense_size_refusal(data, columns)):
-            return f"{reason}; use the native engine"
-        # The message must call a factor by its name, even if it has become the strata.
-        return unidentifiable(native if data.strata else data) or self.noise_refusal(native)
+        reason = linear_model_refusal(data, columns, self.noise)
+        if not reason and self.engine == "r" and (only_in_r := dense_size_refusal(data, columns)):
+            return f"{only_in_r}; use the native engine"
+        return reason

@@ -1,4 +1,4 @@
-"""P-DLNM's settings."""
+"""P-DLNM, and its case of a linear exposure, behind the estimator interface."""
 
 from pathlib import Path
 from typing import ClassVar
@@ -31,19 +31,50 @@ class PDLNM(SplineDLNM):
         fit_example(self.replace(value_df=4, lag_df=4))
 
     def refusal(self, data: Dataset) -> str | None:
-        columns = sum(
-            self.value_df * min(self.lag_df, len(x.lags)) for x in data.exposures.values()
-        )
-        return self.size_refusal(data, columns)
+        return _refusal(self, data, self.value_df)
 
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
-        if self.engine == "native":
-            from estimators.pdlnm.native import fit
+        return _fit(self, data, self.value_df)
 
-            return fit(data, self.value_df, self.lag_df, self.lag_ridge, self.noise)
-        from estimators.rbridge.models import RFitted, load, to_r
-        from estimators.regression.covariates import Adjustment
 
-        script = load(Path(__file__).with_name("pdlnm.R"))
-        model = script.call("fit", to_r(data), self.value_df, self.lag_df, self.lag_ridge)
-        return RFitted(script, model, data, Adjustment(data).diagnostics())
+class DLM(SplineDLNM):
+    """A distributed lag model: linear in the exposure, with a P-spline in lag smoothed by REML.
+
+    `lag_df` and `lag_ridge` are as in `PDLNM`.
+    """
+
+    r_packages: ClassVar[tuple[str, ...]] = ("mgcv",)
+
+    lag_df: int = Field(10, ge=4, le=40)
+    lag_ridge: float = Field(0.0, ge=0, le=1)
+
+    def needs(self) -> Needs:
+        return Needs(self.required_r_packages, seconds=0.3 if self.engine == "r" else 0.03)
+
+    def warm_up(self) -> None:
+        fit_example(self)
+
+    def refusal(self, data: Dataset) -> str | None:
+        return _refusal(self, data, 1)
+
+    def fit_checked(self, data: Dataset, seed: int) -> Fitted:
+        return _fit(self, data, 1)
+
+
+def _refusal(method: PDLNM | DLM, data: Dataset, value_df: int) -> str | None:
+    from estimators.regression.limits import constant_refusal
+
+    columns = sum(value_df * min(method.lag_df, len(x.lags)) for x in data.exposures.values())
+    return method.size_refusal(data, columns) or constant_refusal(data)
+
+
+def _fit(method: PDLNM | DLM, data: Dataset, value_df: int) -> Fitted:
+    sizes = value_df, method.lag_df, method.lag_ridge
+    if method.engine == "r":
+        from estimators.rbridge.models import fit_built_in
+
+        return fit_built_in(Path(__file__).with_name("pdlnm.R"), data, *sizes)
+    from estimators.pdlnm.native import term
+    from estimators.regression.penalised import fit_penalised
+
+    return fit_penalised(data, method.noise, lambda exposure: term(exposure, *sizes))

@@ -1,4 +1,4 @@
-# The penalised DLNM by mgcv::gam.
+# The penalised DLNM by mgcv::gam. A value_df of 1 is a straight line.
 
 p_spline <- function(limits, count) {
   limits <- limits + c(-1, 1) * 0.001 * diff(limits)
@@ -15,11 +15,17 @@ unit_penalty <- function(penalty) {
 penalised_crossbasis <- function(exposure, value_df, lag_df, lag_ridge) {
   lags <- exposure$lags
   lag_df <- min(lag_df, length(lags))
-  with_intercept <- p_spline(range(exposure$series), value_df + 1)
   lag <- if (lag_df < 4) diag(lag_df) else p_spline(range(lags), lag_df)(lags)
-  term <- crossbasis(exposure, function(x) with_intercept(x)[, -1, drop = FALSE], lag)
-  penalties <- list(second_differences(value_df + 1)[-1, -1] %x% diag(lag_df))
-  if (lag_df > 2) penalties[[2]] <- diag(value_df) %x% second_differences(lag_df)
+  series <- exposure$series
+  if (value_df == 1) {
+    term <- crossbasis(exposure, function(x) cbind((x - mean(series)) / stats::sd(series)), lag)
+    penalties <- list()
+  } else {
+    with_intercept <- p_spline(range(series), value_df + 1)
+    term <- crossbasis(exposure, function(x) with_intercept(x)[, -1, drop = FALSE], lag)
+    penalties <- list(second_differences(value_df + 1)[-1, -1] %x% diag(lag_df))
+  }
+  if (lag_df > 2) penalties <- c(penalties, list(diag(value_df) %x% second_differences(lag_df)))
   late <- seq_len(lag_df) > lag_df - max(floor(lag_ridge * lag_df + 1e-9), 2)
   if (lag_ridge > 0) penalties <- c(penalties, list(diag(value_df) %x% diag(late + 0, lag_df)))
   term$penalties <- lapply(penalties, unit_penalty)
@@ -34,10 +40,11 @@ fit <- function(data, value_df, lag_df, lag_ridge) {
     list(y = data$outcome, shift = data$offset, fixed = bind_design(data, covariates)),
     stats::setNames(lapply(exposures, `[[`, "design"), labels)
   )
+  penalties <- Filter(length, stats::setNames(lapply(exposures, `[[`, "penalties"), labels))
   model <- mgcv::gam(
     stats::reformulate(c("0", "fixed", labels, "offset(shift)"), "y"),
     data = frame, family = glm_family(data), method = "REML",
-    paraPen = stats::setNames(lapply(exposures, `[[`, "penalties"), labels)
+    paraPen = if (length(penalties)) penalties
   )
   linear_model(
     covariates, exposures, stats::coef(model), model$Vp,

@@ -22,7 +22,7 @@ from estimators.regression.dispersion import Rule
 from estimators.regression.expansion import Likelihood, Point, Solution, iterate_expansion
 from estimators.regression.fitted import BasisFit, CovariatePosterior
 from estimators.regression.noise import Noise, under_noise
-from estimators.regression.posterior import Draws
+from estimators.regression.posterior import Draws, Normal
 from estimators.regression.profile import Profile, profile, row_blocks
 
 T = TypeVar("T")
@@ -96,7 +96,7 @@ class TableModel:
     def fitted(
         self,
         quadratic: Quadratic,
-        posterior: Draws,
+        posterior: Normal | Draws,
         record: dict[str, Any],
         null_probabilities: Mapping[str, float] | None = None,
     ) -> BasisFit:

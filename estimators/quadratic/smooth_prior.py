@@ -17,14 +17,15 @@ COMPONENTS = {
 """Each pair of kernels, with the most directions of their product that are kept."""
 
 
-def _matern(places: Array, length: float) -> Array:
+def matern(places: Array, length: float) -> Array:
+    """The Matern kernel of smoothness 5/2, among these `places`."""
     distance = np.abs(places[:, None] - places) / length * 5**0.5
     return (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
 def _fading(lags: Array, length: float, decay: float) -> Array:
     """A kernel that varies fastest at the first lags, and whose variance decays with the lag."""
-    return _matern(np.sqrt(lags), length) * np.exp(-(lags[:, None] + lags) / decay)
+    return matern(np.sqrt(lags), length) * np.exp(-(lags[:, None] + lags) / decay)
 
 
 def _product(first: Array, second: Array, most: int) -> Array:
@@ -42,11 +43,11 @@ def smooth_components(table: Table) -> list[Array]:
     x, lags = table.places, np.linspace(0, 1, len(table.lag))
     kernels = {
         "straight": np.outer(x, x),
-        "gentle": _matern(x, 1.0),
-        "bending": _matern(x, 0.35),
-        "sharp": _matern(x, 0.13),
-        "lasting": _matern(lags, 1.0),
-        "changing": _matern(lags, 0.25),
+        "gentle": matern(x, 1.0),
+        "bending": matern(x, 0.35),
+        "sharp": matern(x, 0.13),
+        "lasting": matern(lags, 1.0),
+        "changing": matern(lags, 0.25),
         "fading": _fading(lags, 0.5, 0.25),
         "lingering": _fading(lags, 0.6, 0.7),
     }

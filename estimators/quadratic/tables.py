@@ -9,8 +9,9 @@ from dgps import Dataset, Exposure
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.subsets import Rows, histories
-from estimators.splines.bases import Basis, Natural
+from estimators.splines.bases import Basis
 from estimators.splines.crossbasis import CrossBasis
+from estimators.splines.cubic import cardinal_spline
 
 KNOTS = 26
 _LAG_COLUMNS, _COLUMNS = 42, 2600
@@ -79,10 +80,7 @@ class Table:
 
     @cached_property
     def value(self) -> Basis:
-        low, span = self.knots[0], np.ptp(self.knots)
-        spline = Natural(self.places[1:-1], 0.0, 1.0, intercept=True)
-        inverse = np.linalg.inv(spline(self.places))
-        return lambda values: spline((values - low) / span) @ inverse
+        return cardinal_spline(self.knots)
 
     @cached_property
     def crossbasis(self) -> CrossBasis:

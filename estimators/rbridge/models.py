@@ -13,6 +13,7 @@ from dgps.families import Array
 from estimators.interface.base import Effects, Estimate, Fitted
 from estimators.interface.support import Support
 from estimators.rbridge.session import RError, Script, from_value, in_r, set_seed, to_value
+from estimators.regression.covariates import Adjustment
 
 
 @cache
@@ -134,3 +135,10 @@ class RFitted(Fitted):
     def diagnostics(self) -> dict[str, Any]:
         from_r = self._ask("diagnostics") if self.script.defines("diagnostics") else None
         return self.record | _simplified(from_r or {})
+
+
+def fit_built_in(path: Path, data: Dataset, *settings: Any) -> RFitted:
+    """The model that the function `fit` of a built-in method's R file gives."""
+    script = load(path)
+    model = script.call("fit", to_r(data), *settings)
+    return RFitted(script, model, data, Adjustment(data).diagnostics())

@@ -5,10 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from dgps import Covariate, Dataset, Family
+from dgps.dataset import used_values
 from dgps.families import Array
-from dgps.subsets import informative_rows
-from estimators.regression.covariates import MAX_LEVELS, Adjustment, column_count
+from dgps.subsets import informative, informative_rows
+from estimators.regression.covariates import (
+    MAX_LEVELS,
+    Adjustment,
+    column_count,
+    wide_factor_as_strata,
+)
 from estimators.regression.gram import ALIAS_TOLERANCE
+from estimators.regression.noise import Noise, noise_refusal
 from estimators.regression.profile import profile
 
 MAX_FACTOR = 500_000
@@ -126,3 +133,20 @@ def dense_refusal(data: Dataset, columns: int, random_clusters: bool = False) ->
     return dense_size_refusal(data, columns, random_clusters) or unidentifiable(
         data, random_clusters
     )
+
+
+def linear_model_refusal(data: Dataset, columns: int, noise: Noise) -> str | None:
+    """Why a `LinearModel` cannot fit the data with so many `columns` for its exposures, or None."""
+    kept = informative(wide_factor_as_strata(data))
+    # The message must call a factor by its name, even if it has become the strata.
+    return (
+        dense_size_refusal(kept, columns)
+        or unidentifiable(kept if data.strata else data)
+        or noise_refusal(kept, noise)
+    )
+
+
+def constant_refusal(data: Dataset) -> str | None:
+    """For a method that scales each exposure by its spread."""
+    constant = (name for name, x in data.exposures.items() if not np.ptp(used_values(x)))
+    return next((f"{name!r} never varies" for name in constant), None)

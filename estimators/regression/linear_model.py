@@ -49,17 +49,23 @@ class LinearModel:
         blocks = [basis.design(self.data.exposures[name]) for name, basis in bases.items()]
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
+    def dispersion(self, fit: GLM, rule: Rule = Rule.FLETCHER) -> float:
+        penalty = float(self.adjustment.noise_penalty(fit.gamma))
+        return estimate_dispersion(fit.family, fit.outcome, fit.mean, fit.df, rule, penalty)
+
+    def on_all_rows(self, predictor: Array) -> Array:
+        return on_all_rows(self._all_rows, predictor.copy())
+
     def fitted(
         self, bases: Mapping[str, CrossBasis], fit: GLM, rule: Rule, record: dict[str, Any]
     ) -> BasisFit:
         """The effects of a `fit` of these `bases`, with the dispersion by this `rule`."""
         information, predictor = fit.expected_information, fit.predictor
-        penalty = float(self.adjustment.noise_penalty(fit.gamma))
-        dispersion = estimate_dispersion(fit.family, fit.outcome, fit.mean, fit.df, rule, penalty)
+        dispersion = self.dispersion(fit, rule)
         return BasisFit(
             bases,
             Normal(fit.beta, dispersion * information.inverse),
-            lambda: on_all_rows(self._all_rows, predictor.copy()),
+            lambda: self.on_all_rows(predictor),
             record,
             CovariatePosterior(
                 self.adjustment, information.profile, fit.gamma, fit.beta, dispersion

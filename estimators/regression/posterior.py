@@ -69,7 +69,7 @@ class Draws:
         surface = Estimate(*(np.column_stack([getattr(e, k) for e in lags]) for k in fields))  # type: ignore[arg-type]
         value = basis.surfaces(grid, reference, self.mean[None])[0]
         cumulative = summarise(contrasts @ by_lag.sum(axis=0))
-        return _with_value(cumulative, value.sum(axis=1)), _with_value(surface, value)
+        return with_value(cumulative, value.sum(axis=1)), with_value(surface, value)
 
 
 def summarise(draws: Array) -> Estimate:
@@ -83,7 +83,7 @@ def summarise(draws: Array) -> Estimate:
     return Estimate(draws.mean(axis=-1), limits[0], limits[1], draws.std(axis=-1, ddof=1))
 
 
-def _with_value(summary: Estimate, value: Array) -> Estimate:
+def with_value(summary: Estimate, value: Array) -> Estimate:
     """The draws' summary for an estimate that need not be their mean; its limits include it."""
     assert summary.lower is not None and summary.upper is not None
     lower, upper = np.minimum(summary.lower, value), np.maximum(summary.upper, value)

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from dgps import Dataset
 from dgps.families import Array
+from estimators.regression.columns import Columns
 from estimators.regression.dispersion import is_known
 from estimators.regression.glm import GLM, Information, RankDeficient
-from estimators.regression.linear_model import LinearModel
 from estimators.regression.profile import row_blocks
 from estimators.regression.working import Working, starting_predictor
 
@@ -56,10 +57,12 @@ class Point:
 
 
 class Criterion:
-    """V(rho) and its derivatives, for the columns `surface` of a `model`."""
+    """V(rho) and its derivatives, for the columns `surface` beside those of an `adjustment`."""
 
-    def __init__(self, model: LinearModel, surface: Array, penalties: Sequence[Penalty]) -> None:
-        self.data, self.adjustment = model.data, model.adjustment
+    def __init__(
+        self, data: Dataset, adjustment: Columns, surface: Array, penalties: Sequence[Penalty]
+    ) -> None:
+        self.data, self.adjustment = data, adjustment
         self.surface, self.penalties = surface, penalties
         self.penalised = self._total(np.zeros(len(penalties))).diagonal() > 0
         self.residual_df = self.data.n - self.adjustment.fixed - np.count_nonzero(~self.penalised)
@@ -86,8 +89,8 @@ class Criterion:
             log_determinant += 2 * np.log(factor.diagonal()).sum()
         return pseudoinverse, log_determinant
 
-    def at(self, rho: Array, start: GLM | None = None) -> Point:
-        fit = GLM(self.data, self.adjustment, self.surface, self._total(rho), start, 3e-8)
+    def at(self, rho: Array, start: Array | GLM | None = None, tolerance: float = 3e-8) -> Point:
+        fit = GLM(self.data, self.adjustment, self.surface, self._total(rho), start, tolerance)
         return self._point(rho, fit, True, fit.beta, fit.information, fit.deviance)
 
     def approximately_at(self, rho: Array, about: GLM) -> Point:
@@ -178,6 +181,10 @@ class Criterion:
         hessian = d2 + np.diag(h_traces - s_traces) - h_pairs + s_pairs
         return gradient / 2, hessian / 2
 
+    def under_fixed_weights(self, point: Point) -> Point:
+        """The minimum of V when the weights stay those of this point."""
+        return _descend(self, self.approximately_at, replace(point, exact=False))[0]
+
     def starting_rho(self) -> Array:
         """Where each penalty is as large as the data's information on the columns it covers."""
         weights = self.data.family.weights(self.data.family.mean(starting_predictor(self.data)))
@@ -213,12 +220,11 @@ def _descend(
     return point, False
 
 
-def minimise_reml(model: LinearModel, surface: Array, penalties: Sequence[Penalty]) -> Point:
+def minimise_reml(criterion: Criterion) -> Point:
     """Most of the way is gone under the first fit's weights, whose steps are cheap."""
-    criterion = Criterion(model, surface, penalties)
     point = criterion.at(criterion.starting_rho())
     with suppress(*_FAILURES):
-        rough, _ = _descend(criterion, criterion.approximately_at, replace(point, exact=False))
+        rough = criterion.under_fixed_weights(point)
         point = min(point, criterion.at(rough.rho, point.fit), key=lambda x: x.score)
     point, converged = _descend(criterion, criterion.at, point)
     if not converged:

@@ -115,12 +115,12 @@ def test_engines_agree(in_r, seed, n, first, count, skew, family, exposures, cov
         with_covariate_effects, get_estimator("pdlnm", engine="r", **small), data
     )
 
-    def at_mgcvs(*model):
-        point = reml.Criterion(*model).at(np.log(np.atleast_1d(r_record["smoothing"])))
-        assert reml.minimise_reml(*model).score < point.score + 1e-3
+    def at_mgcvs(criterion):
+        point = criterion.at(np.log(np.atleast_1d(r_record["smoothing"])))
+        assert reml.minimise_reml(criterion).score < point.score + 1e-3
         return point
 
-    with patch("estimators.pdlnm.native.minimise_reml", at_mgcvs):
+    with patch("estimators.regression.penalised.minimise_reml", at_mgcvs):
         ours, _ = with_covariate_effects(get_estimator("pdlnm", **small), data)
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
 

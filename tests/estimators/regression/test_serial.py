@@ -15,7 +15,7 @@ from dgps.subsets import GROUP_STRIDE, take_rows
 from estimators import Estimator, get_estimator
 from estimators.composition.groups_and_outcomes import Divided
 from estimators.dlnm.native import NativeEngine
-from estimators.regression import reml, serial_estimation
+from estimators.regression import serial_estimation
 from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import Rule
 from estimators.regression.glm import GLM
@@ -253,8 +253,8 @@ def test_remls_gradient_is_that_of_its_criterion(monkeypatch):
     data = series(n=400, sd=0.6)
     data = replace(data, outcome=np.random.default_rng(0).binomial(data.outcome.astype(int), 0.02))
 
-    def checked(*model):
-        criterion, rho = reml.Criterion(*model), np.array([-2.0, 1.0])
+    def checked(criterion):
+        rho = np.array([-2.0, 1.0])
         slopes = [
             (criterion.at(rho + h).score - criterion.at(rho - h).score) / 2e-3
             for h in 1e-3 * np.eye(2)
@@ -264,7 +264,7 @@ def test_remls_gradient_is_that_of_its_criterion(monkeypatch):
         )
         return point
 
-    monkeypatch.setattr("estimators.pdlnm.native.minimise_reml", checked)
+    monkeypatch.setattr("estimators.regression.penalised.minimise_reml", checked)
     assert get_estimator("pdlnm", noise="serial").fit(data, 0).diagnostics()["noise_sd"] > 0.3
 
 

@@ -73,6 +73,13 @@ def test_the_chains_have_the_exact_posterior(exposures, strength, monkeypatch):
     np.testing.assert_allclose(terms.mean(axis=0), counts, atol=0.03)
 
 
+def test_the_chains_do_not_depend_on_what_the_cache_holds(monkeypatch):
+    model, _ = small_model(2, 1.0)
+    ample = sample(model, 1, 5, 200, np.random.default_rng(0))[1]
+    monkeypatch.setattr("estimators.shapes.sampler._MOST_CACHED", 1)
+    np.testing.assert_array_equal(sample(model, 1, 5, 200, np.random.default_rng(0))[1], ample)
+
+
 def test_it_finds_a_sharp_window_and_says_whether_there_is_an_effect():
     shapes, grid = get_estimator("dlnm-shapes"), np.array([10.0, 30.0])
     fitted = shapes.fit(simulated("window"), 0)

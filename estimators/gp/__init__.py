@@ -1,0 +1,1 @@
+"""The DLNM as a Gaussian process over exposure and lag."""

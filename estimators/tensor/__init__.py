@@ -1,0 +1,1 @@
+"""The DLNM as a tensor product smooth with shrinkage, as mgcv fits it."""
