@@ -1,6 +1,6 @@
 """Data: the `Dataset` type, outcome families and data-generating processes."""
 
-from dgps.base import DGP
+from dgps.base import DGP, CurveDGP
 from dgps.dataset import Covariate, Dataset, Exposure
 from dgps.families import Family
 from dgps.registry import get_dgp
@@ -10,6 +10,7 @@ from dgps.settings import InputError
 __all__ = [
     "DGP",
     "Covariate",
+    "CurveDGP",
     "Dataset",
     "Exposure",
     "Family",

@@ -77,6 +77,38 @@ class DGP(Settings):
         return None
 
 
+class CurveDGP(DGP):
+    """A DGP whose lags do not act one by one, so that it has a true curve and no true surface.
+
+    Subclass it, and write `simulate` and `curve`. A study scores only the cumulative curve.
+
+    Examples
+    --------
+    >>> from dgps import Exposure
+    >>> class OfTheMean(CurveDGP):
+    ...     def curve(self, exposure, x):
+    ...         return np.maximum(x, 0)
+    ...
+    ...     def simulate(self, rng):
+    ...         x = Exposure.from_history(rng.normal(size=(500, 4)), range(4))
+    ...         y = rng.normal(self.curve("x", x.history.mean(axis=1)))
+    ...         return Dataset(y, {"x": x}, "gaussian")
+    >>> OfTheMean().simulate(np.random.default_rng(1)).n
+    500
+    """
+
+    @abstractmethod
+    def curve(self, exposure: str, x: Array) -> Array:
+        """The true effect of holding `exposure` at each value `x` over all its lags.
+
+        It is on the link scale, has the shape of `x`, and need not be centred.
+        """
+
+    def surface(self, exposure: str, x: Array, lags: Array) -> Array:
+        """An error, since there is no true surface."""
+        raise TypeError(f"{type(self).__name__} has a true curve, and no true surface")
+
+
 class FiniteDGP(DGP):
     """A DGP whose replicates are not random, but a list of datasets that are each used once."""
 

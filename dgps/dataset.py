@@ -234,8 +234,8 @@ class Dataset:
     """What an estimator is given: an outcome for each row, with complete exposure histories.
 
     Its arrays are finite and read-only. An estimator sees `groups`, `strata` and `outcomes` only
-    if it names them in `Support.other_fields`. The same holds for `time` and `group_variables`,
-    which describe the rows and are no terms of the model.
+    if it names them in `Support.other_fields`. The same holds for `time`, `group_variables` and
+    `noise`, which describe the rows and are no terms of the model.
 
     Parameters
     ----------
@@ -263,6 +263,9 @@ class Dataset:
     group_variables : mapping of str to mapping, optional
         For each variable, such as a latitude or a country, each group's number or label, by the
         group's name. They are dropped when the groups are.
+    noise : {"serial"}, optional
+        Declares that an analysis should allow for serial noise. An estimator with the setting
+        `fit_noise = "declared"` then does.
 
     Attributes
     ----------
@@ -290,8 +293,11 @@ class Dataset:
     outcomes: tuple[str, ...] | None = None
     time: Array | None = None
     group_variables: Mapping[str, Mapping[str, float | str]] | None = None
+    noise: Literal["serial"] | None = None
 
     def __post_init__(self) -> None:
+        if self.noise not in (None, "serial"):
+            raise InputError(f"a dataset's noise must be 'serial' or None; got {self.noise!r}.")
         if self.family not in list(Family):
             raise InputError(unknown("family", self.family, Family))
         object.__setattr__(self, "family", Family(self.family))

@@ -20,7 +20,7 @@ _ROWS = 64
 class Panel:
     """One exposure of one DGP, perhaps in one `group` or on one of several outcomes.
 
-    `surface` is the truth, (grid, lags).
+    `surface` is the truth, (grid, lags); or one column with the curve, if that is all it has.
     """
 
     dgp: str
@@ -48,13 +48,17 @@ class Panel:
         """A mask over the target's points. Every lag of a grid value is in that value's region."""
         outside = (self.grid < self.boundary[0]) | (self.grid > self.boundary[1])
         mask = {"total": np.ones_like(outside), "interior": ~outside, "boundary": outside}[region]
-        return mask if target == "cumulative" else np.repeat(mask, len(self.lags))
+        return mask if target == "cumulative" else np.repeat(mask, self.surface.shape[1])
 
     @property
     def focus(self) -> int:
         """The zip plot's grid index: nearest the upper boundary, and never the reference."""
         distances = np.abs(self.grid - self.boundary[1])
         return int(np.where(self.grid == self.reference, np.inf, distances).argmin())
+
+    @property
+    def has_surface(self) -> bool:
+        return self.surface.shape[1] == len(self.lags)
 
     @property
     def is_null(self) -> bool:

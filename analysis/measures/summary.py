@@ -100,7 +100,8 @@ class Summary:
         """The estimators, less those whose fits never give this target, or never its `limits`."""
         lacking, having = set[str](), set[str]()
         for (panel, name, cell_target), cell in self.cells.items():
-            if cell_target == target and self.count(panel, name):
+            is_scored = cell_target == target and (target == "cumulative" or panel.has_surface)
+            if is_scored and self.count(panel, name):
                 has = len(cell.replicates) and not (limits and cell.without_limits)
                 (having if has else lacking).add(name)
         return [name for name in self.estimators if name in having or name not in lacking]

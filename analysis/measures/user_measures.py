@@ -109,6 +109,7 @@ class UserMeasures:
         labels = {"dgp": panel.dgp, "exposure": panel.exposure, "reference": panel.reference}
         labels |= {"group": panel.group, "outcome": panel.outcome}
         truth = SimpleNamespace(**labels, **{k: _read_only(v) for k, v in arrays.items()})
+        truth.surface = truth.surface if panel.has_surface else None
         values = {(k, name): dict[int, float]() for k in estimators for name in functions}
         failures: dict[tuple[str, str], tuple[int, str]] = {}
         for estimator, replicate, estimate in _replicates(results, panel, truth):

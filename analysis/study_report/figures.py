@@ -203,6 +203,10 @@ def true_surfaces(summary: Summary, panels: Panels) -> Figure:
     figure, axes = _along_exposure(panels, ["Cumulative effect", "Lag"], 2.1)
     for (top, bottom), panel in zip(axes.T, panels, strict=True):
         top.plot(panel.grid, panel.truth("cumulative"), **TRUTH)
+        if not panel.has_surface:
+            bottom.text(0.5, 0.5, "no true surface", ha="center", transform=bottom.transAxes)
+            bottom.set_yticks([])
+            continue
         scale = style.signed_scale([panel.surface])
         mesh = style.heat_map(bottom, panel.grid, panel.lags, panel.surface, **scale)
         style.colour_bar(figure, mesh, bottom)

@@ -1,4 +1,4 @@
-"""Surfaces drawn at random, for developing a method without looking at the suite."""
+"""Surfaces drawn at random, for developing a method, and for a suite's sealed scenarios."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -22,6 +22,7 @@ from dgps.scenarios.series import (
 Curve = Callable[[Array], Array]
 
 _WAVES = 40
+_SHAPES = ("line", "tails", "products", "field", "ridge", "block")
 
 
 def _wiggle(rng: Generator, length: float) -> Curve:
@@ -81,13 +82,14 @@ class Drawn(SeriesDGP):
 
     The shapes are a nearly straight "line"; effects in both "tails"; a few "products" of random
     curves; a smooth random "field"; a "ridge" whose lag moves with the exposure; and a ramp in
-    a "block" of lags. `strength` is the effect's size over all the rows, in standard errors.
+    a "block" of lags. With "any", the `number` draws the shape too. `strength` is the effect's size
+    over all the rows, in standard errors.
 
     The `exposure` is "seasonal", like temperature; "skewed", like a pollutant; or a "cohort"'s,
     with a history for each row. `confounded` adds a season and a drift, and a trend to adjust by.
     """
 
-    shape: Literal["line", "tails", "products", "field", "ridge", "block"] = "tails"
+    shape: Literal["line", "tails", "products", "field", "ridge", "block", "any"] = "tails"
     number: int = Field(0, ge=0)
     strength: float = Field(30.0, ge=0)
     exposure: Literal["seasonal", "skewed", "cohort"] = "seasonal"
@@ -121,7 +123,8 @@ class Drawn(SeriesDGP):
     def _unscaled(self, x: Array, lags: np.ndarray) -> Array:
         low, high = self.grid("x")[0][[0, -1]]
         rng, lag = np.random.default_rng(self.number), np.linspace(0, 1, self.max_lag + 1)
-        return _surface(self.shape, rng, (x - low) / (high - low), lag)[:, lags.astype(np.intp)]
+        shape = _SHAPES[rng.integers(len(_SHAPES))] if self.shape == "any" else self.shape
+        return _surface(shape, rng, (x - low) / (high - low), lag)[:, lags.astype(np.intp)]
 
     @cached_property
     def _scale(self) -> float:

@@ -9,7 +9,7 @@ from pydantic import InstanceOf
 
 from dgps import Dataset, Family, InputError
 from dgps.dataset import CovariateKind
-from estimators.composition.groups_and_outcomes import Divided
+from estimators.composition.groups_and_outcomes import Divided, Wrapper
 from estimators.interface.base import Estimator, Fitted
 from estimators.interface.messages import about_datasets, for_each_dataset
 from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
@@ -66,10 +66,13 @@ class BuiltIn(NoiseSettings, Estimator):
             raise InputError(f"{type(self).__name__} cannot fit these data: {reason}.")
 
 
-class _Unchecked(Estimator):
+class _Unchecked(Wrapper):
     """A built-in `method` whose `fit` goes straight to `fit_checked`."""
 
     method: InstanceOf[BuiltIn]
+
+    def replace(self, **settings: Any) -> Any:
+        return _Unchecked(method=self.method.replace(**settings))
 
     def supported_data(self) -> Support:
         support = self.method.supported_data()

@@ -16,7 +16,7 @@ from estimators.interface.messages import named
 from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
 from estimators.regression.df_selection import choose_df
 
-KEYS = ("fit_groups", "fit_outcomes")
+KEYS = ("fit_groups", "fit_outcomes", "fit_noise")
 """The settings that every estimator takes."""
 
 _GROUPS = "(groups)"
@@ -32,16 +32,24 @@ def _with_group_levels(data: Dataset) -> Dataset:
     return replace(data, covariates={**data.covariates, _GROUPS: groups})
 
 
-class Divided(Estimator):
-    """A `method`, and how it is given groups and outcomes.
+class Wrapper(Estimator):
+    """An estimator that changes only how another `method` is called."""
+
+    method: InstanceOf[Estimator]
+
+
+class Divided(Wrapper):
+    """A `method`, and how it is given groups, outcomes and noise.
 
     "auto" gives it what it declares support for. Otherwise groups are "pooled", with one surface
     and an intercept for each, and outcomes are "separate". "merged" groups share the intercept.
+
+    With "declared" noise, a method that has the setting `noise` takes the one of the data.
     """
 
-    method: InstanceOf[Estimator]
     fit_groups: Literal["auto", "separate", "pooled", "merged"] = "auto"
     fit_outcomes: Literal["auto", "separate"] = "auto"
+    fit_noise: Literal["auto", "declared"] = "auto"
 
     @classmethod
     def owner(cls) -> str:
@@ -53,7 +61,7 @@ class Divided(Estimator):
 
     @property
     def division(self) -> dict[str, Any]:
-        """`fit_groups` and `fit_outcomes`, where they are not at their defaults."""
+        """Those of `KEYS` that are not at their defaults."""
         return {key: value for key in KEYS if (value := getattr(self, key)) != "auto"}
 
     def replace(self, **settings: Any) -> Any:
@@ -67,13 +75,24 @@ class Divided(Estimator):
 
     def warm_up(self) -> None:
         self.method.warm_up()
+        if self.follows_noise:
+            self.method.replace(noise="serial").warm_up()
 
     def engines(self) -> Mapping[str, Estimator]:
         engines = self.method.engines().items()
         return {name: Divided(method=method, **self.division) for name, method in engines}
 
     def engines_agree(self) -> bool:
-        return self.method.engines_agree()
+        return self.method.engines_agree() and not self.follows_noise
+
+    @property
+    def follows_noise(self) -> bool:
+        return self.fit_noise == "declared" and has_noise(self.method)
+
+    def _under_noise(self, data: Dataset) -> "Divided":
+        """This, with the noise of these data."""
+        changed: Divided = self.replace(noise=data.noise or "independent", fit_noise="auto")
+        return changed
 
     def takes(self, field: str) -> bool:
         """Whether the method itself is given the "groups", or the "outcomes"."""
@@ -101,6 +120,8 @@ class Divided(Estimator):
         return self.method.supported_data().given(data)
 
     def refusal(self, data: Dataset) -> str | None:
+        if self.follows_noise:
+            return self._under_noise(data).refusal(data)
         if not (split := self._split(data)):
             return adjustment_sets.refusal(self.method, self._given(data))
         kind, subsets = split
@@ -113,6 +134,8 @@ class Divided(Estimator):
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         """Fit every subset with the same seed, so that it gets the fit that it would get alone."""
+        if self.follows_noise:
+            return self._under_noise(data).fit(data, seed)
         if not (split := self._split(data := choose_df(data))):
             return adjustment_sets.fit_each_set(self.method, self._given(data), seed)
         kind, subsets = split
@@ -125,12 +148,16 @@ class Divided(Estimator):
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
         if device == "cpu" or data[0].adjust or self._split(data[0]):
             return super().fit_batch(data, seeds, device)
+        if self.follows_noise:
+            return self._under_noise(data[0]).fit_batch(data, seeds, device)
         return self.method.fit_batch([self._given(choose_df(d)) for d in data], seeds, device)
 
 
 def has_noise(estimator: Estimator) -> bool:
     """Whether it has a setting `noise` that takes "serial", as the native built-ins do."""
-    setting = type(Divided.of(estimator).method).model_fields.get("noise")
+    while isinstance(estimator, Wrapper):
+        estimator = estimator.method
+    setting = type(estimator).model_fields.get("noise")
     return setting is not None and "serial" in get_args(setting.annotation)
 
 

@@ -13,7 +13,7 @@ from dgps.settings import InputError, unknown
 _FAMILIES = ("poisson", "quasipoisson", "bernoulli", "gaussian")
 _COVARIATES = ("linear", "smooth", "trend", "categorical", "cluster")
 _FIELDS = ("outcome", "exposures", "family", "covariates", "offset", "adjust")
-DESCRIPTIVE_FIELDS = ("time", "group_variables")
+DESCRIPTIVE_FIELDS = ("time", "group_variables", "noise")
 """Not terms of the model: they are withheld from an estimator that does not name them."""
 
 
@@ -34,8 +34,8 @@ class Support:
     other_fields : collection of str, default ()
         Which of the fields "groups", "strata" and "outcomes" of `Dataset` it uses. Without "groups"
         it is given them pooled, and without "outcomes" one at a time. Strata, and any term that a
-        later release adds, are refused. It is also given "time" and "group_variables" only if it
-        names them.
+        later release adds, are refused. It is also given "time", "group_variables" and "noise"
+        only if it names them.
     advice : str, default ""
         What to do instead, added to a refusal.
 

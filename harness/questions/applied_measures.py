@@ -32,7 +32,7 @@ def onward(exposure: Exposure, outcome: Array) -> Array:
 def _curve_draws(fitted: Fitted, name: str, truth: Truth, seed: int) -> Array | None:
     """`DRAWS` draws of the cumulative curve on the truth's grid; None if the model gives none."""
     rng = np.random.default_rng(seed)
-    size = max(_BATCH // truth.surface.size, 1)
+    size = max(_BATCH // (len(truth.grid) * len(truth.lags)), 1)
     batches = []
     for start in range(0, DRAWS, size):
         shape = (min(size, DRAWS - start), len(truth.grid))
@@ -50,7 +50,11 @@ def applied_numbers(
 
     The minimum and the band use the grid between the exposure's 1st and 99th percentiles.
     """
-    grid, curve, surface = truth.grid, effects.cumulative, effects.surface
+    grid, curve, surface = (
+        truth.grid,
+        effects.cumulative,
+        effects.surface if truth.has_surface else None,
+    )
     off_reference = grid != truth.reference
     draws = _curve_draws(fitted, name, truth, seed)
     true, estimate = truth.surface.sum(axis=1), curve.value * off_reference
@@ -58,7 +62,7 @@ def applied_numbers(
     central = (low <= grid) & (grid <= high)
     within = true[central], estimate[central], None if draws is None else draws[:, central]
     measures = applied.minimum(grid[central], *within) | applied.band(*within)
-    if data.family.counts:
+    if data.family.counts and truth.has_surface:
         pairs = onward(data.exposures[name], data.outcome)
         measures |= applied.fraction(grid, truth.reference, pairs, true, estimate, draws)
     if surface and surface.lower is not None and surface.upper is not None and off_reference.any():

@@ -81,7 +81,8 @@ class Scoring:
                 numbers = [{"name": key, "value": value} for key, value in measures.items()]
                 record.excluded_seconds += time.perf_counter() - start
             for target, estimate in given_targets(effects).items():
-                is_curve = target == "cumulative"
+                if not ((is_curve := target == "cumulative") or truth.has_surface):
+                    continue
                 true = truth.surface.sum(axis=1) if is_curve else truth.surface
                 labels = {"exposure": name, "target": target, "parts": parts if is_curve else []}
                 labels |= {"applied": numbers} if is_curve and numbers else {}

@@ -25,6 +25,7 @@ def data_hash(data: Dataset) -> str:
             arrays.append(factor.values)
     digest.update(repr(data.outcomes).encode() if data.outcomes else b"")
     digest.update(repr(data.group_variables).encode() if data.group_variables else b"")
+    digest.update((data.noise or "").encode())
     arrays += [] if data.time is None else [data.time - data.time.min()]
     with np.errstate(over="ignore"):
         for values in (*arrays, *(exposure.series for exposure in data.exposures.values())):

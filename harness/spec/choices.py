@@ -16,6 +16,7 @@ from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.objects import Packed, json_or_hash
+from harness.spec.seeds import fingerprint
 
 REGISTRIES: dict[Kind, Mapping[str, Any]] = {
     "dgp": dgp_registry.BUILT_IN,
@@ -48,6 +49,19 @@ def _defaults(model: Any) -> dict[str, Any]:
         return dict(model)
     fields = model.model_fields.items()  # type: ignore[attr-defined]
     return {k: f.get_default(call_default_factory=True) for k, f in fields if not f.is_required()}
+
+
+def tuning(component: Component) -> str:
+    """A hash of all in an estimator that can be tuned: its code or version, and its settings.
+
+    Only settings that differ from the class's defaults count, so that a new setting changes
+    nothing. A changed default comes with a new version.
+    """
+    record, built = component.describe(), Divided.of(component.build())
+    settings = _non_default(built.method, _defaults(type(built.method)))
+    settings.pop("members", None)
+    code = [record[key] for key in ("class", "version", "source", "helpers", "files", "code")]
+    return fingerprint(code, settings, built.division, list(map(tuning, component.members)))
 
 
 def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any]) -> Component:

@@ -70,12 +70,13 @@ def released_values(model: BaseModel) -> dict[str, Any]:
 
 
 def with_released_fields(data: Dataset) -> Dataset:
-    """A copy for hashing, without `time`, and without `group_variables` if there are none.
+    """A copy for hashing, without `time`, and without `group_variables` or `noise` if None.
 
     The times are covered by `checksums.data_hash`.
     """
     released = copy.copy(data)
     del vars(released)["time"]
-    if data.group_variables is None:
-        del vars(released)["group_variables"]
+    for name in ("group_variables", "noise"):
+        if getattr(data, name) is None:
+            del vars(released)[name]
     return released

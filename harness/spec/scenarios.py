@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from analysis.results import MEAN, TRUTH
-from dgps import DGP, Dataset, InputError
+from dgps import DGP, CurveDGP, Dataset, InputError
 from dgps.base import FiniteDGP
 from dgps.families import Array
 from dgps.ranges import parse_grid
@@ -72,18 +72,28 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Truth(Points):
-    """One exposure's scoring grid. `surface` is the truth against the reference, (grid, lags)."""
+    """One exposure's scoring grid. `surface` is the truth against the reference, (grid, lags).
+
+    A `CurveDGP` has its curve there, as one column.
+    """
 
     boundary: tuple[float, float]
     surface: Array
+
+    @property
+    def has_surface(self) -> bool:
+        return self.surface.shape[1] == len(self.lags)
 
     @classmethod
     def of(cls, dgp: DGP, key: Key, points: Points, boundary: Any) -> "Truth":
         name, subset = key
         grid, reference, lags = points.grid, points.reference, points.lags
         values = np.r_[grid, reference][:, None]
-        truth = dgp.surface_of(name, values, np.array(lags, dtype=np.float64), *subset)
-        truth = np.broadcast_to(truth, (len(values), len(lags)))
+        if isinstance(dgp, CurveDGP):
+            truth = np.broadcast_to(dgp.curve(name, values[:, 0]), len(values))[:, None]
+        else:
+            truth = dgp.surface_of(name, values, np.array(lags, dtype=np.float64), *subset)
+            truth = np.broadcast_to(truth, (len(values), len(lags)))
         if not np.isfinite(truth).all():
             raise InputError(f"the surface of {name!r} is not finite on the grid.")
         surface = np.where((grid == reference)[:, None], 0.0, truth[:-1] - truth[-1])
@@ -211,11 +221,12 @@ def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tup
     groups = {group: histories(exposure, rows).series for group, rows in group_rows(data).items()}
     if MEAN in groups:
         raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
+    quantiles = np.divide(file.interior, 100) if file.interior else dgp.interior_quantiles
     for outcome in data.outcomes or [None]:
         for group, series in ({None: exposure.series} | groups).items():
             key = name, Subset(group, outcome)
             group_points = points.within(series) if group else points
-            boundary = file.boundary or np.quantile(series, dgp.interior_quantiles)
+            boundary = file.boundary or np.quantile(series, quantiles)
             yield key, Truth.of(dgp, key, group_points, boundary)
 
 

@@ -20,8 +20,9 @@ from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Estimator
 from estimators.ensemble import nested
-from harness.spec.choices import REGISTRIES, Tables, choose, variant_name
+from harness.spec.choices import REGISTRIES, Tables, choose, tuning, variant_name
 from harness.spec.components import Component, Kind
+from harness.spec.seeds import fingerprint
 
 BUILT_IN = Path(__file__).parents[1] / "studies"
 
@@ -53,6 +54,8 @@ class StudyFile(Settings):
     grid: str | None = None
     reference: float | None = None
     boundary: list[float] | None = Field(None, min_length=2, max_length=2)
+    interior: list[float] | None = Field(None, min_length=2, max_length=2)
+    sealed: list[str] = Field(default_factory=list)
     timeout: float = Field(3600.0, gt=0, le=1e7)
     gpu_fraction: GpuFraction = 0.25
     gpu_batch: int = Field(8, ge=1, le=128)
@@ -74,6 +77,12 @@ class StudyFile(Settings):
             parse_grid(self.grid)
         if self.boundary and self.boundary[0] >= self.boundary[1]:
             raise ValueError(f"'boundary' must be [low, high]; got {self.boundary}.")
+        if self.interior and not 0 <= self.interior[0] < self.interior[1] <= 100:
+            raise ValueError(
+                f"'interior' must be two percentiles, as [1, 99]; got {self.interior}."
+            )
+        if self.interior and self.boundary:
+            raise ValueError("give 'boundary' or 'interior', and not both.")
         return self
 
 
@@ -271,6 +280,22 @@ def plain_values(content: Any, what: str) -> Any:
         ) from None
 
 
+def _sealed(file: StudyFile, content: Mapping[str, Any], folder: Path, reading: str) -> StudyFile:
+    """Give each sealed DGP its `number`, from the estimators that `content` itself lists."""
+    own = choose("estimator", content.get("estimators"), content.get("estimator", {}), None, folder)
+    if not (own.names and isinstance(own.names, list)):
+        raise InputError("'sealed' needs the study itself to list its 'estimators'.")
+    entries = components("estimator", own.names, own.tables, folder, None, reading, own.objects)
+    tables, tuned = dict(file.dgp), sorted(map(tuning, entries))
+    for name in file.sealed:
+        if name not in tables:
+            raise InputError("'sealed': " + unknown("table of a DGP", name, tables))
+        if "number" in tables[name]:
+            raise InputError(f"dgp {name!r} is sealed, so it cannot set its own 'number'.")
+        tables[name] = tables[name] | {"number": int(fingerprint(name, tuned)[:8], 16)}
+    return file.model_copy(update={"dgp": tables})
+
+
 def load_study(study: str | Path | Mapping[str, Any], **overrides: Any) -> Study:
     """Read and check a study. Overrides that are not None replace its keys."""
     if isinstance(study, Mapping):
@@ -293,6 +318,8 @@ def load_study(study: str | Path | Mapping[str, Any], **overrides: Any) -> Study
     check_tables("dgp", file.dgp, folder)
     check_tables("estimator", file.estimator, folder)
     reading = uuid.uuid4().hex
+    if file.sealed:
+        file = _sealed(file, content, folder, reading)
     dgps = components("dgp", file.dgps, file.dgp, folder, file.data, reading, objects["dgp"])
     estimators = components(
         "estimator", file.estimators, file.estimator, folder, None, reading, objects["estimator"]
