@@ -16,9 +16,9 @@ test-slow: setup
 test-cluster: setup
 	$(BIN)/pytest -m cluster
 
-# Runs the suite for the references that have changed, and saves their scores in the package.
+# Runs the suites for the references that have changed, and saves their scores in the package.
 references: setup
-	$(BIN)/python -m harness.commands.rebuild results/suite
+	$(BIN)/python -m harness.commands.rebuild results/references
 
 lint: .venv/installed
 	$(BIN)/ruff check .

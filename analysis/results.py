@@ -9,6 +9,8 @@ import pyarrow as pa
 
 _NUMBERS = pa.list_(pa.float64())
 _KEY = [("dgp", pa.string()), ("estimator", pa.string()), ("replicate", pa.int32())]
+KEY = [name for name, _ in _KEY]
+"""The columns that identify a fit."""
 _SUBSET = [("group", pa.string()), ("outcome", pa.string())]
 """Null for the effect over all groups, and for the only outcome."""
 

@@ -24,6 +24,7 @@ from estimators.interface.checks import (
 )
 from estimators.interface.diagnostics import plain
 from estimators.interface.examples import example
+from estimators.interface.python_files import is_python_file, loaded_class
 from estimators.interface.support import Support
 from estimators.rbridge.helpers import find_helpers, strings_read
 from estimators.rbridge.plugin import REstimator
@@ -66,7 +67,8 @@ def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> No
     Parameters
     ----------
     estimator : Estimator, str or Path
-        An instance, or the path of an R file. Such a file refuses data by calling `stop`.
+        An instance, "file.py:Class", or the path of an R file. The class may be left out if the
+        file has only one. An R file refuses data through its `refusal`, or without one by `stop`.
     **settings
         Settings to change in the instance, or to give to the file.
 
@@ -80,7 +82,10 @@ def check_estimator(estimator: Estimator | str | Path, /, **settings: Any) -> No
     >>> from estimators import get_estimator
     >>> check_estimator(get_estimator("dlnm"), lag_log_knots=1)
     """
-    if isinstance(estimator, str | Path):
+    if isinstance(estimator, str | Path) and is_python_file(str(estimator)):
+        with loaded_class(str(estimator)) as method:
+            _check(method(**settings))
+    elif isinstance(estimator, str | Path):
         source, folders = read_text(Path(estimator)), (Path(estimator).parent, Path())
         helpers = find_helpers(source, folders, settings)
         strings = [text for code in (source, *helpers.values()) for text in strings_read(code)]
@@ -119,7 +124,7 @@ def _check(estimator: Estimator) -> None:
 
 
 def _refuses(estimator: Estimator, data: Dataset) -> bool:
-    if isinstance(estimator, REstimator):
+    if isinstance(estimator, REstimator) and not estimator.declines:
         try:
             estimator.fit(data, 1)
         except RuntimeError:

@@ -10,6 +10,7 @@ _MODULES = {
     "Replay": "commands.replay",
     "RunResult": "runs.study_run",
     "SensitivityResult": "commands.sensitivity",
+    "Verification": "commands.verify",
     "bench_commands": "bench.whole_commands",
     "bench_fits": "bench.fits",
     "bench_gpu": "bench.gpu",
@@ -17,7 +18,9 @@ _MODULES = {
     "bench_throughput": "bench.throughput",
     "compare": "commands.compare",
     "doctor": "commands.doctor",
+    "entry": "commands.entries",
     "fit": "commands.fit",
+    "leaderboard": "commands.entries",
     "merge": "commands.merge",
     "new": "commands.new",
     "open_results": "storage.study_folder",
@@ -28,6 +31,7 @@ _MODULES = {
     "run": "commands.run",
     "sensitivity": "commands.sensitivity",
     "status": "commands.status",
+    "verify": "commands.verify",
 }
 
 __all__ = list(_MODULES)

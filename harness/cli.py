@@ -276,6 +276,9 @@ def sensitivity(
 def compare(
     method: Annotated[str, Argument(help="A built-in, file.py:Class or file.R.")],
     out: Out,
+    suite: Annotated[
+        int | None, Option(help="2, unless --out holds suite 1 or --dgps names its scenarios.")
+    ] = None,
     replicates: Annotated[int | None, Option(help="Use only the first so many.")] = None,
     dgps: Annotated[str | None, _text("Use only these scenarios.", "A,B")] = None,
     cpus: Cpus = None,
@@ -283,9 +286,45 @@ def compare(
     address: Address = None,
     timeout: Timeout = None,
     retry_failed: RetryFailed = False,
+    report: Annotated[bool, Option(help="Write the report.")] = True,
 ) -> None:
-    """Rank one method on the suite, against the reference results."""
+    """Rank one method on a suite, against the reference results."""
     raise typer.Exit(harness.compare(**_split_flags(locals(), "dgps")).exit_status)
+
+
+@app.command()
+def entry(
+    folder: Annotated[str, Argument(help="A folder that compare wrote.", metavar="DIR")],
+    out: Annotated[str, Option(help="A new folder for the entry.", metavar="DIR")],
+    method: Annotated[str | None, _text("Which method, if it has several.", "NAME")] = None,
+) -> None:
+    """Make an entry that others can add to their leaderboard."""
+    harness.entry(**locals())
+
+
+@app.command()
+def leaderboard(
+    entries: Annotated[
+        list[str] | None, Argument(help="Entries, or folders that compare wrote.", metavar="DIR...")
+    ] = None,
+    out: Annotated[str | None, Option(help="A folder for its report.", metavar="DIR")] = None,
+    suite: Annotated[int | None, Option(help="By default that of the entries, or 2.")] = None,
+) -> None:
+    """Show the references' leaderboard, with any entries."""
+    harness.leaderboard(entries or [], out=out, suite=suite)
+
+
+@app.command()
+def verify(
+    entry: Annotated[str, Argument(help="An entry. Its code is run.", metavar="DIR")],
+    replicates: Annotated[int, Option(help="Replicates of each scenario to fit again.")] = 2,
+    seed: Annotated[int | None, Option(help="Chooses them; by default they are random.")] = None,
+    cpus: Cpus = None,
+    address: Address = None,
+    timeout: Timeout = None,
+) -> None:
+    """Check an entry, by fitting a sample of it again."""
+    raise typer.Exit(harness.verify(**locals()).exit_status)
 
 
 @app.command()

@@ -15,7 +15,15 @@ PUBLIC = {
     for package in map(importlib.import_module, PACKAGES)
     for name in package.__all__
 }
-SLOW = {"CompareResult", "SensitivityResult", "compare", "merge", "plasmode", "sensitivity"}
+SLOW = {
+    "CompareResult",
+    "SensitivityResult",
+    "compare",
+    "entry",
+    "merge",
+    "plasmode",
+    "sensitivity",
+}
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,8 @@ from analysis.measures.metrics import Array, Measure
 
 _OF_THE_MAIN_INTERVAL = ("coverage", "width", "interval_score", "bias_eliminated_coverage")
 _APPLIED_RATES = ("declared", "minimum_coverage", "fraction_coverage")
-_RANKED_BY = ("mse", "coverage", "interval_score", *_APPLIED_RATES)
+_LAG_COUNTS = ("lag_hits", "lags_flagged", "lag_recall")
+_RANKED_BY = ("mse", "coverage", "interval_score", *_APPLIED_RATES, *_LAG_COUNTS)
 _ZIP_PLOT_REPLICATES = 200
 
 
@@ -22,7 +23,7 @@ class CellSummary:
     """One cell, reduced. `bias` and `coverage` are pointwise; `mse` is per region and replicate.
 
     `by_replicate` holds each replicate's values, by region and quantity: all the quantities for a
-    group, and those that the leaderboard uses for an overall curve. `zipped` is the zip plot's
+    group, and those that the leaderboard uses for an overall effect. `zipped` is the zip plot's
     data: the first replicates' estimate and limits, minus the truth, at the panel's `focus`.
     """
 
@@ -126,9 +127,9 @@ def summarise_cell(cell: Cell) -> CellSummary:
         mse[region] = samples["mse"]
         if panel.group:
             by_replicate[region] = samples
-        elif cell.target == "cumulative" and region != "boundary":
+        else:
             by_replicate[region] = {k: v for k, v in (samples | numbers).items() if k in _RANKED_BY}
-            if region == "total":
+            if cell.target == "cumulative" and region == "total":
                 applied_measures = applied.over_replicates(numbers, samples["spread"])
                 measures |= {(region, name): value for name, value in applied_measures.items()}
     zipped = np.empty((0, 3))

@@ -52,7 +52,7 @@ def _without_layout_tables() -> Iterator[None]:
     from fontTools.subset import Options
 
     dropped = getattr(Options, "_drop_tables_default", [])
-    dropped += _LAYOUT_TABLES
+    dropped.extend(_LAYOUT_TABLES)
     try:
         yield
     finally:

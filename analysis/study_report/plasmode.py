@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from analysis.measures import metrics
-from analysis.measures.leaderboard import RATES, geometric_mean, scores
+from analysis.measures.fit_scores import RATES, scores
+from analysis.measures.leaderboard import geometric_mean
 from analysis.measures.metrics import Measure
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
 from analysis.render.formats import TextTable, measures, span
+from analysis.study_report.board_tables import with_mcse
 from analysis.study_report.findings import real_noise_dgps
-from analysis.study_report.leaderboard import with_mcse
 
 _LEAST_COVERAGE, _MOST_FALSE_ALARMS = 0.90, 0.05
 

@@ -1,6 +1,6 @@
 """A study's report: what goes in it, and in what order."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from analysis.render.formats import frame_to_csv, span
 from analysis.study_report import ademp, applied, figures, findings, groups, tables
 
 _PANELS_IN_A_FIGURE = 5
-_MOST_PANELS = 20
+_MOST_PANELS = 25
 _BARS = "Bars are 95% Monte Carlo intervals."
 
 
@@ -39,7 +39,8 @@ def _plots(
 
 
 def _target_section(summary: Summary, target: str) -> Section:
-    plots = partial(_plots, summary)
+    panels = [panel for panel in summary.panels if target == "cumulative" or panel.has_surface]
+    plots = partial(_plots, summary, panels=panels)
     has_limits = bool(summary.giving(target, limits=True))
     if target == "cumulative":
         caption = "Mean estimates against the truth. The boundary region is shaded."
@@ -75,7 +76,8 @@ def _result_sections(
     summary: Summary, single: Summary | None, comparison: pd.DataFrame | None
 ) -> Iterator[Section]:
     plots = partial(_plots, summary)
-    yield from (_target_section(summary, target) for target in TARGETS if summary.giving(target))
+    targets = TARGETS if any(panel.has_surface for panel in summary.panels) else TARGETS[:1]
+    yield from (_target_section(summary, target) for target in targets if summary.giving(target))
     if any((listed := applied.tables(summary))[0].rows):
         yield Section("Applied measures", listed)
     if summary.groups:
@@ -141,12 +143,12 @@ def write_report(
     single: Summary | None = None,
     design: paper.PaperDesign | None = None,
     opening: Sequence[Section] = (),
-    leaderboard: pd.DataFrame | None = None,
+    boards: Mapping[str, pd.DataFrame] | None = None,
 ) -> Path:
     """Write a study's report into `folder`, and return its page.
 
     `single` holds single-exposure fits of the surfaces that `summary` fits jointly. The `opening`
-    sections come before the study's own.
+    sections come before the study's own, and `boards` are a suite's CSV files, by their names.
     """
     folder.mkdir(parents=True, exist_ok=True)
     comparison = paper.beside_paper(summary.frame, design) if design else None
@@ -154,7 +156,8 @@ def write_report(
         "summary": summary.frame,
         "paired": comparisons.all_pairs(summary),
         "paper": comparison,
-        "leaderboard": leaderboard,
+        **dict.fromkeys(f"leaderboard{side}" for side in ("", "-tails", "-surface", "-lags")),
+        **(boards or {}),
     }
     for name, frame in frames.items():
         (folder / f"{name}.csv").unlink(missing_ok=True)

@@ -1,41 +1,48 @@
-"""A folder's methods beside the suite's references, for `compare` and `report`."""
+"""Methods beside a suite's references, for `compare`, `report` and `leaderboard`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from analysis.measures.leaderboard import KEY, Leaderboard, leaderboard, scores
+from analysis.measures.leaderboard import Field
+from analysis.measures.standings import Standings
 from analysis.measures.summary import Summary
-from analysis.results import asked_for
-from analysis.study_report.leaderboard import standing
+from analysis.render.document import Section
+from analysis.results import KEY, asked_for
+from analysis.study_report.leaderboard import sections
 from dgps.settings import first_few
 from harness.storage.location import Location
-from harness.storage.references import CLOCK, References, Request
+from harness.storage.references import CLOCK, Request, Scored, Suite
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """The leaderboard, with the findings (`points`) and the cautions to show beside it.
+    """The `standings` on a `suite`, with the `notes` and the `cautions` to show beside them."""
 
-    `common` ranks on just the scenarios where every method has all its fits. It is None if those
-    are all the scenarios, or none.
-    """
-
-    board: Leaderboard
-    common: Leaderboard | None
-    points: list[str]
+    suite: Suite
+    standings: Standings
+    notes: list[str]
     cautions: list[str]
 
+    def sections(self) -> list[Section]:
+        return sections(self.standings, self.notes, self.cautions)
 
-def _unpaired_replicates(ours: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
-    """The replicates whose data are not those that the references were fitted to."""
+
+def _pairing(ours: pd.DataFrame, theirs: pd.DataFrame) -> Iterator[str]:
+    """A caution about the replicates whose data differ from those of the references."""
     keys = ["dgp", "replicate"]
     both = ours.dropna(subset="data").merge(
         theirs.drop_duplicates(keys), on=keys, suffixes=("", "_reference")
     )
-    return both[both.data != both.data_reference].drop_duplicates(keys)
+    if len(unpaired := both[both.data != both.data_reference].drop_duplicates(keys)):
+        yield (
+            f"The data are not those of the references, in {len(unpaired):,} replicates of "
+            f"{first_few(list(unpaired.dgp.unique()))}. Another version of NumPy or SciPy can draw "
+            "other numbers. The ranks are still fair, but are not paired, and so are less precise."
+        )
 
 
 def _reproduction(ours: pd.DataFrame, theirs: pd.DataFrame, names: list[str]) -> Iterator[str]:
@@ -48,21 +55,83 @@ def _reproduction(ours: pd.DataFrame, theirs: pd.DataFrame, names: list[str]) ->
         yield f"{name} {verdict}: its RMSE in every scenario is within {gap:.2%} of that one's."
 
 
-def _refusals(request: Request) -> Iterator[str]:
-    for name, reasons in request.refused.items():
+def _left_out(references: Scored, entry: Scored, request: Request) -> Iterator[str]:
+    for name in entry.names:
+        reasons = request.refused.get(name, {})
         for why in dict.fromkeys(reasons.values()):
             yield f"{name} refused {', '.join(k for k in reasons if reasons[k] == why)}: {why}."
+    same = references.same("dgps", entry.study)
+    if changed := [k for k in request.dgps if k in entry.study["dgps"] and k not in same]:
+        yield (
+            f"The fits of {', '.join(entry.names)} to {', '.join(changed)} count as missing: the "
+            "references have other scenarios of those names. Sealed ones are drawn anew whenever a "
+            "reference changes. Run compare again, with another --out."
+        )
 
 
-def rank(summary: Summary, folder: Location) -> Ranking | None:
-    """Rank the folder's methods. None unless it has scenarios of the suite, with the suite's seed.
+def _noise(record: Mapping[str, Any]) -> str:
+    """The noise model that a method takes: "declared", a setting's value, or its "own"."""
+    settings = record["settings"]
+    return "own" if "noise" not in settings else str(settings.get("fit_noise", settings["noise"]))
 
-    A method that is one of the references takes that one's place.
-    """
-    study, references = summary.study, References.read()
-    in_suite = [dgp for dgp, record in study["dgps"].items() if references.has("dgps", dgp, record)]
-    if study["seed"] != references.study["seed"] or not in_suite:
+
+def rank(
+    suite: Suite,
+    entries: Sequence[tuple[Scored, Request]],
+    dgps: Sequence[str],
+    replicates: Sequence[int],
+) -> Ranking:
+    """Rank the methods of the `entries`. One that is a reference takes that one's place."""
+    references, ours, cautions = suite.references(), [], list[str]()
+    for entry, request in entries:
+        valid = entry.only(references.same("dgps", entry.study), {k: k for k in entry.names})
+        ours.append(valid.timed_as_references(request.slowness))
+        cautions += _left_out(references, entry, request)
+    names = [name for entry in ours for name in entry.names]
+    reproduced = [name for entry in ours for name in references.same("estimators", entry.study)]
+    labels = {
+        k: f"{k} (reference)" if k in names else k for k in references.names if k not in reproduced
+    }
+    parts = [*ours, references.only(dgps, labels)]
+    rows, curves = (
+        pd.concat([getattr(part, key) for part in parts]) for key in ("scores", "curves")
+    )
+    records = {name: record for part in parts for name, record in part.study["estimators"].items()}
+    standard = labels | {name: name for name in reproduced}
+    kinds = {label: suite.entry_of(name) for name, label in standard.items()}
+    about = pd.DataFrame(
+        [(kinds.get(name, "outside"), _noise(record)) for name, record in records.items()],
+        index=list(records),
+        columns=["entry", "noise"],
+    )
+    theirs = references.scores
+    nulls = () if suite.nulls_in_ratios else set(theirs.dgp) - set(theirs.dgp[theirs.power.notna()])
+    field = Field(
+        rows, list(records), list(kinds), dgps, replicates, labels.get(CLOCK, CLOCK), nulls
+    )
+    scenarios = pd.DataFrame({k: {"broken": False, **v} for k, v in suite.scenarios.items()}).T
+    standings = Standings(field, names, about, scenarios.astype({"broken": bool}), curves)
+
+    our_rows = rows[rows.estimator.isin(names)]
+    notes = [f"This is suite {suite.number}.", *_reproduction(our_rows, theirs, reproduced)]
+    cautions += (unpaired := list(_pairing(our_rows, theirs)))
+    if names and not unpaired:
+        notes.append("The data are the same as those that the references were fitted to.")
+    outside = [name for name in names if name not in kinds]
+    if outside and (scenarios.origin[list(dgps)] == "sealed").any():
+        notes.append(
+            f"The sealed scenarios are drawn from the references' settings, so they are not sealed "
+            f"against {', '.join(outside)}, which could have been tuned on them."
+        )
+    return Ranking(suite, standings, notes, cautions)
+
+
+def rank_folder(summary: Summary, folder: Location) -> Ranking | None:
+    """Rank a study's methods. None unless it has scenarios of a suite, with that suite's seed."""
+    if not (suite := Suite.of(study := summary.study)):
         return None
+    references = suite.references()
+    in_suite = references.same("dgps", study)
     request = Request.read(folder) or Request(in_suite)
     dgps = [name for name in request.dgps if name in references.study["dgps"]]
     scored = [dgp for dgp in in_suite if dgp in dgps]
@@ -70,42 +139,7 @@ def rank(summary: Summary, folder: Location) -> Ranking | None:
     replicates = [r for r in range(references.replicates) if all(r in wanted for wanted in asked)]
     if not (asked and replicates):
         return None
-
-    ours, theirs = scores(summary), references.scores
-    ours = ours[ours.dgp.isin(in_suite)]
-    ours = ours.assign(seconds=ours.seconds / request.slowness)
-    reproduced = [
-        k for k, record in study["estimators"].items() if references.has("estimators", k, record)
-    ]
-    labels = {
-        k: f"{k} (reference)" if k in summary.estimators else k
-        for k in references.study["estimators"]
-    }
-    labels = {name: label for name, label in labels.items() if name not in reproduced}
-    if ours.empty and not labels:
+    entry = Scored.of(summary, suite)
+    if entry.scores.empty and set(references.names) <= set(references.same("estimators", study)):
         return None
-    rivals = theirs[theirs.estimator.isin(labels)]
-    rivals = rivals.assign(estimator=rivals.estimator.map(labels))
-    rows, names = pd.concat([ours, rivals]), [*summary.estimators, *labels.values()]
-
-    def ranked(scenarios: list[str]) -> Leaderboard:
-        standard = [*labels.values(), *reproduced]
-        return leaderboard(rows, names, standard, scenarios, replicates, labels.get(CLOCK, CLOCK))
-
-    board = ranked(dgps)
-    complete = [dgp for dgp in dgps if all(board.fitted[dgp, k] == len(replicates) for k in names)]
-    common = ranked(complete) if 0 < len(complete) < len(dgps) else None
-    points = [*standing(board, summary.estimators), *_reproduction(ours, theirs, reproduced)]
-    if common:
-        where = f"On the {len(complete)} scenarios that every method fitted, "
-        points += standing(common, board.table.estimator[board.table.failures > 0], where)
-    cautions = list(_refusals(request))
-    if len(unpaired := _unpaired_replicates(ours, theirs)):
-        cautions.append(
-            f"The data are not those of the references, in {len(unpaired):,} replicates of "
-            f"{first_few(list(unpaired.dgp.unique()))}. Another version of NumPy or SciPy can draw "
-            "other numbers. The ranks are still fair, but are not paired, and so are less precise."
-        )
-    else:
-        points.append("The data are the same as those that the references were fitted to.")
-    return Ranking(board, common, points, cautions)
+    return rank(suite, [(entry, request)], dgps, replicates)

@@ -1,62 +1,87 @@
 """Rebuilding the references that the package ships: `make references` runs this file."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from analysis.measures.leaderboard import scores
 from analysis.measures.summary import Summary
 from dgps import InputError
 from harness.commands.run import run
 from harness.spec.scenarios import build_scenario
-from harness.spec.study import BUILT_IN, Study, load_study
+from harness.spec.seeds import fingerprint
+from harness.spec.study import Study, load_study
 from harness.storage.manifest import NAME
-from harness.storage.references import HOME, SUITE, References
+from harness.storage.references import Scored, Suite
 from harness.storage.study_folder import open_results
 
 
-def _current(study: Study, folder: Path) -> tuple[References | None, list[str]]:
-    """The references in a folder, and the estimators whose scores there would not change."""
+def _records(study: Study) -> dict[str, Any]:
+    """The records that the suite's references should have."""
+    return {
+        "dgps": {dgp.name: build_scenario(dgp, study.file)[0].describe() for dgp in study.dgps},
+        "estimators": {m.name: m.with_engine("native").describe() for m in study.estimators},
+    }
+
+
+def _still_valid(study: Study, records: dict[str, Any], folder: Path) -> Scored | None:
+    """The results in a folder of references that a new run would not change."""
     if not (folder / NAME).exists():
-        return None, []
-    old = References.read(folder)
-    scenarios = {dgp.name: build_scenario(dgp, study.file)[0].describe() for dgp in study.dgps}
-    if (
-        (old.study["seed"], old.replicates) != (study.file.seed, study.file.replicates)
-        or old.study["dgps"].keys() != scenarios.keys()
-        or not all(old.has("dgps", name, record) for name, record in scenarios.items())
-    ):
-        return None, []
-    records = {method.name: method.with_engine("native").describe() for method in study.estimators}
-    return old, [name for name, record in records.items() if old.has("estimators", name, record)]
+        return None
+    old = Scored.read(folder)
+    if (old.study["seed"], old.replicates) != (study.file.seed, study.file.replicates):
+        return None
+    return old.only(old.same("dgps", records), {k: k for k in old.same("estimators", records)})
 
 
-def rebuild(folder: Path, into: Path = HOME, suite: Path = BUILT_IN / f"{SUITE}.toml") -> None:
-    """Run in `folder` the estimators whose references are missing or outdated, and save them."""
-    study = load_study(suite)
-    old, current = _current(study, into)
-    names = [method.name for method in study.estimators]
-    dgps = [dgp.name for dgp in study.dgps]
-    if not (outdated := [name for name in names if name not in current]):
-        print("The references are up to date.")
-        return
-    if run(suite, folder, estimators=outdated, report=False).exit_status:
-        raise InputError(f"the references must be whole, and {folder} has failed or missing fits.")
-    results = open_results(folder)
-    record, rows = dict(results.study), scores(Summary(results))
-    wanted = rows.dgp.isin(dgps) & rows.estimator.isin(outdated)
-    rows = rows[wanted & (rows.replicate < study.file.replicates)]
-    described = record["estimators"]
-    if old:
-        rows = pd.concat([old.scores[old.scores.estimator.isin(current)], rows])
-        record = dict(old.study)
-        described = described | {name: old.study["estimators"][name] for name in current}
-    record["dgps"] = {name: record["dgps"][name] for name in dgps}
-    record["estimators"] = {name: described[name] for name in names}
-    record["replicates"] = {name: dict.fromkeys(names, study.file.replicates) for name in dgps}
-    References(record, rows).write(into)
+def _with_method(old: Scored | None, new: Scored, records: dict[str, Any], count: int) -> Scored:
+    """Add one method's `new` results, in place of any `old` ones in the same scenarios."""
+    parts = [new] if old is None else [old, new]
+    held = {name for part in parts for name in part.names}
+    estimators = {name: record for name, record in records["estimators"].items() if name in held}
+    asked = {dgp: dict.fromkeys(estimators, count) for dgp in records["dgps"]}
+    study = new.study | {"dgps": records["dgps"], "estimators": estimators, "replicates": asked}
+    rows = pd.concat([part.scores for part in parts]).query("replicate < @count")
+    rows = rows.drop_duplicates(["dgp", "estimator", "replicate"], keep="last")
+    curves = pd.concat([part.curves for part in parts])
+    return Scored(study, rows, curves.drop_duplicates(["dgp", "estimator"], keep="last"))
+
+
+def save(suite: Suite, name: str, results_folder: Path, file: Path, into: Path) -> None:
+    """Add to the references `into` one method's results, from a run of the suite's `file`."""
+    study, results = load_study(file), open_results(results_folder)
+    records = _records(study)
+    alone = dict(results.study) | {"estimators": {name: results.study["estimators"][name]}}
+    new = Scored.of(Summary(replace(results, study=alone)), suite)
+    if new.same("estimators", records) != [name]:
+        raise InputError(f"{results_folder} has another {name} than {file}.")
+    new = new.only(new.same("dgps", records), {name: name})
+    old = _still_valid(study, records, into)
+    _with_method(old, new, records, study.file.replicates).write(into)
+
+
+def rebuild(suite: Suite, folder: Path, file: Path | None = None, into: Path | None = None) -> None:
+    """Run under `folder` what the references lack, and save each method as it finishes."""
+    file, into = file or suite.file, into or suite.folder
+    records = _records(study := load_study(file))
+    old = _still_valid(study, records, into)
+    counts = {} if old is None else old.scores.groupby(["dgp", "estimator"]).size().to_dict()
+    # A changed method or a sealed scenario that was drawn anew cannot join its earlier fits.
+    parts = [record["fingerprint"] for kind in records.values() for record in kind.values()]
+    folder = folder / f"{suite.study}-{fingerprint(parts)[:8]}"
+    for name in records["estimators"]:
+        dgps = [k for k in records["dgps"] if counts.get((k, name), 0) < study.file.replicates]
+        if not dgps:
+            continue
+        if run(file, folder, estimators=[name], dgps=dgps, report=False).exit_status:
+            raise InputError(f"the references must be whole, and {folder} lacks fits of {name}.")
+        save(suite, name, folder, file, into)
+        print(f"Saved {name} among the references of suite {suite.number}.")
+    print(f"The references of suite {suite.number} are up to date.")
 
 
 if __name__ == "__main__":
-    rebuild(Path(sys.argv[1]))
+    for each_suite in Suite.all().values():
+        rebuild(each_suite, Path(sys.argv[1]))

@@ -9,17 +9,18 @@ from analysis.fit_report.terminal import terminal
 from analysis.measures.degradation import degradation
 from analysis.measures.paper import REPLICATES, PaperDesign
 from analysis.measures.summary import Summary
+from analysis.render.document import Section
 from analysis.render.formats import TextTable
 from analysis.render.helpers import helpers
 from analysis.results import Results
 from analysis.sensitivity_report import report as sensitivity_report
-from analysis.study_report import findings, leaderboard, plasmode, tables
+from analysis.study_report import findings, plasmode, tables
 from analysis.study_report.report import write_report
 from cluster.limits import available_cores
 from dgps import InputError
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.commands.home_truths import at_home
-from harness.commands.ranking import Ranking, rank
+from harness.commands.ranking import Ranking, rank_folder
 from harness.console import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
@@ -143,29 +144,33 @@ def report_study(
     opening = []
     if (sources := plasmode.sources(summary)) and summary.seconds:
         opening.append(plasmode.section(summary, at_home(sources, summary.study, folder)))
-    if ranking := rank(summary, folder):
-        opening.append(
-            leaderboard.section(ranking.board, ranking.common, ranking.points, ranking.cautions)
-        )
-    design, board = paper_design(summary.results), ranking.board.table if ranking else None
+    ranking = rank_folder(summary, folder)
+    ranked, boards = (ranking.sections(), ranking.standings.frames()) if ranking else ([], {})
+    design = paper_design(summary.results)
     with edited_on_disk(folder / "report") as local:
-        name = write_report(summary, local, single, design, opening, board).name
+        name = write_report(summary, local, single, design, [*opening, *ranked], boards).name
     page = for_users(folder / "report" / name)
-    if quiet:
-        return page, ranking
-    exhibits = (exhibit for section in opening for exhibit in section.items)
-    shown = [exhibit for exhibit in exhibits if isinstance(exhibit, TextTable)]
-    lines = [line for section in opening for line in (*section.points, *section.cautions)]
-    ending = [*cautions, *findings.caveats(summary), f"Report: {page}"]
-    if notebook.is_running():
-        lines = lines or list(findings.findings(summary, None))
-        notebook.show([table.html() for table in shown or tables.headline(summary)], lines + ending)
-    elif opening:
-        shown += [failed] if (failed := tables.failures(summary.fits)).rows else []
-        print("\n".join(["", *(f"{table.text()}\n" for table in shown), *lines, *ending]))
-    else:
-        print("\n".join(["", tables.terminal(summary), *ending]))
+    if not quiet:
+        ending = [*cautions, *findings.caveats(summary), f"Report: {page}"]
+        if opening or ranked:
+            show([*opening, *ranked[:1]], [tables.failures(summary.fits)], ending)
+        elif notebook.is_running():
+            lines = [*findings.findings(summary, None), *ending]
+            notebook.show([table.html() for table in tables.headline(summary)], lines)
+        else:
+            print("\n".join(["", tables.terminal(summary), *ending]))
     return page, ranking
+
+
+def show(sections: Sequence[Section], further: Sequence[TextTable], ending: Sequence[str]) -> None:
+    """Print the sections' tables and findings, or display them in a notebook."""
+    exhibits = (*(exhibit for section in sections for exhibit in section.items), *further)
+    shown = [exhibit for exhibit in exhibits if isinstance(exhibit, TextTable) and exhibit.rows]
+    lines = [line for section in sections for line in (*section.points, *section.cautions)]
+    if notebook.is_running():
+        notebook.show([table.html() for table in shown], [*lines, *ending])
+    else:
+        print("\n".join(["", *(f"{table.text()}\n" for table in shown), *lines, *ending]))
 
 
 def _report_fit(folder: Path, quiet: bool) -> Path:

@@ -3,14 +3,15 @@
 # data has outcome, family, offset, covariates and exposures; each exposure has history (a matrix,
 # rows by lags), lags and window (the first and last lag). data$table has them all as a data frame.
 # settings holds the other keys of the estimator's table in study.toml.
-# Use each part of the data, or refuse it with stop().
+# Use each part of the data, or decline the data here with a reason.
+refusal <- function(data, settings) {
+  if (length(data$exposures) > 1 || length(data$covariates)) "it takes one exposure and no covariates"
+}
+
 fit <- function(data, settings) {
-  if (length(data$exposures) > 1 || length(data$covariates)) {
-    stop("it takes one exposure and no covariates")
-  }
   family <- switch(data$family, gaussian = gaussian(), bernoulli = binomial(), quasipoisson())
   history <- data$exposures[[1]]$history
-  basis <- splines::ns(rowMeans(history), df = settings$df)
+  basis <- splines::ns(rowMeans(history), df = if (is.null(settings$df)) 4 else settings$df)
   model <- glm(data$outcome ~ basis, family = family, offset = data$offset)
   list(basis = basis, beta = coef(model)[-1], vcov = vcov(model)[-1, -1], lags = ncol(history))
 }

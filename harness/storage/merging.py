@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.measures.leaderboard import KEY
-from analysis.results import TRUTH, Status
+from analysis.results import KEY, TRUTH, Status
 from dgps import InputError
 from harness.spec.scenarios import truth_differences
 from harness.storage import manifest as manifests

@@ -22,8 +22,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from analysis.measures.leaderboard import KEY
-from analysis.results import ERRORS, FITS, STORED_ESTIMATES, upgraded
+from analysis.results import ERRORS, FITS, KEY, STORED_ESTIMATES, upgraded
 from harness.storage.files import exists, listing, write_atomically
 from harness.storage.location import Location
 from harness.storage.lock import confirm_held, write_held

@@ -14,8 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 from pyarrow.fs import LocalFileSystem
 
-from analysis.measures.leaderboard import KEY
-from analysis.results import ERRORS, FITS, TRUTH, Results, Status, upgraded
+from analysis.results import ERRORS, FITS, KEY, TRUTH, Results, Status, upgraded
 from dgps import InputError
 from harness.storage.files import check_writable, exists
 from harness.storage.location import Location, locate
@@ -163,6 +162,8 @@ def _snapshot(folder: Location, thorough: bool) -> Results | None:
     """The folder at one moment, or None if a run changed it under the reader."""
     manifest = read_manifest(folder)
     if (truth := read_truth(folder)) is None:
+        if exists(folder / "scores.parquet"):
+            raise InputError(f"{folder} holds an entry; `lagbench leaderboard` reads it.")
         raise InputError(
             f"{folder}/truth.parquet is damaged or missing; run the study again to mend it."
         )
@@ -210,6 +211,8 @@ def open_results(folder: str | Path, thorough: bool = True) -> Results:
 def check_usable(folder: Location) -> None:
     """Refuse a folder where a study would overwrite anything that is not its own."""
     check_writable(folder)
+    if exists(folder / "scores.parquet") and not exists(folder / _TRUTH):
+        raise InputError(f"{folder} holds an entry, or other scores; use another --out.")
     if not exists(folder / NAME):
         for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", "fit.json"):
             if (folder / name).exists():

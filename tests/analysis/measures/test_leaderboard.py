@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from analysis.measures.leaderboard import KEY, RATES, leaderboard
+from analysis.measures.fit_scores import RATES
+from analysis.measures.leaderboard import Field, lag_board, leaderboard, side_board
+from analysis.results import KEY
 
 DGPS, NAMES = ["a", "b", "c"], ["first", "second", "new"]
 SIZES = {"first": [1, 1, 4], "second": [2, 3, 1], "new": [1.5, 1.5, 30]}
@@ -23,10 +25,12 @@ def toy_scores(rng, replicates=20, sizes=SIZES):
     )
 
 
-def ranked(rows, replicates=20):
-    return leaderboard(rows, NAMES, NAMES[:2], DGPS, range(replicates), "first").table.set_index(
-        "estimator"
-    )
+def field(rows, apart=()):
+    return Field(rows, NAMES, NAMES[:2], DGPS, range(20), "first", apart)
+
+
+def ranked(rows, apart=()):
+    return leaderboard(field(rows, apart)).table.set_index("estimator")
 
 
 def test_the_columns_are_those_of_the_definition():
@@ -94,3 +98,63 @@ def test_a_method_without_intervals_has_no_interval_score():
     table = ranked(rows)
     assert table.loc["new", ["coverage", "interval_score"]].isna().all()
     assert table.loc["new", "failures"] == 0 and table.interval_score.count() == 2
+
+
+def with_detections(declared):
+    """Scenario c is null. Each method declares an effect in so many of its 20 replicates."""
+    rows = toy_scores(np.random.default_rng(0))
+    counts = [declared[row.estimator][DGPS.index(row.dgp)] for row in rows.itertuples()]
+    found = (rows.replicate < counts).astype(float)
+    return rows.assign(
+        power=found.where(rows.dgp != "c"), false_alarms=found.where(rows.dgp == "c")
+    )
+
+
+def test_a_null_counts_by_its_false_alarms_and_not_in_the_ratio():
+    rows = with_detections({"first": [10, 20, 1], "second": [8, 10, 3], "new": [20, 20, 4]})
+    table = ranked(rows, apart=["c"]).loc[NAMES]
+    rmse = np.sqrt(rows[rows.dgp != "c"].groupby(["estimator", "dgp"]).mse.mean()).unstack()
+    np.testing.assert_allclose(
+        table.relative_rmse, np.sqrt((rmse / rmse.min()).prod(axis=1))[NAMES]
+    )
+    np.testing.assert_allclose(table.false_alarms, [0.05, 0.15, 0.2])
+    # P(3 or more of 20) is 0.075, and P(4 or more) is 0.016. So "new" does not set the bar.
+    assert table.holds_size.tolist() == [True, True, False]
+    np.testing.assert_allclose(table.worst_power, [1, 0.5, 1])
+    assert (
+        ranked(rows[(rows.dgp != "c") | (rows.estimator != "first")], ["c"]).failures["first"] == 20
+    )
+
+
+def test_a_scenario_where_no_one_has_power_gives_no_ratio():
+    rows = with_detections({"first": [3, 20, 0], "second": [0, 15, 0], "new": [1, 20, 0]})
+    np.testing.assert_allclose(ranked(rows, ["c"]).worst_power[NAMES], [1, 0.75, 1])
+
+
+def test_nulls_alone_give_false_alarms_and_no_ranks():
+    rows = with_detections({"first": [0, 0, 1], "second": [0, 0, 2], "new": [0, 0, 4]})
+    table = leaderboard(Field(rows, NAMES, NAMES[:2], ["c"], range(20), "first", ["c"])).table
+    assert table.relative_rmse.isna().all() and set(table.tied_rank) == {1}
+    np.testing.assert_allclose(table.false_alarms, [0.05, 0.1, 0.2])
+
+
+def test_a_side_board_has_only_the_methods_and_scenarios_with_that_target():
+    rows = toy_scores(np.random.default_rng(0))
+    has = (rows.estimator != "new") & (rows.dgp != "a")
+    rows = rows.assign(surface_mse=(1 / rows.mse).where(has), surface_coverage=0.5)
+    board = side_board(field(rows), "surface").set_index("estimator")
+    rmse = np.sqrt(rows[has].groupby(["estimator", "dgp"]).surface_mse.mean()).unstack()
+    expected = np.sqrt((rmse / rmse.min()).prod(axis=1))
+    pd.testing.assert_series_equal(board.relative_rmse, expected.sort_values(), check_names=False)
+    assert set(board.coverage) == {0.5} and not board.failures.any()
+    assert side_board(field(rows), "tails") is None
+
+
+def test_the_lags_are_ranked_by_f1():
+    rows = toy_scores(np.random.default_rng(0))
+    hits, flagged = ({"first": a, "second": b, "new": 0} for a, b in ((4, 3), (12, 3)))
+    rows = rows.assign(lag_hits=rows.estimator.map(hits), lags_flagged=rows.estimator.map(flagged))
+    board = lag_board(field(rows.assign(lag_recall=rows.lag_hits / 4)))
+    assert board.estimator.tolist() == ["second", "first", "new"]
+    np.testing.assert_allclose(board[["f1", "recall"]], [[6 / 7, 0.75], [0.5, 1], [0, 0]])
+    np.testing.assert_allclose(board.precision, [1, 1 / 3, np.nan])

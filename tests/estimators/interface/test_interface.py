@@ -11,7 +11,6 @@ from estimators.interface.checks import BadEstimate, checked_estimate
 from estimators.interface.examples import example
 from estimators.rbridge.plugin import REstimator
 from estimators.registry import BUILT_IN
-from harness.spec.components import Component
 from tests.support import HERE, quick
 
 STARTER = HERE.parent / "harness" / "starter"
@@ -25,14 +24,36 @@ def test_built_ins_conform(name):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize("name", ["dlnm", "dlnm-qaic", "dlnm-qbic", "pdlnm"])
+@pytest.mark.parametrize("name", ["dlnm", "dlnm-qaic", "dlnm-qbic", "pdlnm", "dlm", "dlnm-tensor"])
 def test_r_engines_conform(name, in_r):
-    small = {"pdlnm": {"value_df": 6, "lag_df": 5}, "dlnm": {}}.get(name, {"max_df": 4})
+    sizes = {
+        "pdlnm": {"value_df": 6, "lag_df": 5},
+        "dlnm-tensor": {"value_knots": 4, "lag_knots": 3},
+    }
+    small = (sizes | {"dlnm": {}, "dlm": {}}).get(name, {"max_df": 4})
     in_r(check_estimator, get_estimator(name, engine="r", **small))
 
 
 def test_the_starter_python_method_conforms():
-    check_estimator(Component.locate("estimator", "mine", "my_method.py", STARTER).build())
+    check_estimator(f"{STARTER / 'my_method.py'}:Polynomial", degree=2)
+
+
+def test_a_python_file_is_checked_with_its_neighbours_as_they_are_now(tmp_path):
+    text = (STARTER / "my_method.py").read_text()
+    (tmp_path / "mine.py").write_text(
+        "from parts_of_mine import Polynomial\nclass Mine(Polynomial): pass"
+    )
+    (tmp_path / "parts_of_mine.py").write_text(text)
+    check_estimator(tmp_path / "mine.py")
+    (tmp_path / "parts_of_mine.py").write_text(
+        text.replace("0 if data.offset is None else data.offset", "0")
+    )
+    with pytest.raises(AssertionError, match="ignores the offset"):
+        check_estimator(f"{tmp_path / 'mine.py'}:Mine")
+    with pytest.raises(
+        InputError, match=r"unknown Estimator subclass 'Mien'\. Did you mean 'Mine'"
+    ):
+        check_estimator(f"{tmp_path / 'mine.py'}:Mien")
 
 
 @pytest.mark.r

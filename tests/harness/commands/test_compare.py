@@ -1,6 +1,7 @@
-"""The suite, its references and `compare`."""
+"""`compare`, and the rebuilding of references."""
 
 import re
+import shutil
 import tomllib
 
 import numpy as np
@@ -9,57 +10,16 @@ import pytest
 
 import harness
 from analysis import summarise
-from analysis.measures.leaderboard import leaderboard
-from analysis.study_report.leaderboard import table as shown
 from dgps import InputError
 from estimators import Estimator, get_estimator
+from harness.commands.ranking import rank
 from harness.commands.rebuild import rebuild
-from harness.spec.checksums import data_hash
-from harness.spec.scenarios import build_scenario
-from harness.spec.study import load_study
 from harness.storage import references as stored
-from harness.storage.manifest import differences
-from harness.storage.references import References
-from harness.workers.tasks import draw
+from harness.storage.references import Scored, Suite
 from tests.support import HERE, lagbench
 
-SUITE, REFERENCES = load_study("suite"), References.read()
-REBUILD = "the references are out of date; run `make references`"
-
-
-@pytest.mark.parametrize("component", SUITE.estimators, ids=lambda component: component.name)
-def test_no_estimator_has_outrun_its_references(component):
-    now = component.with_engine("native").describe()
-    assert differences(REFERENCES.study["estimators"][component.name], now) == [], REBUILD
-
-
-@pytest.mark.parametrize("component", SUITE.dgps, ids=lambda component: component.name)
-def test_the_scenarios_are_frozen(component):
-    assert (
-        differences(
-            REFERENCES.study["dgps"][component.name],
-            build_scenario(component, SUITE.file)[0].describe(),
-        )
-        == []
-    )
-    rows = REFERENCES.scores.query("dgp == @component.name and replicate == 49")
-    assert set(rows.data) == {data_hash(draw(component, SUITE.file.seed, 49))}
-
-
-def test_the_references_are_whole_and_small():
-    assert len(REFERENCES.scores) == len(SUITE.dgps) * len(SUITE.estimators) * SUITE.file.replicates
-    assert SUITE.file.replicates >= 50 and REFERENCES.scores.mse.notna().all()
-    assert sum(path.stat().st_size for path in stored.HOME.iterdir()) < 5e6
-
-
-def test_the_readme_shows_the_references_leaderboard():
-    board = REFERENCES.leaderboard()
-    rows = re.findall(
-        r"^\| (\d+) \| `(.*)` \| (.*) \|$", (HERE.parent / "README.md").read_text(), re.M
-    )
-    assert [(a, b, *c.split(" | ")) for a, b, c in rows] == [
-        (*r[:8], r[9]) for r in shown(board).rows
-    ]
+FIRST, SECOND = Suite.all().values()
+REFERENCES = FIRST.references()
 
 
 @pytest.mark.slow
@@ -78,6 +38,31 @@ def test_the_starter_is_ranked_last_for_what_it_refuses_and_fairly_on_the_rest(t
     pd.testing.assert_frame_equal(pd.read_csv(path), board)
 
 
+@pytest.mark.r
+@pytest.mark.slow
+def test_an_r_method_declines_without_a_crash_and_is_drawn_beside_the_references(tmp_path):
+    shutil.copy(HERE.parent / "harness/starter/my_method.R", tmp_path)
+    flags = ["--replicates", 3, "--dgps", "concave,sealed-2,weighted-mean", "--out", "out"]
+    done = lagbench("compare", "my_method.R", *flags, cwd=tmp_path)
+    assert (
+        "my_method refused weighted-mean: it takes one exposure and no covariates." in done.stdout
+    )
+    assert "This is suite 2." in done.stdout and "not sealed against my_method" in done.stdout
+    assert pd.read_parquet(tmp_path / "out/fits").status.tolist() == ["ok"] * 6
+    report = tmp_path / "out/report"
+    for name in ("beside-references", "paired-references", "reference-curves"):
+        assert (report / f"figure-{name}.png").exists()
+    paired = pd.read_csv(report / "table-leaderboard-paired.csv")
+    assert set(paired.Against) == set(SECOND.references().names)
+    boards = {k: pd.read_csv(report / f"leaderboard-{k}.csv") for k in ("tails", "surface", "lags")}
+    # Only the scenario that it refused has neither tails nor a surface.
+    assert all(
+        board.failures.sum() == 0 and "my_method" in set(board.estimator)
+        for board in boards.values()
+    )
+    assert "ace-dlnm" in set(boards["tails"].estimator) - set(boards["surface"].estimator)
+
+
 class Unreliable(Estimator):
     def fit(self, data, seed):
         if data.outcome.sum() % 2:
@@ -92,8 +77,7 @@ class TestOnRay:
         dgps = ["mortality-null", "gasparrini-complex"]
         options = {"replicates": 2, "dgps": dgps, "address": "auto", "quiet": True}
         comparison = harness.compare("pdlnm", tmp_path / "out", **options)
-        names = list(REFERENCES.study["estimators"])
-        expected = leaderboard(REFERENCES.scores, names, names, dgps, range(2), "dlnam").table
+        expected = rank(FIRST, [], dgps, range(2)).standings.board.table
         pd.testing.assert_frame_equal(
             *(board.drop(columns="relative_time") for board in (comparison.leaderboard, expected)),
             rtol=1e-3,
@@ -118,7 +102,7 @@ class TestOnRay:
         other = REFERENCES.scores.assign(
             data=REFERENCES.scores.data.where(lambda x: x.index % 50 != 1, "0")
         )
-        References(REFERENCES.study, other).write(tmp_path / "other")
+        Scored(REFERENCES.study, other, REFERENCES.curves).write(tmp_path / "other/suite")
         monkeypatch.setattr(stored, "HOME", tmp_path / "other")
         monkeypatch.setattr("harness.commands.report.write_report", lambda *args: tmp_path)
         (caution,) = harness.compare("pdlnm", tmp_path / "out", **options).cautions
@@ -132,6 +116,28 @@ class TestOnRay:
         assert (last.estimator, comparison.exit_status) == ("tdlnm", 1) and 0 < last.failures < 6
         assert "tdlnm (reference)" in set(comparison.leaderboard.estimator)
 
+    def test_the_suite_is_the_folders_and_a_method_takes_the_declared_noise(self, tmp_path):
+        options = {"replicates": 2, "address": "auto", "report": False, "quiet": True}
+        mine = {"mine": get_estimator("dlnm")}
+        result = harness.compare(mine, tmp_path, dgps=["ozone", "null-pollutant"], **options)
+        board = result.leaderboard.set_index("estimator")
+        assert (result.suite, result.cautions, result.exit_status) == (2, [], 0)
+        assert board.loc["mine", ["entry", "noise"]].tolist() == ["outside", "declared"]
+        assert board.loc["dlnm-independent", ["entry", "noise"]].tolist() == [
+            "usual practice",
+            "independent",
+        ]
+        rmse = board.relative_rmse
+        assert rmse["mine"] == pytest.approx(rmse["dlnm"], rel=1e-4)
+        assert rmse["mine"] != pytest.approx(rmse["dlnm-independent"], rel=1e-3)
+        fits = pd.read_parquet(tmp_path / "fits")
+        assert (fits.diagnostics.str.contains("noise_sd") == (fits.dgp == "ozone")).all()
+        assert not (tmp_path / "report").exists()
+        with pytest.raises(InputError, match="of suite 2: unknown scenario 'dgp1'"):
+            harness.compare(mine, tmp_path, dgps=["dgp1"], **options)
+        with pytest.raises(InputError, match="holds suite 2; use another --out"):
+            harness.compare(mine, tmp_path, suite=1, **options)
+
     def test_references_are_rebuilt_from_a_run(self, tmp_path, monkeypatch):
         monkeypatch.setattr("cluster.connection.in_job", lambda: True)
         text = (HERE.parent / "harness/studies/suite.toml").read_text()
@@ -143,18 +149,19 @@ class TestOnRay:
             text.replace("replicates = 50", "replicates = 3")
         )
         assert tomllib.loads(suite.read_text())["replicates"] == 3
-        rebuild(tmp_path / "run", tmp_path / "new", suite)
-        both = References.read(tmp_path / "new").scores.merge(
+        rebuild(FIRST, tmp_path / "run", suite, tmp_path / "new")
+        both = Scored.read(tmp_path / "new").scores.merge(
             REFERENCES.scores, on=["dgp", "estimator", "replicate", "data"]
         )
         assert len(both) == 6
         np.testing.assert_allclose(both.mse_x, both.mse_y, rtol=1e-3)
 
-        before = References.read(tmp_path / "new").scores
+        before = Scored.read(tmp_path / "new").scores
         suite.write_text(suite.read_text().replace('["dlnm", ', '["dlnm-qbic", '))
-        rebuild(tmp_path / "again", tmp_path / "new", suite)
-        assert set(pd.read_parquet(tmp_path / "again/fits").estimator) == {"dlnm-qbic"}
-        after = References.read(tmp_path / "new")
+        rebuild(FIRST, tmp_path / "again", suite, tmp_path / "new")
+        (again,) = (tmp_path / "again").iterdir()
+        assert set(pd.read_parquet(again / "fits").estimator) == {"dlnm-qbic"}
+        after = Scored.read(tmp_path / "new")
         assert list(after.study["estimators"]) == ["dlnm-qbic", "pdlnm-rich"]
         assert len(after.scores) == 6 and len(after.scores.merge(before, on="mse")) == 3
 
@@ -164,6 +171,9 @@ class TestOnRay:
     [
         ("pdlmn", {}, "Did you mean 'pdlnm'"),
         ("pdlnm", {"dgps": ["joint"]}, "unknown scenario 'joint'"),
+        ("pdlnm", {"dgps": ["dgp1"], "suite": 2}, "of suite 2: unknown scenario 'dgp1'"),
+        ("pdlnm", {"dgps": ["dgp1", "london"]}, "of suite 1: unknown scenario 'london'"),
+        ("pdlnm", {"suite": 3}, "--suite must be 1 or 2"),
         ("pdlnm", {"dgps": []}, "'dgps'"),
         ("pdlnm", {"replicates": 51}, "the references have 50 replicates"),
         ({"a": "pdlnm", "b": "dlnm"}, {}, "takes one method"),
