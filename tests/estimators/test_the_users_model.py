@@ -56,8 +56,8 @@ def test_each_group_and_outcome_keeps_it_too(name):
 def two_towns():
     """The warmer town has the more deaths, and temperature has no effect."""
     rng, town = np.random.default_rng(0), np.arange(1000) // 500
-    history = rng.normal(16 + 8 * town[:, None], 5, (1000, 2))
-    exposures = {"x": Exposure.from_history(history, range(2))}
+    history = rng.normal(16 + 8 * town[:, None], 5, (1000, 3))
+    exposures = {"x": Exposure.from_history(history, range(3))}
     return Dataset(rng.poisson(100 * np.exp(town)), exposures, groups=town)
 
 

@@ -14,7 +14,7 @@ from dgps import Covariate, Dataset, Exposure, Family
 from dgps.scenarios.outcomes import draw
 from estimators import get_estimator
 from estimators.composition.groups_and_outcomes import Divided
-from estimators.pdlnm.native import _crossbasis
+from estimators.pdlnm.native import term
 from estimators.regression.working import log_likelihood
 from tests.support import in_rscript, quick
 
@@ -62,7 +62,7 @@ def test_it_agrees_with_mgcv(name, tmp_path):
     fitted = get_estimator(name, **({"value_df": 5, "lag_df": 5} if name == "pdlnm" else {}))
     fitted, x = fitted.fit(data, 0), data.exposures["x"]
     rows = pd.DataFrame(fitted.bases["x"].design(x))
-    penalties = _crossbasis(x, 5, 5, 0.0)[1] if name == "pdlnm" else []
+    penalties = term(x, 5, 5, 0.0).penalties[:2] if name == "pdlnm" else []
     code = """
     X <- as.matrix(rows[grep("^X", names(rows))])
     S <- lapply(penalties[-1], diag)
