@@ -3,6 +3,7 @@
 import copy
 import difflib
 import json
+import math
 import platform
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -90,6 +91,15 @@ def _values(record: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+def _same(old: Any, new: Any) -> bool:
+    """Computed numbers, such as a plasmode's dispersion, round differently on other processors."""
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-10)
+    return bool(old == new)
+
+
 def _show(value: Any) -> str:
     if isinstance(value, list) and len(value) > 6:
         return f"[{value[0]}, {value[1]}, ..., {value[-1]}] ({len(value)} values)"
@@ -119,7 +129,7 @@ def differences(
     lines = [
         f"{key}: stored {_show(before.get(key))}, now {_show(after.get(key))}"
         for key in before | after
-        if before.get(key) != after.get(key) and not (key in idle and is_built_in(new))
+        if not _same(before.get(key), after.get(key)) and not (key in idle and is_built_in(new))
     ]
     for key in [key for key in DF_SETTINGS if is_built_in(new) and key not in idle]:
         if (before.get(key), after.get(key)) == ("adaptive", "spline"):

@@ -16,6 +16,7 @@ from harness.spec.components import Component
 from harness.spec.released_layout import idle_added_settings
 from harness.storage import parts
 from harness.storage import study_folder as store
+from harness.storage.manifest import differences
 from harness.storage.parts import STUDY, Part, inventory
 from harness.storage.writer import Writer
 from tests.harness.runs.test_runs import run
@@ -77,8 +78,8 @@ def test_an_r_files_helpers_travel_with_it_and_are_part_of_it(call, tmp_path):
     assert not any(map(len, read(out).warnings))
     (lib / "unused.R").write_text("1")
     assert run(study, out).computed == 0
-    (lib / "inner.R").write_text(STARTER.replace("settings$df", "2"))
-    assert_refused(study, out, r"lib/inner.R now.*\+ .*df = 2")
+    (lib / "inner.R").write_text(STARTER.replace("else settings$df", "else 2"))
+    assert_refused(study, out, r"lib/inner.R now.*\+ .*else 2")
 
 
 @pytest.mark.r
@@ -222,3 +223,14 @@ def test_added_settings_change_a_fingerprint_only_when_they_are_used():
     assert of("dgp", "mortality", serial_sd=0.1) != of("dgp", "mortality")
     # This DGP had a setting of that name all along.
     assert not idle_added_settings(get_dgp("mork-wilson"))
+
+
+@pytest.mark.parametrize("shaped", [float, lambda number: [0.0, number]])
+def test_another_processors_rounding_is_no_change(shaped):
+    def record(number):
+        settings = {"dispersion": shaped(number)}
+        return {"version": 1, "source": None, "settings": settings, "given": settings}
+
+    stored = record(1.8647388691292184)
+    assert differences(stored, record(1.8647388691292186)) == []
+    assert len(differences(stored, record(1.86473887))) == 1
