@@ -10,7 +10,7 @@ from analysis.results import KEY
 
 RATES = ("coverage", "false_alarms", "power", "minimum_coverage", "fraction_coverage")
 _OF_CURVES = ("mse", "coverage", "interval_score")
-_OF_LAGS = ("lag_hits", "lags_flagged", "lag_recall")
+OF_LAGS = ("lag_hits", "lags_flagged", "lag_recall")
 SIDES = {"tails": ("cumulative", "boundary"), "surface": ("surface", "interior")}
 """The target and the region of each further board of RMSEs."""
 
@@ -32,7 +32,7 @@ def scores(summary: Summary, region: str = "total", in_groups: bool = False) -> 
                 rows = rows.loc[:, rows.columns.isin(_OF_CURVES) == (panel is not overall)]
             rows = rows.rename(columns={"declared": "false_alarms" if panel.is_null else "power"})
             frames.append(rows.assign(replicate=cell.replicates, dgp=panel.dgp, estimator=name))
-    stacked = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES, *_OF_LAGS])
+    stacked = pd.concat(frames).reindex(columns=[*KEY, "mse", "interval_score", *RATES, *OF_LAGS])
     return stacked.groupby(KEY).mean().reset_index().merge(summary.fits[[*KEY, "seconds", "data"]])
 
 

@@ -106,6 +106,15 @@ class Leaderboard:
         return pd.DataFrame(np.log(ratios).reshape(-1, len(names)), self.dgps, names)
 
 
+def _missing_as_wrong(rows: pd.DataFrame) -> pd.DataFrame:
+    """`power` and `false_alarms`. A missing fit has the wrong answer, if its method gives any."""
+    answers = rows[["power", "false_alarms"]]
+    gives_answers = answers.notna().any(axis=1).groupby("estimator").transform("any")
+    asked = answers.notna().groupby("dgp").transform("any")
+    wrong = asked.mul(rows.mse.isna() & gives_answers, axis=0)
+    return answers.mask(wrong, pd.Series({"power": 0.0, "false_alarms": 1.0}), axis=1)
+
+
 def _holds_size(rows: pd.DataFrame) -> pd.Series:
     """Whether in no scenario a method's false alarms exceed 5% by a one-sided binomial test at 5%.
 
@@ -116,9 +125,9 @@ def _holds_size(rows: pd.DataFrame) -> pd.Series:
     return (tail > ALPHA).groupby("estimator").all().astype("boolean")
 
 
-def _worst_power(rates: pd.DataFrame, holds_size: pd.Series) -> pd.Series:
+def _worst_power(answers: pd.DataFrame, holds_size: pd.Series) -> pd.Series:
     """Each method's least ratio of its power to the best of those that hold their size."""
-    power = rates.power.unstack("estimator")
+    power = answers.power.groupby(KEY[:2]).mean().unstack("estimator")
     best = power[holds_size.index[holds_size.to_numpy(bool)]].max(axis=1)
     return power.div(best.where(best >= LEAST_BEST_POWER), axis=0).min()
 
@@ -151,7 +160,8 @@ def leaderboard(field: Field) -> Leaderboard:
     by_method = pd.DataFrame(values, dgps, names)
     overall = [geometric_mean([ratios[dgp, name] for dgp in dgps]) for name in names]
     by_scenario = rows.groupby(KEY[:2], sort=False)
-    rates, holds_size = by_scenario[list(RATES)].mean(), _holds_size(rows)
+    rates, answers = by_scenario[list(RATES)].mean(), _missing_as_wrong(rows)
+    holds_size = _holds_size(answers)
     mean_rates = rates.groupby("estimator").mean()
     times = by_scenario.seconds.median().unstack("dgp").clip(lower=1e-6)
     failures = rows.mse.isna().groupby("estimator").sum()[names]
@@ -170,7 +180,7 @@ def leaderboard(field: Field) -> Leaderboard:
         **{key: mean_rates[key] for key in RATES[1:]},
         **places,
         "holds_size": holds_size,
-        "worst_power": _worst_power(rates, holds_size),
+        "worst_power": _worst_power(answers, holds_size),
     }
     table = pd.DataFrame(columns, index=names)
     table.loc[np.isnan(score).all(axis=(0, 2)), "interval_score"] = np.nan

@@ -77,16 +77,18 @@ def _suite(number: int | None, dgps: Sequence[Any] | None, folder: Location) -> 
     return asked or stored or next(named, suites[-1])
 
 
-def _under_one_noise(study: Study) -> tuple[Component, dict[str, str], str | None]:
+def _under_one_noise(study: Study, given: Any) -> tuple[Component, dict[str, str], str | None]:
     """The method as it is to run, its reason for each scenario that it refuses, and a line to show.
 
-    Where scenarios declare their noise, a method follows that unless its own is set.
+    Where scenarios declare their noise, a method follows that unless its own is set. That may be on
+    the `given` object, to a default that the study does not record.
     """
     (method,), line = study.estimators, None
     data = {dgp.name: build_scenario(dgp, study.file)[1] for dgp in study.dgps}
     # Whether it follows must not hang on --dgps, or the same method would have two identities.
     if any(table.get("fit_noise") for table in study.file.estimator.values()):
-        follows = has_noise(method.build()) and "noise" not in method.settings
+        stated = {*method.settings, *getattr(given, "model_fields_set", ())}
+        follows = has_noise(method.build()) and "noise" not in stated
         if follows:
             method = replace(method, settings=method.settings | {"fit_noise": "declared"})
         if serial := [name for name, dataset in data.items() if dataset.noise]:
@@ -174,7 +176,8 @@ def compare(
         raise InputError("compare takes one method. To add another, run it with the same --out.")
     if count > references.replicates:
         raise InputError(f"the references have {references.replicates} replicates; got {count}.")
-    component, refused, line = _under_one_noise(study)
+    (given,) = method.values() if isinstance(method, Mapping) else methods
+    component, refused, line = _under_one_noise(study, given)
     if len(refused) == len(chosen):
         cause = refused[chosen[0]]
         raise InputError(f"{component.name!r} cannot fit any of the scenarios: {cause}.")

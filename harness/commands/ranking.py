@@ -72,7 +72,9 @@ def _left_out(references: Scored, entry: Scored, request: Request) -> Iterator[s
 def _noise(record: Mapping[str, Any]) -> str:
     """The noise model that a method takes: "declared", a setting's value, or its "own"."""
     settings = record["settings"]
-    return "own" if "noise" not in settings else str(settings.get("fit_noise", settings["noise"]))
+    if settings.get("noise") not in ("independent", "serial"):
+        return "own"
+    return "declared" if settings.get("fit_noise") == "declared" else str(settings["noise"])
 
 
 def rank(

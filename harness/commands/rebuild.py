@@ -33,7 +33,14 @@ def _still_valid(study: Study, records: dict[str, Any], folder: Path) -> Scored 
     old = Scored.read(folder)
     if (old.study["seed"], old.replicates) != (study.file.seed, study.file.replicates):
         return None
-    return old.only(old.same("dgps", records), {k: k for k in old.same("estimators", records)})
+    dgps, methods = (old.same(kind, records) for kind in ("dgps", "estimators"))
+    retuned = [name for name in old.names if name in records["estimators"] and name not in methods]
+    if retuned and set(study.file.sealed) & set(dgps):
+        raise InputError(
+            f"a default of {retuned[0]} has changed: raise its version, which also draws the "
+            "sealed scenarios anew."
+        )
+    return old.only(dgps, {name: name for name in methods})
 
 
 def _with_method(old: Scored | None, new: Scored, records: dict[str, Any], count: int) -> Scored:

@@ -1,7 +1,7 @@
 """`lagbench verify`: whether an entry's code gives the scores that it claims."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from analysis.measures.fit_scores import OF_LAGS, RATES
 from analysis.measures.summary import Summary
 from analysis.results import KEY
 from dgps.settings import InputError, first_few
@@ -24,7 +25,10 @@ _TOLERANCE, _FAR = 1e-3, 0.1
 """A score is reproduced within the first share. Rounding can move it, but not by the second."""
 _LEVEL = 0.001
 _ERRORS = ("mse", "interval_score", "tails_mse", "surface_mse")
-_RATES = ("coverage", "tails_coverage", "surface_coverage", "power", "false_alarms", "lag_recall")
+_COVERAGES = ("coverage", "tails_coverage", "surface_coverage")
+_OTHERS = (*RATES[1:], *OF_LAGS)
+"""These hang on draws or on a threshold, so rounding can turn one fit's from 0 to 1."""
+_SCORES = (*_ERRORS, *_COVERAGES, *_OTHERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,37 +63,49 @@ def _named(fits: pd.DataFrame) -> str:
     return first_few([f"{row.dgp} {row.replicate}" for row in fits.itertuples()])
 
 
+def _differs(gaps: pd.Series, level: float) -> bool:
+    """By a paired t test."""
+    if len(gaps) < 2:
+        return False
+    t = abs(gaps.mean()) * np.sqrt(len(gaps)) / max(gaps.std(), _TOLERANCE)
+    return bool(2 * special.stdtr(len(gaps) - 1, -t) < level)
+
+
 def _systematic_gaps(fits: pd.DataFrame) -> Iterator[str]:
-    """By a paired t test of each score, on the log scale for an error."""
-    for score in (*_ERRORS, *_RATES):
-        pair = fits[[score, f"{score}_claimed"]]
-        if (lacking := pair[score].isna() & pair.iloc[:, 1].notna()).any():
-            yield f"It claims a {score} that its code does not give, in {_named(fits[lacking])}."
-        values = pair.dropna().to_numpy()
-        gaps = np.subtract(*(np.log(values + 1e-300) if score in _ERRORS else values).T)
-        if len(gaps) > 1:
-            t = abs(gaps.mean()) * np.sqrt(len(gaps)) / max(gaps.std(ddof=1), _TOLERANCE)
-            if 2 * special.stdtr(len(gaps) - 1, -t) < _LEVEL:
-                found, claimed = values.mean(axis=0)
-                yield f"Its {score} differs systematically: {found:.3g}, and not {claimed:.3g}."
+    """In each score over all the scenarios, and in the log of each error within any one of them."""
+    for score in _SCORES:
+        found, claimed = fits[score], fits[f"{score}_claimed"]
+        if (lacking := found.isna() != claimed.isna()).any():
+            yield f"Only its code or its claims have a {score}, in {_named(fits[lacking])}."
+        is_error = score in _ERRORS
+        gaps = (
+            np.log((found + 1e-300) / (claimed + 1e-300)) if is_error else found - claimed
+        ).dropna()
+        if _differs(gaps, _LEVEL):
+            means = f"{found.mean():.3g}, and not {claimed.mean():.3g}"
+            yield f"Its {score} differs systematically: {means}."
+        elif is_error:
+            scenarios = gaps.groupby(fits.dgp)
+            for dgp, own in scenarios:
+                if abs(own.mean()) > _FAR and _differs(own, _LEVEL / scenarios.ngroups):
+                    yield f"Its {score} in {dgp} is {np.exp(own.mean()):.3g} times that claimed."
+
+
+def _agree(fits: pd.DataFrame, scores: Sequence[str], rtol: float, atol: float = 0) -> np.ndarray:
+    """For each fit, whether all these scores are as claimed."""
+    found, claimed = (fits[[k + suffix for k in scores]] for suffix in ("", "_claimed"))
+    return np.asarray(np.isclose(found, claimed, rtol, atol, equal_nan=True).all(axis=1))
 
 
 def judge(fits: pd.DataFrame) -> tuple[str, list[str]]:
     """The verdict and the problems, from the rows of `Verification.fits`."""
     if (failed := fits.mse.isna()).any():
         return "refuted", [f"Fits that it claims have failed: {_named(fits[failed])}."]
-    found, claimed = (
-        fits[[k + suffix for k in (*_ERRORS, *_RATES)]] for suffix in ("", "_claimed")
-    )
-    same = np.isclose(found, claimed, rtol=_TOLERANCE, atol=0, equal_nan=True)
-    if same.all():
+    if _agree(fits, _SCORES, _TOLERANCE).all():
         return "reproduced", []
-    errors_agree = same[:, : len(_ERRORS)].all(axis=1)
     problems = list(_systematic_gaps(fits))
-    far = ~np.isclose(found, claimed, rtol=_FAR, atol=0, equal_nan=True)[:, : len(_ERRORS)].all(
-        axis=1
-    )
-    if errors_agree.mean() > 0.5 and far.any():
+    far = ~(_agree(fits, _ERRORS, _FAR) & _agree(fits, _COVERAGES, 0, _FAR))
+    if _agree(fits, _ERRORS, _TOLERANCE).mean() > 0.5 and far.any():
         problems.insert(0, f"Most fits are reproduced exactly, but not {_named(fits[far])}.")
     return "refuted" if problems else "consistent", problems
 
@@ -152,7 +168,9 @@ def verify(
         done = run(suite.file, scratch, estimators=[component], dgps=dgps, **options)
         summary = Summary(open_results(scratch))
         found = Scored.of(summary, suite).scores
-    fits = claimed.merge(found, "left", KEY, suffixes=("_claimed", ""))
+    fits = claimed.reindex(columns=found.columns).merge(
+        found, "left", KEY, suffixes=("_claimed", "")
+    )
     if done.interrupted or (done.missing and not done.failed):
         verdict, problems = "unfinished", done.problems or ["The run was stopped."]
     else:

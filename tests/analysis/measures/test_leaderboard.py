@@ -126,6 +126,14 @@ def test_a_null_counts_by_its_false_alarms_and_not_in_the_ratio():
     )
 
 
+def test_leaving_out_a_scenario_gains_neither_power_nor_size():
+    rows = with_detections({"first": [20, 20, 0], "second": [20, 20, 0], "new": [4, 20, 10]})
+    assert ranked(rows, ["c"]).worst_power["new"] == 0.2
+    assert ranked(rows.query("dgp != 'a' or estimator != 'new'"), ["c"]).worst_power["new"] == 0
+    without_null = ranked(rows.query("dgp != 'c' or estimator != 'new'"), ["c"])
+    assert without_null.holds_size[NAMES].tolist() == [True, True, False]
+
+
 def test_a_scenario_where_no_one_has_power_gives_no_ratio():
     rows = with_detections({"first": [3, 20, 0], "second": [0, 15, 0], "new": [1, 20, 0]})
     np.testing.assert_allclose(ranked(rows, ["c"]).worst_power[NAMES], [1, 0.75, 1])

@@ -116,6 +116,13 @@ class TestOnRay:
         assert (last.estimator, comparison.exit_status) == ("tdlnm", 1) and 0 < last.failures < 6
         assert "tdlnm (reference)" in set(comparison.leaderboard.estimator)
 
+    def test_a_noise_that_is_stated_is_kept_though_it_is_the_default(self, tmp_path):
+        options = {"replicates": 2, "address": "auto", "report": False, "quiet": True}
+        mine = {"mine": get_estimator("dlnm", noise="independent")}
+        board = harness.compare(mine, tmp_path, dgps=["ozone"], **options).leaderboard
+        assert board.set_index("estimator").noise["mine"] == "independent"
+        assert not pd.read_parquet(tmp_path / "fits").diagnostics.str.contains("noise_sd").any()
+
     def test_the_suite_is_the_folders_and_a_method_takes_the_declared_noise(self, tmp_path):
         options = {"replicates": 2, "address": "auto", "report": False, "quiet": True}
         mine = {"mine": get_estimator("dlnm")}

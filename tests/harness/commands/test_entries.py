@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import harness
+from analysis.measures.fit_scores import OF_LAGS, RATES
 from dgps import InputError
 from estimators import get_estimator
 from harness.commands.verify import judge
@@ -136,14 +137,7 @@ class TestJudging:
     def sample(rng, noise):
         """42 fits of a method whose refits differ by this much on the log scale."""
         errors = ("mse", "interval_score", "tails_mse", "surface_mse")
-        rates = (
-            "coverage",
-            "tails_coverage",
-            "surface_coverage",
-            "power",
-            "false_alarms",
-            "lag_recall",
-        )
+        rates = ("tails_coverage", "surface_coverage", *RATES, *OF_LAGS)
         fits = pd.DataFrame({"dgp": "a", "replicate": range(42)})
         for name in (*errors, *rates):
             fits[f"{name}_claimed"] = claimed = rng.lognormal(size=42) if name in errors else 0.9
@@ -168,3 +162,26 @@ class TestJudging:
         fits.loc[7, "mse"] = value
         verdict, (problem,) = judge(fits)
         assert verdict == "refuted" and why in problem
+
+    @pytest.mark.parametrize("score", [*RATES, *OF_LAGS])
+    @pytest.mark.parametrize("claim", [0.5, np.nan])
+    def test_every_score_on_a_board_is_checked(self, score, claim):
+        fits = self.sample(np.random.default_rng(0), 0).assign(**{f"{score}_claimed": claim})
+        assert judge(fits)[0] == "refuted"
+
+    def test_one_false_coverage_among_exact_fits_is_named(self):
+        fits = self.sample(np.random.default_rng(0), 0)
+        fits.loc[7, "coverage"] = 0.4
+        assert judge(fits) == ("refuted", ["Most fits are reproduced exactly, but not a 7."])
+
+    def test_gaps_in_two_scenarios_do_not_cancel(self):
+        rng, dgps = np.random.default_rng(0), np.repeat(list("abcdefg"), 6)
+        honest = [self.sample(rng, 0.3).assign(dgp=dgps) for _ in range(20)]
+        assert {judge(fits)[0] for fits in honest} == {"consistent"}
+        fits = self.sample(rng, 0.1).assign(dgp=dgps)
+        fits["mse_claimed"] *= fits.dgp.map({"a": 1 / 4, "b": 4}).fillna(1)
+        verdict, problems = judge(fits)
+        assert verdict == "refuted" and [p[:12] for p in problems] == [
+            "Its mse in a",
+            "Its mse in b",
+        ]
