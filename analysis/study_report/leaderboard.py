@@ -64,18 +64,16 @@ def sections(standings: Standings, notes: Sequence[str], cautions: Sequence[str]
     )
     if not board.dgps:
         return [first]
-    ratios, timed = "Cumulative RMSE over each scenario's best.", "Accuracy against time."
+    ratios = "Cumulative RMSE over each scenario's best."
     items += [
         Plot("leaderboard", ratios, partial(figures.ratio_map, board)),
         Plot(
             "leaderboard-coverage", "Coverage of the curve.", partial(figures.coverage_map, board)
         ),
-        Plot(
-            "leaderboard-time",
-            f"{timed} Bars are 95% Monte Carlo intervals.",
-            partial(figures.accuracy_against_time, board),
-        ),
     ]
+    if board.table.relative_time.notna().any():
+        timed = "Accuracy against time. Bars are 95% Monte Carlo intervals."
+        items.append(Plot("leaderboard-time", timed, partial(figures.accuracy_against_time, board)))
     others = [
         tables.by_origin(standings),
         *(tables.side(*pair) for pair in standings.sides.items()),
