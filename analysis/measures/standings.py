@@ -49,11 +49,11 @@ class Standings:
         return {side: board for side, board in boards.items() if board is not None}
 
     def paired(self, name: str) -> pd.DataFrame:
-        """A method's RMSE over each other's, in geometric mean over the scenarios.
+        """A method's RMSE over each other's, in geometric mean over the `common` scenarios.
 
         The limits `low` and `high` take those as a sample. `wins` counts those where it is lower.
         """
-        losses = self.board.log_ratios()
+        losses = (self.common or self.board).log_ratios()
         mean, reach, separated = (
             values[losses.columns.get_loc(name)] for values in differences(losses.to_numpy())
         )

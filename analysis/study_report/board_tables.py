@@ -146,12 +146,12 @@ def paired(standings: Standings) -> TextTable:
         for other, row in standings.paired(name).iterrows():
             verdict = ("better" if row.ratio < 1 else "worse") if row.separated else "tied"
             limits = f"{number(row.low)} to {number(row.high)}" if np.isfinite(row.low) else MISSING
-            wins = f"{row.wins} of {len(standings.board.dgps)}"
+            wins = f"{row.wins} of {len((standings.common or standings.board).dgps)}"
             rows.append((name, other, number(row.ratio), limits, wins, verdict))
     header = ["Estimator", "Against", "RMSE ratio", "95% interval", "Lower in", "Verdict"]
     caption = (
-        "Geometric means over the scenarios, on the same datasets. The intervals take the "
-        "scenarios as a sample. The verdict allows for the number of comparisons too, by Holm's "
-        "method."
+        "Geometric means over the scenarios that every method fitted, on the same datasets. The "
+        "intervals take the scenarios as a sample. The verdict allows for the number of "
+        "comparisons too, by Holm's method."
     )
     return TextTable("leaderboard-paired", "Paired comparisons", caption, header, rows, labels=2)

@@ -54,6 +54,7 @@ def test_an_r_method_declines_without_a_crash_and_is_drawn_beside_the_references
         assert (report / f"figure-{name}.png").exists()
     paired = pd.read_csv(report / "table-leaderboard-paired.csv")
     assert set(paired.Against) == set(SECOND.references().names)
+    assert paired["Lower in"].str.endswith(" of 2").all()
     boards = {k: pd.read_csv(report / f"leaderboard-{k}.csv") for k in ("tails", "surface", "lags")}
     # Only the scenario that it refused has neither tails nor a surface.
     assert all(
