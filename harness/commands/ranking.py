@@ -15,6 +15,7 @@ from analysis.results import KEY, asked_for
 from analysis.study_report.leaderboard import sections
 from dgps.settings import first_few
 from harness.storage.location import Location
+from harness.storage.migration import is_built_in
 from harness.storage.references import CLOCK, Request, Scored, Suite
 
 
@@ -71,7 +72,8 @@ def _left_out(references: Scored, entry: Scored, request: Request) -> Iterator[s
 
 def _noise(record: Mapping[str, Any]) -> str:
     """The noise model that a method takes: "declared", a setting's value, or its "own"."""
-    settings = record["settings"]
+    # A built-in's record from before it had the setting is of independent noise.
+    settings = ({"noise": "independent"} if is_built_in(record) else {}) | record["settings"]
     if settings.get("noise") not in ("independent", "serial"):
         return "own"
     return "declared" if settings.get("fit_noise") == "declared" else str(settings["noise"])
