@@ -1,14 +1,17 @@
 """The suites are frozen, their references are current, and the docs show their boards."""
 
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
 from analysis.study_report import board_tables
+from analysis.study_report.leaderboard import sections
 from dgps import InputError, get_dgp
 from harness.commands.ranking import rank
+from harness.commands.rebuild import rebuild
 from harness.spec.checksums import data_hash
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import load_study, read_toml
@@ -19,6 +22,7 @@ from tests.support import HERE
 
 SUITES = Suite.all()
 STUDIES = {number: load_study(suite.file) for number, suite in SUITES.items()}
+PAGES = {1: "docs/suite.md", 2: "README.md"}
 REBUILD = "the references are out of date; run `make references`"
 
 
@@ -41,8 +45,12 @@ def each(kind):
 
 @each("estimators")
 def test_no_estimator_has_outrun_its_references(number, component):
-    stored = references(number).study["estimators"][component.name]
-    assert differences(stored, component.with_engine("native").describe()) == [], REBUILD
+    if stored := references(number).study["estimators"].get(component.name):
+        assert differences(stored, component.with_engine("native").describe()) == [], REBUILD
+    else:
+        # References are saved one at a time, and the board must own up to any that it lacks.
+        page = (HERE.parent / PAGES[number]).read_text()
+        assert re.search(rf"^Still to run: .*`{component.name}`", page, re.M), REBUILD
 
 
 @each("dgps")
@@ -60,18 +68,27 @@ def test_the_scenarios_are_frozen(number, component):
 @pytest.mark.parametrize("number", SUITES)
 def test_the_references_are_whole_and_small(number):
     study, scores = STUDIES[number], references(number).scores
-    assert len(scores) == len(study.dgps) * len(study.estimators) * study.file.replicates
+    assert len(scores) == len(study.dgps) * len(references(number).names) * study.file.replicates
     assert study.file.replicates >= 50 and scores.mse.notna().all()
     assert list(SUITES[number].scenarios) == study.file.dgps
     assert sum(path.stat().st_size for path in SUITES[number].folder.iterdir()) < 5e6
 
 
-@pytest.mark.parametrize(("number", "page"), [(1, "docs/suite.md"), (2, "README.md")])
+@pytest.mark.parametrize(("number", "page"), PAGES.items())
 def test_the_docs_show_the_references_leaderboard(number, page):
     text = (HERE.parent / page).read_text().replace("`", "")
     rows = re.findall(r"^\| (\d+=? \| \d.*) \|$", text, re.M)
     shown = board_tables.main(standings(number).board).rows
     assert [tuple(row.split(" | ")) for row in rows] == [(*row[:-2], row[-1]) for row in shown]
+
+
+def test_times_are_drawn_only_where_the_clock_has_fits():
+    def slugs(standings):
+        return [item.slug for item in sections(standings, [], [])[0].items]
+
+    whole = rank(SUITES[1], [], ["dgp1"], range(2)).standings
+    untimed = replace(whole, field=replace(whole.field, clock="absent"))
+    assert set(slugs(whole)) - set(slugs(untimed)) == {"leaderboard-time"}
 
 
 def test_suite_2_has_the_mixture_that_it_is_meant_to():
@@ -107,6 +124,13 @@ class TestSeals:
             for k in (first, retuned)
         ]
         assert not np.allclose(*surfaces)
+
+    def test_a_default_cannot_be_retuned_under_the_same_seal(self, tmp_path):
+        scored = SUITES[2].references()
+        scored.study["estimators"]["pdlnm"]["settings"]["lag_df"] = 9
+        scored.write(tmp_path / "references")
+        with pytest.raises(InputError, match="a default of pdlnm has changed: raise its version"):
+            rebuild(SUITES[2], tmp_path / "runs", into=tmp_path / "references")
 
     def test_nothing_else_does(self):
         first = self.numbers()
