@@ -21,6 +21,7 @@ from estimators.interface.checks import (
     checked_array,
     checked_effects,
     checked_null_probability,
+    checked_p_value,
 )
 from estimators.interface.diagnostics import plain
 from estimators.interface.examples import example
@@ -160,6 +161,7 @@ def _check_fit(estimator: Estimator, data: Dataset) -> None:
     _require(np.allclose(recentred, curve[:0:-1] - curve[1], atol=1e-4), message)
     _check_draws(fitted, name, grid, first)
     checked_null_probability(fitted, name)
+    checked_p_value(fitted, name)
     repeated = checked_effects(estimator.fit(data, 1), name, grid, 20.0, lags).cumulative
     _require(np.array_equal(repeated.value, curve), "the same seed must give the same estimate")
     try:

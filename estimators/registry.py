@@ -1,14 +1,22 @@
 """The built-in estimators, by name."""
 
+from collections.abc import Collection
 from typing import Any
 
 from dgps.settings import InputError, unknown
+from estimators.averaging.estimator import MEMBER_SETTINGS, AveragedDLNM
 from estimators.composition.groups_and_outcomes import divided, split_settings
 from estimators.interface.base import Estimator
 from estimators.methods import SINGLES
 from estimators.stacked.estimator import Stacked
 
-BUILT_IN: dict[str, Estimator] = SINGLES | {"stacked": Stacked()}
+BUILT_IN: dict[str, Estimator] = SINGLES | {"stacked": AveragedDLNM()}
+
+
+def preset(name: str, settings: Collection[str]) -> Estimator:
+    """The built-in that a name means: with `members` or `priors`, "stacked" is a stack of those."""
+    has_members = name == "stacked" and bool(MEMBER_SETTINGS & set(settings))
+    return Stacked() if has_members else BUILT_IN[name]
 
 
 def get_estimator(name: str, /, **settings: Any) -> Estimator:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.fit_report.estimates import TableFit, measure
+from analysis.fit_report.estimates import TableFit, diagnosed, measure
 from analysis.fit_report.tables import effect
 from analysis.render.formats import span
 
@@ -25,7 +25,10 @@ def _names(checks: Sequence[Check]) -> str:
 
 def _has_serial_noise(fit: TableFit, checks: Sequence[Check]) -> bool:
     runs = (fit.record["estimators"][check["estimator"]] for check in checks)
-    return all(run["settings"].get("noise") == "serial" for run in runs)
+    return all(
+        "serial" in (run["settings"].get("noise"), *diagnosed(run["diagnostics"], "noise"))
+        for run in runs
+    )
 
 
 def _serial(fit: TableFit) -> Iterator[str]:

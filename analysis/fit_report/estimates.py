@@ -1,6 +1,6 @@
 """The estimates from one table, where no truth is known."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -26,6 +26,16 @@ PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 _SUBSET = ["group", "outcome"]
+
+
+def diagnosed(diagnostics: Any, key: str) -> Iterator[Any]:
+    """The values of a diagnostic: the fit's own, or those of its outcomes, groups or targets."""
+    if isinstance(diagnostics, Mapping):
+        for name, value in diagnostics.items():
+            if name == key and not isinstance(value, Mapping):
+                yield value
+            else:
+                yield from diagnosed(value, key)
 
 
 @dataclass(frozen=True, eq=False)

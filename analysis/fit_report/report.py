@@ -8,7 +8,7 @@ from typing import Any
 from analysis.fit_report import diagnostics, figures, groups, tables
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
 from analysis.fit_report.estimates import TableFit, measure
-from analysis.fit_report.terminal import df_notes, of_outcome, rows_used
+from analysis.fit_report.terminal import df_notes, estimators_remarks, of_outcome, rows_used
 from analysis.render.document import Plot, Section, write_document
 from analysis.render.formats import TextTable
 
@@ -69,6 +69,7 @@ def _brief(value: Any) -> str:
         return "; ".join(
             f"{k} ({_brief(v)})" if isinstance(v, dict) else f"{k} {_brief(v)}"
             for k, v in value.items()
+            if k != "remarks"
         )
     if isinstance(value, list):
         return ", ".join(map(_brief, value))
@@ -128,7 +129,11 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
         parts += [*_covariates(outcome_fit), *diagnostics.sections(outcome_fit)]
         sections += [of_outcome(part, outcome, str(number)) for part in parts]
     sections = [
-        Section("Findings", [*minima, *unchecked_notes(fit)], cautions=cautions),
+        Section(
+            "Findings",
+            [*minima, *estimators_remarks(fit), *unchecked_notes(fit)],
+            cautions=cautions,
+        ),
         *sections,
         _design(fit),
     ]

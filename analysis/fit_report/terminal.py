@@ -6,7 +6,7 @@ from typing import Any
 
 from analysis.fit_report import group_table, tables
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
-from analysis.fit_report.estimates import TableFit
+from analysis.fit_report.estimates import TableFit, diagnosed
 from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used
 from analysis.render.document import Section
 from analysis.render.formats import TextTable, span
@@ -38,6 +38,17 @@ def df_notes(fit: TableFit) -> Iterator[str]:
                 )
 
 
+def estimators_remarks(fit: TableFit) -> Iterator[str]:
+    """The sentences in each estimator's diagnostic `remarks`. One about a part names that part."""
+    for name in fit.estimators:
+        diagnostics = fit.record["estimators"][name]["diagnostics"] or {}
+        parts = {"": diagnostics} if "remarks" in diagnostics else diagnostics
+        for part, of_part in list(parts.items())[:_MOST_GROUPS]:
+            lists = (x for x in diagnosed(of_part, "remarks") if isinstance(x, list))
+            for text in dict.fromkeys(str(text) for texts in lists for text in texts):
+                yield f"{name}{f', {part}' if part else ''}: {text}"
+
+
 def closing_remarks(fit: TableFit) -> list[str]:
     """What is printed of the diagnostics."""
     return [*unchecked_notes(fit), *(f"warning: {text}" for text in result_cautions(fit))]
@@ -47,7 +58,7 @@ def terminal(fit: TableFit) -> str:
     """What `fit` prints."""
     if not fit.estimators:
         return "No estimator has succeeded.\n"
-    texts = ["\n".join(notes)] if (notes := list(df_notes(fit))) else []
+    texts = ["\n".join(notes)] if (notes := [*df_notes(fit), *estimators_remarks(fit)]) else []
     for outcome, outcome_fit in fit.by_outcome.items():
         shown = [tables.minimum(outcome_fit)]
         for name in fit.record["exposures"]:

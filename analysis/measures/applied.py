@@ -13,7 +13,7 @@ TARGET = "applied"
 
 METRICS = (
     *(f"{what}_{how}" for what in ("minimum", "fraction") for how in ("bias", "rmse", "coverage")),
-    *("declared", "band_coverage", "lag_precision", "lag_recall"),
+    *("declared", "band_declared", "band_coverage", "lag_precision", "lag_recall"),
     *("model_se", "empirical_se", "se_ratio"),
 )
 
@@ -82,6 +82,12 @@ def band(truth: Array, estimate: Array, draws: Array | None) -> Numbers:
         "declared": float((np.abs(estimate) > half_width).any()),
         "band_coverage": float((np.abs(estimate - truth) <= half_width).all()),
     }
+
+
+def with_own_test(measures: Numbers, p_value: float) -> Numbers:
+    """A method's own test declares the effect, and its band's verdict becomes `band_declared`."""
+    by_band = {"band_declared": measures["declared"]} if "declared" in measures else {}
+    return measures | by_band | {"declared": float(p_value <= ALPHA)}
 
 
 def critical_lags(truth: Array, lower: Array, upper: Array) -> Numbers:

@@ -1,7 +1,7 @@
 """The cumulative curve of a fitted `IndexModel`, with limits by simulation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ class FittedIndex(Fitted):
     posterior: Normal
     dispersion: float
     seed: int
+    record: Mapping[str, Any] = field(default_factory=dict)
+    p_values: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: IndexModel, seed: int) -> "FittedIndex":
@@ -59,6 +61,9 @@ class FittedIndex(Fitted):
     ) -> Array:
         return self._curves(self.posterior.sample(count, rng), values, reference)
 
+    def no_effect_p_value(self, exposure: str) -> float | None:
+        return self.p_values.get(exposure)
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if not (adjustment := self.model.adjustment).has_fixed_effect(name):
             return None
@@ -72,6 +77,7 @@ class FittedIndex(Fitted):
     def diagnostics(self) -> Mapping[str, Any]:
         weights = self._weights(self.posterior.mean)
         return {
+            **self.record,
             "lag_weights": (weights * (np.sign(weights.sum()) or 1)).tolist(),
             "smoothing": np.exp(self.linear.point.rho).tolist(),
             "dispersion": self.dispersion,

@@ -46,6 +46,9 @@ class SeparateFits(Fitted):
     def null_probability(self, exposure: str) -> float | None:
         return self.fits[exposure].null_probability(exposure)
 
+    def no_effect_p_value(self, exposure: str) -> float | None:
+        return self.fits[exposure].no_effect_p_value(exposure)
+
     def _submodels(self, select: Callable[[Fitted], Fitted | None]) -> Fitted | None:
         """What `select` takes from every fit, as one model; None if any fit lacks it."""
         models = {k: model for k, fit in self.fits.items() if (model := select(fit)) is not None}

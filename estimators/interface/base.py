@@ -163,6 +163,10 @@ class Fitted(ABC):
         """The posterior probability that `exposure` has no effect; None if an effect is assumed."""
         return None
 
+    def no_effect_p_value(self, exposure: str) -> float | None:
+        """The p value of the method's own test that `exposure` has no effect, if it has a test."""
+        return None
+
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         """The effect of the covariate `name` at `values` against `reference`, or None."""
         return None

@@ -122,8 +122,17 @@ def given_targets(effects: Effects) -> dict[str, Estimate]:
     return {"cumulative": effects.cumulative, **surface}
 
 
+def _checked_probability(probability: Any, method: str) -> float | None:
+    if probability is not None and not (
+        isinstance(probability, Real) and 0 <= float(probability) <= 1
+    ):
+        raise BadEstimate(f"{method}() must be from 0 to 1, or None; got {probability!r}")
+    return None if probability is None else float(probability)
+
+
+def checked_p_value(fitted: Fitted, exposure: str) -> float | None:
+    return _checked_probability(fitted.no_effect_p_value(exposure), "no_effect_p_value")
+
+
 def checked_null_probability(fitted: Fitted, exposure: str) -> float | None:
-    probability = fitted.null_probability(exposure)
-    if probability is not None and not (isinstance(probability, Real) and 0 <= probability <= 1):
-        raise BadEstimate(f"null_probability() must be from 0 to 1, or None; got {probability!r}")
-    return probability
+    return _checked_probability(fitted.null_probability(exposure), "null_probability")

@@ -27,12 +27,14 @@ from estimators.regression.profile import Profile, profile, row_blocks
 
 T = TypeVar("T")
 
+Tables = Callable[[Dataset], dict[str, Table]]
+
 DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
-    """G as `gram` and s as `score`, from an expansion `about` a point.
+class QuadraticForm:
+    """G as `gram` and s as `score`.
 
     `intercept_se` is the standard error that the intercept would have alone.
     """
@@ -42,21 +44,44 @@ class Quadratic:
     gram: Array
     score: Array
     intercept_se: float
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic(QuadraticForm):
+    """The form of an expansion `about` a point."""
+
     about: Point
     profile: Profile
 
 
 class TableModel:
-    """A table for each exposure, beside the covariates. Clusters are random effects."""
+    """A table for each exposure, beside the covariates. Clusters are random effects.
 
-    def __init__(self, data: Dataset, noise: Noise = "independent") -> None:
+    Any serial noise is estimated as if the exposure `without` had no effect.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        noise: Noise = "independent",
+        tables_of: Tables = Table.for_each,
+        without: str | None = None,
+    ) -> None:
         self._all_rows, kept = data, informative(data)
         adjustment = Adjustment(kept, random_clusters=True)
-        self.data, self.adjustment = under_noise(kept, adjustment, noise, Rule.AT_LEAST_POISSON)
-        self.tables = Table.for_each(self.data)
+        self.data, self.adjustment = under_noise(
+            kept, adjustment, noise, Rule.AT_LEAST_POISSON, without
+        )
+        self.tables = tables_of(self.data)
         self.spans = spans({name: table.crossbasis.size for name, table in self.tables.items()})
         self.size = sum(table.crossbasis.size for table in self.tables.values())
         self.likelihood = Likelihood(self.data, self.adjustment, self.effect)
+
+    def with_null_noise(self, name: str) -> "TableModel":
+        """This model, with its serial noise estimated as if the exposure had no effect."""
+        if not self.adjustment.noise:
+            return self
+        return TableModel(self._all_rows, "serial", lambda _: self.tables, name)
 
     def columns(self, rows: Rows | slice) -> Array:
         """X on these rows."""
@@ -66,6 +91,10 @@ class TableModel:
         """X c."""
         effects = [table.effect(coefficients[self.spans[k]]) for k, table in self.tables.items()]
         return np.sum(effects, axis=0)
+
+    def predictor(self, coefficients: Array) -> Array:
+        """The linear predictor of all the rows that were given, with the covariates refitted."""
+        return on_all_rows(self._all_rows, self.likelihood.at(coefficients).predictor)
 
     def expand(self, about: Point) -> Quadratic:
         weights, residuals = about.working()
@@ -103,9 +132,9 @@ class TableModel:
         about = quadratic.about
         gamma, beta = about.covariates.coefficients[0], about.coefficients
         return BasisFit(
-            {name: table.crossbasis for name, table in self.tables.items()},
+            {name: table.reported for name, table in self.tables.items()},
             posterior,
-            lambda: on_all_rows(self._all_rows, self.likelihood.at(posterior.mean).predictor),
+            lambda: self.predictor(posterior.mean),
             record,
             CovariatePosterior(self.adjustment, quadratic.profile, gamma, beta, about.dispersion),
             null_probabilities or {},

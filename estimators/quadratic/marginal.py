@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from dgps.families import Array
-from estimators.quadratic.likelihood import Quadratic
+from estimators.quadratic.likelihood import QuadraticForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Marginal:
     regression: Array
 
     @classmethod
-    def of(cls, quadratic: Quadratic, name: str, priors: Mapping[str, Array]) -> "Marginal":
+    def of(cls, quadratic: QuadraticForm, name: str, priors: Mapping[str, Array]) -> "Marginal":
         """Each other table has the prior N(0, Z Z'), for its Z among the `priors`."""
         span, gram, score = quadratic.spans[name], quadratic.gram, quadratic.score
         roots = linalg.block_diag(*(z[:, :0] if k == name else z for k, z in priors.items()))

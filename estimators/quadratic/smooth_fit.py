@@ -1,5 +1,6 @@
 """The fit under the smooth priors. Fits under other priors start from its expansion."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ from dgps import Dataset
 from dgps.families import Array
 from estimators.interface.shared_work import shared
 from estimators.quadratic.evidence import Components, Posterior, informed
-from estimators.quadratic.likelihood import Quadratic, TableModel
+from estimators.quadratic.likelihood import Quadratic, QuadraticForm, TableModel, Tables
 from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.smooth_prior import smooth_components
+from estimators.quadratic.tables import Table
 from estimators.regression.expansion import Solution
 from estimators.regression.noise import Noise
 
@@ -26,13 +28,15 @@ class SmoothSurface(NamedTuple):
     components: Components
     posterior: Posterior
 
-    def widened(self, draws: Array, rng: np.random.Generator) -> Array:
+    def widened(
+        self, draws: Array, rng: np.random.Generator, variance: float = WIDENING_PRIOR_VARIANCE
+    ) -> Array:
         """Add to each of the `draws` (count, coefficients) a small smooth surface, given that draw.
 
         A prior that can remove an effect is too sure that a weak one is absent. This widens the
         intervals, but does not move the estimate, by what the data could not tell from no effect.
         """
-        variances = np.full(self.components.count, WIDENING_PRIOR_VARIANCE)
+        variances = np.full(self.components.count, variance)
         root = self.components.posterior(variances).root
         mean = self.likelihood.score @ root - draws @ (self.likelihood.gram @ root)
         return draws + (mean + rng.standard_normal(mean.shape)) @ root.T
@@ -50,15 +54,15 @@ class SmoothFit:
         return np.hstack([s.widened(draws[:, spans[k]], rng) for k, s in self.surfaces.items()])
 
 
-class _Smoother:
+class Smoother:
     """Tunes each exposure's smooth prior in turn, starting from its last variances."""
 
-    def __init__(self, model: TableModel) -> None:
-        self.roots = {name: smooth_components(table) for name, table in model.tables.items()}
+    def __init__(self, tables: Mapping[str, Table]) -> None:
+        self.roots = {name: smooth_components(table) for name, table in tables.items()}
         self.priors = {name: roots[0][:, :0] for name, roots in self.roots.items()}
         self.variances: dict[str, Array] = {}
 
-    def _tune(self, quadratic: Quadratic, name: str) -> SmoothSurface:
+    def _tune(self, quadratic: QuadraticForm, name: str) -> SmoothSurface:
         marginal = Marginal.of(quadratic, name, self.priors)
         components = Components(marginal, self.roots[name])
         posterior, span = components.tuned(self.variances.get(name)), quadratic.spans[name]
@@ -67,7 +71,7 @@ class _Smoother:
             self.priors[name] = informed(posterior.prior, quadratic.gram[span, span])
         return SmoothSurface(marginal, components, posterior)
 
-    def __call__(self, quadratic: Quadratic) -> tuple[Solution, dict[str, SmoothSurface]]:
+    def __call__(self, quadratic: QuadraticForm) -> tuple[Solution, dict[str, SmoothSurface]]:
         # In a first pass, an exposure absorbs the effects of those that are not yet fitted.
         for _ in range(1 if self.variances or len(self.roots) == 1 else 2):
             fits = {name: self._tune(quadratic, name) for name in self.roots}
@@ -76,12 +80,14 @@ class _Smoother:
         return Solution(together, sum(fit.posterior.df.sum() for fit in fits.values())), fits
 
 
-def smooth_fit(data: Dataset, noise: Noise = "independent") -> SmoothFit:
+def smooth_fit(
+    data: Dataset, noise: Noise = "independent", tables_of: Tables = Table.for_each
+) -> SmoothFit:
     """Estimators that are fitted to the same data in one task compute it once."""
 
     def fit() -> SmoothFit:
-        model = TableModel(data, noise)
+        model = TableModel(data, noise, tables_of)
         start = model.expand(model.likelihood.at(np.zeros(model.size)))
-        return SmoothFit(model, *model.iterate(start, _Smoother(model), tolerance=0.5))
+        return SmoothFit(model, *model.iterate(start, Smoother(model.tables), tolerance=0.5))
 
-    return shared(("smooth fit", data, noise), fit)
+    return shared(("smooth fit", data, noise, tables_of), fit)

@@ -28,7 +28,7 @@ def _fading(lags: Array, length: float, decay: float) -> Array:
     return matern(np.sqrt(lags), length) * np.exp(-(lags[:, None] + lags) / decay)
 
 
-def _product(first: Array, second: Array, most: int) -> Array:
+def product_root(first: Array, second: Array, most: int) -> Array:
     """Z with Z Z' nearest the Kronecker product of two kernels, in `most` columns at most."""
     (a, left), (b, right) = np.linalg.eigh(first), np.linalg.eigh(second)
     sizes = np.outer(a, b).ravel()
@@ -40,7 +40,7 @@ def _product(first: Array, second: Array, most: int) -> Array:
 
 def smooth_components(table: Table) -> list[Array]:
     """A root Z of each of the `COMPONENTS`. Every surface has the mean 0 over the data."""
-    x, lags = table.places, np.linspace(0, 1, len(table.lag))
+    x, lags = table.even_places, table.lag_places
     kernels = {
         "straight": np.outer(x, x),
         "gentle": matern(x, 1.0),
@@ -53,6 +53,8 @@ def smooth_components(table: Table) -> list[Array]:
     }
     centring, to_columns = np.eye(len(x)) - table.shares, table.from_lags
     return [
-        _product(centring @ kernels[a] @ centring.T, to_columns.T @ kernels[b] @ to_columns, most)
+        product_root(
+            centring @ kernels[a] @ centring.T, to_columns.T @ kernels[b] @ to_columns, most
+        )
         for (a, b), most in COMPONENTS.items()
     ]

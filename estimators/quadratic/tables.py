@@ -1,14 +1,17 @@
 """A surface as a table of its values at knots of the exposure, by lag."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from dgps import Dataset, Exposure
 from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.subsets import Rows, histories
+from estimators.quadratic.skew import LogScale
+from estimators.quadratic.tail import tail_basis, with_tail
 from estimators.splines.bases import Basis
 from estimators.splines.crossbasis import CrossBasis
 from estimators.splines.cubic import cardinal_spline
@@ -51,11 +54,15 @@ class Table:
     """f(x, lag) = value(x) C lag', for coefficients C (knots, lag columns), laid out row by row.
 
     `value` interpolates between the `knots` by a natural spline, so C holds the surface's values.
+    That spline is on any `log_scale`. The last `tail` of the exposure's lags are fitted, and are
+    not reported.
     """
 
     exposure: Exposure
     knots: Array
     lag: Array
+    log_scale: LogScale | None = None
+    tail: int = 0
 
     @classmethod
     def for_each(cls, data: Dataset) -> dict[str, "Table"]:
@@ -64,6 +71,24 @@ class Table:
             name: cls(x, _knots(used_values(x)), _lag_basis(len(x.lags), most))
             for name, x in data.exposures.items()
         }
+
+    def on_log_scale_if_skewed(self) -> "Table":
+        values = used_values(self.exposure)
+        if (scale := LogScale.of(values)) is None:
+            return self
+        return replace(self, knots=scale.inverse(_knots(scale(values))), log_scale=scale)
+
+    def with_tail(self, times: Array | None) -> "Table":
+        """This table with a tail, if the rows at these `times` can give one."""
+        if (longer := with_tail(self.exposure, times)) is None:
+            return self
+        lag = linalg.block_diag(self.lag, tail_basis(len(self.lag)))
+        return replace(self, exposure=longer, lag=lag, tail=len(self.lag))
+
+    @property
+    def window(self) -> int:
+        """The number of the user's lags."""
+        return len(self.lag) - self.tail
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,8 +104,24 @@ class Table:
         return (self.knots - self.knots[0]) / np.ptp(self.knots)
 
     @cached_property
+    def lag_places(self) -> Array:
+        """The lags, scaled so that the user's run from 0 to 1."""
+        return np.linspace(0, 1 + self.tail / max(self.window - 1, 1), len(self.lag))
+
+    @cached_property
+    def even_places(self) -> Array:
+        """`places`, but on any `log_scale`."""
+        knots = self.log_scale(self.knots) if self.log_scale else self.knots
+        return (knots - knots[0]) / np.ptp(knots)
+
+    @cached_property
     def value(self) -> Basis:
-        return cardinal_spline(self.knots)
+        return (self.log_scale.cardinal_spline if self.log_scale else cardinal_spline)(self.knots)
+
+    @cached_property
+    def reported(self) -> CrossBasis:
+        """The cross-basis without the tail."""
+        return CrossBasis(self.value, self.lag[: self.window])
 
     @cached_property
     def crossbasis(self) -> CrossBasis:
@@ -97,6 +138,10 @@ class Table:
     def from_lags(self) -> Array:
         """Least squares from values at each lag to the lag columns, (lags, columns)."""
         return np.asarray(np.linalg.pinv(self.lag).T, np.float64)
+
+    def curves(self, coefficients: Array) -> Array:
+        """The reported cumulative curves at the knots, for each row of `coefficients`."""
+        return self.reported.curves(self.knots, self.middle, coefficients)
 
     def columns(self, rows: Rows | slice) -> Array:
         """The design on these rows, centred so that a surface of mean 0 has no mean effect."""

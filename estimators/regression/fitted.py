@@ -58,6 +58,7 @@ class BasisFit(Fitted):
     groups: Mapping[str, Fitted] = field(default_factory=dict)
     chains: int | None = None
     curves_only: bool = False
+    p_values: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def marginals(self) -> dict[str, Normal | Draws]:
@@ -105,6 +106,9 @@ class BasisFit(Fitted):
 
     def null_probability(self, exposure: str) -> float | None:
         return self.null_probabilities.get(exposure)
+
+    def no_effect_p_value(self, exposure: str) -> float | None:
+        return self.p_values.get(exposure)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
         if not (self.covariates and self.covariates.adjustment.has_fixed_effect(name)):

@@ -26,11 +26,12 @@ class NoiseSettings(Settings):
 
 
 def under_noise(
-    data: Dataset, covariates: Adjustment, noise: Noise, rule: Rule
+    data: Dataset, covariates: Adjustment, noise: Noise, rule: Rule, without: str | None = None
 ) -> tuple[Dataset, Adjustment]:
     """The data with any negative binomial's size, and their covariates with any latent process.
 
-    Estimators of one task that adjust alike share these estimates.
+    Estimators of one task that adjust alike share these estimates. The process is that which there
+    would be if the exposure `without` had no effect.
     """
     key = (data, covariates.matrix.shape, covariates.fixed, is_known(data.family, rule))
     if data.family == Family.NEGATIVE_BINOMIAL:
@@ -38,7 +39,8 @@ def under_noise(
     if noise == "serial":
         from estimators.regression.serial_estimation import estimate_noise
 
-        process, size = shared(("serial", *key), partial(estimate_noise, data, covariates, rule))
+        estimate = partial(estimate_noise, data, covariates, rule, without)
+        process, size = shared(("serial", *key, without), estimate)
         covariates = covariates.with_noise(process)
         data = data if data.family.canonical else with_size(data, size)
     covariates.size = data.family.size

@@ -14,11 +14,18 @@ from estimators.regression.glm import GLM
 from estimators.splines.crossbasis import pilot_columns
 
 
-def pilot_surface(data: Dataset) -> Array:
-    """Cross-bases of up to 8 by 6 columns, with at least 25 rows for each of all their columns."""
+def pilot_surface(data: Dataset, without: str | None = None) -> Array:
+    """Cross-bases of up to 8 by 6 columns, with at least 25 rows for each of all their columns.
+
+    The exposure `without` has one column of zeros instead.
+    """
     side = int(np.sqrt(data.n / 25 / len(data.exposures)))
     sizes = np.clip(side + 1, 2, 8), np.clip(side - 1, 2, 6)
-    surface = np.hstack([pilot_columns(x, *sizes) for x in data.exposures.values()])
+    blocks = [
+        np.zeros((data.n, 1)) if name == without else pilot_columns(x, *sizes)
+        for name, x in data.exposures.items()
+    ]
+    surface = np.hstack(blocks)
     surface -= surface.mean(axis=0)
     return surface / np.maximum(surface.std(axis=0), 1e-300)
 

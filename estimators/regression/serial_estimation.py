@@ -125,10 +125,18 @@ class Criterion:
         return best.x, 100 - best.fun
 
 
-def estimate_noise(data: Dataset, covariates: Columns, rule: Rule) -> tuple[Autoregression, float]:
-    """The process, and the family's size. A negative binomial comes with a first guess at that."""
+def estimate_noise(
+    data: Dataset, covariates: Columns, rule: Rule, without: str | None = None
+) -> tuple[Autoregression, float]:
+    """The process, and the family's size. A negative binomial comes with a first guess at that.
+
+    The exposure `without` is taken to have no effect.
+    """
     assert data.times is not None
-    envelope, surface = Envelope(covariates.matrix, States.of(data.times)), pilot_surface(data)
+    envelope, surface = (
+        Envelope(covariates.matrix, States.of(data.times)),
+        pilot_surface(data, without),
+    )
     fit = pilot_fit(data, covariates, surface, None)
     mean_weight = float(data.family.weights(fit.mean).mean())
     criterion = Criterion(fit, envelope, rule, mean_weight)

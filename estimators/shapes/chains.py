@@ -1,15 +1,18 @@
 """Running the sampler's chains on a dataset."""
 
 import math
+import warnings
 
 import numpy as np
 
 from dgps.families import Array
 from estimators.interface.base import Fitted
+from estimators.interface.messages import warn_if_unmixed
 from estimators.quadratic.likelihood import DRAWS, Quadratic
 from estimators.quadratic.smooth_fit import SmoothFit
+from estimators.quadratic.tables import Table
 from estimators.regression.expansion import Solution
-from estimators.regression.posterior import Draws
+from estimators.regression.posterior import Draws, split_rhat, summarise
 from estimators.shapes.prior import model_of
 from estimators.shapes.sampler import Model, advance, empty_cache, initial_state
 
@@ -29,6 +32,22 @@ def sample(
     return total / len(joined), joined, np.concatenate(terms)
 
 
+def curves_rhat(table: Table, draws: Array, chains: int) -> float:
+    """The largest split R-hat of the cumulative curve at the knots, for chains in turn."""
+    return split_rhat(table.curves(draws).reshape(chains, -1, len(table.knots)))
+
+
+def _warn_if_at_odds(name: str, no_effect: float, curves: Array) -> None:
+    limits = summarise(curves.T)
+    assert limits.lower is not None and limits.upper is not None
+    if no_effect > 0.05 and ((limits.lower > 0) | (limits.upper < 0)).any():
+        warnings.warn(
+            f"the intervals of {name!r} exclude no effect only because they are widened, and its "
+            "probability of no effect is above 0.05; in stacked, the two agree",
+            stacklevel=1,
+        )
+
+
 def fit(smooth: SmoothFit, chains: int, burn: int, sweeps: int, seed: int) -> Fitted:
     exposures, rng = smooth.model.data.exposures, np.random.default_rng(seed)
 
@@ -40,6 +59,11 @@ def fit(smooth: SmoothFit, chains: int, burn: int, sweeps: int, seed: int) -> Fi
     quadratic, (mean, draws, terms) = smooth.model.iterate(smooth.quadratic, solve, tolerance=2.0)
     mean_terms = dict(zip(exposures, terms.mean(axis=0).tolist(), strict=True))
     no_effect = dict(zip(exposures, np.mean(terms == 0, axis=0).tolist(), strict=True))
-    record = {"terms": mean_terms, "no_effect": no_effect}
-    posterior = Draws(mean, smooth.widened(draws, rng))
+    posterior, rhats = Draws(mean, smooth.widened(draws, rng)), []
+    for name in smooth.model.data.targets:
+        table, span = quadratic.tables[name], quadratic.spans[name]
+        rhats.append(curves_rhat(table, draws[:, span], chains))
+        warn_if_unmixed(name, rhats[-1])
+        _warn_if_at_odds(name, no_effect[name], table.curves(posterior.draws[:, span]))
+    record = {"terms": mean_terms, "no_effect": no_effect, "rhat": max(rhats)}
     return smooth.model.fitted(quadratic, posterior, record, no_effect)

@@ -21,6 +21,8 @@ SCALES = np.geomspace(1, 4096, 25)
 LEAST_TYPICAL, SCALE_SPREAD = 3.0, 0.7
 """An exposure's typical scale is log-uniform above `LEAST_TYPICAL`. Its terms' scales are
 log-normal about that, with the standard deviation `SCALE_SPREAD`."""
+OUTLASTING, _LEAST_TAIL = 0.5, 0.03
+"""The chance that a lag shape goes on into a table's tail, if over that share of it lies there."""
 
 
 class Axis(NamedTuple):
@@ -38,23 +40,53 @@ def _joined(kinds: Mapping[str, Kind]) -> Axis:
     return Axis(np.concatenate(shapes), chances / chances.sum())
 
 
-def axes_of(table: Table) -> tuple[Axis, Axis]:
-    """The value shapes, scaled to mean 0 and size 1, and the lag shapes, scaled to sum 1.
+def lines(table: Table) -> dict[str, Kind]:
+    """A straight line; and for a skewed exposure, a square root and a logarithm too."""
+    if table.log_scale is None:
+        return {"line": (1.0, table.places[None])}
+    logs = table.log_scale(table.knots)
+    return {"line": (0.6, table.places[None]), "concave": (0.4, np.array([np.exp(logs / 2), logs]))}
+
+
+def _value_kinds(table: Table) -> dict[str, Kind]:
+    """A skewed exposure has its shapes on the log scale, and every second one on its own too."""
+    kinds = value_shapes(table.places)
+    if table.log_scale is None:
+        return kinds
+    both = {
+        name: (share, np.r_[kinds[name][1][::2], shapes])
+        for name, (share, shapes) in value_shapes(table.even_places).items()
+    }
+    return both | {k: (share * kinds["line"][0], x) for k, (share, x) in lines(table).items()}
+
+
+def value_axis(table: Table, kinds: Mapping[str, Kind]) -> Axis:
+    """Value shapes, scaled to mean 0 and size 1.
 
     The size is sqrt(standard deviation over the data * range / 3), so a shape in a thin tail is
     expected to be taller than others, but not by as much as would make it as easy to see.
     """
-    value, lag = _joined(value_shapes(table.places)), _joined(lag_shapes(len(table.lag)))
-    g = value.shapes - (value.shapes @ table.shares)[:, None]
+    shapes, chances = _joined(kinds)
+    g = shapes - (shapes @ table.shares)[:, None]
     size = np.sqrt(np.sqrt(g**2 @ table.shares) * np.ptp(g, axis=1) / 3)
-    h = lag.shapes / lag.shapes.sum(axis=1, keepdims=True)
-    return (
-        Axis(g / np.maximum(size, 1e-12)[:, None], value.chances),
-        Axis(h @ table.from_lags, lag.chances),
-    )
+    return Axis(g / np.maximum(size, 1e-12)[:, None], chances)
 
 
-def _by_pair(gram: Array, score: Array, g: Array, h: Array) -> tuple[Array, Array]:
+def lag_axis(table: Table) -> Axis:
+    """The lag shapes, with the sum 1 over the user's lags. One that reaches a tail may be cut."""
+    shapes, chances = _joined(lag_shapes(table.window, table.tail))
+    whole = shapes / shapes[:, : table.window].sum(axis=1, keepdims=True)
+    cut = whole * (np.arange(len(table.lag)) < table.window)
+    goes_on = (whole - cut).sum(axis=1) > _LEAST_TAIL
+    chances = np.r_[chances * (1 - OUTLASTING * goes_on), OUTLASTING * chances[goes_on]]
+    return Axis(np.r_[cut, whole[goes_on]] @ table.from_lags, chances)
+
+
+def axes_of(table: Table) -> tuple[Axis, Axis]:
+    return value_axis(table, _value_kinds(table)), lag_axis(table)
+
+
+def by_pair(gram: Array, score: Array, g: Array, h: Array) -> tuple[Array, Array]:
     """u' G u and u' s, for the product u of each value shape and each lag shape."""
     shape = g.shape[1], h.shape[1]
     squares = [(rows[:, :, None] * rows[:, None]).reshape(len(rows), -1) for rows in (g, h)]
@@ -63,7 +95,12 @@ def _by_pair(gram: Array, score: Array, g: Array, h: Array) -> tuple[Array, Arra
 
 
 def model_with(
-    gram: Array, score: Array, axes: Sequence[tuple[Axis, Axis]], scales: Array, slots: int = SLOTS
+    gram: Array,
+    score: Array,
+    axes: Sequence[tuple[Axis, Axis]],
+    scales: Array,
+    slots: int = SLOTS,
+    no_effect: float = NO_EFFECT,
 ) -> Model:
     """The `Model` of tables whose coefficients are stacked in turn, each with its two `axes`."""
     sizes = np.array([[axis.shapes.shape[1] for axis in pair] for pair in axes])
@@ -77,7 +114,7 @@ def model_with(
             chances[k, axis, : len(rows)] = prior
         span, g, h = slice(*edges[k : k + 2]), pair[0].shapes, pair[1].shapes
         place = k, 1, slice(len(g)), slice(len(h))
-        norms[place], scores[place] = _by_pair(gram[span, span], score[span], g, h)
+        norms[place], scores[place] = by_pair(gram[span, span], score[span], g, h)
     norms[:, 0], scores[:, 0] = norms[:, 1].mT, scores[:, 1].mT
     further = FURTHER_TERM ** np.arange(slots)
     typical = scales[scales >= LEAST_TYPICAL * scales[0], None]
@@ -89,7 +126,7 @@ def model_with(
         choices=np.array([[len(axis.chances) for axis in pair] for pair in axes]),
         shapes=shapes,
         chances=chances,
-        counts=np.r_[NO_EFFECT, (1 - NO_EFFECT) * further / further.sum()],
+        counts=np.r_[no_effect, (1 - no_effect) * further / further.sum()],
         norms=norms,
         scores=scores,
         scales=scales,

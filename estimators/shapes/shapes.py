@@ -41,9 +41,9 @@ def _windows(count: int) -> Array:
     return np.array([(a <= lag) & (lag < b) for a, b in spans], dtype=np.float64)
 
 
-def lag_shapes(count: int) -> dict[str, Kind]:
-    """The shapes at each of `count` lags."""
-    lag, last = np.arange(count), max(count - 1, 1)
+def lag_shapes(count: int, tail: int = 0) -> dict[str, Kind]:
+    """The shapes at each of `count` lags. Those that fade go on over a `tail` of further lags."""
+    lag, last = np.arange(count + tail), max(count - 1, 1)
     scaled = (lag + 0.5) / np.geomspace(0.7, 0.7 * last + 0.3, 12)[:, None]
     bumps = [
         np.exp(-(((lag - centre) / width) ** 2) / 2)
@@ -51,9 +51,9 @@ def lag_shapes(count: int) -> dict[str, Kind]:
         for centre in np.linspace(0, last, int(last / width * 1.6) + 2)
     ]
     return {
-        "flat": (0.05, np.ones((1, count))),
+        "flat": (0.05, 1.0 * (lag < count)[None]),
         "decay": (0.25, np.exp(-lag / np.geomspace(0.4, last, 14)[:, None])),
         "delayed peak": (0.2, np.concatenate([(scaled * np.exp(-scaled)) ** k for k in (1, 2.5)])),
         "bump": (0.25, np.array(bumps)),
-        "window": (0.25, _windows(count)),
+        "window": (0.25, np.pad(_windows(count), ((0, 0), (0, tail)))),
     }

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from estimators.composition.groups_and_outcomes import KEYS
-from estimators.registry import BUILT_IN
+from estimators.registry import preset
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.study import components
 from harness.storage.fit_folder import RECORD, read_record
@@ -32,7 +32,7 @@ def _same_method(record: Mapping[str, Any], source: Mapping[str, Any]) -> bool:
         return any(_same_method(member, source) for member in members.values())
     if not is_built_in(record):
         return False
-    first, second = type(BUILT_IN[record["use"]]), type(BUILT_IN[source["use"]])
+    first, second = (type(preset(x["use"], x["settings"])) for x in (record, source))
     shared = (record["settings"].keys() & source["settings"].keys()) - _IGNORED_SETTINGS
     agree = all(record["settings"][key] == source["settings"][key] for key in shared)
     return agree and (issubclass(first, second) or issubclass(second, first))

@@ -74,9 +74,10 @@ def _noise(record: Mapping[str, Any]) -> str:
     """The noise model that a method takes: "declared", a setting's value, or its "own"."""
     # A built-in's record from before it had the setting is of independent noise.
     settings = ({"noise": "independent"} if is_built_in(record) else {}) | record["settings"]
-    if settings.get("noise") not in ("independent", "serial"):
-        return "own"
-    return "declared" if settings.get("fit_noise") == "declared" else str(settings["noise"])
+    noise = settings.get("noise")
+    if noise in ("independent", "serial", "auto") and settings.get("fit_noise") == "declared":
+        return "declared"
+    return str(noise) if noise in ("independent", "serial") else "own"
 
 
 def rank(

@@ -217,6 +217,8 @@ def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str
     estimators, _ = choose_engines(setup.estimators, setup.inputs.spec.engine, {}, list)
     methods, refused = [], dict[tuple[str, str], list[str]]()
     for estimator in estimators:
+        if _noise_of(estimator) == "auto" and not estimator.packed:
+            estimator = _with_definite_noise(estimator, setup)
         methods.append(given := Method(estimator, _noise_of(estimator)))
         for noise in (noise for noise in dict.fromkeys(wanted) if noise != given.noise):
             changed = replace(estimator, settings=estimator.settings | {"noise": noise})
@@ -234,6 +236,14 @@ def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str
     if noises is not None and set(wanted) - {method.noise for method in methods}:
         raise InputError("\n".join(cautions))
     return methods, cautions
+
+
+def _with_definite_noise(estimator: Component, setup: FitSetup) -> Component:
+    """In place of "auto": serial noise, unless the data cannot have it."""
+    serial = replace(estimator, settings=estimator.settings | {"noise": "serial"})
+    if refusal_as_asked(serial, str(serial.engine), setup.inputs.prepared.data):
+        return replace(estimator, settings=estimator.settings | {"noise": "independent"})
+    return serial
 
 
 def _noise_of(estimator: Component) -> str:

@@ -8,7 +8,7 @@ from dgps.dataset import used_values
 from dgps.families import Array
 from estimators import Effects, Fitted
 from estimators.interface.base import Z95
-from estimators.interface.checks import checked_array
+from estimators.interface.checks import checked_array, checked_p_value
 from harness.spec.scenarios import Truth
 
 DRAWS = 1000
@@ -62,6 +62,8 @@ def applied_numbers(
     central = (low <= grid) & (grid <= high)
     within = true[central], estimate[central], None if draws is None else draws[:, central]
     measures = applied.minimum(grid[central], *within) | applied.band(*within)
+    if (p_value := checked_p_value(fitted, name)) is not None:
+        measures = applied.with_own_test(measures, p_value)
     if data.family.counts and truth.has_surface:
         pairs = onward(data.exposures[name], data.outcome)
         measures |= applied.fraction(grid, truth.reference, pairs, true, estimate, draws)

@@ -13,6 +13,7 @@ from estimators import Ensemble, Estimator, Member
 from estimators import registry as estimator_registry
 from estimators.composition.groups_and_outcomes import Divided
 from estimators.regression.df_settings import DF_SETTINGS
+from estimators.stacked.estimator import Stacked
 from harness.spec.components import Component, Kind, instantiate, plug_in_file
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.objects import Packed, json_or_hash
@@ -90,6 +91,11 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         for use, preset in REGISTRIES[kind].items()
         if type(value) in (preset, type(preset))
     ]
+    if type(value) is Stacked:
+        # Its members are what tells it from the default of that name, so they are always stated.
+        presets = [
+            ("stacked", _non_default(value, _defaults(Stacked)) | {"members": value.members})
+        ]
     use, given = min(presets, key=lambda pair: len(pair[1]), default=("", {}))
     given = given | _stated_df(value) if use else _non_default(value, _defaults(type(value)))
     label = name or variant_name(use or type(value).__name__, given)

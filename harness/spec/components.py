@@ -16,7 +16,7 @@ from estimators.composition.groups_and_outcomes import Divided, divided, split_s
 from estimators.composition.two_engines import TwoEngines
 from estimators.rbridge.helpers import find_helpers
 from estimators.rbridge.plugin import REstimator
-from estimators.registry import BUILT_IN
+from estimators.registry import BUILT_IN, preset
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.plugins import neighbours
 from harness.spec.plugins.bundle import Bundle
@@ -152,7 +152,8 @@ class Component:
         if self.kind != "estimator" or self.in_r:
             return None
         if self.source is None:
-            default = self.packed.value if self.packed else BUILT_IN.get(self.use)
+            built_in = preset(self.use, self.settings) if self.use in BUILT_IN else None
+            default = self.packed.value if self.packed else built_in
             if isinstance(default, Ensemble):
                 return self.settings.get("members", default.members)
             return None

@@ -68,9 +68,14 @@ def _with_df_chosen(prepared: Prepared) -> tuple[Prepared, dict[str, int]]:
 
 def with_noise(component: Component, noise: Noise | None) -> Component:
     """Give an estimator the model's `noise`, unless its own settings have one."""
-    if noise != "serial" or "noise" in component.settings:
+    if noise is None or "noise" in component.settings:
         return component
-    if component.packed or not has_noise(component.build()):
+    can_be_set = not component.packed and has_noise(built := component.build())
+    if noise == "independent" and not (
+        can_be_set and dict(Divided.of(built).method)["noise"] == "auto"
+    ):
+        return component
+    if not can_be_set:
         raise InputError(
             f"serial noise cannot be given to {component.name!r}, which is not a built-in or a "
             "plug-in file with the setting 'noise'. Leave it out, or set noise for each estimator."

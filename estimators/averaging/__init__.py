@@ -1,0 +1,1 @@
+"""The default `stacked`: an average over families of priors for the surface."""

@@ -1,0 +1,31 @@
+"""The settings of the default `stacked`."""
+
+from typing import Literal, get_args
+
+import numpy as np
+from pydantic import Field
+
+from dgps import Dataset
+from estimators.regression.df_settings import DfSettings
+from estimators.regression.noise import Noise, noise_refusal
+
+PriorFamily = Literal["straight", "smooth", "shapes"]
+
+
+class AveragingSettings(DfSettings):
+    noise: Literal["auto", "independent", "serial"] = "auto"
+    families: list[PriorFamily] = Field(list(get_args(PriorFamily)), min_length=1)
+    tail: bool = True
+    index: bool = True
+
+    def noise_for(self, data: Dataset) -> Noise:
+        """For "auto", serial noise if the data can have it, and have one row for each time.
+
+        Counts need a mean of at least 1: sparser ones say little of it, and it would bias them.
+        """
+        if self.noise != "auto":
+            return self.noise
+        is_series = data.times is not None and len(np.unique(data.times)) == data.n
+        is_sparse = data.family.counts and data.outcome.mean() < 1
+        suits = is_series and not is_sparse and not noise_refusal(data, "serial")
+        return "serial" if suits else "independent"
