@@ -33,7 +33,7 @@ class Member:
     Examples
     --------
     >>> from estimators import get_estimator
-    >>> member = get_estimator("stacked").named_members()[-1]
+    >>> member = get_estimator("stacked", members=["dlnm", "pdlnm-ridge"]).named_members()[-1]
     >>> member.name, member.method.lag_ridge
     ('pdlnm-ridge', 0.4)
     """

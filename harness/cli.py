@@ -173,7 +173,10 @@ def fit(
         _text("quasipoisson (default), poisson, negative-binomial, bernoulli or gaussian.", "F"),
     ] = None,
     noise: Annotated[
-        str | None, _text("independent (the default), or serial for a real series.", "KIND")
+        str | None,
+        _text(
+            "independent, or serial for a real series. By default only stacked is serial.", "KIND"
+        ),
     ] = None,
     model: Annotated[
         str | None, _text("A TOML file with covariates and settings, or chicago.", "FILE")

@@ -31,9 +31,13 @@ SHORT = {
 
 def quick(name, **settings):
     """A built-in, on a budget that serves for a simple surface."""
-    if name == "stacked":
-        members = [quick(k) for k in DEFAULT_PRIORS]
-        settings = {"members": members, "priors": list(DEFAULT_PRIORS.values())} | settings
+    if name == "stack of members":
+        return get_estimator(
+            "stacked",
+            members=[quick(k) for k in DEFAULT_PRIORS],
+            **settings,
+            priors=list(DEFAULT_PRIORS.values()),
+        )
     return get_estimator(name, **SHORT.get(type(get_estimator(name)).__name__, {}) | settings)
 
 

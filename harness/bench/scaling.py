@@ -60,7 +60,7 @@ def bench_scaling(
     out : str or Path
         The folder for its CSV files and its report.
     estimators : sequence of str, optional
-        Built-ins; by default the five main ones.
+        Built-ins; by default those of `fit`.
     engine : {"auto", "r", "native"}, optional
         By default each one that is installed.
     repeats : int, default 3

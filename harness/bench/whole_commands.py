@@ -35,6 +35,7 @@ covariate.time = {{ kind = "trend", calendar = "time", df = {df} }}
 covariate.weekday = {{ kind = "categorical", calendar = "weekday" }}
 """
 _FIT = "fit table.csv --model model.toml --out out --no-report"
+_FIVE = "dlnam,dlnm-qaic,dlnm-qbic,pdlnm,tdlnm"
 _TINY = "main --dgps dgp1 --estimators pdlnm --replicates 2 --engine native --no-report"
 _PREPARING = (
     "run demo --engine native --no-report --out demo",
@@ -53,7 +54,7 @@ class Command(NamedTuple):
 def _commands(quick: bool) -> Iterator[Command]:
     yield Command("fit of dlnm", f"{_FIT} --estimators dlnm --engine native")
     if not quick:
-        yield Command("fit of the five defaults", _FIT)
+        yield Command("fit of the paper's five", f"{_FIT} --estimators {_FIVE}")
         yield Command("fit of stacked", f"{_FIT} --estimators stacked")
         yield Command("fit of stacked, the first time", f"{_FIT} --estimators stacked", True)
         yield Command("run of two fits", f"run {_TINY} --out out")

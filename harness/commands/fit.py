@@ -5,7 +5,7 @@ To fit several models to one table, repeat those steps in one session, with a fo
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from inspect import signature
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -35,7 +35,12 @@ from harness.storage.location import on_disk
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
-DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm")
+DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm", "stacked")
+RECOMMENDED = "stacked"
+_RECOMMENDATION = (
+    f"Report {RECOMMENDED}, with the others as a check. In lagbench's tests on real deaths it has "
+    "the least error, and its intervals hold; with independent noise, the others' are too narrow."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +166,12 @@ def fit(
         Where effects are given, such as "0:40:0.5"; by default the data's range.
     estimators : str, list or dict, optional
         Names, paths of plug-ins or objects, as in `run`.
-        By default the five main ones, less any that cannot fit the data.
+        By default the DLNAM paper's five and `stacked`, less any that cannot fit the data.
     family : {"quasipoisson", "poisson", "negative-binomial", "bernoulli", "gaussian"}, optional
         The outcome's family; by default the first.
     noise : {"independent", "serial"}, optional
-        "serial" adds a latent autoregression to the model of every estimator.
+        "serial" adds a latent autoregression to the model of every estimator. By default only
+        `stacked` has one, where the rows are a series.
     engine : {"auto", "r", "native"}, optional
         The implementation of the estimators that have two. "auto", the default, is native, but for
         estimators that `out` already holds from R.
@@ -285,6 +291,14 @@ def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Componen
     return able_to_fit(inputs.estimators, inputs.prepared.data, engine, asked=named)
 
 
+def _has_recommended(estimators: Sequence[Component]) -> bool:
+    """Whether it is among them, with none of its settings changed but for the model's noise."""
+    return any(
+        c.name == c.use == RECOMMENDED and c.settings in ({}, {"noise": "serial"})
+        for c in estimators
+    )
+
+
 def set_up_fit(inputs: TableAndModel) -> FitSetup:
     """Decide where effects are given and which estimators run, and collect the cautions."""
     spec, prepared, data = inputs.spec, inputs.prepared, inputs.prepared.data
@@ -299,6 +313,9 @@ def set_up_fit(inputs: TableAndModel) -> FitSetup:
     if len(merged) < len(estimators):
         cautions += reduced_df_cautions(data)
     cautions += [text for method in estimators for text in method.cautions()]
+    if spec.estimators is None and _has_recommended(estimators):
+        prepared = replace(prepared, notes=[*prepared.notes, _RECOMMENDATION])
+        inputs = inputs._replace(prepared=prepared)
     return FitSetup(inputs, question, estimators, cautions)
 
 

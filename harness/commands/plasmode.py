@@ -37,7 +37,7 @@ from harness.storage.lock import is_running
 from harness.storage.manifest import NAME
 from harness.storage.study_folder import check_usable
 
-DEFAULT_ESTIMATORS = ("dlnam", "dlnm", "dlnm-qaic", "pdlnm", "pdlnm-rich", "tdlnm")
+DEFAULT_ESTIMATORS = ("dlnam", "dlnm", "dlnm-qaic", "pdlnm", "pdlnm-rich", "tdlnm", "stacked")
 
 _RESOURCES = ("cpus", "gpus", "address", "wait_for_nodes")
 _MAX_VALUES = 2_500_000
@@ -107,8 +107,8 @@ def plasmode(
         As in `run`.
     **options
         Any other arguments of `fit`. `estimators` are those to test: by default dlnam, dlnm,
-        dlnm-qaic, pdlnm, pdlnm-rich and tdlnm, and two-stage if there are groups, less any that
-        cannot fit the data.
+        dlnm-qaic, pdlnm, pdlnm-rich, tdlnm and stacked, and two-stage if there are groups, less any
+        that cannot fit the data.
 
     Returns
     -------

@@ -53,7 +53,9 @@ def test_the_papers_tdlnm_gives_the_mean_of_its_transformed_counts():
     assert_near(quick("tdlnm", log1p=True).fit(data, 0).linear_predictor(), eta)
 
 
-@pytest.mark.parametrize("name", ["dlnm", "pdlnm", "dlnam", "dlnm-shapes", "stacked"])
+@pytest.mark.parametrize(
+    "name", ["dlnm", "pdlnm", "dlnam", "dlnm-shapes", "stacked", "stack of members"]
+)
 def test_a_stratum_without_events_has_a_mean_of_zero(name):
     (data, eta), strata = with_truth(), np.arange(N) % 30
     data = replace(data, outcome=data.outcome * (strata != 4), strata=strata)

@@ -52,7 +52,9 @@ def test_each_way_of_training_dlnam_adjusts(settings):
     assert abs(value) < 0.06 and se < 0.04
 
 
-@pytest.mark.parametrize("name", ["dlnam", "tdlnm", "dlnam-adaptive", "dlnm-shapes", "stacked"])
+@pytest.mark.parametrize(
+    "name", ["dlnam", "tdlnm", "dlnam-adaptive", "dlnm-shapes", "stacked", "stack of members"]
+)
 def test_units_do_not_matter(name):
     data = pitfall("gaussian", 1.0)
     z = Covariate(1e9 + 1e4 * data.covariates["z"].values)

@@ -11,7 +11,7 @@ from estimators.regression import covariate_fit, newton
 from tests.support import quick, simulated
 
 NATIVE = [name for name, estimator in BUILT_IN.items() if "native" in estimator.engines()]
-CHOOSERS = ["dlnam", "dlnam-adaptive", "dlnm-shapes", "stacked"]
+CHOOSERS = ["dlnam", "dlnam-adaptive", "dlnm-shapes", "stacked", "stack of members"]
 
 
 def rise(fitted):

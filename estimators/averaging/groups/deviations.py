@@ -100,8 +100,8 @@ def _inverse_roots(precisions: Array) -> Array:
 
 def _tune(
     grams: Array, scores: Array, crosses: Array, gram: Array, score: Array, component_of: np.ndarray
-) -> tuple[Array, Array, float]:
-    """S, the mean of w, and the log evidence, where c = Z0 w for standard normal w.
+) -> tuple[Array, float]:
+    """S and the log evidence, where c = Z0 w for standard normal w.
 
     The first three hold each group's Z' G Z, Z' s and Z' G Z0. `gram` and `score` are w's, summed.
     """
@@ -125,7 +125,7 @@ def _tune(
             break
         variances *= growth
     determinants = np.log(roots.diagonal(0, 1, 2)).sum() + np.log(shared_root.diagonal()).sum()
-    return scales, w, float((np.sum(white**2) + shared_white @ shared_white) / 2 + determinants)
+    return scales, float((np.sum(white**2) + shared_white @ shared_white) / 2 + determinants)
 
 
 def hierarchy(
@@ -156,7 +156,7 @@ def hierarchy(
 
     by_shared = np.array([t.transposed_times(form.gram @ t.times(columns)).T for form, t in pairs])
     grams, scores = by_shared @ columns, scores @ columns
-    scales, w, log_evidence = _tune(
+    scales, log_evidence = _tune(
         grams, scores, by_shared @ prior, prior.T @ gram @ prior, score @ prior, component_of
     )
     groups = []
@@ -176,11 +176,6 @@ def hierarchy(
         parts = total.mean_at_zero, total.regression, given.covariance
         groups[k] = Given(*(old - gain @ part for old, part in zip(given, parts, strict=True)))
     shared = QuadraticForm(tables, columns_of, (gram + gram.T) / 2, score, unit)
-    return Hierarchy(
-        shared,
-        columns * scales,
-        groups,
-        prior @ w,
-        log_evidence,
-        {k: x.likelihood for k, x in fits.items()},
-    )
+    root = prior @ _inverse_roots(prior.T @ shared.gram @ prior)
+    alike = {name: fit.likelihood for name, fit in fits.items()}
+    return Hierarchy(shared, columns * scales, groups, root @ (score @ root), log_evidence, alike)

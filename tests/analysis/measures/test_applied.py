@@ -1,6 +1,6 @@
 """Each applied measure against a direct computation, and its MCSE against repeated studies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -73,6 +73,21 @@ def test_one_fits_numbers_are_those_of_the_definitions():
     assert {key: numbers[key] for key in expected} == pytest.approx(
         {k: float(v) for k, v in expected.items()}
     )
+
+
+@pytest.mark.parametrize(("p_value", "declared"), [(0.05, 1), (0.051, 0), (5, None)])
+def test_a_methods_own_test_declares_the_effect_and_its_band_is_scored_too(p_value, declared):
+    dgp = get_dgp("dgp1", n=600, max_lag=3)
+    data = dgp.simulate(np.random.default_rng(0))
+    truth = Truth.of(dgp, ("x", WHOLE), Points(GRID, 20.0, range(4)), (6, 34))
+    fitted = replace(get_estimator("dlnm").fit(data, 0), p_values={"x": p_value})
+    arguments = fitted, fitted.effects("x", GRID, 20.0), data, "x", truth, 7
+    if declared is None:
+        with pytest.raises(ValueError, match=r"no_effect_p_value\(\) must be from 0 to 1"):
+            applied_numbers(*arguments)
+    else:
+        numbers = applied_numbers(*arguments)
+        assert (numbers["declared"], numbers["band_declared"]) == (declared, 1)
 
 
 def test_a_gap_in_the_rows_leaves_out_the_times_whose_outcomes_are_not_all_known():

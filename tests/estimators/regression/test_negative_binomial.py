@@ -86,7 +86,17 @@ def test_it_agrees_with_mgcv(name, tmp_path):
 
 @pytest.mark.parametrize("noise", ["independent", "serial"])
 @pytest.mark.parametrize(
-    "name", ["dlnm-qbic", "pdlnm", "tdlnm", "dlnam", "dlnam-adaptive", "dlnm-shapes", "stacked"]
+    "name",
+    [
+        "dlnm-qbic",
+        "pdlnm",
+        "tdlnm",
+        "dlnam",
+        "dlnam-adaptive",
+        "dlnm-shapes",
+        "stacked",
+        "stack of members",
+    ],
 )
 def test_every_estimator_finds_the_size_and_agrees_with_the_true_model(name, noise):
     data = counts(1, 3000, sd=0.4 * (noise == "serial"))

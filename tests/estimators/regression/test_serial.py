@@ -198,7 +198,17 @@ def test_intervals_hold_where_independent_ones_fail(family, keep):
 
 @pytest.mark.parametrize("family", ["quasipoisson", "gaussian"])
 @pytest.mark.parametrize(
-    "name", ["dlnm-qbic", "pdlnm", "tdlnm", "dlnam", "dlnam-adaptive", "dlnm-shapes", "stacked"]
+    "name",
+    [
+        "dlnm-qbic",
+        "pdlnm",
+        "tdlnm",
+        "dlnam",
+        "dlnam-adaptive",
+        "dlnm-shapes",
+        "stacked",
+        "stack of members",
+    ],
 )
 def test_every_estimator_agrees_with_the_true_model_under_it(name, family):
     data = series(1, family=family, covariates={"t": Covariate(np.arange(1500), "trend", 4)})

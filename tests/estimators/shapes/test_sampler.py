@@ -1,5 +1,6 @@
 """The sampler against the posterior that it is meant to have, found by listing every model."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 from dgps import get_dgp
 from estimators import get_estimator
-from estimators.shapes.chains import sample
+from estimators.shapes.chains import _warn_if_at_odds, sample
 from estimators.shapes.prior import Axis, model_with
 from tests.support import simulated
 
@@ -88,3 +89,22 @@ def test_it_finds_a_sharp_window_and_says_whether_there_is_an_effect():
     assert abs(fitted.surface_estimate("x", grid, 20.0) - truth).max() < 0.2 * abs(truth).max()
     assert fitted.diagnostics()["no_effect"]["x"] == 0
     assert shapes.fit(simulated("no-effect"), 0).diagnostics()["no_effect"]["x"] > 0.7
+
+
+def test_chains_that_have_not_mixed_are_named():
+    data = simulated("dgp3")
+    with pytest.warns(UserWarning, match="chains for 'x' have not mixed"):
+        assert (
+            get_estimator("dlnm-shapes", burn=1, sweeps=10).fit(data, 0).diagnostics()["rhat"] > 1.1
+        )
+    easy = get_estimator("dlnm-shapes").fit(simulated("pitfall", n=600, max_lag=2), 0)
+    assert 0.99 < easy.diagnostics()["rhat"] < 1.05
+
+
+def test_intervals_that_are_at_odds_with_the_probability_of_no_effect_are_named():
+    curves = np.random.default_rng(0).normal([0, 3], 1, (1000, 2))
+    with pytest.warns(UserWarning, match="only because they are widened"):
+        _warn_if_at_odds("x", 0.16, curves)
+    with warnings.catch_warnings(action="error"):
+        _warn_if_at_odds("x", 0.01, curves)
+        _warn_if_at_odds("x", 0.16, curves[:, :1])

@@ -213,7 +213,7 @@ def test_a_member_without_a_surface_is_named(data):
         ({"members": ["pdlmn"]}, "Did you mean 'pdlnm'"),
         ({"members": ["pdlnm", "pdlnm"]}, "twice"),
         ({"members": []}, "members"),
-        ({"members": [get_estimator("stacked")]}, "itself a stack"),
+        ({"members": [get_estimator("stacked", members=["dlnm"])]}, "itself a stack"),
         ({"members": ["dlnm-mixed"]}, "runs in R"),
         ({"priors": [1, 2]}, "each of the 3 members"),
         ({"priors": [1, 2, 0]}, "priors"),

@@ -52,11 +52,11 @@ def test_the_command_matches_the_reference_and_reports(tmp_path):
 
 
 @pytest.mark.slow
-def test_no_estimator_is_recommended_or_put_first(tmp_path, capsys):
+def test_no_estimator_that_the_user_names_is_recommended_or_put_first(tmp_path, capsys):
     names = ["dlnm", "pdlnm", "pdlnm-ridge"]
     harness.fit(SERIES, tmp_path, estimators=names, **QUICK | {"quiet": False})
     said = capsys.readouterr().out + (tmp_path / "report" / "index.html").read_text()
-    assert not re.search("leaderboard|most accurate|ranks first", said)
+    assert not re.search("leaderboard|most accurate|ranks first|as a check", said)
     assert pd.read_csv(tmp_path / "report/table-minimum.csv").estimator.tolist() == names
 
 

@@ -7,6 +7,8 @@ from scipy import signal
 
 import harness
 from dgps import Covariate, InputError
+from harness.commands.fit import DEFAULT_ESTIMATORS, set_up_fit
+from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from tests.support import lagbench
 
 MODEL = {"outcome": "y", "exposure": {"x": {"lags": "0:2"}}, "estimators": ["dlnm"]}
@@ -29,6 +31,33 @@ def test_the_flag_gives_every_estimator_serial_noise_and_ends_the_caution(tmp_pa
     assert "serially correlated" not in lagbench("fit", "daily.csv", *flags, cwd=tmp_path).stdout
     residuals = pd.read_csv(tmp_path / "out/residuals.csv").groupby("estimator").residual
     assert len(residuals) == 2 and residuals.apply(pd.Series.autocorr).max() < 0.05
+
+
+@pytest.mark.parametrize("noise", [None, "independent"])
+def test_the_stack_takes_serial_noise_unless_told_not_to_and_says_what_it_adds(
+    noise, tmp_path, capsys
+):
+    model = MODEL | {"estimators": ["stacked"], "exposure": {"x": {"lags": "0:3"}}}
+    fitted = harness.fit(table(sd=0.1, n=400), tmp_path, model=model, noise=noise, report=False)
+    said = capsys.readouterr().out
+    assert fitted.diagnostics["stacked"]["noise"] == (noise or "serial")
+    assert ("stacked: The rows are a series, so the noise is serial" in said) == (not noise)
+    assert ("Fit again with --noise serial" in said) == bool(noise)
+    assert "Lags 4 to 7 of 'x' are fitted too" in said and "has no effect at any value" in said
+
+
+def test_the_stack_is_recommended_only_among_the_defaults_and_as_it_comes():
+    def notes(**keys):
+        model, options = (
+            {"outcome": "y", "exposure": MODEL["exposure"]} | keys,
+            dict.fromkeys(MODEL_OPTIONS),
+        )
+        inputs = read_table_and_model(table(), model, options, DEFAULT_ESTIMATORS)
+        return " ".join(set_up_fit(inputs).inputs.prepared.notes)
+
+    assert "Report stacked" in notes() and "Report stacked" in notes(noise="serial")
+    for keys in ({"noise": "independent"}, {"estimator": {"stacked": {"members": ["dlnm"]}}}):
+        assert "Report stacked" not in notes(**keys)
 
 
 def test_the_negative_binomial_ends_the_caution_about_dispersion(tmp_path):

@@ -115,8 +115,7 @@ class TestSeals:
         first = self.numbers()
         retuned = self.numbers(lambda content: content["estimator"]["pdlnm"].update(lag_df=9))
         added = self.numbers(lambda content: content["estimators"].append("dlnam-adaptive"))
-        # This one is a reference only as a member of the stack.
-        monkeypatch.setattr("estimators.dlnam.estimator.AdaptiveDLNAM.version", 99)
+        monkeypatch.setattr("estimators.averaging.estimator.AveragedDLNM.version", 99)
         assert len({*first, *retuned, *added, *self.numbers()}) == 12
         grid, lags = np.array([[5.0], [25.0]]), np.arange(15.0)
         surfaces = [

@@ -8,6 +8,7 @@ import pytest
 import harness
 from dgps import InputError
 from estimators import get_estimator
+from estimators.stacked.estimator import DEFAULT_PRIORS
 from harness.spec.study import load_study
 from tests.estimators.stacked.test_stacked import Scaled
 from tests.support import HERE, lagbench, read
@@ -67,6 +68,19 @@ def test_bad_members_are_refused_before_anything_is_written(tmp_path, names, why
     with pytest.raises(InputError, match=why):
         harness.run(study, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_stack_of_the_usual_members_does_not_become_the_default_of_its_name():
+    as_object = get_estimator("stacked", members=list(DEFAULT_PRIORS))
+    tables = {"replicates": 1, "dgps": ["dgp1"], "estimator": {"stacked": {"priors": [1, 1, 1]}}}
+    for study in (
+        load_study("demo", estimators=[as_object]),
+        load_study(tables | {"estimators": ["stacked"]}),
+    ):
+        record = study.estimators[0].describe()
+        assert record["class"] == "Stacked" and list(record["members"]) == list(DEFAULT_PRIORS)
+    (default,) = load_study("demo", estimators=[get_estimator("stacked")]).estimators
+    assert (default.name, default.describe()["class"]) == ("stacked", "AveragedDLNM")
 
 
 @pytest.mark.parametrize("last", ["pdlnm-ridge", "pdlnm"])
