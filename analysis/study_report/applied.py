@@ -32,9 +32,9 @@ _TABLES = {
     (
         "detection",
         "Declared effects and critical lags",
-        "An effect is declared where a simultaneous 95% band from the draws excludes zero. That "
-        "rate is the power, or the false alarms where there is no effect. A lag is flagged if its "
-        "interval excludes zero at any value.",
+        "An effect is declared where a simultaneous 95% band from the draws excludes zero, or by "
+        "the method's own test if it has one. That rate is the power, or the false alarms where "
+        "there is no effect. A lag is flagged if its interval excludes zero at any value.",
     ): {
         "Declared": "declared",
         "Band's coverage": "band_coverage",

@@ -30,9 +30,17 @@ class AveragedDLNM(AveragingSettings, TableEstimator):
     def members(self) -> list[str]:
         return list(self.families)
 
+    @property
+    def priors(self) -> None:
+        """The families' prior weights are not a setting."""
+
     def named_members(self) -> list[Member]:
         """Each of the `families`, as an estimator of its own."""
         return [Member(name, self.replace(families=[name], index=False)) for name in self.families]
+
+    def member_refusals(self, data: Dataset) -> dict[str, str]:
+        """The families all fit the same data, so all have any reason."""
+        return dict.fromkeys(self.families, reason) if (reason := self.refusal(data)) else {}
 
     def replace(self, **settings: Any) -> Any:
         """With `members` or `priors`, it becomes a stack of those."""

@@ -20,6 +20,8 @@ def _remarks(record: Mapping[str, Any], settings: AveragingSettings) -> Iterator
             f"Lags {first} to {last} of {name!r} are fitted too, in case its effect lasts, and are "
             "not reported. For none, set tail = false."
         )
+    for name in record.get("log_scale", ()):
+        yield f"{name!r} is skewed, so curves in its logarithm are tried too."
     if "alignment" in record:
         yield (
             f"The groups share a surface on {_ALIGNED[record['alignment']]}. Each deviates from "
@@ -27,7 +29,7 @@ def _remarks(record: Mapping[str, Any], settings: AveragingSettings) -> Iterator
         )
     for name, p_value in record["p_value"].items():
         size = "< 0.001" if p_value < 0.001 else f"= {p_value:.2g}"
-        yield f"The test that {name!r} has no effect at any value or lag gives p {size}."
+        yield f"The test that {name!r} has no effect at any value or fitted lag gives p {size}."
 
 
 def with_remarks(record: Mapping[str, Any], settings: AveragingSettings) -> dict[str, Any]:

@@ -24,6 +24,10 @@ class NoiseSettings(Settings):
 
     noise: Noise = "independent"
 
+    def noise_for(self, data: Dataset) -> Noise:
+        """The noise that it takes with these data."""
+        return self.noise
+
 
 def under_noise(
     data: Dataset, covariates: Adjustment, noise: Noise, rule: Rule, without: str | None = None

@@ -17,7 +17,7 @@ from dgps.settings import unknown
 from dgps.tables.building import Prepared
 from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.df_selection import with_df
-from estimators.regression.noise import Noise
+from estimators.regression.noise import Noise, NoiseSettings
 from harness.commands.fit import FitSetup
 from harness.runs.sensitivity_run import Method, Variation
 from harness.spec.components import Component
@@ -217,8 +217,7 @@ def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str
     estimators, _ = choose_engines(setup.estimators, setup.inputs.spec.engine, {}, list)
     methods, refused = [], dict[tuple[str, str], list[str]]()
     for estimator in estimators:
-        if _noise_of(estimator) == "auto" and not estimator.packed:
-            estimator = _with_definite_noise(estimator, setup)
+        estimator = _with_definite_noise(estimator, setup.inputs.prepared.data)
         methods.append(given := Method(estimator, _noise_of(estimator)))
         for noise in (noise for noise in dict.fromkeys(wanted) if noise != given.noise):
             changed = replace(estimator, settings=estimator.settings | {"noise": noise})
@@ -238,12 +237,12 @@ def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str
     return methods, cautions
 
 
-def _with_definite_noise(estimator: Component, setup: FitSetup) -> Component:
-    """In place of "auto": serial noise, unless the data cannot have it."""
-    serial = replace(estimator, settings=estimator.settings | {"noise": "serial"})
-    if refusal_as_asked(serial, str(serial.engine), setup.inputs.prepared.data):
-        return replace(estimator, settings=estimator.settings | {"noise": "independent"})
-    return serial
+def _with_definite_noise(estimator: Component, data: Dataset) -> Component:
+    """In place of "auto", the noise that it takes with these data."""
+    method = Divided.of(estimator.build()).method
+    if estimator.packed or not isinstance(method, NoiseSettings) or _noise_of(estimator) != "auto":
+        return estimator
+    return replace(estimator, settings=estimator.settings | {"noise": method.noise_for(data)})
 
 
 def _noise_of(estimator: Component) -> str:

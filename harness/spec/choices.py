@@ -92,14 +92,14 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         if type(value) in (preset, type(preset))
     ]
     if type(value) is Stacked:
-        # Its members are what tells it from the default of that name, so they are always stated.
-        presets = [
-            ("stacked", _non_default(value, _defaults(Stacked)) | {"members": value.members})
-        ]
+        presets = [("stacked", _non_default(value, _defaults(Stacked)))]
     use, given = min(presets, key=lambda pair: len(pair[1]), default=("", {}))
     given = given | _stated_df(value) if use else _non_default(value, _defaults(type(value)))
     label = name or variant_name(use or type(value).__name__, given)
     filled = {k: v for k, v in common.items() if k not in {*given, *value.model_fields_set}}
+    if type(value) is Stacked:
+        # Its members are what tells it from the default of that name, so they are always stated.
+        given["members"] = value.members
     if use:
         return Component(kind, label, use, filled | given)
     try:

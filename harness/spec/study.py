@@ -20,6 +20,7 @@ from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Estimator
 from estimators.ensemble import nested
+from estimators.registry import preset
 from harness.spec.choices import REGISTRIES, Tables, choose, tuning, variant_name
 from harness.spec.components import Component, Kind
 from harness.spec.seeds import fingerprint
@@ -141,6 +142,8 @@ def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
         # A plug-in may have settings without which it cannot be built.
         with component.bundle.at_home():
             model = component.python_class() if component.source else None
+        if component.kind == "estimator" and component.use in REGISTRIES["estimator"]:
+            model = type(preset(component.use, [key]))
         fields = (model or type(replace(component, settings={}).build())).model_fields
     except InputError:
         return False

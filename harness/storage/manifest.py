@@ -136,6 +136,9 @@ def differences(
             lines.append(f'The stored fits chose their df. To go on so, set {key} = "adaptive".')
     if old["version"] != new["version"] and is_built_in(new):
         lines.append("This release of lagbench computes it differently from the one that ran it.")
+    if "members" in old and "members" not in new and old["use"] == new["use"]:
+        names = json.dumps(list(old["members"]), ensure_ascii=False)
+        lines.append(f"The stored fits are of a stack. To go on so, set members = {names}.")
     lines += _edits("source", old["source"], new["source"])
     for name, member in new.get("members", {}).items():
         if name in old.get("members", {}):

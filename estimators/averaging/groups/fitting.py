@@ -9,7 +9,7 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from dgps.subsets import end_to_end_times, group_rows, take_rows
+from dgps.subsets import end_to_end_times, group_rows, informative, take_rows
 from estimators.averaging.any_effect import tested
 from estimators.averaging.groups.alignment import ALIGNMENTS, Transfer, align
 from estimators.averaging.groups.choosing import Groups
@@ -152,7 +152,7 @@ def _tables(data: Dataset, groups: Groups, tail: bool) -> tuple[dict[str, Table]
     rows = group_rows(data)
     together = take_rows(data, np.concatenate([rows[name] for name in groups.data]))
     together = replace(together, groups=None, time=end_to_end_times(together))
-    datasets = (together, *groups.data.values())
+    datasets = (together, *map(informative, groups.data.values()))
     has_tails = tail and all(t.tail for x in datasets for t in wide_tables(x).values())
     tables_of = wide_tables if has_tails else tables_without_tails
     return tables_of(together), tables_of

@@ -194,6 +194,13 @@ class TestGroups:
 
         assert error(STACK) < 0.7 * error(get_estimator("pdlnm", fit_groups="separate"))
 
+    def test_a_sparse_group_that_loses_strata_and_so_its_tail_takes_the_others_too(self):
+        data = simulated("multi-city", groups=3, n=700, max_lag=5)
+        is_kept = (data.groups.codes > 0) | (np.arange(data.n) // 10 % 2 == 0)
+        data = replace(data, outcome=data.outcome * is_kept, strata=np.arange(data.n) // 10)
+        record = self.STACK.replace(families=["straight"]).fit(data, 0).diagnostics()
+        assert record["groups"] == 3 and not record["tail"]
+
     def test_a_group_that_is_too_small_or_has_no_events_is_named(self):
         data = simulated("multi-city", groups=8, n=200, max_lag=1)
         data = replace(data, outcome=data.outcome * (data.groups.codes != 1))

@@ -8,6 +8,7 @@ from scipy import signal
 import harness
 from dgps import Covariate, InputError
 from harness.commands.fit import DEFAULT_ESTIMATORS, set_up_fit
+from harness.commands.variations import choose_methods
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from tests.support import lagbench
 
@@ -58,6 +59,15 @@ def test_the_stack_is_recommended_only_among_the_defaults_and_as_it_comes():
     assert "Report stacked" in notes() and "Report stacked" in notes(noise="serial")
     for keys in ({"noise": "independent"}, {"estimator": {"stacked": {"members": ["dlnm"]}}}):
         assert "Report stacked" not in notes(**keys)
+
+
+@pytest.mark.parametrize(("most", "noise"), [(1000, "serial"), (0.5, "independent")])
+def test_a_sensitivity_analysis_starts_from_the_noise_that_the_stack_would_take(most, noise):
+    counts, model = table(), MODEL | {"estimators": ["stacked"]}
+    counts["y"] = np.random.default_rng(0).poisson(counts.y.clip(upper=most))
+    setup = set_up_fit(read_table_and_model(counts, model, dict.fromkeys(MODEL_OPTIONS), ()))
+    first, second = choose_methods(setup, None)[0]
+    assert first.noise == first.estimator.build().noise == noise != second.noise
 
 
 def test_the_negative_binomial_ends_the_caution_about_dispersion(tmp_path):

@@ -10,6 +10,7 @@ from dgps import InputError
 from estimators import get_estimator
 from estimators.stacked.estimator import DEFAULT_PRIORS
 from harness.spec.study import load_study
+from harness.storage.manifest import differences
 from tests.estimators.stacked.test_stacked import Scaled
 from tests.support import HERE, lagbench, read
 
@@ -79,8 +80,11 @@ def test_a_stack_of_the_usual_members_does_not_become_the_default_of_its_name():
     ):
         record = study.estimators[0].describe()
         assert record["class"] == "Stacked" and list(record["members"]) == list(DEFAULT_PRIORS)
+        assert study.estimators[0].name.startswith("stacked") and len(study.estimators) == 1
+    assert load_study("demo", estimators=[as_object]).estimators[0].name == "stacked"
     (default,) = load_study("demo", estimators=[get_estimator("stacked")]).estimators
     assert (default.name, default.describe()["class"]) == ("stacked", "AveragedDLNM")
+    assert 'set members = ["dlnm-shapes", ' in differences(record, default.describe())[-1]
 
 
 @pytest.mark.parametrize("last", ["pdlnm-ridge", "pdlnm"])
