@@ -1,7 +1,7 @@
 """The default `stacked` behind the estimator interface."""
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 from dgps import Dataset
 from estimators.averaging.settings import AveragingSettings
@@ -25,6 +25,8 @@ class AveragedDLNM(AveragingSettings, TableEstimator):
     does not report. With `index`, it gives a curve of the exposure's weighted mean if that fits far
     better. Groups share a surface, and each has a shrunken deviation from it.
     """
+
+    version: ClassVar[int] = 2
 
     @property
     def members(self) -> list[str]:

@@ -21,8 +21,6 @@ NO_EFFECT = 0.05
 """The prior probability of no effect."""
 SHAPES_SHARE, _FIT_SCALE = (0.3, 0.8), 4.0
 """The least and the most of the two curved families' weight that the shapes get."""
-WIDENING = 2.0
-"""The prior variance of what widens the intervals; see `SmoothSurface.widened`."""
 GOOD_RHAT, _LONGER = 1.05, 4
 """Chains whose R-hat is above that are run again, so many times as long."""
 
@@ -93,7 +91,8 @@ def average(
         if rhat < GOOD_RHAT or "shapes" not in chosen:
             break
     df = degrees_of_freedom(likelihood, draws)
-    draws = surface.widened(draws, rng, WIDENING)
+    # The more detail a curved surface shows, the more it is likely to have that was smoothed away.
+    draws = surface.widened(draws, rng, 1 + (1 - weights.get("straight", 0.0)) * df)
     draws[allot(np.array([no_effect, 1 - no_effect]), DRAWS, rng) == 0] = 0
     mean = (1 - no_effect) * shares @ [part.mean for part in posteriors.values()]
     return Average(mean, draws, weights, no_effect, rhat, df)
