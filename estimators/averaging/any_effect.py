@@ -1,6 +1,6 @@
 """A test of the hypothesis that an exposure has no effect, at any value or lag.
 
-It does not use the shrunken estimate. Its statistic is the mean of exp(0.3 z^2) over simple
+It does not use the shrunken estimate. Its statistic is the sum of exp(0.3 z^2) over simple
 surfaces, half of them lines, where z is each one's estimate over its standard error. Under no
 effect the z's are jointly normal with known correlations, which gives the p value by simulation.
 
@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from estimators.averaging.normal import allot
+from estimators.averaging.mixing import allot
 from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.tables import Table
 from estimators.shapes.prior import axes_of, lag_axis, lines, value_axis

@@ -3,14 +3,8 @@
 import numpy as np
 
 from dgps.families import Array
-from estimators.averaging.normal import (
-    Posterior,
-    kernel_root,
-    mixed,
-    one_term,
-    one_term_evidence,
-    product_kernels,
-)
+from estimators.averaging.mixing import Posterior, mixed
+from estimators.averaging.normal import kernel_root, one_term, one_term_evidence, product_kernels
 from estimators.quadratic.likelihood import DRAWS
 from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.smooth_prior import matern

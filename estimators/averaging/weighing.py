@@ -8,7 +8,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from dgps.families import Array
 from estimators.averaging import families
-from estimators.averaging.normal import Posterior, allot, from_each
+from estimators.averaging.mixing import Posterior, allot, from_each
 from estimators.quadratic.likelihood import DRAWS
 from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.smooth_fit import SmoothSurface
@@ -76,10 +76,8 @@ def average(
     rng: np.random.Generator,
 ) -> Average:
     """Of the `chosen` families. `unit` is the standard error of an intercept."""
-    likelihood, exact = (
-        surface.likelihood,
-        {"straight": families.straight, "smooth": families.smooth},
-    )
+    likelihood = surface.likelihood
+    exact = {"straight": families.straight, "smooth": families.smooth}
     posteriors = {k: family(table, likelihood, rng) for k, family in exact.items() if k in chosen}
     for sweeps in (1, _LONGER):
         if "shapes" in chosen:

@@ -28,7 +28,7 @@ def _fading(lags: Array, length: float, decay: float) -> Array:
     return matern(np.sqrt(lags), length) * np.exp(-(lags[:, None] + lags) / decay)
 
 
-def product_root(first: Array, second: Array, most: int) -> Array:
+def _product(first: Array, second: Array, most: int) -> Array:
     """Z with Z Z' nearest the Kronecker product of two kernels, in `most` columns at most."""
     (a, left), (b, right) = np.linalg.eigh(first), np.linalg.eigh(second)
     sizes = np.outer(a, b).ravel()
@@ -53,8 +53,6 @@ def smooth_components(table: Table) -> list[Array]:
     }
     centring, to_columns = np.eye(len(x)) - table.shares, table.from_lags
     return [
-        product_root(
-            centring @ kernels[a] @ centring.T, to_columns.T @ kernels[b] @ to_columns, most
-        )
+        _product(centring @ kernels[a] @ centring.T, to_columns.T @ kernels[b] @ to_columns, most)
         for (a, b), most in COMPONENTS.items()
     ]

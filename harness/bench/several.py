@@ -23,6 +23,9 @@ def measure(bench: Bench) -> Conditions:
         ("dlnam", 1, bench),
         ("dlnam-hierarchical", 10, bench),
         ("dlnam-hierarchical", many, bench.replace(repeats=1)),
+        ("stacked", 1, bench),
+        ("stacked", 10, bench),
+        ("stacked", many, bench.replace(repeats=1)),
     ):
         timing = timer.time(name, "native", ["multi-city"], n=days, groups=groups)
         timings[name, f"{groups} cities" if groups > 1 else "one city"] = timing
@@ -39,8 +42,8 @@ def measure(bench: Bench) -> Conditions:
 
 
 def ratios(timings: Conditions) -> Iterator[tuple[str, float]]:
-    """Each timing that is not of `dlnam`, over the one before it."""
+    """Each timing that is not of a single fit, over the one before it."""
     for before, (name, condition) in pairwise(timings):
-        if name != "dlnam":
+        if not condition.startswith("one "):
             ratio = timings[name, condition].median / timings[before].median
             yield f"{name}: {condition} / {before[0]}: {before[1]}", ratio

@@ -11,6 +11,7 @@ from dgps.subsets import as_one_group, group_rows
 from estimators.averaging import any_effect, normal
 from estimators.averaging.groups.alignment import Transfer, align
 from estimators.averaging.groups.deviations import _tune, hierarchy
+from estimators.averaging.mixing import allot
 from estimators.averaging.surfaces import tables_without_tails
 from estimators.quadratic.likelihood import TableModel
 from estimators.shapes.prior import Axis
@@ -75,9 +76,7 @@ def test_draws_are_allotted_in_proportion():
     rng = np.random.default_rng(0)
     for _ in range(50):
         weights = rng.dirichlet(np.full(5, 0.3)) * [0, 1, 1, 1, 1]
-        counts = np.bincount(
-            normal.allot(weights := weights / weights.sum(), 200, rng), minlength=5
-        )
+        counts = np.bincount(allot(weights := weights / weights.sum(), 200, rng), minlength=5)
         assert counts[0] == 0 and abs(counts - 200 * weights).max() <= 1
 
 
