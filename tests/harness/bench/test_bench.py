@@ -90,7 +90,7 @@ def test_each_extension_is_timed_against_the_right_fit(monkeypatch):
     monkeypatch.setattr(timing, "ask", counted)
     ratios = dict(several.ratios(several.measure(timing.Bench(repeats=1, quick=True, quiet=True))))
     assert ratios["dlnam-hierarchical: 10 cities / dlnam: one city"] == 10
-    assert list(ratios.values())[1:] == [1.2, 3, 3, 3]
+    assert list(ratios.values())[1:] == [1.2, 10, 1.2, 3, 3, 3]
 
 
 def test_a_timing_fits_the_data_and_the_settings_that_it_is_asked_for():
