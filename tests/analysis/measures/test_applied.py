@@ -152,7 +152,8 @@ def test_each_mcse_is_the_spread_over_repeated_studies():
         # Its noise is a little more than it says, so that no rate is near 1.
         fitted = Noisy(surface + 1.3 * np.tensordot(rng.normal(size=6), shapes, 1), shapes)
         effects = fitted.effects("x", grid, 20.0)
-        fits.append(applied_numbers(fitted, effects, data, "x", truth, seed))
+        numbers = applied_numbers(fitted, effects, data, "x", truth, seed)
+        fits.append(applied.with_own_test(numbers, p_value=seed % 20 / 200))
         curves.append(effects.cumulative.value)
     samples, studies = {key: np.array([fit[key] for fit in fits]) for key in fits[0]}, []
     samples["variance"] *= rng.uniform(0.5, 1.5, 1000)

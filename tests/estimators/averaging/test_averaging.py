@@ -177,22 +177,19 @@ class TestGroups:
 
     def test_pooling_small_places_beats_separate_fits(self):
         dgp = get_dgp("multi-city", groups=8, n=700, max_lag=4, baseline=4)
-        data, grid, lags = (
-            dgp.simulate(np.random.default_rng(0)),
-            np.arange(2.0, 25),
-            np.arange(5.0),
-        )
+        grid, lags = np.r_[np.arange(2.0, 25), 20], np.arange(5.0)
 
-        def error(estimator):
-            fitted, squares = estimator.fit(data, 0), []
+        def errors(estimator, seed):
+            fitted = estimator.fit(data := dgp.simulate(np.random.default_rng(seed)), 0)
             for name in group_rows(data):
-                truth = dgp.surface_of("x", np.r_[grid, 20][:, None], lags, name, None).sum(axis=1)
-                squares.append(
-                    (curve(fitted.of_group(name), grid, 20.0).value - truth[:-1] + truth[-1]) ** 2
-                )
-            return np.sqrt(np.mean(squares))
+                truth = dgp.surface_of("x", grid[:, None], lags, name, None).sum(axis=1)
+                yield curve(fitted.of_group(name), grid, 20.0).value - truth + truth[-1]
 
-        assert error(STACK) < 0.7 * error(get_estimator("pdlnm", fit_groups="separate"))
+        pooled, separate = (
+            np.linalg.norm([list(errors(estimator, seed)) for seed in range(3)])
+            for estimator in (self.STACK, get_estimator("pdlnm", fit_groups="separate"))
+        )
+        assert pooled < 0.7 * separate
 
     def test_a_sparse_group_that_loses_strata_and_so_its_tail_takes_the_others_too(self):
         data = simulated("multi-city", groups=3, n=700, max_lag=5)

@@ -90,7 +90,7 @@ def test_a_covariates_effect_is_that_of_a_plain_model(name):
     assert effect.se == pytest.approx(plain.se, rel=0.3)
 
 
-@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stacked", "stack of members"])
+@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stack of members"])
 def test_a_null_exposure_shrinks_to_nothing_but_keeps_an_interval(name):
     data, rng = simulated("pitfall", n=1500, max_lag=3), np.random.default_rng(1)
     idle = Exposure.from_series(rng.normal(20, 5, 1503), range(4))

@@ -157,7 +157,7 @@ def test_the_gaussian_case_is_nlmes_gls(tmp_path, monkeypatch):
     monkeypatch.setattr(serial_estimation, "_BOUNDS", [(0, 5), (0, 0), (-10, 10)])
     # The pilot's surface is to be the model's own, with its columns counted by REML.
     data = replace(data, covariates={f"x{k}": Covariate(history[:, k]) for k in range(3)})
-    monkeypatch.setattr(serial_estimation, "pilot_surface", lambda data: np.zeros((data.n, 0)))
+    monkeypatch.setattr(serial_estimation, "pilot_surface", lambda data, _: np.zeros((data.n, 0)))
     noise, _ = serial_estimation.estimate_noise(data, Adjustment(data), Rule.PEARSON)
     plain = replace(data, covariates={})
     fit = GLM(plain, Adjustment(plain).with_noise(noise), history)
