@@ -28,7 +28,7 @@ from estimators.regression.posterior import Normal
 
 _SMOOTH_COLUMNS, _SMOOTH_COMPONENTS = 14, 6
 _MOST_STEPS, _TOLERANCE = 40, 0.03
-_PULL_FROM_ZERO = 1.0
+_PULL_FROM_ZERO = 0.2
 """A standard deviation's prior density is in proportion to this power of it."""
 
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from dgps.subsets import as_one_group, group_rows
 from estimators.averaging import any_effect, normal
 from estimators.averaging.groups.alignment import Transfer, align
-from estimators.averaging.groups.deviations import _tune, hierarchy
+from estimators.averaging.groups.deviations import _PULL_FROM_ZERO, _tune, hierarchy
 from estimators.averaging.mixing import allot
 from estimators.averaging.surfaces import tables_without_tails
 from estimators.quadratic.likelihood import TableModel
@@ -114,7 +114,7 @@ def test_the_deviations_evidence_is_that_of_one_large_normal_model():
 
     assert evidence == pytest.approx(at(scales), abs=1e-6)
     for change in ([2, 1, 1], [0.5, 1, 1], [1, 2, 2], [1, 0.5, 0.5]):
-        assert at(scales * change) + np.log(change[:2]).sum() < evidence
+        assert at(scales * change) + _PULL_FROM_ZERO * np.log(change[:2]).sum() < evidence
 
 
 def test_given_the_shared_surface_the_groups_are_those_of_deviations_that_sum_to_zero():
