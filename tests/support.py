@@ -27,6 +27,7 @@ SHORT = {
     "TDLNM": {"burn": 300, "iterations": 600},
     "ShapesDLNM": {"chains": 2, "burn": 20, "sweeps": 100},
 }
+MEMBER_STACK = pytest.param("stack of members", marks=pytest.mark.slow)
 
 
 def quick(name, **settings):

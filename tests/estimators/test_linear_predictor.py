@@ -10,7 +10,7 @@ from dgps.scenarios.outcomes import draw
 from estimators import check_estimator, get_estimator
 from estimators.regression.fitted import BasisFit
 from tests.estimators.test_the_users_model import NATIVE
-from tests.support import quick
+from tests.support import MEMBER_STACK, quick
 
 N = 900
 pytestmark = pytest.mark.filterwarnings("ignore:the fit to the", "ignore:left out of the stack")
@@ -53,9 +53,7 @@ def test_the_papers_tdlnm_gives_the_mean_of_its_transformed_counts():
     assert_near(quick("tdlnm", log1p=True).fit(data, 0).linear_predictor(), eta)
 
 
-@pytest.mark.parametrize(
-    "name", ["dlnm", "pdlnm", "dlnam", "dlnm-shapes", "stacked", "stack of members"]
-)
+@pytest.mark.parametrize("name", ["dlnm", "pdlnm", "dlnam", "dlnm-shapes", "stacked", MEMBER_STACK])
 def test_a_stratum_without_events_has_a_mean_of_zero(name):
     (data, eta), strata = with_truth(), np.arange(N) % 30
     data = replace(data, outcome=data.outcome * (strata != 4), strata=strata)

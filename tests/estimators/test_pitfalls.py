@@ -9,7 +9,7 @@ import pytest
 from dgps import Covariate, Dataset, Exposure, get_dgp
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
-from tests.support import DEFAULTS, fit_effects, need, quick
+from tests.support import DEFAULTS, MEMBER_STACK, fit_effects, need, quick
 
 KINDS = ["levels", "confounder", "offset", "small-counts", "gaussian", "bernoulli", "clusters"]
 
@@ -53,7 +53,7 @@ def test_each_way_of_training_dlnam_adjusts(settings):
 
 
 @pytest.mark.parametrize(
-    "name", ["dlnam", "tdlnm", "dlnam-adaptive", "dlnm-shapes", "stacked", "stack of members"]
+    "name", ["dlnam", "tdlnm", "dlnam-adaptive", "dlnm-shapes", "stacked", MEMBER_STACK]
 )
 def test_units_do_not_matter(name):
     data = pitfall("gaussian", 1.0)

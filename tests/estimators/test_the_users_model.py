@@ -8,10 +8,10 @@ import pytest
 from dgps import Covariate, Dataset, Exposure, InputError
 from estimators.registry import BUILT_IN
 from estimators.regression import covariate_fit, newton
-from tests.support import quick, simulated
+from tests.support import MEMBER_STACK, quick, simulated
 
 NATIVE = [name for name, estimator in BUILT_IN.items() if "native" in estimator.engines()]
-CHOOSERS = ["dlnam", "dlnam-adaptive", "dlnm-shapes", "stacked", "stack of members"]
+CHOOSERS = ["dlnam", "dlnam-adaptive", "dlnm-shapes", "stacked", MEMBER_STACK]
 
 
 def rise(fitted):

@@ -14,7 +14,7 @@ from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.smooth_fit import smooth_fit
 from estimators.quadratic.smooth_prior import smooth_components
 from estimators.quadratic.tables import Table
-from tests.support import quick, simulated
+from tests.support import MEMBER_STACK, quick, simulated
 
 
 @pytest.mark.parametrize("lags", [0, 5, 60])
@@ -79,7 +79,7 @@ def test_a_strong_components_size_is_near_the_evidences_best(quadratic):
     assert log_variance < best.x and minus_evidence(log_variance) - best.fun < 0.5
 
 
-@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stacked", "stack of members"])
+@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stacked", MEMBER_STACK])
 def test_a_covariates_effect_is_that_of_a_plain_model(name):
     data, z = simulated("pitfall", kind="confounder", n=1500, max_lag=3), np.array([1.0])
     effect, plain = (
@@ -90,7 +90,7 @@ def test_a_covariates_effect_is_that_of_a_plain_model(name):
     assert effect.se == pytest.approx(plain.se, rel=0.3)
 
 
-@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", "stack of members"])
+@pytest.mark.parametrize("name", ["dlnm-shapes", "dlnam-adaptive", MEMBER_STACK])
 def test_a_null_exposure_shrinks_to_nothing_but_keeps_an_interval(name):
     data, rng = simulated("pitfall", n=1500, max_lag=3), np.random.default_rng(1)
     idle = Exposure.from_series(rng.normal(20, 5, 1503), range(4))

@@ -16,7 +16,7 @@ from estimators import get_estimator
 from estimators.composition.groups_and_outcomes import Divided
 from estimators.pdlnm.native import term
 from estimators.regression.working import log_likelihood
-from tests.support import in_rscript, quick
+from tests.support import MEMBER_STACK, in_rscript, quick
 
 LINE = {"value_basis": "linear", "lag_log_knots": 0}
 
@@ -95,7 +95,7 @@ def test_it_agrees_with_mgcv(name, tmp_path):
         "dlnam-adaptive",
         "dlnm-shapes",
         "stacked",
-        "stack of members",
+        MEMBER_STACK,
     ],
 )
 def test_every_estimator_finds_the_size_and_agrees_with_the_true_model(name, noise):

@@ -24,7 +24,7 @@ from estimators.regression.profile import blocks_of, profile
 from estimators.regression.serial.envelope import Envelope
 from estimators.regression.serial.jumps import Jumps
 from estimators.regression.serial.process import Autoregression, States
-from tests.support import in_rscript, quick
+from tests.support import MEMBER_STACK, in_rscript, quick
 
 LINE = {"value_basis": "linear", "lag_log_knots": 0}
 
@@ -207,7 +207,7 @@ def test_intervals_hold_where_independent_ones_fail(family, keep):
         "dlnam-adaptive",
         "dlnm-shapes",
         "stacked",
-        "stack of members",
+        MEMBER_STACK,
     ],
 )
 def test_every_estimator_agrees_with_the_true_model_under_it(name, family):
