@@ -28,6 +28,17 @@ SHORT = {
     "ShapesDLNM": {"chains": 2, "burn": 20, "sweeps": 100},
 }
 MEMBER_STACK = pytest.param("stack of members", marks=pytest.mark.slow)
+NOISE_TAKERS = [
+    "dlnm-qbic",
+    "pdlnm",
+    "tdlnm",
+    "dlnam",
+    "dlnam-adaptive",
+    "dlnm-shapes",
+    "stacked",
+    MEMBER_STACK,
+]
+"""An estimator of each kind that fits its surface under the shared models of the noise."""
 
 
 def quick(name, **settings):

@@ -15,14 +15,14 @@ from estimators.quadratic.tables import Table
 from estimators.regression.posterior import Draws
 
 
-def wide_tables(data: Dataset) -> dict[str, Table]:
-    """Tables on a log scale where the exposure is skewed, and with a tail where it is a series."""
-    tables = Table.for_each(data).items()
-    return {name: table.on_log_scale_if_skewed().with_tail(data.times) for name, table in tables}
-
-
 def tables_without_tails(data: Dataset) -> dict[str, Table]:
+    """Tables on a log scale where the exposure is skewed."""
     return {name: table.on_log_scale_if_skewed() for name, table in Table.for_each(data).items()}
+
+
+def wide_tables(data: Dataset) -> dict[str, Table]:
+    """Those, with a tail where the exposure is a series."""
+    return {name: table.with_tail(data.times) for name, table in tables_without_tails(data).items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,23 +118,24 @@ class _GroupFits(Mapping[str, Fitted]):
     def __len__(self) -> int:
         return len(self.models)
 
-    def _mean(self, name: str) -> tuple[int, Array]:
-        index = {group: k for k, group in enumerate(self.models)}[name]
-        return index, self.pooling.hierarchy.mean(index, self.shared.mean)
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.models)}
 
     def predictor(self, name: str) -> Array:
-        index, mean = self._mean(name)
+        index = self._index[name]
+        mean = self.pooling.hierarchy.mean(index, self.shared.mean)
         return self.models[name].predictor(self.pooling.transfers[index].times(mean))
 
-    def _posterior(self, name: str) -> Draws:
-        index, mean = self._mean(name)
-        rng = np.random.default_rng([self.seed, index])
-        return Draws(mean, self.pooling.hierarchy.draws(index, self.shared.draws, rng))
+    def _posterior(self, index: int) -> Draws:
+        fit, rng = self.pooling.hierarchy, np.random.default_rng([self.seed, index])
+        return Draws(fit.mean(index, self.shared.mean), fit.draws(index, self.shared.draws, rng))
 
     def __getitem__(self, name: str) -> Fitted:
-        aligned = self.pooling.transfers[self._mean(name)[0]].aligned
+        index = self._index[name]
+        aligned = self.pooling.transfers[index].aligned
         bases = {exposure: table.reported for exposure, table in aligned.items()}
-        return BasisFit(bases, self._posterior(name), lambda: self.predictor(name))
+        return BasisFit(bases, self._posterior(index), lambda: self.predictor(name))
 
     def overall(self) -> Draws:
         """The mean of the groups' surfaces, on the shared tables.
@@ -141,8 +143,11 @@ class _GroupFits(Mapping[str, Fitted]):
         Their deviations are drawn independently, which errs towards wider intervals.
         """
         total = np.zeros(())
-        for name, own in zip(self, self.pooling.transfers, strict=True):
-            posterior, transfer = self._posterior(name), Transfer(own.aligned, on_shared_knots=True)
+        for index, own in enumerate(self.pooling.transfers):
+            posterior, transfer = (
+                self._posterior(index),
+                Transfer(own.aligned, on_shared_knots=True),
+            )
             total = total + transfer.times(np.vstack([posterior.mean, posterior.draws]).T)
         return Draws(total[:, 0] / len(self), total[:, 1:].T / len(self))
 

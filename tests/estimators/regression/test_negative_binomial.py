@@ -16,7 +16,7 @@ from estimators import get_estimator
 from estimators.composition.groups_and_outcomes import Divided
 from estimators.pdlnm.native import term
 from estimators.regression.working import log_likelihood
-from tests.support import MEMBER_STACK, in_rscript, quick
+from tests.support import NOISE_TAKERS, in_rscript, quick
 
 LINE = {"value_basis": "linear", "lag_log_knots": 0}
 
@@ -85,19 +85,7 @@ def test_it_agrees_with_mgcv(name, tmp_path):
 
 
 @pytest.mark.parametrize("noise", ["independent", "serial"])
-@pytest.mark.parametrize(
-    "name",
-    [
-        "dlnm-qbic",
-        "pdlnm",
-        "tdlnm",
-        "dlnam",
-        "dlnam-adaptive",
-        "dlnm-shapes",
-        "stacked",
-        MEMBER_STACK,
-    ],
-)
+@pytest.mark.parametrize("name", NOISE_TAKERS)
 def test_every_estimator_finds_the_size_and_agrees_with_the_true_model(name, noise):
     data = counts(1, 3000, sd=0.4 * (noise == "serial"))
     expected, se = rise(get_estimator("dlnm", **LINE, noise=noise).fit(data, 0))

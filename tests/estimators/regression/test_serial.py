@@ -24,7 +24,7 @@ from estimators.regression.profile import blocks_of, profile
 from estimators.regression.serial.envelope import Envelope
 from estimators.regression.serial.jumps import Jumps
 from estimators.regression.serial.process import Autoregression, States
-from tests.support import MEMBER_STACK, in_rscript, quick
+from tests.support import NOISE_TAKERS, in_rscript, quick
 
 LINE = {"value_basis": "linear", "lag_log_knots": 0}
 
@@ -197,19 +197,7 @@ def test_intervals_hold_where_independent_ones_fail(family, keep):
 
 
 @pytest.mark.parametrize("family", ["quasipoisson", "gaussian"])
-@pytest.mark.parametrize(
-    "name",
-    [
-        "dlnm-qbic",
-        "pdlnm",
-        "tdlnm",
-        "dlnam",
-        "dlnam-adaptive",
-        "dlnm-shapes",
-        "stacked",
-        MEMBER_STACK,
-    ],
-)
+@pytest.mark.parametrize("name", NOISE_TAKERS)
 def test_every_estimator_agrees_with_the_true_model_under_it(name, family):
     data = series(1, family=family, covariates={"t": Covariate(np.arange(1500), "trend", 4)})
     expected, se = rise(get_estimator("dlnm", **LINE, noise="serial").fit(data, 0))
