@@ -69,13 +69,22 @@ ESTIMATES = pa.schema(
         ("lag", pa.int32()),
         *((name, pa.float64()) for name in ("estimate", "se", "lower", "upper")),
         *_SUBSET,
+        ("modifier", pa.string()),
     ]
 )
-STORED_ESTIMATES = pa.schema([*_KEY, *ESTIMATES.remove(0), ("predictor", _NUMBERS)])
+STORED_ESTIMATES = pa.schema([*_KEY, *ESTIMATES.remove(0), ("numbers", _NUMBERS)])
 """A published quantity is stored among the estimates, with its name as the `level`.
 
-So is each outcome's linear predictor, as a list in one row.
+So is each array, such as a linear predictor, as the `numbers` of one row.
 """
+
+DRAWS = pa.schema(
+    [
+        *((name, pa.string()) for name in ("estimator", "exposure", "part")),
+        ("numbers", _NUMBERS),
+        *_SUBSET,
+    ]
+)
 
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 RESIDUALS = pa.schema(
@@ -106,7 +115,7 @@ TRUTH = pa.schema(
 
 def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A table of an earlier format, with nulls in the columns that have been added to its end."""
-    for name in ("output", "inputs", "group", "outcome", "applied", "predictor"):
+    for name in ("output", "inputs", "group", "outcome", "modifier", "applied", "numbers"):
         if name in schema.names and name not in table.schema.names:
             field = schema.field(name)
             table = table.append_column(field, pa.nulls(len(table), field.type))

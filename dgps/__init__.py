@@ -3,6 +3,7 @@
 from dgps.base import DGP, CurveDGP
 from dgps.dataset import Covariate, Dataset, Exposure
 from dgps.families import Family
+from dgps.modifier import Modifier
 from dgps.registry import get_dgp
 from dgps.scenarios.series import SeriesDGP
 from dgps.settings import InputError
@@ -15,6 +16,7 @@ __all__ = [
     "Exposure",
     "Family",
     "InputError",
+    "Modifier",
     "SeriesDGP",
     "get_dgp",
 ]

@@ -4,36 +4,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import isfinite
 from numbers import Real
-from typing import Literal, cast, get_args
+from typing import Any, Literal, cast, get_args
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dgps.families import Array, Family
+from dgps.modifier import Modifier
 from dgps.settings import InputError, first_few, unknown
+from dgps.vectors import finite_vector
 
 MAX_ROWS = 5_000_000
 MAX_LAG = 365
 MAX_LAGGED_VALUES = 200_000_000
+
+YEAR = 365.25
 
 STRATA = "(strata)"
 """The name of the strata when they are treated as a covariate."""
 
 CovariateKind = Literal["smooth", "linear", "trend", "categorical", "cluster", "season"]
 SEASON_DF, MOST_SEASON_DF = 8, 52
-
-
-def _vector(values: ArrayLike, what: str) -> Array:
-    """A finite, read-only copy, so that one estimator cannot alter the next one's data."""
-    vector = np.array(values, dtype=np.float64)
-    if vector.ndim != 1:
-        raise InputError(f"{what} must be one-dimensional; got shape {vector.shape}.")
-    if not np.isfinite(vector).all():
-        position = int(np.argmin(np.isfinite(vector)))
-        raise InputError(f"{what} must be finite; position {position} is {vector[position]}.")
-    vector.flags.writeable = False
-    return vector
+COVARIATE_OPTIONS = ("degree", "knots_on", "by")
+"""The fields of a `Covariate` that an estimator is given only if it names them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +60,7 @@ class Exposure:
     lags: range
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "series", _vector(self.series, "an exposure"))
+        object.__setattr__(self, "series", finite_vector(self.series, "an exposure"))
         lags = self.lags
         if not lags or lags.step != 1 or lags[0] < 0 or lags[-1] > MAX_LAG:
             raise InputError(f"lags must be consecutive and within 0:{MAX_LAG}; got {lags}.")
@@ -147,6 +141,13 @@ class Covariate:
         harmonics, and 8 df by default.
     levels : tuple of str, optional
         The name of each code.
+    degree : {1, 2, 3}, optional
+        Makes a smooth or a trend a B-spline of this degree, in place of a natural cubic spline.
+    knots_on : mapping of str to ndarray, optional
+        The values whose range and quantiles are a spline's knots, in place of `values`. They are
+        given for each group by its name, or else under "".
+    by : Covariate, optional
+        A factor, each of whose levels gets a smooth, trend or season of its own.
 
     Examples
     --------
@@ -158,11 +159,31 @@ class Covariate:
     kind: CovariateKind = "linear"
     df: int | Literal["auto"] = cast(int, None)
     levels: tuple[str, ...] = ()
+    degree: int | None = None
+    knots_on: Mapping[str, Array] | None = None
+    by: "Covariate | None" = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Unset options are left out, since stored fits are known by a hash of this."""
+        return {k: v for k, v in vars(self).items() if v is not None or k not in COVARIATE_OPTIONS}
+
+    def _check_options(self) -> None:
+        if (self.degree is not None or self.knots_on) and not self.is_spline:
+            raise InputError(f"a {self.kind} term is no spline, and has no degree or knots.")
+        if self.degree not in (None, 1, 2, 3):
+            raise InputError(f"a B-spline's degree must be 1, 2 or 3; got {self.degree!r}.")
+        if self.by is not None:
+            if not (self.is_spline or self.kind == "season"):
+                raise InputError(f"'by' is for a smooth, trend or season, not a {self.kind} term.")
+            object.__setattr__(self, "by", factor := _factor(self.by, "'by'"))
+            if len(factor.values) != len(self.values):
+                raise InputError("'by' must have a label for each of the covariate's rows.")
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(CovariateKind):
             raise InputError(unknown("covariate kind", self.kind, get_args(CovariateKind)))
-        object.__setattr__(self, "values", _vector(self.values, "a covariate"))
+        object.__setattr__(self, "values", finite_vector(self.values, "a covariate"))
+        self._check_options()
         if self.df is None:
             object.__setattr__(self, "df", SEASON_DF if self.kind == "season" else 3)
         if self.kind == "season" and self.df not in range(2, MOST_SEASON_DF + 1, 2):
@@ -233,9 +254,9 @@ def _check_names(names: Sequence[str], what: str) -> None:
 class Dataset:
     """What an estimator is given: an outcome for each row, with complete exposure histories.
 
-    Its arrays are finite and read-only. An estimator sees `groups`, `strata` and `outcomes` only
-    if it names them in `Support.other_fields`. The same holds for `time`, `group_variables` and
-    `noise`, which describe the rows and are no terms of the model.
+    Its arrays are finite and read-only. An estimator sees `groups`, `strata`, `outcomes` and
+    `modifier` only if it names them in `Support.other_fields`. The same holds for `time`,
+    `group_variables` and `noise`, which describe the rows and are no terms of the model.
 
     Parameters
     ----------
@@ -266,6 +287,8 @@ class Dataset:
     noise : {"serial"}, optional
         Declares that an analysis should allow for serial noise. An estimator with the setting
         `fit_noise = "declared"` then does.
+    modifier : Modifier, optional
+        A variable with which the effects vary. Its own effect is part of the model too.
 
     Attributes
     ----------
@@ -294,6 +317,7 @@ class Dataset:
     time: Array | None = None
     group_variables: Mapping[str, Mapping[str, float | str]] | None = None
     noise: Literal["serial"] | None = None
+    modifier: Modifier | None = None
 
     def __post_init__(self) -> None:
         if self.noise not in (None, "serial"):
@@ -311,12 +335,14 @@ class Dataset:
         rows |= {f"covariate {name!r}": len(term.values) for name, term in self.covariates.items()}
         for what in ("offset", "time"):
             if (given := getattr(self, what)) is not None:
-                object.__setattr__(self, what, vector := _vector(given, f"the {what}"))
+                object.__setattr__(self, what, vector := finite_vector(given, f"the {what}"))
                 rows[f"the {what}"] = len(vector)
         for what in ("groups", "strata"):
             if (given := getattr(self, what)) is not None:
                 object.__setattr__(self, what, factor := _factor(given, f"the {what}"))
                 rows[repr(what)] = len(factor.values)
+        if self.modifier:
+            rows["the modifier"] = len(self.modifier.values)
         if self.strata and STRATA in self.covariates:
             raise InputError(f"{STRATA!r} cannot name a covariate of data with strata.")
         for what, count in rows.items():
@@ -348,7 +374,7 @@ class Dataset:
 
     def _check_outcome(self) -> None:
         if self.outcomes is None:
-            object.__setattr__(self, "outcome", _vector(self.outcome, "the outcome"))
+            object.__setattr__(self, "outcome", finite_vector(self.outcome, "the outcome"))
             columns = {"": self.outcome}
         else:
             names, table = tuple(self.outcomes), np.array(self.outcome, dtype=np.float64)
@@ -360,7 +386,9 @@ class Dataset:
             for name, column in zip(names, table.T, strict=True):
                 if (gaps := np.isnan(column)).all():
                     raise InputError(f"the outcome {name!r} is missing in every row.")
-                columns[f" of {name!r}"] = _vector(np.where(gaps, 0, column), f"outcome {name!r}")
+                columns[f" of {name!r}"] = finite_vector(
+                    np.where(gaps, 0, column), f"outcome {name!r}"
+                )
             object.__setattr__(self, "outcomes", names)
             object.__setattr__(self, "outcome", table)
         for whose, values in columns.items():

@@ -16,6 +16,9 @@ class Family(StrEnum):
     It is one of "poisson", "quasipoisson" and "negative-binomial" (log link), "bernoulli" (logit)
     and "gaussian" (identity). Its methods take and return arrays of any shape.
 
+    "conditional-logistic" is for matched sets with one case each, which are the data's strata. Its
+    likelihood is the Poisson's with an intercept for each set, so its methods are the Poisson's.
+
     A negative binomial has the variance mu + mu^2 / `size`. The size is for an estimator to find.
     Until it is given by `with_size`, it is infinite, and the methods are those of the Poisson.
 
@@ -32,6 +35,7 @@ class Family(StrEnum):
     BERNOULLI = "bernoulli"
     GAUSSIAN = "gaussian"
     NEGATIVE_BINOMIAL = "negative-binomial"
+    CONDITIONAL_LOGISTIC = "conditional-logistic"
 
     def with_size(self, size: float) -> "Family":
         """A negative binomial of this `size`. It compares equal to the one without a size."""
@@ -58,6 +62,13 @@ class Family(StrEnum):
     @property
     def counts(self) -> bool:
         return self not in (Family.BERNOULLI, Family.GAUSSIAN)
+
+    @property
+    def contrast(self) -> str:
+        """What an effect is: a relative risk "rr", an odds ratio "or", or a "difference"."""
+        if self in (Family.BERNOULLI, Family.CONDITIONAL_LOGISTIC):
+            return "or"
+        return "rr" if self.counts else "difference"
 
     def link(self, mean: Array) -> Array:
         """The linear predictor at which the outcome has this `mean`."""
@@ -134,9 +145,9 @@ class Family(StrEnum):
 
     def violations(self, outcome: Array) -> tuple[NDArray[np.intp], str]:
         """The positions of values that this family cannot produce, and what it requires."""
+        if self.contrast == "or":
+            return np.flatnonzero((outcome != 0) & (outcome != 1)), "0 or 1"
         if self.counts:
             bad = (outcome < 0) | (outcome != np.floor(outcome))
             return np.flatnonzero(bad), "whole numbers of 0 or more"
-        if self is Family.BERNOULLI:
-            return np.flatnonzero((outcome != 0) & (outcome != 1)), "0 or 1"
         return np.flatnonzero(~np.isfinite(outcome)), "finite numbers"

@@ -38,6 +38,11 @@ def _present(factor: Covariate, rows: Rows) -> Covariate:
     return Covariate(codes.astype(np.float64), factor.kind, levels=levels)
 
 
+def _on_rows(covariate: Covariate, rows: Rows) -> Covariate:
+    by = covariate.by and _present(covariate.by, rows)
+    return replace(covariate, values=covariate.values[rows], by=by)
+
+
 def take_rows(data: Dataset, rows: Rows) -> Dataset:
     """The data on these rows. Times and covariates' codes are kept, empty groups and strata not."""
     times = data.times
@@ -45,11 +50,12 @@ def take_rows(data: Dataset, rows: Rows) -> Dataset:
         data,
         outcome=data.outcome[rows],
         exposures={name: histories(exposure, rows) for name, exposure in data.exposures.items()},
-        covariates={k: replace(c, values=c.values[rows]) for k, c in data.covariates.items()},
+        covariates={name: _on_rows(covariate, rows) for name, covariate in data.covariates.items()},
         offset=None if data.offset is None else data.offset[rows],
         groups=data.groups and _present(data.groups, rows),
         strata=data.strata and _present(data.strata, rows),
         time=None if times is None else times[rows],
+        modifier=data.modifier and replace(data.modifier, values=data.modifier.values[rows]),
     )
 
 
@@ -60,6 +66,15 @@ def group_rows(data: Dataset) -> dict[str, Rows]:
     codes, names = data.groups.codes, data.groups.levels
     by_code = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return {name: rows for name, rows in zip(names, by_code, strict=False) if len(rows)}
+
+
+def level_rows(data: Dataset) -> dict[str, Rows]:
+    """The rows of each level of a modifier that is a factor, by its name."""
+    if data.modifier is None:
+        return {}
+    codes, names = data.modifier.values, data.modifier.levels
+    rows = {name: np.flatnonzero(codes == code) for code, name in enumerate(names)}
+    return {name: of_level for name, of_level in rows.items() if len(of_level)}
 
 
 GROUP_STRIDE = 2**24
@@ -84,6 +99,7 @@ def as_one_group(data: Dataset, rows: Rows) -> Dataset:
     Covariates that are constant there are dropped. A trend keeps its df per unit of time.
     """
     subset, covariates = take_rows(data, rows), {}
+    groups = subset.groups.levels if subset.groups else ()
     for name, covariate in subset.covariates.items():
         if not np.ptp(covariate.values):
             continue
@@ -91,6 +107,8 @@ def as_one_group(data: Dataset, rows: Rows) -> Dataset:
             covariate = _present(data.covariates[name], rows)
         elif covariate.kind == "trend" and covariate.df != "auto":
             covariate = replace(covariate, df=trend_df_on(data.covariates[name], rows))
+        if own := {k: values for k, values in (covariate.knots_on or {}).items() if k in groups}:
+            covariate = replace(covariate, knots_on=own)
         covariates[name] = covariate
     return replace(subset, covariates=covariates, groups=None)
 

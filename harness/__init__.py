@@ -7,6 +7,7 @@ from typing import Any
 _MODULES = {
     "CompareResult": "commands.compare",
     "FitResult": "commands.fit",
+    "PredictResult": "commands.predict",
     "Replay": "commands.replay",
     "RunResult": "runs.study_run",
     "SensitivityResult": "commands.sensitivity",
@@ -26,6 +27,7 @@ _MODULES = {
     "open_results": "storage.study_folder",
     "plasmode": "commands.plasmode",
     "plot": "commands.plot",
+    "predict": "commands.predict",
     "replay": "commands.replay",
     "report": "commands.report",
     "run": "commands.run",

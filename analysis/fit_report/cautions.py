@@ -174,6 +174,8 @@ def unchecked_notes(fit: TableFit) -> list[str]:
             name for name in fit.estimators if name not in asked
         ],
     }
+    if fit.record["model"]["family"] == "conditional-logistic":
+        return []
     if fit.record.get("residual_checks", ()) is None:
         return ["The fit was stopped before its residuals were checked; run it again for that."]
     return [

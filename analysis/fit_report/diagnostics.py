@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from analysis.fit_report.axes import date_axis
 from analysis.fit_report.cautions import distinct_outbreaks, level, place, unchecked_notes
 from analysis.fit_report.estimates import TableFit, measure
 from analysis.measures.residuals import MAX_OUTBREAKS
@@ -76,11 +76,7 @@ def series(fit: TableFit) -> Figure:
             middle = np.asarray(ends).astype(np.int64).mean()
             ax.plot(middle, 1, **_OUTBREAK, transform=ax.get_xaxis_transform(), clip_on=False)
         if axis == "date":
-            # The places are days since 1970, as are matplotlib's dates.
-            ax.xaxis.set_major_locator(
-                locator := AutoDateLocator(minticks=3, maxticks=10 // columns + 3)
-            )
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+            date_axis(ax, 10 // columns + 3)
         elif position > len(groups) - columns:
             ax.set_xlabel("Steps from the first row used" if axis == "time" else "Row of the table")
         ax.set_ylabel("" if (position - 1) % columns else "Outcome")
@@ -141,7 +137,12 @@ def _outbreak_table(fit: TableFit) -> TextTable:
 
 
 def sections(fit: TableFit) -> list[Section]:
-    """One section about one outcome, or none if no estimator succeeded."""
+    """One section about one outcome, or none if no estimator succeeded.
+
+    Matched sets have none: their rows are no series, and their likelihood has no dispersion.
+    """
+    if fit.record["model"]["family"] == "conditional-logistic":
+        return []
     items: list[str | TextTable | Plot] = [*unchecked_notes(fit), _table(fit)]
     if checks := [check for check in fit.checks if check["rows"]]:
         if len(fit.residuals):

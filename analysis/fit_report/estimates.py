@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -11,16 +12,37 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from analysis.measures.published import CONTRASTS, MEASURES
 from analysis.results import RESIDUALS
 
 MAIN = "main"
 """The name of an estimator's own interval, beside its further named ones."""
 
-SUMMARY = "summary"
-"""The `target` of a published quantity in the store."""
 
-PREDICTOR = "predictor"
-"""The `target` of a linear predictor in the store."""
+class Target(StrEnum):
+    """What a stored row is, beside "cumulative", "surface" and "covariate"."""
+
+    LAG_RESPONSE = "lag-response"
+    LEVEL = "level"
+    RATIO = "ratio"
+    LEVEL_AT_VALUE = "level at a chosen value"
+    RATIO_AT_VALUE = "ratio at a chosen value"
+    SUMMARY = "summary"
+    # The rest are arrays.
+    PREDICTOR = "predictor"
+    TEST = "test"
+    COEFFICIENTS = "coefficients"
+    DRAWS = "draws"
+
+    @classmethod
+    def of_modification(cls, is_ratio: bool, is_chosen: bool) -> "Target":
+        if is_chosen:
+            return cls.RATIO_AT_VALUE if is_ratio else cls.LEVEL_AT_VALUE
+        return cls.RATIO if is_ratio else cls.LEVEL
+
+
+ARRAYS = (Target.PREDICTOR, Target.TEST, Target.COEFFICIENTS, Target.DRAWS)
+_EFFECTS = ["cumulative", "surface"]
 
 PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
 
@@ -66,7 +88,8 @@ class TableFit:
         fits: dict[str | None, TableFit] = {}
         for name in self.record.get("outcomes", ()):
             summaries = [row for row in self.record["summaries"] if row["outcome"] == name]
-            record = {**self.record, "summaries": summaries, "outcomes": ()}
+            tests = [row for row in self.record.get("tests", ()) if row["outcome"] == name]
+            record = {**self.record, "summaries": summaries, "tests": tests, "outcomes": ()}
             if self.checks:
                 record["residual_checks"] = [c for c in self.checks if c["outcome"] == name]
             chosen = pc.field("outcome") == name
@@ -103,7 +126,7 @@ class TableFit:
         return rows[(rows.estimator == estimator) & (rows.term == term) & (rows.target == target)]
 
     def effects(self) -> pd.DataFrame:
-        rows = self._main[self._main.target != "covariate"].rename(columns={"term": "exposure"})
+        rows = self._main[self._main.target.isin(_EFFECTS)].rename(columns={"term": "exposure"})
         columns = ["estimator", "exposure", "target", "value", "lag", *_NUMBERS, *_SUBSET]
         return rows[columns].reset_index(drop=True)
 
@@ -115,10 +138,58 @@ class TableFit:
 
     def intervals(self) -> pd.DataFrame:
         """All the exposures' intervals, of the estimators that give more than one."""
-        rows = self._all[self._all.target != "covariate"].rename(columns={"term": "exposure"})
+        rows = self._all[self._all.target.isin(_EFFECTS)].rename(columns={"term": "exposure"})
         rows = rows[rows.estimator.isin(rows.estimator[rows.interval != MAIN].unique())]
         labels = ["estimator", "exposure", "target", "interval", "value", "lag"]
         return rows[[*labels, *_NUMBERS, *_SUBSET]]
+
+    def lag_curves(self) -> pd.DataFrame:
+        rows = self.shown[self.shown.target == Target.LAG_RESPONSE]
+        columns = ["estimator", "exposure", "value", "lag", *_NUMBERS, "outcome"]
+        return rows.rename(columns={"term": "exposure"})[columns].reset_index(drop=True)
+
+    def modification(self) -> pd.DataFrame:
+        """The curves at a modifier's levels and their ratios: on the grid, and at chosen values."""
+        rows = self.shown[self.shown.modifier.notna()].rename(columns={"term": "exposure"})
+        rows = rows.assign(
+            chosen=rows.target.isin([Target.LEVEL_AT_VALUE, Target.RATIO_AT_VALUE]),
+            target=np.where(
+                rows.target.isin([Target.RATIO, Target.RATIO_AT_VALUE]), "ratio", "level"
+            ),
+        )
+        labels = ["estimator", "exposure", "modifier", "target", "level", "value", "chosen"]
+        return rows[[*labels, *_NUMBERS, "outcome"]].reset_index(drop=True)
+
+    def tests(self) -> pd.DataFrame:
+        numbers = ["statistic", "df", "p_value", "i_squared"]
+        columns = ["estimator", "exposure", "test", *numbers, "outcome"]
+        frame = pd.DataFrame(self.record.get("tests", []), columns=columns)
+        return frame.astype(
+            dict.fromkeys(numbers, np.float64) | {"df": np.int64, "outcome": "string"}
+        )
+
+    def quantities(self, exposure: str, group: str | None = None) -> dict[str, dict[str, Any]]:
+        """For each estimator that has any, each quantity's estimate and limits."""
+        return self._quantities.get((exposure, group), {})
+
+    @cached_property
+    def _quantities(self) -> dict[tuple[str, str | None], dict[str, dict[str, Any]]]:
+        nested: dict[tuple[str, str | None], dict[str, dict[str, Any]]] = {}
+        for row in self.record.get("summaries", ()):
+            numbers = np.array([row[key] for key in ("estimate", "lower", "upper")], np.float64)
+            by_estimator = nested.setdefault((row["exposure"], row.get("group")), {})
+            by_estimator.setdefault(row["estimator"], {})[row["quantity"]] = numbers
+        return nested
+
+    def is_linear(self, estimator: str, exposure: str) -> bool:
+        return "increment" in self.quantities(exposure).get(estimator, {})
+
+    def supported(self, estimator: str, exposure: str) -> tuple[float, float]:
+        """The range beyond which an estimator's overall curve is extrapolated."""
+        quantities = self.quantities(exposure).get(estimator, {})
+        if "supported_from" in quantities:
+            return quantities["supported_from"][0], quantities["supported_to"][0]
+        return self.percentile(exposure, 0), self.percentile(exposure, 100)
 
     def summaries(self) -> pd.DataFrame:
         """The published quantities. A folder from before they existed has none."""
@@ -127,23 +198,17 @@ class TableFit:
         frame = pd.DataFrame(self.record.get("summaries", []), columns=columns)
         return frame.astype(dict.fromkeys(numbers, np.float64) | dict.fromkeys(_SUBSET, "string"))
 
-    def overall_summaries(self) -> pd.DataFrame:
-        rows = self.summaries()
-        return rows[rows.group.isna()]
-
-    def reference(self, exposure: str) -> str:
-        """What the exposure's effects are against, in words."""
-        value = self.record["exposures"][exposure]["reference"]
-        return "each estimator's minimum" if value == "minimum" else f"{value:.6g}"
-
     def minimum(self) -> pd.DataFrame:
         """The grid value with the lowest cumulative effect, from the 1st to the 99th percentile.
 
-        `at_edge` says that it is the first or last value searched, and so no turning point.
+        `at_edge` says that it is the first or last value searched, and so no turning point. A
+        linear effect has no row.
         """
         rows = []
         for outcome, fit in self.by_outcome.items():
             for exposure, name in product(self.record["exposures"], self.estimators):
+                if fit.is_linear(name, exposure):
+                    continue
                 curve = fit.part(name, exposure, "cumulative")
                 inside = curve.value.between(*(self.percentile(exposure, p) for p in (1, 99)))
                 curve = curve[inside] if inside.any() else curve
@@ -154,10 +219,14 @@ class TableFit:
         return pd.DataFrame(rows, columns=columns)
 
 
+def contrast_key(fit: TableFit) -> str:
+    """The prefix of the effects in summaries.csv: "rr", "or" or "difference"."""
+    return CONTRASTS.get(fit.record["model"]["family"], "rr")
+
+
 def measure(fit: TableFit) -> str:
     """The name of the effect measure for the outcome's family."""
-    names = {"bernoulli": "Odds ratio", "gaussian": "Difference"}
-    return names.get(fit.record["model"]["family"], "Relative risk")
+    return MEASURES[contrast_key(fit)]
 
 
 def natural(fit: TableFit, link: Any) -> Any:

@@ -1,93 +1,154 @@
-"""The figures of a fit's report."""
+"""The figures of an exposure's overall effect."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
+from analysis.fit_report.axes import curve, effect_limits, exposure_limits, set_effect_axis
 from analysis.fit_report.estimates import TableFit, measure, natural
+from analysis.fit_report.wording import axis_label, lag_label, with_unit
 from analysis.render import style
 
+VALUES_IN_A_PANEL = 4
 
-def curve(fit: TableFit, ax: Axes, rows: Any, index: int, alpha: float) -> None:
-    lower, upper = (natural(fit, rows[limit]) for limit in ("lower", "upper"))
-    ax.fill_between(rows.value, lower, upper, color=style.colour(index), alpha=alpha, linewidth=0)
-    ax.plot(rows.value, natural(fit, rows.estimate), **style.line(index))
+_HISTOGRAM_SHARE, _MOST_BARS = 0.17, 10
+_VALUE_COLOURS = {1: (0,), 2: (0, 4), 3: (0, 2, 4), 4: (0, 2, 1, 4)}
+"""From blue for the lowest value to red for the highest."""
+
+
+def _histogram(ax: Axes, histogram: Mapping[str, Any]) -> None:
+    counts = np.array(histogram["counts"])
+    heights = 0.9 * _HISTOGRAM_SHARE * counts / counts.max()
+    look: Any = {"color": "0.7", "edgecolor": "white", "linewidth": 0.3, "zorder": 1.5}
+    place: Any = {"align": "edge", "transform": ax.get_xaxis_transform()}
+    ax.bar(histogram["starts"], heights, histogram["width"], **look, **place)
 
 
 def cumulative(fit: TableFit, exposure: str) -> Figure:
-    """A panel with each estimator's cumulative curve.
-
-    The axis leaves room for the estimates and the well-supported limits, not for every limit.
-    """
-    figure, axes = style.small_multiples(fit.estimators, measure(fit), sharey=True)
-    low, first, last, high = (fit.percentile(exposure, p) for p in (0, 1, 99, 100))
-    summaries = fit.overall_summaries()
-    minima = summaries[summaries.quantity == "minimum"]
-    lowest = {(row.estimator, row.exposure): row.value for row in fit.minimum().itertuples()}
-    lowest |= {(row.estimator, row.exposure): row.estimate for row in minima.itertuples()}
-    seen = [0.0]
+    """A panel with each estimator's cumulative curve, above the exposure's histogram."""
+    figure, axes = style.small_multiples(fit.estimators, measure(fit), sharey=True, tall=True)
+    first, last = (fit.percentile(exposure, p) for p in (1, 99))
+    minima = fit.minimum().query("exposure == @exposure")
+    lowest = dict(zip(minima.estimator, minima.value, strict=True))
+    lowest |= {k: x["minimum"][0] for k, x in fit.quantities(exposure).items() if "minimum" in x}
+    ends, shown = exposure_limits(fit, exposure), []
+    histogram = fit.record["exposures"][exposure].get("histogram")
     for index, (ax, name) in enumerate(zip(axes, fit.estimators, strict=True)):
-        rows, least = fit.part(name, exposure, "cumulative"), lowest[name, exposure]
-        ends = rows.value.iloc[0], rows.value.iloc[-1]
+        rows = fit.part(name, exposure, "cumulative")
         for start, stop in ((ends[0], first), (last, ends[1])):
-            ax.axvspan(start, max(start, stop), color="0.93", linewidth=0, zorder=0)
+            ax.axvspan(start, max(start, stop), color="0.94", linewidth=0, zorder=0)
         ax.axhline(natural(fit, 0.0), **style.GUIDE)
-        curve(fit, ax, rows, index, 0.2)
-        height = np.interp(least, rows.value, rows.estimate)
-        ax.plot(least, natural(fit, height), "o", color="black", markersize=4)
-        ax.set(xlim=ends, xlabel=style.short(exposure))
-        inner = rows[rows.value.between(first, last)]
-        covered = rows.value.between(low, high)
-        seen += [*inner.lower.dropna(), *inner.upper.dropna()]
-        seen += list(rows.estimate[covered] if covered.any() else rows.estimate)
-    margin = 0.15 * (np.ptp(seen) or 1.0)
-    limits = natural(fit, np.array([min(seen) - margin, max(seen) + margin]))
-    axes[0].set_ylim(*limits)
-    if measure(fit) != "Difference" and limits[1] > 3 * limits[0]:
-        style.log_axis(axes[0], "y")
-        if limits[1] < 20 * limits[0]:
-            axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-            axes[0].set_ylim(*limits)
+        curve(fit, ax, rows, style.line(index) | {"linestyle": ":"}, 0.2)
+        shown.append(inside := rows[rows.value.between(*fit.supported(name, exposure))])
+        ax.plot(inside.value, natural(fit, inside.estimate), color=style.colour(index))
+        if name in lowest:
+            height = np.interp(lowest[name], rows.value, rows.estimate)
+            ax.plot(lowest[name], natural(fit, height), "o", color="black", markersize=4)
+        if histogram:
+            _histogram(ax, histogram)
+        ax.set(xlim=ends, xlabel=axis_label(fit, exposure))
+    limits = effect_limits(fit, exposure, shown if all(map(len, shown)) else [rows])
+    set_effect_axis(fit, axes[0], *limits, _HISTOGRAM_SHARE if histogram else 0.0)
     return figure
 
 
+def lag_responses(fit: TableFit, exposure: str, page: int) -> Figure:
+    """A panel for each estimator, with one `page` of its chosen values."""
+    curves = fit.lag_curves().query("exposure == @exposure")
+    by_name: dict[str, dict[float, Any]] = {}
+    for name, rows in curves.groupby("estimator", sort=False):
+        values = np.unique(rows.value)[page * VALUES_IN_A_PANEL :][:VALUES_IN_A_PANEL]
+        by_name |= {name: {x: rows[rows.value == x] for x in values}} if len(values) else {}
+    figure, axes = style.small_multiples(list(by_name), measure(fit), sharey=True, tall=True)
+    for ax, by_value in zip(axes, by_name.values(), strict=True):
+        ax.axhline(natural(fit, 0.0), **style.GUIDE)
+        for place, (value, rows) in enumerate(by_value.items()):
+            index, lags = _VALUE_COLOURS[len(by_value)][place], rows.lag.to_numpy(np.float64)
+            label: Any = {"label": f"at {with_unit(fit, exposure, value, 4)}"}
+            if len(lags) > _MOST_BARS:
+                curve(fit, ax, rows.assign(value=lags), style.line(index) | label, 0.18)
+                continue
+            lags = lags + 0.15 * (place - (len(by_value) - 1) / 2)
+            limits = (natural(fit, rows[key]) for key in ("lower", "upper"))
+            ax.vlines(lags, *limits, color=style.colour(index))
+            ax.plot(lags, natural(fit, rows.estimate), **style.point(index), **label)
+        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        ax.set_xlabel(lag_label(fit))
+        ax.legend(fontsize=8)
+    return figure
+
+
+def _colour_ticks(fit: TableFit, norm: AsinhNorm) -> dict[float, str]:
+    """Round effects that stand well apart along the bar, by their places on the link scale."""
+    top = float(norm.vmax or 1.0)
+    sizes = np.outer(10.0 ** (np.floor(np.log10(top)) + np.arange(-5, 2)), [1, 2, 5]).ravel()
+    if measure(fit) == "Difference":
+        sides: Sequence[Any] = [(sizes, sizes), (-sizes, -sizes)]
+    else:
+        large, small = np.array([2, 5, 10, 100, 1e4, 1e8]), sizes[sizes < 0.9]
+        ratios = np.r_[1 + small, large], np.r_[1 - small, 1 / large[1:]]
+        sides = [(np.log(side), side) for side in ratios]
+    ticks = {0.0: f"{natural(fit, 0.0):g}"}
+    for places, effects in sides:
+        previous = 0.5
+        for place, effect in zip(places, effects, strict=True):
+            if abs(place) <= top and abs(norm(place) - previous) > 0.08:
+                ticks[place], previous = f"{effect:.8g}", norm(place)
+    return ticks
+
+
 def surfaces(fit: TableFit, exposure: str) -> Figure:
-    figure, axes = style.small_multiples(fit.with_surfaces, "Lag", sharey=True)
+    """The colours are linear near no effect and logarithmic beyond, up to the largest effect."""
+    figure, axes = style.small_multiples(fit.with_surfaces, lag_label(fit), sharey=True, tall=True)
     tables = [
         fit.part(name, exposure, "surface").pivot(index="value", columns="lag", values="estimate")
         for name in fit.with_surfaces
     ]
     grid, lags = tables[0].index.to_numpy(), tables[0].columns.to_numpy(dtype=np.float64)
-    covered = (grid >= fit.percentile(exposure, 0)) & (grid <= fit.percentile(exposure, 100))
-    # One estimator's extreme corner would otherwise leave all the rest white.
-    sizes = [np.abs(table.to_numpy()[covered | ~covered.any()]) for table in tables]
-    scale = style.signed_scale([np.quantile(size, 0.98, keepdims=True) for size in sizes])
+    low, high = exposure_limits(fit, exposure)
+    sizes = np.abs([table.to_numpy()[(low <= grid) & (grid <= high)] for table in tables])
+    top = float(sizes.max(initial=0.0)) or 1.0
+    usual = float(np.quantile(sizes, 0.6)) if sizes.size else top
+    norm = AsinhNorm(max(usual, top / 1000), -top, top)
     for ax, table in zip(axes, tables, strict=True):
-        image = style.heat_map(ax, grid, lags, table.to_numpy(), **scale)
-        ax.set_xlabel(style.short(exposure))
-    label = f"{measure(fit)} at one lag"
-    bar = figure.colorbar(image, ax=axes, label=label, aspect=30, extend="both")
-    ends = natural(fit, np.array([scale["vmin"], scale["vmax"]]))
-    ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*ends))
-    ticks = ticks if measure(fit) == "Difference" else ticks[ticks > 0]
-    places = ticks if measure(fit) == "Difference" else np.log(ticks)
-    within = np.abs(places) <= scale["vmax"]
-    bar.set_ticks(places[within], labels=[f"{tick:.6g}" for tick in ticks[within]])
+        image = style.heat_map(ax, grid, lags, table.to_numpy(), cmap=style.DIVERGING, norm=norm)
+        ax.set(xlim=(low, high), xlabel=axis_label(fit, exposure))
+    bar = figure.colorbar(image, ax=axes, label=f"{measure(fit)} at one lag", aspect=30)
+    ticks = _colour_ticks(fit, norm)
+    bar.set_ticks(list(ticks), labels=list(ticks.values()))
+    bar.ax.yaxis.set_minor_locator(NullLocator())
     return figure
 
 
-def covariates(fit: TableFit, names: Sequence[str]) -> Figure:
-    figure, axes = style.small_multiples(names, measure(fit))
-    keys = {}
-    for ax, covariate in zip(axes, names, strict=True):
-        ax.axhline(natural(fit, 0.0), **style.GUIDE)
-        for index, name in enumerate(fit.estimators):
-            if len(rows := fit.part(name, covariate, "covariate")):
-                curve(fit, ax, rows, index, 0.1)
-                keys[name] = style.line(index)
-    style.legend(figure, list(keys.items()))
+def modification(fit: TableFit, exposure: str, modifier: str) -> Figure:
+    """A row for each estimator: its curves at the modifier's levels, and their ratios."""
+    curves = fit.modification().query("exposure == @exposure and modifier == @modifier")
+    curves = curves[~curves.chosen]
+    names = list(curves.estimator.unique())
+    figure = Figure(figsize=(8.0, 0.5 + 2.8 * len(names)))
+    axes = figure.subplots(len(names), 2, squeeze=False, sharey="col")
+    what = "Difference" if measure(fit) == "Difference" else "Ratio"
+    labels = {"level": measure(fit), "ratio": f"{what} of {measure(fit).lower()}s"}
+    for column, (target, label) in zip(axes.T, labels.items(), strict=True):
+        drawn = []
+        for ax, name in zip(column, names, strict=True):
+            chosen = curves[(curves.estimator == name) & (curves.target == target)]
+            levels = dict(list(chosen.groupby("level", sort=False)))
+            ax.axhline(natural(fit, 0.0), **style.GUIDE)
+            # A ratio has the colour of its numerator.
+            for index, rows in enumerate(levels.values(), start=int(target == "ratio")):
+                look = style.line(index) | {"label": "level"}
+                curve(fit, ax, rows, look, 0.3 / max(len(levels), 2))
+                drawn.append(rows)
+            box = ax.legend(title=style.short(modifier), fontsize=8, ncols=1 + len(levels) // 7)
+            for text, level in zip(box.get_texts(), levels, strict=True):
+                text.set_text(style.short(level, 50))
+            ax.set(title=style.short(name), xlabel=axis_label(fit, exposure), ylabel=label)
+            ax.set_xlim(exposure_limits(fit, exposure))
+        set_effect_axis(fit, column[0], *effect_limits(fit, exposure, drawn))
     return figure

@@ -5,63 +5,70 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from analysis.fit_report import diagnostics, figures, groups, tables
+from analysis.fit_report import covariates, diagnostics, figures, groups, tables
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
 from analysis.fit_report.estimates import TableFit, measure
 from analysis.fit_report.terminal import df_notes, estimators_remarks, of_outcome, rows_used
+from analysis.fit_report.wording import called, model_name, reference
 from analysis.render.document import Plot, Section, write_document
 from analysis.render.formats import TextTable
 
-_MOST_LEVELS = 60
-_CURVES_IN_A_FIGURE = 9
+
+def _lag_plots(fit: TableFit, name: str, number: str) -> list[Plot]:
+    curves = fit.lag_curves().query("exposure == @name")
+    most = curves.groupby("estimator").value.nunique().max() if curves.lag.nunique() > 1 else 0
+    caption = (
+        f"The {measure(fit).lower()} at each lag of one step's exposure to {called(fit, name)}, "
+        f"against {reference(fit, name)}, with pointwise 95% intervals."
+    )
+    return [
+        Plot(
+            f"lag-response-{number}" + (f"-{page + 1}" if page else ""),
+            caption,
+            partial(figures.lag_responses, fit, name, page),
+        )
+        for page in range(-(-most // figures.VALUES_IN_A_PANEL))
+    ]
 
 
 def _exposure(fit: TableFit, name: str, number: str) -> Section:
-    first, last = fit.record["exposures"][name]["lags"]
-    what = measure(fit).lower()
-    against = f"against {fit.reference(name)}"
+    about, what, label = fit.record["exposures"][name], measure(fit).lower(), called(fit, name)
+    (first, last), against = about["lags"], f"against {reference(fit, name)}"
+    is_curved = not all(fit.is_linear(estimator, name) for estimator in fit.estimators)
     curves = Plot(
         f"cumulative-{number}",
-        f"The {what} when {name} is held at a value over lags {first} to {last}, {against}, with "
-        "pointwise 95% intervals. The dot is the minimum. "
-        "Grey is beyond the 1st and 99th percentiles of the data.",
+        f"The {what} when {label} is held at a value over lags {first} to {last}, {against}, with "
+        "pointwise 95% intervals. "
+        + ("The dot is the minimum. " if is_curved else "")
+        + ("The bars are the exposure's histogram. " if "histogram" in about else "")
+        + "Grey is beyond its 1st and 99th percentiles, and a dotted curve is extrapolated. The "
+        "axes may leave out the rarest exposures; effects.csv has them all.",
         partial(figures.cumulative, fit, name),
     )
     surfaces = Plot(
         f"surface-{number}",
-        f"The {what} for each value and lag of {name}, {against}.",
+        f"The {what} for each value and lag of {label}, {against}. The colour scale is stretched "
+        "near no effect.",
         partial(figures.surfaces, fit, name),
     )
     items: list[TextTable | Plot] = [curves, *tables.of_exposure(fit, name, number)]
-    return Section(f"Effect of {name}", [*items, surfaces] if fit.with_surfaces else items)
+    items += _lag_plots(fit, name, number)
+    return Section(f"Effect of {label}", [*items, surfaces] if fit.with_surfaces else items)
 
 
-def _covariates(fit: TableFit) -> list[Section]:
-    rows = fit.shown[fit.shown.target == "covariate"]
-    smooth, levels = list(rows.term[rows.level.isna()].unique()), rows[rows.level.notna()]
-    items: list[str | TextTable | Plot] = [
+def _modification(fit: TableFit, name: str, number: str) -> list[Section]:
+    modifiers = fit.modification().query("exposure == @name").modifier.unique()
+    plots = [
         Plot(
-            f"covariates-{start // _CURVES_IN_A_FIGURE + 1}",
-            "Each covariate's effect against its median, with pointwise 95% intervals. Time is "
-            "counted in steps from the first date.",
-            partial(figures.covariates, fit, smooth[start : start + _CURVES_IN_A_FIGURE]),
+            f"modification-{number}-{place}",
+            f"The cumulative {measure(fit).lower()} against {reference(fit, name)} at levels of "
+            f"{modifier}, and each level's against the first's, with pointwise 95% intervals.",
+            partial(figures.modification, fit, name, modifier),
         )
-        for start in range(0, len(smooth), _CURVES_IN_A_FIGURE)
+        for place, modifier in enumerate(modifiers, start=1)
     ]
-    names, cells = list(levels.estimator.unique()), dict[tuple[str, str], dict[str, str]]()
-    for row in levels[levels.value.between(1, _MOST_LEVELS)].itertuples():
-        cells.setdefault((row.term, row.level), {})[row.estimator] = tables.effect(fit, row)
-    first = levels[levels.value == 0].drop_duplicates("term")
-    caption = f"{measure(fit)} (95%) against " + "; ".join(first.level + " for " + first.term)
-    if (levels.value > _MOST_LEVELS).any():
-        caption += f". Levels after the first {_MOST_LEVELS} are in covariates.csv"
-    body = [(*key, *(effects.get(name, "") for name in names)) for key, effects in cells.items()]
-    header = ("covariate", "level", *names)
-    items.append(TextTable("levels", "Categorical covariates", f"{caption}.", header, body))
-    if silent := [name for name in fit.estimators if name not in set(rows.estimator)]:
-        listed = ", ".join(silent)
-        items.append(f"These adjust for the covariates without reporting them: {listed}.")
-    return [Section("Covariates", items)] if len(rows) else []
+    items: list[TextTable | Plot] = [*plots, *tables.modification(fit, name, number)]
+    return [Section(f"How the effect of {called(fit, name)} varies", items)] if plots else []
 
 
 def _brief(value: Any) -> str:
@@ -112,36 +119,35 @@ def _design(fit: TableFit) -> Section:
     return Section("Data and model", shown, [rows_used(record), *record["notes"]], details=details)
 
 
-def write_fit_report(fit: TableFit, folder: Path) -> Path:
+def sections(fit: TableFit) -> list[Section]:
     record, cautions = fit.record, [*fit.record["cautions"], *result_cautions(fit), *df_notes(fit)]
     for name, run in record["estimators"].items():
         if run["error"]:
             ending = "is missing" if run["status"] == "missing" else "failed"
             cautions.append(f"{name} {ending}: {run['error']}")
         cautions += [f"{name} warned: {text}" for text in run["warnings"]]
-    minima, sections = [], []
+    findings, later = [], []
     for number, (outcome, outcome_fit) in enumerate(fit.by_outcome.items(), start=1):
         parts = []
         for k, name in enumerate(record["exposures"] if fit.estimators else (), start=1):
             parts.append(_exposure(outcome_fit, name, str(k)))
+            parts += _modification(outcome_fit, name, str(k))
             parts += groups.sections(outcome_fit, name, str(k))
-        minima.append(of_outcome(tables.minimum(outcome_fit), outcome, str(number)))
-        parts += [*_covariates(outcome_fit), *diagnostics.sections(outcome_fit)]
-        sections += [of_outcome(part, outcome, str(number)) for part in parts]
-    sections = [
-        Section(
-            "Findings",
-            [*minima, *estimators_remarks(fit), *unchecked_notes(fit)],
-            cautions=cautions,
-        ),
-        *sections,
-        _design(fit),
-    ]
+        findings += [of_outcome(x, outcome, str(number)) for x in tables.findings(outcome_fit)]
+        parts += [*covariates.sections(outcome_fit), *diagnostics.sections(outcome_fit)]
+        later += [of_outcome(part, outcome, str(number)) for part in parts]
+    findings += [*estimators_remarks(fit), *unchecked_notes(fit)]
+    return [Section("Findings", findings, cautions=cautions), *later, _design(fit)]
+
+
+def write_fit_report(fit: TableFit, folder: Path) -> Path:
+    record = fit.record
     files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
+    files += [name for name in record.get("files", ()) if name.endswith(".csv")]
     files += ["residuals.csv", "residuals.parquet"] if len(fit.residuals) else []
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
-    family, outcome = record["model"]["family"], record["model"]["outcome"]
+    outcome = record["model"]["outcome"]
     outcomes = outcome if isinstance(outcome, str) else ", ".join(outcome)
-    lead = f"A {family} model of {outcomes}. {rows_used(record)}"
+    lead = f"A {model_name(fit)} of {outcomes}. {rows_used(record)}"
     title = f"Distributed-lag fits to {record['table']}"
-    return write_document(folder, title, lead, sections, downloads)
+    return write_document(folder, title, lead, sections(fit), downloads)

@@ -60,9 +60,10 @@ def terminal(fit: TableFit) -> str:
         return "No estimator has succeeded.\n"
     texts = ["\n".join(notes)] if (notes := [*df_notes(fit), *estimators_remarks(fit)]) else []
     for outcome, outcome_fit in fit.by_outcome.items():
-        shown = [tables.minimum(outcome_fit)]
+        shown = tables.findings(outcome_fit)
         for name in fit.record["exposures"]:
             shown += tables.of_exposure(outcome_fit, name, "")
+            shown += tables.modification(outcome_fit, name, "")
             shown += group_table.table(outcome_fit, name, "", _MOST_GROUPS)
         texts += [of_outcome(table, outcome, "").text() for table in shown]
     if closing := closing_remarks(fit):

@@ -4,13 +4,18 @@ The definitions are those of Gasparrini and Leone (2014), and of Tobias, Armstro
 (2017). f(x, l) is the surface against the reference value, and F(x) is its sum over lags.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from analysis.measures.metrics import ALPHA, Array
+
+CONTRASTS = {"bernoulli": "or", "conditional-logistic": "or", "gaussian": "difference"}
+"""What a family's effects are, where that is not "rr"."""
+MEASURES = {"rr": "Relative risk", "or": "Odds ratio", "difference": "Difference"}
 
 _FEW_VALUES = 10
 _ROWS, _MIXED_ROWS = 8192, 64
@@ -39,18 +44,27 @@ class Surfaces(NamedTuple):
     parts: Array
     weights: Array | None = None
 
+    def dense(self) -> Array:
+        """The surfaces, (count, values, lags)."""
+        return self.parts if self.weights is None else np.tensordot(self.weights, self.parts, 1)
+
     def curves(self) -> Array:
         """The sums over lags, (count, values)."""
         summed = self.parts.sum(axis=2)
         return summed if self.weights is None else self.weights @ summed
 
 
-def minimum_candidates(values: Array) -> Array:
+def minimum_candidates(values: Array, percentiles: Sequence[float] = ()) -> Array:
     """Candidates for the minimum-risk exposure, from the 1st to the 99th percentile of `values`.
 
     The step is the power of ten that gives 100 to 1,000 of them. For an exposure with only a few
-    distinct values, such as an indicator, they are those values.
+    distinct values, such as an indicator, they are those values. The `percentiles` at which
+    effects are given are candidates too, so that none of those is below the minimum's.
     """
+    return np.union1d(_round_candidates(values), np.percentile(values, percentiles))
+
+
+def _round_candidates(values: Array) -> Array:
     distinct = np.unique(values)
     low, high = np.percentile(values, [1, 99])
     if len(distinct) <= _FEW_VALUES:
@@ -105,13 +119,23 @@ class Attribution:
     def __init__(
         self, history: Array, outcome: Array, onward: Array, nodes: Array, reference: float
     ) -> None:
-        self.nodes = nodes
+        self.nodes, self.reference, self._data = nodes, reference, (history, outcome, onward)
         self.sides = {"_cold": nodes < reference, "_heat": nodes > reference}
         self.backward = (np.interp(history, nodes, np.arange(len(nodes))), outcome)
         # Forward fractions depend on one value, so each time's weight goes to the nodes beside it.
         steps = np.arange(float(len(nodes)))
         places = np.interp(onward[:, :1], nodes, steps)
         self.forward = (steps[:, None], self._sums(places).T @ onward[:, 1])
+
+    def within(self, low: float, high: float) -> "Attribution":
+        """Of only the exposures from `low` to `high`, inclusive. Others are at the reference."""
+        history, outcome, onward = self._data
+
+        def kept(x: Array) -> Array:
+            return np.where((low <= x) & (x <= high), x, self.reference)
+
+        onward = np.c_[kept(onward[:, 0]), onward[:, 1]]
+        return Attribution(kept(history), outcome, onward, self.nodes, self.reference)
 
     def _sums(self, places: Array) -> Any:
         """The sparse matrix that takes a flat (nodes, lags) surface to each row's sum over lags."""
@@ -152,3 +176,69 @@ class Attribution:
             forward = self._weighted(surfaces.sum(axis=2, keepdims=True), mixing, *self.forward)
             fractions |= {f"forward{side}": value for side, value in forward}
         return fractions
+
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+class Attributable(NamedTuple):
+    """Attributable numbers by name, such as "forward_heat", with `draws` of any that have them.
+
+    `counts` are the totals that they are fractions of, "backward" and "forward".
+    """
+
+    numbers: Mapping[str, float]
+    draws: Mapping[str, Array]
+    counts: Mapping[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        exact: tuple[Attribution, Array],
+        drawn: tuple[Attribution, Iterable[Surfaces]],
+        ranges: Ranges,
+        counts: Mapping[str, float],
+    ) -> "Attributable":
+        """From the estimated surface, and from batches of draws, each with its own nodes."""
+
+        def numbers(whole: Attribution, batches: Iterable[Surfaces]) -> dict[str, Array]:
+            parts = {name: whole.within(*ends) for name, ends in ranges.items()}
+            lists = defaultdict[str, list[Array]](list)
+            for batch in batches:
+                fractions = whole.fractions(*batch)
+                for name, part in parts.items():
+                    of_part = part.fractions(*batch)
+                    fractions |= {f"{way}_{name}": of_part[way] for way in counts if way in of_part}
+                for key, values in fractions.items():
+                    lists[key].append(counts[key.partition("_")[0]] * values)
+            return {key: np.concatenate(values) for key, values in lists.items()}
+
+        estimates = numbers(exact[0], [Surfaces(exact[1][None])])
+        return cls({key: float(x[0]) for key, x in estimates.items()}, numbers(*drawn), counts)
+
+    @classmethod
+    def total(cls, parts: Sequence["Attributable"], independent: bool) -> "Attributable":
+        """The sum of the groups' figures. Their draws are added if they are `independent`.
+
+        Otherwise they are added in order of size, which gives the sums of the groups' limits and so
+        allows for any correlation.
+        """
+        keys = [key for key in parts[0].numbers if all(key in part.numbers for part in parts)]
+        ordered = (lambda draws: draws) if independent else np.sort
+        draws = {
+            key: np.sum([ordered(part.draws[key]) for part in parts], axis=0)
+            for key in keys
+            if all(key in part.draws for part in parts)
+        }
+        numbers = {key: sum(part.numbers[key] for part in parts) for key in keys}
+        return cls(numbers, draws, {k: sum(p.counts[k] for p in parts) for k in parts[0].counts})
+
+    def quantities(self) -> dict[str, Quantity]:
+        """The fractions, `af_`, and then the numbers, `an_`."""
+        fractions, numbers = {}, {}
+        for key, estimate in self.numbers.items():
+            number = Quantity.of(estimate, [self.draws[key]] if key in self.draws else [])
+            count = self.counts[key.partition("_")[0]]
+            numbers[f"an_{key}"] = number
+            fractions[f"af_{key}"] = Quantity(*(None if x is None else x / count for x in number))
+        return fractions | numbers

@@ -77,12 +77,12 @@ def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
-def frame_to_csv(frame: pd.DataFrame) -> str:
+def frame_to_csv(frame: pd.DataFrame, digits: int = 10) -> str:
     safe = frame.copy()
     for name, column in frame.items():
         if column.dtype == np.float64:
             # pandas' own `float_format` is several times slower.
-            safe[name] = ["" if isnan(x) else f"{x:.10g}" for x in column.tolist()]
+            safe[name] = ["" if isnan(x) else f"{x:.{digits}g}" for x in column.tolist()]
         elif not pd.api.types.is_numeric_dtype(column):
             safe[name] = column.map({text: inert(text) for text in column.dropna().unique()})
     safe = safe.rename(columns=lambda name: inert(str(name)))

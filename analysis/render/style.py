@@ -84,12 +84,16 @@ def panel_grid(rows: int, titles: Sequence[str], height: float, **share: Any) ->
 
 
 def small_multiples(
-    titles: Sequence[str], label: str, across: int = 3, **share: Any
+    titles: Sequence[str], label: str, across: int = 3, tall: bool = False, **share: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A panel for each title, in rows of up to `across`, with `label` down the side."""
+    """A panel for each title, in rows of up to `across`, with `label` down the side.
+
+    If `tall`, one or two panels get more height, as suits a figure that stands alone.
+    """
     columns = 2 if len(titles) == 4 else min(len(titles), across)
     rows = -(-len(titles) // columns)
-    figure = Figure(figsize=(max(7.0, 1.0 + 8.1 * columns / across), 0.7 + 2.3 * rows))
+    height = {1: 3.5, 2: 2.7}.get(len(titles), 2.3) if tall else 2.3
+    figure = Figure(figsize=(max(7.0, 1.0 + 8.1 * columns / across), 0.7 + height * rows))
     grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw={"hspace": 0.08}, **share)
     axes = list(grid.flat)
     for ax in axes[len(titles) :]:

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from analysis.measures.published import CONTRASTS, MEASURES
+
 CHOICES = ["trend_df", "last_lag", "noise", "estimator"]
 """The columns that tell one refit from another."""
 NUMBERS = ["estimate", "lower", "upper"]
 VS_REFERENCE = "_vs_reference"
 
-_MEASURES = {"rr": "Relative risk", "or": "Odds ratio", "difference": "Difference"}
-
 
 def contrast_key(family: str) -> str:
-    return {"bernoulli": "or", "gaussian": "difference"}.get(family, "rr")
+    return CONTRASTS.get(family, "rr")
 
 
 class Headline(NamedTuple):
@@ -94,7 +94,7 @@ class Refits:
         headlines = [
             Headline(
                 f"{key}_p{rank:g}{VS_REFERENCE}",
-                f"{_MEASURES[key]} at {value:.4g} (percentile {rank:g})",
+                f"{MEASURES[key]} at {value:.4g} (percentile {rank:g})",
                 f"{key if key == 'difference' else key.upper()} at {value:.4g} ({rank:g}%)",
                 form,
                 null,

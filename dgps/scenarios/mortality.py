@@ -5,14 +5,13 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from dgps.dataset import MAX_LAG, MAX_ROWS, Covariate, Dataset, Exposure
+from dgps.dataset import MAX_LAG, MAX_ROWS, YEAR, Covariate, Dataset, Exposure
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.scenarios.outcomes import fitted_family
 from dgps.scenarios.series import SeriesDGP, autoregression, draw_series, lagged_effect
 from dgps.scenarios.shapes import bump, decay, peak
 
-_YEAR = 365.25
 _WEEKDAYS = np.array([0.02, 0.01, 0.0, 0.0, 0.005, -0.015, -0.02])
 
 
@@ -55,13 +54,13 @@ class Mortality(SeriesDGP):
 
     def _baseline(self, day: Array, rng: np.random.Generator) -> Array:
         """Season, drift, weekday and epidemics, on the link scale. Day 0 is 1 January."""
-        season = 0.08 * np.cos(2 * np.pi * (day - 20) / _YEAR)
-        total = season - 0.01 * day / _YEAR + _WEEKDAYS[day.astype(np.intp) % 7]
+        season = 0.08 * np.cos(2 * np.pi * (day - 20) / YEAR)
+        total = season - 0.01 * day / YEAR + _WEEKDAYS[day.astype(np.intp) % 7]
         return self._with_epidemics(total, day, rng)
 
     def _with_epidemics(self, total: Array, day: Array, rng: np.random.Generator) -> Array:
-        for year in range(int(day[-1] / _YEAR) + 2):
-            centre, width = year * _YEAR + rng.normal(15, 25), rng.uniform(8, 20)
+        for year in range(int(day[-1] / YEAR) + 2):
+            centre, width = year * YEAR + rng.normal(15, 25), rng.uniform(8, 20)
             near = slice(*np.searchsorted(day, [centre - 8 * width, centre + 8 * width]))
             total[near] += self.epidemic * rng.gamma(2, 0.5) * bump(day[near], centre, width)
         return total
@@ -71,12 +70,12 @@ class Mortality(SeriesDGP):
     ) -> Exposure:
         days = np.arange(-float(self.max_lag), self.n)
         weather = autoregression(rng.normal(0, 2.2, len(days)), 0.75)
-        series = mean - swing * np.cos(2 * np.pi * (days - 20) / _YEAR) + weather
+        series = mean - swing * np.cos(2 * np.pi * (days - 20) / YEAR) + weather
         return Exposure.from_series(series, range(self.max_lag + 1))
 
     def _calendar(self, day: Array) -> dict[str, Covariate]:
         rate = self.df_a_year
-        df = rate if rate == "auto" else max(1, round(rate * self.n / _YEAR))
+        df = rate if rate == "auto" else max(1, round(rate * self.n / YEAR))
         return {
             "time": Covariate(day, "trend", df),
             "weekday": Covariate(day % 7, "categorical"),

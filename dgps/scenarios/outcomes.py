@@ -29,3 +29,14 @@ def draw(noise: Noise, predictor: Array, dispersion: float, rng: np.random.Gener
     elif noise == "quasipoisson" and dispersion > 1:
         mean = rng.gamma(mean / (dispersion - 1), dispersion - 1)
     return rng.poisson(mean).astype(np.float64)
+
+
+def draw_cases(sets: np.ndarray, predictor: Array, rng: np.random.Generator) -> Array:
+    """One case in each matched set, with odds in proportion to exp(predictor).
+
+    It is the row whose predictor is largest once standard Gumbel noise is added.
+    """
+    order = np.lexsort((predictor + rng.gumbel(size=len(sets)), sets))
+    outcome = np.zeros(len(sets))
+    outcome[order[np.diff(sets[order], append=-1) != 0]] = 1
+    return outcome

@@ -20,11 +20,10 @@ import numpy as np
 from pydantic import Field
 
 from dgps.base import DGP
-from dgps.dataset import MAX_ROWS, Covariate, Dataset, Exposure
+from dgps.dataset import MAX_ROWS, YEAR, Covariate, Dataset, Exposure
 from dgps.families import Array, Family
 from dgps.scenarios.outcomes import draw
 from dgps.scenarios.series import lagged_effect, two_root_autoregression
-from dgps.scenarios.year_shifts import YEAR
 
 _TREND_DF_A_YEAR = 8
 

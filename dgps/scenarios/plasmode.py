@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 from pydantic import PrivateAttr
 
 from dgps.base import DGP
 from dgps.dataset import Dataset
-from dgps.families import Array
-from dgps.scenarios.outcomes import draw
+from dgps.families import Array, Family
+from dgps.scenarios.outcomes import Noise, draw, draw_cases
 from dgps.scenarios.series import lagged_effect
 from dgps.subsets import group_rows, take_rows
 
@@ -96,5 +96,9 @@ class Plasmode(TabulatedTruth, DGP):
         return dgp
 
     def simulate(self, rng: np.random.Generator) -> Dataset:
-        outcome = draw(self._data.family.value, self._predictor, self.dispersion, rng)
+        family, sets = self._data.family, self._data.strata
+        if family == Family.CONDITIONAL_LOGISTIC and sets:
+            outcome = draw_cases(sets.codes, self._predictor, rng)
+        else:
+            outcome = draw(cast(Noise, family.value), self._predictor, self.dispersion, rng)
         return replace(self._data, outcome=outcome)

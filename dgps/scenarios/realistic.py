@@ -11,13 +11,12 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from dgps.dataset import Exposure
+from dgps.dataset import YEAR, Exposure
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.scenarios.mortality import Mortality
 from dgps.scenarios.series import two_root_autoregression
 from dgps.scenarios.shapes import decay
-from dgps.scenarios.year_shifts import YEAR
 
 _COLD, _REFERENCE, _HOT = 0.4, 17.8, 23.7
 """The 1st, 85th and 99th percentiles of temperature."""

@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgps.dataset import Dataset, Exposure
+from dgps.dataset import YEAR, Dataset, Exposure
 from dgps.families import Array
 from dgps.subsets import Rows
-
-YEAR = 365.25
 
 
 def timeline(data: Dataset) -> Array:

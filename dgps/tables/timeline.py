@@ -59,3 +59,7 @@ class Timeline:
         means, whole = np.full(len(values), np.nan), ends >= 0
         means[whole] = sum(series[ends[whole] - k] for k in range(len(lags))) / len(lags)
         return means
+
+    def onward_mean(self, values: Array, lags: range) -> Array:
+        """Each row's mean of the `values` that follow it by `lags`, or NaN if any is missing."""
+        return self.mean(values, range(-lags[-1], 1 - lags[0]))

@@ -1,6 +1,6 @@
 """Adjustment sets: a separate fit for each exposure, adjusted for a chosen set of others."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.interface.base import Effects, Estimate, Estimator, Fitted
+from estimators.interface.base import ChiSquared, Effects, Estimate, Estimator, Fitted, Modification
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,24 @@ class SeparateFits(Fitted):
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:
         return self.fits[exposure].curve_draws(exposure, values, reference, count, rng)
+
+    def lag_response(self, exposure: str, value: float, reference: float) -> Estimate | None:
+        return self.fits[exposure].lag_response(exposure, value, reference)
+
+    def effect_modifications(self, exposure: str) -> Sequence[Modification]:
+        return self.fits[exposure].effect_modifications(exposure)
+
+    def chi_squared_tests(self, exposure: str) -> Sequence[ChiSquared]:
+        return self.fits[exposure].chi_squared_tests(exposure)
+
+    def _dlnm_coefficients(self, exposure: str) -> Any:
+        return self.fits[exposure]._dlnm_coefficients(exposure)
+
+    def _typical_values(self, exposure: str) -> Array | None:
+        return self.fits[exposure]._typical_values(exposure)
+
+    def _has_independent_groups(self) -> bool:
+        return all(fit._has_independent_groups() for fit in self.fits.values())
 
     def null_probability(self, exposure: str) -> float | None:
         return self.fits[exposure].null_probability(exposure)

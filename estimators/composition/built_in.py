@@ -8,7 +8,7 @@ from typing import Any, get_args
 from pydantic import InstanceOf
 
 from dgps import Dataset, Family, InputError
-from dgps.dataset import CovariateKind
+from dgps.dataset import COVARIATE_OPTIONS, CovariateKind
 from estimators.composition.groups_and_outcomes import Divided, Wrapper
 from estimators.interface.base import Estimator, Fitted
 from estimators.interface.messages import about_datasets, for_each_dataset
@@ -30,7 +30,9 @@ class BuiltIn(NoiseSettings, Estimator):
     def native_support(self, *fields: str) -> Support:
         """All that the regression core can fit, and these further `fields` of a dataset."""
         fields += ("time",) if self.noise == "serial" else ()
-        return Support(list(Family), get_args(CovariateKind), other_fields=fields)
+        return Support(
+            list(Family), get_args(CovariateKind), other_fields=(*fields, *COVARIATE_OPTIONS)
+        )
 
     def noise_refusal(self, data: Dataset) -> str | None:
         return noise_refusal(data, self.noise)

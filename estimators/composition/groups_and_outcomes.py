@@ -8,15 +8,24 @@ from pydantic import InstanceOf
 
 from dgps import Dataset
 from dgps.settings import first_few
-from dgps.subsets import as_one_group, determines, end_to_end_times, group_rows, of_outcome
+from dgps.subsets import (
+    Rows,
+    as_one_group,
+    determines,
+    end_to_end_times,
+    group_rows,
+    level_rows,
+    of_outcome,
+    take_rows,
+)
 from estimators.composition import adjustment_sets
-from estimators.composition.separate_fits import ByGroup, ByOutcome
+from estimators.composition.separate_fits import ByGroup, ByLevel, ByOutcome
 from estimators.interface.base import Estimator, Fitted, Needs
 from estimators.interface.messages import named
 from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
 from estimators.regression.df_selection import choose_df
 
-KEYS = ("fit_groups", "fit_outcomes", "fit_noise")
+KEYS = ("fit_groups", "fit_outcomes", "fit_noise", "fit_modifier")
 """The settings that every estimator takes."""
 
 _GROUPS = "(groups)"
@@ -32,6 +41,16 @@ def _with_group_levels(data: Dataset) -> Dataset:
     return replace(data, covariates={**data.covariates, _GROUPS: groups})
 
 
+def _of_level(data: Dataset, rows: Rows) -> Dataset:
+    """The rows of one level of the modifier, less the covariates that are constant there."""
+    groups = take_rows(data, rows).groups
+    several = groups if groups and len(groups.levels) > 1 else None
+    variables = data.group_variables
+    return replace(
+        as_one_group(data, rows), groups=several, group_variables=variables, modifier=None
+    )
+
+
 class Wrapper(Estimator):
     """An estimator that changes only how another `method` is called."""
 
@@ -44,12 +63,14 @@ class Divided(Wrapper):
     "auto" gives it what it declares support for. Otherwise groups are "pooled", with one surface
     and an intercept for each, and outcomes are "separate". "merged" groups share the intercept.
 
-    With "declared" noise, a method that has the setting `noise` takes the one of the data.
+    With "declared" noise, a method that has the setting `noise` takes the one of the data. A
+    "separate" modifier is a factor, each of whose levels gets a fit of its own.
     """
 
     fit_groups: Literal["auto", "separate", "pooled", "merged"] = "auto"
     fit_outcomes: Literal["auto", "separate"] = "auto"
     fit_noise: Literal["auto", "declared"] = "auto"
+    fit_modifier: Literal["auto", "separate"] = "auto"
 
     @classmethod
     def owner(cls) -> str:
@@ -71,7 +92,12 @@ class Divided(Wrapper):
 
     def needs(self) -> Needs:
         needs = self.method.needs()
-        return replace(needs, gpu=needs.gpu and self.fit_groups != "separate")
+        return replace(
+            needs, gpu=needs.gpu and "separate" not in (self.fit_groups, self.fit_modifier)
+        )
+
+    def is_linear_beyond_data(self, exposure: str) -> bool:
+        return self.method.is_linear_beyond_data(exposure)
 
     def warm_up(self) -> None:
         self.method.warm_up()
@@ -102,12 +128,15 @@ class Divided(Wrapper):
     def supported_data(self) -> Support:
         support = self.method.supported_data()
         fields = (*support.other_fields, *DESCRIPTIVE_FIELDS, "groups", "outcomes")
+        fields += ("modifier",) if self.fit_modifier == "separate" else ()
         return replace(support, other_fields=fields)
 
     def _split(self, data: Dataset) -> tuple[str, Iterator[tuple[str, Dataset]]] | None:
-        """The first split, as "outcome" or "group" and the named subsets; None if there is none."""
+        """The first split, by "outcome", "level" or "group", with its named subsets; or None."""
         if data.outcomes and not self.takes("outcomes"):
             return "outcome", ((name, of_outcome(data, name)) for name in data.outcomes)
+        if data.modifier and self.fit_modifier == "separate":
+            return "level", ((k, _of_level(data, rows)) for k, rows in level_rows(data).items())
         if data.groups and self.fit_groups == "separate":
             return "group", ((k, as_one_group(data, rows)) for k, rows in group_rows(data).items())
         return None
@@ -119,7 +148,22 @@ class Divided(Wrapper):
             data = replace(pooled, groups=None, time=end_to_end_times(data))
         return self.method.supported_data().given(data)
 
+    def _modifier_refusal(self, data: Dataset) -> str | None:
+        if (modifier := data.modifier) is None:
+            return None
+        if self.fit_modifier == "separate":
+            if not all(map(modifier.modifies, data.exposures)):
+                return f"separate fits would let every exposure's effect vary by {modifier.name!r}"
+            return (
+                None if modifier.levels else f"{modifier.name!r} is no factor to split the rows by"
+            )
+        if data.groups and self.fit_groups == "separate":
+            return "groups that are fitted separately cannot share a modifier"
+        return None
+
     def refusal(self, data: Dataset) -> str | None:
+        if reason := self._modifier_refusal(data):
+            return reason
         if self.follows_noise:
             return self._under_noise(data).refusal(data)
         if not (split := self._split(data)):
@@ -143,7 +187,9 @@ class Divided(Wrapper):
         for name, subset in subsets:
             with named(kind, name):
                 fits[name] = self.fit(subset, seed)
-        return ByGroup(data, fits) if kind == "group" else ByOutcome(data, fits)
+        if kind == "outcome":
+            return ByOutcome(data, fits)
+        return (ByGroup if kind == "group" else ByLevel).of(data, fits)
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
         if device == "cpu" or data[0].adjust or self._split(data[0]):

@@ -1,46 +1,46 @@
-"""Separate fits to each group or each outcome, answering as one model."""
+"""Separate fits to each group, outcome or level of a modifier, answering as one model."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from dgps.subsets import group_rows, outcome_rows
-from estimators.interface.base import Z95, Effects, Estimate, Fitted
+from dgps.subsets import group_rows, level_rows, outcome_rows
+from estimators.interface.base import Z95, Effects, Estimate, Fitted, Modification
 from estimators.interface.checks import checked_estimate
 
 _MAX_DIAGNOSED = 50
 
 
-def _mean(arrays: Iterable[Array | None]) -> Array | None:
-    """The elementwise mean, or None if any array is None."""
-    total, count = np.zeros(()), 0
-    for array in arrays:
+def _sum(arrays: Iterable[Array | None], weights: Array) -> Array | None:
+    """The weighted sum, or None if any array is None."""
+    total = np.zeros(())
+    for array, weight in zip(arrays, weights, strict=True):
         if array is None:
             return None
-        total, count = total + array, count + 1
-    return total / count
+        total = total + weight * array
+    return total
 
 
-def _mean_estimate(estimates: Sequence[Estimate], target: str) -> Estimate:
-    """The mean of independent estimates, with the standard errors that their limits imply."""
+def _weighted_sum(estimates: Sequence[Estimate], weights: Array, target: str) -> Estimate:
+    """A weighted sum of independent estimates, with the standard errors that their limits imply."""
     checked = [checked_estimate(e, np.shape(e.value), target) for e in estimates]
-    value = np.mean([e.value for e in checked], axis=0)
-    squared_width = _mean(
-        None if e.lower is None or e.upper is None else (e.upper - e.lower) ** 2 for e in checked
-    )
-    if squared_width is None:
+    value = np.tensordot(weights, [e.value for e in checked], 1)
+    widths = [e.upper - e.lower for e in checked if e.lower is not None and e.upper is not None]
+    if len(widths) < len(checked):
         return Estimate(value)
-    return Estimate.normal(value, np.sqrt(squared_width / len(checked)) / (2 * Z95))
+    return Estimate.normal(
+        value, np.sqrt(np.tensordot(weights**2, np.square(widths), 1)) / (2 * Z95)
+    )
 
 
 def assemble_predictor(data: Dataset, predictors: Mapping[str, Array]) -> Array:
-    """Put each outcome's linear predictor, or else each group's, in its rows. Others are NaN."""
+    """Put the linear predictor of each outcome, group or level in its rows. Others are NaN."""
     whole = np.full(data.outcome.shape, np.nan)
-    rows = outcome_rows(data) or group_rows(data)
+    rows = outcome_rows(data) or group_rows(data) or level_rows(data)
     for name, predictor in predictors.items():
         column = whole[:, data.outcomes.index(name)] if data.outcomes else whole
         column[rows[name]] = predictor
@@ -80,33 +80,70 @@ class ByOutcome(_SubsetFits):
         return self.fits[name]
 
 
-class ByGroup(_SubsetFits):
-    """A fit for each group. The overall effect is their plain mean, with the groups as fixed."""
+@dataclass(frozen=True, eq=False)
+class _WeightedSum(Fitted):
+    """A weighted sum of the effects of independent `parts`."""
 
-    def of_group(self, name: str) -> Fitted | None:
-        return self.fits.get(name)
+    parts: Sequence[Fitted]
+    weights: Array
 
     def effects(self, exposure: str, grid: Array, reference: float) -> Effects:
-        by_group = [fit.effects(exposure, grid.copy(), reference) for fit in self.fits.values()]
-        surfaces = [effects.surface for effects in by_group if effects.surface is not None]
+        by_part = [fit.effects(exposure, grid.copy(), reference) for fit in self.parts]
+        surfaces = [effects.surface for effects in by_part if effects.surface is not None]
+        has_surface = len(surfaces) == len(by_part)
         return Effects(
-            _mean_estimate([effects.cumulative for effects in by_group], "cumulative"),
-            _mean_estimate(surfaces, "surface") if len(surfaces) == len(by_group) else None,
+            _weighted_sum([effects.cumulative for effects in by_part], self.weights, "cumulative"),
+            _weighted_sum(surfaces, self.weights, "surface") if has_surface else None,
         )
 
     def surface_estimate(self, exposure: str, values: Array, reference: float) -> Array | None:
-        return _mean(
-            fit.surface_estimate(exposure, values, reference) for fit in self.fits.values()
-        )
+        surfaces = (fit.surface_estimate(exposure, values, reference) for fit in self.parts)
+        return _sum(surfaces, self.weights)
 
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:
-        fits = self.fits.values()
-        return _mean(fit.surface_draws(exposure, values, reference, count, rng) for fit in fits)
+        draws = (fit.surface_draws(exposure, values, reference, count, rng) for fit in self.parts)
+        return _sum(draws, self.weights)
 
     def curve_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:
-        fits = self.fits.values()
-        return _mean(fit.curve_draws(exposure, values, reference, count, rng) for fit in fits)
+        draws = (fit.curve_draws(exposure, values, reference, count, rng) for fit in self.parts)
+        return _sum(draws, self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class ByGroup(_WeightedSum, _SubsetFits):
+    """A fit for each group. The overall effect is their plain mean, with the groups as fixed."""
+
+    @classmethod
+    def of(cls, data: Dataset, fits: Mapping[str, Fitted]) -> "ByGroup":
+        return cls(data, fits, list(fits.values()), np.full(len(fits), 1 / len(fits)))
+
+    def of_group(self, name: str) -> Fitted | None:
+        return self.fits.get(name)
+
+    def _has_independent_groups(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class ByLevel(_WeightedSum, _SubsetFits):
+    """A fit for each level of a modifier. The overall effect weights them by their rows."""
+
+    @classmethod
+    def of(cls, data: Dataset, fits: Mapping[str, Fitted]) -> "ByLevel":
+        shares = np.array([len(rows) for rows in level_rows(data).values()]) / data.n
+        return cls(replace(data, groups=None), fits, list(fits.values()), shares)
+
+    def effect_modifications(self, exposure: str) -> Sequence[Modification]:
+        modifier, fits = self.data.modifier, self.fits
+        assert modifier is not None
+        ratios = {
+            name: _WeightedSum([fits[label] for label in pair], np.array([1.0, -1.0]))
+            for name, pair in modifier.ratios.items()
+            if set(pair) <= set(fits)
+        }
+        levels = {label: fits[label] for label in modifier.at if label in fits}
+        return [Modification(modifier.name, levels, ratios)]

@@ -26,12 +26,14 @@ class TwoEngines(BuiltIn):
 
 
 class SplineDLNM(TwoEngines):
-    """A linear model with cross-bases. Its native engine conditions on strata."""
+    """A linear model with cross-bases. Its native engine takes the `native_fields` of a dataset."""
+
+    native_fields: ClassVar[tuple[str, ...]] = ("strata", "modifier")
 
     def supported_data(self) -> Support:
         if self.engine == "r":
-            return Support(advice="use the native engine")
-        return self.native_support("strata")
+            return Support(other_fields=("degree", "knots_on"), advice="use the native engine")
+        return self.native_support(*self.native_fields)
 
     def size_refusal(self, data: Dataset, columns: int) -> str | None:
         """Why the covariates and a cross-basis of `columns` columns cannot be fitted, or None."""
@@ -39,6 +41,8 @@ class SplineDLNM(TwoEngines):
 
         if self.engine == "r" and self.noise == "serial":
             return "its R engine has no serial noise; use the native engine"
+        if data.modifier:
+            columns *= max(len(data.modifier.levels), 2)
         reason = linear_model_refusal(data, columns, self.noise)
         if not reason and self.engine == "r" and (only_in_r := dense_size_refusal(data, columns)):
             return f"{only_in_r}; use the native engine"

@@ -117,7 +117,10 @@ def _network(layout: Layout, raw: Exposure) -> NetworkInput:
 
 
 def network_inputs(data: Dataset, settings: DLNAMSettings) -> dict[str, NetworkInput]:
-    """The terms that have networks: the exposures, smooth covariates, and perhaps trends."""
+    """The terms that have networks: the exposures, smooth covariates, and perhaps trends.
+
+    A covariate by a factor has its splines alone.
+    """
     s = settings
     log_weights = (s.exposure_log_weight, s.lag_log_weight)
     layouts = {
@@ -128,7 +131,7 @@ def network_inputs(data: Dataset, settings: DLNAMSettings) -> dict[str, NetworkI
         layouts["trend"] = Layout("local-bias", (s.trend_log_weight,), s.width, 2, s.activation)
     networks = {name: _network(layouts["surface"], raw) for name, raw in data.exposures.items()}
     for name, covariate in data.covariates.items():
-        if covariate.kind in layouts and np.ptp(covariate.values):
+        if covariate.kind in layouts and np.ptp(covariate.values) and not covariate.by:
             single_lag = Exposure.from_series(covariate.values, range(1))
             networks[name] = _network(layouts[covariate.kind], single_lag)
     return networks
@@ -146,7 +149,7 @@ def prepare(
     """
     fitted, splines = informative(data), []
     for name, trend in fitted.covariates.items() if settings.trend == "network" else ():
-        if trend.kind == "trend" and np.ptp(trend.values):
+        if trend.kind == "trend" and np.ptp(trend.values) and not trend.by:
             splines.append(quantile_spline(trend.values, trend.fixed_df)(trend.values))
             fitted = with_df(fitted, name, min(trend.fixed_df, _DRIFT_DF))
     adjustment = Adjustment(raise_df(fitted, kinds_to_choose(settings)), random_clusters=True)

@@ -56,6 +56,8 @@ margin_basis <- function(margin) {
       # bs() warns of values beyond the limits, which the caller has been told of already.
       bspline = suppressWarnings(splines::bs(x, knots = knots, degree = margin$degree, Boundary.knots = limits)),
       linear = (x - limits[1]) / diff(limits),
+      polynomial = outer((x - limits[1]) / diff(limits), seq_len(margin$degree), "^"),
+      integer = outer(x, limits[1] + seq_len(diff(limits)), "==") + 0,
       threshold = switch(margin$side, above = above, below = below, cbind(below[, 1], above[, length(knots)])),
       strata = outer(findInterval(x, knots), seq_along(knots), "==") + 0
     )
@@ -63,10 +65,10 @@ margin_basis <- function(margin) {
   }
 }
 
-# The lag margin gets an intercept, and is then reduced to full rank.
+# The lag margin gets any intercept, and is then reduced to full rank.
 fit_margins <- function(data, margins) {
   fit_terms(data, Map(function(exposure, margin) {
-    lag <- svd(cbind(1, margin_basis(margin$lag)(exposure$lags)))
+    lag <- svd(cbind(if (margin$lag$intercept) 1, margin_basis(margin$lag)(exposure$lags)))
     crossbasis(exposure, margin_basis(margin$value), lag$u[, lag$d > 1e-7 * lag$d[1], drop = FALSE])
   }, data$exposures, margins))
 }

@@ -12,7 +12,13 @@ from dgps import Exposure
 from dgps.dataset import used_values
 from dgps.families import Array
 from estimators.dlnm.settings import Dimensions
-from estimators.dlnm.sizes import lag_basis, orthonormal, value_basis, value_columns
+from estimators.dlnm.sizes import (
+    lag_basis,
+    natural_margins,
+    orthonormal,
+    value_basis,
+    value_columns,
+)
 from estimators.regression import glm
 from estimators.regression.columns import Columns
 from estimators.regression.dispersion import Rule, from_pearson
@@ -30,16 +36,16 @@ def natural_crossbasis(name: str, exposure: Exposure, dimensions: Dimensions) ->
     value, lag = value_basis(exposure, dimensions[0]), lag_basis(exposure, dimensions[1])
     if value is None or lag is None:
         raise glm.RankDeficient(f"a {dimensions} cross-basis for {name!r} is not of full rank")
-    return CrossBasis(value, lag)
+    return CrossBasis(value, lag, natural_margins(exposure, *dimensions))
 
 
 def fixed_crossbasis(exposure: Exposure, value: Margin, lag: Margin) -> CrossBasis:
-    """Make both margins orthonormal. The lag's gets an intercept, and is reduced to full rank."""
+    """Make both margins orthonormal. The lag's is reduced to full rank."""
     lags = np.array(exposure.lags, dtype=np.float64)
     basis = orthonormal(value, used_values(exposure))
     if basis is None:
         raise glm.RankDeficient("the exposure's basis is not of full rank")
-    return CrossBasis(basis, linalg.orth(np.c_[np.ones(len(lags)), lag(lags)], RANK_TOLERANCE))
+    return CrossBasis(basis, linalg.orth(lag.with_intercept(lags), RANK_TOLERANCE), (value, lag))
 
 
 def _pool(values: Array, exposure: Exposure, shapes: Array) -> Array:

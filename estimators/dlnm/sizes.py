@@ -5,7 +5,8 @@ import numpy as np
 from dgps import Exposure
 from dgps.dataset import used_values
 from dgps.families import Array
-from estimators.splines.bases import Basis, exposure_spline, lag_spline, whitener
+from estimators.splines.bases import Basis, exposure_spline, lag_spline, log_knots, whitener
+from estimators.splines.margins import Margin
 
 # Both margins are made orthonormal. That leaves the fit as it is, and keeps the normal equations
 # accurate where log-spaced knots make the lag basis ill-conditioned.
@@ -39,6 +40,16 @@ def lag_basis(exposure: Exposure, df: int) -> Array | None:
     raw = lag_spline(exposure.lags, df)
     white = whitener(raw)
     return None if white is None else raw @ white
+
+
+def natural_margins(exposure: Exposure, value_df: int, lag_df: int) -> tuple[Margin, Margin]:
+    """The description of `value_basis` and `lag_basis`."""
+    low, *knots, high = np.linspace(exposure.series.min(), exposure.series.max(), value_df + 1)
+    value, lags = Margin("natural", tuple(knots), low, high), exposure.lags
+    if lag_df == 1:
+        return value, Margin("strata", (), lags[0], lags[-1], intercept=True)
+    lag_knots = tuple(log_knots(lags, lag_df - 2))
+    return value, Margin("natural", lag_knots, lags[0], lags[-1], intercept=True)
 
 
 def largest_value_df(exposure: Exposure, wanted: int) -> int:

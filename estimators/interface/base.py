@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from dgps import Dataset
 from dgps.families import Array
@@ -77,6 +78,63 @@ class Effects:
     cumulative: Estimate
     surface: Estimate | None = None
     parts: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ChiSquared:
+    """A test whose statistic has a chi-squared distribution under its null hypothesis.
+
+    Parameters
+    ----------
+    name : str
+        What it tests, such as "modification by sex".
+    statistic : float
+    df : int
+    i_squared : float, optional
+        For a test of heterogeneity, the share of the variation that is beyond chance.
+
+    Examples
+    --------
+    >>> round(ChiSquared("modification by sex", 3.84, df=1).p_value, 2)
+    0.05
+    """
+
+    name: str
+    statistic: float
+    df: int
+    i_squared: float | None = None
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.df, self.statistic))
+
+
+@dataclass(frozen=True, eq=False)
+class Modification:
+    """How an exposure's effect varies with another variable.
+
+    Parameters
+    ----------
+    name : str
+        That variable's.
+    levels : mapping of str to Fitted
+        The model at each of its chosen values, by the labels in `Modifier.at`.
+    ratios : mapping of str to Fitted, optional
+        Models whose effects are differences between those, by the names in `Modifier.ratios`.
+
+    Examples
+    --------
+    >>> from dgps import get_dgp
+    >>> from estimators import get_estimator
+    >>> data = get_dgp("modified", n=1000).simulate(np.random.default_rng(1))
+    >>> (by_age,) = get_estimator("dlnm").fit(data, seed=1).effect_modifications("x")
+    >>> list(by_age.levels), list(by_age.ratios)
+    (['younger', 'older'], ['older / younger'])
+    """
+
+    name: str
+    levels: Mapping[str, "Fitted"]
+    ratios: Mapping[str, "Fitted"] = field(default_factory=dict)
 
 
 class Fitted(ABC):
@@ -158,6 +216,30 @@ class Fitted(ABC):
         """Draw cumulative curves, (count, values). Write it for a method with no surface."""
         surfaces = self.surface_draws(exposure, values, reference, count, rng)
         return None if surfaces is None else surfaces.sum(axis=2)
+
+    def lag_response(self, exposure: str, value: float, reference: float) -> Estimate | None:
+        """The effect of `value` at each lag, (lags,). It is for a method with no surface."""
+        return None
+
+    def effect_modifications(self, exposure: str) -> Sequence[Modification]:
+        """How the effect of `exposure` varies: with the data's `modifier`, for example."""
+        return ()
+
+    def chi_squared_tests(self, exposure: str) -> Sequence[ChiSquared]:
+        """Tests about the effect of `exposure`, such as of its modification or heterogeneity."""
+        return ()
+
+    def _dlnm_coefficients(self, exposure: str) -> Any:
+        """The `DlnmCoefficients` of a spline model, or None."""
+        return None
+
+    def _typical_values(self, exposure: str) -> Array | None:
+        """Evenly ranked quantiles of the exposures that its curve is of, if not the data's own."""
+        return None
+
+    def _has_independent_groups(self) -> bool:
+        """Whether totals over the groups may take their models' draws as independent."""
+        return False
 
     def null_probability(self, exposure: str) -> float | None:
         """The posterior probability that `exposure` has no effect; None if an effect is assumed."""
@@ -287,6 +369,10 @@ class Estimator(Settings):
     def refusal(self, data: Dataset) -> str | None:
         """Why it cannot fit `data`, or None. Override it for reasons such as their size."""
         return self.supported_data().refusal(data)
+
+    def is_linear_beyond_data(self, exposure: str) -> bool:
+        """Whether its curve for `exposure` goes on straight, so that a reference may lie there."""
+        return False
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
         """Fit the replicates `data` with their `seeds` on a torch `device`, such as "cuda"."""

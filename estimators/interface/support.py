@@ -13,6 +13,11 @@ from dgps.settings import InputError, unknown
 _FAMILIES = ("poisson", "quasipoisson", "bernoulli", "gaussian")
 _COVARIATES = ("linear", "smooth", "trend", "categorical", "cluster")
 _FIELDS = ("outcome", "exposures", "family", "covariates", "offset", "adjust")
+_OPTIONS = {
+    "degree": "a B-spline for {}",
+    "knots_on": "knots of {} on all of the table's rows",
+    "by": "{} by a factor",
+}
 DESCRIPTIVE_FIELDS = ("time", "group_variables", "noise")
 """Not terms of the model: they are withheld from an estimator that does not name them."""
 
@@ -32,12 +37,15 @@ class Support:
     several_exposures : bool, default True
         Whether one model may have more than one exposure.
     other_fields : collection of str, default ()
-        Which of the fields "groups", "strata" and "outcomes" of `Dataset` it uses. Without "groups"
-        it is given them pooled, and without "outcomes" one at a time. Strata, and any term that a
-        later release adds, are refused. It is also given "time", "group_variables" and "noise"
-        only if it names them.
+        Which of the fields "groups", "strata", "outcomes" and "modifier" of `Dataset` it uses, and
+        which of "degree", "knots_on" and "by" of `Covariate`. Without "groups" it is given them
+        pooled, and without "outcomes" one at a time. The others, and any term that a later release
+        adds, are refused. It is also given "time", "group_variables" and "noise" only if it names
+        them.
     advice : str, default ""
         What to do instead, added to a refusal.
+    group_variables : collection of str, default ()
+        The group variables that it needs. `fit` reads those columns of the table for it.
 
     Examples
     --------
@@ -54,12 +62,14 @@ class Support:
     several_exposures: bool = True
     other_fields: Collection[str] = ()
     advice: str = ""
+    group_variables: Collection[str] = ()
 
     def __post_init__(self) -> None:
         known = {
             "families": list(Family),
             "covariates": get_args(CovariateKind),
             "other_fields": None,
+            "group_variables": None,
         }
         for key, choices in known.items():
             given = getattr(self, key)
@@ -74,11 +84,16 @@ class Support:
         for name, covariate in data.covariates.items():
             if covariate.kind not in self.covariates:
                 yield f"the {covariate.kind} covariate {name!r}"
+            for option, what in _OPTIONS.items():
+                if getattr(covariate, option) is not None and option not in self.other_fields:
+                    yield what.format(repr(name))
         if data.offsets.any() and not self.offset:
             yield "an offset"
         if len(data.exposures) > 1 and not self.several_exposures:
             yield "several exposures in one model"
-        accepted = (*_FIELDS, *DESCRIPTIVE_FIELDS, *self.other_fields)
+        if data.modifier and "modifier" not in self.other_fields:
+            yield f"effect modification by {data.modifier.name!r}"
+        accepted = (*_FIELDS, *DESCRIPTIVE_FIELDS, "modifier", *self.other_fields)
         for field in fields(Dataset):
             if field.name not in accepted and getattr(data, field.name) is not None:
                 yield f"data with {field.name!r}"

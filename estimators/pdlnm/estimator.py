@@ -57,6 +57,9 @@ class DLM(SplineDLNM):
     def refusal(self, data: Dataset) -> str | None:
         return _refusal(self, data, 1)
 
+    def is_linear_beyond_data(self, exposure: str) -> bool:
+        return True
+
     def fit_checked(self, data: Dataset, seed: int) -> Fitted:
         return _fit(self, data, 1)
 

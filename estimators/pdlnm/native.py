@@ -1,12 +1,15 @@
 """The P-spline cross-basis, and its penalties."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dgps import Exposure
 from dgps.families import Array
 from estimators.regression.penalised import PenalisedTerm
-from estimators.splines.bases import Basis, p_spline
+from estimators.splines.bases import P_SPLINE_MARGIN, Basis, p_spline
 from estimators.splines.crossbasis import CrossBasis
+from estimators.splines.margins import LagKind, Margin
 
 
 def _diagonalise(count: int, drop: int) -> tuple[Array, Array]:
@@ -31,13 +34,27 @@ def _value_margin(series: Array, value_df: int) -> tuple[Basis, Array]:
     return lambda x: splines(x)[:, 1:] @ rotation, eigenvalues
 
 
+def _spanning(values: Array, count: int, if_few: LagKind) -> Margin:
+    """The margin that spans `count` P-splines over the values."""
+    low, high = float(values.min()), float(values.max())
+    if count < 4:
+        return Margin(if_few, (), low, high)
+    margin = P_SPLINE_MARGIN * (high - low)
+    inner = np.linspace(low - margin, high + margin, count - 2)[1:-1]
+    return Margin("bspline", tuple(inner), low, high, degree=3)
+
+
 def term(exposure: Exposure, value_df: int, lag_df: int, lag_ridge: float) -> PenalisedTerm:
     """Each margin is rotated to its penalty's eigenvectors, which makes those two diagonal."""
     lags = np.array(exposure.lags, dtype=np.float64)
     lag_df = min(lag_df, len(lags))
     lag = np.eye(lag_df) if lag_df < 4 else p_spline(lags[0], lags[-1], lag_df)(lags)
     (value, a), (b, rotation) = _value_margin(exposure.series, value_df), _diagonalise(lag_df, 0)
-    basis = CrossBasis(value, lag @ rotation)
+    margins = (
+        _spanning(exposure.series, value_df + 1, "linear"),
+        replace(_spanning(lags, lag_df, "integer"), intercept=True),
+    )
+    basis = CrossBasis(value, lag @ rotation, margins)
     late = rotation[lag_df - _late_columns(lag_df, lag_ridge) :]
     ridge = np.kron(np.eye(value_df), late.T @ late).astype(np.float64)
     penalties = [np.diag(np.repeat(a, lag_df)), np.diag(np.tile(b, value_df)), ridge]

@@ -13,7 +13,7 @@ from dgps.families import Array
 from estimators.interface.base import Effects, Estimate, Fitted
 from estimators.interface.support import Support
 from estimators.rbridge.session import RError, Script, from_value, in_r, set_seed, to_value
-from estimators.regression.covariates import Adjustment
+from estimators.regression.covariates import Adjustment, knot_values
 
 
 @cache
@@ -24,7 +24,8 @@ def load(path: Path) -> Script:
 
 
 def to_r(data: Dataset) -> Any:
-    if reason := Support().refusal(replace(data, groups=None) if data.groups else data):
+    support = Support(other_fields=("degree", "knots_on"))
+    if reason := support.refusal(replace(data, groups=None) if data.groups else data):
         raise InputError(f"R cannot be given these data: {reason}.")
     exposures = {
         name: {"history": x.history, "lags": x.lags, "series": x.series, "ends": x.ends + 1}
@@ -32,6 +33,8 @@ def to_r(data: Dataset) -> Any:
     }
     covariates = {
         name: {"values": term.values, "kind": term.kind, "df": term.df}
+        | ({"degree": term.degree} if term.degree else {})
+        | ({"knots_on": knot_values(term)} if term.knots_on else {})
         for name, term in data.covariates.items()
     }
     return to_value(

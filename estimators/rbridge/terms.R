@@ -40,6 +40,18 @@ quantile_spline <- function(values, df, intercept = FALSE) {
   natural_spline(knots[-c(1, length(knots))], range(knots), intercept)
 }
 
+covariate_spline <- function(covariate) {
+  values <- if (is.null(covariate$knots_on)) covariate$values else covariate$knots_on
+  if (is.null(covariate$degree)) {
+    return(quantile_spline(values, covariate$df))
+  }
+  degree <- min(covariate$degree, covariate$df)
+  knots <- unique(stats::quantile(values, seq(0, 1, length.out = covariate$df - degree + 2), names = FALSE))
+  function(x) {
+    matrix(splines::bs(x, knots = knots[-c(1, length(knots))], degree = degree, Boundary.knots = range(knots)), length(x))
+  }
+}
+
 full_rank <- function(columns) {
   sizes <- svd(columns, 0, 0)$d
   length(sizes) == ncol(columns) && min(sizes) > 1e-7 * max(sizes)
@@ -86,7 +98,7 @@ covariate_basis <- function(covariate) {
   switch(covariate$kind,
     linear = function(x) cbind((x - mean(values)) / stats::sd(values)),
     smooth = ,
-    trend = quantile_spline(values, covariate$df),
+    trend = covariate_spline(covariate),
     function(x) outer(x, sort(unique(values))[-1], "==") + 0
   )
 }

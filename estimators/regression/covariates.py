@@ -16,7 +16,7 @@ from dgps.subsets import determines
 from estimators.regression.banded import FEWEST_COLUMNS, BandedGram
 from estimators.regression.columns import Columns
 from estimators.regression.gram import ALIAS_TOLERANCE, Gram, Sparse
-from estimators.splines.bases import harmonics, quantile_spline
+from estimators.splines.bases import harmonics, quantile_b_splines, quantile_spline
 
 MAX_LEVELS = 500
 """A factor with more levels is eliminated first, and never takes dense columns."""
@@ -32,7 +32,19 @@ def column_count(covariate: Covariate) -> int:
     """The most columns that the covariate takes as fixed effects. An "auto" df counts as 1."""
     if covariate.discrete:
         return len(covariate.levels) - 1
-    return 1 if covariate.kind == "linear" or covariate.df == "auto" else covariate.df
+    df = 1 if covariate.kind == "linear" or covariate.df == "auto" else covariate.df
+    return df * (len(covariate.by.levels) if covariate.by else 1)
+
+
+def knot_values(covariate: Covariate) -> Array:
+    """The values whose range and quantiles are its spline's knots."""
+    given = covariate.knots_on
+    return np.concatenate(list(given.values())) if given else covariate.values
+
+
+def level_names(name: str, factor: Covariate) -> list[str]:
+    """The names of the terms into which a covariate is split `by` this factor."""
+    return [f"{name} in {level}" for level in factor.levels]
 
 
 def _basis(covariate: Covariate, levels: np.ndarray | None) -> Callable[[Array], Sparse]:
@@ -46,7 +58,16 @@ def _basis(covariate: Covariate, levels: np.ndarray | None) -> Callable[[Array],
         return lambda x: sparse.csr_array(((x - values.mean()) / values.std())[:, None])
     if covariate.kind == "season":
         return lambda days: sparse.csr_array(harmonics(days, covariate.fixed_df))
-    return quantile_spline(values, covariate.fixed_df).sparse
+    if covariate.degree:
+        return quantile_b_splines(knot_values(covariate), covariate.fixed_df, covariate.degree)
+    return quantile_spline(knot_values(covariate), covariate.fixed_df).sparse
+
+
+def _in_rows(block: Sparse, rows: np.ndarray) -> Sparse:
+    """The block in these rows, and zero in the others."""
+    masked = sparse.csr_array(sparse.diags_array(rows.astype(np.float64)) @ block)
+    masked.eliminate_zeros()
+    return masked.sorted_indices()
 
 
 def _indicators(codes: Array, levels: np.ndarray) -> Sparse:
@@ -99,6 +120,8 @@ class Aliased:
 class Adjustment(Columns):
     """An intercept, then each covariate's columns: indicators, a z-score or a natural spline.
 
+    A covariate `by` a factor is split into a term for each level, and these share their knots.
+
     As in R's `glm`, a column that those before it determine is dropped; `aliased` says which.
     With `random_clusters`, cluster covariates come last, with a column for every level. They are
     meant to be shrunk, so none of them is dropped.
@@ -112,7 +135,13 @@ class Adjustment(Columns):
     """The negative binomial's size that was estimated with these columns, if any."""
 
     def __init__(self, data: Dataset, random_clusters: bool = False) -> None:
-        self.covariates, self.has_strata = dict(data.covariates), data.strata is not None
+        self.covariates: dict[str, Covariate] = {}
+        self.has_strata, self._whole = data.strata is not None, data.covariates
+        split: dict[str, tuple[str, int]] = {}
+        for name, covariate in data.covariates.items():
+            parts = level_names(name, covariate.by) if covariate.by else []
+            split |= {part: (name, code) for code, part in enumerate(parts)}
+            self.covariates |= dict.fromkeys(parts or [name], covariate)
         if data.strata:
             self.covariates[STRATA] = replace(data.strata, kind="categorical")
         is_random = {k: random_clusters and x.kind == "cluster" for k, x in self.covariates.items()}
@@ -122,8 +151,14 @@ class Adjustment(Columns):
             if covariate.discrete
         }
         names = sorted(self.covariates, key=is_random.__getitem__)
-        self._bases = {k: _basis(self.covariates[k], self._levels.get(k)) for k in names}
-        blocks = {k: basis(self.covariates[k].values) for k, basis in self._bases.items()}
+        self._bases, blocks, whole = dict[str, Callable[[Array], Sparse]](), {}, {}
+        for name in names:
+            covariate, (origin, code) = self.covariates[name], split.get(name, (name, 0))
+            if origin not in whole:
+                basis = _basis(covariate, self._levels.get(name))
+                whole[origin] = basis, basis(covariate.values)
+            self._bases[name], block = whole[origin]
+            blocks[name] = _in_rows(block, covariate.by.codes == code) if covariate.by else block
         self._kept = {name: np.ones(block.shape[1], dtype=bool) for name, block in blocks.items()}
 
         self._assemble(data.n, {k: block for k, block in blocks.items() if not is_random[k]})
@@ -215,7 +250,7 @@ class Adjustment(Columns):
 
     def spline_df(self) -> dict[str, int]:
         """The diagnostic of each smooth or trend covariate's df."""
-        return {f"df of {k}": x.fixed_df for k, x in self.covariates.items() if x.is_spline}
+        return {f"df of {k}": x.fixed_df for k, x in self._whole.items() if x.is_spline}
 
     def noise_diagnostics(self) -> dict[str, Any]:
         size = {"size": self.size} if np.isfinite(self.size) else {}

@@ -24,7 +24,7 @@ class Rule(Enum):
 
 def is_known(family: Family, rule: Rule = Rule.PEARSON) -> bool:
     """Whether the dispersion is 1 whatever the data."""
-    if family in (Family.BERNOULLI, Family.NEGATIVE_BINOMIAL):
+    if family in (Family.BERNOULLI, Family.NEGATIVE_BINOMIAL, Family.CONDITIONAL_LOGISTIC):
         return True
     return family is Family.POISSON and rule is Rule.AS_DECLARED
 

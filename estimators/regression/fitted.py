@@ -1,6 +1,6 @@
 """The fitted model of every method whose surfaces are cross-bases with a posterior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from dgps.families import Array
-from estimators.interface.base import Effects, Estimate, Fitted
+from estimators.interface.base import ChiSquared, Effects, Estimate, Fitted, Modification
 from estimators.regression.covariates import Adjustment, spans
 from estimators.regression.posterior import Draws, Normal, split_rhat
 from estimators.regression.profile import Profile
 from estimators.splines.crossbasis import CrossBasis
+from estimators.splines.dlnm_package import DlnmCoefficients, in_dlnm
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class BasisFit(Fitted):
 
     `predictor` computes the linear predictor, and `record` holds the diagnostics. If the draws
     come from several `chains` in turn, the diagnostics get their split R-hat. With `curves_only`,
-    each basis has one lag, which stands for the sum over all.
+    each basis has one lag, which stands for the sum over all. `modifications` and `tests` are by
+    exposure.
     """
 
     bases: Mapping[str, CrossBasis]
@@ -59,6 +61,8 @@ class BasisFit(Fitted):
     chains: int | None = None
     curves_only: bool = False
     p_values: Mapping[str, float] = field(default_factory=dict)
+    modifications: Mapping[str, Sequence[Modification]] = field(default_factory=dict)
+    tests: Mapping[str, Sequence[ChiSquared]] = field(default_factory=dict)
 
     @cached_property
     def marginals(self) -> dict[str, Normal | Draws]:
@@ -103,6 +107,16 @@ class BasisFit(Fitted):
     ) -> Array:
         coefficients = self.marginals[exposure].sample(count, rng)
         return self.bases[exposure].curves(values, reference, coefficients)
+
+    def effect_modifications(self, exposure: str) -> Sequence[Modification]:
+        return self.modifications.get(exposure, ())
+
+    def chi_squared_tests(self, exposure: str) -> Sequence[ChiSquared]:
+        return self.tests.get(exposure, ())
+
+    def _dlnm_coefficients(self, exposure: str) -> DlnmCoefficients | None:
+        basis, posterior = self.bases[exposure], self.marginals[exposure]
+        return in_dlnm(basis, posterior.mean, posterior.covariance) if basis.margins else None
 
     def null_probability(self, exposure: str) -> float | None:
         return self.null_probabilities.get(exposure)

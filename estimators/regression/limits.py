@@ -31,8 +31,16 @@ def _stratum_count(data: Dataset) -> int:
     return len(np.unique(data.strata.codes)) if data.strata else 0
 
 
+def _has_one_case_in_each_set(data: Dataset) -> bool:
+    cases = np.nan_to_num(data.outcome).reshape(data.n, -1).T
+    sets = data.strata
+    return sets is not None and all(np.bincount(sets.codes, y).max() <= 1 for y in cases)
+
+
 def strata_refusal(data: Dataset) -> str | None:
     """Why the strata, or a factor that is taken as strata, cannot be conditioned on."""
+    if data.family is Family.CONDITIONAL_LOGISTIC and not _has_one_case_in_each_set(data):
+        return "conditional logistic regression needs matched sets as strata, with one case each"
     if not data.strata:
         return None
     if not len(informative_rows(data)):
@@ -42,7 +50,7 @@ def strata_refusal(data: Dataset) -> str | None:
         return (
             f"an intercept for each of {count:,} strata or levels, with under "
             f"{FEWEST_BINARY_ROWS} rows each, biases a logistic model (for matched sets with one "
-            "case each, the poisson family is conditional logistic regression)"
+            "case each, use the family conditional-logistic)"
         )
     return None
 
@@ -135,12 +143,22 @@ def dense_refusal(data: Dataset, columns: int, random_clusters: bool = False) ->
     )
 
 
+def _constant_modifier(data: Dataset) -> str | None:
+    is_constant = data.modifier and not np.ptp(data.modifier.values)
+    return (
+        f"the modifier {data.modifier.name!r} never varies"
+        if data.modifier and is_constant
+        else None
+    )
+
+
 def linear_model_refusal(data: Dataset, columns: int, noise: Noise) -> str | None:
     """Why a `LinearModel` cannot fit the data with so many `columns` for its exposures, or None."""
     kept = informative(wide_factor_as_strata(data))
     # The message must call a factor by its name, even if it has become the strata.
     return (
         dense_size_refusal(kept, columns)
+        or _constant_modifier(kept)
         or unidentifiable(kept if data.strata else data)
         or noise_refusal(kept, noise)
     )

@@ -13,6 +13,7 @@ from estimators.regression.covariates import Adjustment, wide_factor_as_strata
 from estimators.regression.dispersion import Rule, estimate_dispersion
 from estimators.regression.fitted import BasisFit, CovariatePosterior
 from estimators.regression.glm import GLM
+from estimators.regression.modification import Interactions, with_main_effect
 from estimators.regression.negative_binomial import best_size
 from estimators.regression.noise import Noise, under_noise
 from estimators.regression.posterior import Normal
@@ -26,7 +27,7 @@ class LinearModel:
 
     def __init__(self, data: Dataset, noise: Noise) -> None:
         self._all_rows = wide_factor_as_strata(data)
-        kept = informative(self._all_rows)
+        kept = with_main_effect(informative(self._all_rows))
         self.data, self.adjustment = under_noise(kept, Adjustment(kept), noise, Rule.PEARSON)
 
     def at_best_size(self, fit_and_criterion: Callable[[], tuple[T, float]]) -> T:
@@ -44,10 +45,20 @@ class LinearModel:
             self.data, self.adjustment.size = replace(self.data, family=best), best.size
         return fit_and_criterion()[0]
 
+    def interactions(self, bases: Mapping[str, CrossBasis]) -> Interactions | None:
+        return Interactions(self.data.modifier, bases) if self.data.modifier else None
+
     def columns(self, bases: Mapping[str, CrossBasis]) -> Array:
-        """X: the columns of each exposure's cross-basis in turn."""
+        """X: the columns of each exposure's cross-basis in turn, and then any `interactions`."""
         blocks = [basis.design(self.data.exposures[name]) for name, basis in bases.items()]
-        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        return self.joined(bases, blocks)
+
+    def joined(self, bases: Mapping[str, CrossBasis], blocks: list[Array]) -> Array:
+        """`columns`, from each basis's block."""
+        surface = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        return (
+            interactions.beside(surface) if (interactions := self.interactions(bases)) else surface
+        )
 
     def dispersion(self, fit: GLM, rule: Rule = Rule.FLETCHER) -> float:
         penalty = float(self.adjustment.noise_penalty(fit.gamma))
@@ -62,12 +73,16 @@ class LinearModel:
         """The effects of a `fit` of these `bases`, with the dispersion by this `rule`."""
         information, predictor = fit.expected_information, fit.predictor
         dispersion = self.dispersion(fit, rule)
-        return BasisFit(
+        posterior = Normal(fit.beta, dispersion * information.inverse)
+        fitted = BasisFit(
             bases,
-            Normal(fit.beta, dispersion * information.inverse),
+            posterior,
             lambda: self.on_all_rows(predictor),
             record,
             CovariatePosterior(
                 self.adjustment, information.profile, fit.gamma, fit.beta, dispersion
             ),
         )
+        if interactions := self.interactions(bases):
+            return interactions.added_to(fitted, posterior, fit.penalty / dispersion)
+        return fitted

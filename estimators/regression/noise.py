@@ -72,9 +72,10 @@ def noise_refusal(data: Dataset, noise: Noise) -> str | None:
     from estimators.regression.serial.envelope import Envelope
     from estimators.regression.serial.process import States
 
-    if data.family is Family.BERNOULLI:
+    if data.family.contrast == "or":
         return (
-            "serial noise is not available for a bernoulli outcome, whose estimates it would bias"
+            f"serial noise is not available for a {data.family} outcome, "
+            "whose estimates it would bias"
         )
     if (times := data.times) is None:
         return "serial noise needs each row's time, and these rows are not a series and have none"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from dgps import Dataset, Exposure
 from dgps.families import Array
@@ -36,8 +37,15 @@ def fit_penalised(data: Dataset, noise: Noise, term: Callable[[Exposure], Penali
         for block in part.penalties
         if block.any()
     ]
-    first, *others = (part.design for part in terms.values())
-    surface = np.hstack([first, *others]) if others else first
+    if interactions := model.interactions(bases):
+        # A modifier's contrasts share their smoothing parameters, which are not the main ones.
+        penalties += [
+            Penalty(span, linalg.block_diag(*[block] * interactions.count))
+            for name, span in interactions.spans.items()
+            for block in terms[name].penalties
+            if block.any()
+        ]
+    surface = model.joined(bases, [part.design for part in terms.values()])
 
     def fit_and_criterion() -> tuple[Point, float]:
         point = minimise_reml(Criterion(model.data, model.adjustment, surface, penalties))

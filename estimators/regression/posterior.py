@@ -19,6 +19,14 @@ class Normal:
     def marginal(self, span: slice) -> "Normal":
         return Normal(self.mean[span], self.covariance[span, span])
 
+    def times(self, matrix: np.ndarray) -> "Normal":
+        """The distribution of `matrix` times the coefficients."""
+        return Normal(matrix @ self.mean, matrix @ self.covariance @ matrix.T)
+
+    def wald(self) -> float:
+        """The statistic of the hypothesis that all the coefficients are zero."""
+        return float(self.mean @ np.linalg.solve(self.covariance, self.mean))
+
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """(count, coefficients). The covariance may be singular."""
         variances, axes = np.linalg.eigh(self.covariance)

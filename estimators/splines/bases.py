@@ -11,6 +11,7 @@ from estimators.splines.b_splines import BSplines
 Basis = Callable[[Array], Array]
 
 RANK_TOLERANCE = 1e-7
+P_SPLINE_MARGIN = 0.001
 
 
 class Natural:
@@ -51,6 +52,14 @@ def quantile_spline(values: Array, df: int, intercept: bool = False) -> Natural:
     return Natural(knots[1:-1], knots[0], knots[-1], intercept)
 
 
+def quantile_b_splines(values: Array, df: int, degree: int) -> Callable[[Array], sparse.csr_array]:
+    """B-splines without the first, with inner knots at quantiles, as in R's `bs`."""
+    degree = min(degree, df)
+    knots = np.unique(np.quantile(values, np.linspace(0, 1, df - degree + 2)))
+    padded = np.pad(knots, degree, "edge")
+    return lambda x: BSplines.at(x, padded, degree).sparse()[:, 1:]
+
+
 def harmonics(days: Array, df: int) -> Array:
     """cos(2 pi k days / 365.25) and the sine of that, for k = 1 to df / 2."""
     angles = 2 * np.pi * np.outer(days / 365.25 % 1, np.arange(1, df // 2 + 1))
@@ -80,7 +89,7 @@ def lag_spline(lags: range, df: int) -> Array:
 
 def p_spline(low: float, high: float, count: int) -> Basis:
     """Cubic B-splines on equal steps over the range widened by 0.1%; they decay beyond it."""
-    margin = 0.001 * (high - low)
+    margin = P_SPLINE_MARGIN * (high - low)
     # Three more at each end, which are left out, let the others be right down to their zeros.
     knots = low - margin + (high - low + 2 * margin) / (count - 3) * np.arange(-6, count + 4)
     return lambda values: BSplines.at(values.clip(knots[3], knots[-4]), knots, 3).dense()[:, 3:-3]

@@ -9,16 +9,21 @@ from dgps import Exposure
 from dgps.families import Array
 from dgps.subsets import histories
 from estimators.splines.bases import Basis, lag_spline, quantile_spline
+from estimators.splines.margins import Margin
 
 _BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class CrossBasis:
-    """Column (v, l) is the sum over lags of value(x at that lag)[v] * lag[that lag, l]."""
+    """Column (v, l) is the sum over lags of value(x at that lag)[v] * lag[that lag, l].
+
+    `margins` describe bases that span the two, where those are of a standard kind.
+    """
 
     value: Basis
     lag: Array
+    margins: tuple[Margin, Margin | None] | None = None
 
     @cached_property
     def shape(self) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from dgps.families import Array
 from estimators.regression.penalised import PenalisedTerm
 from estimators.splines.crossbasis import CrossBasis
 from estimators.splines.cubic import cardinal_spline, curvature_axes
+from estimators.splines.margins import Margin
 
 
 def _shrinkage(column_means: Array, is_free: np.ndarray) -> Array:
@@ -37,7 +38,12 @@ def term(exposure: Exposure, value_knots: int, lag_knots: int) -> PenalisedTerm:
     )
     (a, value_axes), (b, lag_axes) = curvature_axes(by_value), curvature_axes(by_lag)
     spline = cardinal_spline(by_value)
-    basis = CrossBasis(lambda x: spline(x) @ value_axes, cardinal_spline(by_lag)(lags) @ lag_axes)
+    margins = (
+        Margin("natural", tuple(by_value[1:-1]), by_value[0], by_value[-1]),
+        Margin("natural", tuple(by_lag[1:-1]), by_lag[0], by_lag[-1], intercept=True),
+    )
+    lag = cardinal_spline(by_lag)(lags) @ lag_axes
+    basis = CrossBasis(lambda x: spline(x) @ value_axes, lag, margins)
     design, along_value, along_lag = (
         basis.design(exposure),
         np.repeat(a, len(b)),

@@ -1,28 +1,35 @@
-"""Multivariate random-effects meta-analysis, by restricted maximum likelihood (REML).
+"""Multivariate random-effects meta-regression, by restricted maximum likelihood (REML).
 
-Group i has the estimate y[i] ~ N(mean, V[i]), with V[i] = S[i] + Psi. Its own covariance S[i] is
-known, and the covariance between groups, Psi, is unstructured. With W[i] the inverse of V[i] and
-r[i] = y[i] - mean, Psi minimises
+Group i has the estimate y[i] ~ N(X[i] beta, S[i] + Psi), where X[i] is the Kronecker product of its
+predictors x[i] and the identity. Its own covariance S[i] is known, and the covariance between
+groups, Psi, is unstructured. With W[i] the inverse of S[i] + Psi, and r[i] = y[i] - X[i] beta, Psi
+minimises
 
-    sum of log |V[i]| + log |sum of W[i]| + sum of r[i]' W[i] r[i].
+    - sum of log |W[i]| + log |sum of X[i]' W[i] X[i]| + sum of r[i]' W[i] r[i].
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import optimize
 
 from dgps.families import Array
+from estimators.interface.base import ChiSquared
+from estimators.regression.posterior import Normal
 
 
 @dataclass(frozen=True, eq=False)
-class MetaAnalysis:
-    """The pooling of `estimates` (groups, k) with `covariances` S, at a given Psi, `between`."""
+class MetaRegression:
+    """The pooling of `estimates` (groups, k) with `covariances` S, at a given Psi, `between`.
+
+    `design` is (groups, predictors), with the intercept.
+    """
 
     estimates: Array
     covariances: Array
+    design: Array
     between: Array
 
     @cached_property
@@ -30,46 +37,63 @@ class MetaAnalysis:
         return np.asarray(np.linalg.inv(self.covariances + self.between), dtype=np.float64)
 
     @cached_property
-    def covariance(self) -> Array:
-        """The covariance of the pooled `mean`."""
-        return np.linalg.inv(self.weights.sum(axis=0))
+    def coefficients(self) -> Normal:
+        """beta: the k coefficients of each predictor in turn."""
+        x, size = self.design, self.design.shape[1] * self.estimates.shape[1]
+        products = np.tensordot(x[:, :, None] * x[:, None], self.weights, (0, 0))
+        covariance = np.linalg.inv(products.transpose(0, 2, 1, 3).reshape(size, size))
+        score = x.T @ np.einsum("gjk,gk->gj", self.weights, self.estimates)
+        return Normal(covariance @ score.ravel(), covariance.astype(np.float64))
+
+    def at(self, predictors: Array) -> Normal:
+        """The mean of the groups that have this row of the design."""
+        return self.coefficients.times(np.kron(predictors, np.eye(self.estimates.shape[1])))
 
     @cached_property
-    def mean(self) -> Array:
-        return self.covariance @ np.einsum("gjk,gk->j", self.weights, self.estimates)
+    def _residuals(self) -> Array:
+        beta = self.coefficients.mean.reshape(self.design.shape[1], -1)
+        return self.estimates - self.design @ beta
 
     @cached_property
     def _weighted_residuals(self) -> Array:
-        return np.einsum("gjk,gk->gj", self.weights, self.estimates - self.mean)
+        return np.einsum("gjk,gk->gj", self.weights, self._residuals)
 
     @property
     def misfit(self) -> float:
-        """The sum of r' W r, which is Cochran's Q where Psi is zero."""
-        return float(np.sum(self._weighted_residuals * (self.estimates - self.mean)))
+        """The sum of r' W r."""
+        return float(np.sum(self._weighted_residuals * self._residuals))
 
     def criterion(self) -> tuple[float, Array]:
         """What REML minimises, and its gradient in Psi."""
-        weights, scores = self.weights, self._weighted_residuals
-        log_dets = np.linalg.slogdet(weights)[1].sum() + np.linalg.slogdet(self.covariance)[1]
-        gradient = np.sum(weights - weights @ self.covariance @ weights, axis=0) - scores.T @ scores
+        weights, scores, x = self.weights, self._weighted_residuals, self.design
+        covariance = self.coefficients.covariance
+        log_dets = np.linalg.slogdet(weights)[1].sum() + np.linalg.slogdet(covariance)[1]
+        blocks = covariance.reshape(2 * (x.shape[1], scores.shape[1]))
+        of_fitted = np.tensordot(x[:, :, None] * x[:, None], blocks, ((1, 2), (0, 2)))
+        gradient = np.sum(weights - weights @ of_fitted @ weights, axis=0) - scores.T @ scores
         return self.misfit - float(log_dets), gradient
 
-    def prediction(self, group: int) -> tuple[Array, Array]:
-        """A group's best linear unbiased prediction (BLUP), and the covariance of its error."""
-        reliability = self.between @ self.weights[group]
-        shrinkage = np.eye(len(reliability)) - reliability
-        value = self.mean + self.between @ self._weighted_residuals[group]
-        return value, shrinkage @ self.between + shrinkage @ self.covariance @ shrinkage.T
+    def prediction(self, group: int) -> Normal:
+        """A group's best linear unbiased prediction (BLUP), with the covariance of R's `mixmeta`.
 
-    @property
-    def i_squared(self) -> float:
-        """The share of the estimates' variation that their own errors do not explain."""
-        q = MetaAnalysis(self.estimates, self.covariances, 0 * self.between).misfit
-        return max(0.0, 1 - (self.estimates.size - len(self.mean)) / (q or 1.0))
+        That is (I - Psi W) Psi plus the whole covariance of X beta. It is larger than that of the
+        prediction's error at a known Psi, and so makes some allowance for estimating Psi.
+        """
+        fixed, psi = self.at(self.design[group]), self.between
+        return Normal(
+            fixed.mean + psi @ self._weighted_residuals[group],
+            fixed.covariance + psi - psi @ self.weights[group] @ psi,
+        )
+
+    def heterogeneity(self) -> ChiSquared:
+        """Cochran's Q, of what the predictors leave, with I^2 = 1 - df / Q."""
+        q = replace(self, between=0 * self.between).misfit
+        df = self.estimates.size - len(self.coefficients.mean)
+        return ChiSquared("heterogeneity (Cochran's Q)", q, df, max(0.0, 1 - df / (q or 1.0)))
 
 
-def meta_analysis(estimates: Array, covariances: Array) -> MetaAnalysis:
-    """Pool two groups or more. Psi is sought as L L', in units of a typical group's error."""
+def meta_regression(estimates: Array, covariances: Array, design: Array) -> MetaRegression:
+    """Pool more groups than predictors. Psi is sought as L L', in units of a typical error."""
     size = estimates.shape[1]
     unit = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariances).mean(axis=0)))
     inverse = np.linalg.inv(unit)
@@ -77,7 +101,7 @@ def meta_analysis(estimates: Array, covariances: Array) -> MetaAnalysis:
 
     def criterion(flat: Array) -> tuple[float, Array]:
         root = flat.reshape(size, size)
-        value, gradient = MetaAnalysis(y, within, root @ root.T).criterion()
+        value, gradient = MetaRegression(y, within, design, root @ root.T).criterion()
         return value / len(y), 2 * (gradient @ root).ravel() / len(y)
 
     # A robust spread, since a group with few events can have a wild estimate.
@@ -88,4 +112,4 @@ def meta_analysis(estimates: Array, covariances: Array) -> MetaAnalysis:
     if np.abs(optimum.jac).max() > 1e-4:
         warnings.warn("the meta-analysis did not converge", stacklevel=1)
     root = unit @ optimum.x.reshape(size, size)
-    return MetaAnalysis(estimates, covariances, root @ root.T)
+    return MetaRegression(estimates, covariances, design, root @ root.T)

@@ -5,42 +5,31 @@ To fit several models to one table, repeat those steps in one session, with a fo
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from inspect import signature
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
-from analysis.fit_report.estimates import PERCENTILES, TableFit
+from analysis.fit_report.estimates import TableFit
 from analysis.fit_report.terminal import closing_remarks, rows_used, terminal
-from analysis.measures.spline_df import AUTO_DF
 from cluster import connection
-from dgps.dataset import used_values
 from dgps.settings import InputError, unknown
 from estimators.rbridge.probe import r_status
-from harness.questions.tabulating import Tabulating
+from harness.commands.fit_setup import FitSetup, describe, set_up_fit
 from harness.runs.table_run import TableRun
 from harness.scheduling.session import Resources, Session
-from harness.spec.cautions import model_cautions, reduced_df_cautions
-from harness.spec.components import Component
 from harness.spec.engines import choose_engines, refused_by_r, require_r
-from harness.spec.points import covariate_points, exposure_points
-from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, able_to_fit, read_table_and_model
+from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from harness.storage.fit_folder import check_folder, stored_in_r
 from harness.storage.location import on_disk
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm", "stacked")
-RECOMMENDED = "stacked"
-_RECOMMENDATION = (
-    f"Report {RECOMMENDED}, with the others as a check. In lagbench's tests on real deaths it has "
-    "the least error, and its intervals hold; with independent noise, the others' are too narrow."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +62,13 @@ class FitResult:
     residuals : DataFrame
         The rows of residuals.csv: each estimator's observed and fitted values, and its Pearson
         residuals.
+    lag_curves : DataFrame
+        The rows of lag_curves.csv: the effect at each lag of a few chosen values.
+    modification : DataFrame
+        The rows of modification.csv: curves at a modifier's or a predictor's levels, and their
+        ratios.
+    tests : DataFrame
+        The rows of tests.csv: tests of effect modification, and of heterogeneity between groups.
     exit_status : int
         1 if an estimator failed, and otherwise 0.
 
@@ -98,6 +94,9 @@ class FitResult:
     failed: dict[str, str]
     summaries: pd.DataFrame = field(default_factory=pd.DataFrame)
     residuals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    lag_curves: pd.DataFrame = field(default_factory=pd.DataFrame)
+    modification: pd.DataFrame = field(default_factory=pd.DataFrame)
+    tests: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def exit_status(self) -> int:
@@ -114,6 +113,7 @@ def fit(
     lags: Any = None,
     reference: Any = None,
     grid: Any = None,
+    increment: Any = None,
     estimators: Any = None,
     family: str | None = None,
     noise: str | None = None,
@@ -124,6 +124,8 @@ def fit(
     date: str | None = None,
     group: str | None = None,
     strata: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    modifier: str | Mapping[str, Any] | None = None,
     step: str | None = None,
     gaps: str | None = None,
     date_order: str | None = None,
@@ -151,24 +153,28 @@ def fit(
         A folder for the results. Estimators that it holds for the same data and model are not
         fitted again; any other earlier fit is replaced.
     model : str, Path or mapping, optional
-        A TOML file, "chicago", or a dict of the same keys. Covariates and estimators' settings go
-        here. The arguments from `outcome` to `percentiles` override its keys.
+        A TOML file, a dict of the same keys, or a ready-made one: "multi-country", "summer",
+        "time-stratified" or "chicago". Covariates and estimators' settings go here. The arguments
+        from `outcome` to `percentiles` override its keys.
     outcome : str or sequence of str, optional
         The outcome's column; or several, in a list or between commas.
     exposure : str or sequence of str, optional
         The exposures' columns.
     lags : str or range, optional
-        Such as "0:21", with both ends included. This and the next two take one value for all
+        Such as "0:21", with both ends included. This and the next three take one value for all
         exposures, a sequence with one for each, or a mapping from their names.
     reference : float or "minimum", optional
         The value that effects are against; by default the median.
     grid : str, optional
         Where effects are given, such as "0:40:0.5"; by default the data's range.
+    increment : float, optional
+        The increase that a linear effect is given for; by default a power of ten.
     estimators : str, list or dict, optional
         Names, paths of plug-ins or objects, as in `run`.
         By default the DLNAM paper's five and `stacked`, less any that cannot fit the data.
-    family : {"quasipoisson", "poisson", "negative-binomial", "bernoulli", "gaussian"}, optional
-        The outcome's family; by default the first.
+    family : str, optional
+        "quasipoisson" (the default), "poisson", "negative-binomial", "bernoulli", "gaussian", or
+        "conditional-logistic" for matched sets, which are the `strata`.
     noise : {"independent", "serial"}, optional
         "serial" adds a latent autoregression to the model of every estimator. By default only
         `stacked` has one, where the rows are a series.
@@ -187,6 +193,10 @@ def fit(
     strata : str or sequence of str, optional
         Columns, or parts of the date such as "year,month,weekday". Rows are compared only within
         each combination of these and the group.
+    where : mapping, optional
+        The values to keep of columns or parts of the date, such as {"month": [6, 7, 8]}.
+    modifier : str or mapping, optional
+        A column, or "time", with which the effects vary; or the keys of a model's [modifier].
     step : {"hour", "day", "week", "month", "year"}, optional
         The length of a lag; by default the dates' usual spacing.
     gaps : {"calendar", "close"}, optional
@@ -247,7 +257,8 @@ def fit(
     folder = None if out is None else checked_folder(out, "fit", address)
     if folder:
         check_folder(folder, table)
-    setup = set_up_fit(read_table_and_model(table, model, options, DEFAULT_ESTIMATORS))
+    inputs = read_table_and_model(table, model, options, DEFAULT_ESTIMATORS)
+    setup = set_up_fit(inputs, exports=folder is not None)
     with session:
         table_fit = run_estimators(setup, session, folder)
         if folder and table_fit.estimators:
@@ -255,16 +266,6 @@ def fit(
         else:
             session.say(*closing_remarks(table_fit))
     return fit_result(setup, table_fit)
-
-
-@dataclass(frozen=True, eq=False)
-class FitSetup:
-    """A table and its model, checked and ready to fit. `estimators` are those that can fit it."""
-
-    inputs: TableAndModel
-    question: Tabulating
-    estimators: list[Component]
-    cautions: list[str]
 
 
 def checked_folder(out: str | Path, command: str, address: str | None) -> Path:
@@ -280,43 +281,6 @@ def check_arguments(command: Callable[..., Any], options: Mapping[str, Any]) -> 
     known = [key for f in (fit, command) for key in signature(f).parameters if key != "options"]
     for key in options.keys() - set(known):
         raise InputError(f"{command.__name__}: " + unknown("argument", key, known))
-
-
-def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Component], list[str]]:
-    """The estimators that can fit the data on `engine`, and a caution about those left out.
-
-    Only default estimators are left out. One that the user named must fit, or this raises.
-    """
-    named = inputs.spec.estimators is not None
-    return able_to_fit(inputs.estimators, inputs.prepared.data, engine, asked=named)
-
-
-def _has_recommended(estimators: Sequence[Component]) -> bool:
-    """Whether it is among them, with none of its settings changed but for the model's noise."""
-    return any(
-        c.name == c.use == RECOMMENDED and c.settings in ({}, {"noise": "serial"})
-        for c in estimators
-    )
-
-
-def set_up_fit(inputs: TableAndModel) -> FitSetup:
-    """Decide where effects are given and which estimators run, and collect the cautions."""
-    spec, prepared, data = inputs.spec, inputs.prepared, inputs.prepared.data
-    exposures, grid_cautions = exposure_points(data, spec)
-    at_minimum = tuple(name for name in exposures if spec.exposure[name].reference == "minimum")
-    question = Tabulating(
-        exposures, covariate_points(data), tuple(spec.percentiles), at_minimum, prepared.onward
-    )
-    estimators, refusals = usable_estimators(inputs, spec.engine)
-    merged = [method.name for method in estimators if method.settings.get("fit_groups") == "merged"]
-    cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(data, spec, merged)]
-    if len(merged) < len(estimators):
-        cautions += reduced_df_cautions(data)
-    cautions += [text for method in estimators for text in method.cautions()]
-    if spec.estimators is None and _has_recommended(estimators):
-        prepared = replace(prepared, notes=[*prepared.notes, _RECOMMENDATION])
-        inputs = inputs._replace(prepared=prepared)
-    return FitSetup(inputs, question, estimators, cautions)
 
 
 def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> TableFit:
@@ -337,7 +301,7 @@ def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> Table
     )
     if not session.resources.address:
         require_r(estimators, r_status)
-    record = _describe(setup) | {
+    record = describe(setup) | {
         "estimators": {method.name: method.describe() for method in estimators},
         "versions": versions([method.build().needs() for method in estimators], session.machines),
     }
@@ -376,32 +340,7 @@ def fit_result(setup: FitSetup, table_fit: TableFit) -> FitResult:
         failed={name: record["error"] for name, record in records.items() if record["error"]},
         summaries=table_fit.summaries(),
         residuals=table_fit.residuals.to_pandas(date_as_object=False),
+        lag_curves=table_fit.lag_curves(),
+        modification=table_fit.modification(),
+        tests=table_fit.tests(),
     )
-
-
-def _describe(setup: FitSetup) -> dict[str, Any]:
-    """The part of fit.json that describes the table and the model."""
-    inputs, prepared, question = setup.inputs, setup.inputs.prepared, setup.question
-    exposures = {
-        name: {
-            "reference": "minimum" if name in question.at_minimum else points.reference,
-            "lags": [points.lags[0], points.lags[-1]],
-            "percentiles": np.percentile(
-                used_values(prepared.data.exposures[name]), PERCENTILES
-            ).tolist(),
-        }
-        for name, points in question.exposures.items()
-    }
-    return {
-        "table": inputs.title,
-        "model": inputs.spec.model_dump(mode="json", exclude_none=True),
-        "rows_read": prepared.rows_read,
-        "rows": prepared.data.n,
-        "dropped": prepared.dropped,
-        "notes": prepared.notes,
-        "cautions": setup.cautions,
-        "exposures": exposures,
-        "outcomes": list(prepared.data.outcomes or ()),
-        "covariates": {name: {"reference": p.reference} for name, p in question.covariates.items()},
-        **({AUTO_DF: inputs.auto_df} if inputs.auto_df else {}),
-    }

@@ -15,7 +15,8 @@ from analysis.results import MEAN
 from analysis.study_report.findings import SHARED_OUTCOMES
 from dgps import DGP, Dataset, InputError
 from dgps.scenarios.plasmode import Plasmode
-from harness.commands.fit import check_arguments, fit, usable_estimators
+from harness.commands.fit import check_arguments, fit
+from harness.commands.fit_setup import usable_estimators
 from harness.commands.home_truths import TRUTHS
 from harness.commands.plasmode_shifts import plan_shifts, shifted_truths
 from harness.commands.plasmode_truths import (
@@ -62,6 +63,8 @@ def _restored_on_refusal(truths: Path) -> Iterator[None]:
 def _check_size(data: Dataset) -> None:
     if data.outcomes:
         raise InputError("plasmode takes one outcome at a time.")
+    if data.modifier:
+        raise InputError("plasmode's truths do not vary with a modifier; leave it out.")
     if data.groups and MEAN in data.groups.levels:
         raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
     size = sum(len(x.series) for x in data.exposures.values())

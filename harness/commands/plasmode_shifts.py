@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.measures import steps
 from dgps import Dataset, InputError
+from dgps.dataset import YEAR
 from dgps.scenarios.plasmode import Plasmode, Surfaces
 from dgps.scenarios.real_noise import RealNoise
-from dgps.scenarios.year_shifts import YEAR, other_years
+from dgps.scenarios.year_shifts import other_years
 from dgps.subsets import WHOLE, group_rows
 from dgps.tables.building import Prepared
 from harness.commands.plasmode_truths import truth_label
@@ -17,7 +19,6 @@ FEWEST_SHIFTS = 3
 OUTLASTING = "outlasting truth"
 
 _MOST_YEARS = 200
-_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": YEAR / 12, "year": YEAR}
 
 
 def _step_days(prepared: Prepared) -> float:
@@ -28,9 +29,8 @@ def _step_days(prepared: Prepared) -> float:
                 f"--shift-years needs each exposure as one series, and {name!r} has a column for "
                 "each lag."
             )
-    count, _, unit = (prepared.step or "").removesuffix("s").partition(" ")
-    if unit in _DAYS:
-        return float(count) * _DAYS[unit]
+    if days := steps.step_days(prepared.step):
+        return days
     raise InputError("--shift-years needs a column of calendar dates; name it with --date.")
 
 
@@ -40,7 +40,7 @@ def plan_shifts(prepared: Prepared) -> tuple[RealNoise, list[str]]:
     There are as many shifts as most rows have other years, in the group that has fewest.
     """
     data, step_days = prepared.data, _step_days(prepared)
-    if step_days > _DAYS["month"]:
+    if step_days > 31:
         raise InputError(f"--shift-years needs steps of a month or less; got {step_days:g} days.")
     for name, exposure in data.exposures.items():
         if exposure.lags[-1] * step_days > (YEAR + 1) / 2:

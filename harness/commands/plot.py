@@ -1,29 +1,34 @@
-"""One figure of a study's report, for a notebook or a script."""
+"""One figure of a report, for a notebook or a script."""
 
 import io
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from analysis.fit_report import report as fit_report
 from analysis.measures.summary import Summary
 from analysis.render.document import Plot
 from analysis.render.style import styled
-from analysis.study_report.report import sections
+from analysis.study_report import report as study_report
 from dgps.settings import InputError, unknown
+from harness.storage import fit_folder
+from harness.storage.location import locate
 from harness.storage.study_folder import open_results
 
 
-def plot(folder: str | Path, name: str = "mean-curves") -> Figure:
-    """Draw one figure of a study's report. A notebook displays it.
+def plot(folder: str | Path, name: str | None = None) -> Figure:
+    """Draw one figure of the report of a study or of a fit. A notebook displays it.
 
     Parameters
     ----------
     folder : str, Path or RunResult
-        The study's results folder.
-    name : str, default "mean-curves"
-        As in the report's files: such as "rmse-cumulative", "coverage-cumulative", "pointwise",
-        "surface-mean", "cost" or "truth". With more than five scenarios a figure has several
-        pages; "mean-curves-2" is the second.
+        The results folder.
+    name : str, optional
+        As in the report's files. A study has "mean-curves" (the default), "rmse-cumulative",
+        "coverage-cumulative", "pointwise", "surface-mean", "cost", "truth" and others; with more
+        than five scenarios, "mean-curves-2" is a second page. A fit has "cumulative" (the default),
+        "lag-response", "surface", "modification", "group-curves", "group-forest", "covariates" and
+        others; "cumulative-2" is of its second exposure.
 
     Returns
     -------
@@ -36,10 +41,16 @@ def plot(folder: str | Path, name: str = "mean-curves") -> Figure:
     >>> done = harness.run("main", "results/small", **small, report=False, quiet=True)
     >>> harness.plot(done, "rmse-cumulative").savefig("rmse.png")
     """
-    report = sections(Summary(open_results(folder)))
+    location = locate(folder)
+    if isinstance(location, Path) and (location / fit_folder.RECORD).exists():
+        report, default = fit_report.sections(fit_folder.read_folder(location)), "cumulative"
+    else:
+        report, default = study_report.sections(Summary(open_results(folder))), "mean-curves"
     exhibits = (exhibit for section in report for exhibit in section.items)
     plots = {exhibit.slug: exhibit for exhibit in exhibits if isinstance(exhibit, Plot)}
-    if not (chosen := plots.get(name) or plots.get(f"{name}-1")):
+    name = default if name is None else name
+    slugs = (f"{outcome}{name}{'-1' * k}" for outcome in ("", "outcome-1-") for k in range(3))
+    if not (chosen := next((plots[slug] for slug in slugs if slug in plots), None)):
         raise InputError(unknown("figure", name, plots))
     with styled():
         figure = chosen.draw()

@@ -25,7 +25,7 @@ from harness.console import notebook
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study
-from harness.storage import sensitivity_folder
+from harness.storage import prediction_folder, sensitivity_folder
 from harness.storage.files import edited_on_disk
 from harness.storage.fit_folder import RECORD, read_folder
 from harness.storage.location import Location, for_users, locate
@@ -114,6 +114,9 @@ def _report(
                 flag = "--measures" if user_measures else "--single"
                 raise InputError(f"{flag} is for a study, and {folder} holds {what}.")
             return write(location, quiet)
+    if isinstance(location, Path) and (location / prediction_folder.RECORD).exists():
+        files = " and ".join(prediction_folder.FILES)
+        raise InputError(f"{folder} holds a prediction, which has no report beyond {files}.")
     results = open_results(folder)
     summary = Summary(results, user_measures)
     single_summary, cautions = None, []

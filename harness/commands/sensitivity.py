@@ -12,7 +12,8 @@ from analysis.fit_report.terminal import rows_used
 from analysis.measures.spline_df import chooses_df
 from analysis.sensitivity_report.report import fit_name, terminal, write_sensitivity_report
 from estimators.rbridge.probe import r_status
-from harness.commands.fit import FitSetup, check_arguments, checked_folder, set_up_fit
+from harness.commands.fit import check_arguments, checked_folder
+from harness.commands.fit_setup import FitSetup, set_up_fit
 from harness.commands.variations import (
     Axes,
     choose_axes,

@@ -18,7 +18,7 @@ from dgps.tables.building import Prepared
 from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.df_selection import with_df
 from estimators.regression.noise import Noise, NoiseSettings
-from harness.commands.fit import FitSetup
+from harness.commands.fit_setup import FitSetup
 from harness.runs.sensitivity_run import Method, Variation
 from harness.spec.components import Component
 from harness.spec.engines import choose_engines, refusal_as_asked

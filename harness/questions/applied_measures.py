@@ -64,7 +64,7 @@ def applied_numbers(
     measures = applied.minimum(grid[central], *within) | applied.band(*within)
     if (p_value := checked_p_value(fitted, name)) is not None:
         measures = applied.with_own_test(measures, p_value)
-    if data.family.counts and truth.has_surface:
+    if data.family.contrast == "rr" and truth.has_surface:
         pairs = onward(data.exposures[name], data.outcome)
         measures |= applied.fraction(grid, truth.reference, pairs, true, estimate, draws)
     if surface and surface.lower is not None and surface.upper is not None and off_reference.any():

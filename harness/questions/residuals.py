@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from analysis.fit_report.estimates import PREDICTOR, TableFit
+from analysis.fit_report.estimates import TableFit, Target
 from analysis.measures.residuals import Indices, ResidualSeries, partial_autocorrelation
 from analysis.results import RESIDUALS
 from dgps import Dataset, Family
@@ -36,7 +36,7 @@ def predictor_row(fitted: Fitted, data: Dataset) -> dict[str, Any]:
     except Exception as error:
         predictor, cause = None, f"{type(error).__name__}: {error}"
         warnings.warn(f"its linear_predictor() gives no residuals: {cause}", stacklevel=1)
-    return {"target": PREDICTOR, "predictor": predictor}
+    return {"target": Target.PREDICTOR, "numbers": predictor}
 
 
 def _variance(family: Family, observed: Array, mean: Array, groups: Indices) -> Array:

@@ -11,7 +11,7 @@ from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import Subset, of_outcome
 from estimators import Estimate, Fitted
-from estimators.interface.checks import checked_effects, fitted_for, given_targets
+from estimators.interface.checks import BadEstimate, checked_effects, fitted_for, given_targets
 from estimators.interface.diagnostics import diagnostics_json
 from harness.questions.applied_measures import applied_numbers
 from harness.questions.fitting import FitRecord
@@ -48,6 +48,30 @@ def effect_name(exposure: str, subset: Subset) -> str:
     return ": ".join(filter(None, (exposure, subset.outcome, subset.group)))
 
 
+def _model_of(fitted: Fitted, exposure: str, subset: Subset, truth: Truth) -> Fitted:
+    """The model of a group, or of a modifier's level or ratio; or else the overall one."""
+    overall = fitted_for(fitted, subset._replace(group=None))
+    assert overall is not None
+    if subset.group is None:
+        return overall
+    for modification in overall.effect_modifications(exposure):
+        if model := {**modification.levels, **modification.ratios}.get(subset.group):
+            return model
+    if truth.ratio:
+        raise BadEstimate(f"effect_modifications() gives no model of the ratio {subset.group!r}")
+    return overall.of_group(subset.group) or overall
+
+
+def _p_values(fitted: Fitted, data: Dataset) -> dict[str, dict[str, float]]:
+    """The diagnostic `tests`: the p value of each test of a modifier, by exposure and name."""
+    p_values = {
+        f"{name}: {test.name}": test.p_value
+        for name in (data.targets if data.modifier and not data.outcomes else ())
+        for test in fitted.chi_squared_tests(name)
+    }
+    return {"tests": p_values} if p_values else {}
+
+
 @dataclass(frozen=True, eq=False)
 class Scoring:
     """Gives the rows of `errors/` for the DGP `name`, from each of its truths.
@@ -68,13 +92,13 @@ class Scoring:
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
         record = FitRecord()
         for (name, subset), truth in self.truths.items():
-            model = fitted_for(fitted, subset) or fitted_for(fitted, subset._replace(group=None))
+            model = _model_of(fitted, name, subset, truth)
             effects = checked_effects(model, name, truth.grid, truth.reference, len(truth.lags))
             at_reference = np.flatnonzero(truth.grid == truth.reference)
             parts = [{"name": key, "values": values} for key, values in effects.parts.items()]
             record.effects[effect_name(name, subset)] = effects
             numbers = []
-            if self.applied and model and subset.group is None:
+            if self.applied and subset.group is None:
                 start = time.perf_counter()
                 outcome_data = of_outcome(data, subset.outcome)
                 measures = applied_numbers(model, effects, outcome_data, name, truth, seed)
@@ -92,5 +116,6 @@ class Scoring:
         chosen_df = {
             name: data.covariates[name].df for name in self.auto_df if name in data.covariates
         }
-        record.diagnostics = diagnostics_json(fitted, {AUTO_DF: chosen_df} if chosen_df else {})
+        more = _p_values(fitted, data) | ({AUTO_DF: chosen_df} if chosen_df else {})
+        record.diagnostics = diagnostics_json(fitted, more)
         return record

@@ -1,19 +1,21 @@
 """From any fitted model to the quantities that epidemiologists publish, with their limits."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from analysis.measures import published
-from analysis.measures.published import Attribution, Quantity, Surfaces
-from dgps import Dataset, Family
+from analysis.measures.published import Attributable, Attribution, Quantity, Ranges, Surfaces
+from analysis.measures.stored_surface import StoredSurface, spread_nodes
+from dgps import Dataset
 from dgps.dataset import used_values
 from dgps.families import Array
 from estimators import Estimate, Fitted
-from estimators.interface.checks import checked_array, checked_effects
+from estimators.interface.checks import checked_array, checked_effects, checked_estimate
+from harness.spec.points import Wanted
 
-DRAWS = 2000
+DRAWS, STORED_DRAWS = 2000, 1000
 _EXACT_POINTS = 200_000
 """An estimate uses every distinct exposure value, if they and the lags give no more points."""
 _MAX_DRAW_NODES = 400
@@ -21,18 +23,36 @@ _MAX_DRAW_NODES = 400
 _BATCH = 5_000_000
 """The most numbers in one batch of draws."""
 
-_CONTRASTS = {Family.BERNOULLI: "or", Family.GAUSSIAN: "difference"}
+
+def _row(estimate: Estimate, index: int | slice, factor: float = 1.0) -> Estimate:
+    """One grid value's part of an estimate, times a positive `factor`."""
+    parts = (estimate.value, estimate.lower, estimate.upper, estimate.se)
+    value, *others = (None if part is None else factor * part[index] for part in parts)
+    assert value is not None
+    return Estimate(value, *others)  # type: ignore[arg-type]
 
 
 class Summariser:
-    """The published quantities of the exposure `name`. Without draws, some have no limits."""
+    """The published quantities of the exposure `name`. Without draws, some have no limits.
 
-    def __init__(self, fitted: Fitted, data: Dataset, name: str, seed: int) -> None:
+    Effects against the minimum are given at the `percentiles`.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        data: Dataset,
+        name: str,
+        seed: int | Sequence[int],
+        percentiles: Sequence[float],
+    ) -> None:
         self.fitted, self.data, self.name, self.seed = fitted, data, name, seed
-        self.exposure = data.exposures[name]
-        self.values, self.lags = used_values(self.exposure), len(self.exposure.lags)
-        self.candidates = published.minimum_candidates(self.values)
-        self.median = float(np.median(self.values))
+        self.exposure, self.percentiles = data.exposures[name], percentiles
+        self.typical = fitted._typical_values(name)
+        self.values = used_values(self.exposure) if self.typical is None else self.typical
+        self.lags, self.median = len(self.exposure.lags), float(np.median(self.values))
+        self.candidates = published.minimum_candidates(self.values, percentiles)
+        self.low, self.high = float(self.values.min()), float(self.values.max())
 
     @cached_property
     def _has_surface(self) -> bool:
@@ -56,20 +76,20 @@ class Summariser:
             portions.append(checked_array(surface, (len(part), self.lags), "the surface"))
         return np.concatenate(portions)
 
-    def _draws(self, values: Array, reference: float) -> Iterator[Surfaces]:
-        """Batches of surfaces at the `values`, `DRAWS` in all; or none, if the model gives none.
+    def _draws(self, values: Array, reference: float, count: int = DRAWS) -> Iterator[Surfaces]:
+        """Batches of surfaces at the `values`, `count` in all; or none, if the model gives none.
 
         Without a surface they are draws of the cumulative curve, with a lag axis of length 1.
         """
         draw = self.fitted.surface_draws if self._has_surface else self.fitted.curve_draws
         lags = self.lags if self._has_surface else 1
         rng, size = np.random.default_rng(self.seed), max(_BATCH // (len(values) * lags), 1)
-        if mixed := self.fitted._mixed_draws(self.name, values, reference, DRAWS, rng):
+        if mixed := self.fitted._mixed_draws(self.name, values, reference, count, rng):
             weights, parts = (checked_array(x, x.shape, "the draws") for x in mixed)
             yield Surfaces(parts, weights)
             return
-        for start in range(0, DRAWS, size):
-            shape = (min(size, DRAWS - start), len(values), lags)
+        for start in range(0, count, size):
+            shape = (min(size, count - start), len(values), lags)
             batch = draw(self.name, values.copy(), reference, shape[0], rng)
             if batch is None:
                 return
@@ -81,42 +101,91 @@ class Summariser:
         curve = self._surface(self.candidates, self.median).sum(axis=1)
         return float(self.candidates[curve.argmin()])
 
-    def quantities(
-        self, reference: float, percentiles: Sequence[float], onward: Array
-    ) -> dict[str, Quantity]:
-        """All the quantities. Attributable ones are against `reference`, and for counts only.
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the surface has a slope at each lag, and no bend beyond rounding."""
+        shares = np.linspace(0, 1, 101)
+        surface = self._surface(self.low + shares * (self.high - self.low), self.low)
+        bend = np.abs(surface - np.outer(shares, surface[-1])).max()
+        return bool(bend < 1e-10 * np.abs(surface[-1]).max())
 
-        `onward` is as in `Attribution`; if it is empty, there are no forward figures. Backward ones
-        need a surface.
-        """
-        quantities = self.minimum_quantities(percentiles)
-        if self.data.family.counts:
-            quantities |= self._attributable(reference, onward)
+    def _contrast(self, estimate: Estimate, least: float = -np.inf) -> Quantity:
+        """One effect as a ratio or a difference. Rounding must not take it below `least`."""
+        value = max(float(estimate.value), least)
+        numbers = np.array([x for x in (value, estimate.lower, estimate.upper) if x is not None])
+        is_ratio = self.data.family.contrast != "difference"
+        return Quantity(*(np.exp(numbers.clip(max=700)) if is_ratio else numbers).tolist())
+
+    def _effects_at(self, values: Array, reference: float) -> list[Estimate]:
+        grid, places = np.unique(values, return_inverse=True)
+        curve = self._curve(grid, reference)
+        return [_row(curve, place) for place in places]
+
+    def curve_quantities(self, reference: float, wanted: Wanted) -> dict[str, Quantity]:
+        """The minimum and the effects against it, or a line's slope; then those `wanted`."""
+        quantities = self._of_a_line(wanted.increment) if self.is_linear else self._of_the_minimum()
+        effects = self._effects_at(np.array(wanted.at), reference) if wanted.at else []
+        for value, effect in zip(wanted.at, effects, strict=True):
+            quantities[f"{self.data.family.contrast}_at_{value:.10g}"] = self._contrast(effect)
+        if self.typical is not None:
+            quantities |= {
+                "supported_from": Quantity(self.low),
+                "supported_to": Quantity(self.high),
+            }
         return quantities
 
-    def minimum_quantities(self, percentiles: Sequence[float]) -> dict[str, Quantity]:
-        """The minimum-risk exposure, and the effects at `percentiles` against it."""
+    def _of_a_line(self, increment: float) -> dict[str, Quantity]:
+        whole = self._curve(np.array([self.high]), self.low)
+        slope = self._contrast(_row(whole, 0, increment / (self.high - self.low)))
+        values = zip(self.percentiles, np.percentile(self.values, self.percentiles), strict=True)
+        return {
+            "increment": Quantity(increment),
+            f"{self.data.family.contrast}_increment": slope,
+            **{f"value_p{percentile:g}": Quantity(float(value)) for percentile, value in values},
+        }
+
+    def _of_the_minimum(self) -> dict[str, Quantity]:
         batches = self._draws(self.candidates, self.median)
         drawn = [self.candidates[batch.curves().argmin(axis=1)] for batch in batches]
         minimum = Quantity.of(self.minimum, drawn, attained=True)
         ranks = (None if x is None else 100 * float(np.mean(self.values <= x)) for x in minimum)
         quantities = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
-
-        values = np.percentile(self.values, percentiles)
-        grid, where = np.unique(values, return_inverse=True)
-        curve = self._curve(grid, self.minimum)
-        given = [column for column in (curve.value, curve.lower, curve.upper) if column is not None]
-        numbers = np.column_stack(given)[where]
-        if self.data.family is not Family.GAUSSIAN:
-            numbers = np.exp(numbers.clip(max=700))
-        contrast = _CONTRASTS.get(self.data.family, "rr")
-        for percentile, value, row in zip(percentiles, values, numbers.tolist(), strict=True):
+        values, contrast = np.percentile(self.values, self.percentiles), self.data.family.contrast
+        effects = self._effects_at(values, self.minimum)
+        for percentile, value, effect in zip(self.percentiles, values, effects, strict=True):
             quantities[f"value_p{percentile:g}"] = Quantity(float(value))
-            quantities[f"{contrast}_p{percentile:g}"] = Quantity(*row)
+            quantities[f"{contrast}_p{percentile:g}"] = self._contrast(effect, least=0.0)
         return quantities
 
-    def _attributable(self, reference: float, onward: Array) -> dict[str, Quantity]:
-        """Attributable fractions (`af_`) and numbers (`an_`), with limits from the draws."""
+    def chosen_values(self, reference: float, wanted: Wanted) -> Array:
+        """Those `wanted`; or one increment up a line; or else the outermost percentiles."""
+        if self.is_linear and not wanted.at:
+            return np.array([reference + wanted.increment])
+        ends = np.percentile(self.values, [min(self.percentiles), max(self.percentiles)])
+        return np.setdiff1d(wanted.at or ends, [reference])
+
+    def lag_responses(self, reference: float, wanted: Wanted) -> Iterator[tuple[float, Estimate]]:
+        """The effect at each lag of each of the `chosen_values`."""
+        for value in self.chosen_values(reference, wanted).tolist():
+            # A line's effect is taken from within the data, since a method may give none outside.
+            pair, factor = (value, reference), 1.0
+            if self.is_linear:
+                pair = (self.high, self.low) if value > reference else (self.low, self.high)
+                factor = abs(value - reference) / (self.high - self.low)
+            if self._has_surface:
+                grid = np.array(pair[:1])
+                estimate = checked_effects(self.fitted, self.name, grid, pair[1], self.lags).surface
+                if estimate is not None:
+                    yield value, _row(estimate, 0, factor)
+            elif (estimate := self.fitted.lag_response(self.name, *pair)) is not None:
+                estimate = checked_estimate(estimate, (self.lags,), "lag-response")
+                yield value, _row(estimate, slice(None), factor)
+
+    def attributable(self, reference: float, onward: Array, ranges: Ranges) -> Attributable:
+        """`onward` is as in `Attribution`; if it is empty, there are no forward figures.
+
+        Backward ones need a surface.
+        """
 
         def at(most: int) -> Attribution:
             nodes = published.nodes(np.r_[self.values, onward[:, 0]], reference, most)
@@ -124,29 +193,26 @@ class Summariser:
 
         history = self.exposure.history if self._has_surface else np.empty((0, self.lags))
         exact, rough = at(_EXACT_POINTS // self.lags), at(_MAX_DRAW_NODES)
-        estimates = exact.fractions(self._surface(exact.nodes, reference)[None])
-        drawn = [rough.fractions(*batch) for batch in self._draws(rough.nodes, reference)]
-        fractions = {k: Quantity.of(v[0], [d[k] for d in drawn]) for k, v in estimates.items()}
-        total = float(self.data.outcome.sum())
-        return {f"af_{k}": value for k, value in fractions.items()} | {
-            f"an_{k}": Quantity(*(None if x is None else total * x for x in value))
-            for k, value in fractions.items()
-        }
+        return Attributable.of(
+            (exact, self._surface(exact.nodes, reference)),
+            (rough, self._draws(rough.nodes, reference)),
+            ranges,
+            dict.fromkeys(("backward", "forward"), float(self.data.outcome.sum())),
+        )
 
-
-def total_attributable(
-    groups: Sequence[Mapping[str, Quantity]], counts: Sequence[float]
-) -> dict[str, Quantity]:
-    """The sums of the groups' attributable numbers, and those as fractions of all their `counts`.
-
-    The limits are sums too, which allows for any correlation between the groups' errors.
-    """
-    numbers, fractions = {}, {}
-    for key in groups[0]:
-        if key.startswith("an_") and all(key in group for group in groups):
-            columns = zip(*(group[key] for group in groups), strict=True)
-            sums = [None if None in column else sum(column) for column in columns]
-            numbers[key] = Quantity(*sums)
-            shares = (None if total is None else total / sum(counts) for total in sums)
-            fractions[f"af{key[2:]}"] = Quantity(*shares)
-    return fractions | numbers
+    def stored(self, reference: float, in_brief: bool) -> StoredSurface | None:
+        """What `predict` needs, if there are draws. `in_brief`, they are of the curve alone."""
+        nodes = spread_nodes(self.values, reference, 300 if in_brief else 2000)
+        draw_nodes = spread_nodes(self.values, reference, max(min(120, 4000 // self.lags), 30))
+        batches = self._draws(draw_nodes, reference, STORED_DRAWS)
+        draws = [batch.curves()[:, :, None] if in_brief else batch.dense() for batch in batches]
+        if not draws:
+            return None
+        estimate, centre = self._surface(nodes, reference), self._surface(draw_nodes, reference)
+        if not self._has_surface:
+            estimate = estimate[:, :1]
+        if draws[0].shape[2] == 1:
+            centre = centre.sum(axis=1, keepdims=True)
+        factors = StoredSurface.factors(np.concatenate(draws) - centre)
+        fitted_range = np.array([self.low, self.high])
+        return StoredSurface(reference, fitted_range, nodes, estimate, draw_nodes, *factors)

@@ -1,18 +1,22 @@
 """The question of a fit to a table: a model's estimates, and the quantities to publish."""
 
+import json
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from analysis.fit_report.estimates import MAIN, SUMMARY
-from analysis.measures.published import Quantity
+from analysis.fit_report.estimates import MAIN, Target
+from analysis.measures.published import Attributable, Quantity
 from dgps import Dataset
+from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.settings import first_few
 from dgps.subsets import Subset, group_rows, of_outcome, take_rows
+from dgps.tables.model import ExposureModel
 from estimators import Estimate, Fitted
 from estimators.interface.base import Z95
 from estimators.interface.checks import checked_effects, checked_estimate, fitted_for, given_targets
@@ -20,9 +24,13 @@ from estimators.interface.diagnostics import diagnostics_json
 from harness.questions.fitting import FitRecord
 from harness.questions.residuals import predictor_row
 from harness.questions.scoring import effect_name
-from harness.questions.summarising import Summariser, total_attributable
+from harness.questions.summarising import Summariser
+from harness.spec.points import Wanted
 from harness.spec.scenarios import Points
 from harness.storage.parts import TABLE
+
+MOST_GROUPS_IN_FULL = 20
+"""With more groups, the draws that are stored for each are of its cumulative curve alone."""
 
 Row = dict[str, Any]
 
@@ -45,16 +53,23 @@ def _rows(estimate: Estimate, points: Points, **labels: str | None) -> Iterator[
             yield {**labels, "interval": name, **place} | {key: flat[key][k] for key in flat}
 
 
-def _effect_rows(
-    summariser: Summariser, points: Points, reference: float, group: str | None
-) -> list[Row]:
-    name = summariser.name
-    effects = checked_effects(summariser.fitted, name, points.grid, reference, len(points.lags))
-    return [
-        row
-        for target, estimate in given_targets(effects).items()
-        for row in _rows(estimate, points, term=name, target=target, group=group)
-    ]
+def _coefficient_rows(fitted: Fitted, name: str, **labels: str | None) -> list[Row]:
+    """One row, with a spline model's coefficients and then their covariance; or none."""
+    if (exported := fitted._dlnm_coefficients(name)) is None:
+        return []
+    about = {"argvar": exported.argvar, "arglag": exported.arglag, "names": exported.names}
+    numbers = np.r_[exported.mean, exported.covariance.ravel()]
+    level = json.dumps(about | {"level": labels.pop("level", None)})
+    return [{**labels, "target": Target.COEFFICIENTS, "level": level, "numbers": numbers}]
+
+
+@contextmanager
+def _optional(what: str) -> Iterator[None]:
+    """The effects on the grid are worth keeping, whatever a plug-in does off it."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"there are no {what}: {type(error).__name__}: {error}", stacklevel=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +80,7 @@ class Tabulating:
     against that minimum are given at the exposures' `percentiles`. A group that has effects of
     its own gets them on the part of the grid that its values span.
     `onward` holds each day's exposure and the mean outcome over the next lags, as in `Prepared`.
+    With `exports`, the rows include the coefficients, and the draws that `predict` needs.
     """
 
     exposures: Mapping[str, Points]
@@ -72,8 +88,10 @@ class Tabulating:
     percentiles: tuple[float, ...]
     at_minimum: tuple[str, ...]
     onward: Mapping[tuple[str, Subset], Array]
-    version: int = 2
+    version: int = 3
     """Raise it when a change alters the answer, so that stored answers are not reused."""
+    wanted: Mapping[str, Wanted] = field(default_factory=dict)
+    exports: bool = False
     name = "fit"
     layout = TABLE
 
@@ -81,73 +99,22 @@ class Tabulating:
         record = FitRecord()
         for outcome in data.outcomes or [None]:
             overall, outcome_data = Subset(outcome=outcome), of_outcome(data, outcome)
-            model, summaries = fitted_for(fitted, overall), list[Row]()
+            model = fitted_for(fitted, overall)
             assert model is not None
             rows: list[Row] = []
             for name in self.exposures:
-                effects, quantities = self._exposure_rows(model, outcome_data, name, overall, seed)
-                rows += effects
-                summaries += quantities
+                answer = _Answer(self, model, outcome_data, name, overall, seed)
+                rows += (row | {"term": name} for row in answer.rows())
             for name in self.covariates:
                 rows += self._covariate_rows(model, outcome_data, name)
-            for row in [*rows, *summaries, predictor_row(model, outcome_data)]:
+            for row in [*rows, predictor_row(model, outcome_data)]:
                 row["outcome"] = outcome
                 record.rows.append(row)
         record.diagnostics = diagnostics_json(fitted)
         return record
 
-    def _exposure_rows(
-        self, fitted: Fitted, data: Dataset, name: str, overall: Subset, seed: int
-    ) -> tuple[list[Row], list[Row]]:
-        """The effects of an exposure on one outcome, overall and by group, and their summaries."""
-        points = self.exposures[name]
-        by_group, counts, extrapolated = {}, {}, []
-        whole = Summariser(fitted, data, name, seed)
-        reference = whole.minimum if name in self.at_minimum else points.reference
-        rows = _effect_rows(whole, points, reference, None)
-        for group, indices in group_rows(data).items():
-            if (model := fitted.of_group(group)) is None:
-                continue
-            summariser = Summariser(model, take_rows(data, indices), name, seed)
-            centre = summariser.minimum if name in self.at_minimum else points.reference
-            if not summariser.values.min() <= centre <= summariser.values.max():
-                extrapolated.append(repr(group))
-            rows += _effect_rows(summariser, points.within(summariser.values), centre, group)
-            by_group[group] = self._quantities(summariser, centre, overall._replace(group=group))
-            counts[group] = float(summariser.data.outcome.sum())
-        if extrapolated:
-            warnings.warn(
-                f"the reference value of {name!r} is outside the data of "
-                f"{first_few(extrapolated)}, so all their effects rest on an extrapolation",
-                stacklevel=1,
-            )
-        total = self._quantities(whole, None if by_group else reference, overall)
-        if with_events := [group for group in by_group if counts[group]]:
-            total |= total_attributable([by_group[k] for k in with_events], list(counts.values()))
-        labels = {"term": name, "target": SUMMARY, "interval": MAIN}
-        return rows, [
-            labels | {"level": key, "group": group} | value._asdict()
-            for group, quantities in ({None: total} | by_group).items()
-            for key, value in quantities.items()
-        ]
-
-    def _quantities(
-        self, summariser: Summariser, reference: float | None, subset: Subset
-    ) -> dict[str, Quantity]:
-        """Without a `reference`, there are no attributable figures."""
-        onward = self.onward.get((summariser.name, subset), np.empty((0, 2)))
-        try:
-            if reference is None or not summariser.data.outcome.any():
-                return summariser.minimum_quantities(self.percentiles)
-            return summariser.quantities(reference, self.percentiles, onward)
-        except Exception as error:
-            # The effects on the grid are worth keeping, whatever a plug-in does off it.
-            what, cause = effect_name(summariser.name, subset), f"{type(error).__name__}: {error}"
-            warnings.warn(f"there are no summaries of {what!r}: {cause}", stacklevel=1)
-            return {}
-
     def _covariate_rows(self, fitted: Fitted, data: Dataset, name: str) -> Iterator[Row]:
-        points, covariate = self.covariates[name], data.covariates[name]
+        points, covariate = self.covariates[name], data.covariates.get(name)
         if (estimate := fitted.covariate_effect(name, points.grid, points.reference)) is None:
             return
         estimate = checked_estimate(estimate, points.grid.shape, repr(name))
@@ -156,6 +123,155 @@ class Tabulating:
         estimated = np.any([column != 0 for column in numbers if column is not None], axis=0)
         estimated |= estimated.any() & (points.grid == points.reference)
         for k, row in enumerate(_rows(estimate, points, term=name, target="covariate")):
-            level = covariate.levels[int(row["value"])] if covariate.discrete else None
+            level = (
+                covariate.levels[int(row["value"])] if covariate and covariate.discrete else None
+            )
             if estimated[k % len(estimated)]:
                 yield row | {"level": level}
+
+
+class _Answer:
+    """The rows about one exposure's effect on one outcome: overall, and in each group."""
+
+    def __init__(
+        self,
+        question: Tabulating,
+        fitted: Fitted,
+        data: Dataset,
+        name: str,
+        overall: Subset,
+        seed: int,
+    ) -> None:
+        self.question, self.fitted, self.data, self.name = question, fitted, data, name
+        self.overall, self.seed, self.points = overall, seed, question.exposures[name]
+        self.wanted = question.wanted.get(name) or Wanted.of(
+            ExposureModel(lags="0:0"), used_values(data.exposures[name])
+        )
+        self.groups, self.attributable = group_rows(data), list[Attributable]()
+
+    def _reference(self, summariser: Summariser) -> float:
+        is_at_minimum = self.name in self.question.at_minimum
+        return summariser.minimum if is_at_minimum else self.points.reference
+
+    def _title(self, group: str | None) -> str:
+        return repr(effect_name(self.name, self.overall._replace(group=group)))
+
+    def rows(self) -> list[Row]:
+        percentiles = self.question.percentiles
+        whole = Summariser(self.fitted, self.data, self.name, self.seed, percentiles)
+        reference = self._reference(whole)
+        rows = self._effect_rows(whole, self.points, reference, None)
+        of_groups = self._group_rows()
+        with _optional(f"summaries of {self._title(None)}"):
+            quantities = whole.curve_quantities(reference, self.wanted)
+            if not of_groups:
+                self._attribute(whole, reference, None)
+            if self.attributable:
+                independent = self.fitted._has_independent_groups()
+                quantities |= Attributable.total(self.attributable, independent).quantities()
+            rows += self._summary_rows(quantities, None)
+            rows += self._export_rows(whole, reference, None)
+            rows += self._lag_rows(whole, reference)
+            rows += self._modification_rows(whole, reference)
+        return rows + of_groups
+
+    def _effect_rows(
+        self, summariser: Summariser, points: Points, reference: float, group: str | None
+    ) -> list[Row]:
+        lags = len(points.lags)
+        effects = checked_effects(summariser.fitted, self.name, points.grid, reference, lags)
+        return [
+            row
+            for target, estimate in given_targets(effects).items()
+            for row in _rows(estimate, points, target=target, group=group)
+        ]
+
+    def _summary_rows(self, quantities: Mapping[str, Quantity], group: str | None) -> list[Row]:
+        labels = {"target": Target.SUMMARY, "interval": MAIN, "group": group}
+        return [labels | {"level": key} | value._asdict() for key, value in quantities.items()]
+
+    def _attribute(
+        self, summariser: Summariser, reference: float, group: str | None
+    ) -> dict[str, Quantity]:
+        """The attributable figures of counts with any events. They are kept for the total."""
+        if self.data.family.contrast != "rr" or not summariser.data.outcome.any():
+            return {}
+        key = self.name, self.overall._replace(group=group)
+        onward = self.question.onward.get(key, np.empty((0, 2)))
+        ranges = self.wanted.ranges_in(summariser.values, reference)
+        self.attributable.append(summariser.attributable(reference, onward, ranges))
+        return self.attributable[-1].quantities()
+
+    def _group_rows(self) -> list[Row]:
+        """Groups whose draws are to be independent each get a seed of their own."""
+        rows, extrapolated, independent = [], [], self.fitted._has_independent_groups()
+        for number, (group, indices) in enumerate(self.groups.items()):
+            if (model := self.fitted.of_group(group)) is None:
+                continue
+            seed, data = [self.seed, number * independent], take_rows(self.data, indices)
+            summariser = Summariser(model, data, self.name, seed, self.question.percentiles)
+            reference = self._reference(summariser)
+            rows += self._effect_rows(
+                summariser, self.points.within(summariser.values), reference, group
+            )
+            if not summariser.low <= reference <= summariser.high:
+                extrapolated.append(repr(group))
+            with _optional(f"summaries of {self._title(group)}"):
+                quantities = summariser.curve_quantities(reference, self.wanted)
+                quantities |= self._attribute(summariser, reference, group)
+                rows += self._summary_rows(quantities, group)
+                rows += self._export_rows(summariser, reference, group)
+        if extrapolated:
+            warnings.warn(
+                f"the reference value of {self.name!r} is outside the data of "
+                f"{first_few(extrapolated)}, so all their effects rest on an extrapolation",
+                stacklevel=1,
+            )
+        return rows
+
+    def _lag_rows(self, whole: Summariser, reference: float) -> Iterator[Row]:
+        for value, estimate in whole.lag_responses(reference, self.wanted):
+            parts = (estimate.value, estimate.lower, estimate.upper, estimate.se)
+            one_row: Any = (None if part is None else part[None] for part in parts)
+            points = replace(self.points, grid=np.array([value]))
+            yield from _rows(Estimate(*one_row), points, target=Target.LAG_RESPONSE)
+
+    def _modification_rows(self, whole: Summariser, reference: float) -> Iterator[Row]:
+        """Curves and ratios on the grid, and again at the chosen values; and then the tests."""
+        chosen = whole.chosen_values(reference, self.wanted)
+        grids = {False: self.points.within(np.r_[whole.values, reference]).grid, True: chosen}
+        for modification in self.fitted.effect_modifications(self.name):
+            for label, model in {**modification.levels, **modification.ratios}.items():
+                labels: dict[str, Any] = {"modifier": modification.name, "level": label}
+                is_ratio = label in modification.ratios
+                for is_chosen, grid in grids.items():
+                    curve = checked_effects(
+                        model, self.name, grid, reference, whole.lags
+                    ).cumulative
+                    target = Target.of_modification(is_ratio, is_chosen)
+                    yield from _rows(
+                        curve, replace(self.points, grid=grid), target=target, **labels
+                    )
+                if self.question.exports and not is_ratio:
+                    yield from _coefficient_rows(model, self.name, **labels)
+        for test in self.fitted.chi_squared_tests(self.name):
+            i_squared = np.nan if test.i_squared is None else test.i_squared
+            numbers = np.array([test.statistic, test.df, test.p_value, i_squared], np.float64)
+            yield {"target": Target.TEST, "level": str(test.name), "numbers": numbers}
+
+    def _export_rows(
+        self, summariser: Summariser, reference: float, group: str | None
+    ) -> list[Row]:
+        if not self.question.exports:
+            return []
+        rows = _coefficient_rows(summariser.fitted, self.name, group=group)
+        in_brief = group is not None and len(self.groups) > MOST_GROUPS_IN_FULL
+        if stored := summariser.stored(reference, in_brief):
+            ranges = self.wanted.ranges_in(summariser.values, reference)
+            parts = stored.flat() | {f"range {key}": np.array(ends) for key, ends in ranges.items()}
+            parts["independent"] = np.array([float(self.fitted._has_independent_groups())])
+            labels = {"target": Target.DRAWS, "group": group}
+            rows += (
+                labels | {"level": part, "numbers": numbers} for part, numbers in parts.items()
+            )
+        return rows

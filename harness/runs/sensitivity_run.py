@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.fit_report.estimates import MAIN, SUMMARY
+from analysis.fit_report.estimates import MAIN, Target
+from analysis.fit_report.wording import with_sides_named
 from analysis.results import Status
 from analysis.sensitivity_report.refits import CHOICES, NUMBERS, VS_REFERENCE, Refits, contrast_key
 from analysis.sensitivity_report.report import fit_name
@@ -53,7 +54,7 @@ class CurvesAndSummaries:
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
         record = self.tabulating.ask(fitted, data, seed)
-        wanted = {("cumulative", MAIN, None), (SUMMARY, MAIN, None)}
+        wanted = {("cumulative", MAIN, None), (Target.SUMMARY, MAIN, None)}
         record.rows = [
             row
             for row in record.rows
@@ -220,9 +221,10 @@ class SensitivityRun:
             fit, rows, choices = stored.get(key, _NOT_FITTED), results.get(key, []), refit.choices
             fits.append(choices | {column: fit[column] for column in _NOT_FITTED})
             summaries += (choices | summary for summary in self._summaries(rows))
-            curves += (row | choices for row in rows if row["target"] != SUMMARY)
+            curves += (row | choices for row in rows if row["target"] != Target.SUMMARY)
         columns = [*CHOICES, "term", "value", "estimate", "se", "lower", "upper", "outcome"]
         effects = pd.DataFrame(curves, columns=columns).rename(columns={"term": "exposure"})
+        summaries = list(with_sides_named(summaries, self.record["model"]))
         record = {**self.record, "fits": fits, "summaries": summaries}
         return Refits(record), effects.astype({"trend_df": "Int64", "outcome": "string"})
 
@@ -233,7 +235,7 @@ class SensitivityRun:
         for row in rows:
             exposure, numbers = self.record["exposures"][row["term"]], [row[k] for k in NUMBERS]
             quantities = [row["level"]]
-            if row["target"] != SUMMARY:
+            if row["target"] != Target.SUMMARY:
                 ranks = (rank for rank, value in exposure["percentiles"] if value == row["value"])
                 quantities = [f"{key}_p{rank:g}{VS_REFERENCE}" for rank in ranks]
                 if key != "difference":

@@ -1,5 +1,6 @@
 """A fit to a table, bound to its folder: what is stored there, and what is left to do."""
 
+import copy
 import hashlib
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,11 +26,13 @@ from harness.spec.components import Component
 from harness.spec.model import FitModel
 from harness.spec.released_layout import FORMER_MODULES, with_released_fields
 from harness.spec.seeds import fingerprint
+from harness.storage.fit_exports import export_files
 from harness.storage.fit_folder import (
     assemble,
     holds_estimates,
     keep_stored_fingerprints,
     stored_predictors,
+    stored_rows,
     write_folder,
 )
 from harness.storage.inputs import COLUMNS, Inputs
@@ -37,15 +40,20 @@ from harness.storage.parts import TABLE, inventory
 from harness.storage.writer import Writer
 
 
-def _hashes_of(data: Dataset, question: Tabulating) -> tuple[str, str]:
-    """Hash the data and the question: with the rows' times, and without them as format 2 did."""
-    pickled = pickle.dumps((with_released_fields(data), question), protocol=5)
+def _hash_of(data: Dataset, question: Tabulating) -> str:
+    return hashlib.sha256(pickle.dumps((data, question), protocol=5)).hexdigest()
+
+
+def _format_2_hash_of(data: Dataset, question: Tabulating) -> str:
+    """The hash that format 2 gave the data and the question, which had fewer fields."""
+    released = copy.copy(question)
+    del vars(released)["wanted"], vars(released)["exports"]
+    vars(released)["version"] = 2
+    pickled = pickle.dumps((with_released_fields(data), released), protocol=5)
     # The two names are of one length, so the pickle's own counts of bytes stay right.
     module = Tabulating.__module__
-    digest = hashlib.sha256(pickled.replace(module.encode(), FORMER_MODULES[module].encode()))
-    without_times = digest.hexdigest()
-    digest.update(b"" if data.time is None else data.time.tobytes())
-    return digest.hexdigest(), without_times
+    renamed = pickled.replace(module.encode(), FORMER_MODULES[module].encode())
+    return hashlib.sha256(renamed).hexdigest()
 
 
 class TableRun:
@@ -78,11 +86,13 @@ class TableRun:
             settings_hash = self.record["estimators"][name]["fingerprint"]
             return fingerprint(model.seed, data_hash, name, settings_hash)
 
-        current, format_2 = _hashes_of(data, question)
-        names = self.record["estimators"].keys()
+        current, names = _hash_of(data, question), self.record["estimators"].keys()
         identities = {(question.name, name): identity(current, name) for name in names}
         accepted = [*identities.values()]
-        accepted += [identity(format_2, name) for name in names & self._without_recorded_inputs()]
+        asks_more = any(x.at or x.increment or x.ranges for x in model.exposure.values())
+        if not asks_more and (released := names & self._without_recorded_inputs()):
+            format_2 = _format_2_hash_of(data, question)
+            accepted += [identity(format_2, name) for name in released]
         stored = self._keep_only(accepted, list(self._stale(estimators)))
         needs = {method.name: method.build().needs() for method in estimators}
         backlogs = {
@@ -160,12 +170,13 @@ class TableRun:
         """Save what has finished, and write the folder's tables from it.
 
         An earlier fit's tables are replaced only once an estimator has succeeded. With the
-        `prepared` table, the residuals are checked and written too.
+        `prepared` table, the residuals are checked, and they and the exports are written too.
         """
         self.writer.flush()
-        table_fit = assemble(self.record, self.writer.parts)
+        stored = stored_rows(self.writer.parts, list(self.record["estimators"]))
+        table_fit = assemble(self.record, self.writer.parts, stored)
         if prepared:
-            table_fit = with_residuals(table_fit, prepared, stored_predictors(self.writer.parts))
+            table_fit = with_residuals(table_fit, prepared, stored_predictors(stored))
         if self.publishes and (table_fit.estimators or not self.has_earlier_fit):
-            write_folder(self.folder, table_fit)
+            write_folder(self.folder, table_fit, export_files(stored, prepared) if prepared else {})
         return table_fit

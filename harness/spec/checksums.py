@@ -26,6 +26,14 @@ def data_hash(data: Dataset) -> str:
     digest.update(repr(data.outcomes).encode() if data.outcomes else b"")
     digest.update(repr(data.group_variables).encode() if data.group_variables else b"")
     digest.update((data.noise or "").encode())
+    for name, term in data.covariates.items():
+        if term.degree or term.knots_on or term.by:
+            digest.update(repr((name, term.degree, list(term.knots_on or ()))).encode())
+            arrays += [*(term.knots_on or {}).values(), *([term.by.values] if term.by else [])]
+    if modifier := data.modifier:
+        labels = (modifier.name, modifier.levels, list(modifier.at), modifier.exposures)
+        digest.update(repr(labels).encode())
+        arrays += [modifier.values, np.array([*modifier.at.values()])]
     arrays += [] if data.time is None else [data.time - data.time.min()]
     with np.errstate(over="ignore"):
         for values in (*arrays, *(exposure.series for exposure in data.exposures.values())):

@@ -16,6 +16,7 @@ from harness.spec.study import Engine, GpuFraction, check_name, check_tables, fi
 BUILT_IN = Path(__file__).parents[1] / "models"
 
 NO_TIMEOUT = 1e7
+EXPOSURE_OPTIONS = ("lags", "reference", "grid", "increment")
 
 
 class FitModel(TableModel):
@@ -63,18 +64,33 @@ def _as_toml_value(value: Any) -> Any:
     return value.item() if hasattr(value, "item") and not hasattr(value, "__len__") else value
 
 
-def _exposure_tables(tables: Any, names: Any, options: Mapping[str, Any]) -> Any:
-    """The [exposure.NAME] table of each named exposure, with `options` overriding its keys."""
+def _as_toml_values(given: Any) -> list[Any]:
+    is_several = hasattr(given, "__iter__") and not isinstance(given, str)
+    return [_as_toml_value(value) for value in (given if is_several else [given])]
+
+
+def wanted_values(where: Mapping[str, Any]) -> dict[str, list[Any]]:
+    if not isinstance(where, Mapping):
+        raise InputError(f"'where' must be like {{'month': [6, 7, 8]}}; got {where!r}.")
+    return {key: _as_toml_values(value) for key, value in where.items()}
+
+
+def _exposure_tables(
+    tables: Any, names: Any, defaults: Mapping[str, Any], options: Mapping[str, Any]
+) -> Any:
+    """The [exposure.NAME] table of each named exposure: over `defaults`, and under `options`."""
+    if isinstance(tables, str | list):
+        tables, names = {}, tables if names is None else names
     if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
         raise InputError("each exposure needs a table of its own, such as [exposure.temp].")
     names = list(tables) if names is None else listed(names)
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise InputError(f"'exposure' must be a column's name, or a list of them; got {names!r}.")
     if not names:
-        raise InputError("name an exposure's column with --exposure, or give a --model.")
+        raise InputError("name an exposure's column with --exposure, or in a --model file.")
     if len(set(names)) < len(names):
         raise InputError(f"--exposure lists a column twice: {', '.join(names)}.")
-    merged = {name: dict(tables.get(name, {})) for name in names}
+    merged = {name: {**defaults, **tables.get(name, {})} for name in names}
     for key, given in options.items():
         if given is not None:
             for name, value in _per_exposure(key, given, names).items():
@@ -96,18 +112,22 @@ def load_model(
         path = find_toml(model, BUILT_IN, "model")
         folder, content = path.parent, read_toml(path)
     given = dict(options)
-    exposure_options = {key: given.pop(key) for key in ("lags", "reference", "grid")}
     content["exposure"] = _exposure_tables(
-        content.get("exposure", {}), given.pop("exposure"), exposure_options
+        content.get("exposure", {}),
+        given.pop("exposure"),
+        {key: content.pop(key) for key in EXPOSURE_OPTIONS if key in content},
+        {key: given.pop(key) for key in EXPOSURE_OPTIONS},
     )
+    if isinstance(given["where"], Mapping) and isinstance(content.get("where", {}), dict):
+        given["where"] = content.get("where", {}) | wanted_values(given["where"])
+    for_groups = content.pop("estimators_with_groups", None)
+    if for_groups and (given["group"] or content.get("group")):
+        content["estimators"] = for_groups
     given["missing"] = listed(given["missing"])
     given |= {k: listed(given[k]) for k in ("outcome", "strata") if not isinstance(given[k], str)}
     plug_in_folder = folder if given["estimators"] is None else Path()
-    if (percentiles := given["percentiles"]) is not None:
-        is_iterable = hasattr(percentiles, "__iter__")
-        given["percentiles"] = [
-            _as_toml_value(p) for p in (percentiles if is_iterable else [percentiles])
-        ]
+    if given["percentiles"] is not None:
+        given["percentiles"] = _as_toml_values(given["percentiles"])
     content |= {key: value for key, value in given.items() if value is not None}
     if "outcome" not in content:
         raise InputError("name the outcome's column with --outcome.")

@@ -22,6 +22,8 @@ FORMER_MODULES = {
 ADDED_SETTINGS = {
     "dgps.scenarios.series": {"serial_sd", "serial_slow_root", "serial_quick_root"},
     "estimators.regression.noise": {"noise"},
+    "estimators.dlnm.settings": {"lag_intercept"},
+    "estimators.twostage.settings": {"predictors", "curves_at"},
 }
 """By module, the settings that our classes have gained since. A user's subclass inherits them."""
 
@@ -70,13 +72,13 @@ def released_values(model: BaseModel) -> dict[str, Any]:
 
 
 def with_released_fields(data: Dataset) -> Dataset:
-    """A copy for hashing, without `time`, and without `group_variables` or `noise` if None.
+    """A copy for hashing, without `time`, and without later fields that are None.
 
     The times are covered by `checksums.data_hash`.
     """
     released = copy.copy(data)
     del vars(released)["time"]
-    for name in ("group_variables", "noise"):
+    for name in ("group_variables", "noise", "modifier"):
         if getattr(data, name) is None:
             del vars(released)[name]
     return released

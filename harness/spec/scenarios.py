@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,14 +79,20 @@ class Truth(Points):
 
     boundary: tuple[float, float]
     surface: Array
+    ratio: tuple[str, ...] = ()
 
     @property
     def has_surface(self) -> bool:
         return self.surface.shape[1] == len(self.lags)
 
     @classmethod
-    def of(cls, dgp: DGP, key: Key, points: Points, boundary: Any) -> "Truth":
+    def of(cls, dgp: DGP, key: Key, points: Points, boundary: Any, ratio: Any = None) -> "Truth":
+        """A `ratio` is a pair of a modifier's labels, whose truths' difference is wanted."""
         name, subset = key
+        if ratio:
+            keys = ((name, subset._replace(group=label)) for label in ratio)
+            above, below = (cls.of(dgp, part, points, boundary) for part in keys)
+            return replace(above, surface=above.surface - below.surface, ratio=tuple(ratio))
         grid, reference, lags = points.grid, points.reference, points.lags
         values = np.r_[grid, reference][:, None]
         if isinstance(dgp, CurveDGP):
@@ -139,6 +145,7 @@ class Scenario:
                     "ends": t.grid[[0, -1]].tolist(),
                     "boundary": list(t.boundary),
                 }
+                | ({"ratio": list(t.ratio)} if t.ratio else {})
                 for (name, subset), t in self.truths.items()
             ]
             record["subsets_hash"] = fingerprint(
@@ -168,7 +175,8 @@ class Scenario:
             full_grid = Points(np.array(scoring["grid"]), scoring["reference"], lags)
             points = full_grid.within(np.array(row["ends"]))
             with component.bundle.at_home():
-                truths[key_of(row)] = Truth.of(dgp, key_of(row), points, row["boundary"])
+                key = key_of(row)
+                truths[key] = Truth.of(dgp, key, points, row["boundary"], row.get("ratio"))
         auto_df = tuple(record.get("auto_df", ()))
         return cls(component, truths, record.get("applied", False), auto_df=auto_df)
 
@@ -208,7 +216,10 @@ def _check_serial_noise(dgp: DGP, rng: np.random.Generator, data: Dataset) -> No
 
 
 def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tuple[Key, Truth]]:
-    """An exposure's truths. A group is scored on the part of the grid that its own series spans."""
+    """An exposure's truths. A group is scored on the part of the grid that its own series spans.
+
+    A modifier's levels, and their ratios, are scored as further groups.
+    """
     exposure = data.exposures[name]
     default_grid = np.linspace(exposure.series.min(), exposure.series.max(), 201)
     centre = default_grid[np.abs(default_grid - np.median(exposure.series)).argmin()]
@@ -219,6 +230,12 @@ def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tup
         exposure.lags,
     )
     groups = {group: histories(exposure, rows).series for group, rows in group_rows(data).items()}
+    ratios = {}
+    if (modifier := data.modifier) and modifier.modifies(name):
+        ratios = modifier.ratios
+        for label in groups.keys() & {*modifier.at, *ratios}:
+            raise InputError(f"{label!r} names both a group and a level of the modifier.")
+        groups |= dict.fromkeys([*modifier.at, *ratios], exposure.series)
     if MEAN in groups:
         raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
     quantiles = np.divide(file.interior, 100) if file.interior else dgp.interior_quantiles
@@ -227,7 +244,7 @@ def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tup
             key = name, Subset(group, outcome)
             group_points = points.within(series) if group else points
             boundary = file.boundary or np.quantile(series, quantiles)
-            yield key, Truth.of(dgp, key, group_points, boundary)
+            yield key, Truth.of(dgp, key, group_points, boundary, ratios.get(group or ""))
 
 
 def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dataset, float]:

@@ -15,14 +15,14 @@ from estimators.regression.noise import Noise
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
-from harness.spec.model import FitModel, load_model
+from harness.spec.model import EXPOSURE_OPTIONS, FitModel, load_model
 from harness.spec.study import components
 
-MODEL_OPTIONS = {*FitModel.model_fields, "lags", "reference", "grid"}
+MODEL_OPTIONS = {*FitModel.model_fields, *EXPOSURE_OPTIONS}
 
 
 class TableAndModel(NamedTuple):
-    """The model's paths are relative to `home`. `auto_df` has the df chosen for each "auto" df."""
+    """The model's paths are relative to `home`. `auto_df` has each df that was worked out."""
 
     title: str
     spec: FitModel
@@ -49,9 +49,22 @@ def read_table_and_model(
     if is_chicago:
         table, source = chicago_series()
         title = f"the Chicago series, from {source}"
+    spec = _with_group_variables(spec, chosen)
     prepared, auto_df = _with_df_chosen(prepare(table, spec))
+    by_years = (name for name, term in spec.covariate.items() if term.df_a_year)
+    terms = prepared.data.covariates
+    auto_df |= {name: terms[name].fixed_df for name in by_years if name in terms}
     chosen = tuple(map(with_groups_merged, chosen)) if prepared.data.groups else chosen
     return TableAndModel(title, spec, home, chosen, prepared, auto_df)
+
+
+def _with_group_variables(spec: FitModel, estimators: Sequence[Component]) -> FitModel:
+    """The model, with the group variables that its estimators need among its own."""
+    supports = [method.build().supported_data() for method in estimators if spec.group]
+    if not (needed := [name for support in supports for name in support.group_variables]):
+        return spec
+    names = list(dict.fromkeys([*(spec.group_variables or ()), *needed]))
+    return spec.model_copy(update={"group_variables": names})
 
 
 def _with_df_chosen(prepared: Prepared) -> tuple[Prepared, dict[str, int]]:

@@ -1,8 +1,8 @@
 """The folder of a fit to a table.
 
 `fits/` and `estimates/` are its store, as `fits/` and `errors/` are a study's. The other files are
-published from them, all together, whenever an estimator finishes. The residuals, which may be
-large, wait for the last one.
+published from them, all together, whenever an estimator finishes. The residuals and the exports,
+which may be large, wait for the last one.
 """
 
 import json
@@ -10,20 +10,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from analysis.fit_report.estimates import MAIN, PREDICTOR, SUMMARY, TableFit
+from analysis.fit_report.estimates import ARRAYS, MAIN, TableFit, Target
+from analysis.fit_report.wording import with_sides_named
 from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv, inert
 from analysis.results import ESTIMATES, RESIDUALS, upgraded
-from dgps import Dataset, InputError
+from dgps import Dataset, Family, InputError
 from dgps.families import Array
 from harness.spec import markers
-from harness.storage import manifest
+from harness.storage import fit_exports, manifest
 from harness.storage.files import check_writable, replace_together
 from harness.storage.lock import confirm_held
 from harness.storage.migration import idle_settings, upgrade_estimators
@@ -36,6 +38,13 @@ MAX_CSV_RESIDUALS = 5_000_000
 _RESIDUALS, _RESIDUALS_CSV = "residuals.parquet", "residuals.csv"
 _ESTIMATES = "estimates.parquet"
 _WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv", "report")
+_TABLES = {
+    "lag_curves.csv": TableFit.lag_curves,
+    "modification.csv": TableFit.modification,
+    "tests.csv": TableFit.tests,
+}
+FURTHER_FILES = (*_TABLES, *fit_exports.FILES)
+"""These are written only if they have rows, and the record lists those that were as its `files`."""
 _FIT_COLUMNS = (
     "status",
     "seconds",
@@ -71,13 +80,14 @@ def check_folder(folder: Path, table: object) -> None:
     """Refuse a folder where a fit would overwrite anything but an earlier fit's files."""
     check_kind(folder, RECORD)
     record = _record_if_any(folder)
-    earlier = set(_WRITTEN if record else ())
+    earlier = {*(_WRITTEN if record else ()), *record.get("files", ())}
     if "summaries" in record:
         earlier.add("summaries.csv")
     if record.get("residual_checks") is not None:
         earlier |= {_RESIDUALS, _RESIDUALS_CSV}
     source = Path(table).resolve() if isinstance(table, str | Path) else None
-    paths = [folder / name for name in (*_WRITTEN, "summaries.csv", _RESIDUALS, _RESIDUALS_CSV)]
+    names = (*_WRITTEN, *FURTHER_FILES, "summaries.csv", _RESIDUALS, _RESIDUALS_CSV)
+    paths = [folder / name for name in names]
     taken = [p for p in paths if p.exists() and (p.name not in earlier or p.resolve() == source)]
     for store in (folder / "fits", folder / TABLE.name):
         foreign = any(not path.match("part-*.parquet") for path in store.glob("[!._]*"))
@@ -108,40 +118,60 @@ def keep_stored_fingerprints(folder: Path, records: Mapping[str, Any], data: Dat
             records[name]["fingerprint"] = stored[name]["fingerprint"]
 
 
-def assemble(record: Mapping[str, Any], parts: Sequence[Part]) -> TableFit:
-    """The fit as it stands in `parts`. `record` describes the data and each estimator.
+def stored_rows(parts: Sequence[Part], estimators: Sequence[str]) -> pa.Table:
+    """The rows of `estimates/`, in the order of these estimators."""
+    stored = pa.concat_tables([TABLE.schema.empty_table(), *(part.results() for part in parts)])
+    return stored.take(pc.sort_indices(pc.index_in(stored["estimator"], pa.array(estimators))))
 
-    Its residuals are not yet checked.
+
+def _of_target(stored: pa.Table, target: Target) -> pa.Table:
+    return stored.filter(pc.field("target") == target.value)
+
+
+def _tests(stored: pa.Table) -> list[dict[str, Any]]:
+    tests = []
+    for row in _of_target(stored, Target.TEST).to_pylist():
+        statistic, df, p_value, i_squared = row["numbers"]
+        labels = {"estimator": row["estimator"], "exposure": row["term"], "test": row["level"]}
+        numbers = {"statistic": statistic, "df": int(df), "p_value": p_value}
+        share = None if np.isnan(i_squared) else i_squared
+        tests.append(labels | numbers | {"i_squared": share, "outcome": row["outcome"]})
+    return tests
+
+
+def assemble(record: Mapping[str, Any], parts: Sequence[Part], stored: pa.Table) -> TableFit:
+    """The fit as it stands in `parts` and their `stored_rows`. Its residuals are not yet checked.
+
+    `record` describes the data and each estimator.
     """
     rows = {row["estimator"]: row for part in parts for row in part.fits().to_pylist()}
-    stored = pa.concat_tables([TABLE.schema.empty_table(), *(part.results() for part in parts)])
-    stored = stored.select(ESTIMATES.names).filter(pc.field("target") != PREDICTOR)
     estimators = {}
     for name, description in record["estimators"].items():
         row = rows.get(name, _NOT_FITTED)
         diagnostics = json.loads(row["diagnostics"] or "{}")
+        if record["model"]["family"] == Family.CONDITIONAL_LOGISTIC:
+            diagnostics.pop("dispersion", None)
         columns = {key: row[key] for key in _FIT_COLUMNS}
         estimators[name] = description | columns | {"diagnostics": diagnostics}
-    order = pc.sort_indices(pc.index_in(stored["estimator"], pa.array(list(estimators))))
-    table = stored.take(order)
-    is_summary = pc.field("target") == SUMMARY
-    summaries = table.filter(is_summary).select(
+    summaries = _of_target(stored, Target.SUMMARY).select(
         ["estimator", "term", "level", "estimate", "lower", "upper", "group", "outcome"]
     )
     listed = summaries.rename_columns({"term": "exposure", "level": "quantity"}).to_pylist()
-    full_record = {**record, "estimators": estimators, "summaries": listed, "residual_checks": None}
-    return TableFit(full_record, table.filter(~is_summary))
+    results = {
+        "summaries": list(with_sides_named(listed, record["model"])),
+        "tests": _tests(stored),
+    }
+    apart = pc.field("target").isin([target.value for target in (*ARRAYS, Target.SUMMARY)])
+    full_record = {**record, "estimators": estimators, **results, "residual_checks": None}
+    return TableFit(full_record, stored.filter(~apart).select(ESTIMATES.names))
 
 
-def stored_predictors(parts: Sequence[Part]) -> dict[tuple[str, str | None], Array | None]:
+def stored_predictors(stored: pa.Table) -> dict[tuple[str, str | None], Array | None]:
     """The linear predictors by estimator and outcome. Fits of formats 1 and 2 have no entry."""
-    predictors = {}
-    for part in parts:
-        rows = part.results().filter(pc.field("target") == PREDICTOR)
-        keys = zip(rows["estimator"].to_pylist(), rows["outcome"].to_pylist(), strict=True)
-        for key, predictor in zip(keys, rows["predictor"], strict=True):
-            predictors[key] = predictor.values.to_numpy() if predictor.is_valid else None
-    return predictors
+    rows = _of_target(stored, Target.PREDICTOR)
+    keys = zip(rows["estimator"].to_pylist(), rows["outcome"].to_pylist(), strict=True)
+    arrays = (array.values.to_numpy() if array.is_valid else None for array in rows["numbers"])
+    return dict(zip(keys, arrays, strict=True))
 
 
 def _residuals_csv(residuals: pa.Table) -> memoryview:
@@ -157,10 +187,13 @@ def _residuals_csv(residuals: pa.Table) -> memoryview:
     return memoryview(sink.getvalue())
 
 
-def write_folder(folder: Path, fit: TableFit) -> None:
+def write_folder(folder: Path, fit: TableFit, exports: Mapping[str, bytes | memoryview]) -> None:
     """Replace any earlier fit whole, and remove its report; or fail, and leave it whole."""
     folder.mkdir(parents=True, exist_ok=True)
-    text = json.dumps({"format": FORMAT, **fit.record}, indent=1, ensure_ascii=False)
+    frames = {name: table(fit) for name, table in _TABLES.items()}
+    further = {**{k: frame_to_csv(x).encode() for k, x in frames.items() if len(x)}, **exports}
+    record = {"format": FORMAT, **fit.record, "files": list(further)}
+    text = json.dumps(record, indent=1, ensure_ascii=False)
     # The record comes first, as it marks the other files as a fit's own.
     contents: dict[Path, bytes | memoryview] = {
         folder / RECORD: f"{text}\n".encode(),
@@ -169,12 +202,13 @@ def write_folder(folder: Path, fit: TableFit) -> None:
         folder / "covariates.csv": frame_to_csv(fit.covariates()).encode(),
         folder / "intervals.csv": frame_to_csv(fit.intervals()).encode(),
         folder / "summaries.csv": frame_to_csv(fit.summaries()).encode(),
+        **{folder / name: content for name, content in further.items()},
     }
     if fit.record.get("residual_checks") is not None:
         contents[folder / _RESIDUALS] = encode(fit.residuals)
         if len(fit.residuals) <= MAX_CSV_RESIDUALS:
             contents[folder / _RESIDUALS_CSV] = _residuals_csv(fit.residuals)
-    obsolete = {folder / _RESIDUALS, folder / _RESIDUALS_CSV} - contents.keys()
+    obsolete = {folder / k for k in (_RESIDUALS, _RESIDUALS_CSV, *FURTHER_FILES)} - contents.keys()
     confirm_held(folder)
     replace_together(contents, [*document_files(folder / "report"), *obsolete])
 

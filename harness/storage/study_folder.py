@@ -16,6 +16,7 @@ from pyarrow.fs import LocalFileSystem
 
 from analysis.results import ERRORS, FITS, KEY, TRUTH, Results, Status, upgraded
 from dgps import InputError
+from harness.spec import markers
 from harness.storage.files import check_writable, exists
 from harness.storage.location import Location, locate
 from harness.storage.lock import is_running, write_held
@@ -214,6 +215,7 @@ def check_usable(folder: Location) -> None:
     if exists(folder / "scores.parquet") and not exists(folder / _TRUTH):
         raise InputError(f"{folder} holds an entry, or other scores; use another --out.")
     if not exists(folder / NAME):
-        for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", "fit.json"):
+        others = (markers.FIT, markers.PREDICTION)
+        for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", *others):
             if (folder / name).exists():
                 raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")

@@ -101,7 +101,7 @@ class HierarchicalDLNAM(HierarchicalSettings, _Extension):
         if len(groups) == 1:
             ((name, rows),) = groups.items()
             warnings.warn(f"{name!r} is the only group, so nothing is pooled", stacklevel=1)
-            return ByGroup(data, {name: self._fit_alone(as_one_group(data, rows), seed, device)})
+            return ByGroup.of(data, {name: self._fit_alone(as_one_group(data, rows), seed, device)})
         kept = take_rows(data, np.sort(np.concatenate(list(groups.values())))) if unfit else data
         return fit_hierarchical(self, data, kept, seed, device)
 

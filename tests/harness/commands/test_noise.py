@@ -7,7 +7,8 @@ from scipy import signal
 
 import harness
 from dgps import Covariate, InputError
-from harness.commands.fit import DEFAULT_ESTIMATORS, set_up_fit
+from harness.commands.fit import DEFAULT_ESTIMATORS
+from harness.commands.fit_setup import set_up_fit
 from harness.commands.variations import choose_methods
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from tests.support import lagbench

@@ -11,7 +11,7 @@ import pytest
 
 import harness
 from dgps import InputError
-from harness.commands.fit import set_up_fit
+from harness.commands.fit_setup import set_up_fit
 from harness.commands.variations import choose_axes, choose_methods, on_common_rows, variations
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from tests.plugins.toy import Toy

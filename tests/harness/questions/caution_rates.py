@@ -10,11 +10,11 @@ import pyarrow as pa
 from scipy.signal import lfilter
 
 from analysis.fit_report.cautions import result_cautions
-from analysis.fit_report.estimates import PREDICTOR, TableFit
+from analysis.fit_report.estimates import TableFit, Target
 from analysis.results import ESTIMATES
-from harness.commands.fit import _describe, set_up_fit
+from harness.commands.fit_setup import describe, set_up_fit
 from harness.questions.residuals import with_residuals
-from harness.questions.tabulating import Tabulating
+from harness.questions.tabulating import _Answer
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 
 CAUTIONS = {
@@ -90,13 +90,13 @@ def cautions_of(table, model, name):
     setup = set_up_fit(read_table_and_model(table, model, dict.fromkeys(MODEL_OPTIONS), [name]))
     prepared, (method,) = setup.inputs.prepared, setup.estimators
     estimator = method.build().model_copy(update={"engine": "native"})
-    with patch.object(Tabulating, "_quantities", return_value={}):
+    with patch.object(_Answer, "_attribute", return_value={}):
         rows = setup.question.ask(estimator.fit(prepared.data, 0), prepared.data, 0).rows
-    estimates = [row | {"estimator": name} for row in rows if row["target"] != PREDICTOR]
+    estimates = [row | {"estimator": name} for row in rows if row["target"] != Target.PREDICTOR]
     run = method.describe() | {"error": None, "diagnostics": {}}
-    record = _describe(setup) | {"estimators": {name: run}}
+    record = describe(setup) | {"estimators": {name: run}}
     fit = TableFit(record, pa.Table.from_pylist(estimates, ESTIMATES))
-    fit = with_residuals(fit, prepared, {(name, None): rows[-1]["predictor"]})
+    fit = with_residuals(fit, prepared, {(name, None): rows[-1]["numbers"]})
     said = " ".join(result_cautions(fit))
     return [kind for kind, words in CAUTIONS.items() if words in said]
 

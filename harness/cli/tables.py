@@ -1,0 +1,211 @@
+"""The commands for a user's own table."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import harness
+from harness.cli.flags import (
+    MODELS,
+    Address,
+    Engine,
+    GpuFraction,
+    Names,
+    Out,
+    Seed,
+    Timeout,
+    WaitForNodes,
+    numbers,
+    split,
+    split_flags,
+    text_flag,
+)
+from harness.scheduling.children import ahead
+
+Where = Annotated[
+    list[str] | None, text_flag("Keep these rows. It may be repeated.", "month=6,7,8")
+]
+DateOrder = Annotated[str | None, text_flag("dmy, mdy or ymd.", "ORDER")]
+Decimal = Annotated[str | None, text_flag("The decimal mark: . or ,", "MARK")]
+Encoding = Annotated[str | None, text_flag("Of a text file, such as cp1250.", "NAME")]
+Sheet = Annotated[str | None, text_flag("The sheet of an Excel file.", "NAME")]
+Missing = Annotated[str | None, text_flag("The marks of a missing value.", "NA,-999")]
+
+
+def fit(
+    table: Annotated[str, Argument(help="A CSV, Parquet or Excel file, or chicago.")],
+    out: Out,
+    outcome: Annotated[
+        str | None, text_flag("The outcome's column, or several.", "COL[,COL]")
+    ] = None,
+    exposure: Annotated[str | None, text_flag("The exposures' columns.", "COL[,COL]")] = None,
+    lags: Annotated[
+        str | None, text_flag("For all exposures, or a list with one each.", "A:B")
+    ] = None,
+    reference: Annotated[
+        str | None, text_flag("Likewise, or minimum; by default the median.", "X")
+    ] = None,
+    grid: Annotated[
+        str | None, text_flag("Likewise; by default the data's range.", "A:B:STEP")
+    ] = None,
+    increment: Annotated[
+        str | None, text_flag("Likewise: the increase that a linear effect is given for.", "X")
+    ] = None,
+    estimators: Names = None,
+    family: Annotated[
+        str | None,
+        text_flag(
+            "quasipoisson (default), poisson, negative-binomial, bernoulli, gaussian, or "
+            "conditional-logistic for matched sets.",
+            "F",
+        ),
+    ] = None,
+    noise: Annotated[
+        str | None,
+        text_flag(
+            "independent, or serial for a real series. By default only stacked is serial.", "KIND"
+        ),
+    ] = None,
+    model: Annotated[
+        str | None, text_flag(f"A TOML file with covariates and settings; or {MODELS}.", "FILE")
+    ] = None,
+    engine: Engine = None,
+    seed: Seed = None,
+    offset: Annotated[str | None, text_flag("An offset on the link scale.")] = None,
+    log_offset: Annotated[str | None, text_flag("A size, such as a population, to log.")] = None,
+    date: Annotated[str | None, text_flag("The dates' column; by default it is found.")] = None,
+    group: Annotated[str | None, text_flag("A column that tells series apart.")] = None,
+    strata: Annotated[
+        str | None,
+        text_flag("Compare rows within these columns or parts of the date.", "year,month"),
+    ] = None,
+    where: Where = None,
+    modifier: Annotated[
+        str | None, text_flag("A column, or time, with which effects vary.")
+    ] = None,
+    step: Annotated[str | None, text_flag("hour, day, week, month or year.", "UNIT")] = None,
+    gaps: Annotated[
+        str | None, text_flag("calendar, or close to drop incomplete rows before lagging.", "HOW")
+    ] = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    missing: Missing = None,
+    percentiles: Annotated[
+        str | None, text_flag("Where to give effects against the minimum.", "1,10,90,99")
+    ] = None,
+    cpus: Annotated[int | None, Option(help="Estimators to fit at once.")] = None,
+    gpus: Annotated[int | None, Option(help="GPUs to use, through a private Ray.")] = None,
+    address: Address = None,
+    wait_for_nodes: WaitForNodes = 120,
+    timeout: Timeout = None,
+    gpu_fraction: GpuFraction = None,
+    report: Annotated[bool, Option(help="Write the report.")] = True,
+) -> None:
+    """Fit the estimators to your own table."""
+    arguments = _model_arguments(locals())
+    with ahead(not (address or gpus)):
+        raise typer.Exit(harness.fit(**arguments).exit_status)
+
+
+def _wanted_values(conditions: list[str] | None) -> dict[str, list[str]] | None:
+    wanted: dict[str, list[str]] = {}
+    for condition in conditions or ():
+        column, _, text = condition.partition("=")
+        if not (column.strip() and (values := split(text))):
+            raise typer.BadParameter(f"--where needs COLUMN=A,B; got {condition!r}")
+        wanted.setdefault(column.strip(), []).extend(values)
+    return wanted or None
+
+
+def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags of `fit`, as the arguments of its function."""
+    references = numbers(
+        flags["reference"], lambda x: x.strip() if x.strip() == "minimum" else float(x)
+    )
+    return split_flags(flags, "exposure", "lags", "grid", "estimators", "missing") | {
+        "reference": references,
+        "increment": numbers(flags["increment"], float),
+        "where": _wanted_values(flags["where"]),
+        "percentiles": numbers(flags["percentiles"], float),
+    }
+
+
+def _with_flags_of_fit(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer reads a command's flags from its signature, so `**flags` is spelt out there."""
+    *extra, _ = inspect.signature(command).parameters.values()
+    flags = [*inspect.signature(fit).parameters.values(), *extra]
+    vars(command)["__signature__"] = inspect.Signature(flags)
+    command.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return command
+
+
+@_with_flags_of_fit
+def plasmode(
+    replicates: Annotated[
+        int, Option(help="Outcomes to draw about each truth, or the most shifts to use.")
+    ] = 20,
+    shift_years: Annotated[
+        bool,
+        Option("--shift-years", help="Keep the real outcomes, and take other years' exposures."),
+    ] = False,
+    **flags: Any,
+) -> None:
+    """Test the estimators on your own exposures and covariates."""
+    arguments = _model_arguments(flags) | {"replicates": replicates, "shift_years": shift_years}
+    raise typer.Exit(harness.plasmode(**arguments).exit_status)
+
+
+@_with_flags_of_fit
+def sensitivity(
+    trend_df: Annotated[
+        str | None, text_flag("The trend's df to try; by default 0.5 to 3 times its own.", "N,N")
+    ] = None,
+    last_lags: Annotated[
+        str | None, text_flag("Last lags to try; by default a third less and more.", "N,N")
+    ] = None,
+    noises: Annotated[
+        str | None, text_flag("Noise models to try; by default independent,serial.", "A,B")
+    ] = None,
+    **flags: Any,
+) -> None:
+    """Refit your table over trends, last lags, noise models and estimators."""
+    result = harness.sensitivity(
+        trend_df=numbers(trend_df),
+        last_lags=numbers(last_lags),
+        noises=split(noises),
+        **_model_arguments(flags),
+    )
+    raise typer.Exit(result.exit_status)
+
+
+def predict(
+    fit: Annotated[str, Argument(help="A folder that fit wrote.", metavar="DIR")],
+    table: Annotated[str, Argument(help="A table with another series of the exposure.")],
+    out: Out,
+    period: Annotated[
+        str | None, text_flag("Also sum by year, decade, month, or a column.", "PERIOD")
+    ] = None,
+    beyond: Annotated[
+        str, text_flag("Beyond the fitted range the curve is linear, or constant.", "HOW")
+    ] = "linear",
+    estimators: Names = None,
+    exposure: Annotated[str | None, text_flag("Use only these of the fit's.", "A,B")] = None,
+    column: Annotated[
+        str | None, text_flag("Each exposure's column, if not as in the fit.", "COL[,COL]")
+    ] = None,
+    date: Annotated[str | None, text_flag("The dates' column; by default it is found.")] = None,
+    where: Where = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    missing: Missing = None,
+) -> None:
+    """Apply a stored fit to other exposures, such as a heatwave or a climate scenario."""
+    arguments = split_flags(locals(), "estimators", "exposure", "column", "missing")
+    harness.predict(**arguments | {"where": _wanted_values(where)})

@@ -1,0 +1,125 @@
+"""What a fit is asked, which estimators answer, and how fit.json describes that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from analysis.fit_report.estimates import PERCENTILES
+from analysis.measures.spline_df import AUTO_DF
+from dgps.dataset import used_values
+from dgps.families import Array
+from harness.questions.tabulating import Tabulating
+from harness.spec.cautions import model_cautions, reduced_df_cautions
+from harness.spec.components import Component
+from harness.spec.points import Wanted, covariate_points, exposure_points, reported_terms
+from harness.spec.table_input import TableAndModel, able_to_fit
+
+RECOMMENDED = "stacked"
+_RECOMMENDATION = (
+    f"Report {RECOMMENDED}, with the others as a check. In lagbench's tests on real deaths it has "
+    "the least error, and its intervals hold; with independent noise, the others' are too narrow."
+)
+_MOST_BINS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class FitSetup:
+    """A table and its model, checked and ready to fit. `estimators` are those that can fit it."""
+
+    inputs: TableAndModel
+    question: Tabulating
+    estimators: list[Component]
+    cautions: list[str]
+
+
+def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Component], list[str]]:
+    """The estimators that can fit the data on `engine`, and a caution about those left out.
+
+    Only default estimators are left out. One that the user named must fit, or this raises.
+    """
+    named = inputs.spec.estimators is not None
+    return able_to_fit(inputs.estimators, inputs.prepared.data, engine, asked=named)
+
+
+def _has_recommended(estimators: Sequence[Component]) -> bool:
+    """Whether it is among them, with none of its settings changed but for the model's noise."""
+    return any(
+        c.name == c.use == RECOMMENDED and c.settings in ({}, {"noise": "serial"})
+        for c in estimators
+    )
+
+
+def set_up_fit(inputs: TableAndModel, exports: bool = False) -> FitSetup:
+    """Decide where effects are given and which estimators run, and collect the cautions."""
+    spec, prepared, data = inputs.spec, inputs.prepared, inputs.prepared.data
+    estimators, refusals = usable_estimators(inputs, spec.engine)
+
+    def curved(name: str) -> list[str]:
+        return [
+            method.name for method in estimators if not method.build().is_linear_beyond_data(name)
+        ]
+
+    exposures, grid_cautions = exposure_points(data, spec, curved)
+    question = Tabulating(
+        exposures,
+        covariate_points(data),
+        tuple(spec.percentiles),
+        tuple(name for name in exposures if spec.exposure[name].reference == "minimum"),
+        prepared.onward,
+        wanted={k: Wanted.of(spec.exposure[k], used_values(data.exposures[k])) for k in exposures},
+        exports=exports,
+    )
+    merged = [method.name for method in estimators if method.settings.get("fit_groups") == "merged"]
+    cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(data, spec, merged)]
+    if len(merged) < len(estimators):
+        cautions += reduced_df_cautions(data)
+    cautions += [text for method in estimators for text in method.cautions()]
+    if spec.estimators is None and _has_recommended(estimators):
+        prepared = replace(prepared, notes=[*prepared.notes, _RECOMMENDATION])
+        inputs = inputs._replace(prepared=prepared)
+    return FitSetup(inputs, question, estimators, cautions)
+
+
+def _histogram(values: Array) -> dict[str, Any]:
+    """Bins of a round width, so that each holds as many of a rounded exposure's possible values."""
+    low, high = np.percentile(values, [0.1, 99.9])
+    least = max((high - low or np.ptp(values)) / _MOST_BINS, np.diff(np.unique(values)).min())
+    widths = 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])
+    width = widths[widths > 0.999 * least][0]
+    bins, counts = np.unique(np.floor(values / width + 1e-6), return_counts=True)
+    return {"starts": (bins * width).tolist(), "width": float(width), "counts": counts.tolist()}
+
+
+def describe(setup: FitSetup) -> dict[str, Any]:
+    """The part of fit.json that describes the table and the model."""
+    inputs, prepared, question = setup.inputs, setup.inputs.prepared, setup.question
+    exposures = {}
+    for name, points in question.exposures.items():
+        values = used_values(prepared.data.exposures[name])
+        exposures[name] = {
+            "reference": "minimum" if name in question.at_minimum else points.reference,
+            "lags": [points.lags[0], points.lags[-1]],
+            "percentiles": np.percentile(values, PERCENTILES).tolist(),
+            "bulk": np.percentile(values, [0.1, 99.9]).tolist(),
+            "histogram": _histogram(values),
+        }
+    return {
+        "table": inputs.title,
+        "model": inputs.spec.model_dump(mode="json", exclude_none=True),
+        "rows_read": prepared.rows_read,
+        "rows": prepared.data.n,
+        "dropped": prepared.dropped,
+        "step": prepared.step,
+        "first_date": prepared.first_date,
+        "notes": prepared.notes,
+        "cautions": setup.cautions,
+        "exposures": exposures,
+        "outcomes": list(prepared.data.outcomes or ()),
+        "covariates": {
+            term: {"reference": question.covariates[term].reference, "of": name}
+            for term, (name, _) in reported_terms(prepared.data).items()
+        },
+        **({AUTO_DF: inputs.auto_df} if inputs.auto_df else {}),
+    }
