@@ -1,6 +1,9 @@
 import multiprocessing
 import os
+import shutil
+import subprocess
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -35,3 +38,26 @@ def shared_ray():
 
     with local(cpus=2, gpus=1):
         yield
+
+
+@pytest.fixture
+def r_with_dlnm(monkeypatch):
+    """The variables under which `Rscript` and rpy2 find R's package dlnm.
+
+    `LAGBENCH_DLNM_R` is a conda environment that has it. Otherwise the R on the PATH is tried.
+    """
+    from tests.support import need
+
+    prefix = Path(os.environ.get("LAGBENCH_DLNM_R", "/nowhere"))
+    if not prefix.is_dir():
+        found = shutil.which("Rscript") and not subprocess.call(
+            ["Rscript", "-e", "library(dlnm)"], stderr=subprocess.DEVNULL
+        )
+        if not (found or shutil.which("micromamba")):
+            pytest.skip("needs R's dlnm")
+        need(found, "needs R's dlnm: see LAGBENCH_DLNM_R in docs/development.md")
+        return dict(os.environ)
+    monkeypatch.setenv("PATH", f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    # That R needs its own C++ library, and Python's packages would load the system's first.
+    own = {"R_HOME": prefix / "lib/R", "LD_PRELOAD": prefix / "lib/libstdc++.so.6"}
+    return os.environ | {key: str(path) for key, path in own.items()}

@@ -13,6 +13,8 @@ import pytest
 from dgps import Dataset, Exposure, get_dgp
 from estimators import get_estimator
 from estimators.stacked.estimator import DEFAULT_PRIORS
+from harness.questions.summarising import Summariser
+from harness.spec.points import Wanted
 from harness.storage.parts import Part, commit, write_results
 
 HERE = Path(__file__).parent
@@ -157,3 +159,22 @@ def in_rscript(code, folder, package, **tables):
 
 def simulated(name, seed=0, **settings):
     return get_dgp(name, **settings).simulate(np.random.default_rng(seed))
+
+
+def weather_and_deaths(years, seed=0, start="2001-01-01"):
+    """A daily table, with prompt heat, lingering cold and a minimum at 17."""
+    rng = np.random.default_rng(seed)
+    dates = pd.date_range(start, periods=round(365.25 * years))
+    weather = pd.Series(rng.normal(0, 6, len(dates))).ewm(alpha=0.35).mean()
+    tmean = 11 - 7 * np.cos(2 * np.pi * (dates.day_of_year - 20) / 365.25) + weather.to_numpy()
+    cold = pd.Series(np.maximum(17 - tmean, 0)).ewm(alpha=0.2).mean().to_numpy()
+    mean = 150 * np.exp(0.015 * cold + 0.004 * np.maximum(tmean - 17, 0) ** 2)
+    return pd.DataFrame({"date": dates, "tmean": tmean.round(2), "death": rng.poisson(mean)})
+
+
+def summaries(fitted, data, reference, percentiles, onward):
+    summariser = Summariser(fitted, data, "x", 1, percentiles)
+    quantities = summariser.curve_quantities(reference, Wanted((), 1.0, {}))
+    if data.family.contrast == "rr":
+        quantities |= summariser.attributable(reference, onward, {}).quantities()
+    return quantities

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import FixedLocator, LogLocator
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.render import style
@@ -20,6 +20,12 @@ def curve(fit: TableFit, ax: Axes, rows: Any, look: dict[str, Any], alpha: float
     lower, upper = (natural(fit, rows[limit]) for limit in ("lower", "upper"))
     ax.fill_between(rows.value, lower, upper, color=look["color"], alpha=alpha, linewidth=0)
     ax.plot(rows.value, natural(fit, rows.estimate), **look)
+
+
+def height_of_minimum(rows: Any, value: float) -> float:
+    """The lower of the estimates on either side of it, since the curve may step in between."""
+    place = int(np.searchsorted(rows.value, value))
+    return float(rows.estimate.iloc[max(place - 1, 0) : place + 1].min())
 
 
 def bulk(fit: TableFit, exposure: str) -> tuple[float, float]:
@@ -71,6 +77,7 @@ def set_effect_axis(fit: TableFit, ax: Axes, low: float, high: float, below: flo
     ax.set_ylim(*limits)
     if is_log:
         style.log_axis(ax, "y")
+        ax.yaxis.set_minor_locator(NullLocator())
         if limits[1] < 20 * limits[0]:
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     if below:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from analysis.fit_report.estimates import TableFit, diagnosed, measure
-from analysis.fit_report.tables import effect
+from analysis.fit_report.tables import WAYS, effect
 from analysis.render.formats import span
 
 HUGE_DISPERSION = 5.0
@@ -151,11 +151,25 @@ def _last_lag(fit: TableFit) -> Iterator[str]:
             )
 
 
+def _reference_far_above(fit: TableFit) -> Iterator[str]:
+    for exposure in fit.record["exposures"]:
+        if names := [
+            name
+            for name, quantities in fit.quantities(exposure).items()
+            if any(quantities.get(f"af_{way}", [0])[0] < -1 for way in WAYS)
+        ]:
+            yield (
+                f"The attributable fraction of {exposure!r} is below -100% in {', '.join(names)}: "
+                "the risk at the reference is many times that at other common values. Such a "
+                "figure says little. Choose a reference of low risk, such as --reference minimum."
+            )
+
+
 def result_cautions(fit: TableFit) -> list[str]:
     return [
         text if outcome is None else f"{outcome}: {text}"
         for outcome, outcome_fit in fit.by_outcome.items()
-        for kind in (_dispersion, _serial, _outbreaks, _last_lag)
+        for kind in (_dispersion, _serial, _outbreaks, _last_lag, _reference_far_above)
         for text in kind(outcome_fit)
     ]
 

@@ -55,6 +55,11 @@ def _means(fit: TableFit, name: str, group: str | None) -> pd.DataFrame:
     return means.reindex(means.index.union(gaps + 1))
 
 
+def _outcome(fit: TableFit) -> str:
+    outcome = fit.residuals["outcome"][0].as_py() or fit.record["model"]["outcome"]
+    return str(outcome if isinstance(outcome, str) else outcome[0])
+
+
 def series(fit: TableFit) -> Figure:
     groups, axis = _drawn_groups(fit), _axis(fit)
     names = [check["estimator"] for check in fit.checks if check["rows"]]
@@ -79,7 +84,7 @@ def series(fit: TableFit) -> Figure:
             date_axis(ax, 10 // columns + 3)
         elif position > len(groups) - columns:
             ax.set_xlabel("Steps from the first row used" if axis == "time" else "Row of the table")
-        ax.set_ylabel("" if (position - 1) % columns else "Outcome")
+        ax.set_ylabel("" if (position - 1) % columns else style.short(_outcome(fit), 18))
     keys = [(name, style.line(fit.estimators.index(name))) for name in names]
     style.legend(
         figure, [("observed", _OBSERVED), *keys, *[("outbreak", _OUTBREAK)][: len(outbreaks)]]

@@ -4,14 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from analysis.fit_report.axes import curve, effect_limits, exposure_limits, set_effect_axis
+from analysis.fit_report.axes import (
+    curve,
+    effect_limits,
+    exposure_limits,
+    height_of_minimum,
+    set_effect_axis,
+)
 from analysis.fit_report.estimates import TableFit, measure, natural
-from analysis.fit_report.wording import axis_label, lag_label, with_unit
+from analysis.fit_report.wording import axis_label, lag_label, rounded, with_unit
 from analysis.render import style
 
 VALUES_IN_A_PANEL = 4
@@ -47,7 +54,7 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
         shown.append(inside := rows[rows.value.between(*fit.supported(name, exposure))])
         ax.plot(inside.value, natural(fit, inside.estimate), color=style.colour(index))
         if name in lowest:
-            height = np.interp(lowest[name], rows.value, rows.estimate)
+            height = height_of_minimum(rows, lowest[name])
             ax.plot(lowest[name], natural(fit, height), "o", color="black", markersize=4)
         if histogram:
             _histogram(ax, histogram)
@@ -55,6 +62,15 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
     limits = effect_limits(fit, exposure, shown if all(map(len, shown)) else [rows])
     set_effect_axis(fit, axes[0], *limits, _HISTOGRAM_SHARE if histogram else 0.0)
     return figure
+
+
+def _value_label(fit: TableFit, estimator: str, exposure: str, value: float) -> str:
+    if "at" in fit.record["model"]["exposure"][exposure]:
+        return f"at {with_unit(fit, exposure, value)}"
+    if fit.is_linear(estimator, exposure):
+        increment = fit.quantities(exposure)[estimator]["increment"][0]
+        return f"per {with_unit(fit, exposure, increment)}"
+    return f"at {with_unit(fit, exposure, rounded(fit, exposure, value))}"
 
 
 def lag_responses(fit: TableFit, exposure: str, page: int) -> Figure:
@@ -65,11 +81,11 @@ def lag_responses(fit: TableFit, exposure: str, page: int) -> Figure:
         values = np.unique(rows.value)[page * VALUES_IN_A_PANEL :][:VALUES_IN_A_PANEL]
         by_name |= {name: {x: rows[rows.value == x] for x in values}} if len(values) else {}
     figure, axes = style.small_multiples(list(by_name), measure(fit), sharey=True, tall=True)
-    for ax, by_value in zip(axes, by_name.values(), strict=True):
+    for ax, (name, by_value) in zip(axes, by_name.items(), strict=True):
         ax.axhline(natural(fit, 0.0), **style.GUIDE)
         for place, (value, rows) in enumerate(by_value.items()):
             index, lags = _VALUE_COLOURS[len(by_value)][place], rows.lag.to_numpy(np.float64)
-            label: Any = {"label": f"at {with_unit(fit, exposure, value, 4)}"}
+            label: Any = {"label": _value_label(fit, name, exposure, value)}
             if len(lags) > _MOST_BARS:
                 curve(fit, ax, rows.assign(value=lags), style.line(index) | label, 0.18)
                 continue
@@ -79,7 +95,11 @@ def lag_responses(fit: TableFit, exposure: str, page: int) -> Figure:
             ax.plot(lags, natural(fit, rows.estimate), **style.point(index), **label)
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         ax.set_xlabel(lag_label(fit))
-        ax.legend(fontsize=8)
+        ax.legend(fontsize=8, loc="upper right", ncols=2)
+    numbers = pd.concat(x for by_value in by_name.values() for x in by_value.values())
+    seen = np.r_[0, numbers[["estimate", "lower", "upper"]].to_numpy().ravel()]
+    low, high = np.nanmin(seen), np.nanmax(seen)
+    set_effect_axis(fit, axes[0], low, high + 0.12 * (high - low))
     return figure
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from analysis.fit_report.estimates import TableFit, contrast_key, measure
 from analysis.fit_report.tables import contrast, with_limits
-from analysis.fit_report.wording import called, reference, with_unit
+from analysis.fit_report.wording import called, reference, rounded, with_unit
 from analysis.render.formats import TextTable
 
 
@@ -39,8 +39,13 @@ def table(fit: TableFit, exposure: str, number: str, most: int) -> list[TextTabl
     def cell(quantities: dict[str, Any], key: str) -> str:
         if key not in quantities:
             return ""
-        form = {"minimum": "{:.6g}", "af_forward": "{:z.2%}"}.get(key)
-        return with_limits(quantities[key], form.format) if form else contrast(fit, quantities[key])
+        if key == "minimum":
+            return with_limits(
+                [rounded(fit, exposure, x) for x in quantities[key]], "{:.6g}".format
+            )
+        if key == "af_forward":
+            return with_limits(quantities[key], "{:z.2%}".format)
+        return contrast(fit, quantities[key])
 
     total = fit.group_curves(exposure).group.nunique()
     some = f": {most} of {total:,} groups" if total > most else ""

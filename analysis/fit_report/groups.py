@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from analysis.fit_report.axes import curve, exposure_limits, set_effect_axis
+from analysis.fit_report.axes import curve, exposure_limits, height_of_minimum, set_effect_axis
 from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.fit_report.group_table import headline_titles, summarised, table
 from analysis.fit_report.tables import contrast
@@ -87,7 +87,7 @@ def curves(fit: TableFit, exposure: str) -> Figure:
             look = style.line(fit.estimators.index(name))
             curve(fit, ax, estimates, look, 0.12)
             if (minimum := by_estimator.get(name, {}).get("minimum")) is not None:
-                height = natural(fit, np.interp(minimum[0], estimates.value, estimates.estimate))
+                height = natural(fit, height_of_minimum(estimates, minimum[0]))
                 ax.plot(
                     minimum[0], height, **_MINIMUM, color=look["color"], markeredgecolor="black"
                 )

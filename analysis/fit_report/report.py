@@ -142,8 +142,8 @@ def sections(fit: TableFit) -> list[Section]:
 
 def write_fit_report(fit: TableFit, folder: Path) -> Path:
     record = fit.record
-    files = [f"{name}.csv" for name in ("effects", "summaries", "covariates", "intervals")]
-    files += [name for name in record.get("files", ()) if name.endswith(".csv")]
+    names = ("effects", "summaries", "covariates", "intervals", "lag_curves", "modification")
+    files = [f"{name}.csv" for name in (*names, "tests", "bases", "coefficients", "covariance")]
     files += ["residuals.csv", "residuals.parquet"] if len(fit.residuals) else []
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     outcome = record["model"]["outcome"]

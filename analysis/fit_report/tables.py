@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from analysis.fit_report.estimates import TableFit, contrast_key, measure, natural
-from analysis.fit_report.wording import called, reference, sides, with_unit
+from analysis.fit_report.wording import called, reference, rounded, sides, with_unit
 from analysis.render.formats import MISSING, TextTable
 
 Format = Callable[[float], str]
@@ -57,7 +57,9 @@ def _minimum(fit: TableFit) -> TextTable:
             )
             value = quantities["minimum"][0]
             at_edge = min(value - low, high - value) < (high - low) / 100
-            place = with_limits(quantities["minimum"], "{:.6g}".format)
+            place = with_limits(
+                [rounded(fit, exposure, x) for x in quantities["minimum"]], "{:.6g}".format
+            )
             rank = with_limits(quantities["minimum_percentile"], "{:.0f}".format)
             rows.append((exposure, name, f"(edge) {place}" if at_edge else place, rank))
     caption = (
@@ -95,7 +97,10 @@ def against_minimum(fit: TableFit, exposure: str, number: str) -> TextTable:
     by_estimator = {k: x for k, x in fit.quantities(exposure).items() if "minimum" in x}
     first: Mapping[str, Any] = next(iter(by_estimator.values()), {})
     ranks = [key.removeprefix("value_p") for key in first if key.startswith("value_p")]
-    values = {k: [f"{x[f'value_p{p}'][0]:.4g}" for p in ranks] for k, x in by_estimator.items()}
+    values = {
+        k: [f"{rounded(fit, exposure, x[f'value_p{p}'][0]):.6g}" for p in ranks]
+        for k, x in by_estimator.items()
+    }
     shared = next(iter(values.values()), [])
     rows = [
         (

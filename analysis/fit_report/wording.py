@@ -1,5 +1,6 @@
 """What a report calls an exposure, its values and its lags."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -70,9 +71,17 @@ def axis_label(fit: TableFit, term: str) -> str:
     return f"{label} ({unit[:20]})" if unit else label
 
 
-def with_unit(fit: TableFit, exposure: str, value: float, digits: int = 6) -> str:
-    number = f"{float(f'{value:.{digits}g}'):.10g}"
+def with_unit(fit: TableFit, exposure: str, value: float) -> str:
+    number = f"{float(f'{value:.6g}'):.10g}"
     return f"{number} {_spec(fit, exposure).get('unit', '')}".rstrip()
+
+
+def rounded(fit: TableFit, exposure: str, value: float) -> float:
+    """To about a thousandth of the exposure's usual spread, for a value that no user chose."""
+    low, high = (fit.percentile(exposure, p) for p in (1, 99))
+    return (
+        round(float(value), 3 - math.floor(math.log10(high - low))) + 0.0 if high > low else value
+    )
 
 
 def reference(fit: TableFit, exposure: str) -> str:

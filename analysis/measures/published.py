@@ -76,6 +76,20 @@ def _round_candidates(values: Array) -> Array:
     return np.unique(np.round(np.arange(first, last + 1) / 10.0**digits, digits)) + 0.0
 
 
+def minimum_with_limits(estimate: float, candidates: Array, batches: Iterable[Array]) -> Quantity:
+    """From `batches` of drawn curves, (count, candidates). A flat stretch, as below a threshold, is
+    lowest all along: its first value counts for the lower limit, and its last for the upper.
+    """
+    firsts, lasts = [], []
+    for curves in batches:
+        excess = curves - curves.min(axis=1, keepdims=True)
+        lowest = excess <= 1e-12 * excess.max(axis=1, keepdims=True)
+        firsts.append(candidates[lowest.argmax(axis=1)])
+        lasts.append(candidates[::-1][lowest[:, ::-1].argmax(axis=1)])
+    lower, upper = (Quantity.of(estimate, places, attained=True) for places in (firsts, lasts))
+    return lower._replace(upper=upper.upper)
+
+
 def nodes(values: Array, reference: float, most: int) -> Array:
     """Interpolation nodes: the reference and the distinct `values`.
 

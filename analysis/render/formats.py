@@ -83,7 +83,7 @@ def frame_to_csv(frame: pd.DataFrame, digits: int = 10) -> str:
         if column.dtype == np.float64:
             # pandas' own `float_format` is several times slower.
             safe[name] = ["" if isnan(x) else f"{x:.{digits}g}" for x in column.tolist()]
-        elif not pd.api.types.is_numeric_dtype(column):
+        elif column.dtype.kind not in "biufM":
             safe[name] = column.map({text: inert(text) for text in column.dropna().unique()})
     safe = safe.rename(columns=lambda name: inert(str(name)))
     return _with_line_feeds(safe.to_csv(index=False, float_format="%.10g", lineterminator="\r\n"))

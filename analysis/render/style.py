@@ -100,7 +100,7 @@ def small_multiples(
         ax.remove()
     for index, (ax, title) in enumerate(zip(axes, titles, strict=False)):
         ax.set_title(short(title))
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(9 if columns == 1 else 5, steps=[1, 2, 5, 10]))
         ax.tick_params(labelbottom=True)
         ax.set_ylabel("" if index % columns else label)
     return figure, axes[: len(titles)]

@@ -75,7 +75,7 @@ def in_dlnm(basis: CrossBasis, mean: Array, covariance: Array) -> DlnmCoefficien
         if np.linalg.matrix_rank(columns) < columns.shape[1]:
             each_lag = Margin("integer", (), lags[0], lags[-1], intercept=True)
             arglag, columns = _as_in_r(each_lag, lags)
-        by_lag = np.linalg.lstsq(columns, basis.lag)[0]
+        by_lag = np.linalg.lstsq(columns, basis.lag)[0].astype(np.float64)
         names = [f"v{v + 1}.l{k + 1}" for v in range(len(by_value)) for k in range(len(by_lag))]
     change = np.kron(by_value, by_lag)
     return DlnmCoefficients(argvar, arglag, names, change @ mean, change @ covariance @ change.T)

@@ -99,7 +99,7 @@ class Summariser:
     @cached_property
     def minimum(self) -> float:
         curve = self._surface(self.candidates, self.median).sum(axis=1)
-        return float(self.candidates[curve.argmin()])
+        return float(self.candidates[np.argmax(curve - curve.min() <= 1e-12 * np.ptp(curve))])
 
     @cached_property
     def is_linear(self) -> bool:
@@ -145,9 +145,8 @@ class Summariser:
         }
 
     def _of_the_minimum(self) -> dict[str, Quantity]:
-        batches = self._draws(self.candidates, self.median)
-        drawn = [self.candidates[batch.curves().argmin(axis=1)] for batch in batches]
-        minimum = Quantity.of(self.minimum, drawn, attained=True)
+        curves = (batch.curves() for batch in self._draws(self.candidates, self.median))
+        minimum = published.minimum_with_limits(self.minimum, self.candidates, curves)
         ranks = (None if x is None else 100 * float(np.mean(self.values <= x)) for x in minimum)
         quantities = {"minimum": minimum, "minimum_percentile": Quantity(*ranks)}
         values, contrast = np.percentile(self.values, self.percentiles), self.data.family.contrast

@@ -6,9 +6,8 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.settings import first_few
-from dgps.subsets import group_rows, of_outcome, trend_df_on
+from dgps.subsets import determines, group_rows, of_outcome, trend_df_on
 from dgps.tables.model import TableModel
-from dgps.tables.table import key
 from estimators.regression.covariates import Adjustment
 from estimators.regression.limits import dense_size_refusal, sparse_size_refusal
 
@@ -33,8 +32,9 @@ def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> l
     cautions = _aliasing_notes(first_outcome) if merged or not data.groups else []
     if data.strata:
         return cautions
-    columns = {key(spec.column or name) for name, spec in model.covariate.items() if spec.discrete}
-    if merged and model.group and key(model.group) not in columns:
+    factors = [term for term in data.covariates.values() if term.discrete]
+    groups = data.groups if merged and data.groups and np.ptp(data.groups.values) else None
+    if groups and not any(determines(factor, groups) for factor in factors):
         cautions.append(
             f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
             f"{model.group!r} a categorical covariate in a --model file."

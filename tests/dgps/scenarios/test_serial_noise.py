@@ -26,6 +26,7 @@ def test_every_series_takes_serial_noise(name):
     settings = {"n": 4000, "max_lag": 1, "family": "gaussian", "baseline": 0.0, "dispersion": 1e-8}
     settings |= {"serial_slow_root": 0.6, "serial_quick_root": 0.2}
     settings |= {"groups": 1} if name == "multi-city" else {}
+    settings |= {"by": "time"} if name == "modified" else {}
     noisy, plain = (
         get_dgp(name, **settings, serial_sd=sd).simulate(np.random.default_rng(0)).outcome
         for sd in (2.0, 0.0)

@@ -1,21 +1,16 @@
-"""Our spline estimators and the R starter, against R's own package dlnm.
+"""Our spline estimators and the R starter, against R's own package dlnm."""
 
-`LAGBENCH_DLNM_R` is a conda environment that has it. Otherwise the R on the PATH is tried.
-"""
-
-import os
 import shutil
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dgps import Covariate
 from estimators import get_estimator
-from tests.support import HERE, in_rscript, lagbench, need, read, simulated
+from tests.support import HERE, in_rscript, lagbench, read, simulated
 
 GRID = np.arange(8.0, 33.0, 4.0)
 PS = "list(fun = 'ps', df = {})"
@@ -40,24 +35,6 @@ IN_R = {
     ),
     "dlm": ("list(fun = 'lin')", PS.format(10), PENALISED.format("cbPen(cb)")),
 }
-
-
-@pytest.fixture
-def r_with_dlnm(monkeypatch):
-    """The variables under which `Rscript` and rpy2 find the package."""
-    prefix = Path(os.environ.get("LAGBENCH_DLNM_R", "/nowhere"))
-    if not prefix.is_dir():
-        found = shutil.which("Rscript") and not subprocess.call(
-            ["Rscript", "-e", "library(dlnm)"], stderr=subprocess.DEVNULL
-        )
-        if not (found or shutil.which("micromamba")):
-            pytest.skip("needs R's dlnm")
-        need(found, "needs R's dlnm: see LAGBENCH_DLNM_R in docs/development.md")
-        return dict(os.environ)
-    monkeypatch.setenv("PATH", f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}")
-    # That R needs its own C++ library, and Python's packages would load the system's first.
-    own = {"R_HOME": prefix / "lib/R", "LD_PRELOAD": prefix / "lib/libstdc++.so.6"}
-    return os.environ | {key: str(path) for key, path in own.items()}
 
 
 @pytest.mark.slow

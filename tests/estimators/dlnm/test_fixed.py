@@ -93,7 +93,7 @@ def test_awkward_exposures_and_few_lags_fit_by_default(kind, lags):
         ({"value_knots": [68]}, "the knot 68 is not inside the values of 'x0'"),
         ({"lag_knots": [9]}, "the knot 9 is not inside the lags of 'x0', 0 to 5"),
         ({"value_basis": "threshold", "value_knots": [-50]}, "the knot -50 is not inside"),
-        ({"value_knots": {"other": [20]}}, "'value_knots' has no list for 'x0'"),
+        ({"value_knots": {"other": [20]}}, "'value_knots': unknown exposure 'other'"),
         ({"value_basis": "strata", "value_knots": []}, "needs a knot inside the values of 'x0'"),
     ],
 )
@@ -106,7 +106,7 @@ def test_knots_that_do_not_suit_the_data_are_refused(settings, message):
     ("settings", "message"),
     [
         ({"value_knots": [1], "value_percentiles": [5]}, "not both"),
-        ({"lag_basis": "linear", "lag_knots": [1]}, "a linear basis has no knots"),
+        ({"lag_basis": "linear", "lag_knots": [1]}, "the linear basis has no knots"),
         ({"value_basis": "threshold"}, "needs 'value_knots' or 'value_percentiles'"),
     ],
 )

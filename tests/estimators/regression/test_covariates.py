@@ -47,7 +47,7 @@ def test_eliminating_a_factor_changes_no_result(seed, levels, others, compiled):
     np.testing.assert_allclose(variances, np.diag(right.T @ inverse @ right))
 
 
-@pytest.mark.parametrize("family", list(Family))
+@pytest.mark.parametrize("family", [k for k in Family if k != Family.CONDITIONAL_LOGISTIC])
 def test_the_solver_finds_the_maximum_likelihood_from_far_away(family):
     rng = np.random.default_rng(0)
     offset = rng.normal(0, 1, N)

@@ -7,8 +7,7 @@ from dgps import get_dgp
 from estimators import check_estimator, get_estimator
 from estimators.regression.fitted import BasisFit
 from harness.questions.applied_measures import onward
-from harness.questions.summarising import Summariser
-from tests.support import quick, simulated
+from tests.support import quick, simulated, summaries
 
 VALUES = np.array([8.0, 19.5, 20.0, 27.0, 28.0])
 
@@ -47,9 +46,9 @@ def test_summaries_from_mixed_draws_are_those_from_whole_surfaces(name, monkeypa
     data = simulated("dgp2", n=1500)
     fitted, pairs = get_estimator(name).fit(data, 0), onward(data.exposures["x"], data.outcome)
     assert fitted._mixed_draws("x", VALUES, 20.0, 2000, np.random.default_rng(0))
-    mixed = Summariser(fitted, data, "x", 1).quantities(20.0, [1, 99], pairs)
+    mixed = summaries(fitted, data, 20.0, [1, 99], pairs)
     monkeypatch.setattr(BasisFit, "_mixed_draws", lambda *_: None)
-    whole = Summariser(fitted, data, "x", 1).quantities(20.0, [1, 99], pairs)
+    whole = summaries(fitted, data, 20.0, [1, 99], pairs)
     assert mixed["af_backward"].lower < mixed["af_backward"].upper
     for key, quantity in whole.items():
         np.testing.assert_allclose(*np.array([mixed[key], quantity], float), rtol=1e-5, err_msg=key)

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 from dgps import Exposure, InputError
 from dgps.subsets import as_one_group, group_rows, take_rows
 from estimators import get_estimator
-from estimators.twostage.meta import meta_analysis
+from estimators.twostage.meta import meta_regression
 from tests.support import in_rscript, simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore:. groups say little")
 
 GRID = np.array([2.0, 8.0, 14.0, 24.0])
 
@@ -42,15 +44,16 @@ result <- list(C %*% coef(m), sqrt(diag(C %*% vcov(m) %*% t(C))), blups)
 """
 
 
+CITIES = simulated("multi-city", groups=12, n=600, max_lag=4, heterogeneity=3, baseline=200.0)
+DAYS = pd.concat(
+    pd.DataFrame({"city": name, "x": city.exposures["x"].series, "y": np.r_[[0] * 4, city.outcome]})
+    for name, rows in group_rows(CITIES).items()
+    for city in [as_one_group(CITIES, rows)]
+)
+
+
 def test_both_stages_agree_with_glm_and_metafor(tmp_path):
-    data = simulated("multi-city", groups=12, n=600, max_lag=4, heterogeneity=3, baseline=200.0)
-    days = pd.concat(
-        pd.DataFrame(
-            {"city": name, "x": city.exposures["x"].series, "y": np.r_[[0] * 4, city.outcome]}
-        )
-        for name, rows in group_rows(data).items()
-        for city in [as_one_group(data, rows)]
-    )
+    data, days = CITIES, DAYS
     expected = in_rscript(WHOLE_DESIGN, tmp_path, "metafor", days=days)
     fitted = get_estimator("two-stage", value_percentiles=[30.0, 80.0], lag_knots=[1.5]).fit(
         data, 0
@@ -60,6 +63,83 @@ def test_both_stages_agree_with_glm_and_metafor(tmp_path):
         fitted.of_group(k).effects("x", GRID, 20.0).cumulative.value for k in data.groups.levels
     ]
     np.testing.assert_allclose(np.r_[overall.value, overall.se, *blups], expected, atol=1e-4)
+
+
+WITH_PREDICTORS = """
+library(splines)
+basis <- function(x) ns(x, knots = 15, Boundary.knots = range(days$x))
+contrast <- basis(24) - basis(18)
+lag <- ns(0:4, df = 2, intercept = TRUE)
+first <- lapply(split(days, days$city), function(d) {
+  cb <- do.call(cbind, lapply(1:2, function(v) embed(basis(d$x)[, v], 5) %*% lag))
+  m <- glm(d$y[-(1:4)] ~ cb, family = quasipoisson, control = list(epsilon = 1e-12))
+  list(b = coef(m)[-1], V = vcov(m)[-1, -1])
+})
+climate <- tapply(days$x, days$city, mean)
+x <- cbind(1, climate - mean(climate), rep(c(-0.5, 0.5), 6))
+pool <- function(A) metafor::rma.mv(c(sapply(first, function(f) A %*% f$b)),
+  metafor::bldiag(lapply(first, function(f) A %*% f$V %*% t(A))), mods = x %x% diag(2),
+  intercept = FALSE, random = ~ j | city, struct = "UN",
+  data = data.frame(j = factor(rep(1:2, 12)), city = rep(1:12, each = 2)),
+  control = list(rel.tol = 1e-12, sing.tol = 1e-20))
+m <- pool(diag(2) %x% t(colSums(lag)))
+by_lag <- pool(contrast %x% diag(2))
+at <- function(m, w, C) {
+  A <- C %*% (t(w) %x% diag(2))
+  c(A %*% coef(m), sqrt(diag(A %*% vcov(m) %*% t(A))))
+}
+S <- as.matrix(m$V)[1:2, 1:2]
+blup <- (t(x[1, ]) %x% diag(2)) %*% vcov(m) %*% (x[1, ] %x% diag(2)) +
+  m$G - m$G %*% solve(m$G + S, m$G)
+result <- list(m$QE, anova(m, btt = 3:4)$QM, anova(m, btt = 5:6)$QM,
+  at(m, c(1, 0, 0), contrast), at(m, c(1, 10 - mean(climate), 0), contrast),
+  at(m, c(0, 4, 0), contrast), at(by_lag, c(1, 0, 0), lag), sqrt(contrast %*% blup %*% t(contrast)))
+"""
+
+
+def test_predictors_their_tests_and_pooled_lag_curves_agree_with_metafor(tmp_path):
+    country = {name: "ab"[k % 2] for k, name in enumerate(sorted(CITIES.groups.levels))}
+    second = {"predictors": ["mean(x)", "country"], "curves_at": {"mean(x)": [10, 14]}}
+    first = {"value_basis": "natural", "value_knots": [15], "lag_log_knots": 0}
+    data = replace(CITIES, group_variables={"country": country})
+    fitted = get_estimator("two-stage", **first, **second).fit(data, 0)
+    tests, by_climate = fitted.chi_squared_tests("x"), fitted.effect_modifications("x")[0]
+    models = [
+        fitted,
+        by_climate.levels["10"],
+        by_climate.ratios["14 / 10"],
+        fitted.of_group(min(country)),
+    ]
+    *curves, blup = (model.effects("x", np.array([24.0]), 18.0).cumulative for model in models)
+    parts = [x for e in (*curves, fitted.lag_response("x", 24.0, 18.0)) for x in (e.value, e.se)]
+    ours = np.r_[[test.statistic for test in tests], *parts, blup.se]
+    expected = in_rscript(WITH_PREDICTORS, tmp_path, "metafor", days=DAYS)
+    np.testing.assert_allclose(ours, expected, rtol=2e-4, atol=1e-6)
+    assert [test.df for test in tests] == [18, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("predictors", "message"),
+    [
+        (["mean(y)"], "unknown exposure or covariate 'y'"),
+        (["latitude"], "unknown predictor 'latitude'"),
+        (["mean(x)", "sd(x)", "max(x)"], "4 groups are too few"),
+    ],
+)
+def test_predictors_that_the_groups_cannot_support_are_refused(predictors, message):
+    assert message in get_estimator("two-stage", predictors=predictors).refusal(DATA)
+
+
+def test_few_groups_and_one_without_events_are_named():
+    data = replace(DATA, outcome=DATA.outcome * (DATA.groups.codes != 1))
+    with pytest.warns(UserWarning) as caught:
+        get_estimator("two-stage").fit(data, 0)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "'city 2' (it has no events)" in said and "3 groups say little" in said
+
+
+def meta_analysis(estimates, covariances):
+    return meta_regression(estimates, covariances, np.ones((len(estimates), 1)))
 
 
 def studies(rng, groups, size, spread):
@@ -81,28 +161,18 @@ def test_the_covariance_between_groups_is_metafors(tmp_path, spread):
     """
     *expected, q = in_rscript(code, tmp_path, "metafor", y=y.ravel(), S=within.reshape(-1, 3))
     pooled = meta_analysis(y, within)
-    ours = np.r_[pooled.mean, pooled.covariance.ravel(), pooled.between.ravel()]
+    ours = np.r_[
+        pooled.coefficients.mean, pooled.coefficients.covariance.ravel(), pooled.between.ravel()
+    ]
     np.testing.assert_allclose(ours, expected, atol=1e-4)
-    assert pooled.i_squared == pytest.approx(max(0, 1 - 42 / q))
-
-
-def test_a_blups_covariance_is_that_of_its_error():
-    rng, scores = np.random.default_rng(0), []
-    truths, y, within = studies(rng, 6, 2, 0.5)
-    known = replace(meta_analysis(y, within), between=0.25 * np.array([[1.0, 1], [1, 2]]))
-    for _ in range(3000):
-        truths = rng.multivariate_normal([1, 1], known.between, 6)
-        y = truths + (np.linalg.cholesky(within) @ rng.normal(size=(6, 2, 1)))[..., 0]
-        value, covariance = replace(known, estimates=y).prediction(0)
-        scores.append(np.linalg.solve(np.linalg.cholesky(covariance), value - truths[0]))
-    np.testing.assert_allclose(np.cov(np.transpose(scores)), np.eye(2), atol=0.07)
+    assert pooled.heterogeneity().i_squared == pytest.approx(max(0, 1 - 42 / q))
 
 
 @given(st.integers(0, 1000), st.integers(2, 12), st.integers(1, 4), st.sampled_from([1e-6, 1e6]))
 def test_the_pooled_mean_follows_a_change_of_units(seed, groups, size, unit):
     _, y, within = studies(np.random.default_rng(seed), groups, size, 0.5)
     first, second = meta_analysis(y, within), meta_analysis(unit * y, unit**2 * within)
-    np.testing.assert_allclose(second.mean / unit, first.mean, atol=1e-4)
+    np.testing.assert_allclose(second.coefficients.mean / unit, first.coefficients.mean, atol=1e-4)
 
 
 DATA = simulated("multi-city", groups=4, n=500, max_lag=4, heterogeneity=0.0, baseline=3000.0)

@@ -6,14 +6,14 @@ import pytest
 from scipy.interpolate import BSpline
 
 import harness
+from analysis.fit_report.wording import with_sides_named
 from analysis.measures.published import minimum_candidates
-from dgps import Dataset, Exposure
+from dgps import Dataset, Exposure, InputError
 from estimators import Effects, Estimate, Fitted
 from harness.questions import summarising
-from harness.questions.summarising import Summariser
 from harness.questions.tabulating import Tabulating
 from harness.spec.scenarios import Points
-from tests.support import DEFAULTS, SHORT, lagbench
+from tests.support import DEFAULTS, SHORT, lagbench, summaries
 
 LAGS = range(4)
 MODEL = {"outcome": "y", "exposure": "x", "lags": LAGS, "engine": "native", "quiet": True}
@@ -151,7 +151,7 @@ def cohort(family="poisson"):
 
 
 def quantities(data):
-    return Summariser(Known(), data, "x", 0).quantities(19.0, [99], np.empty((0, 2)))
+    return summaries(Known(), data, 19.0, [99], np.empty((0, 2)))
 
 
 def test_rows_without_a_series_or_draws_get_what_can_be_given(monkeypatch):
@@ -193,3 +193,36 @@ def test_the_minimum_is_sought_finely_in_any_units(unit, origin):
 
 def test_an_indicator_has_its_minimum_at_one_of_its_values():
     assert list(minimum_candidates(np.r_[np.zeros(999), 1])) == [0, 1]
+
+
+class Falling(Fitted):
+    def effects(self, exposure, grid, reference):
+        return Effects(Estimate(np.log(reference + 30) - np.log(grid + 30)))
+
+
+@pytest.mark.parametrize("percentiles", [[1, 99], [0.1, 99.9]])
+def test_no_effect_against_the_minimum_is_below_one(percentiles):
+    published = summaries(Falling(), cohort(), 19.0, percentiles, np.empty((0, 2)))
+    assert published[f"rr_p{percentiles[1]}"].estimate == 1
+    assert published["minimum"].estimate == published[f"value_p{percentiles[1]}"].estimate
+
+
+@pytest.mark.parametrize(
+    ("column", "stated", "sides"),
+    [
+        ("tmean", {}, {"heat"}),
+        ("x", {"unit": "°C"}, {"heat"}),
+        ("tmean", {"temperature": False}, {"above"}),
+        ("x", {"unit": "µg/m³"}, {"above"}),
+        ("attempts", {}, {"above", "heat"}),
+    ],
+)
+def test_only_a_temperature_has_heat_but_released_names_stay(column, stated, sides):
+    row = {"exposure": column, "quantity": "af_forward_heat"}
+    named = with_sides_named([row], {"exposure": {column: stated}})
+    assert {row["quantity"].removeprefix("af_forward_") for row in named} == sides
+
+
+def test_a_reference_beyond_the_data_is_refused_for_a_curve(frame):
+    with pytest.raises(InputError, match="needs a linear basis, which is not that of pdlnm"):
+        harness.fit(frame, **MODEL, estimators="pdlnm", reference=60)
