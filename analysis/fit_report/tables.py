@@ -21,7 +21,7 @@ def contrast(fit: TableFit, numbers: Any) -> str:
     """A ratio has three decimals; or four, if it and its limits are all near 1."""
     if measure(fit) == "Difference" or not 0.01 < np.nanmin(numbers) <= np.nanmax(numbers) < 100:
         return with_limits(numbers, "{:.4g}".format)
-    is_fine = 0 < np.nanmax(numbers) - np.nanmin(numbers) < 0.02
+    is_fine = 1e-9 < np.nanmax(numbers) - np.nanmin(numbers) < 0.02
     return with_limits(numbers, ("{:.4f}" if is_fine else "{:.3f}").format)
 
 

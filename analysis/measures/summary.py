@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.measures import applied, metrics, user_measures
+from analysis.measures import applied, metrics, rejections, user_measures
 from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.metrics import Array, Measure
 from analysis.measures.reducing import CellSummary, mean_of_groups, summarise_cell
@@ -65,6 +65,12 @@ class Summary:
         self.user_measures = user_measures.UserMeasures()
         for panel in all_panels if measures else ():
             self.user_measures.add(results, panel, self.estimators_of(panel.dgp), measures or {})
+        self.rejection_rates = {
+            (panel, name, test.removeprefix(prefix)): (metrics.mean(verdicts), len(verdicts))
+            for (dgp, name, test), verdicts in sorted(rejections.rejections(results).items())
+            for panel in self.panels
+            if panel.dgp == dgp and test.startswith(prefix := f"{panel.exposure}: ")
+        }
         self._shared: dict[tuple[Panel, str, str], int] = {}
         self._add_relative_rmse()
 
@@ -153,6 +159,8 @@ class Summary:
         for (panel, name), means in self.user_measures.means.items():
             for metric, (measure, count) in means.items():
                 add(panel, name, user_measures.TARGET, "total", metric, *measure, count)
+        for (panel, name, test), (measure, count) in self.rejection_rates.items():
+            add(panel, name, rejections.TARGET, "total", test, *measure, count)
         columns = [*COLUMNS, "value", "mcse", "replicates", "group", "outcome"]
         return pd.DataFrame(rows, columns=columns).astype({"group": "string", "outcome": "string"})
 

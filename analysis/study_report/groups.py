@@ -9,6 +9,7 @@ from analysis.measures.cells import Panel
 from analysis.measures.summary import Summary
 from analysis.render import style
 from analysis.render.document import Plot, Section
+from analysis.render.formats import TextTable, measures
 from analysis.study_report.figures import TRUTH, bar, draw_mean_curves, line_keys, shown
 
 _MOST_GROUPS, _MOST_SCENARIOS = 12, 6
@@ -48,6 +49,17 @@ def forest(summary: Summary, panel: Panel) -> Figure:
     return figure
 
 
+def rejection_table(summary: Summary) -> TextTable:
+    rates = measures([rate for rate, _ in summary.rejection_rates.values()])
+    rows = [
+        (panel.label, name, test, rate)
+        for (panel, name, test), rate in zip(summary.rejection_rates, rates, strict=True)
+    ]
+    caption = "The share of replicates with p at most 0.05: the power, or the size if it is null."
+    header = ("scenario", "estimator", "test", "rejected")
+    return TextTable("tests", "Tests of effect modification", caption, header, rows, labels=3)
+
+
 def section(summary: Summary) -> Section:
     plots = []
     for number, panel in enumerate(list(summary.groups)[:_MOST_SCENARIOS], start=1):
@@ -60,4 +72,4 @@ def section(summary: Summary) -> Section:
         "that pools the groups is scored in each by its overall effect. The figures show up to "
         f"{_MOST_GROUPS} groups of {_MOST_SCENARIOS} scenarios, and summary.csv has them all."
     )
-    return Section("Groups", plots, [text])
+    return Section("Groups", [*plots, rejection_table(summary)], [text])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.measures import rejections
 from analysis.measures.spline_df import AUTO_DF
 from dgps import Dataset
 from dgps.families import Array
@@ -69,7 +70,7 @@ def _p_values(fitted: Fitted, data: Dataset) -> dict[str, dict[str, float]]:
         for name in (data.targets if data.modifier and not data.outcomes else ())
         for test in fitted.chi_squared_tests(name)
     }
-    return {"tests": p_values} if p_values else {}
+    return {rejections.KEY: p_values} if p_values else {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ BY_AGE = simulated("modified", **SETTINGS)
     ("name", "by", "settings"),
     [
         *(("pdlnm", by, {}) for by in ("age", "humidity", "time")),
-        ("dlnm", "age", {"noise": "serial"}),
+        ("dlnm", "humidity", {"noise": "serial"}),
         ("gp-dlnm", "age", {"fit_modifier": "separate"}),
     ],
 )
@@ -64,4 +64,5 @@ def test_a_study_scores_each_level_and_their_ratio(tmp_path):
     harness.run(study, tmp_path, engine="native", quiet=True)
     table = summarise(harness.open_results(tmp_path)).to_pandas()
     assert {"younger", "older", "older / younger"} <= set(table.group)
+    assert table.query("target == 'test'").value.tolist() == [1, 1]
     assert "modification by age" in (tmp_path / "report/index.html").read_text()

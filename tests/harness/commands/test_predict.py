@@ -152,7 +152,7 @@ def test_the_command_prints_its_periods_and_writes_its_folder(fitted, tmp_path):
     flags = ["warm.csv", "--period", "year", "--out", "out"]
     printed = lagbench("predict", fitted[0], *flags, cwd=tmp_path).stdout
     rows = pd.read_csv(tmp_path / "out/summaries.csv").query("quantity == 'af_forward_heat'")
-    assert len(rows) == 4 and all(f"{x:.2%} (" in printed for x in rows.estimate)
+    assert len(rows) == 5 and all(f"{x:.2%} (" in printed for x in rows.estimate)
     assert "mean for each day of the year" in printed and "warning: Of the values" in printed
     assert len(pd.read_csv(tmp_path / "out/predictions.csv")) == len(DAYS)
     assert json.loads((tmp_path / "out/predict.json").read_text())["beyond"] == "linear"
