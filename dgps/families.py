@@ -9,6 +9,9 @@ from scipy import special
 
 Array = NDArray[np.float64]
 
+FEWEST_BINARY_ROWS = 20
+"""An intercept for every m binary rows inflates the other coefficients by about m / (m - 1)."""
+
 
 class Family(StrEnum):
     """The distribution of the outcome that estimators are asked to fit, with its link.

@@ -1,5 +1,6 @@
 """Frozen, validated settings, and the error that reports a user's mistake."""
 
+import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -17,7 +18,7 @@ class InputError(ValueError):
     ...     get_dgp("dgp1", n=5)
     ... except InputError as error:
     ...     print(error)
-    DGP1: 'n' must be greater than or equal to 10; got 5.
+    'n' must be greater than or equal to 10; got 5.
     """
 
 
@@ -52,19 +53,26 @@ class Settings(BaseModel):
 
     @classmethod
     def owner(cls) -> str:
-        """What error messages call this object."""
-        return cls.__name__
+        """What error messages call this object. Our own classes' names mean nothing to a user."""
+        is_ours = cls.__module__.partition(".")[0] in ("dgps", "estimators")
+        return "" if is_ours else cls.__name__
 
     def replace(self, **settings: Any) -> Any:
         """A copy with some settings changed, validated like a new object."""
         return type(self)(**{**dict(self), **settings})
 
 
+def _plain(match: re.Match[str]) -> str:
+    return "must" if match[0].endswith("should") else ""
+
+
 def _explain(owner: type[Settings], error: ValidationError) -> str:
     lines: dict[str, str] = {}
-    for problem in error.errors():
+    # Of a union's complaints, one about a value's size or range says more than one about its type.
+    for problem in sorted(error.errors(), key=lambda problem: problem["type"].endswith("_type")):
         key = str(problem["loc"][0]) if problem["loc"] else ""
-        reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        reason = problem["msg"].removeprefix("Value error, ")
+        reason = re.sub(r"^\w+ should| after validation| or instance of \w+", _plain, reason)
         if problem["type"] == "extra_forbidden":
             line = unknown("key", key, owner.model_fields)
         elif problem["type"] == "missing":
@@ -75,5 +83,5 @@ def _explain(owner: type[Settings], error: ValidationError) -> str:
             line = f"{key!r}: {reason}"
         else:
             line = f"{key!r} {reason}; got {repr(problem['input'])[:80]}."
-        lines.setdefault(key, f"{owner.owner()}: {line}")
+        lines.setdefault(key, f"{owner.owner()}: {line}" if owner.owner() else line)
     return "\n".join(lines.values())

@@ -66,7 +66,13 @@ def terminal(fit: TableFit) -> str:
             shown += tables.modification(outcome_fit, name, "")
             shown += group_table.table(outcome_fit, name, "", _MOST_GROUPS)
         texts += [of_outcome(table, outcome, "").text() for table in shown]
-    if closing := closing_remarks(fit):
+    closing = closing_remarks(fit)
+    if count := len(fit.record["cautions"]):
+        closing.append(
+            f"warning: read the {count} caution{'s' * (count > 1)} about the data and the model, "
+            "given before the fits and in the report."
+        )
+    if closing:
         texts.append("\n".join(closing))
     return "\n\n".join(texts) + "\n"
 

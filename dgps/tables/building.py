@@ -11,11 +11,15 @@ from dgps.dataset import Covariate, Dataset, used_values
 from dgps.families import Array, Family
 from dgps.settings import InputError
 from dgps.subsets import Subset
+from dgps.tables.assembling import assemble
+from dgps.tables.count_checks import absent_steps
 from dgps.tables.exposures import ExposureColumns
 from dgps.tables.groups import alike_groups, group_variable, lost_groups
 from dgps.tables.layout import Layout, is_calendar_part
+from dgps.tables.look import look
 from dgps.tables.model import MAX_OUTCOMES, TableModel, between_commas
-from dgps.tables.sources import read_table
+from dgps.tables.odd_values import skew
+from dgps.tables.roles import family_advice, refuse_constant_strata, refuse_outcome_as_term
 from dgps.tables.table import Table, complain
 from dgps.tables.terms import CovariateColumn, ModifierColumn, shared_level_notes
 from dgps.tables.timeline import Rows
@@ -52,23 +56,13 @@ class Prepared:
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
-    return _Builder(read_table(source, model), model).build()
-
-
-def _listed(table: Table, names: str | list[str] | None, what: str) -> list[str]:
-    """The columns that an option names. Text is split at commas only if its parts match better."""
-    parts = between_commas(names)
-    if isinstance(names, str) and table.find(names) is not None:
-        whole = names in table.names or any(table.find(part) is None for part in parts)
-        parts = [names] if whole or len(parts) == 1 else parts
-    places = [name if (place := table.find(name)) is None else place for name in parts]
-    if len(set(places)) < len(places):
-        raise InputError(f"--{what} lists a column twice: {', '.join(parts)}.")
-    return parts
+    if not 1 <= (count := len(between_commas(model.outcome))) <= MAX_OUTCOMES:
+        raise InputError(f"--outcome must name 1 to {MAX_OUTCOMES} columns; got {count}.")
+    return _Builder(*assemble(source, model)).build()
 
 
 def read_outcome(values: Values, name: str, family: Family) -> pd.Series:
-    outcome = values.numbers(name)
+    outcome = values.numbers(name, is_outcome=True)
     bad, required = family.violations(outcome.fillna(0).to_numpy())
     problem = f"cannot be a {family} outcome, which must be {required}; see --family"
     complain(outcome, np.isin(np.arange(len(outcome)), bad), problem)
@@ -80,10 +74,9 @@ class _Builder:
 
     def __init__(self, table: Table, model: TableModel) -> None:
         self.table, self.model, self.values = table, model, Values(table, model)
-        self.cautions: list[str] = []
         self.outcomes, self.offsets = self._outcomes(), self._offsets()
         self.exposures = ExposureColumns(self.values, model)
-        self.strata = _listed(table, model.strata, "strata")
+        self.strata = table.listed(model.strata, "strata")
         covariates = model.covariate.values()
         lagging = bool(self.exposures.series) or any(c.lags != "0:0" for c in covariates)
         named = [
@@ -95,7 +88,7 @@ class _Builder:
             is_calendar_part(table, name) for name in named if name
         )
         self.layout = Layout(self.values, model, lagging, lagging or uses_calendar)
-        self.notes = self.layout.notes
+        self.notes, self.cautions = self.layout.notes, self.layout.cautions
 
     def build(self) -> Prepared:
         """Read the columns, drop the incomplete rows, and make a `Dataset` of the rest."""
@@ -103,6 +96,13 @@ class _Builder:
         covariates = [CovariateColumn.read(k, spec, layout) for k, spec in model.covariate.items()]
         strata = [layout.labels(name) for name in self.strata]
         modifier = model.modifier and ModifierColumn.read(model.modifier, layout)
+
+        self._fill_zeros()
+        numeric = [
+            c.column or k for k, c in model.covariate.items() if not (c.calendar or c.discrete)
+        ]
+        others = [self.values.numbers(name) for name in numeric]
+        self.cautions += look(layout, self.exposures, outcomes, others)
 
         required = [_any_of(list(outcomes.values())), *self.offsets]
         required += [*chain(*(term.columns for term in covariates)), *strata]
@@ -118,6 +118,8 @@ class _Builder:
         exposures = self.exposures.on(rows)
         for name, exposure in exposures.items():
             _must_vary(used_values(exposure), f"the exposure {name!r}")
+            if not model.exposure[name].transform:
+                self.cautions += skew(name, used_values(exposure))
         data = Dataset(
             exposures=exposures,
             outcome=self._outcome_values(rows),
@@ -135,7 +137,10 @@ class _Builder:
             modifier=modifier.on(rows, layout) if modifier else None,
         )
         self.notes += shared_level_notes(data.covariates, data.strata)
-        self.notes += _family_notes(data)
+        refuse_constant_strata(data)
+        for misleads, advice in family_advice(data):
+            (self.cautions if misleads else self.notes).append(advice)
+        self.notes += dict.fromkeys(self.values.notes)
         if layout.times is not None or layout.lagging:
             data = _with_times(data, layout.steps[rows] - layout.steps[rows].min())
         onward = {
@@ -159,10 +164,26 @@ class _Builder:
         )
 
     def _outcomes(self) -> dict[str, pd.Series]:
-        names = _listed(self.table, self.model.outcome, "outcome")
-        if not 1 <= len(names) <= MAX_OUTCOMES:
-            raise InputError(f"--outcome must name 1 to {MAX_OUTCOMES} columns; got {len(names)}.")
+        names = self.table.listed(self.model.outcome, "outcome")
+        refuse_outcome_as_term(self.table, self.model, names)
         return {name: read_outcome(self.values, name, Family(self.model.family)) for name in names}
+
+    def _fill_zeros(self) -> None:
+        """Blank counts become 0 if the model says so. Absent dates were filled by any join."""
+        zeros = self.model.zeros
+        if zeros and Family(self.model.family).contrast == "difference":
+            raise InputError("--zeros is for counts, and the family is gaussian.")
+        if zeros in ("absent", "both") and (count := absent_steps(self.layout)):
+            if self.model.join is None:
+                raise InputError(
+                    f"the {count:,} dates without a row have no exposure either, so their zeros "
+                    "could not be used. Give every date's exposure in a second table, with --join."
+                )
+            self.cautions.append(f"{count:,} dates are in neither table, and so are left out.")
+        for column in self.outcomes.values() if zeros in ("blank", "both") else ():
+            blank = column.isna().to_numpy() & (column.index > 0)
+            column[blank] = 0.0
+            self.notes.append(f"{blank.sum():,} blank cells of {column.name!r} count as 0.")
 
     def _outcome_values(self, rows: Rows) -> Array:
         """The outcome on the rows that are used. One of several outcomes may have gaps there."""
@@ -231,18 +252,6 @@ class _Builder:
                     "that is used."
                 )
         return terms
-
-
-def _family_notes(data: Dataset) -> list[str]:
-    """A note for each count that looks binary, with the family that would suit it."""
-    notes, columns = [], np.nan_to_num(data.outcome).reshape(data.n, -1).T
-    for name, outcome in zip(data.outcomes or [None], columns, strict=True):
-        if data.family.contrast == "rr" and outcome.max() == 1:
-            matched = data.strata and np.bincount(data.strata.codes, outcome).max() == 1
-            whose = f"The outcome {name!r}" if name else "The outcome"
-            family = "conditional-logistic" if matched else "bernoulli"
-            notes.append(f"{whose} is all 0 or 1: --family {family} may be what is meant.")
-    return notes
 
 
 def _group_factor(layout: Layout, rows: Rows) -> Covariate | None:

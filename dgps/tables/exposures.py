@@ -7,9 +7,10 @@ from dgps.families import Array
 from dgps.ranges import parse_lags
 from dgps.tables.layout import Layout
 from dgps.tables.model import TableModel
-from dgps.tables.table import Table
+from dgps.tables.table import Table, complain
 from dgps.tables.timeline import Rows
 from dgps.tables.values import Values
+from dgps.transforms import SCALES
 
 
 def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None:
@@ -40,6 +41,14 @@ class ExposureColumns:
             name: [values.numbers(title) for title in self.wide[name] or [spec.column or name]]
             for name, spec in model.exposure.items()
         }
+        for name, spec in model.exposure.items():
+            for column in self.columns[name] if spec.transform else ():
+                scale = SCALES[str(spec.transform)]
+                bad = column.notna().to_numpy() & ~scale.is_defined(column.to_numpy())
+                zero = "; for zeros, use log1p or sqrt" if column.min() == 0 else ""
+                complain(
+                    column, bad, f"has no {spec.transform}, which needs values {scale.domain}{zero}"
+                )
         self.series = {k: columns[0] for k, columns in self.columns.items() if not self.wide[k]}
         self._windows: dict[str, tuple[Array, Rows]] = {}
 

@@ -7,9 +7,10 @@ import pandas as pd
 
 from dgps.families import Array
 from dgps.settings import InputError, first_few
-from dgps.tables.dates import Times, looks_like_dates, read_times
 from dgps.tables.model import CalendarPart, TableModel
+from dgps.tables.steps import Times, count_steps
 from dgps.tables.table import Table
+from dgps.tables.time_columns import TimeFinder
 from dgps.tables.timeline import Rows, Timeline
 from dgps.tables.values import Values, in_order, label
 
@@ -19,6 +20,19 @@ WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", 
 def is_calendar_part(table: Table, name: str) -> bool:
     """Whether the name means a part of the date. A column of that name comes first."""
     return name in get_args(CalendarPart) and table.find(name) is None
+
+
+def is_wanted(labels: pd.Series, name: str, wanted: Any, needs_all: bool = True) -> np.ndarray:
+    """Which rows have one of the `wanted` labels. Each, or at least one, must be in some row."""
+    wanted = [label(value) for value in (wanted if isinstance(wanted, list) else [wanted])]
+    present = set(labels.dropna().unique())
+    absent = [value for value in wanted if value not in present]
+    if absent and (needs_all or absent == wanted):
+        raise InputError(
+            f"'where': no row has {absent[0]!r} as its {name!r}. They have "
+            f"{first_few(in_order(present), most=12) or 'none'}."
+        )
+    return np.asarray(labels.isin(wanted))
 
 
 class Layout:
@@ -34,13 +48,17 @@ class Layout:
     def __init__(self, values: Values, model: TableModel, lagging: bool, needs_dates: bool) -> None:
         self.values, self.model, self.lagging = values, model, lagging
         self.index, self.notes = values.table.cells.index, list(values.table.notes)
+        self.cautions = list(values.table.cautions)
         self.keep, self.dropped = np.ones(len(self.index), dtype=bool), dict[str, int]()
         where = {k: x if isinstance(x, list) else [x] for k, x in (model.where or {}).items()}
         by_date = [name for name in where if is_calendar_part(values.table, name)]
         for name in (name for name in where if name not in by_date):
             self._select(name, where[name])
-        self.times = self._times(needs_dates or bool(by_date))
         self.groups, self.group_names = self._groups()
+        self.times = self._times(needs_dates or bool(by_date))
+        self.drop(
+            self.groups < 0, f"no {values.table.column(model.group).name!r}" if model.group else ""
+        )
         counted = pd.Series(self.groups).groupby(self.groups).cumcount()
         self.steps: Array = self.times.steps if self.times else counted.to_numpy(np.float64)
         self.first_month = self._first_month(where.get("month", []))
@@ -63,6 +81,17 @@ class Layout:
     def kept_rows(self) -> Rows:
         """The rows that are not dropped, in order of group and time."""
         return self.timeline.rows[self.keep[self.timeline.rows]]
+
+    def place(self, row: int) -> str:
+        """Where a row is, for a message: its date, or else its number, and its group."""
+        dates = self.times.dates if self.times else None
+        when = f"in row {self.index[row]}"
+        if dates is not None:
+            number = (
+                f" (row {self.index[row]})" if self.index[row] and self.model.join is None else ""
+            )
+            when = f"on {str(dates.iloc[row])[:10]}{number}"
+        return when + (f" in {self.group_names[self.groups[row]]!r}" if self.group_names else "")
 
     def close_gaps(self) -> None:
         """Make each group's kept rows consecutive on the timeline."""
@@ -99,15 +128,8 @@ class Layout:
         return self.values.labels(name)
 
     def _select(self, name: str, wanted: list[Any]) -> None:
-        labels, wanted = self.labels(name), [label(value) for value in wanted]
-        present = set(labels.dropna().unique())
-        absent = [value for value in wanted if value not in present]
-        if absent and (self.has_all_wanted or absent == wanted):
-            raise InputError(
-                f"'where': no row has {absent[0]!r} as its {name!r}. They have "
-                f"{first_few(in_order(present), most=12) or 'none'}."
-            )
-        self.drop(~labels.isin(wanted), f"another {name!r}")
+        kept = is_wanted(self.labels(name), name, wanted, self.has_all_wanted)
+        self.drop(~kept, f"another {name!r}")
 
     def _first_month(self, wanted: list[Any]) -> int:
         """January, unless the months that are `wanted` are one season that spans the new year."""
@@ -119,22 +141,23 @@ class Layout:
         return starts[0]
 
     def _times(self, needed: bool) -> Times | None:
-        name, table = self.model.date, self.values.table
-        if name is None and needed:
-            candidates = [title for title in table.names if title.strip().casefold() == "date"] or [
-                title
-                for k, title in enumerate(table.names)
-                if looks_like_dates(table.cells.iloc[:, k], self.values)
-            ]
-            if len(candidates) > 1:
-                raise InputError(f"columns {candidates} all hold dates; choose one with --date.")
-            name = candidates[0] if candidates else None
-            if name is None and self.lagging:
-                self.notes.append("No dates were found, so the rows are taken as consecutive.")
-        if name is None or name == self.model.date == "":
+        if self.model.date is None and not needed:
             return None
-        times = read_times(name, self.values, self.model.date_order, self.model.step)
+        series = np.where(self.keep, self.groups, -1)
+        finder = TimeFinder(
+            self.values, self.model, series, self.lagging and self.model.last_lag > 0
+        )
+        reading = finder.find()
+        self.cautions += finder.cautions
+        if reading is None:
+            if self.model.date is None and self.lagging:
+                self.notes.append("No dates were found, so the rows are taken as consecutive.")
+            return None
+        if np.isnan(reading.ticks).all():
+            raise InputError(f"column {reading.column.name!r} has no dates.")
+        times = count_steps(reading, self.model.step)
         self.drop(np.isnan(times.steps), "no date")
+        self.notes += times.notes
         if self.lagging:
             self.notes.append(f"Lags follow {times.column.name!r}, in steps of {times.unit}.")
         return times
@@ -144,7 +167,6 @@ class Layout:
         if not self.model.group:
             return np.zeros(len(self.keep), dtype=np.intp), []
         labels = self.values.labels(self.model.group)
-        self.drop(labels.isna(), f"no {labels.name!r}")
         codes, names = pd.factorize(labels, sort=True)
         return np.asarray(codes), list(names)
 

@@ -1,15 +1,17 @@
 """What a user says about a table: how it is written, and what each column is for."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_serializer, model_validator
 
 from dgps.dataset import SEASON_DF, Covariate, CovariateKind
 from dgps.modifier import MAX_LEVELS
 from dgps.ranges import parse_grid, parse_lags
 from dgps.settings import Settings, unknown
+from dgps.transforms import Transform
 
 CalendarPart = Literal["time", "weekday", "day-of-year", "month", "year"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -23,6 +25,10 @@ def between_commas(names: str | list[str] | None) -> list[str]:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",") if name.strip()]
     return names or []
+
+
+def title_of(source: object) -> str:
+    return Path(source).name if isinstance(source, str | Path) else "a DataFrame"
 
 
 _Text = Annotated[str, Field(max_length=100)]
@@ -49,6 +55,7 @@ class ExposureModel(Settings):
     columns: list[str] | None = None
     reference: float | Literal["minimum"] | None = None
     grid: str | None = None
+    transform: Transform | None = None
 
     at: Annotated[list[float], Field(min_length=1, max_length=12)] | None = None
     increment: Annotated[float, Field(gt=0)] | None = None
@@ -215,10 +222,10 @@ class TableModel(Settings):
 
     `date` is found in the table if it is None; "" says that the rows are in order. `outcome`
     and `strata` may list several names, in a list or between commas. `where` has the values to
-    keep, for columns or parts of the date.
+    keep, for columns or parts of the date. `join` is a second table: a path or a DataFrame.
     """
 
-    outcome: str | Annotated[list[str], Field(min_length=1, max_length=MAX_OUTCOMES)]
+    outcome: str | list[str]
     family: Literal[
         "poisson",
         "quasipoisson",
@@ -246,6 +253,12 @@ class TableModel(Settings):
     step: Step | None = None
     gaps: Literal["calendar", "close"] = "calendar"
 
+    places: str | list[str] | None = None
+    join: Any = None
+    join_date: str | None = None
+    line_list: bool | None = None
+    zeros: Literal["absent", "blank", "both"] | None = None
+
     date_order: DateOrder | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -256,8 +269,17 @@ class TableModel(Settings):
     def owner(cls) -> str:
         return "fit"
 
+    @field_serializer("join", when_used="json-unless-none")
+    def _join_title(self, join: Any) -> str:
+        return title_of(join)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.join is None and (self.line_list or self.join_date):
+            what = "--line-list" if self.line_list else "--join-date"
+            raise ValueError(f"{what} needs the table that has every day's exposure, as --join.")
+        if self.places and not self.group:
+            raise ValueError("--places needs a name for the places, such as --group place.")
         for name in self.exposure.keys() & self.covariate.keys():
             raise ValueError(f"{name!r} names both an exposure and a covariate.")
         if self.group_variables and not self.group:
@@ -277,8 +299,31 @@ class TableModel(Settings):
         """The columns that it mentions, by which a file's header is recognised."""
         names = [self.offset, self.log_offset, self.date, self.group, *(self.group_variables or ())]
         names += [self.outcome] if isinstance(self.outcome, str) and "," in self.outcome else []
-        names += [*between_commas(self.outcome), *(self.where or ())]
+        names += [*between_commas(self.outcome), *(self.where or ()), *between_commas(self.places)]
+        names += between_commas(self.date) if "," in (self.date or "") else []
         for name, exposure in self.exposure.items():
             names += exposure.columns or [exposure.column or name]
         names += [c.column or name for name, c in self.covariate.items() if not c.calendar]
         return [name for name in names if name]
+
+    def number_columns(self) -> list[str]:
+        """The columns that must hold numbers, but for lag columns that are found by their names."""
+        names = [*between_commas(self.outcome), self.offset, self.log_offset]
+        for name, exposure in self.exposure.items():
+            names += exposure.columns or [exposure.column or name]
+        names += [
+            c.column or k for k, c in self.covariate.items() if not (c.calendar or c.discrete)
+        ]
+        return [name for name in names if name]
+
+    def label_columns(self) -> list[str]:
+        """Any other columns that are terms of the model. Some may be parts of the date instead."""
+        names = [*between_commas(self.strata), *(self.group_variables or ())]
+        names += [c.column or k for k, c in self.covariate.items() if c.discrete and not c.calendar]
+        names += [c.by for c in self.covariate.values() if c.by]
+        return [*names, self.modifier.column] if self.modifier else names
+
+    @property
+    def last_lag(self) -> int:
+        terms: list[Any] = [*self.exposure.values(), *self.covariate.values()]
+        return max(parse_lags(term.lags)[-1] for term in terms)

@@ -9,11 +9,12 @@ import pandas as pd
 
 from dgps.families import Array, Family
 from dgps.settings import InputError
+from dgps.tables.assembling import assemble
 from dgps.tables.building import read_outcome
 from dgps.tables.exposures import ExposureColumns
 from dgps.tables.layout import Layout
-from dgps.tables.model import TableModel
-from dgps.tables.sources import read_table
+from dgps.tables.look import look
+from dgps.tables.model import TableModel, between_commas
 from dgps.tables.table import Table
 from dgps.tables.values import Values
 
@@ -36,6 +37,7 @@ class Series:
     onward: dict[tuple[str, str], Array]
     step: str | None
     notes: list[str]
+    cautions: list[str]
 
 
 class _PartialLayout(Layout):
@@ -56,7 +58,7 @@ def _for_table(model: TableModel, table: Table, date: str | None, where: dict) -
         if name in _CYCLES or (present(name) and name not in ("year", "time", model.date))
     }
     if date is None:
-        date = "" if model.date == "" else present(model.date)
+        date = model.date if all(map(table.has, between_commas(model.date))) else None
     changes = {"date": date, "group": present(model.group), "where": kept | where}
     return model.model_copy(update=changes)
 
@@ -80,7 +82,7 @@ def read_series(
     period: str | None,
 ) -> Series:
     """Read the `model`'s exposures, and any of its group and its `outcomes` that the table has."""
-    table = read_table(source, model)
+    table, model = assemble(source, model)
     model = _for_table(model, table, date, where)
     values = Values(table, model)
     exposures = ExposureColumns(values, model)
@@ -99,7 +101,7 @@ def read_series(
         "period": None if periods is None else periods.to_numpy()[rows],
     }
     columns = {
-        name: column.to_numpy()
+        name: column
         for name in outcomes
         if table.find(name) is not None
         if (column := read_outcome(values, name, Family(model.family))).notna().any()
@@ -109,12 +111,15 @@ def read_series(
         pd.DataFrame(labels),
         {name: column.to_numpy()[rows] for name, column in exposures.series.items()},
         {name: exposures.histories(name, layout)[rows] for name in model.exposure},
-        {name: column[rows] for name, column in columns.items()},
+        {name: column.to_numpy()[rows] for name, column in columns.items()},
         {
-            (name, outcome): layout.timeline.onward_mean(column, exposures.lags[name])[rows]
+            (name, outcome): layout.timeline.onward_mean(column.to_numpy(), exposures.lags[name])[
+                rows
+            ]
             for name in exposures.series
             for outcome, column in columns.items()
         },
         layout.times.unit if layout.times else None,
-        [*layout.notes, *dropped],
+        [*layout.notes, *dict.fromkeys(values.notes), *dropped],
+        [*layout.cautions, *look(layout, exposures, columns)],
     )

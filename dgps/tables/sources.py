@@ -1,8 +1,10 @@
-"""Reading a DataFrame, or a CSV, Parquet or Excel file. A file's content says which it is."""
+"""Reading a DataFrame or a file into a `Table`. A file's content says what kind it is."""
 
+import io
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgps.dataset import MAX_ROWS
 from dgps.settings import InputError, unknown
-from dgps.tables import text
+from dgps.tables import compression, packages, text
 from dgps.tables.model import TableModel
-from dgps.tables.table import HEADER_ROWS, Table, find_header
-
-MAX_BYTES = 1 << 30
-MAX_CELLS = 100_000_000
+from dgps.tables.table import HEADER_ROWS, MAX_BYTES, Table, check_bytes, check_shape, find_header
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 
@@ -30,30 +28,23 @@ def read_table(source: str | Path | pd.DataFrame, model: TableModel) -> Table:
     path = Path(source).expanduser()
     try:
         with path.open("rb") as file:
-            _check_bytes(path.stat().st_size)
+            check_bytes(path.stat().st_size)
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
-    _check_bytes(len(raw))
+    check_bytes(len(raw))
+    raw = compression.unpacked(raw, model.sheet)
     if raw.startswith(b"PAR1") and b"\0" in raw[:4096]:
         return _from_parquet(raw)
     if raw.startswith(b"PK\3\4"):
-        return _from_excel(path, model)
+        return _from_excel(raw, path, model)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or CSV.")
+    if saved := packages.read(raw, model):
+        return replace(_from_frame(saved.frame), notes=saved.notes, level_names=saved.level_names)
     content, notes = text.decode(raw, model.encoding)
     delimiter = text.find_delimiter(content, model.names())
     return _from_rows(text.rows(content, delimiter), model, delimiter, notes)
-
-
-def _check_bytes(size: int) -> None:
-    if size > MAX_BYTES:
-        raise InputError(f"the table is larger than the limit of {MAX_BYTES >> 30} GiB.")
-
-
-def _check_shape(rows: int, columns: int) -> None:
-    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
-        raise InputError(
-            f"the table is beyond the limits of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells."
-        )
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:
@@ -61,7 +52,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
 
     An index of dates, or one with a name, counts as a column. Rows count from 1.
     """
-    _check_shape(*frame.shape)
+    check_shape(*frame.shape)
     dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     if (dated or any(frame.index.names)) and frame.columns.intersection(frame.index.names).empty:
         frame = frame.reset_index()
@@ -74,13 +65,13 @@ def _from_parquet(raw: bytes) -> Table:
 
     try:
         file = pq.ParquetFile(pa.BufferReader(raw))
-        _check_shape(file.metadata.num_rows, file.metadata.num_columns)
+        check_shape(file.metadata.num_rows, file.metadata.num_columns)
         return _from_frame(file.read().to_pandas())
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"the Parquet file is damaged: {error}") from None
 
 
-def _from_excel(path: Path, model: TableModel) -> Table:
+def _from_excel(raw: bytes, path: Path, model: TableModel) -> Table:
     """An Excel sheet as a `Table`.
 
     Without `sheet`, the sheet that has most of the model's columns.
@@ -93,8 +84,8 @@ def _from_excel(path: Path, model: TableModel) -> Table:
         return enumerate(book[name].iter_rows(values_only=True), start=1)
 
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            _check_bytes(sum(member.file_size for member in zipfile.ZipFile(file).infolist()))
+        with io.BytesIO(raw) as file, warnings.catch_warnings(action="ignore"):
+            check_bytes(sum(member.file_size for member in zipfile.ZipFile(file).infolist()))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             names = [sheet.title for sheet in book.worksheets]
             if model.sheet not in (None, *names):
@@ -141,7 +132,7 @@ def _from_rows(rows: Rows, model: TableModel, delimiter: str | None, notes: list
         inner_blanks = blanks
         numbers.append(number)
         kept.append(row if len(row) == width else (*row, *[None] * width)[:width])
-        _check_shape(len(kept), width)
+        check_shape(len(kept), width)
     if not kept:
         raise InputError("the table has a header, but no rows.")
     if inner_blanks:

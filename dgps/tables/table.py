@@ -1,15 +1,31 @@
 """A table's cells as they were saved, and finding its header and its columns by name."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from dgps.dataset import MAX_ROWS
 from dgps.settings import InputError, unknown
+from dgps.tables.model import between_commas
 
 HEADER_ROWS = 100
+MAX_BYTES = 1 << 30
+MAX_CELLS = 100_000_000
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"the table is larger than the limit of {MAX_BYTES >> 30} GiB.")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"the table is beyond the limits of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells."
+        )
 
 
 def key(name: object) -> str:
@@ -36,13 +52,16 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[i
 class Table:
     """A user's table, before its cells are interpreted.
 
-    `cells` has a column for each of `names`; its index is the row number that the user sees.
+    `cells` has a column for each of `names`; its index is the row number that the user sees,
+    or 0 for a row that a joined table added. `level_names` has any labels of a column's codes.
     """
 
     names: list[str]
     cells: pd.DataFrame
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    level_names: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
 
     def find(self, name: str) -> int | None:
         """Look a column up by its name.
@@ -63,6 +82,20 @@ class Table:
             shown = [title[:40] for title in self.names if title.strip()]
             raise InputError(unknown("column", name, shown[:80]))
         return self.cells.iloc[:, position].rename(self.names[position].strip())
+
+    def has(self, name: str) -> bool:
+        return self.find(name) is not None
+
+    def listed(self, names: str | list[str] | None, what: str) -> list[str]:
+        """The columns that an option names. Text is split at commas if its parts match better."""
+        parts = between_commas(names)
+        if isinstance(names, str) and self.has(names):
+            whole = names in self.names or not all(map(self.has, parts))
+            parts = [names] if whole or len(parts) == 1 else parts
+        places = [name if (place := self.find(name)) is None else place for name in parts]
+        if len(set(places)) < len(places):
+            raise InputError(f"--{what} lists a column twice: {', '.join(parts)}.")
+        return parts
 
 
 def complain(column: pd.Series, bad: Any, problem: str) -> None:

@@ -12,6 +12,12 @@ from dgps.settings import InputError
 Rows = NDArray[np.intp]
 
 
+def repeated(ticks: Array, series: Rows) -> np.ndarray:
+    """Which rows have the time of an earlier row of their series. Series -1 does not count."""
+    again = pd.DataFrame({"series": series, "tick": ticks}).duplicated().to_numpy()
+    return np.asarray(again & (series >= 0) & ~np.isnan(ticks))
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """A table's rows in order of group and time.

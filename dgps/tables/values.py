@@ -1,7 +1,9 @@
 """A column's cells as numbers or as labels."""
 
 import re
+import shlex
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
@@ -15,6 +17,17 @@ from dgps.tables.table import Table, complain
 
 MISSING = ("NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "null", "None", ".")
 
+CENSORED = re.compile(
+    r"([<>\u2264\u2265]=?|(less|fewer|more) than|under|below|over) ?[0-9.,]+"
+    r"|\d+ ?(-|\u2013|to) ?\d+|\d+\+"
+    r"|suppressed|censored|masked|redacted|confidential|\[c\]"
+)
+HIDDEN_COUNTS = (
+    "Leaving such rows out biases every effect towards none. Ask for the true counts, or for sums "
+    "over longer periods or larger areas, in which none is hidden"
+)
+
+_OTHER_NEGATIVE = "\\([0-9][0-9.,]*\\)|\\([.,][0-9]+\\)|[.,]?[0-9][0-9.,]* ?[-\u2212]"
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SPACES = " '\u00a0\u2009\u202f\u2019"
 
@@ -28,7 +41,8 @@ def _pattern(decimal: str) -> str:
 
 def _parse(texts: pd.Series, decimal: str) -> Array:
     """Texts as numbers, with NaN for any that is not one."""
-    texts = texts.str.lower().str.replace("\u2212", "-")
+    texts = texts.str.lower().str.replace("^[\u2010-\u2014\u2212]", "-", regex=True)
+    texts = texts.str.replace("\u2212", "-")
     valid = texts.str.fullmatch(_pattern(decimal)).to_numpy(dtype=bool, na_value=False)
     plain = texts[valid].str.replace(f"[{',.'.replace(decimal, '')}{_SPACES}]", "", regex=True)
     numbers = np.full(len(texts), np.nan)
@@ -49,25 +63,59 @@ def label(cell: object) -> str:
     return re.sub(r"(?<=\d)\.0+$", "", text) if re.fullmatch(r"-?\d+\.0+", text) else text
 
 
+def _what_is_wrong(text: str, is_outcome: bool) -> str:
+    """Why a cell is no number, with advice that does not lose rows for their values."""
+    if is_outcome and CENSORED.fullmatch(text):
+        return f"is a hidden count. {HIDDEN_COUNTS}"
+    if CENSORED.fullmatch(text):
+        return "is a bound, not a number. Put a number in its place, such as half a detection limit"
+    if re.search(r"\d", text):
+        return "is not a plain number. Remove any unit or flag, and write a negative one as -0.2"
+    if text in ("t", "tr", "trace"):
+        return "marks a trace, not a number. Put 0 in its place"
+    unless = ", and not a hidden small count," if is_outcome else ","
+    return f"is not a number; if it marks a missing value{unless} list it with --missing"
+
+
 class Values:
-    """Reads a table's columns, with the model's marks for missing values and for decimals."""
+    """Reads a table's columns, with the model's marks for missing values and for decimals.
+
+    A mark written COLUMN=MARK is for that column alone, and leaves the usual marks in force.
+    """
 
     def __init__(self, table: Table, model: TableModel) -> None:
-        self.table, self.decimal = table, model.decimal
-        marks = MISSING if model.missing is None else model.missing
+        self.table, self.decimal, self.notes = table, model.decimal, list[str]()
+        self.given, self.own_marks = model.missing or [], defaultdict[str, set[str]](set)
+        general = []
+        for mark in self.given:
+            name, _, value = mark.partition("=")
+            if value and any(map(str.isalpha, name)):
+                title = table.column(name).name if table.has(name) else name
+                self.own_marks[title].add(value.strip().lower())
+            else:
+                general.append(mark)
+        marks = MISSING if model.missing is None or (self.own_marks and not general) else general
         self.marks = {"", *(mark.strip().lower() for mark in marks)}
-        self.codes = _parse(pd.Series(sorted(self.marks), dtype="string"), ".")
+
+    def marks_of(self, column: pd.Series) -> set[str]:
+        return self.marks | self.own_marks.get(column.name, set())
+
+    def missing_flag(self, column: pd.Series, marks: Iterable[str]) -> str:
+        """The flag that makes these marks missing in this column, and keeps those in force."""
+        listed = ",".join([*self.given, *(f"{column.name}={mark}" for mark in marks)])
+        return f"--missing {shlex.quote(listed)}"
 
     def texts(self, column: pd.Series) -> pd.Series:
         """Trimmed text, which is missing where the cell is."""
         texts = column.astype("string").str.strip()
-        return texts.mask(texts.str.lower().isin(self.marks))
+        return texts.mask(texts.str.lower().isin(self.marks_of(column)))
 
     def labels(self, name: str) -> pd.Series:
         texts = self.texts(self.table.column(name))
-        return texts.map({text: label(text) for text in texts.dropna().unique()})
+        names = {label(k): x for k, x in self.table.level_names.get(texts.name, {}).items()}
+        return texts.map({x: label(names.get(label(x)) or x) for x in texts.dropna().unique()})
 
-    def numbers(self, name: str) -> pd.Series:
+    def numbers(self, name: str, is_outcome: bool = False) -> pd.Series:
         """Finite numbers, or NaN where a cell is missing."""
         column = self.table.column(name)
         if column.dtype.kind in "biuf":
@@ -78,14 +126,26 @@ class Values:
                 typed = np.array([_is_number(cell) for cell in column], dtype=bool)
             numbers = np.empty(len(column))
             numbers[typed] = column[typed].to_numpy(dtype=np.float64)
-            numbers[~typed] = self._from_text(column[~typed])
+            is_signed = bool((numbers[typed] < 0).any())
+            numbers[~typed] = self._from_text(column[~typed], is_outcome, is_signed)
         complain(column, np.isinf(numbers), "is infinite")
-        numbers[np.isin(numbers, self.codes)] = np.nan
+        codes = _parse(pd.Series(sorted(self.marks_of(column)), dtype="string"), ".")
+        # Stata and SAS may store a code such as -99.9 in single precision.
+        numbers[np.isin(numbers, np.r_[codes, codes.clip(-3e38, 3e38).astype(np.float32)])] = np.nan
         return pd.Series(numbers, column.index, name=column.name)
 
-    def _from_text(self, column: pd.Series) -> Array:
+    def _with_leading_minus(self, texts: pd.Series, name: object) -> pd.Series:
+        """Negatives written (0.2) or 0.2- as -0.2. Beside a plain minus, those are flags."""
+        other = texts.str.fullmatch(_OTHER_NEGATIVE)
+        if not other.any() or texts.str.match("[-\u2212]").any():
+            return texts
+        self.notes.append(f"In {name!r}, numbers such as {texts[other].iloc[0]} are negative.")
+        return texts.mask(other, "-" + texts.str.strip("()-\u2212 "))
+
+    def _from_text(self, column: pd.Series, is_outcome: bool, is_signed: bool) -> Array:
         where, distinct = pd.factorize(self.texts(column))
         texts = pd.Series(distinct, dtype="string")
+        texts = texts if is_outcome or is_signed else self._with_leading_minus(texts, column.name)
 
         def spread(values: np.ndarray, absent: float) -> np.ndarray:
             return np.append(values, absent)[where]
@@ -105,8 +165,12 @@ class Values:
             if len(marks) != 1:
                 problem = "has either decimals or thousands; set --decimal to . or ,"
                 complain(column, spread(differ, False), problem)
-        problem = "is not a number; if it marks a missing value, list it with --missing"
-        complain(column, spread(np.isnan(readings[marks[0]]), False), problem)
+        if (unread := np.isnan(readings[marks[0]])).any():
+            # A cell with digits matters most, since it must not be listed as missing.
+            with_digits = unread & texts.str.contains(r"\d").to_numpy(dtype=bool)
+            unread = with_digits if with_digits.any() else unread
+            problem = _what_is_wrong(texts[unread].iloc[0].lower(), is_outcome)
+            complain(column, spread(unread, False), problem)
         return spread(readings[marks[0]], np.nan)
 
     @cached_property

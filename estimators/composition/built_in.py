@@ -65,7 +65,7 @@ class BuiltIn(NoiseSettings, Estimator):
         if data.outcomes and not divided.takes("outcomes"):
             raise InputError("this estimator fits one outcome; set fit_outcomes = 'separate'.")
         if reason := divided.refusal(data):
-            raise InputError(f"{type(self).__name__} cannot fit these data: {reason}.")
+            raise InputError(f"this estimator cannot fit these data: {reason}.")
 
 
 class _Unchecked(Wrapper):

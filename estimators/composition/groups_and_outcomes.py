@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 from pydantic import InstanceOf
 
-from dgps import Dataset
+from dgps import Dataset, InputError
 from dgps.settings import first_few
 from dgps.subsets import (
     Rows,
@@ -18,14 +18,21 @@ from dgps.subsets import (
     of_outcome,
     take_rows,
 )
+from dgps.transforms import Transform
 from estimators.composition import adjustment_sets
 from estimators.composition.separate_fits import ByGroup, ByLevel, ByOutcome
+from estimators.composition.transformed import (
+    OnOriginalScale,
+    Transforms,
+    transform_refusal,
+    transformed,
+)
 from estimators.interface.base import Estimator, Fitted, Needs
 from estimators.interface.messages import named
 from estimators.interface.support import DESCRIPTIVE_FIELDS, Support
 from estimators.regression.df_selection import choose_df
 
-KEYS = ("fit_groups", "fit_outcomes", "fit_noise", "fit_modifier")
+KEYS = ("fit_groups", "fit_outcomes", "fit_noise", "fit_modifier", "fit_transform")
 """The settings that every estimator takes."""
 
 _GROUPS = "(groups)"
@@ -64,13 +71,15 @@ class Divided(Wrapper):
     and an intercept for each, and outcomes are "separate". "merged" groups share the intercept.
 
     With "declared" noise, a method that has the setting `noise` takes the one of the data. A
-    "separate" modifier is a factor, each of whose levels gets a fit of its own.
+    "separate" modifier is a factor, each of whose levels gets a fit of its own. `fit_transform`
+    has the scale on which the method is given each of some exposures.
     """
 
     fit_groups: Literal["auto", "separate", "pooled", "merged"] = "auto"
     fit_outcomes: Literal["auto", "separate"] = "auto"
     fit_noise: Literal["auto", "declared"] = "auto"
     fit_modifier: Literal["auto", "separate"] = "auto"
+    fit_transform: dict[str, Transform] | Literal["auto"] = "auto"
 
     @classmethod
     def owner(cls) -> str:
@@ -97,7 +106,11 @@ class Divided(Wrapper):
         )
 
     def is_linear_beyond_data(self, exposure: str) -> bool:
-        return self.method.is_linear_beyond_data(exposure)
+        return exposure not in self.transforms and self.method.is_linear_beyond_data(exposure)
+
+    @property
+    def transforms(self) -> Transforms:
+        return {} if self.fit_transform == "auto" else self.fit_transform
 
     def warm_up(self) -> None:
         self.method.warm_up()
@@ -164,6 +177,10 @@ class Divided(Wrapper):
     def refusal(self, data: Dataset) -> str | None:
         if reason := self._modifier_refusal(data):
             return reason
+        if self.transforms:
+            plain: Divided = self.replace(fit_transform="auto")
+            reason = transform_refusal(data, self.transforms)
+            return reason or plain.refusal(transformed(data, self.transforms))
         if self.follows_noise:
             return self._under_noise(data).refusal(data)
         if not (split := self._split(data)):
@@ -178,6 +195,8 @@ class Divided(Wrapper):
 
     def fit(self, data: Dataset, seed: int) -> Fitted:
         """Fit every subset with the same seed, so that it gets the fit that it would get alone."""
+        if self.transforms:
+            return self.fit_batch([data], [seed], "cpu")[0]
         if self.follows_noise:
             return self._under_noise(data).fit(data, seed)
         if not (split := self._split(data := choose_df(data))):
@@ -192,6 +211,12 @@ class Divided(Wrapper):
         return (ByGroup if kind == "group" else ByLevel).of(data, fits)
 
     def fit_batch(self, data: Sequence[Dataset], seeds: Sequence[int], device: str) -> list[Fitted]:
+        if self.transforms:
+            for reason in filter(None, (transform_refusal(d, self.transforms) for d in data)):
+                raise InputError(f"{reason}.")
+            scaled = [transformed(d, self.transforms) for d in data]
+            fits = self.replace(fit_transform="auto").fit_batch(scaled, seeds, device)
+            return [OnOriginalScale(fit, self.transforms) for fit in fits]
         if device == "cpu" or data[0].adjust or self._split(data[0]):
             return super().fit_batch(data, seeds, device)
         if self.follows_noise:

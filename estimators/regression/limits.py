@@ -6,7 +6,7 @@ import numpy as np
 
 from dgps import Covariate, Dataset, Family
 from dgps.dataset import used_values
-from dgps.families import Array
+from dgps.families import FEWEST_BINARY_ROWS, Array
 from dgps.subsets import informative, informative_rows
 from estimators.regression.covariates import (
     MAX_LEVELS,
@@ -21,10 +21,6 @@ from estimators.regression.profile import profile
 MAX_FACTOR = 500_000
 MAX_COLUMNS = 3000
 """The most covariate columns, apart from the largest factor, which may have `MAX_FACTOR`."""
-
-
-FEWEST_BINARY_ROWS = 20
-"""An intercept for every m binary rows inflates the other coefficients by about m / (m - 1)."""
 
 
 def _stratum_count(data: Dataset) -> int:

@@ -31,12 +31,16 @@ Where = Annotated[
 DateOrder = Annotated[str | None, text_flag("dmy, mdy or ymd.", "ORDER")]
 Decimal = Annotated[str | None, text_flag("The decimal mark: . or ,", "MARK")]
 Encoding = Annotated[str | None, text_flag("Of a text file, such as cp1250.", "NAME")]
-Sheet = Annotated[str | None, text_flag("The sheet of an Excel file.", "NAME")]
-Missing = Annotated[str | None, text_flag("The marks of a missing value.", "NA,-999")]
+Sheet = Annotated[
+    str | None, text_flag("A workbook's sheet, R data frame, or archive's file.", "NAME")
+]
+Missing = Annotated[str | None, text_flag("The marks of a missing value.", "NA,temp=-999")]
 
 
 def fit(
-    table: Annotated[str, Argument(help="A CSV, Parquet or Excel file, or chicago.")],
+    table: Annotated[
+        str, Argument(help="A CSV, Parquet, Excel, Stata, SAS, SPSS or R file; or chicago.")
+    ],
     out: Out,
     outcome: Annotated[
         str | None, text_flag("The outcome's column, or several.", "COL[,COL]")
@@ -53,6 +57,9 @@ def fit(
     ] = None,
     increment: Annotated[
         str | None, text_flag("Likewise: the increase that a linear effect is given for.", "X")
+    ] = None,
+    transform: Annotated[
+        str | None, text_flag("Likewise: log, log1p or sqrt, for a skewed exposure.", "SCALE")
     ] = None,
     estimators: Names = None,
     family: Annotated[
@@ -76,7 +83,9 @@ def fit(
     seed: Seed = None,
     offset: Annotated[str | None, text_flag("An offset on the link scale.")] = None,
     log_offset: Annotated[str | None, text_flag("A size, such as a population, to log.")] = None,
-    date: Annotated[str | None, text_flag("The dates' column; by default it is found.")] = None,
+    date: Annotated[
+        str | None, text_flag("The dates' column, or several; by default they are found.")
+    ] = None,
     group: Annotated[str | None, text_flag("A column that tells series apart.")] = None,
     strata: Annotated[
         str | None,
@@ -85,6 +94,21 @@ def fit(
     where: Where = None,
     modifier: Annotated[
         str | None, text_flag("A column, or time, with which effects vary.")
+    ] = None,
+    places: Annotated[
+        str | None, text_flag("Those of a wide table to stack as the --group.", "A,B")
+    ] = None,
+    join: Annotated[
+        str | None, text_flag("A second table, to join by date and group.", "FILE")
+    ] = None,
+    join_date: Annotated[
+        str | None, text_flag("Its dates' column; by default it is found.")
+    ] = None,
+    line_list: Annotated[
+        bool | None, Option("--line-list", help="Each row is a case, to be counted by date.")
+    ] = None,
+    zeros: Annotated[
+        str | None, text_flag("Count absent dates, blank cells or both as 0.", "absent|blank|both")
     ] = None,
     step: Annotated[str | None, text_flag("hour, day, week, month or year.", "UNIT")] = None,
     gaps: Annotated[
@@ -127,7 +151,7 @@ def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     references = numbers(
         flags["reference"], lambda x: x.strip() if x.strip() == "minimum" else float(x)
     )
-    return split_flags(flags, "exposure", "lags", "grid", "estimators", "missing") | {
+    return split_flags(flags, "exposure", "lags", "grid", "transform", "estimators", "missing") | {
         "reference": references,
         "increment": numbers(flags["increment"], float),
         "where": _wanted_values(flags["where"]),
@@ -198,7 +222,9 @@ def predict(
     column: Annotated[
         str | None, text_flag("Each exposure's column, if not as in the fit.", "COL[,COL]")
     ] = None,
-    date: Annotated[str | None, text_flag("The dates' column; by default it is found.")] = None,
+    date: Annotated[
+        str | None, text_flag("The dates' column, or several; by default they are found.")
+    ] = None,
     where: Where = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,

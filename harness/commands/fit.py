@@ -114,6 +114,7 @@ def fit(
     reference: Any = None,
     grid: Any = None,
     increment: Any = None,
+    transform: Any = None,
     estimators: Any = None,
     family: str | None = None,
     noise: str | None = None,
@@ -121,11 +122,16 @@ def fit(
     seed: int | None = None,
     offset: str | None = None,
     log_offset: str | None = None,
-    date: str | None = None,
+    date: str | Sequence[str] | None = None,
     group: str | None = None,
     strata: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     modifier: str | Mapping[str, Any] | None = None,
+    places: str | Sequence[str] | None = None,
+    join: str | Path | pd.DataFrame | None = None,
+    join_date: str | None = None,
+    line_list: bool | None = None,
+    zeros: str | None = None,
     step: str | None = None,
     gaps: str | None = None,
     date_order: str | None = None,
@@ -148,7 +154,8 @@ def fit(
     Parameters
     ----------
     table : str, Path or DataFrame
-        A CSV, Parquet or Excel file, a DataFrame, or "chicago".
+        A CSV, Parquet, Excel, Stata, SAS, SPSS or R file, which may be compressed; a DataFrame; or
+        "chicago".
     out : str or Path, optional
         A folder for the results. Estimators that it holds for the same data and model are not
         fitted again; any other earlier fit is replaced.
@@ -161,7 +168,7 @@ def fit(
     exposure : str or sequence of str, optional
         The exposures' columns.
     lags : str or range, optional
-        Such as "0:21", with both ends included. This and the next three take one value for all
+        Such as "0:21", with both ends included. This and the next four take one value for all
         exposures, a sequence with one for each, or a mapping from their names.
     reference : float or "minimum", optional
         The value that effects are against; by default the median.
@@ -169,6 +176,8 @@ def fit(
         Where effects are given, such as "0:40:0.5"; by default the data's range.
     increment : float, optional
         The increase that a linear effect is given for; by default a power of ten.
+    transform : {"log", "log1p", "sqrt"}, optional
+        The scale on which a skewed exposure is fitted. Effects are given at its original values.
     estimators : str, list or dict, optional
         Names, paths of plug-ins or objects, as in `run`.
         By default the DLNAM paper's five and `stacked`, less any that cannot fit the data.
@@ -185,8 +194,9 @@ def fit(
         The source of all randomness, 1 by default.
     offset, log_offset : str, optional
         A column on the link scale; or one of sizes, such as populations, whose log is the offset.
-    date : str, optional
-        The dates' column. By default it is found, and "" says that there is none.
+    date : str or sequence of str, optional
+        The dates' column, or several such as "year,month,day". By default they are found, and ""
+        says that there are none.
     group : str, optional
         A column that tells several series apart, so that lags never cross them. Estimators that
         give effects for each group report those too.
@@ -197,6 +207,16 @@ def fit(
         The values to keep of columns or parts of the date, such as {"month": [6, 7, 8]}.
     modifier : str or mapping, optional
         A column, or "time", with which the effects vary; or the keys of a model's [modifier].
+    places : str or sequence of str, optional
+        Those of a wide table to stack as the `group`; by default all that have an outcome column.
+    join : str, Path or DataFrame, optional
+        A second table, such as the weather, which is joined by date and group.
+    join_date : str, optional
+        Its dates' column, if that is not found.
+    line_list : bool, optional
+        Each row is one case. They are counted in the steps of `join`, as the `outcome`.
+    zeros : {"absent", "blank", "both"}, optional
+        Count as 0 the dates that only `join` has, the blank cells of the outcome, or both.
     step : {"hour", "day", "week", "month", "year"}, optional
         The length of a lag; by default the dates' usual spacing.
     gaps : {"calendar", "close"}, optional
@@ -206,9 +226,10 @@ def fit(
     decimal : {".", ","}, optional
         The decimal mark, where the file leaves it in doubt.
     encoding, sheet : str, optional
-        A text file's encoding; an Excel file's sheet.
+        A text file's encoding; a workbook's sheet, an R file's data frame or an archive's file.
     missing : sequence of str, optional
-        The marks of a missing value, in place of the usual ones.
+        The marks of a missing value, in place of the usual ones. "temp=-999" adds one for that
+        column alone.
     percentiles : sequence of float, optional
         Where effects against the minimum are given; by default 1, 10, 90 and 99.
     cpus : int, optional

@@ -46,7 +46,9 @@ def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Componen
 def _has_recommended(estimators: Sequence[Component]) -> bool:
     """Whether it is among them, with none of its settings changed but for the model's noise."""
     return any(
-        c.name == c.use == RECOMMENDED and c.settings in ({}, {"noise": "serial"})
+        c.name == c.use == RECOMMENDED
+        and c.settings.keys() <= {"noise", "fit_transform"}
+        and c.settings.get("noise") != "independent"
         for c in estimators
     )
 
@@ -72,7 +74,12 @@ def set_up_fit(inputs: TableAndModel, exports: bool = False) -> FitSetup:
         exports=exports,
     )
     merged = [method.name for method in estimators if method.settings.get("fit_groups") == "merged"]
-    cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(data, spec, merged)]
+    cautions = [
+        *prepared.cautions,
+        *grid_cautions,
+        *refusals,
+        *model_cautions(prepared, spec, merged),
+    ]
     if len(merged) < len(estimators):
         cautions += reduced_df_cautions(data)
     cautions += [text for method in estimators for text in method.cautions()]

@@ -32,7 +32,12 @@ from harness.console import progress
 from harness.spec.points import exposure_points
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import components, load_study
-from harness.spec.table_input import MODEL_OPTIONS, able_to_fit, read_table_and_model
+from harness.spec.table_input import (
+    MODEL_OPTIONS,
+    able_to_fit,
+    read_table_and_model,
+    with_transforms,
+)
 from harness.storage.location import on_disk
 from harness.storage.lock import is_running
 from harness.storage.manifest import NAME
@@ -145,6 +150,7 @@ def plasmode(
     _check_size(data)
     if data.groups and spec.estimators is None:
         two_stage = components("estimator", ["two-stage"], spec.estimator, inputs.home)
+        two_stage = tuple(with_transforms(method, spec) for method in two_stage)
         inputs = inputs._replace(estimators=inputs.estimators + two_stage)
     # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
     engine = "native" if spec.engine == "auto" else spec.engine

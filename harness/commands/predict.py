@@ -17,7 +17,7 @@ from analysis.measures.stored_surface import Beyond
 from dgps import Family
 from dgps.settings import InputError, first_few, unknown
 from dgps.subsets import Subset
-from dgps.tables.model import TableModel
+from dgps.tables.model import TableModel, title_of
 from dgps.tables.series import Series, read_series
 from harness.commands.predict_notes import cautions_about, notes_about
 from harness.questions.predicting import Prediction, usual_outcome
@@ -163,11 +163,10 @@ def predict(
         pd.concat([part.daily() for part in parts], ignore_index=True).astype(labels),
         pd.DataFrame(rows).astype(labels | dict.fromkeys(("lower", "upper"), np.float64)),
         [*series.notes, *notes_about(parts, series, record, outcomes)],
-        [*left_out, *cautions_about(parts, series, record)],
+        [*series.cautions, *left_out, *cautions_about(parts, series, record)],
     )
     if folder:
-        title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
-        about = {"fitted_to": record["table"], "model": record["model"], "table": title}
+        about = {"fitted_to": record["table"], "model": record["model"], "table": title_of(table)}
         about |= {"period": period, "beyond": beyond, "estimators": names}
         about |= {"notes": result.notes, "cautions": result.cautions}
         prediction_folder.write_folder(folder, about, result.predictions, result.summaries)
@@ -210,7 +209,7 @@ def _table_model(
     model, names = record["model"], listed(exposure) or list(record["exposures"])
     for name in set(names) - record["exposures"].keys():
         raise InputError(unknown("exposure of this fit", name, record["exposures"]))
-    specs = {name: model["exposure"][name] for name in names}
+    specs = {name: model["exposure"][name] | {"transform": None} for name in names}
     if columns := listed(column):
         if len(columns) != len(specs):
             raise InputError(f"--column needs a name for each of {', '.join(specs)}.")

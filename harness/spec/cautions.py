@@ -7,7 +7,9 @@ import numpy as np
 from dgps import Dataset
 from dgps.settings import first_few
 from dgps.subsets import determines, group_rows, of_outcome, trend_df_on
+from dgps.tables.building import Prepared
 from dgps.tables.model import TableModel
+from dgps.tables.seasons import season_cautions
 from estimators.regression.covariates import Adjustment
 from estimators.regression.limits import dense_size_refusal, sparse_size_refusal
 
@@ -23,30 +25,22 @@ def _aliasing_notes(data: Dataset) -> list[str]:
     return notes
 
 
-def model_cautions(data: Dataset, model: TableModel, merged: Sequence[str]) -> list[str]:
+def model_cautions(prepared: Prepared, model: TableModel, merged: Sequence[str]) -> list[str]:
     """Cautions about aliased columns, a shared intercept, and a lack of seasonal adjustment.
 
     `merged` names the estimators that fit all groups' rows as one set.
     """
+    data = prepared.data
     first_outcome = of_outcome(data, (data.outcomes or [None])[0])
     cautions = _aliasing_notes(first_outcome) if merged or not data.groups else []
-    if data.strata:
-        return cautions
     factors = [term for term in data.covariates.values() if term.discrete]
     groups = data.groups if merged and data.groups and np.ptp(data.groups.values) else None
-    if groups and not any(determines(factor, groups) for factor in factors):
+    if groups and not data.strata and not any(determines(factor, groups) for factor in factors):
         cautions.append(
             f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
             f"{model.group!r} a categorical covariate in a --model file."
         )
-    is_series = any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values())
-    has_trend = any(spec.kind == "trend" or spec.calendar for spec in model.covariate.values())
-    if is_series and not has_trend:
-        cautions.append(
-            "Nothing adjusts for season or trend. Real series usually need that: add a trend "
-            "covariate in a --model file."
-        )
-    return cautions
+    return [*cautions, *season_cautions(prepared, model)]
 
 
 def reduced_df_cautions(data: Dataset) -> list[str]:

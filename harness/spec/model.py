@@ -16,7 +16,7 @@ from harness.spec.study import Engine, GpuFraction, check_name, check_tables, fi
 BUILT_IN = Path(__file__).parents[1] / "models"
 
 NO_TIMEOUT = 1e7
-EXPOSURE_OPTIONS = ("lags", "reference", "grid", "increment")
+EXPOSURE_OPTIONS = ("lags", "reference", "grid", "increment", "transform")
 
 
 class FitModel(TableModel):
@@ -111,6 +111,10 @@ def load_model(
     elif model is not None:
         path = find_toml(model, BUILT_IN, "model")
         folder, content = path.parent, read_toml(path)
+    if isinstance(content.get("join"), str):
+        content["join"] = folder / content["join"]
+    if isinstance(content.get("date"), list):
+        content["date"] = ",".join(map(str, content["date"]))
     given = dict(options)
     content["exposure"] = _exposure_tables(
         content.get("exposure", {}),
@@ -123,8 +127,14 @@ def load_model(
     for_groups = content.pop("estimators_with_groups", None)
     if for_groups and (given["group"] or content.get("group")):
         content["estimators"] = for_groups
+    if isinstance(given["date"], list | tuple):
+        given["date"] = ",".join(map(str, given["date"]))
     given["missing"] = listed(given["missing"])
-    given |= {k: listed(given[k]) for k in ("outcome", "strata") if not isinstance(given[k], str)}
+    given |= {
+        k: listed(given[k])
+        for k in ("outcome", "strata", "places")
+        if not isinstance(given[k], str)
+    }
     plug_in_folder = folder if given["estimators"] is None else Path()
     if given["percentiles"] is not None:
         given["percentiles"] = _as_toml_values(given["percentiles"])

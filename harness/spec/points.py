@@ -10,6 +10,7 @@ from dgps.dataset import used_values
 from dgps.families import Array
 from dgps.ranges import parse_grid
 from dgps.tables.model import ExposureModel, TableModel, range_key
+from dgps.transforms import SCALES
 from estimators.regression.covariates import level_names
 from harness.spec.scenarios import Points
 
@@ -51,6 +52,16 @@ def round_grid(low: float, high: float) -> Array:
     return np.unique(np.round(steps * step, int(-exponent)).clip(low, high)) + 0.0
 
 
+def _usual_grid(low: float, high: float, transform: str | None) -> Array:
+    """With a `transform`, it is evenly spaced on that scale, and rounded to three digits."""
+    if transform is None:
+        return round_grid(low, high)
+    scale = SCALES[transform]
+    first, last = scale.forward(np.array([low, high]))
+    grid = scale.inverse(np.linspace(first, last, 150))
+    return np.unique(np.clip([float(f"{value:.3g}") for value in grid], low, high))
+
+
 def exposure_points(
     data: Dataset, model: TableModel, curved: Callable[[str], list[str]] | None = None
 ) -> tuple[dict[str, Points], list[str]]:
@@ -78,7 +89,12 @@ def exposure_points(
                 )
             cautions.append(f"The {outside}; the effect is taken to go on in a straight line.")
         ends = min(low, reference), max(high, reference)
-        grid = round_grid(*ends) if spec.grid is None else parse_grid(spec.grid)
+        grid = _usual_grid(*ends, spec.transform) if spec.grid is None else parse_grid(spec.grid)
+        scale = SCALES.get(spec.transform or "")
+        if scale and not scale.is_defined(np.r_[grid, spec.at or []]).all():
+            raise InputError(
+                f"the {spec.transform} of {name!r} needs values {scale.domain}, in 'grid' and 'at'."
+            )
         asked = {f"The grid {spec.grid}": grid, f"at = {spec.at}": np.array(spec.at or [low])}
         cautions += [
             f"{what} of {name!r} goes beyond {span}; effects there are extrapolated."

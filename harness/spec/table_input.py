@@ -9,6 +9,7 @@ import pandas as pd
 
 from dgps import Dataset, InputError
 from dgps.tables.building import Prepared, prepare
+from dgps.tables.model import title_of
 from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.df_selection import CRITERIA, candidate_df, choose_df
 from estimators.regression.noise import Noise
@@ -45,7 +46,8 @@ def read_table_and_model(
         "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
     )
     chosen = tuple(with_noise(component, spec.noise) for component in chosen)
-    title = Path(table).name if isinstance(table, str | Path) else "a DataFrame"
+    chosen = tuple(with_transforms(component, spec) for component in chosen)
+    title = title_of(table)
     if is_chicago:
         table, source = chicago_series()
         title = f"the Chicago series, from {source}"
@@ -94,6 +96,14 @@ def with_noise(component: Component, noise: Noise | None) -> Component:
             "plug-in file with the setting 'noise'. Leave it out, or set noise for each estimator."
         )
     return replace(component, settings=component.settings | {"noise": noise})
+
+
+def with_transforms(component: Component, model: FitModel) -> Component:
+    """Give an estimator the exposures' `transform`, unless its own settings have one."""
+    transforms = {name: spec.transform for name, spec in model.exposure.items() if spec.transform}
+    if not transforms:
+        return component
+    return replace(component, settings={"fit_transform": transforms} | component.settings)
 
 
 def with_groups_merged(component: Component) -> Component:

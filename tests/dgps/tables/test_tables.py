@@ -179,7 +179,7 @@ def changed(column, value, row=5):
         (changed("deaths", 2.5), r"column 'deaths', row 7: 2\.5 .* whole numbers"),
         (changed("mean_temp", "-Inf"), r"column 'mean_temp', row 7: '-Inf' is infinite"),
         (changed("mean_temp", "1e999"), r"column 'mean_temp', row 7: '1e999' is infinite"),
-        (changed("mean_temp", "<0.5"), r"row 7: '<0\.5' is not a number.*--missing"),
+        (changed("mean_temp", "<0.5"), r"row 7: '<0\.5' is a bound, not a number"),
         (changed("date", "2001-01-02"), r"column 'date', rows 3 and 7: .* is repeated.*--group"),
         (changed("date", "2001-02-30"), r"column 'date', row 7: '2001-02-30' is not a date"),
         (text(series().assign(mean_temp=4)), "the exposure 'mean_temp' is constant"),

@@ -182,9 +182,7 @@ def test_what_is_refused_is_not_held_against_a_method(fault):
 
 
 def test_errors_name_the_setting_its_owner_what_is_allowed_and_what_was_given():
-    with pytest.raises(
-        InputError, match="DLNAM: 'epochs' must be greater than or equal to 1; got 0"
-    ):
+    with pytest.raises(InputError, match=r"^'epochs' must be greater than or equal to 1; got 0"):
         get_estimator("dlnam", epochs=0)
     with pytest.raises(
         InputError,

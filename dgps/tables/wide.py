@@ -1,0 +1,95 @@
+"""Wide tables, which have a column for each place, stacked into one row for each place and time."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from dgps.settings import InputError, first_few
+from dgps.tables.model import TableModel, between_commas
+from dgps.tables.table import Table, check_shape, key
+from dgps.tables.values import Values
+
+_JOINT = r"[\W_]+"
+
+
+def _by_place(table: Table, variable: str) -> dict[str, str]:
+    """The titles of the columns named like deaths_north or north_deaths, by their places."""
+    stem = _JOINT.join(map(re.escape, re.findall(r"[^\W_]+", variable))) or re.escape(variable)
+    patterns = (rf"{stem}{_JOINT}(.+?)\)?", rf"(.+?){_JOINT}{stem}\)?")
+    titles = {}
+    for title in table.names:
+        match = next(
+            filter(None, (re.fullmatch(p, title.strip()[:200], re.I) for p in patterns)), None
+        )
+        if match and not re.fullmatch(r"(lag|l)\d+", key(match[1])):
+            titles[match[1]] = title
+    return titles
+
+
+def stacked(
+    table: Table, model: TableModel, main: Sequence[str], places: Sequence[str] = ()
+) -> Table:
+    """The table in long form, if it lacks the model's group and has columns for each place.
+
+    The places are the model's, or those given, or else those of the first of the `main` variables
+    that has any. Columns that are named by a place alone hold the first `main` variable.
+    """
+    if model.group and table.has(model.group):
+        return table
+    absent = [name for name in dict.fromkeys(model.number_columns()) if not table.has(name)]
+    titles = {name: found for name in absent if (found := _by_place(table, name))}
+    places = between_commas(model.places) or places
+    if not places and (first := next((k for k in main if len(titles.get(k, ())) > 1), None)):
+        places = list(titles[first])
+        if not model.group:
+            raise InputError(
+                f"there is no column {first!r}, but there are "
+                f"{first_few(list(titles[first].values()))}."
+                " Name one of them; or if each is a place's, stack them with --group place."
+            )
+    columns = {
+        name: [{key(k): title for k, title in found.items()}.get(key(place)) for place in places]
+        for name, found in titles.items()
+    }
+    columns = {name: own for name, own in columns.items() if any(own)}
+    if (
+        (bare := [k for k in main if k in absent and k not in columns])
+        and places
+        and any(map(table.has, places))
+    ):
+        columns[bare[0]] = [place if table.has(place) else None for place in places]
+    if not (columns and model.group):
+        return table
+    for name, own in columns.items():
+        if None in own:
+            raise InputError(
+                f"no column has {name!r} for the place {places[own.index(None)]!r}. List those to "
+                "use with --places."
+            )
+    return _long_form(table, model, places, columns)
+
+
+def _long_form(
+    table: Table, model: TableModel, places: Sequence[str], columns: dict[str, list]
+) -> Table:
+    """The stacked columns are read as numbers first, so that an error names the file's column."""
+    values, outcomes = Values(table, model), between_commas(model.outcome)
+    used = {table.find(title) for titles in columns.values() for title in titles}
+    shared = [k for k in range(len(table.names)) if k not in used]
+    check_shape(len(table.cells) * len(places), len(shared) + len(columns) + 1)
+    blocks = []
+    for number, place in enumerate(places):
+        own = [values.numbers(titles[number], name in outcomes) for name, titles in columns.items()]
+        label = pd.Series(place, table.cells.index)
+        blocks.append(
+            pd.concat([table.cells.iloc[:, shared], *own, label], axis=1, ignore_index=True)
+        )
+    names = [*(table.names[k] for k in shared), *columns, str(model.group)]
+    note = (
+        f"The columns of {first_few(list(places))} are stacked, as the groups of {model.group!r}."
+    )
+    return replace(
+        table, names=names, cells=pd.concat(blocks), notes=[*table.notes, *values.notes, note]
+    )

@@ -1,0 +1,240 @@
+"""The statistical packages' files, compressed ones, wide tables, joins and line lists."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyreadstat
+import pytest
+
+from dgps import InputError
+from dgps.tables import table as limits
+from tests.dgps.tables.forms import (
+    DAYS,
+    MONTHS,
+    as_bytes,
+    expected_rows,
+    read,
+    restarting,
+    rows_of,
+    series,
+)
+from tests.support import in_rscript
+
+DAILY = series(DAYS).rename(columns={"t_": "date"})
+DAILY.loc[50, "x"] = np.nan
+CSV = DAILY[::-1].to_csv(index=False).encode()
+
+
+def assert_reads(source, frame=DAILY, **keys):
+    np.testing.assert_array_equal(rows_of(prepared := read(source, **keys)), expected_rows(frame))
+    return prepared
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "table"
+
+
+@pytest.mark.parametrize("version", [114, 118])
+@pytest.mark.parametrize(("times", "unit"), [(DAYS, "td"), (restarting(7), "tw"), (MONTHS, "tm")])
+def test_stata(path, times, unit, version):
+    frame = series(times)
+    frame[::-1].to_stata(path, write_index=False, convert_dates={"t_": unit}, version=version)
+    assert assert_reads(path, frame).dates[0] == times[3]
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_xport])
+def test_spss_and_sas(path, write):
+    write(DAILY[::-1].assign(date=DAILY.date.dt.date), path)
+    assert assert_reads(path).dates[0] == DAYS[3]
+
+
+def test_labelled_codes_are_numbers_or_levels_as_their_role_needs(path):
+    coded = DAILY.assign(x=DAILY.x.fillna(-99), sex=np.arange(200) % 2 + 1.0)
+    labels = {"sex": {1: "male", 2: "female"}, "y": {40: "forty"}}
+    pyreadstat.write_sav(coded, path, variable_value_labels=labels, missing_ranges={"x": [-99]})
+    prepared = assert_reads(path, covariate={"sex": {"kind": "categorical"}})
+    assert prepared.data.covariates["sex"].levels == ("female", "male")
+
+
+def test_files_that_r_wrote(tmp_path):
+    code = """
+    d$date <- as.Date(d$date); d$city <- factor("Leeds"); other <- data.frame(a = 1:3)
+    saveRDS(d, "d.rds"); save(d, other, file = "d.rda", compress = "xz")
+    e <- d; save(d, e, file = "two.rda")
+    class(d) <- c("tbl_df", "tbl", "data.frame"); saveRDS(d, "tibble.rds", ascii = TRUE)
+    e$date <- as.POSIXct(format(e$date), tz = "Europe/Madrid"); saveRDS(e, "zoned.rds", version = 2)
+    saveRDS(mean, "function.rds"); result <- 1
+    """
+    in_rscript(code, tmp_path, "base", d=DAILY[::-1])
+    for name in ("d.rds", "d.rda", "tibble.rds", "zoned.rds"):
+        assert assert_reads(tmp_path / name, group="city").dates[0] == DAYS[3]
+    assert_reads(tmp_path / "two.rda", sheet="e")
+    for name, message in {
+        "two.rda": "choose one with --sheet",
+        "function.rds": "no data frame",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            read(tmp_path / name)
+
+
+def zipped(**members):
+    def write(file):
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    return as_bytes(write)
+
+
+PACKERS = {
+    "gzip": gzip.compress,
+    "bzip2": bz2.compress,
+    "xz": lambda raw: lzma.compress(raw, preset=0),
+    "zstd": lambda raw: pa.compress(raw, "zstd", asbytes=True),
+    "zip": lambda raw: zipped(table=raw),
+}
+
+
+@pytest.mark.parametrize("name", PACKERS)
+def test_a_compressed_file_is_read_and_held_to_the_limit_as_it_is(name, path, monkeypatch):
+    path.write_bytes(PACKERS[name](CSV))
+    assert_reads(path)
+    path.write_bytes(PACKERS[name](CSV)[:-30])
+    with pytest.raises(InputError, match="damaged"):
+        read(path)
+    sizes, check = [], limits.check_bytes
+    monkeypatch.setattr(limits, "MAX_BYTES", 2 << 20)
+    monkeypatch.setattr(limits, "check_bytes", lambda size: check(sizes.append(size) or size))
+    path.write_bytes(PACKERS[name](b"0" * (16 << 20)))
+    with pytest.raises(InputError, match="larger than the limit"):
+        read(path)
+    assert max(sizes) == 3 << 20
+
+
+def test_an_archive_of_several_files_needs_a_choice(path):
+    path.write_bytes(zipped(readme=b"About", data=CSV))
+    with pytest.raises(InputError, match="holds readme, data; choose with --sheet"):
+        read(path)
+    assert_reads(path, sheet="data")
+
+
+def test_a_damaged_package_file_is_named(path):
+    path.write_bytes(as_bytes(lambda file: DAILY.to_stata(file, version=118))[:900])
+    with pytest.raises(InputError, match="the Stata file cannot be read"):
+        read(path)
+
+
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize(
+    ("above", "below"),
+    [
+        ("day,°C,deaths\n", ""),
+        ("yyyy-mm-dd,(deg C),per 1000\n,mean,count\n", ""),
+        ("", f"Total,,{DAILY.y.sum()}\n"),
+        ("", f",,{DAILY.y.sum()}\n"),
+        ("", "Mean,5.1,40\nTotal,,8000\n\nSource: the ministry of health,,\n"),
+    ],
+)
+def test_units_totals_and_notes_are_skipped_and_named(path, above, below, dated):
+    frame = DAILY if dated else DAILY.assign(date="Leeds").rename(columns={"date": "city"})
+    header, body = frame.to_csv(index=False).split("\n", 1)
+    path.write_text(f"{header}\n{above}{body}{below}")
+    assert any("skipped, as" in note for note in assert_reads(path).notes)
+
+
+PLACES = {name: series(DAYS, seed) for seed, name in enumerate(["new york", "north", "south"])}
+LONG = pd.concat(frame.assign(city=name) for name, frame in PLACES.items())
+IN_PLACES = np.concatenate([expected_rows(frame) for frame in PLACES.values()])
+
+
+def wide(pattern, variables="xy"):
+    columns = {pattern.format(k=k, place=p): x[k] for p, x in PLACES.items() for k in variables}
+    return pd.DataFrame({"date": DAYS} | columns)[::-1]
+
+
+@pytest.mark.parametrize("pattern", ["{k}_{place}", "{place}.{k}", "{k} ({place})"])
+def test_a_wide_table_is_stacked_once_its_group_is_named(pattern):
+    np.testing.assert_array_equal(rows_of(read(wide(pattern), group="city")), IN_PLACES)
+    with pytest.raises(InputError, match="stack them with --group"):
+        read(wide(pattern))
+
+
+def test_a_total_among_a_wide_tables_places_is_named():
+    table = wide("{k}_{place}").assign(y_total=lambda t: t.filter(like="y_").sum(axis=1))
+    with pytest.raises(InputError, match=r"no column has 'x' for the place 'total'.*--places"):
+        read(table, group="city")
+    np.testing.assert_array_equal(
+        rows_of(read(table, group="city", places=list(PLACES))), IN_PLACES
+    )
+    (caution,) = read(table.assign(x_total=table.x_north), group="city").cautions
+    assert "'total', 'y' is the sum of the other groups" in caution
+
+
+def test_weather_is_joined_by_date_and_group_in_any_form():
+    counts, weather = LONG.drop(columns="x"), LONG.drop(columns="y").sample(frac=1, random_state=0)
+    split = weather.assign(year=weather.t_.dt.year, doy=weather.t_.dt.day_of_year).drop(
+        columns="t_"
+    )
+    for first, second, keys in (
+        (counts, split, {}),
+        (counts, wide("{place}", "x"), {}),
+        (wide("{place}", "y"), weather, {"places": list(PLACES)}),
+    ):
+        prepared = read(first, join=second, group="city", **keys)
+        np.testing.assert_array_equal(rows_of(prepared), IN_PLACES)
+        assert not prepared.cautions
+
+
+def test_what_does_not_match_is_counted_and_earlier_weather_is_history():
+    counts, weather = DAILY[["date", "y"]][10:], DAILY[["date", "x"]][:-5]
+    prepared = assert_reads(counts, DAILY.assign(y=counts.y)[:-5], join=weather)
+    assert any(
+        "185 rows match one of a DataFrame, and 5 do not. 10 of" in x for x in prepared.notes
+    )
+    assert "5 rows have no match" in prepared.cautions[0]
+    misspelt = LONG.drop(columns="y").replace({"city": {"north": "North"}})
+    assert (
+        "none at all for 'north'"
+        in read(LONG.drop(columns="x"), join=misspelt, group="city").cautions[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("weather", "message"),
+    [
+        (DAILY[["date", "x"]][::7], "steps are of 1 day, and the joined table's of 7 days"),
+        (DAILY[["x"]].assign(date=DAYS + pd.Timedelta(days=999)), "no row matches.*2015-11-20 to"),
+        (LONG.drop(columns="y"), "in the joined table.*is repeated; see --group"),
+        (DAILY[["date"]].assign(x="warm"), "in the joined table.*'warm' is not a number"),
+        (DAILY[["date"]].assign(z=1), "unknown column of either table 'x'"),
+        (DAILY[["x"]], "no dates were found"),
+    ],
+    ids=["steps", "dates", "groups", "text", "absent", "undated"],
+)
+def test_a_join_that_cannot_be_made_names_its_cause(weather, message):
+    with pytest.raises(InputError, match=message):
+        read(DAILY[["date", "y"]], join=weather)
+
+
+def test_a_line_list_is_counted_with_its_zeros():
+    frames = [series(DAYS, k, 1.5).assign(city=f"c{k}") for k in range(2)]
+    frames[0].loc[[0, 199], "y"] = 1
+    days = pd.concat(frames, ignore_index=True)
+    cases = days.loc[days.index.repeat(days.y), ["t_", "city"]].sample(frac=1, random_state=0)
+    cases["t_"] += pd.to_timedelta(np.arange(len(cases)) % 1440, "min")
+    expected = np.concatenate([expected_rows(frame) for frame in frames])
+    keys = {"join": days.drop(columns="y"), "group": "city"}
+    np.testing.assert_array_equal(rows_of(read(cases, line_list=True, **keys)), expected)
+    counted = read(
+        days[days.y > 0].drop(columns="x").assign(size=9), zeros="absent", log_offset="size", **keys
+    )
+    np.testing.assert_array_equal(rows_of(counted), expected)
+
+    weeks = frames[0].groupby(np.arange(200) // 7).agg({"t_": "first", "x": "mean", "y": "sum"})
+    assert_reads(cases[cases.city == "c0"], weeks, line_list=True, join=weeks.drop(columns="y"))

@@ -1,0 +1,217 @@
+"""Each caution or refusal about a table's values, and that its advice then works."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dgps import InputError
+from dgps.tables.model import TableModel
+from dgps.tables.seasons import season_cautions
+from tests.dgps.tables.forms import expected_rows, read, rows_of, series
+
+DATES = pd.date_range("2010-01-01", periods=1461)
+PLAIN, RARE, FEW = (series(DATES, mean=mean) for mean in (40, 1.5, 5))
+RNG = np.random.default_rng(0)
+RAIN = (RNG.random(1461) < 0.4) * RNG.gamma(0.7, 8, 1461).round(1)
+
+
+def with_cells(frame, column, rows, value):
+    return frame.assign(
+        **{column: frame[column].astype(object).mask(frame.index.isin(rows), value)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("clean", "column", "code"),
+    [
+        *((PLAIN, "x", code) for code in (9999, -999, 99.9, -99.9, 250, 9.97e36)),
+        *((PLAIN.assign(x=RAIN), "x", code) for code in (-1, -9, 999.9)),
+        (PLAIN.assign(x=PLAIN.x + 1010), "x", 0),
+        (PLAIN, "y", 9999),
+    ],
+)
+@pytest.mark.parametrize("rows", [[700], range(300, 500)], ids=["once", "often"])
+def test_a_code_is_named_with_a_flag_that_removes_it_from_its_column_alone(
+    clean, column, code, rows
+):
+    table = with_cells(with_cells(clean, column, rows, code), "y", [9], "NA")
+    (caution,) = read(table).cautions
+    assert f"{column!r} is {code:g} in" in caution and f"on {DATES[rows[0]]:%Y-%m-%d}" in caution
+    mended = read(table, missing=shlex.split(caution.split("--missing")[1][:-1])[0].split(","))
+    blank = with_cells(with_cells(clean, column, rows, np.nan), "y", [9], np.nan)
+    np.testing.assert_array_equal(rows_of(mended), expected_rows(blank[["x", "y"]].astype(float)))
+    assert not mended.cautions
+
+
+def test_a_value_is_judged_in_its_own_group_and_an_empty_group_is_named():
+    small, large = with_cells(PLAIN, "y", [5], 999), series(DATES, 1, 1000)
+    table = pd.concat([small.assign(g="a"), large.assign(g="b"), PLAIN.assign(g="c", y=0)])
+    odd, empty = read(table, group="g").cautions
+    assert "999 in one row, on 2010-01-06 (row 6) in 'a'" in odd and "no events in 'c'" in empty
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ordinary_values_get_no_caution(seed):
+    rng, winter = np.random.default_rng(seed), np.cos(2 * np.pi * np.arange(1461) / 365.25)
+    exposures = [
+        rng.standard_t(5, 1461),
+        rng.lognormal(3, 0.8, 1461),
+        rng.permutation(RAIN),
+        rng.integers(2, size=1461),
+        rng.integers(20, 100, 1461),
+    ]
+    outcomes = [
+        rng.poisson(0.05, 1461),
+        rng.negative_binomial(1, 0.1, 1461),
+        rng.poisson(10, 1461),
+        rng.poisson(np.exp(6 * winter - 2)),
+        rng.poisson(3, 1461),
+    ]
+    for x, y in zip(exposures, outcomes, strict=True):
+        assert not read(PLAIN.assign(x=x, y=y)[rng.random(1461) < 0.97]).cautions
+
+
+def test_zeros_without_a_row_are_named_and_can_be_put_back():
+    counted = RARE[RARE.y > 0]
+    (caution,) = read(counted).cautions
+    assert re.search(
+        r"No count of 'y' is 0.* \d+ dates have no row.*--zeros absent.*--join", caution
+    )
+    with pytest.raises(InputError, match=r"have no exposure either.*--join"):
+        read(counted, zeros="absent")
+    keys = {"join": RARE.drop(columns="y")}
+    assert "--zeros absent" in read(counted.drop(columns="x"), **keys).cautions[0]
+    mended = read(counted.drop(columns="x"), zeros="absent", **keys)
+    within = RARE.assign(y=RARE.y.loc[counted.index[0] : counted.index[-1]])
+    np.testing.assert_array_equal(rows_of(mended), expected_rows(within))
+    assert not mended.cautions
+
+    blank = RARE.assign(y=RARE.y.where(RARE.y > 0))
+    assert "--zeros blank." in read(blank).cautions[0]
+    np.testing.assert_array_equal(rows_of(read(blank, zeros="blank")), expected_rows(RARE))
+
+
+def test_months_that_were_never_recorded_are_not_filled_unremarked():
+    summers = RARE[RARE.t_.dt.month.isin([6, 7, 8]) & (RARE.y > 0)].drop(columns="x")
+    prepared = read(summers, join=RARE.drop(columns="y"), zeros="absent")
+    assert "no row in the months 1, 2, 3, 4, 5, 9, 10, 11, 12" in prepared.cautions[0]
+
+
+@pytest.mark.parametrize("mark", ["<5", "< 5", "≤4", "1-4", "Suppressed"])
+def test_hidden_counts_are_refused_even_if_listed_as_missing(mark):
+    table = with_cells(FEW, "y", FEW.index[FEW.y < 5], mark)
+    with pytest.raises(InputError, match=r"hidden count.*biases") as error:
+        read(table)
+    assert "--missing" not in str(error.value)
+    with pytest.raises(InputError, match="which --missing lists"):
+        read(table, missing=[mark])
+    assert (
+        "1 counts of 'y' are hidden"
+        in read(with_cells(FEW, "y", [9], mark), missing=[mark]).cautions[0]
+    )
+
+
+def test_counts_that_are_hidden_without_a_telling_mark_show_in_the_rest():
+    small = FEW.index[FEW.y.between(1, 4)]
+    for table in (FEW.drop(index=small), with_cells(FEW, "y", small, "*")):
+        assert "No count of 'y' is from 1 to 4" in read(table, missing=["*"]).cautions[0]
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-", "\u2013{}", "\u2212{}"])
+def test_negatives_in_other_spellings_are_read(negative):
+    table = PLAIN.assign(x=[negative.format(-x) if x < 0 else str(x) for x in PLAIN.x])
+    np.testing.assert_array_equal(rows_of(read(table)), expected_rows(PLAIN))
+
+
+@pytest.mark.parametrize("cell", ["(0.2)", "12.5*", "5 mm", "<0.1", "Tr"])
+def test_a_cell_that_holds_a_value_is_never_advised_to_be_missing(cell):
+    with pytest.raises(InputError, match=re.escape(cell)) as error:
+        read(with_cells(PLAIN, "x", [9], cell))
+    assert "--missing" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("frame", "rows"), [(PLAIN, [800]), (RARE, range(800, 860)), (FEW, range(90))]
+)
+def test_a_stretch_without_events_is_dated(frame, rows):
+    cautions = read(with_cells(frame, "y", rows, 0)).cautions
+    assert any("'y' is 0" in text and f"{DATES[rows[0]]:%Y-%m}" in text for text in cautions)
+
+
+def test_a_stray_date_is_named():
+    table = with_cells(PLAIN, "t_", [5], pd.Timestamp("1900-01-01"))
+    assert "1900-01-01 (row 6) is far from all the others" in read(table).cautions[0]
+
+
+def test_a_skew_is_named_with_a_transformation_that_its_values_allow():
+    skewed = PLAIN.assign(x=np.random.default_rng(1).lognormal(2.5, 1.5, 1461))
+    for table, transform in ((skewed, "log"), (skewed.round({"x": 0}), "log1p")):
+        (caution,) = read(table).cautions
+        assert f"--transform {transform};" in caution
+        assert not read(table, exposure={"transform": transform}).cautions
+    with pytest.raises(InputError, match=r"0 has no log.*use log1p"):
+        read(table, exposure={"transform": "log"})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"strata": "year,Y"},
+        {"log_offset": "y"},
+        {"group": "y"},
+        {"modifier": "y"},
+        {"covariate": {"y": {}}},
+        {"exposure": {"column": "y"}},
+    ],
+    ids=lambda keys: next(iter(keys)),
+)
+def test_the_outcome_may_not_explain_itself(keys):
+    with pytest.raises(InputError, match="would explain itself"):
+        read(PLAIN, **keys)
+
+
+def test_its_past_may_but_not_a_copy_as_strata():
+    assert read(PLAIN, covariate={"past": {"column": "y", "lags": "1:1"}}).data.n == 1458
+    with pytest.raises(InputError, match="never varies within a stratum"):
+        read(PLAIN.assign(copy=PLAIN.y), strata="copy")
+
+
+def test_matched_sets_are_told_their_family_and_never_one_that_is_refused():
+    pairs = PLAIN.assign(y=np.arange(1461) % 3 == 0, id=np.arange(1461) // 3)
+    assert "--family conditional-logistic" in read(pairs, strata="id").cautions[0]
+    assert not any("--family" in x for x in read(pairs.assign(id=pairs.id // 2), strata="id").notes)
+
+
+def test_the_51st_outcome_is_refused_by_its_limit():
+    names = [f"y{k}" for k in range(51)]
+    for outcome in (names, ",".join(names)):
+        with pytest.raises(InputError, match="1 to 50 columns; got 51"):
+            read(PLAIN, outcome=outcome)
+
+
+FACTOR, WEEKDAY = {"kind": "categorical"}, {"kind": "categorical", "calendar": "weekday"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "lacking"),
+    [
+        ({"covariate": {"day": WEEKDAY, "humidity": {"kind": "smooth"}}}, "season or trend"),
+        ({"strata": "weekday"}, "season or trend"),
+        ({"covariate": {"yr": FACTOR}}, "season."),
+        ({"covariate": {"time": {"kind": "trend", "calendar": "time", "df": 2}}}, "season."),
+        ({"covariate": {"yr": FACTOR, "number": {"kind": "smooth", "df": 4}}}, None),
+        ({"covariate": {"cosine": {}}}, None),
+        ({"covariate": {"time": {"kind": "trend", "calendar": "time", "df": 28}}}, None),
+        ({"covariate": {"s": {"kind": "season"}}}, None),
+        ({"strata": "year,month,weekday"}, None),
+    ],
+)
+def test_what_adjusts_for_season_is_told_by_its_values(keys, lacking):
+    cosine, number = np.cos(2 * np.pi * np.arange(1461) / 365.25), DATES.strftime("%V").astype(int)
+    table = PLAIN.assign(yr=DATES.year, number=number, cosine=cosine, humidity=5 * cosine + PLAIN.x)
+    model = TableModel(outcome="y", exposure={"x": {"lags": "0:3"}}, **keys)
+    cautions = list(season_cautions(read(table, **keys), model))
+    assert [f"Nothing adjusts for {lacking}" in text for text in cautions] == [True] * bool(lacking)
