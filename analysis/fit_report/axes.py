@@ -10,6 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from analysis.fit_report.estimates import TableFit, measure, natural
+from analysis.fit_report.wording import axis_label
 from analysis.render import style
 
 _LONG_TAIL = 0.25
@@ -48,6 +49,16 @@ def exposure_limits(fit: TableFit, exposure: str) -> tuple[float, float]:
     low, high = min([low, *named]), max([high, *named])
     tail = _LONG_TAIL * (high - low)
     return low if low - first > tail else first, high if last - high > tail else last
+
+
+def set_exposure_axis(fit: TableFit, ax: Axes, exposure: str) -> None:
+    """An exposure that was fitted on a log scale is drawn on one, with its original values."""
+    transform = fit.record["model"]["exposure"][exposure].get("transform")
+    low, high = exposure_limits(fit, exposure)
+    if transform == "log":
+        ax.set_xlim(low, high)
+        style.log_axis(ax, "x")
+    ax.set(xlim=(low, high), xlabel=axis_label(fit, exposure))
 
 
 def effect_limits(

@@ -16,6 +16,7 @@ from analysis.fit_report.axes import (
     exposure_limits,
     height_of_minimum,
     set_effect_axis,
+    set_exposure_axis,
 )
 from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.fit_report.wording import axis_label, lag_label, rounded, with_unit
@@ -33,7 +34,7 @@ def _histogram(ax: Axes, histogram: Mapping[str, Any]) -> None:
     heights = 0.9 * _HISTOGRAM_SHARE * counts / counts.max()
     look: Any = {"color": "0.7", "edgecolor": "white", "linewidth": 0.3, "zorder": 1.5}
     place: Any = {"align": "edge", "transform": ax.get_xaxis_transform()}
-    ax.bar(histogram["starts"], heights, histogram["width"], **look, **place)
+    ax.bar(histogram["starts"], heights, histogram["widths"], **look, **place)
 
 
 def cumulative(fit: TableFit, exposure: str) -> Figure:
@@ -58,7 +59,7 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
             ax.plot(lowest[name], natural(fit, height), "o", color="black", markersize=4)
         if histogram:
             _histogram(ax, histogram)
-        ax.set(xlim=ends, xlabel=axis_label(fit, exposure))
+        set_exposure_axis(fit, ax, exposure)
     limits = effect_limits(fit, exposure, shown if all(map(len, shown)) else [rows])
     set_effect_axis(fit, axes[0], *limits, _HISTOGRAM_SHARE if histogram else 0.0)
     return figure
@@ -168,7 +169,7 @@ def modification(fit: TableFit, exposure: str, modifier: str) -> Figure:
             box = ax.legend(title=style.short(modifier), fontsize=8, ncols=1 + len(levels) // 7)
             for text, level in zip(box.get_texts(), levels, strict=True):
                 text.set_text(style.short(level, 50))
-            ax.set(title=style.short(name), xlabel=axis_label(fit, exposure), ylabel=label)
-            ax.set_xlim(exposure_limits(fit, exposure))
+            ax.set(title=style.short(name), ylabel=label)
+            set_exposure_axis(fit, ax, exposure)
         set_effect_axis(fit, column[0], *effect_limits(fit, exposure, drawn))
     return figure

@@ -7,11 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from analysis.fit_report.axes import curve, exposure_limits, height_of_minimum, set_effect_axis
+from analysis.fit_report.axes import (
+    curve,
+    height_of_minimum,
+    set_effect_axis,
+    set_exposure_axis,
+)
 from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.fit_report.group_table import headline_titles, summarised, table
 from analysis.fit_report.tables import contrast
-from analysis.fit_report.wording import axis_label, called, reference
+from analysis.fit_report.wording import called, reference
 from analysis.render import style
 from analysis.render.document import Plot, Section
 from analysis.render.formats import TextTable
@@ -94,11 +99,10 @@ def curves(fit: TableFit, exposure: str) -> Figure:
                 marks["minimum"] = _MINIMUM | {"color": "black"}
             inner = estimates[estimates.value.between(*ends)] if ends else estimates
             seen.append(inner[["estimate", "lower", "upper"]].to_numpy().ravel())
-        ax.set_xlabel(axis_label(fit, exposure))
+        set_exposure_axis(fit, ax, exposure)
     low, high = np.nanquantile(np.concatenate(seen), [0.001, 0.999])
     room = 0.4 * (high - low)
     set_effect_axis(fit, axes[0], min(1.4 * low, -room / 8), high + room)
-    axes[0].set_xlim(exposure_limits(fit, exposure))
     keys = [(name, style.line(fit.estimators.index(name))) for name in rows.estimator.unique()]
     style.legend(figure, [*keys, *marks.items()])
     return figure

@@ -21,7 +21,7 @@ def spread_nodes(values: Array, reference: float, count: int) -> Array:
     ranked = np.quantile(values, np.linspace(0, 1, count // 2), method="nearest")
     # The slope at each end must be over a step that rounding does not spoil.
     inner = np.r_[ranked, steps[1:-1]]
-    clear = np.abs(inner[:, None] - [low, reference, high]).min(axis=1) > 1e-4 * (high - low)
+    clear = np.abs(inner[:, None] - [low, reference, high]).min(axis=1) > 1e-6 * (high - low)
     return np.unique(np.r_[low, reference, high, inner[clear]])
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaln
 
 from dgps.families import Array
 from dgps.settings import InputError, first_few
@@ -101,8 +102,12 @@ def _empty_stretch(counts: Array) -> tuple[int, int] | None:
     width = max(length, _FEWEST_NEIGHBOURS)
     sides = counts[max(start - width, 0) : start], counts[start + length :][:width]
     surprises = [_surprise_of_a_zero(side) for side in sides if len(side) >= _FEWEST_NEIGHBOURS]
-    is_odd = surprises and length * min(surprises) > _SURPRISE + np.log(len(counts))
-    return (start, length) if is_odd else None
+    surprise, others = length * min(surprises, default=0.0), lengths[2 * lengths < length]
+    if (going_on := np.sum(others - 1) + 1) > 3:
+        # Between epidemics one zero follows another. The shorter runs tell how often, roughly.
+        stops = len(others) + 1
+        surprise = min(surprise, betaln(going_on, stops) - betaln(going_on + length - 1, stops))
+    return (start, length) if surprise > _SURPRISE + np.log(len(counts)) else None
 
 
 def without_events(column: pd.Series, layout: Layout) -> Iterator[str]:
@@ -117,8 +122,8 @@ def without_events(column: pd.Series, layout: Layout) -> Iterator[str]:
         if not counts[part].any():
             empty.append(repr(layout.group_names[layout.groups[part[0]]]))
         elif layout.lagging and (stretch := _empty_stretch(counts[part])):
-            many = f"for {stretch[1]:,} rows from that" if stretch[1] > 1 else ""
-            stretches.append(f"{many} {layout.place(part[stretch[0]])}".strip())
+            more = f" and in the next {stretch[1] - 1:,} rows" if stretch[1] > 1 else ""
+            stretches.append(layout.place(part[stretch[0]]) + more)
     if empty:
         yield (
             f"{column.name!r} has no events in {first_few(empty)}. Such a group says nothing of "

@@ -89,14 +89,18 @@ def set_up_fit(inputs: TableAndModel, exports: bool = False) -> FitSetup:
     return FitSetup(inputs, question, estimators, cautions)
 
 
-def _histogram(values: Array) -> dict[str, Any]:
+def _histogram(values: Array, transform: str | None) -> dict[str, Any]:
     """Bins of a round width, so that each holds as many of a rounded exposure's possible values."""
+    if transform == "log":
+        counts, edges = np.histogram(np.log(values), _MOST_BINS)
+        starts, widths = np.exp(edges[:-1]).tolist(), np.diff(np.exp(edges)).tolist()
+        return {"starts": starts, "widths": widths, "counts": counts.tolist()}
     low, high = np.percentile(values, [0.1, 99.9])
     least = max((high - low or np.ptp(values)) / _MOST_BINS, np.diff(np.unique(values)).min())
-    widths = 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])
-    width = widths[widths > 0.999 * least][0]
+    choices = 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])
+    width = choices[choices > 0.999 * least][0]
     bins, counts = np.unique(np.floor(values / width + 1e-6), return_counts=True)
-    return {"starts": (bins * width).tolist(), "width": float(width), "counts": counts.tolist()}
+    return {"starts": (bins * width).tolist(), "widths": float(width), "counts": counts.tolist()}
 
 
 def describe(setup: FitSetup) -> dict[str, Any]:
@@ -110,7 +114,7 @@ def describe(setup: FitSetup) -> dict[str, Any]:
             "lags": [points.lags[0], points.lags[-1]],
             "percentiles": np.percentile(values, PERCENTILES).tolist(),
             "bulk": np.percentile(values, [0.1, 99.9]).tolist(),
-            "histogram": _histogram(values),
+            "histogram": _histogram(values, inputs.spec.exposure[name].transform),
         }
     return {
         "table": inputs.title,

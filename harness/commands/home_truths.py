@@ -62,3 +62,9 @@ def at_home(
         for name, record in study["estimators"].items()
         if _same_method(record, source)
     }
+
+
+def table_cautions(folder: Location) -> list[str]:
+    """Those about the user's table, from the fit that gave the truths."""
+    has_fit = isinstance(folder, Path) and (folder / TRUTHS / RECORD).exists()
+    return list(read_record(Path(str(folder), TRUTHS))["cautions"]) if has_fit else []

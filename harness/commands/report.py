@@ -1,6 +1,7 @@
 """`lagbench report`: the report of a study, of a fit, or of a sensitivity analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from analysis.study_report.report import write_report
 from cluster.limits import available_cores
 from dgps import InputError
 from estimators.regression.df_settings import DF_SETTINGS
-from harness.commands.home_truths import at_home
+from harness.commands.home_truths import at_home, table_cautions
 from harness.commands.ranking import Ranking, rank_folder
 from harness.console import notebook
 from harness.spec.measures import load_measures
@@ -146,7 +147,8 @@ def report_study(
     """
     opening = []
     if (sources := plasmode.sources(summary)) and summary.seconds:
-        opening.append(plasmode.section(summary, at_home(sources, summary.study, folder)))
+        advice = plasmode.section(summary, at_home(sources, summary.study, folder))
+        opening.append(replace(advice, cautions=table_cautions(folder)))
     ranking = rank_folder(summary, folder)
     ranked, boards = (ranking.sections(), ranking.standings.frames()) if ranking else ([], {})
     design = paper_design(summary.results)

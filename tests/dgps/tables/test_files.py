@@ -69,7 +69,7 @@ def test_files_that_r_wrote(tmp_path):
     e <- d; save(d, e, file = "two.rda")
     class(d) <- c("tbl_df", "tbl", "data.frame"); saveRDS(d, "tibble.rds", ascii = TRUE)
     e$date <- as.POSIXct(format(e$date), tz = "Europe/Madrid"); saveRDS(e, "zoned.rds", version = 2)
-    saveRDS(mean, "function.rds"); result <- 1
+    saveRDS(1:3, "vector.rds"); result <- 1
     """
     in_rscript(code, tmp_path, "base", d=DAILY[::-1])
     for name in ("d.rds", "d.rda", "tibble.rds", "zoned.rds"):
@@ -77,7 +77,7 @@ def test_files_that_r_wrote(tmp_path):
     assert_reads(tmp_path / "two.rda", sheet="e")
     for name, message in {
         "two.rda": "choose one with --sheet",
-        "function.rds": "no data frame",
+        "vector.rds": "no data frame",
     }.items():
         with pytest.raises(InputError, match=message):
             read(tmp_path / name)

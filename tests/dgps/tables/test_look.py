@@ -215,3 +215,11 @@ def test_what_adjusts_for_season_is_told_by_its_values(keys, lacking):
     model = TableModel(outcome="y", exposure={"x": {"lags": "0:3"}}, **keys)
     cautions = list(season_cautions(read(table, **keys), model))
     assert [f"Nothing adjusts for {lacking}" in text for text in cautions] == [True] * bool(lacking)
+
+
+def test_quiet_years_between_epidemics_are_not_a_stretch():
+    rng = np.random.default_rng(0)
+    counts = rng.negative_binomial(2, 0.1, 240) + 1
+    for start, length in ((5, 6), (17, 5), (27, 33), (65, 4), (80, 2), (125, 2), (140, 1)):
+        counts[start : start + length] = 0
+    assert not read(PLAIN[:240].assign(y=counts)).cautions
