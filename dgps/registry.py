@@ -3,6 +3,7 @@
 from typing import Any
 
 from dgps.base import DGP
+from dgps.scaling import make_dgp
 from dgps.scenarios import (
     cohort,
     drawn,
@@ -60,7 +61,7 @@ def get_dgp(name: str, /, **settings: Any) -> DGP:
     name : str
         Such as "dgp1" or "joint".
     **settings
-        Any of its settings, such as `n` or `max_lag`.
+        Any of its settings, such as `n` or `max_lag`. Each has an `effect`, which scales its truth.
 
     Returns
     -------
@@ -74,4 +75,4 @@ def get_dgp(name: str, /, **settings: Any) -> DGP:
     """
     if name not in BUILT_IN:
         raise InputError(unknown("DGP", name, BUILT_IN))
-    return BUILT_IN[name](**settings)
+    return make_dgp(BUILT_IN[name], settings)

@@ -7,10 +7,12 @@ from typing import Any
 _MODULES = {
     "CompareResult": "commands.compare",
     "FitResult": "commands.fit",
+    "PowerResult": "commands.power",
     "PredictResult": "commands.predict",
     "Replay": "commands.replay",
     "RunResult": "runs.study_run",
     "SensitivityResult": "commands.sensitivity",
+    "TuneResult": "commands.tune",
     "Verification": "commands.verify",
     "bench_commands": "bench.whole_commands",
     "bench_fits": "bench.fits",
@@ -27,12 +29,14 @@ _MODULES = {
     "open_results": "storage.study_folder",
     "plasmode": "commands.plasmode",
     "plot": "commands.plot",
+    "power": "commands.power",
     "predict": "commands.predict",
     "replay": "commands.replay",
     "report": "commands.report",
     "run": "commands.run",
     "sensitivity": "commands.sensitivity",
     "status": "commands.status",
+    "tune": "commands.tune",
     "verify": "commands.verify",
 }
 

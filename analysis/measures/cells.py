@@ -111,17 +111,20 @@ class Batch:
 class Cell:
     """Reads a cell one file at a time, so that memory does not grow with the replicates.
 
-    The replicates come in no particular order.
+    The replicates come in no particular order. With `first`, only the first so many count.
     """
 
     results: Results
     panel: Panel
     estimator: str
     target: str
+    first: int | None = None
 
     def _tables(self, columns: list[str]) -> Iterator[pa.Table]:
         dataset, wanted = self.results.errors, self.panel.rows()
         wanted &= (pc.field("estimator") == self.estimator) & (pc.field("target") == self.target)
+        if self.first is not None:
+            wanted &= pc.field("replicate") < self.first
         for fragment in dataset.get_fragments():
             table = fragment.to_table(dataset.schema, columns, wanted, use_threads=False)
             yield from (table.slice(start, _ROWS) for start in range(0, len(table), _ROWS))

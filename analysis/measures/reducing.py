@@ -10,6 +10,7 @@ import numpy as np
 from analysis.measures import applied, metrics
 from analysis.measures.cells import REGIONS, Batch, Cell
 from analysis.measures.metrics import Array, Measure
+from analysis.measures.paired import Sample
 
 _OF_THE_MAIN_INTERVAL = ("coverage", "width", "interval_score", "bias_eliminated_coverage")
 _APPLIED_RATES = ("declared", "minimum_coverage", "fraction_coverage")
@@ -25,6 +26,7 @@ class CellSummary:
     `by_replicate` holds each replicate's values, by region and quantity: all the quantities for a
     group, and those that the leaderboard uses for an overall effect. `zipped` is the zip plot's
     data: the first replicates' estimate and limits, minus the truth, at the panel's `focus`.
+    `samples` has the measures of an overall curve that can be contrasted, by region and metric.
     """
 
     replicates: np.ndarray
@@ -37,6 +39,7 @@ class CellSummary:
     without_limits: int
     by_replicate: dict[str, dict[str, Array]]
     zipped: Array = field(default_factory=lambda: np.empty((0, 3)))
+    samples: dict[tuple[str, str], Sample] = field(default_factory=dict)
 
 
 def _mean_error(cell: Cell, points: int) -> Array:
@@ -82,6 +85,20 @@ def _measures(samples: dict[str, Array], bias: Array, lacks_limits: bool) -> dic
     return measures
 
 
+def _paired_samples(
+    replicates: np.ndarray, values: dict[str, Array]
+) -> Iterator[tuple[str, Sample]]:
+    """The measures that are means, or roots of means, of each replicate's `values`."""
+    for name, numbers in values.items() if len(replicates) else ():
+        if name == "mse":
+            yield "rmse", Sample.of_mean(replicates, numbers).root()
+        elif name.endswith("_error"):
+            yield name.replace("error", "bias"), Sample.of_mean(replicates, numbers)
+            yield name.replace("error", "rmse"), Sample.of_mean(replicates, numbers**2).root()
+        elif name in ("coverage", "width", "interval_score", *applied.METRICS):
+            yield name, Sample.of_mean(replicates, numbers)
+
+
 def summarise_cell(cell: Cell) -> CellSummary:
     """Reduce a cell to its measures.
 
@@ -119,6 +136,7 @@ def summarise_cell(cell: Cell) -> CellSummary:
     numbers = {name: np.concatenate(pieces) for name, pieces in applied_batches.items()}
     numbers = {name: values[order] for name, values in numbers.items() if len(values) == count}
     measures, mse, by_replicate = dict[tuple[str, str], Measure](), {}, {}
+    paired: dict[tuple[str, str], Sample] = {}
     for index, (region, mask) in enumerate(masks.items()):
         samples = {name: means[index].copy() for name, means in complete.items()}
         measures |= {
@@ -129,6 +147,11 @@ def summarise_cell(cell: Cell) -> CellSummary:
             by_replicate[region] = samples
         else:
             by_replicate[region] = {k: v for k, v in (samples | numbers).items() if k in _RANKED_BY}
+            if cell.target == "cumulative":
+                of_replicates = samples | numbers if region == "total" else samples
+                paired |= {
+                    (region, k): x for k, x in _paired_samples(replicates[order], of_replicates)
+                }
             if cell.target == "cumulative" and region == "total":
                 applied_measures = applied.over_replicates(numbers, samples["spread"])
                 measures |= {(region, name): value for name, value in applied_measures.items()}
@@ -138,7 +161,17 @@ def summarise_cell(cell: Cell) -> CellSummary:
     mcse = np.sqrt(sums["spread"] / (count * (count - 1) or np.nan))
     coverage = sums["coverage"] / (count if count and not without else np.nan)
     return CellSummary(
-        replicates[order], measures, mse, bias, mcse, coverage, parts, without, by_replicate, zipped
+        replicates[order],
+        measures,
+        mse,
+        bias,
+        mcse,
+        coverage,
+        parts,
+        without,
+        by_replicate,
+        zipped,
+        paired,
     )
 
 

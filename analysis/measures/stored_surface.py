@@ -15,12 +15,15 @@ _LOST_VARIANCE, _MOST_AXES = 2e-4, 40
 
 
 def spread_nodes(values: Array, reference: float, count: int) -> Array:
-    """The reference and up to `count` values, half at even steps and half at even ranks."""
+    """The reference and about `count` values, half at even steps and half at even ranks.
+
+    A positive exposure gets some at even ratios too, in case its curve is like a logarithm.
+    """
     low, high = min(values.min(), reference), max(values.max(), reference)
     steps = np.linspace(low, high, count // 2)
     ranked = np.quantile(values, np.linspace(0, 1, count // 2), method="nearest")
     # The slope at each end must be over a step that rounding does not spoil.
-    inner = np.r_[ranked, steps[1:-1]]
+    inner = np.r_[ranked, steps[1:-1], np.geomspace(low, high, count // 4) if low > 0 else []]
     clear = np.abs(inner[:, None] - [low, reference, high]).min(axis=1) > 1e-6 * (high - low)
     return np.unique(np.r_[low, reference, high, inner[clear]])
 

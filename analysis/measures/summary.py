@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from analysis.measures import applied, metrics, rejections, user_measures
 from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
+from analysis.measures.factors import factors, with_factors
 from analysis.measures.metrics import Array, Measure
 from analysis.measures.reducing import CellSummary, mean_of_groups, summarise_cell
 from analysis.results import MEAN, Results, Status
@@ -34,6 +35,7 @@ class Summary:
 
     `panels` are the overall effects. Those of data with groups have panels in `groups`, and one in
     `means` for the average over them. `tabled` is `panels`, each followed by any such average.
+    `drawn` are those of the `panels` that get figures of their own.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Summary:
         self.results, self.study = results, results.study
         all_panels = panels(results)
         self.panels = [panel for panel in all_panels if not panel.group]
+        self.drawn: Sequence[Panel] = self.panels
         self.groups: dict[Panel, list[Panel]] = {}
         overall = {(p.dgp, p.exposure, p.outcome): p for p in self.panels}
         for p in (panel for panel in all_panels if panel.group):
@@ -164,8 +167,15 @@ class Summary:
         columns = [*COLUMNS, "value", "mcse", "replicates", "group", "outcome"]
         return pd.DataFrame(rows, columns=columns).astype({"group": "string", "outcome": "string"})
 
+    @property
+    def factorial(self) -> pd.DataFrame:
+        """The rows of factorial.csv."""
+        return with_factors(self.frame, factors(self.study))
 
-def summarise(results: Results, measures: user_measures.Functions | None = None) -> pa.Table:
+
+def summarise(
+    results: Results, measures: user_measures.Functions | None = None, *, factors: bool = False
+) -> pa.Table:
     """Compute a study's performance measures, with their Monte Carlo standard errors.
 
     Parameters
@@ -174,6 +184,8 @@ def summarise(results: Results, measures: user_measures.Functions | None = None)
         From `harness.open_results`.
     measures : list or dict of functions, optional
         Measures of your own, as in `harness.report`. One that fails is null, with a warning.
+    factors : bool, default False
+        Add a column for each setting that the study varies, as in factorial.csv.
 
     Returns
     -------
@@ -195,4 +207,6 @@ def summarise(results: Results, measures: user_measures.Functions | None = None)
     summary = Summary(results, user_measures.named(measures))
     for problem in summary.user_measures.problems:
         warnings.warn(problem, stacklevel=2)
-    return pa.Table.from_pandas(summary.frame, preserve_index=False)
+    return pa.Table.from_pandas(
+        summary.factorial if factors else summary.frame, preserve_index=False
+    )

@@ -133,9 +133,12 @@ def _accuracy(summary: Summary, panel: Panel) -> str | None:
     return f"{start}. The next, {ranked[1]}, has {measures([pair.ratio])[0]} times that."
 
 
-def findings(summary: Summary, comparison: pd.DataFrame | None) -> Iterator[str]:
-    yield from filter(None, (_accuracy(summary, panel) for panel in summary.tabled[:_MOST_PANELS]))
-    if len(summary.tabled) > _MOST_PANELS:
+def findings(
+    summary: Summary, comparison: pd.DataFrame | None, each_scenario: bool = True
+) -> Iterator[str]:
+    panels = summary.tabled if each_scenario else []
+    yield from filter(None, (_accuracy(summary, panel) for panel in panels[:_MOST_PANELS]))
+    if len(panels) > _MOST_PANELS:
         yield f"The tables have {len(summary.tabled) - _MOST_PANELS} more scenarios."
     spans = []
     for name in summary.estimators:

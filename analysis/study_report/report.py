@@ -11,10 +11,12 @@ from matplotlib.figure import Figure
 from analysis.measures import comparisons, paper
 from analysis.measures.cells import TARGETS, Panel
 from analysis.measures.degradation import Degradation, degradation
+from analysis.measures.design import Design
+from analysis.measures.factors import factors
 from analysis.measures.summary import Summary
 from analysis.render.document import Plot, Section, write_document
 from analysis.render.formats import frame_to_csv, span
-from analysis.study_report import ademp, applied, figures, findings, groups, tables
+from analysis.study_report import ademp, applied, factorial, figures, findings, groups, tables
 
 _PANELS_IN_A_FIGURE = 5
 _MOST_PANELS = 25
@@ -30,7 +32,8 @@ def _plots(
     panels: Sequence[Panel] | None = None,
 ) -> Iterator[Plot]:
     """As many figures as the panels need, evenly filled."""
-    chosen = (summary.panels if panels is None else panels)[:_MOST_PANELS]
+    chosen = [p for p in (summary.panels if panels is None else panels) if p in summary.drawn]
+    chosen = chosen[:_MOST_PANELS]
     pages = -(-len(chosen) // _PANELS_IN_A_FIGURE)
     for page in range(pages):
         part = chosen[page * len(chosen) // pages : (page + 1) * len(chosen) // pages]
@@ -114,17 +117,34 @@ def _result_sections(
 
 
 def sections(
-    summary: Summary, single: Summary | None = None, comparison: pd.DataFrame | None = None
+    summary: Summary,
+    single: Summary | None = None,
+    comparison: pd.DataFrame | None = None,
+    in_full: bool = False,
 ) -> list[Section]:
-    """The report's content. Its figures are drawn only when they are asked for."""
-    cautions = list(findings.caveats(summary))
-    if len(summary.panels) > _MOST_PANELS or len(summary.estimators) > figures.MOST_ESTIMATORS:
+    """The report's content. Its figures are drawn only when they are asked for.
+
+    A large factorial study has figures of only a few single scenarios, unless `in_full`.
+    """
+    design = Design(summary)
+    cautions = [*findings.caveats(summary), *factorial.truth_remarks(design)[1]]
+    is_large = factorial.is_large(design) and not in_full
+    summary.drawn = factorial.spanning(design) if is_large else summary.panels
+    points = [*(factorial.findings(design) if design else ())]
+    points += findings.findings(summary, comparison, each_scenario=not is_large)
+    if is_large:
+        points.append(
+            f"The figures of single scenarios show {len(summary.drawn)} of them, from the first to "
+            "the last. The long tables are folded."
+        )
+    elif len(summary.panels) > _MOST_PANELS or len(summary.estimators) > figures.MOST_ESTIMATORS:
         cautions.append(
             f"Figures show the first {_MOST_PANELS} scenarios and {figures.MOST_ESTIMATORS} "
             "estimators; the tables have them all."
         )
-    content = [Section("Findings", (), list(findings.findings(summary, comparison)), cautions)]
+    content = [Section("Findings", (), points, cautions)]
     if summary.seconds:
+        content += factorial.sections(design) if design else ()
         content += _result_sections(summary, single, comparison)
     trouble = [t for t in (tables.failures(summary.fits), tables.warnings(summary.fits)) if t.rows]
     content.append(Section("Failures and warnings", trouble or ["No fit failed, and none warned."]))
@@ -134,7 +154,8 @@ def sections(
         content.append(Section("Timings", [*cost, tables.timings(summary)]))
     caption = "The true curves and surfaces, on the link scale."
     truth = _plots(summary, "truth", caption, figures.true_surfaces)
-    return [*content, Section("Design", [*truth, *tables.design(summary)]), ademp.section(summary)]
+    content += [Section("Design", [*truth, *tables.design(summary)]), ademp.section(summary)]
+    return list(map(factorial.folded, content)) if is_large else content
 
 
 def write_report(
@@ -154,6 +175,8 @@ def write_report(
     comparison = paper.beside_paper(summary.frame, design) if design else None
     frames = {
         "summary": summary.frame,
+        "factorial": summary.factorial if factors(summary.study) else None,
+        "contrasts": factored.contrasts() if (factored := Design(summary)) else None,
         "paired": comparisons.all_pairs(summary),
         "paper": comparison,
         **dict.fromkeys(f"leaderboard{side}" for side in ("", "-tails", "-surface", "-lags")),

@@ -9,6 +9,7 @@ from dgps.base import DGP
 from dgps.dataset import MAX_ROWS, Covariate, Dataset, Exposure
 from dgps.families import Array, Family
 from dgps.ranges import parse_grid
+from dgps.scaling import unscaled
 from dgps.scenarios.series import autoregression, lagged_effect
 from dgps.scenarios.shapes import rise
 
@@ -20,7 +21,8 @@ class MorkWilson(DGP):
 
     The exposure stands for log PM2.5 in weeks 1 to 37, which are the lags. The `shape` "A" is a
     step, "B" a line and "C" a logistic curve, all in weeks 11 to 15; "D" is that curve in a
-    smooth window. The Gaussian noise has `noise` times the variance of the exposure's effect.
+    smooth window. The Gaussian noise has `noise` times the variance of the exposure's effect, at
+    an `effect` of 1.
     """
 
     shape: Literal["A", "B", "C", "D"] = "A"
@@ -40,8 +42,8 @@ class MorkWilson(DGP):
         weekly = autoregression(rng.normal(0, 0.35, (len(_WEEKS), self.n)), 0.5).T
         x = Exposure.from_history(2.1 + rng.normal(0, 0.2, (self.n, 1)) + weekly, _WEEKS)
         columns = np.c_[rng.standard_normal((self.n, 5)), rng.random((self.n, 5)) < 0.5]
-        effect = lagged_effect(self, "x", x)
-        mean = effect + columns @ rng.standard_normal(10)
+        effect = lagged_effect(unscaled(self), "x", x)
+        mean = lagged_effect(self, "x", x) + columns @ rng.standard_normal(10)
         outcome = rng.normal(mean, (self.noise * effect.var()) ** 0.5)
         covariates = {f"z{k}": Covariate(column) for k, column in enumerate(columns.T, start=1)}
         return Dataset(outcome, {"x": x}, Family.GAUSSIAN, covariates)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field, model_validator
 
-from dgps.dataset import Covariate, Dataset, Exposure
+from dgps.dataset import MAX_ROWS, Covariate, Dataset, Exposure
 from dgps.families import Array
 from dgps.scenarios.outcomes import fitted_family
 from dgps.scenarios.series import (
@@ -83,7 +83,8 @@ class Drawn(SeriesDGP):
     The shapes are a nearly straight "line"; effects in both "tails"; a few "products" of random
     curves; a smooth random "field"; a "ridge" whose lag moves with the exposure; and a ramp in
     a "block" of lags. With "any", the `number` draws the shape too. `strength` is the effect's size
-    over all the rows, in standard errors.
+    over all the rows, in standard errors, so the truth shrinks as `n` grows. With `strength_n` it
+    is the size over that many rows, and the truth is the same for any `n`.
 
     The `exposure` is "seasonal", like temperature; "skewed", like a pollutant; or a "cohort"'s,
     with a history for each row. `confounded` adds a season and a drift, and a trend to adjust by.
@@ -94,6 +95,7 @@ class Drawn(SeriesDGP):
     strength: float = Field(30.0, ge=0)
     exposure: Literal["seasonal", "skewed", "cohort"] = "seasonal"
     confounded: bool = False
+    strength_n: int | None = Field(None, ge=10, le=MAX_ROWS)
 
     @model_validator(mode="after")
     def _check_is_series(self) -> Self:
@@ -101,12 +103,12 @@ class Drawn(SeriesDGP):
             raise ValueError("'serial_sd' is for a series, and a cohort's rows have no order.")
         return self
 
-    def _exposure(self, rng: Generator) -> Exposure:
+    def _exposure(self, rng: Generator, n: int) -> Exposure:
         lags = range(self.max_lag + 1)
         if self.exposure == "cohort":
-            noise = autoregression(rng.normal(0, 3, (len(lags), self.n)), 0.6).T
-            return Exposure.from_history(15 + rng.normal(0, 3, (self.n, 1)) + noise, lags)
-        season = np.cos(2 * np.pi * np.arange(self.n + self.max_lag) / 365.25)
+            noise = autoregression(rng.normal(0, 3, (len(lags), n)), 0.6).T
+            return Exposure.from_history(15 + rng.normal(0, 3, (n, 1)) + noise, lags)
+        season = np.cos(2 * np.pi * np.arange(n + self.max_lag) / 365.25)
         weather = autoregression(rng.standard_normal(len(season)), 0.7)
         if self.exposure == "skewed":
             return Exposure.from_series(20 * np.exp(0.2 * season + 0.28 * weather), lags)
@@ -114,7 +116,11 @@ class Drawn(SeriesDGP):
 
     @cached_property
     def _pilot(self) -> Exposure:
-        return self._exposure(np.random.default_rng(self.number))
+        return self._exposure(np.random.default_rng(self.number), self._pilot_rows)
+
+    @property
+    def _pilot_rows(self) -> int:
+        return (is_built_in_setting(self, "strength_n") and self.strength_n) or self.n
 
     def grid(self, exposure: str) -> tuple[Array, float]:
         low, middle, high = np.quantile(self._pilot.series, [0.001, 0.5, 0.999])
@@ -136,14 +142,15 @@ class Drawn(SeriesDGP):
         extra = (
             1 + self.dispersion * mean if self.family == "negative-binomial" else self.dispersion
         )
-        return float(self.strength / effect.std() / np.sqrt(self.n * family.variance(mean) / extra))
+        information = self._pilot_rows * family.variance(mean) / extra
+        return float(self.strength / effect.std() / np.sqrt(information))
 
     def surface(self, exposure: str, x: Array, lags: Array) -> Array:
         middle = np.array([[self.grid(exposure)[1]]])
         return self._scale * (self._unscaled(x, lags) - self._unscaled(middle, lags))
 
     def simulate(self, rng: Generator) -> Dataset:
-        x = self._exposure(rng)
+        x = self._exposure(rng, self.n)
         years = np.arange(self.n) / 365.25
         covariates = {}
         predictor = self._intercept() + lagged_effect(self, "x", x)

@@ -9,6 +9,7 @@ from dgps.base import DGP
 from dgps.dataset import Dataset, Exposure
 from dgps.families import Array, Family
 from dgps.ranges import parse_grid
+from dgps.scaling import unscaled
 from dgps.scenarios.series import autoregression, lagged_effect
 
 _LAGS, _SUMMER_DAYS, _SUMMERS = range(21), 153, 14
@@ -51,4 +52,5 @@ class Monotone(DGP):
         days = Exposure.from_series(series, _LAGS).history
         x = Exposure.from_history(rng.choice(days, self.n, replace=False), _LAGS)
         effect = lagged_effect(self, "x", x)
-        return Dataset(rng.normal(effect, self.noise * effect.std()), {"x": x}, Family.GAUSSIAN)
+        spread = lagged_effect(unscaled(self), "x", x).std()
+        return Dataset(rng.normal(effect, self.noise * spread), {"x": x}, Family.GAUSSIAN)

@@ -95,10 +95,13 @@ class Plasmode(TabulatedTruth, DGP):
         dgp._data, dgp._surfaces, dgp._predictor = self._data, self._surfaces, predictor
         return dgp
 
-    def simulate(self, rng: np.random.Generator) -> Dataset:
-        family, sets = self._data.family, self._data.strata
-        if family == Family.CONDITIONAL_LOGISTIC and sets:
-            outcome = draw_cases(sets.codes, self._predictor, rng)
+    def drawn(self, data: Dataset, predictor: Array, rng: np.random.Generator) -> Dataset:
+        """These data, with outcomes drawn about this predictor."""
+        if data.family == Family.CONDITIONAL_LOGISTIC and data.strata:
+            outcome = draw_cases(data.strata.codes, predictor, rng)
         else:
-            outcome = draw(cast(Noise, family.value), self._predictor, self.dispersion, rng)
-        return replace(self._data, outcome=outcome)
+            outcome = draw(cast(Noise, data.family.value), predictor, self.dispersion, rng)
+        return replace(data, outcome=outcome)
+
+    def simulate(self, rng: np.random.Generator) -> Dataset:
+        return self.drawn(self._data, self._predictor, rng)

@@ -35,7 +35,7 @@ def other_years(data: Dataset, step_days: float) -> Rows:
     return donors
 
 
-def _borrowed(exposure: Exposure, donors: Rows) -> Exposure:
+def borrowed(exposure: Exposure, donors: Rows) -> Exposure:
     """The `donors`' histories as a new series, in which consecutive ones overlap as they did."""
     old_ends = exposure.ends[donors]
     lengths = np.where(np.diff(old_ends, prepend=-2) == 1, 1, len(exposure.lags))
@@ -56,5 +56,5 @@ def shifted(data: Dataset, step_days: float, shift: int) -> tuple[Dataset, Rows]
     from_largest = np.argmax(exists[::-1].cumsum(axis=0) > lacked % np.maximum(counts, 1), axis=0)
     substitutes = np.where(counts, candidates[::-1][from_largest, rows], rows)
     donors = np.where(exists[shift - 1], candidates[shift - 1], substitutes)
-    exposures = {name: _borrowed(exposure, donors) for name, exposure in data.exposures.items()}
+    exposures = {name: borrowed(exposure, donors) for name, exposure in data.exposures.items()}
     return replace(data, exposures=exposures, time=data.times), rows[counts > 0]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from dgps.families import Array
 from dgps.settings import InputError
 from dgps.tables import date_parts
 from dgps.tables.clock_changes import in_standard_time
-from dgps.tables.dates import Reading, looks_like_dates, read_column
+from dgps.tables.dates import DAY, Reading, looks_like_dates, read_column
 from dgps.tables.model import TableModel, between_commas
 from dgps.tables.table import key
 from dgps.tables.timeline import Rows, repeated
@@ -72,12 +73,13 @@ class TimeFinder:
 
     def _with_hours(self, reading: Reading) -> Reading:
         """Where times repeat, a column of hours or a change of the clocks may tell them apart."""
-        if reading.days is None or not self._repeats(reading):
+        if not self._repeats(reading):
             return reading
-        is_daily = (reading.ticks % 86_400 == 0)[~np.isnan(reading.ticks)].all()
+        daily = reading if reading.days is not None else replace(reading, ticks=reading.ticks * DAY)
+        is_daily = (daily.ticks % DAY == 0)[~np.isnan(reading.ticks)].all()
         if is_daily and "hour" in self.parts:
             with suppress(InputError):
-                timed = date_parts.with_clock(reading, self.parts, self.values)
+                timed = date_parts.with_clock(daily, self.parts, self.values)
                 before, after = (repeated(x.ticks, self.series).sum() for x in (reading, timed))
                 reading = timed if 2 * after < before else reading
         return in_standard_time(reading, self.series)

@@ -37,10 +37,10 @@ def _columns_of_numbers(rows: list[list[str]]) -> list[int]:
 
 
 def _is_words(row: list[str], numeric: list[int]) -> bool:
-    """Whether it has text, but no number or date. Hidden counts, as "*", are no such text."""
+    """Whether it has text, but no number or date."""
     has_data = any(_NUMBER.fullmatch(row[k]) for k in numeric)
     is_dated = any(re.fullmatch(r"\d[-\d/.: tzw+]{5,}", cell) for cell in row)
-    return not (has_data or is_dated) and any(re.search(r"[^\W\d]|%", cell) for cell in row)
+    return not (has_data or is_dated) and any(row)
 
 
 def _is_labelled_total(row: list[str], above: list[list[str]]) -> bool:

@@ -69,7 +69,7 @@ def _what_is_wrong(text: str, is_outcome: bool) -> str:
         return f"is a hidden count. {HIDDEN_COUNTS}"
     if CENSORED.fullmatch(text):
         return "is a bound, not a number. Put a number in its place, such as half a detection limit"
-    if re.search(r"\d", text):
+    if re.search(r"\d", text) and not text.startswith("#"):
         return "is not a plain number. Remove any unit or flag, and write a negative one as -0.2"
     if text in ("t", "tr", "trace"):
         return "marks a trace, not a number. Put 0 in its place"

@@ -57,6 +57,7 @@ class FixedSettings(SplineDLNM):
     value_degree: ByExposure[_Degree] = 2
     value_knots: ByExposure[_Knots] | None = None
     value_percentiles: ByExposure[_Percentiles] | None = None
+    value_df: ByExposure[Annotated[int, Field(ge=1, le=40)]] | None = None
     value_side: ByExposure[Side] = "above"
 
     lag_basis: ByExposure[LagKind] = "natural"
@@ -88,6 +89,16 @@ class FixedSettings(SplineDLNM):
         )
         given = [key for key in keys[2:4] if self.setting_of(key, exposure) is not None]
         whose = f"{exposure!r}: " if exposure else ""
+        if margin == "value" and (df := self.setting_of("value_df", exposure)):
+            count = df - (settings.degree if settings.basis == "bspline" else 1)
+            if given or count < 0 or settings.basis not in ("bspline", "natural"):
+                raise ValueError(
+                    f"{whose}'value_df' is for a spline without knots of its own, and must be at "
+                    "least a B-spline's degree."
+                )
+            return settings._replace(
+                percentiles=[100 * (k + 1) / (count + 1) for k in range(count)]
+            )
         if settings.basis in WITHOUT_KNOTS:
             if meant := [key for key in given if key in tables or keys[0] not in tables]:
                 problem = f"the {settings.basis} basis has no knots, but {meant[0]!r} is given."

@@ -12,7 +12,7 @@ import typer
 from typer import Option
 
 import harness
-from harness.cli import bench, studies, suites, tables
+from harness.cli import bench, searches, studies, suites, tables
 
 app = typer.Typer(
     help="Monte Carlo benchmarks of distributed-lag estimators.",
@@ -26,6 +26,7 @@ app = typer.Typer(
 for _command in (
     *(studies.run, studies.report, studies.merge, studies.status, studies.replay),
     *(tables.fit, tables.predict, tables.plasmode, tables.sensitivity),
+    *(searches.tune, searches.power),
     *(suites.compare, suites.entry, suites.leaderboard, suites.verify),
     *(studies.new, studies.doctor),
 ):

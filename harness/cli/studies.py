@@ -46,8 +46,12 @@ def run(
     gpu_fraction: GpuFraction = None,
     retry_failed: RetryFailed = False,
     target_mcse: Annotated[
-        float | None, Option(help="Add replicates until RMSEs are this precise.")
+        float | None, Option(help="Add replicates until the measure is this precise.")
     ] = None,
+    target_measure: Annotated[str, Option(help="Such as rmse, coverage or power.")] = "rmse",
+    target_paired: Annotated[
+        bool, Option("--target-paired", help="The target is for differences from the baseline.")
+    ] = False,
     max_replicates: Annotated[int, Option(help="The cap for --target-mcse.")] = 1000,
     shard: Annotated[
         str | None, Option(help="Do one part of the study, for merge.", metavar="K/N")

@@ -131,7 +131,7 @@ def fit(
     report: Annotated[bool, Option(help="Write the report.")] = True,
 ) -> None:
     """Fit the estimators to your own table."""
-    arguments = _model_arguments(locals())
+    arguments = model_arguments(locals())
     with ahead(not (address or gpus)):
         raise typer.Exit(harness.fit(**arguments).exit_status)
 
@@ -146,7 +146,7 @@ def _wanted_values(conditions: list[str] | None) -> dict[str, list[str]] | None:
     return wanted or None
 
 
-def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
+def model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The flags of `fit`, as the arguments of its function."""
     references = numbers(
         flags["reference"], lambda x: x.strip() if x.strip() == "minimum" else float(x)
@@ -159,12 +159,15 @@ def _model_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _with_flags_of_fit(command: Callable[..., None]) -> Callable[..., None]:
+def set_flags(command: Callable[..., None], flags: list[inspect.Parameter]) -> None:
     """Typer reads a command's flags from its signature, so `**flags` is spelt out there."""
-    *extra, _ = inspect.signature(command).parameters.values()
-    flags = [*inspect.signature(fit).parameters.values(), *extra]
     vars(command)["__signature__"] = inspect.Signature(flags)
     command.__annotations__ = {flag.name: flag.annotation for flag in flags}
+
+
+def _with_flags_of_fit(command: Callable[..., None]) -> Callable[..., None]:
+    *extra, _ = inspect.signature(command).parameters.values()
+    set_flags(command, [*inspect.signature(fit).parameters.values(), *extra])
     return command
 
 
@@ -180,7 +183,7 @@ def plasmode(
     **flags: Any,
 ) -> None:
     """Test the estimators on your own exposures and covariates."""
-    arguments = _model_arguments(flags) | {"replicates": replicates, "shift_years": shift_years}
+    arguments = model_arguments(flags) | {"replicates": replicates, "shift_years": shift_years}
     raise typer.Exit(harness.plasmode(**arguments).exit_status)
 
 
@@ -202,7 +205,7 @@ def sensitivity(
         trend_df=numbers(trend_df),
         last_lags=numbers(last_lags),
         noises=split(noises),
-        **_model_arguments(flags),
+        **model_arguments(flags),
     )
     raise typer.Exit(result.exit_status)
 

@@ -65,11 +65,11 @@ def _restored_on_refusal(truths: Path) -> Iterator[None]:
             raise
 
 
-def _check_size(data: Dataset) -> None:
+def check_table(data: Dataset, command: str) -> None:
     if data.outcomes:
-        raise InputError("plasmode takes one outcome at a time.")
+        raise InputError(f"{command} takes one outcome at a time.")
     if data.modifier:
-        raise InputError("plasmode's truths do not vary with a modifier; leave it out.")
+        raise InputError(f"{command}'s truths do not vary with a modifier; leave it out.")
     if data.groups and MEAN in data.groups.levels:
         raise InputError(f"a group cannot be named {MEAN!r}, which stands for their average.")
     size = sum(len(x.series) for x in data.exposures.values())
@@ -147,7 +147,7 @@ def plasmode(
         table, model, dict.fromkeys(MODEL_OPTIONS) | options, DEFAULT_ESTIMATORS
     )
     spec, data = inputs.spec, inputs.prepared.data
-    _check_size(data)
+    check_table(data, "plasmode")
     if data.groups and spec.estimators is None:
         two_stage = components("estimator", ["two-stage"], spec.estimator, inputs.home)
         two_stage = tuple(with_transforms(method, spec) for method in two_stage)

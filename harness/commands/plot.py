@@ -6,9 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from analysis.fit_report import report as fit_report
+from analysis.measures.design import Design
 from analysis.measures.summary import Summary
-from analysis.render.document import Plot
+from analysis.render.document import Plot, Section
 from analysis.render.style import styled
+from analysis.study_report import factorial
 from analysis.study_report import report as study_report
 from dgps.settings import InputError, unknown
 from harness.storage import fit_folder
@@ -26,7 +28,9 @@ def plot(folder: str | Path, name: str | None = None) -> Figure:
     name : str, optional
         As in the report's files. A study has "mean-curves" (the default), "rmse-cumulative",
         "coverage-cumulative", "pointwise", "surface-mean", "cost", "truth" and others; with more
-        than five scenarios, "mean-curves-2" is a second page. A fit has "cumulative" (the default),
+        than five scenarios, "mean-curves-2" is a second page. A factorial study has "nested-loop",
+        and any measure against a numeric factor, such as "width-by-n". A fit has "cumulative" (the
+        default),
         "lag-response", "surface", "modification", "group-curves", "group-forest", "covariates" and
         others; "cumulative-2" is of its second exposure.
 
@@ -45,7 +49,9 @@ def plot(folder: str | Path, name: str | None = None) -> Figure:
     if isinstance(location, Path) and (location / fit_folder.RECORD).exists():
         report, default = fit_report.sections(fit_folder.read_folder(location)), "cumulative"
     else:
-        report, default = study_report.sections(Summary(open_results(folder))), "mean-curves"
+        summary, default = Summary(open_results(folder)), "mean-curves"
+        further = Section("", factorial.every_line_plot(Design(summary)))
+        report = [further, *study_report.sections(summary, in_full=True)]
     exhibits = (exhibit for section in report for exhibit in section.items)
     plots = {exhibit.slug: exhibit for exhibit in exhibits if isinstance(exhibit, Plot)}
     name = default if name is None else name

@@ -148,6 +148,7 @@ def replay(
         objects[kind] or restore(locate(folder), kind, names[kind], records[kind])
         for kind in REGISTRIES
     )
+    source = replace(source, stream=records["dgp"].get("stream"))
     if not component.members:
         # An object names its members, and the study's tables gave them their settings.
         members = restore_members(locate(folder), records["estimator"])
@@ -164,7 +165,7 @@ def replay(
         except Exception as error:
             replayed = FitRecord.of_exception(error, "the DGP failed: ")
         else:
-            seed = fit_seed(study["seed"], dgp, replicate, estimator)
+            seed = fit_seed(study["seed"], source.seed_name, replicate, estimator)
             method, question = build_and_warm_up(component), Scoring.of(scenario)
             with component.bundle.at_home():
                 (replayed,) = run_fits(

@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from analysis.fit_report.report import write_fit_report
 from analysis.fit_report.terminal import terminal
 from analysis.measures.degradation import degradation
+from analysis.measures.design import Design
 from analysis.measures.paper import REPLICATES, PaperDesign
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
 from analysis.render.formats import TextTable
 from analysis.render.helpers import helpers
 from analysis.results import Results
+from analysis.search_report import power, tuning
 from analysis.sensitivity_report import report as sensitivity_report
-from analysis.study_report import findings, plasmode, tables
+from analysis.study_report import factorial, findings, plasmode, tables
 from analysis.study_report.report import write_report
 from cluster.limits import available_cores
 from dgps import InputError
@@ -23,10 +26,11 @@ from estimators.regression.df_settings import DF_SETTINGS
 from harness.commands.home_truths import at_home, table_cautions
 from harness.commands.ranking import Ranking, rank_folder
 from harness.console import notebook
+from harness.spec import markers
 from harness.spec.measures import load_measures
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import BUILT_IN, load_study
-from harness.storage import prediction_folder, sensitivity_folder
+from harness.storage import prediction_folder, search_folder, sensitivity_folder
 from harness.storage.files import edited_on_disk
 from harness.storage.fit_folder import RECORD, read_folder
 from harness.storage.location import Location, for_users, locate
@@ -74,7 +78,7 @@ def report(
     Parameters
     ----------
     folder : str or Path
-        The folder of a study, of a fit or of a sensitivity analysis.
+        The folder of a study, of a fit, or of `sensitivity`, `tune` or `power`.
     single : str or Path, optional
         For a study with several exposures, the folder of a single-exposure one to compare with.
     measures : list or dict, optional
@@ -109,6 +113,8 @@ def _report(
     for record, what, write in (
         (RECORD, "a fit to a table", _report_fit),
         (sensitivity_folder.RECORD, "a sensitivity analysis", _report_sensitivity),
+        (markers.TUNING, "a tuning", partial(_report_search, markers.TUNING, tuning)),
+        (markers.POWER, "a power analysis", partial(_report_search, markers.POWER, power)),
     ):
         if isinstance(location, Path) and (location / record).exists():
             if single is not None or user_measures:
@@ -156,9 +162,18 @@ def report_study(
         name = write_report(summary, local, single, design, [*opening, *ranked], boards).name
     page = for_users(folder / "report" / name)
     if not quiet:
-        ending = [*cautions, *findings.caveats(summary), f"Report: {page}"]
+        factored = Design(summary)
+        truth_cautions = factorial.truth_remarks(factored)[1]
+        ending = [*cautions, *findings.caveats(summary), *truth_cautions, f"Report: {page}"]
         if opening or ranked:
             show([*opening, *ranked[:1]], [tables.failures(summary.fits)], ending)
+        elif factorial.is_large(factored):
+            shown = [factorial.margins_table(factored), factorial.explained_table(factored)]
+            show(
+                [],
+                [*shown, tables.failures(summary.fits)],
+                [*factorial.findings(factored), *ending],
+            )
         elif notebook.is_running():
             lines = [*findings.findings(summary, None), *ending]
             notebook.show([table.html() for table in tables.headline(summary)], lines)
@@ -191,4 +206,12 @@ def _report_sensitivity(folder: Path, quiet: bool) -> Path:
     page = sensitivity_report.write_sensitivity_report(refits, folder / "report")
     if not quiet:
         print(f"{sensitivity_report.terminal(refits)}\nReport: {page}")
+    return page
+
+
+def _report_search(marker: str, reporter: Any, folder: Path, quiet: bool) -> Path:
+    record = search_folder.read_record(folder, marker)
+    page: Path = reporter.write_report(record, folder / "report")
+    if not quiet:
+        print(f"{reporter.terminal(record)}\nReport: {page}")
     return page

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from cluster import connection
-from dgps import InputError
+from dgps.settings import InputError, unknown
 from harness.console.interrupts import INTERRUPTED
 from harness.runs.study_run import RunOptions, RunResult, StudyRun
 from harness.runs.study_state import StudyState
 from harness.scheduling.session import Session
 from harness.spec.measures import load_measures
-from harness.spec.study import check_fits, load_study
+from harness.spec.study import Study, check_fits, load_study
 from harness.storage.location import locate
 from harness.storage.study_folder import check_usable, open_results
 
@@ -35,6 +35,8 @@ def run(
     gpu_fraction: float | None = None,
     retry_failed: bool = False,
     target_mcse: float | None = None,
+    target_measure: str = "rmse",
+    target_paired: bool = False,
     max_replicates: int = 1000,
     shard: str | None = None,
     applied: bool | None = None,
@@ -76,7 +78,11 @@ def run(
     retry_failed : bool, default False
         Try again the fits that are stored as failed.
     target_mcse : float, optional
-        Add replicates until each total cumulative RMSE has at most this standard error.
+        Add replicates until each estimator's `target_measure` has at most this standard error.
+    target_measure : str, default "rmse"
+        Any measure of the whole cumulative curve in summary.csv, such as "coverage"; or "power".
+    target_paired : bool, default False
+        The target is for each estimator's difference from the baseline in that measure.
     max_replicates : int, default 1000
         The most replicates that `target_mcse` may ask for.
     shard : str, optional
@@ -133,6 +139,9 @@ def run(
     )
     if target_mcse:
         check_fits(loaded, max_replicates)
+        options = options.replace(**_target(loaded, target_measure, target_paired))
+    elif target_measure != "rmse" or target_paired:
+        raise InputError("--target-measure and --target-paired need a --target-mcse.")
     part = None if shard is None else _parse_shard(shard, loaded.file.replicates, target_mcse)
     user_measures = load_measures(loaded.file.measures, loaded.folder) | load_measures(measures)
     if isinstance(folder := locate(out), Path):
@@ -158,6 +167,25 @@ def run(
         session.say(*(() if report else chosen_df(results)))
         session.say(*(f"warning: {line}" for line in warning_counts(fits.to_pandas())))
     return result
+
+
+def _target(study: Study, measure: str, paired: bool) -> dict[str, Any]:
+    from analysis.measures import applied, precision
+
+    metric = "declared" if measure == "power" else measure
+    if metric not in precision.METRICS:
+        raise InputError(
+            "--target-measure: " + unknown("measure", measure, ["power", *precision.METRICS])
+        )
+    if metric in applied.METRICS and not study.file.applied:
+        raise InputError(f"{measure!r} is one of the applied measures, so it needs --applied.")
+    names = [method.name for method in study.estimators]
+    if paired and (metric in precision.UNPAIRED or len(names) < 2):
+        raise InputError(
+            "--target-paired needs two estimators, and a measure that is a mean or an RMSE."
+        )
+    baseline = study.file.baseline if study.file.baseline in names else names[0]
+    return {"target_measure": metric, "target_baseline": baseline if paired else None}
 
 
 def _parse_shard(shard: Any, replicates: int, target_mcse: float | None) -> tuple[int, int]:

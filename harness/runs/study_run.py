@@ -1,6 +1,6 @@
 """One call of `run`: rounds of fits, until the folder has all that is asked for."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,8 @@ from harness.storage.writer import Writer
 class RunOptions(Resources):
     target_mcse: float | None = Field(gt=0)
     max_replicates: int = Field(ge=2, le=MAX_REPLICATES)
+    target_measure: str = "rmse"
+    target_baseline: str | None = None
 
     @classmethod
     def owner(cls) -> str:
@@ -114,9 +116,9 @@ class StudyRun:
             print(describe_projection(self.state, self.state.plan(self.asked), cores))
         return self.result
 
-    def run(self, retry_failed: bool) -> RunResult:
+    def run(self, retry_failed: bool, closes_session: bool = True) -> RunResult:
         state = self.state
-        with ExitStack() as outer, self.session:
+        with ExitStack() as outer, self.session if closes_session else nullcontext():
             if self.options.address and not is_running(state.folder):
                 self.session.connect()
             if not state.folder.exists():
@@ -129,7 +131,8 @@ class StudyRun:
             try:
                 writer = state.open(outdated, progress.say, lambda: interrupts.received)
                 self._rounds(writer, interrupts)
-                self.session.close()
+                if closes_session:
+                    self.session.close()
                 if not interrupts.received:
                     writer.compact()
                 writer.persist(writer.sweep)
@@ -163,11 +166,12 @@ class StudyRun:
             writer.persist(partial(state.ask_for, more))
 
     def _next_round(self) -> tuple[dict[str, int], list[str]]:
-        from analysis.measures.precision import next_round
+        from analysis.measures.precision import Target, next_round
 
         results = open_results(for_users(self.state.folder), thorough=False)
-        target, cap = self.options.target_mcse or 0, self.options.max_replicates
-        return next_round(results, self.asked, list(self.state.estimators), target, cap)
+        options, names = self.options, {dgp: self.state.names_for(dgp) for dgp in self.asked}
+        target = Target(options.target_mcse or 0, options.target_measure, options.target_baseline)
+        return next_round(results, self.asked, names, target, options.max_replicates)
 
     def _execute(self, plan: Plan, writer: Writer, interrupts: Interrupts) -> None:
         total = plan.left

@@ -55,11 +55,11 @@ class StudyState:
         self.native: set[str] = set()
         for component in study.dgps:
             self.scenarios[component.name], data, seconds = build_scenario(component, study.file)
-            for estimator in study.estimators:
+            for estimator in study.estimators_of(component.name):
                 if reason := refusal_as_asked(estimator, study.file.engine, data):
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")
             self.sizes[component.name] = cells(data)
-            self.native |= refused_by_r(study.estimators, data)
+            self.native |= refused_by_r(study.estimators_of(component.name), data)
             by_size = _BLOCK_BYTES / len(pickle.dumps(data))
             by_time = BLOCK_SECONDS / (seconds + 1e-6)
             self.blocks[component.name] = int(np.clip(min(by_size, by_time), 1, _BLOCK_REPLICATES))
@@ -92,7 +92,8 @@ class StudyState:
             "baseline": self.file.baseline,
             "shard": self.shard and list(self.shard),
             "replicates": {
-                dgp: dict.fromkeys(self.estimators, self.file.replicates) for dgp in self.scenarios
+                dgp: dict.fromkeys(self.names_for(dgp), self.file.replicates)
+                for dgp in self.scenarios
             },
             "versions": [environment],
             "estimators": {name: method.describe() for name, method in self.estimators.items()},
@@ -108,6 +109,9 @@ class StudyState:
             self.manifest = manifests.merge(self.stored, self.manifest, succeeded)
         self.truth = pa.concat_tables(self._truths())
         return lines
+
+    def names_for(self, dgp: str) -> list[str]:
+        return [method.name for method in self.study.estimators_of(dgp)]
 
     def check_inputs(self, on_cluster: bool) -> None:
         """Refuse if a file that the stored fits read has changed. Later fits are held to these."""
@@ -202,7 +206,7 @@ class StudyState:
     def ask_for(self, replicates: Mapping[str, int]) -> None:
         """Record a later round's numbers of replicates, and read what the earlier ones stored."""
         for dgp, count in replicates.items():
-            self.manifest["replicates"][dgp] |= dict.fromkeys(self.estimators, count)
+            self.manifest["replicates"][dgp] |= dict.fromkeys(self.names_for(dgp), count)
         manifests.write_manifest(self.folder, self.manifest)
         self.holdings = scan_folder(self.folder, self.manifest, thorough=False)[1]
 
@@ -214,8 +218,8 @@ class StudyState:
     def plan(self, replicates: Mapping[str, int]) -> Plan:
         backlogs = {}
         for dgp, count in replicates.items():
-            for name, needs in self.needs.items():
-                held = self.holdings[dgp, name]
+            for name in self.names_for(dgp):
+                held, needs = self.holdings[dgp, name], self.needs[name]
                 missing = ~np.isin(np.arange(count), held.succeeded + held.failed)
                 missing &= np.isin(np.arange(count), self.replicates(count))
                 backlogs[dgp, name] = Backlog(

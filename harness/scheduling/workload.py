@@ -46,6 +46,7 @@ class Workload:
             self.lease,
             # A study's times are results, and loading must not count against a time-out.
             not isinstance(self.sources[lane.dgp], Dataset) or self.timeout < NO_TIMEOUT,
+            getattr(self.sources[lane.dgp], "stream", None),
         )
 
     def packed_source(self, name: str) -> bytes:

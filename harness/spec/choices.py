@@ -8,6 +8,7 @@ from typing import Any
 
 from dgps import DGP
 from dgps import registry as dgp_registry
+from dgps.scaling import is_scaled, unscaled
 from dgps.settings import InputError, Settings
 from estimators import Ensemble, Estimator, Member
 from estimators import registry as estimator_registry
@@ -79,6 +80,9 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         settings = method.settings | value.division
         label = name or variant_name(method.name.partition("[")[0], settings)
         return replace(method, name=label, settings=settings)
+    if kind == "dgp" and is_scaled(value):
+        plain = of_object(kind, unscaled(value), None, common)
+        return with_setting(plain, "effect", value.effect, name)
     if not isinstance(value, base):
         raise InputError(
             f"'{kind}s' takes names, paths, and objects of a subclass of {base.__name__}; got "
@@ -101,9 +105,11 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         # Its members are what tells it from the default of that name, so they are always stated.
         given["members"] = value.members
     if use:
-        return Component(kind, label, use, filled | given)
+        return Component(kind, label, use, filled | given, varied=tuple(given))
+    # A multiplier that its class lacks is applied as it is built.
+    own = {k: v for k, v in filled.items() if k != "effect" or k in type(value).model_fields}
     try:
-        packed = Packed(value.replace(**filled) if filled else value)
+        packed = Packed(value.replace(**own) if own else value)
     except InputError as error:
         raise InputError(f"{kind} {label!r}: {error}") from None
     return Component(
@@ -114,7 +120,21 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         bundle=neighbours.of_strings(packed.strings),
         packed=packed,
         reading=uuid.uuid4().hex,
+        varied=tuple(given),
     )
+
+
+def with_setting(component: Component, key: str, value: Any, name: str | None = None) -> Component:
+    """A variant with one setting changed, and by default named for that too."""
+    settings, varied = component.settings | {key: value}, tuple({*component.varied, key})
+    name = name or variant_name(component.base, {k: settings[k] for k in varied})
+    changed = replace(component.with_settings(name, settings), varied=varied)
+    if component.packed and key in component.packed.settings:
+        given = component.packed.value
+        # `replace` checks the setting, but would drop the object's private attributes.
+        checked = {key: getattr(given.replace(**{key: value}), key)}
+        return replace(changed, packed=Packed(given.model_copy(update=checked)))
+    return changed
 
 
 def _ensemble_of_objects(ensemble: Ensemble, name: str | None) -> Component:

@@ -6,9 +6,10 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from dgps import DGP, InputError, get_dgp
+from dgps.scaling import make_dgp, with_effect
 from dgps.settings import Settings, unknown
 from dgps.text_files import read_text
 from estimators import Ensemble, Estimator, Member, get_estimator
@@ -40,7 +41,7 @@ def instantiate(model: Any, settings: Mapping[str, Any]) -> Any:
     if inspect.isabstract(model):
         missing = ", ".join(sorted(model.__abstractmethods__))
         raise InputError(f"{model.__name__} must define {missing}.")
-    return model(**settings)
+    return make_dgp(model, settings) if issubclass(model, DGP) else model(**settings)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Component:
     files. `folders` are where its relative paths may start. `reading` identifies one reading of the
     study: a process runs a Python file once for each, so a new run reloads whatever the file loads.
     `packed` holds a user's object, pickled. An ensemble has a component for each of its `members`.
-    `inherited` settings come from a stored record, and replace defaults.
+    `inherited` settings come from a stored record, and replace defaults. `varied` are the keys in
+    its name's brackets. DGPs with one `stream` share their random numbers.
     """
 
     kind: Kind
@@ -69,6 +71,8 @@ class Component:
     packed: Packed | None = None
     members: tuple["Component", ...] = ()
     inherited: dict[str, Any] = field(default_factory=dict)
+    varied: tuple[str, ...] = ()
+    stream: str | None = None
 
     @classmethod
     def locate(
@@ -81,6 +85,15 @@ class Component:
         source = read_text(folder / file)
         component = cls(kind, name, use, source=source, folders=folders, reading=reading)
         return component.with_settings(name, {})
+
+    @property
+    def base(self) -> str:
+        """Its name without the settings in brackets."""
+        return self.name.partition("[")[0]
+
+    @property
+    def seed_name(self) -> str:
+        return self.stream or self.name
 
     @property
     def is_users(self) -> bool:
@@ -136,6 +149,8 @@ class Component:
             # `replace` checks the members, but would drop the object's private attributes.
             self.packed.value.replace(**given)
             return self.packed.value.model_copy(update=given)
+        if self.packed and self._scales_object:
+            return with_effect(self.packed.value, settings["effect"])
         if self.packed:
             return self.packed.value
         settings = settings | given
@@ -146,6 +161,11 @@ class Component:
                 raise InputError("a DGP must be written in Python.")
             return REstimator.of(self.source, self.helpers, settings)
         return instantiate(self.python_class(), settings)
+
+    @property
+    def _scales_object(self) -> bool:
+        is_object = self.kind == "dgp" and self.packed is not None
+        return is_object and "effect" in self.settings.keys() - cast(Packed, self.packed).settings
 
     def member_names(self) -> Any:
         """What an ensemble lists as its members, or None for anything else."""
@@ -208,6 +228,7 @@ class Component:
         in_python = self.source is not None and not self.in_r
         imports = imported_files(self.source or "", self.folders) if in_python else {}
         settings = self.packed.settings if self.packed else self._all_settings(built)
+        settings = settings | {"effect": dict(built)["effect"]} if self._scales_object else settings
         identity = {
             "class": type(built).__name__,
             "version": getattr(built, "version", 1),
@@ -218,7 +239,7 @@ class Component:
             "imports": {k: digest for k, digest in imports.items() if k not in self.bundle.files},
             "files": self.bundle.hashes,
             "code": self.packed.hashes if self.packed else {},
-        }
+        } | ({"stream": self.stream} if self.stream else {})
         about = " ".join((type(built).__doc__ or "").partition("\n\n")[0].split())
         labels = {"use": self.use, "given": self.settings, "about": about[:500]}
         labels |= {"listings": self.packed.listings} if self.packed else {}
@@ -259,4 +280,9 @@ class Component:
         stored = (record["use"], record["given"], record["source"], record["engine"])
         bundle = Bundle(files, {k: Path(path) for k, path in record.get("left_out", {}).items()})
         helpers = record.get("helpers", {})
-        return cls(kind, name, *stored, helpers, reading=uuid.uuid4().hex, bundle=bundle)
+        further: dict[str, Any] = {
+            "reading": uuid.uuid4().hex,
+            "bundle": bundle,
+            "stream": record.get("stream"),
+        }
+        return cls(kind, name, *stored, helpers, **further)

@@ -21,8 +21,9 @@ FORMER_MODULES = {
 
 ADDED_SETTINGS = {
     "dgps.scenarios.series": {"serial_sd", "serial_slow_root", "serial_quick_root"},
+    "dgps.scenarios.drawn": {"strength_n"},
     "estimators.regression.noise": {"noise"},
-    "estimators.dlnm.settings": {"lag_intercept"},
+    "estimators.dlnm.settings": {"lag_intercept", "value_df"},
     "estimators.twostage.settings": {"predictors", "curves_at"},
 }
 """By module, the settings that our classes have gained since. A user's subclass inherits them."""

@@ -13,6 +13,7 @@ from dgps import DGP, CurveDGP, Dataset, InputError
 from dgps.base import FiniteDGP
 from dgps.families import Array
 from dgps.ranges import parse_grid
+from dgps.scaling import is_scaled, unscaled, with_effect
 from dgps.scenarios.series import is_built_in_setting
 from dgps.subsets import WHOLE, Subset, group_rows, histories
 from estimators import choose_df
@@ -215,6 +216,23 @@ def _check_serial_noise(dgp: DGP, rng: np.random.Generator, data: Dataset) -> No
             )
 
 
+def _check_effect(dgp: DGP, data: Dataset) -> None:
+    """Refuse an `effect` that would scale a user's truth, and leave its data as they are."""
+    plain, name = unscaled(dgp), data.targets[0]
+    values = np.quantile(data.exposures[name].series, np.linspace(0, 1, 11))
+    points = Points(values, float(values[5]), data.exposures[name].lags)
+    if Truth.of(
+        plain, (name, Subset(None, (data.outcomes or [None])[0])), points, (0, 0)
+    ).surface.any():
+        pair = (plain, with_effect(plain, 0.0))
+        first, second = (simulate(each, data_rng(0, "reference series", 0)) for each in pair)
+        if np.array_equal(first.outcome, second.outcome, equal_nan=True):
+            raise InputError(
+                "'effect' does not reach its data. Have `simulate` call `surface` or `curve`, or "
+                "declare `effect` as a setting of its own."
+            )
+
+
 def _truths(dgp: DGP, data: Dataset, name: str, file: StudyFile) -> Iterator[tuple[Key, Truth]]:
     """An exposure's truths. A group is scored on the part of the grid that its own series spans.
 
@@ -268,6 +286,8 @@ def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dat
                             f"its groups and outcomes have more than the limit of {MAX_SCORED:,} "
                             "surface points; use a coarser grid."
                         )
+            if component.is_users and is_scaled(dgp):
+                _check_effect(dgp, data)
         except Exception as error:
             prefix = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
             raise InputError(f"dgp {component.name!r}: {prefix}{error}") from None

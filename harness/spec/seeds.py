@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from harness.spec.common_numbers import CommonNumbers
+
 
 def _sha256(parts: Any) -> bytes:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).digest()
@@ -21,6 +23,11 @@ def _sequence(*parts: Any) -> np.random.SeedSequence:
 
 def data_rng(seed: int, dgp: str, replicate: int) -> np.random.Generator:
     return np.random.default_rng(_sequence("data", seed, dgp, replicate))
+
+
+def shared_rng(seed: int, stream: str, replicate: int) -> np.random.Generator:
+    """The same for all the scenarios that share a `stream` of random numbers."""
+    return CommonNumbers(_sequence("shared data", seed, stream, replicate))
 
 
 def fit_seed(seed: int, dgp: str, replicate: int, estimator: str) -> int:

@@ -23,6 +23,7 @@ from estimators.ensemble import nested
 from estimators.registry import preset
 from harness.spec.choices import REGISTRIES, Tables, choose, tuning, variant_name
 from harness.spec.components import Component, Kind
+from harness.spec.design import Pairs, excluded_pairs, sharing
 from harness.spec.seeds import fingerprint
 
 BUILT_IN = Path(__file__).parents[1] / "studies"
@@ -63,6 +64,8 @@ class StudyFile(Settings):
     applied: bool = False
     aims: str = Field("", max_length=2000)
     measures: list[str] = Field(default_factory=list)
+    exclude: list[Annotated[dict[str, Any], Field(min_length=1)]] = Field([], max_length=1000)
+    share_random_numbers: list[str] = Field(default_factory=list)
     data: dict[str, Any] = Field(default_factory=dict)
     dgp: dict[str, dict[str, Any]] = Field(default_factory=dict)
     estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -94,6 +97,10 @@ class Study:
     estimators: tuple[Component, ...]
     folder: Path = Path()
     """The folder that the file's paths are relative to."""
+    excluded: Pairs = frozenset()
+
+    def estimators_of(self, dgp: str) -> list[Component]:
+        return [method for method in self.estimators if (dgp, method.name) not in self.excluded]
 
 
 def check_name(name: str) -> None:
@@ -150,25 +157,39 @@ def _takes_a_list(component: Component, key: str, value: list[Any]) -> bool:
     return key in fields and _allows_list(fields[key].annotation)
 
 
-def _expand(component: Component, settings: Mapping[str, Any]) -> list[Component]:
+def _combinations(component: Component, settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """Take the listed `combinations` out of the settings, unless a plug-in has that one itself."""
+    listed = settings.get("combinations")
+    if not (listed and isinstance(listed, list) and all(isinstance(x, dict) for x in listed)):
+        return [{}]
+    return (
+        [{}] if _takes_a_list(component, "combinations", listed) else settings.pop("combinations")
+    )
+
+
+def _expand(component: Component, given: Mapping[str, Any]) -> list[Component]:
     """A variant for each combination of the listed values, named like dgp1[n=500;max_lag=7]."""
+    combinations = _combinations(component, settings := dict(given))
     axes = {
         key: value
         for key, value in settings.items()
         if isinstance(value, list) and not _takes_a_list(component, key, value)
+        if not any(key in combination for combination in combinations)
     }
-    count = math.prod(map(len, axes.values()))
+    count = len(combinations) * math.prod(map(len, axes.values()))
     if not 1 <= count <= MAX_VARIANTS:
+        lists = ", ".join(axes) or "combinations"
         raise InputError(
-            f"{component.kind} {component.name!r}: the lists for {', '.join(axes)} give "
+            f"{component.kind} {component.name!r}: the lists for {lists} give "
             f"{count:,} scenarios; there must be 1 to {MAX_VARIANTS}."
         )
     variants = []
-    for values in product(*axes.values()):
-        chosen = dict(zip(axes, values, strict=True))
+    for combination, *values in product(combinations, *axes.values()):
+        chosen = combination | dict(zip(axes, values, strict=True))
         name = variant_name(component.name, chosen)
         check_name(name)
-        variants.append(component.with_settings(name, {**settings, **chosen}))
+        variant = component.with_settings(name, {**settings, **chosen})
+        variants.append(replace(variant, varied=tuple(chosen)))
     return variants
 
 
@@ -327,7 +348,17 @@ def load_study(study: str | Path | Mapping[str, Any], **overrides: Any) -> Study
     estimators = components(
         "estimator", file.estimators, file.estimator, folder, None, reading, objects["estimator"]
     )
-    loaded = Study(file, dgps, estimators, folder)
+    excluded, idle = excluded_pairs(dgps, estimators, file.exclude)
+    if idle and not any(overrides.get(key) for key in ("dgps", "estimators")):
+        raise InputError(f"'exclude': {idle[0]} matches no DGP and estimator of the study.")
+    kept = {(d.name, e.name) for d, e in product(dgps, estimators)} - excluded
+    if not kept:
+        raise InputError("'exclude' leaves nothing to run.")
+    kept_dgps, kept_estimators = map(set, zip(*kept, strict=True))
+    dgps = sharing([d for d in dgps if d.name in kept_dgps], file.share_random_numbers)
+    loaded = Study(
+        file, dgps, tuple(e for e in estimators if e.name in kept_estimators), folder, excluded
+    )
     check_fits(loaded, file.replicates)
     names = [estimator.name for estimator in estimators]
     if file.baseline not in (None, *names, *content.get("estimators", ())):

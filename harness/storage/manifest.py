@@ -87,6 +87,7 @@ def _values(record: Mapping[str, Any]) -> dict[str, Any]:
     for name, scoring in record.get("exposures", {}).items():
         values |= {f"{key} of {name}": value for key, value in scoring.items()}
     values["groups and outcomes"] = record.get("subsets_hash")
+    values["shared random numbers"] = record.get("stream")
     values["applied measures"] = record.get("applied", False)
     return values
 

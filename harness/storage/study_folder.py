@@ -215,7 +215,7 @@ def check_usable(folder: Location) -> None:
     if exists(folder / "scores.parquet") and not exists(folder / _TRUTH):
         raise InputError(f"{folder} holds an entry, or other scores; use another --out.")
     if not exists(folder / NAME):
-        others = (markers.FIT, markers.PREDICTION)
+        others = (markers.FIT, markers.PREDICTION, markers.TUNING, markers.POWER)
         for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", *others):
             if (folder / name).exists():
                 raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")

@@ -23,7 +23,7 @@ from harness.spec.checksums import data_hash
 from harness.spec.components import Component
 from harness.spec.plugins.watching import watching
 from harness.spec.scenarios import simulate
-from harness.spec.seeds import data_rng, fit_seed
+from harness.spec.seeds import data_rng, fit_seed, shared_rng
 from harness.storage import inputs
 from harness.storage.location import Location
 from harness.storage.parts import Written
@@ -79,6 +79,7 @@ class Assignment:
     gpu: str
     lease: Location | None
     warms_up: bool = True
+    stream: str | None = None
 
     def pack(self, finished: Sequence[Finished], peak: int = 0) -> Rows:
         """The fits' rows in `fits/`, which are the one record of a failure, and their results."""
@@ -118,9 +119,9 @@ def draw(component: Component, seed: int, replicate: int, dgp: Any = None) -> Da
     `dgp` is the component, if it has been built already.
     """
     if component.is_users:
-        seed_globals(fit_seed(seed, component.name, replicate, ""))
+        seed_globals(fit_seed(seed, component.seed_name, replicate, ""))
     with component.bundle.at_home():
-        rng = data_rng(seed, component.name, replicate)
+        rng = (shared_rng if component.stream else data_rng)(seed, component.seed_name, replicate)
         data = simulate(dgp or component.build(), rng, replicate)
     return choose_df(data)
 
@@ -230,7 +231,9 @@ def fit_block(
             drawn = {r: copies[r][0] for r in replicates}
             data = {r: drawn[r] for r in replicates if isinstance(drawn[r], Dataset)}
             records = {r: drawn[r] for r in replicates if isinstance(drawn[r], FitRecord)}
-            seeds = [fit_seed(assignment.seed, question.name, r, name) for r in data]
+            seeds = [
+                fit_seed(assignment.seed, assignment.stream or question.name, r, name) for r in data
+            ]
             component = assignment.estimators[name]
             with watching(component.plug_ins) as watch, component.bundle.at_home():
                 if data:

@@ -1,0 +1,1 @@
+"""The reports of `tune` and `power`, from their records."""

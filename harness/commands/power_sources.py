@@ -1,0 +1,121 @@
+"""What `power` simulates from: a DGP, or a user's table with a truth that is fitted to it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from analysis.measures.steps import step_days
+from dgps import InputError
+from dgps.registry import BUILT_IN
+from dgps.scenarios.resized import Resized
+from dgps.scenarios.year_shifts import other_years
+from harness.commands.fit import fit
+from harness.commands.plasmode import check_table
+from harness.commands.plasmode_shifts import plan_shifts
+from harness.commands.plasmode_truths import fitted_surfaces, truth
+from harness.spec.components import plug_in_file
+from harness.spec.points import exposure_points
+from harness.spec.study import Study, load_study
+from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
+
+RECOMMENDED = "stacked"
+
+
+class Source(NamedTuple):
+    """A `study` of one DGP and one estimator."""
+
+    study: Study
+    notes: list[str]
+    cautions: list[str]
+
+
+def _single(study: Study) -> Study:
+    for what, flag, found in (
+        ("scenarios", "--dgp", study.dgps),
+        ("estimators", "--estimator", study.estimators),
+    ):
+        if len(found) > 1:
+            names = ", ".join(component.name for component in found[:8])
+            raise InputError(f"there are {len(found)} {what}; choose one with {flag}: {names}.")
+    return study
+
+
+def of_dgp(
+    source: Any,
+    dgp: str | None,
+    estimator: Any,
+    settings: Mapping[str, Any],
+    options: Mapping[str, Any],
+) -> Source:
+    """From a study with one scenario, or from a DGP's name, file or object."""
+    for key in options.keys() - {"seed", "engine", "timeout"}:
+        raise InputError(f"{key!r} is for a table, which needs its --outcome or a --model.")
+    is_text = isinstance(source, str | Path)
+    if is_text and Path(source).is_file() and Path(source).suffix not in (".toml", ".py"):
+        raise InputError(f"if {source} is a table, name its --outcome, --exposure and --lags.")
+    overrides = {
+        "estimators": None if estimator is None else [estimator],
+        "replicates": 1,
+        **options,
+    }
+    if isinstance(source, Mapping) or (
+        is_text and source not in BUILT_IN and not plug_in_file(str(source))
+    ):
+        if settings:
+            raise InputError(
+                "--set is for a DGP that is given alone; a study has its own settings."
+            )
+        return Source(_single(load_study(source, dgps=dgp and [dgp], **overrides)), [], [])
+    study = {"name": "power", "dgps": [source], "estimators": [RECOMMENDED], "data": dict(settings)}
+    return Source(_single(load_study(study | {"engine": "native"}, **overrides)), [], [])
+
+
+def of_table(
+    table: Any, model: Any, estimator: Any, source: str | None, options: Mapping[str, Any]
+) -> Source:
+    """The truth is the fit of the estimator `source`, by default the one to be tested."""
+    given = dict.fromkeys(MODEL_OPTIONS) | dict(options) | {"estimators": estimator and [estimator]}
+    inputs = read_table_and_model(table, model, given, [RECOMMENDED])
+    spec, data, notes = inputs.spec, inputs.prepared.data, list(inputs.prepared.notes)
+    check_table(data, "power")
+    keys = spec.model_dump(include={"seed", "timeout", "gpu_fraction"})
+    keys |= {"name": "power", "replicates": 1, "engine": spec.engine.replace("auto", "native")}
+    tested = {"estimators": {method.name: method for method in inputs.estimators}}
+    (method,) = _single(load_study(keys | tested, dgps=["dgp1"])).estimators
+
+    joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
+    joint["exposure"] = {name: term | {"grid": None} for name, term in joint["exposure"].items()}
+    fitted = fit(table, model=joint, estimators=[source or method], engine="native", quiet=True)
+    name = next(iter(fitted.diagnostics))
+    if fitted.failed:
+        raise InputError(f"{name} gave no truth: {fitted.failed[name]}")
+    if "surface" not in set(fitted.effects.target):
+        raise InputError(
+            f"{name} gives no surface to be the truth; name another, as --truth pdlnm."
+        )
+    points = exposure_points(data, spec)[0]
+    minima = fitted.summaries.query("quantity == 'minimum' and group.isna()")
+    for exposure, value in zip(minima.exposure, minima.estimate, strict=True):
+        if spec.exposure[exposure].reference == "minimum" and exposure in points:
+            points[exposure] = replace(points[exposure], reference=float(value))
+    surfaces = fitted_surfaces(fitted.effects[fitted.effects.group.isna()], name, data, points)
+    notes.append(
+        f"The truth is the surface that {name} fitted to the table, the same in every place. Any "
+        "noise in that fit counts as signal, so the answer for a weak effect may be too hopeful."
+    )
+    cautions, days = list(inputs.prepared.cautions), step_days(inputs.prepared.step) or 1.0
+    try:
+        plan_shifts(inputs.prepared)
+        donors = other_years(data, days)
+        notes.append("The outcomes are the table's own, with the exposures of other years.")
+    except InputError as error:
+        donors, why = np.empty((0, data.n), np.intp), str(error).replace("--shift-years", "that")
+        cautions.append(
+            f"The table's real noise cannot be used: {why} Outcomes are drawn with its dispersion, "
+            "and independently. If it has serial noise, more data are needed than this says."
+        )
+    dgp = Resized.of(truth(name, data, surfaces), data, surfaces, donors, days)
+    return Source(load_study(keys | tested, dgps={"table": dgp}), notes, cautions)
