@@ -1,11 +1,14 @@
 """The Arrow tables that a study or a fit produces, and that every analysis starts from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
+
+from analysis.row_index import RowIndex
 
 _NUMBERS = pa.list_(pa.float64())
 _KEY = [("dgp", pa.string()), ("estimator", pa.string()), ("replicate", pa.int32())]
@@ -161,5 +164,14 @@ class Results:
     errors: Any
     unreadable: tuple[str, ...] = ()
 
+    @cached_property
+    def _index(self) -> RowIndex:
+        return RowIndex(self.errors)
+
     def __repr__(self) -> str:
         return f"<Results of {self.study['name']!r}: {len(self.fits):,} fits>"
+
+
+def error_fragments(results: Results, dgp: str, estimator: str) -> Iterator[Any]:
+    """The pieces of `results.errors` that may hold rows of this pair."""
+    return results._index.fragments(dgp, estimator)

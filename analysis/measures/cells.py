@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from analysis.measures.metrics import Array
-from analysis.results import Results
+from analysis.results import Results, error_fragments
 
 TARGETS = ("cumulative", "surface")
 REGIONS = ("total", "interior", "boundary")
@@ -125,7 +125,7 @@ class Cell:
         wanted &= (pc.field("estimator") == self.estimator) & (pc.field("target") == self.target)
         if self.first is not None:
             wanted &= pc.field("replicate") < self.first
-        for fragment in dataset.get_fragments():
+        for fragment in error_fragments(self.results, self.panel.dgp, self.estimator):
             table = fragment.to_table(dataset.schema, columns, wanted, use_threads=False)
             yield from (table.slice(start, _ROWS) for start in range(0, len(table), _ROWS))
 

@@ -93,34 +93,26 @@ class Design:
 
     def contrasts(self) -> pd.DataFrame:
         """The rows of contrasts.csv: each measure's change from one level to the next."""
-        rows = []
-        for factor in self.settings:
-            for low, high in (pair for run in self.along(factor) for pair in pairwise(run)):
-                names = [cell[key] for cell in (low, high) for key in ("dgp", "estimator")]
-                for metric in CONTRASTED:
-                    if (first := self.sample(low, metric)) and (
-                        second := self.sample(high, metric)
-                    ):
-                        levels = (
-                            f"{x:.10g}" if factor in self.numeric else x
-                            for x in (low[factor], high[factor])
-                        )
-                        change = difference(second, first)
-                        rows.append(
-                            (
-                                factor,
-                                *levels,
-                                *names,
-                                low["exposure"],
-                                metric,
-                                *change,
-                                low["outcome"],
-                            )
-                        )
+        rows = [
+            row
+            for factor in self.settings
+            for run in self.along(factor)
+            for low, high in pairwise(run)
+            for row in self._contrasts(factor, low, high)
+        ]
         names = ["factor", "from", "to", "from_dgp", "from_estimator", "to_dgp", "to_estimator"]
         return pd.DataFrame(
             rows, columns=[*names, "exposure", "metric", "difference", "mcse", "outcome"]
         )
+
+    def _contrasts(self, factor: str, low: Any, high: Any) -> Iterator[tuple[Any, ...]]:
+        form = ".10g" if factor in self.numeric else ""
+        where = [factor, format(low[factor], form), format(high[factor], form)]
+        where += [cell[key] for cell in (low, high) for key in ("dgp", "estimator")]
+        for metric in CONTRASTED:
+            first, second = self.sample(low, metric), self.sample(high, metric)
+            if first and second:
+                yield *where, low["exposure"], metric, *difference(second, first), low["outcome"]
 
     def rates(self) -> Iterator[tuple[dict[str, Any], Measure]]:
         """For each run of sample sizes, its first cell and the slope of log RMSE on log n."""

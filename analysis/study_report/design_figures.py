@@ -14,7 +14,7 @@ from analysis.measures.design import METHOD, Design
 from analysis.render import style
 
 MOST_METHODS = 12
-_MOST_COLUMNS, _MOST_ROWS, _MOST_SQUARES, MOST_LOOPS = 5, 4, 12, 1500
+_MOST_COLUMNS, _MOST_ROWS, _MOST_SQUARES, MOST_LOOPS = 5, 5, 12, 1500
 _LABELS = {"rmse": "RMSE", "declared": "Power", "bias2": "Squared bias", "se_ratio": "SE ratio"}
 _NAMES = {"base_dgp": "DGP", METHOD: "estimator"}
 
@@ -70,21 +70,27 @@ class Slice(NamedTuple):
     def caption(self, design: Design) -> str:
         held = ", ".join(f"{called(name)} = {shown(level)}" for name, level in self.held.items())
         some = [called(k) for k, x in self.laid_out.items() if len(x) < len(design.levels[k])]
-        return f" It is at {held}." * bool(
-            held
-        ) + f" Some levels of {', '.join(some)} are left out." * bool(some)
+        at = f" It is at {held}." if held else ""
+        return at + (f" Some levels of {', '.join(some)} are left out." if some else "")
 
 
 def lines_slice(design: Design, factor: str) -> Slice:
     return Slice.of(design, [factor], (_MOST_COLUMNS, _MOST_ROWS))
 
 
-def _factor_axis(ax: Axes, levels: list[Any], is_log: bool) -> None:
-    if is_log:
+def _factor_axis(ax: Axes, levels: list[Any], always_log: bool) -> None:
+    """Levels that grow by multiples get a logarithmic scale, which is linear from any 0."""
+    positive = [level for level in levels if level > 0]
+    if levels[0] > 0 and (always_log or levels[-1] >= 8 * levels[0]):
         ax.set_xscale("log")
-        ax.xaxis.set_minor_locator(NullLocator())
-    ticks = _spread(levels, 5)
-    ax.set_xticks(ticks, list(map(shown, ticks)))
+    elif levels[0] == 0 and len(positive) > 2 and np.median(positive) < 0.3 * positive[-1]:
+        ax.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
+    ax.xaxis.set_minor_locator(NullLocator())
+    places = ax.xaxis.get_transform().transform(np.array(levels, float))
+    kept = [0]
+    for k, place in enumerate(places):
+        kept += [k] if place - places[kept[-1]] >= 0.17 * np.ptp(places) else []
+    ax.set_xticks([levels[k] for k in kept], [shown(levels[k]) for k in kept])
 
 
 def _measure_axis(ax: Axes, metric: str, values: pd.Series, is_log: bool) -> None:
@@ -109,21 +115,13 @@ def _keys(design: Design, frame: pd.DataFrame) -> list[tuple[str, dict[str, Any]
 
 def against_factor(design: Design, metric: str, factor: str, convergence: bool = False) -> Figure:
     """A line for each estimator. For `convergence` both axes are logarithmic."""
-    frame, part, levels = (
-        design.measured(metric),
-        lines_slice(design, factor),
-        design.levels[factor],
-    )
-    facets: list[Any] = [
-        *([(k, x) for x in levels] for k, levels in part.laid_out.items()),
-        [None],
-        [None],
-    ]
-    columns, rows = facets[:2]
+    frame, part = design.measured(metric), lines_slice(design, factor)
+    levels = design.levels[factor]
+    facets: list[Any] = [[(name, x) for x in values] for name, values in part.laid_out.items()]
+    columns, rows = [*facets, [None], [None]][:2]
     titles = [f"{called(at[0])} = {shown(at[1])}" if at else "" for at in columns]
     height = 3.2 if len(rows) == len(columns) == 1 else 1.9
     figure, axes = style.panel_grid(len(rows), titles, height, sharex=True, sharey=True)
-    is_log = levels[0] > 0 and (convergence or levels[-1] >= 8 * levels[0])
     keys = _keys(design, drawn := part.rows(frame))
     for (r, c), ax in np.ndenumerate(axes):
         cells = part.rows(frame, **dict(filter(None, (columns[c], rows[r]))))
@@ -138,22 +136,16 @@ def against_factor(design: Design, metric: str, factor: str, convergence: bool =
             ax.fill_between(x, *band, color=look["color"], alpha=0.18, linewidth=0)
             ax.plot(x, line.value, **look, markersize=3.5)
         if convergence and len(cells):
-            ends, first = (
-                np.array([levels[0], levels[-1]], float),
-                cells.sort_values(factor).iloc[0],
-            )
+            ends = np.array([levels[0], levels[-1]], float)
+            first = cells.sort_values(factor).iloc[0]
             start = cells.value[cells[factor] == first[factor]].min()
             ax.plot(ends, 0.85 * start * (ends / first[factor]) ** -0.5, **style.GUIDE)
-        _factor_axis(ax, levels, is_log)
+        _factor_axis(ax, levels, convergence)
         if c == len(columns) - 1 and (at := rows[r]):
             text = f"{called(at[0])} = {shown(at[1])}"
             ax.annotate(text, (1.03, 0.5), xycoords="axes fraction", rotation=-90, va="center")
-    _measure_axis(
-        axes[0, 0],
-        metric,
-        drawn.value,
-        convergence or (metric == "rmse" and drawn.value.max() > 12 * drawn.value.min()),
-    )
+    is_wide = metric == "rmse" and drawn.value.max() > 12 * drawn.value.min()
+    _measure_axis(axes[0, 0], metric, drawn.value, convergence or is_wide)
     for ax in axes[-1]:
         ax.set_xlabel(style.short(factor))
     for ax in axes[:, 0]:
@@ -198,10 +190,9 @@ def nested_loop(design: Design, metrics: Sequence[str]) -> Figure:
         steps.stairs(0.45 * heights - row, edges, baseline=None, color="0.4", linewidth=0.8)
         listed = ", ".join(map(shown, levels[:12])) + ", …" * (len(levels) > 12)
         steps.text(0, 0.55 - row, f"{called(name)}: {listed}", fontsize=8)
-    for ax in (*axes, steps):
-        for edge in (
-            np.flatnonzero(order[names[0]] != order[names[0]].shift())[1:] if len(names) > 1 else ()
-        ):
+    outer = order[names[0]]
+    for ax in (*axes, steps) if len(names) > 1 else ():
+        for edge in np.flatnonzero(outer != outer.shift())[1:]:
             ax.axvline(edge, color="0.88", linewidth=0.6, zorder=0)
     steps.set(xlim=(0, len(order)), ylim=(0.9 - len(names), 0.95), xticks=[])
     steps.set_axis_off()
@@ -216,10 +207,8 @@ def maps_slice(design: Design) -> Slice:
 def heat_maps(design: Design, metric: str) -> Figure:
     """A map for each estimator, over the two factors that have most levels."""
     part = maps_slice(design)
-    frame, ((across, columns), (down, rows)) = (
-        part.rows(design.measured(metric)),
-        part.laid_out.items(),
-    )
+    frame = part.rows(design.measured(metric))
+    (across, columns), (down, rows) = part.laid_out.items()
     methods = [name for name, _ in _keys(design, frame)] or design.methods[:1]
     figure, axes = style.small_multiples(methods, called(down), sharey=True)
     low, high = frame.value.min(), frame.value.max()
@@ -235,10 +224,8 @@ def heat_maps(design: Design, metric: str) -> Figure:
         for (r, c), value in np.ndenumerate(values):
             if np.isfinite(value):
                 is_dark = np.dot(image.to_rgba(np.array(value))[:3], [0.3, 0.6, 0.1]) < 0.5
-                text, size = (
-                    f"{value:.2f}" if _is_rate(metric) else f"{value:#.2g}",
-                    min(8, 34 / len(columns)),
-                )
+                text = f"{value:.2f}" if _is_rate(metric) else f"{value:#.2g}"
+                size = min(8, 34 / len(columns))
                 ax.text(
                     c, r, text, ha="center", va="center", size=size, color="w" if is_dark else "k"
                 )
