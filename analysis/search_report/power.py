@@ -17,7 +17,7 @@ from analysis.render.formats import TextTable, measures
 Record = Mapping[str, Any]
 
 _LABELS = {"power": "power", "width": "interval width", "rmse": "RMSE"}
-_UNITS = {"n": "rows in each series", "groups": "places", "effect": "as the effect"}
+_UNITS = {"n": "n = {} rows", "groups": "{} places", "effect": "an effect of {}"}
 _LEAST_COVERAGE = 0.9
 
 
@@ -33,7 +33,8 @@ def findings(record: Record) -> list[str]:
     if record["answer"]:
         size, lower, upper = (_size(record, x) for x in record["answer"])
         unit = _UNITS[record["vary"]]
-        first = f"{record['estimator']} reaches {aim} with {size} {unit} (95%: {lower} to {upper})."
+        first = f"{record['estimator']} reaches {aim} with {unit.format(size)}"
+        first += f" (95%: {lower} to {upper})."
     else:
         met = [goal.is_met(Point(0, 0, point["value"], 0)) for point in points]
         verdict = (
@@ -68,7 +69,7 @@ def cautions(record: Record) -> list[str]:
     if (alarms := record["false_alarms"]) and alarms[0] - 2 * alarms[1] > 0.05:
         texts.append(
             f"Its false alarms, {alarms[0]:.0%}, are above 5%, so part of that power is no real "
-            "detection. A valid test needs more data than this; try serial noise."
+            "detection, and the answer is too hopeful. On real series, try --noise serial."
         )
     if failed := sum(point["failed"] for point in points):
         texts.append(

@@ -23,12 +23,13 @@ class Resized(TabulatedTruth, DGP):
     """A table with `n` rows in each of `groups` places, and its fitted truth times `effect`.
 
     Places are the table's in turn. A series is repeated as often as needed, and its last copy is a
-    stretch at random; a trend keeps its df a year. Other rows are drawn at random, with their
-    whole strata.
+    stretch at random, the same in all places; a trend keeps its df a year. Other rows are drawn at
+    random, with their whole strata.
 
     With `real_noise`, the outcomes are the real ones. Each year of each copy gets the exposures of
-    another year at random, and an offset makes their effect the truth. Otherwise outcomes are drawn
-    about the fitted model.
+    another year at random, and an offset makes their effect the truth. The table's places take the
+    same year, since they share their weather; further places take another. Otherwise outcomes are
+    drawn about the fitted model.
     """
 
     interior_quantiles: ClassVar[tuple[float, float]] = Plasmode.interior_quantiles
@@ -69,11 +70,14 @@ class Resized(TabulatedTruth, DGP):
     ) -> Array:
         return self.surface(exposure, x, lags)
 
-    def _copies(self, rows: Rows, rng: np.random.Generator) -> list[Rows]:
-        """One place's `n` rows, in pieces within which no row is repeated."""
+    def _copies(self, rows: Rows, where: float, rng: np.random.Generator) -> list[Rows]:
+        """One place's `n` rows, in pieces within which no row is repeated.
+
+        `where`, from 0 to 1, places the last stretch of a series.
+        """
         data, (whole, rest) = self._data, divmod(self.n, len(rows))
         if data.times is not None:
-            start = rng.integers(len(rows) - rest + 1)
+            start = int(where * (len(rows) - rest + 1))
             return [rows] * whole + [rows[start : start + rest]] * bool(rest)
         units = data.strata.codes[rows] if data.strata else np.arange(len(rows))
         shuffled = rng.permutation(np.unique(units))
@@ -81,11 +85,9 @@ class Resized(TabulatedTruth, DGP):
         chosen = shuffled[: np.searchsorted(sizes, rest) + 1]
         return [rows] * whole + [rows[np.isin(units, chosen)]] * bool(rest)
 
-    def _donors(self, rows: Rows, times: Array, rng: np.random.Generator) -> Rows:
-        """Each year takes one shift at random. A row that lacks it takes the next that it has."""
+    def _donors(self, rows: Rows, first: Rows) -> Rows:
+        """Each row takes the shift `first`; or if it lacks that, the next that it has."""
         candidates = self._other_years[:, rows]
-        years = (times // self.steps_a_year).astype(np.intp)
-        first = rng.integers(len(candidates), size=years.max() + 1)[years]
         order = (np.arange(len(candidates))[:, None] - first) % len(candidates)
         nearest = np.where(candidates >= 0, order, len(candidates)).argmin(axis=0)
         donors = candidates[nearest, np.arange(len(rows))]
@@ -103,10 +105,11 @@ class Resized(TabulatedTruth, DGP):
     def simulate(self, rng: np.random.Generator) -> Dataset:
         data, originals = self._data, group_rows(self._data) or {"": np.arange(self._data.n)}
         sources = [list(originals)[k % len(originals)] for k in range(self.groups)]
+        where = rng.random()
         pieces = [
             (rows, np.full(len(rows), place), np.full(len(rows), copy))
             for place, name in enumerate(sources)
-            for copy, rows in enumerate(self._copies(originals[name], rng))
+            for copy, rows in enumerate(self._copies(originals[name], where, rng))
         ]
         rows, place, copy = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
         donors, times, period = rows, data.times, 0.0
@@ -114,7 +117,11 @@ class Resized(TabulatedTruth, DGP):
             # Copies are a year or more apart, so that no spline or lag has to join them up.
             period = np.round((np.ceil(np.ptp(times) / self.steps_a_year) + 1) * self.steps_a_year)
             if self.real_noise:
-                donors = np.concatenate([self._donors(x, times[x], rng) for x, *_ in pieces])
+                cycle, years = place // len(originals), int(times.max() // self.steps_a_year) + 1
+                size = (cycle.max() + 1, copy.max() + 1, years)
+                shifts = rng.integers(len(self._other_years), size=size)
+                year = (times[rows] // self.steps_a_year).astype(np.intp)
+                donors = self._donors(rows, shifts[cycle, copy, year])
         names = tuple(f"place {k + 1}" for k in range(self.groups))
         resized = replace(
             data,

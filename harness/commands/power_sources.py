@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from dgps import InputError
 from dgps.registry import BUILT_IN
 from dgps.scenarios.resized import Resized
 from dgps.scenarios.year_shifts import other_years
-from harness.commands.fit import fit
+from harness.commands.fit import FitResult, fit
 from harness.commands.plasmode import check_table
 from harness.commands.plasmode_shifts import plan_shifts
 from harness.commands.plasmode_truths import fitted_surfaces, truth
@@ -73,10 +74,16 @@ def of_dgp(
     return Source(_single(load_study(study | {"engine": "native"}, **overrides)), [], [])
 
 
+def _has_surface(fitted: FitResult) -> bool:
+    return "surface" in set(fitted.effects.target)
+
+
 def of_table(
     table: Any, model: Any, estimator: Any, source: str | None, options: Mapping[str, Any]
 ) -> Source:
-    """The truth is the fit of the estimator `source`, by default the one to be tested."""
+    """The truth is the fit of the estimator `source`, by default the one to be tested;
+    or the recommended one, if that has no surface.
+    """
     given = dict.fromkeys(MODEL_OPTIONS) | dict(options) | {"estimators": estimator and [estimator]}
     inputs = read_table_and_model(table, model, given, [RECOMMENDED])
     spec, data, notes = inputs.spec, inputs.prepared.data, list(inputs.prepared.notes)
@@ -88,14 +95,15 @@ def of_table(
 
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
     joint["exposure"] = {name: term | {"grid": None} for name, term in joint["exposure"].items()}
-    fitted = fit(table, model=joint, estimators=[source or method], engine="native", quiet=True)
+    fit_of = partial(fit, table, model=joint, engine="native", quiet=True)
+    fitted = fit_of(estimators=[source or method])
+    if not (source or fitted.failed or _has_surface(fitted)):
+        fitted = fit_of(estimators=[RECOMMENDED])
     name = next(iter(fitted.diagnostics))
     if fitted.failed:
         raise InputError(f"{name} gave no truth: {fitted.failed[name]}")
-    if "surface" not in set(fitted.effects.target):
-        raise InputError(
-            f"{name} gives no surface to be the truth; name another, as --truth pdlnm."
-        )
+    if not _has_surface(fitted):
+        raise InputError(f"{name} gives no surface to be the truth; try --truth pdlnm.")
     points = exposure_points(data, spec)[0]
     minima = fitted.summaries.query("quantity == 'minimum' and group.isna()")
     for exposure, value in zip(minima.exposure, minima.estimate, strict=True):
@@ -106,7 +114,10 @@ def of_table(
         f"The truth is the surface that {name} fitted to the table, the same in every place. Any "
         "noise in that fit counts as signal, so the answer for a weak effect may be too hopeful."
     )
-    cautions, days = list(inputs.prepared.cautions), step_days(inputs.prepared.step) or 1.0
+    cautions, days = (
+        [f"In the table's own fit: {x}" for x in fitted.cautions],
+        step_days(inputs.prepared.step) or 1.0,
+    )
     try:
         plan_shifts(inputs.prepared)
         donors = other_years(data, days)

@@ -88,5 +88,11 @@ class PowerSearch:
                 settled, near = abs(self._step(moved) - self._step(near)) <= 1, moved
                 if settled and max(found.upper / near - 1, 1 - found.lower / near) <= tolerance:
                     break
+            elif (
+                len(sides := {self.goal.is_met(self.points[x]) for x in sizes & {*self.points}})
+                == 1
+            ):
+                # The bracket was a matter of luck, so the search moves on.
+                near = self._size(self._step(near) + _STEPS_A_DOUBLING * (-1 if sides.pop() else 1))
             count = math.ceil(1.5 * count)
         return found

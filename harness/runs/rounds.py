@@ -47,8 +47,9 @@ class Rounds(Session):
         self.computed, self._said = 0, set[str]()
 
     def say(self, *lines: str) -> None:
-        """Each round would repeat the engines and the warnings."""
-        super().say(*(line for line in lines if line not in self._said))
+        """Each round would repeat the engines and the warnings, and say that it starts afresh."""
+        new = (line for line in lines if line not in self._said)
+        super().say(*(line for line in new if not line.endswith(" 0 stored already.")))
         self._said.update(lines)
 
     def run(self, study: Study, folder: Path) -> Results:

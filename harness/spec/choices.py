@@ -100,12 +100,13 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
     use, given = min(presets, key=lambda pair: len(pair[1]), default=("", {}))
     given = given | _stated_df(value) if use else _non_default(value, _defaults(type(value)))
     label = name or variant_name(use or type(value).__name__, given)
+    varied = () if name else tuple(given)
     filled = {k: v for k, v in common.items() if k not in {*given, *value.model_fields_set}}
     if type(value) is Stacked:
         # Its members are what tells it from the default of that name, so they are always stated.
         given["members"] = value.members
     if use:
-        return Component(kind, label, use, filled | given, varied=tuple(given))
+        return Component(kind, label, use, filled | given, varied=varied)
     # A multiplier that its class lacks is applied as it is built.
     own = {k: v for k, v in filled.items() if k != "effect" or k in type(value).model_fields}
     try:
@@ -120,7 +121,7 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         bundle=neighbours.of_strings(packed.strings),
         packed=packed,
         reading=uuid.uuid4().hex,
-        varied=tuple(given),
+        varied=varied,
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 from dgps import DGP, InputError, get_dgp
 from dgps.scaling import make_dgp, with_effect
@@ -164,8 +164,9 @@ class Component:
 
     @property
     def _scales_object(self) -> bool:
-        is_object = self.kind == "dgp" and self.packed is not None
-        return is_object and "effect" in self.settings.keys() - cast(Packed, self.packed).settings
+        if self.kind != "dgp" or not self.packed or "effect" not in self.settings:
+            return False
+        return "effect" not in type(self.packed.value).model_fields
 
     def member_names(self) -> Any:
         """What an ensemble lists as its members, or None for anything else."""
