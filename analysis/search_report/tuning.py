@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.special import stdtrit
 
 from analysis.measures.factors import is_number
 from analysis.measures.metrics import Measure
@@ -84,6 +85,11 @@ def findings(record: Record) -> list[str]:
     ]
 
 
+def _margin(row: Record) -> float:
+    """Of a candidate's 95% interval, which may rest on three replicates."""
+    return float(stdtrit(row["replicates"] - 1, 0.975) * row["ratio_mcse"])
+
+
 def cautions(record: Record) -> list[str]:
     winner, *others = record["candidates"]
     texts = []
@@ -94,7 +100,7 @@ def cautions(record: Record) -> list[str]:
     close = [
         row["estimator"]
         for row in others
-        if row["score"] and row["over_leader"] < 1 + 1.96 * row["ratio_mcse"] + 1e-12
+        if row["score"] and row["over_leader"] < 1 + _margin(row) + 1e-12
         if row["replicates"] == winner["replicates"]
     ]
     if close:
@@ -120,7 +126,7 @@ def _race(record: Record) -> Figure:
     ax.axvline(1, **style.GUIDE)
     for place, row in enumerate(rows):
         look = style.point(counts.index(row["replicates"]))
-        ax.errorbar(row["over_leader"], place, xerr=1.96 * row["ratio_mcse"], **look)
+        ax.errorbar(row["over_leader"], place, xerr=_margin(row), **look)
     if (worst := max(row["over_leader"] for row in rows)) > 4:
         ax.set_xlim(0.8, 1.5 * worst)
         style.log_axis(ax, "x")

@@ -14,7 +14,8 @@ from analysis.measures.design import METHOD, Design
 from analysis.render import style
 
 MOST_METHODS = 12
-_MOST_COLUMNS, _MOST_ROWS, _MOST_SQUARES, MOST_LOOPS = 5, 5, 12, 1500
+_MOST_COLUMNS, _MOST_ROWS, _MOST_SQUARES = 5, 5, 12
+_FEW_LOOPS, MOST_LOOPS = 100, 1500
 _LABELS = {"rmse": "RMSE", "declared": "Power", "bias2": "Squared bias", "se_ratio": "SE ratio"}
 _NAMES = {"base_dgp": "DGP", METHOD: "estimator"}
 
@@ -155,8 +156,14 @@ def against_factor(design: Design, metric: str, factor: str, convergence: bool =
 
 
 def loops(design: Design) -> pd.DataFrame:
-    """Each combination of levels that was run, with the first factor's changing slowest."""
+    """Each combination of levels that was run, with the first column's changing slowest.
+
+    Where there are many, the factors that explain most come first, so that the steps stay small.
+    """
     names = list(design.levels)
+    if len(design.filled.drop_duplicates(names)) > _FEW_LOOPS:
+        shares = [design.explained(metric) for metric in ("rmse", "coverage", "declared")]
+        names.sort(key=lambda name: -sum(x.get(name, 0) for x in shares))
     distinct = design.filled[names].drop_duplicates()
     ordered = distinct.sort_values(names, key=lambda x: x.map(design.levels[x.name].index))
     return ordered.assign(place=np.arange(len(ordered)))
@@ -164,7 +171,8 @@ def loops(design: Design) -> pd.DataFrame:
 
 def nested_loop(design: Design, metrics: Sequence[str]) -> Figure:
     """The nested-loop plot of Rücker and Schwarzer (2014), with a panel for each measure."""
-    order, names = loops(design), list(design.levels)
+    order = loops(design)
+    names = list(order.columns[:-1])
     edges, below = np.arange(len(order) + 1), 0.42 * len(names)
     figure = Figure(figsize=(9.5, 0.6 + 2.4 * len(metrics) + below))
     *axes, steps = figure.subplots(

@@ -68,10 +68,9 @@ def findings(design: Design) -> Iterator[str]:
             comparisons.winner(summary, p, "cumulative", "total") for p in summary.panels
         )
         best = [f"{name} in {count}" for name, count in wins.most_common() if name][:5]
-        yield (
-            f"Of {len(summary.panels)} scenarios, paired tests find the lowest cumulative RMSE for "
-            f"{', '.join(best) or 'none'}; {wins[None]} are unresolved."
-        )
+        lowest = f"the lowest cumulative RMSE for {', '.join(best)}; {wins[None]} are unresolved"
+        found = lowest if best else "no clear winner in any"
+        yield f"Of {len(summary.panels)} scenarios, paired tests find {found}."
     slopes: dict[str, list[float]] = {}
     for cell, slope in design.rates():
         slopes.setdefault(cell[METHOD], []).append(slope.value)

@@ -186,19 +186,19 @@ def power(
     rounds, folder = Rounds(cpus, gpus, address, quiet), checked_folder(out, "power", address)
     search_folder.check_folder(folder, markers.POWER)
     if model is not None or "outcome" in options or isinstance(source, pd.DataFrame):
-        study, notes, cautions = power_sources.of_table(source, model, estimator, truth, options)
+        origin = power_sources.of_table(source, model, estimator, truth, options)
+        study = origin.study
         for key, value in (settings or {}).items():
             study = part_of(study, [with_setting(study.dgps[0], key, value)], study.estimators)
     else:
-        study, notes, cautions = power_sources.of_dgp(
-            source, dgp, estimator, settings or {}, options
-        )
+        origin = power_sources.of_dgp(source, dgp, estimator, settings or {}, options)
+        study = origin.study
     study, exposure, scored = _for_question(study, question)
     start = _start(study, question)
     bounds = question.between or (start / _REACH, start * _REACH)
     run = PowerRun(rounds, study, folder / "study", vary, question.goal.measure, exposure, at)
     StudyState(study, run.folder)
-    cautions += _truth_cautions(run, start, scored)
+    cautions = list(_truth_cautions(run, start, scored))
     search = PowerSearch(
         run,
         question.goal,
@@ -208,12 +208,14 @@ def power(
     )
     with rounds:
         rounds.enter_context(locked(folder, rounds.say))
-        rounds.say(*notes)
+        rounds.say(*origin.notes)
         near = search.bracket()
         if not run.rows:
             raise InputError(next(iter(run.refusals.values())))
         found = None if near is None else search.refine(near, tolerance, replicates)
-        record = _record(run, question, found, scored) | {"notes": notes, "cautions": cautions}
+        cautions += origin.cautions_at(vary, found.size if found else 0)
+        record = _record(run, question, found, scored)
+        record |= {"notes": origin.notes, "cautions": cautions}
         search_folder.write_folder(folder, markers.POWER, record)
         page = [f"Report: {power_report.write_report(record, folder / 'report')}"] if report else []
     if not quiet:

@@ -1,5 +1,6 @@
 """What `power` simulates from: a DGP, or a user's table with a truth that is fitted to it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,11 +27,22 @@ RECOMMENDED = "stacked"
 
 
 class Source(NamedTuple):
-    """A `study` of one DGP and one estimator."""
+    """A `study` of one DGP and one estimator. Beyond its `real_sizes`, real noise is repeated."""
 
     study: Study
     notes: list[str]
     cautions: list[str]
+    real_sizes: Mapping[str, int] | None = None
+
+    def cautions_at(self, vary: str, size: float) -> list[str]:
+        if not size > (own := (self.real_sizes or {}).get(vary, math.inf)):
+            return self.cautions
+        return [
+            *self.cautions,
+            f"The answer is beyond the table's own {vary}, {own:,}, so its outcomes are used more "
+            "than once. Their noise then averages out less than new data's would: take the answer, "
+            "and any false alarms, as rough.",
+        ]
 
 
 def _single(study: Study) -> Study:
@@ -129,4 +141,5 @@ def of_table(
             "and independently. If it has serial noise, more data are needed than this says."
         )
     dgp = Resized.of(truth(name, data, surfaces), data, surfaces, donors, days)
-    return Source(load_study(keys | tested, dgps={"table": dgp}), notes, cautions)
+    sizes = {"n": dgp.n, "groups": dgp.groups} if dgp.real_noise else None
+    return Source(load_study(keys | tested, dgps={"table": dgp}), notes, cautions, sizes)

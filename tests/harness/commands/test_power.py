@@ -114,4 +114,5 @@ def test_a_table_on_the_command_line_agrees_with_its_own_standard_error(tmp_path
     done = lagbench("power", tmp_path / "t.csv", *flags, "--out", tmp_path / "out")
     rows = float(done.stdout.split("with n = ")[1].split()[0].replace(",", ""))
     assert "The outcomes are the table's own" in done.stdout + done.stderr
+    assert "its outcomes are used more than once" in done.stdout
     assert rows == pytest.approx(4 * fitted.rows, rel=0.2)

@@ -95,13 +95,13 @@ def test_refusals_write_nothing(tmp_path, content, options, message):
 @pytest.mark.slow
 def test_the_fresh_score_is_unbiased_where_the_search_flatters(tmp_path, shared_ray):
     errors = []
-    for seed in range(100, 140):
+    for seed in range(100, 220):
         content = study(np.linspace(0.1, 0.9, 9).round(1).tolist(), 6, seed=seed)
         content["dgp"]["line"]["combinations"] = [{"n": 100}]
         found = harness.tune(content, tmp_path / str(seed), **RAY, report=False)
         truth = true_score(found.settings["factor"], [100])
         errors.append((found.scores.score[:2].to_numpy() / truth) ** 2 - 1)
-    (search, fresh), mcse = np.mean(errors, axis=0), np.std(errors, axis=0, ddof=1) / np.sqrt(40)
+    (search, fresh), mcse = np.mean(errors, axis=0), np.std(errors, axis=0, ddof=1) / np.sqrt(120)
     print(f"relative bias of the squared score: {search:.3f}, {fresh:.3f}; MCSEs {mcse}")
     assert abs(fresh) < 2.5 * mcse[1] and search < -2 * mcse[0]
 
