@@ -169,10 +169,10 @@ def truth_gap(first: Panel, second: Panel) -> tuple[float, bool]:
     a, b = a - a[50], b - b[50]
     same_grid = np.array_equal(first.grid, second.grid)
     share = float(np.abs(a - b).max() / (max(np.ptp(a), np.ptp(b)) or 1.0))
-    if same_grid and first.surface.shape == second.surface.shape:
-        size = max(np.ptp(first.surface), np.ptp(second.surface)) or 1.0
-        share = max(share, float(np.abs(first.surface - second.surface).max() / size))
-        a, b = first.surface.ravel(), second.surface.ravel()
+    if same_grid and first.has_surface and second.has_surface:
+        lags = np.union1d(first.lags, second.lags)
+        a, b = ((p.surface @ (p.lags[:, None] == lags)).ravel() for p in (first, second))
+        share = max(share, float(np.abs(a - b).max() / (max(np.ptp(a), np.ptp(b)) or 1.0)))
     # On different grids, interpolation alone makes a small gap.
     share = share if same_grid or share > 0.03 else 0.0
     return share, bool((a @ b) ** 2 >= (1 - 1e-9) * (a @ a) * (b @ b))

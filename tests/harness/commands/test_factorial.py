@@ -97,13 +97,20 @@ def test_a_shared_fit_replays_and_changing_what_is_shared_is_refused(folder):
         harness.run(STUDY | {"share_random_numbers": []}, folder, **RAY)
 
 
-@pytest.mark.parametrize(("held", "is_said"), [({}, True), ({"strength_n": 500}, False)])
-def test_a_factor_that_changes_the_truth_is_named(tmp_path, shared_ray, held, is_said):
-    study = {"replicates": 1, "dgps": ["drawn"], "estimators": ["dlm"], "engine": "native"}
-    study["data"] = {"n": [500, 2000], "max_lag": 2, **held}
+@pytest.mark.parametrize(
+    ("dgp", "data", "changing"),
+    [
+        ("drawn", {"n": [500, 2000], "max_lag": 2}, ["n"]),
+        ("drawn", {"n": [500, 2000], "max_lag": 2, "strength_n": 500}, []),
+        ("dgp1", {"n": [500, 900], "max_lag": [2, 5]}, ["max_lag"]),
+    ],
+)
+def test_a_factor_that_changes_the_truth_is_named(tmp_path, shared_ray, dgp, data, changing):
+    study = {"replicates": 1, "dgps": [dgp], "estimators": ["dlm"], "engine": "native"}
+    study["data"] = data
     done = harness.run(study, tmp_path, **RAY, report=False)
     cautions = truth_remarks(Design(Summary(harness.open_results(done.folder))))[1]
-    assert any("n changes the truth" in x and "strength_n" in x for x in cautions) == is_said
+    assert [text.partition(" changes the truth")[0] for text in cautions] == changing
 
 
 def test_a_users_dgp_takes_an_effect_as_a_file_and_as_an_object(tmp_path, shared_ray):
