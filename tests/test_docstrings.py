@@ -17,11 +17,15 @@ PUBLIC = {
 }
 SLOW = {
     "CompareResult",
+    "PowerResult",
     "SensitivityResult",
+    "TuneResult",
     "compare",
     "entry",
     "merge",
     "plasmode",
+    "power",
+    "tune",
     "sensitivity",
 }
 

@@ -50,6 +50,7 @@ def toy_results(
         "surface": SURFACE.ravel(),
     }
     record = {
+        "given": {},
         "use": "toy",
         "settings": {},
         "engine": "native",

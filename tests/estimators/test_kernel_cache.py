@@ -34,6 +34,7 @@ def test_a_read_only_installation_compiles_once(home, tmp_path):
     assert not list(site.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_what_it_calls_is_edited(tmp_path):
     (package := tmp_path / "mine").mkdir()
     (package / "__init__.py").touch()
@@ -57,6 +58,7 @@ def test_a_kernel_is_compiled_again_when_what_it_calls_is_edited(tmp_path):
     assert outputs == [[b"11", b"0"], [b"11", b"1"], [b"12", b"0"], [b"22", b"0"]]
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_compile_a_kernel_once(tmp_path):
     (tmp_path / "slow.py").write_text(
         "import numpy as np\nfrom estimators.jit import kernel\n"

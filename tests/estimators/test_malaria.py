@@ -89,5 +89,6 @@ def test_merging_identical_rows_changes_nothing(with_glmmtmb):
     np.testing.assert_allclose((merged.value, merged.se), (whole.value, whole.se), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_mixed_model_conforms(with_glmmtmb):
     with_glmmtmb(check_estimator, get_estimator("dlnm-mixed"))

@@ -47,6 +47,7 @@ def test_the_columns_are_those_of_the_definition():
     np.testing.assert_allclose(table.relative_time, [1, 0.5, 4])
 
 
+@pytest.mark.slow
 def test_the_mcse_is_the_spread_over_repeated_studies():
     rng = np.random.default_rng(0)
     repeats = pd.DataFrame(ranked(toy_scores(rng)).loc["new"] for _ in range(120))

@@ -12,7 +12,7 @@ from analysis import summarise
 from analysis.measures import comparisons, metrics, paper
 from analysis.measures.cells import Batch, panels
 from analysis.measures.degradation import degradation
-from analysis.measures.precision import next_round
+from analysis.measures.precision import Target, next_round
 from analysis.measures.reducing import summarise_cell
 from analysis.measures.summary import Summary
 from tests.analysis.toy_results import SURFACE, toy_results
@@ -183,12 +183,14 @@ def test_degradation_takes_the_scenario_with_the_same_design(first, second, expe
 
 def test_rounds_depend_only_on_the_replicates_asked_for():
     first, longer = toy_results({"a": 0.01}, 12), toy_results({"a": 0.01}, 50)
-    assert next_round(first, {"d": 12}, ["a"], 0.002, 100) == next_round(
-        longer, {"d": 12}, ["a"], 0.002, 100
-    )
-    assert next_round(first, {"d": 12}, ["a"], 1.0, 100)[0] == {"d": 12}
-    assert next_round(first, {"d": 12}, ["a"], 1e-6, 30)[0] == {"d": 30}
-    assert next_round(first, {"d": 2}, ["a"], 1.0, 100)[0] == {"d": 10}
+
+    def after(results, asked, mcse, cap=100):
+        return next_round(results, {"d": asked}, {"d": ["a"]}, Target(mcse), cap)
+
+    assert after(first, 12, 0.002) == after(longer, 12, 0.002)
+    assert after(first, 12, 1.0)[0] == {"d": 12}
+    assert after(first, 12, 1e-6, 30)[0] == {"d": 30}
+    assert after(first, 2, 1.0)[0] == {"d": 10}
 
 
 def test_z_allows_for_the_papers_rounding():

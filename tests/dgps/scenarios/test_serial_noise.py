@@ -83,6 +83,7 @@ def test_serial_noise_is_refused_where_it_would_be_ignored():
         get_dgp("dgp1", serial_slow_root=1.0)
 
 
+@pytest.mark.slow
 def test_the_standard_model_covers_too_little_on_realistic_noise():
     def coverage(dgp):
         grid, covered = np.array([1.0, 4, 8, 12, 21, 23]), []

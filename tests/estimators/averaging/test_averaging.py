@@ -91,6 +91,7 @@ def test_other_data_keep_independent_noise(name, settings, change):
     assert STACK.noise_for(replace(simulated(name, n=600, **settings), **change)) == "independent"
 
 
+@pytest.mark.slow
 def test_a_curve_of_a_weighted_mean_is_given_as_such_and_said():
     data, stack = simulated("weighted-mean", n=600), STACK.replace(noise="independent")
     with pytest.warns(UserWarning, match="do not act one by one.*index = false"):
@@ -175,6 +176,7 @@ class TestGroups:
         residuals = (data.outcome - (mean := np.exp(fitted.linear_predictor()))) / np.sqrt(mean)
         assert residuals.std() == pytest.approx(1, abs=0.05)
 
+    @pytest.mark.slow
     def test_pooling_small_places_beats_separate_fits(self):
         dgp = get_dgp("multi-city", groups=8, n=700, max_lag=4, baseline=4)
         grid, lags = np.r_[np.arange(2.0, 25), 20], np.arange(5.0)

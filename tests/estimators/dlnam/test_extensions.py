@@ -213,6 +213,7 @@ def assert_calibrated(estimator, dgp, datasets, change=lambda data: data):
     assert 0.75 < rms(np.concatenate(z)) < 1.33
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("heterogeneity", "near", "far"), [(0.0, "pooled", "separate"), (6.0, "separate", "pooled")]
 )
@@ -231,6 +232,7 @@ def test_pooling_follows_the_heterogeneity(heterogeneity, near, far):
     assert_calibrated(quick("dlnam-hierarchical", **budget), dgp, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

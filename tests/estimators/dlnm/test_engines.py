@@ -46,6 +46,7 @@ def test_native_engine_matches_the_reference(series):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("series", SINGLE)
 def test_r_engine_matches_the_reference(series, in_r):

@@ -23,6 +23,7 @@ def test_built_ins_conform(name):
     check_estimator(quick(name))
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("name", ["dlnm", "dlnm-qaic", "dlnm-qbic", "pdlnm", "dlm", "dlnm-tensor"])
 def test_r_engines_conform(name, in_r):

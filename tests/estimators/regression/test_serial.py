@@ -209,6 +209,7 @@ def test_every_estimator_agrees_with_the_true_model_under_it(name, family):
     assert np.corrcoef(residuals[1:], residuals[:-1])[0, 1] < 0.1
 
 
+@pytest.mark.slow
 def test_dlnam_finds_no_effect_beside_an_epidemic_of_ten_times_the_deaths():
     data = get_dgp("mortality", epidemic=0.6, effect=0.0).simulate(np.random.default_rng(7001))
     fitted = get_estimator("dlnam", noise="serial").fit(data, 1)

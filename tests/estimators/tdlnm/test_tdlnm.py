@@ -267,6 +267,7 @@ def against_dlmtree(series):
     return distance / implied, ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("series", ["dgp1", "dgp2", "dgp3", "dgp4"])
 def test_the_chains_lie_as_near_to_dlmtree_as_their_spread_implies(series):
     assert against_dlmtree(series)[0] < 2.5
@@ -277,6 +278,7 @@ def test_intervals_are_as_wide_as_those_of_dlmtree(series):
     assert 0.75 <= against_dlmtree(series)[1] <= 1.25
 
 
+@pytest.mark.slow
 def test_forced_changes_are_what_widens_the_intervals():
     data, theirs = reference_series("dgp4"), reference("treed", "dgp4")
     valid = get_estimator("tdlnm", log1p=True)

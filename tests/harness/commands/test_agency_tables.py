@@ -22,6 +22,7 @@ MODEL = {
 }
 
 
+@pytest.mark.slow
 def test_a_line_list_and_its_weather_from_the_command_line(tmp_path):
     days = DAYS.assign(death=np.random.default_rng(0).poisson(DAYS.death / 100))
     days.loc[[0, len(days) - 1], "death"] = 1

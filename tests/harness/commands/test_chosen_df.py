@@ -70,6 +70,7 @@ def test_an_object_that_states_its_trend_keeps_a_name_of_its_own():
     assert names == ["dlnam", "dlnam[epochs=9]", "dlnam[trend=spline]"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 def test_a_study_of_format_2_with_a_smooth_covariate_goes_on_choosing_and_says_so(tmp_path, capsys):
     (tmp_path / "mine.py").write_text(

@@ -109,6 +109,7 @@ class TestOnRay:
         (caution,) = harness.compare("pdlnm", tmp_path / "out", **options).cautions
         assert caution.startswith("The data are not those of the references, in 2 replicates of")
 
+    @pytest.mark.slow
     def test_failures_put_an_object_last_and_a_taken_name_keeps_both(self, tmp_path, monkeypatch):
         monkeypatch.setattr("harness.commands.report.write_report", lambda *args: tmp_path)
         options = {"replicates": 6, "dgps": "short-series", "address": "auto", "quiet": True}
@@ -146,6 +147,7 @@ class TestOnRay:
         with pytest.raises(InputError, match="holds suite 2; use another --out"):
             harness.compare(mine, tmp_path, suite=1, **options)
 
+    @pytest.mark.slow
     def test_references_are_rebuilt_from_a_run(self, tmp_path, monkeypatch):
         monkeypatch.setattr("cluster.connection.in_job", lambda: True)
         text = (HERE.parent / "harness/studies/suite.toml").read_text()

@@ -54,6 +54,7 @@ def altered(made, target, change):
     return target
 
 
+@pytest.mark.slow
 def test_an_entry_gives_others_the_authors_leaderboard(made, tmp_path):
     folder, board = made
     assert board.iloc[-1][["estimator", "entry", "failures"]].tolist() == [NAME, "outside", 4]
@@ -78,6 +79,7 @@ def test_its_report_keeps_the_name_as_text(made, tmp_path):
     assert len(pd.read_csv(tmp_path / "leaderboard-surface.csv")) == len(made[1]) - 1
 
 
+@pytest.mark.slow
 def test_an_honest_entry_is_reproduced_and_a_flattered_one_refuted(made, tmp_path):
     honest = harness.verify(made[0] / "entry", seed=1, **OPTIONS)
     assert (honest.verdict, honest.exit_status, len(honest.fits)) == ("reproduced", 0, 4)
@@ -90,6 +92,7 @@ def test_an_honest_entry_is_reproduced_and_a_flattered_one_refuted(made, tmp_pat
     assert "Its mse differs systematically" in caught.problems[0]
 
 
+@pytest.mark.slow
 def test_fits_to_a_scenario_that_was_sealed_anew_count_as_missing(made, tmp_path, capsys):
     def earlier(entry):
         study = json.loads(json.dumps(entry.study))
@@ -101,6 +104,7 @@ def test_fits_to_a_scenario_that_was_sealed_anew_count_as_missing(made, tmp_path
     assert "to sealed-2 count as missing" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [lambda s: s.assign(mse=-1.0), lambda s: s.drop(columns="data"), lambda s: pd.concat([s, s])],
@@ -111,6 +115,7 @@ def test_damaged_scores_are_refused(made, tmp_path, damage):
         harness.leaderboard(entry)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_suite", "shared_ray")
 def test_part_of_a_suite_or_an_object_makes_no_entry(tmp_path):
     class Wrapped(type(get_estimator("dlm"))):
@@ -126,6 +131,7 @@ def test_part_of_a_suite_or_an_object_makes_no_entry(tmp_path):
     assert not entry.exists()
 
 
+@pytest.mark.slow
 def test_the_command_shows_the_references(tmp_path):
     printed = lagbench("leaderboard", cwd=tmp_path).stdout
     assert "Could be" in printed and "usual practice" in printed and "This is suite 2." in printed

@@ -48,6 +48,7 @@ def linearised(values, metric):
     return (mean**0.5, values / (2 * mean**0.5)) if metric == "rmse" else (mean, values)
 
 
+@pytest.mark.slow
 def test_factors_are_columns_and_measures_agree_with_the_parquet_files(folder):
     table, values = pd.read_csv(folder / "report/factorial.csv"), by_replicate(folder)
     summary = pd.read_csv(folder / "report/summary.csv")
@@ -65,6 +66,7 @@ def test_factors_are_columns_and_measures_agree_with_the_parquet_files(folder):
         assert (row.value, row.mcse) == pytest.approx((value, terms.astype(float).sem()))
 
 
+@pytest.mark.slow
 def test_contrasts_are_paired_and_shared_numbers_halve_their_mcse(folder):
     contrasts, values = pd.read_csv(folder / "report/contrasts.csv"), by_replicate(folder)
     assert set(contrasts.factor) == {"n", "effect", "value_df"}
@@ -76,6 +78,7 @@ def test_contrasts_are_paired_and_shared_numbers_halve_their_mcse(folder):
             assert row.mcse < 0.5 * np.hypot(first.sem(), second.sem())
 
 
+@pytest.mark.slow
 def test_the_rate_of_convergence_and_the_figures(folder):
     rates = pd.read_csv(folder / "report/table-convergence.csv")
     rmse = by_replicate(folder).rmse.mean() ** 0.5
@@ -90,6 +93,7 @@ def test_the_rate_of_convergence_and_the_figures(folder):
     assert "effect scales the truth" in page and "n changes the truth" not in page
 
 
+@pytest.mark.slow
 def test_a_shared_fit_replays_and_changing_what_is_shared_is_refused(folder):
     names = {"dgp": "dgp1[effect=0.5;n=400]", "estimator": "dlm"}
     assert harness.replay(folder, **names, replicate=3, quiet=True).difference < 1e-9

@@ -60,6 +60,7 @@ def test_no_estimator_that_the_user_names_is_recommended_or_put_first(tmp_path, 
     assert pd.read_csv(tmp_path / "report/table-minimum.csv").estimator.tolist() == names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "bernoulli", "gaussian"])
 def test_covariates_and_an_offset_are_recovered(family, tmp_path):
     rng, n = np.random.default_rng(0), 6000
@@ -108,6 +109,7 @@ def test_covariates_and_an_offset_are_recovered(family, tmp_path):
     assert ",'=b," in (tmp_path / "covariates.csv").read_text()
 
 
+@pytest.mark.slow
 def test_each_exposure_has_its_own_lags_and_the_linearised_interval_is_used(tmp_path):
     data = get_dgp("joint", n=600, exposures=2).simulate(np.random.default_rng(0))
     frame = pd.DataFrame(
@@ -190,7 +192,8 @@ def test_what_is_dropped_is_named(tmp_path):
     options = {"lags": "0:7", "group": "city", "estimators": "dlnm-qbic", "report": False}
     fitted = harness.fit(frame, tmp_path, **QUICK | options, model={"covariate": covariates})
     assert (fitted.exit_status, fitted.rows) == (0, 393)
-    assert fitted.cautions == [
+    assert fitted.cautions[-1].startswith("Nothing adjusts for season")
+    assert fitted.cautions[:-1] == [
         "No row is left of 'city' 'Ely' (5 read): lags up to 7 need 8 complete rows in a row.",
         "The covariate 'city' is dropped: it is Leeds in every row that is used.",
         "The level 'Sunday' of 'day' is dropped, as aliased with 'weekend'.",

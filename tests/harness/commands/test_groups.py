@@ -93,6 +93,7 @@ def test_the_command_gives_each_groups_effects_on_each_outcome(table, tmp_path):
     assert (tmp_path / "out/report/figure-outcome-2-group-forest-1.png").exists()
 
 
+@pytest.mark.slow
 def test_a_group_changes_no_row_of_a_method_without_group_effects(table):
     options = {**MODEL, "outcome": "a", "estimators": ["dlnm"], "engine": "native"}
     grouped = harness.fit(table, **options, group="city")
@@ -109,6 +110,7 @@ def test_a_group_changes_no_row_of_a_method_without_group_effects(table):
     assert any("All groups share one intercept in dlnm" in text for text in grouped.cautions)
 
 
+@pytest.mark.slow
 def test_one_of_several_outcomes_is_fitted_as_if_alone(table):
     options = {**MODEL, "estimators": ["dlnm"], "engine": "native", "group": "city"}
     both, alone = (harness.fit(table, **options, outcome=names) for names in (["a", "b"], "b"))
@@ -158,6 +160,7 @@ def test_bad_input_names_its_cause(table, change, why):
         harness.fit(table, **MODEL | {"outcome": "a"} | change)
 
 
+@pytest.mark.slow
 def test_strata_of_the_date_are_within_each_group(table):
     options = {**MODEL, "outcome": "a", "group": "city", "estimators": ["dlnm"]}
     conditional = harness.fit(table, **options, strata="year,month,weekday")

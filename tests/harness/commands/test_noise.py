@@ -26,6 +26,7 @@ def table(sd=0.0, size=1e9, step="D", n=1100):
     return pd.DataFrame({"date": date, "x": rng.normal(size=n), "y": rng.poisson(mean)})
 
 
+@pytest.mark.slow
 def test_the_flag_gives_every_estimator_serial_noise_and_ends_the_caution(tmp_path):
     table(sd=0.1).to_csv(tmp_path / "daily.csv", index=False)
     flags = ["--outcome", "y", "--exposure", "x", "--lags", "0:2", "--no-report", "--out", "out"]
@@ -35,6 +36,7 @@ def test_the_flag_gives_every_estimator_serial_noise_and_ends_the_caution(tmp_pa
     assert len(residuals) == 2 and residuals.apply(pd.Series.autocorr).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, "independent"])
 def test_the_stack_takes_serial_noise_unless_told_not_to_and_says_what_it_adds(
     noise, tmp_path, capsys
@@ -71,6 +73,7 @@ def test_a_sensitivity_analysis_starts_from_the_noise_that_the_stack_would_take(
     assert first.noise == first.estimator.build().noise == noise != second.noise
 
 
+@pytest.mark.slow
 def test_the_negative_binomial_ends_the_caution_about_dispersion(tmp_path):
     counts = table(size=3)
     plain = harness.fit(counts, tmp_path / "a", model=MODEL, **QUIET)

@@ -20,6 +20,7 @@ def z_power(n, slope):
     return (stats.norm.sf(1.959964 - shift) + stats.norm.cdf(-1.959964 - shift)).mean()
 
 
+@pytest.mark.slow
 def test_the_rows_for_a_power_are_those_of_the_closed_form(tmp_path, shared_ray):
     found = harness.power(LINEAR, tmp_path, at=1, tolerance=0.06, replicates=8000, **QUIET)
     exact = optimize.brentq(lambda n: z_power(n, 0.1) - 0.8, 10, 1e5)

@@ -145,6 +145,7 @@ def test_folders_that_cannot_serve_are_refused(fitted, tmp_path):
         predict(fitted[0], DAYS, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_command_prints_its_periods_and_writes_its_folder(fitted, tmp_path):
     DAYS.assign(tmean=DAYS.tmean + 3).drop(columns="death").to_csv(
         tmp_path / "warm.csv", index=False

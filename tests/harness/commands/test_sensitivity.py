@@ -70,6 +70,7 @@ def done(tmp_path_factory):
     return home, lagbench("sensitivity", "daily.csv", *flags.split(), cwd=home)
 
 
+@pytest.mark.slow
 def test_the_trend_that_confounds_is_shown_up(done):
     home, printed = done
     rows = pd.read_csv(home / "out/sensitivity.csv").query("quantity == 'rr_p1_vs_reference'")
@@ -85,6 +86,7 @@ def test_the_trend_that_confounds_is_shown_up(done):
     assert "&lt;b&gt;temp" in page and "<b>temp" not in page and page.count("<img") == 1
 
 
+@pytest.mark.slow
 def test_a_refit_equals_fit_on_the_common_rows(done):
     table, out = series(), done[0] / "out"
     table.loc[:8, "deaths"] = np.nan
@@ -98,6 +100,7 @@ def test_a_refit_equals_fit_on_the_common_rows(done):
         assert refit.estimate[quantity] == pytest.approx(summaries[quantity], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_stored_fits_are_not_repeated_and_others_are_kept(done, tmp_path):
     home, out = done[0], shutil.copytree(done[0] / "out", tmp_path / "out")
     before = (out / "sensitivity.csv").read_bytes()
@@ -119,6 +122,7 @@ def test_other_data_are_fitted_anew(tmp_path):
     assert second.computed == 1 and numbers[1] == pytest.approx(2 * numbers[0])
 
 
+@pytest.mark.slow
 def test_report_reads_the_folder_and_other_commands_refuse_it(done, tmp_path, capsys):
     out = shutil.copytree(done[0] / "out", tmp_path / "out")
     shutil.rmtree(out / "report")

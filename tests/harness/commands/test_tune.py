@@ -34,6 +34,7 @@ def true_score(factor, sizes):
     return np.exp(np.log(2 / 3 * ((1 - factor) ** 2 / n + factor**2 / (n - 2))).mean() / 2)
 
 
+@pytest.mark.slow
 def test_the_known_best_is_found_cheaply_and_scored_on_new_data(tmp_path, shared_ray):
     found = harness.tune(study(), tmp_path, **RAY)
     assert found.settings == {"factor": 0.5}

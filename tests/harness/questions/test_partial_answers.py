@@ -50,6 +50,7 @@ def test_each_gets_the_measures_that_it_can_have(tmp_path):
     assert list(table.Estimator) == ["surface", "full"]
 
 
+@pytest.mark.slow
 def test_a_study_of_curves_alone_has_no_empty_sections(tmp_path, capsys):
     done = run(study(tmp_path, {"a": ""}, 2), tmp_path / "out", report=True, quiet=False)
     names = [path.name for path in (done.folder / "report").iterdir()]
@@ -73,6 +74,7 @@ def test_diagnostics_are_stored_or_warned_of(tmp_path):
     assert "'model' is not stored: a Line is not" in first and "'long' is not stored" in second
 
 
+@pytest.mark.slow
 def test_output_is_kept_replayed_and_its_warnings_counted(tmp_path, capsys):
     tables = {"a": "says = 5", "long": "says = 50_000", "bad": "says = 5\nfails = true", "mute": ""}
     out = run(study(tmp_path, tables), tmp_path / "out", quiet=False).folder
@@ -99,6 +101,7 @@ def test_output_is_kept_replayed_and_its_warnings_counted(tmp_path, capsys):
     assert shown.stdout.count(fits.output["bad", 2]) == 1
 
 
+@pytest.mark.slow
 def test_fit_gives_what_a_curve_can_give(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.uniform(0, 30, 400).round(1), "y": rng.poisson(9, 400)})
@@ -189,6 +192,7 @@ def test_r_gets_a_table_and_may_answer_as_crosspred_does(in_r):
     assert effects.cumulative.se is None and list(effects.cumulative.upper) == [3, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_what_r_prints_is_kept(tmp_path):
     (tmp_path / "m.R").write_text(IN_R.partition("diagnostics")[0] % "list(allfit = curve)")

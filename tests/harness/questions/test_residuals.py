@@ -25,6 +25,7 @@ from tests.support import HERE, lagbench
 QUIET = {"report": False, "quiet": True}
 
 
+@pytest.mark.slow
 def test_the_command_names_an_outbreak_and_writes_each_rows_residual(tmp_path):
     table, _ = simulate(0, days=700, outbreak=3)
     table = table.drop(index=range(100, 130)).sample(frac=1, random_state=0)

@@ -128,6 +128,7 @@ def test_a_passing_crash_is_retried_on_the_same_data(tmp_path):
     assert_same_numbers(tmp_path / "out", tmp_path / "calm")
 
 
+@pytest.mark.slow
 def test_a_hopeless_estimator_is_stopped_and_may_then_be_mended(tmp_path, capsys):
     out = tmp_path / "out"
     result = run(

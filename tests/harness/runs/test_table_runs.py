@@ -81,6 +81,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_each_failure_costs_one_estimator_and_is_recorded_as_in_a_study(tmp_path):
     faults = {name: f"fault = '{name}'" for name in ("hang", "crash", "raise")}
     model, out = write_model(tmp_path, **faults, fine=""), tmp_path / "out"
@@ -99,6 +100,7 @@ def test_each_failure_costs_one_estimator_and_is_recorded_as_in_a_study(tmp_path
     assert "time-out of 3 s" in fitted.failed["hang"] and "status -9" in fitted.failed["crash"]
 
 
+@pytest.mark.slow
 def test_a_stored_fit_is_reused_only_for_the_same_data_and_model(tmp_path):
     model, out, frame = write_model(tmp_path, a=""), tmp_path / "out", pd.read_csv(SERIES)
     first = harness.fit(frame, out, model=model, **QUIET)
@@ -166,6 +168,7 @@ def test_a_worker_has_no_open_input_for_a_thread_to_wait_on():
 LINE = {"outcome": "y", "exposure": "x", "lags": "0:3", "report": False, "quiet": True}
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_auto_is_native_but_for_what_the_folder_has_from_r(tmp_path):
     def engines(**options):

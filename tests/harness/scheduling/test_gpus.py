@@ -117,6 +117,7 @@ def on_the_gpu(method, tmp_path):
     return read(tmp_path / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usable")
 @pytest.mark.parametrize("own_batch", [False, True])
 def test_a_warning_in_a_batch_stays_with_its_replicate(own_batch, tmp_path):

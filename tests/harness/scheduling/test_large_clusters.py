@@ -15,6 +15,7 @@ from tests.support import assert_same_numbers, read, write_study
 pytestmark = pytest.mark.usefixtures("shared_ray")
 
 
+@pytest.mark.slow
 def test_bundles_grow_with_the_cluster_and_shrink_at_the_end():
     assert [task_seconds(cores, 1e7) for cores in (2, 250, 10_000)] == [0.3, 10, 120]
     assert task_seconds(10_000, 800) == pytest.approx(2)
@@ -36,6 +37,7 @@ def full_size(folder, settings=""):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [True, False])
 def test_workers_write_where_they_see_the_folder(shared, adopted, tmp_path, monkeypatch):
     study, out = full_size(tmp_path), tmp_path / "out"

@@ -33,6 +33,7 @@ class Sum(Ensemble):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", ["", "members = ['line', 'method/method.py']"])
 def test_a_plug_ins_members_are_the_studys_tables_and_files(members, tmp_path):
     home = several.write(tmp_path / "method", several.PYTHON)

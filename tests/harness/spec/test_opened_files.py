@@ -70,6 +70,7 @@ def study_of(folder, replicates=2, table="use = 'm.py'", **code):
     return write_study(folder, {"m": table}, replicates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [*READERS, pytest.param("in R", marks=pytest.mark.r)])
 def test_a_study_is_refused_once_the_file_changes_or_goes(how, tmp_path):
     study = study_of(tmp_path, **READERS.get(how, {"table": "use = 'm.R'"}))
@@ -99,6 +100,7 @@ def test_a_run_stops_when_the_file_changes_under_it(tmp_path):
     assert len(read(tmp_path / "out")) == 1 and slopes(done.folder) == pytest.approx({"m": 0.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "writing",
     [

@@ -26,6 +26,7 @@ def slopes(out):
     return {row.estimator: (row.error + truth)[-1] / 20 for row in rows.itertuples()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["method.py", pytest.param("method.R", marks=pytest.mark.r)])
 def test_each_file_that_it_uses_is_part_of_it_and_of_the_folder(file, tmp_path):
     home, out = several.write(tmp_path / "mine" / "a b", KINDS[file]), tmp_path / "out"

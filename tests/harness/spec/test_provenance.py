@@ -40,6 +40,7 @@ def edit_record(out, kind, name, change):
     (out / "study.json").write_text(json.dumps(manifest))
 
 
+@pytest.mark.slow
 def test_a_changed_default_is_refused_and_an_added_setting_is_not(tmp_path, monkeypatch):
     study, out = write_study(tmp_path, {"s": "use = 'dlnm-qaic'\nmax_df = 3"}), tmp_path / "out"
     run(study, out, engine="native")
@@ -82,6 +83,7 @@ def test_an_r_files_helpers_travel_with_it_and_are_part_of_it(call, tmp_path):
     assert_refused(study, out, r"lib/inner.R now.*\+ .*else 2")
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_helper_that_cannot_be_found_in_the_text_is_warned_of(tmp_path):
     (tmp_path / "helper.R").write_text(STARTER)
@@ -139,6 +141,7 @@ def test_a_dgp_whose_input_file_changes_is_refused(tmp_path):
     assert run(study, out, replicates=5).computed == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("where", "verb"), [(".", "uses"), ("elsewhere", "imports")])
 def test_a_python_files_own_imports_are_part_of_it(where, verb, tmp_path, capsys):
     (lib := tmp_path / where).mkdir(exist_ok=True)

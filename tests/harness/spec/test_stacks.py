@@ -50,6 +50,7 @@ def test_tables_and_plug_ins_are_members_and_an_edit_to_one_is_noticed(tmp_path)
     assert "The estimates are identical" in replayed.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("shared_ray")
 def test_objects_are_members(tmp_path):
     mix = get_estimator(

@@ -96,6 +96,7 @@ def test_the_command_gives_one_plain_message_and_status_2(tmp_path):
     assert "not a results folder" in lagbench("status", tmp_path, expect=2).stderr
 
 
+@pytest.mark.slow
 def test_without_r(tmp_path):
     options = {
         "env": {k: v for k, v in os.environ.items() if k != "R_HOME"} | {"PATH": str(tmp_path)}

@@ -56,6 +56,7 @@ def test_three_shards_merged_equal_one_run_row_for_row(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_shared_fits_are_kept_once_and_a_missing_shard_shows(tmp_path):
     study = write_study(tmp_path, {"a": "", "b": ""}, 6)
     first = run(study, tmp_path / "first", shard="1/2")

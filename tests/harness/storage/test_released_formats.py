@@ -28,6 +28,7 @@ def test_a_study_opens_whole_and_reports(released):
     assert "tdlnm" in harness.report(released / "study", quiet=True).read_text()
 
 
+@pytest.mark.slow
 def test_a_study_names_its_changed_estimators_and_resumes_without_them(released):
     arguments, options = (released / "study.toml", released / "study"), {"report": False}
     with pytest.raises(InputError) as caught:
@@ -97,6 +98,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "folder", [pytest.param(k, marks=[pytest.mark.slow] * (k != "format-1/fit")) for k in FITS]
 )
