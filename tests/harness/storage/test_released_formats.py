@@ -99,9 +99,7 @@ FITS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "folder", [pytest.param(k, marks=[pytest.mark.slow] * (k != "format-1/fit")) for k in FITS]
-)
+@pytest.mark.parametrize("folder", FITS)
 def test_the_commands_on_a_released_fit(data, folder):
     name = folder.rpartition("/")[2]
     printed = said(data, folder, f"report {name}")
