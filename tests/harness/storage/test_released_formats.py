@@ -129,7 +129,6 @@ def test_the_commands_on_a_released_study(data, folder):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        ("run study.toml --out study --replicates 3 --no-report", "4 fits to do, 8 stored"),
         (
             "compare dlnam --dgps short-series --replicates 1 --out compare",
             "0 fits to do, 1 stored",
@@ -143,6 +142,20 @@ def test_the_commands_on_a_released_study(data, folder):
 )
 def test_each_command_of_format_2_resumes(data, command, expected):
     assert expected in said(data, "format-2/any", command)
+
+
+@pytest.mark.slow
+def test_a_study_resumes_for_the_estimators_whose_results_have_not_changed(data):
+    folder, command = "format-2/study", "run study.toml --out study --replicates 3 --no-report"
+    before = read(data / folder)
+    refusal = said(data, folder, command, expect=2)
+    assert "estimator 'two-stage':\n    version: stored 1, now 2" in refusal
+    others = "--estimators dlnam,stacked,mine"
+    assert refusal.endswith(f"add {others}\n")
+    assert "3 fits to do, 6 stored" in said(data, folder, f"{command} {others}")
+    after = read(data / folder)
+    assert len(after) == 11
+    assert sorted(after.query("replicate < 2").seconds) == sorted(before.seconds)
 
 
 @pytest.mark.slow
