@@ -16,13 +16,14 @@ from dgps.tables.trimming import TOTAL
 from dgps.tables.values import Values, label
 
 _SYSTEM = "(iso|epi|mmwr|cdc|e|calendar|epidemiological|report|reporting)?"
+_SUFFIX = r"(ofyear|num|number|no|name|epi\w*)?"
 _ROLES = {
-    "year": rf"{_SYSTEM}(year|yr|yyyy|yy|ano|a\xf1o|anio|anno|ann[e\xe9]e|jahr|jaar)",
+    "year": rf"{_SYSTEM}(year|yr|yyyy|yy|ano|a\xf1o|anio|anno|ann[e\xe9]e|jahr|jaar|年份?|년)",
     "quarter": r"quarter|qtr|trimestre|quartal",
-    "month": r"(month|mon|mo|mth|mm|m[e\xea]s|mese|mois|monat|maand)(ofyear|num|number|no|name)?",
-    "week": rf"{_SYSTEM}(week|wk|semana|semaine|settimana|woche|kw)(ofyear|num|number|no)?|epiwk",
+    "month": rf"(month|mon|mo|mth|mm|m[e\xea]s|mese|mois|monat|maand|月份?|월){_SUFFIX}",
+    "week": rf"{_SYSTEM}(week|wk|semana|semaine|settimana|woche|kw){_SUFFIX}|epiwk",
     "day of the year": r"doy|yday|dayofyear|julian|julianday|jday",
-    "day": r"day|dd|dy|dom|mday|dayofmonth|d[i\xed]a|giorno|jour|tag|dag",
+    "day": r"day|dd|dy|dom|mday|dayofmonth|d[i\xed]a|giorno|jour|tag|dag|日|일",
     "hour": r"hour|hr|hh|hora|ora|heure|stunde|hourofday|timeofday|time",
     "minute": r"minute|minutes",
 }

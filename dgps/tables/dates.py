@@ -22,7 +22,17 @@ _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 
 # Spellings after `_tidy`. One with a two-digit year first is read only on request.
-_PLAIN = ("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%Y %m", "%b %Y")
+_PLAIN = (
+    "%Y %m %d",
+    "%Y %b %d",
+    "%d %b %Y",
+    "%b %d %Y",
+    "%d %b %y",
+    "%b %d %y",
+    "%Y %m",
+    "%b %Y",
+    "%Y %b",
+)
 _ORDERED = {
     "dmy": ("%d %m %Y", "%d %m %y"),
     "mdy": ("%m %d %Y", "%m %d %y"),
@@ -45,6 +55,8 @@ _LABELS = {
 }
 """Labels of periods. Where the kind is not written, the column's name or its numbers tell it."""
 _COMPACT = re.compile(rf"{_YEAR}(0[1-9]|1[0-2])([0-3]\d)(?:([0-2]\d)([0-5]\d)?([0-5]\d)?)?")
+_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
+_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
 _ORDINAL = re.compile(rf"{_YEAR}-?([0-2]\d\d|3[0-6]\d)")
 
 
@@ -119,12 +131,18 @@ def looks_like_dates(column: pd.Series, values: Values) -> bool:
     return bool(spelt and any(days.notna().all() for days in _readings(texts, None)))
 
 
+def _in_iso(text: str) -> str:
+    """A Chinese, Japanese or Korean date with hyphens, and an ISO interval as its first day."""
+    match = _EAST_ASIAN.fullmatch(text) or _INTERVAL.fullmatch(text)
+    return "-".join(filter(None, match.groups())) if match else text
+
+
 class _Cells:
     """A column's distinct `texts`, which are read once each and then `spread` over its rows."""
 
     def __init__(self, column: pd.Series, values: Values) -> None:
         places, distinct = pd.factorize(values.texts(column).str.lower())
-        texts = pd.Series([label(text) for text in distinct], dtype=object)
+        texts = pd.Series([_in_iso(label(text)) for text in distinct], dtype=object)
         is_total = np.array([bool(TOTAL.fullmatch(text[:_LONGEST])) for text in texts], bool)
         self.places = np.append(np.where(is_total, -1, np.cumsum(~is_total) - 1), -1)[places]
         self.column, self.texts = column, texts[~is_total].reset_index(drop=True)

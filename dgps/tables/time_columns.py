@@ -10,7 +10,7 @@ import pandas as pd
 
 from dgps.families import Array
 from dgps.settings import InputError
-from dgps.tables import date_parts
+from dgps.tables import date_parts, unnamed_time
 from dgps.tables.clock_changes import in_standard_time
 from dgps.tables.dates import DAY, Reading, looks_like_dates, read_column
 from dgps.tables.model import TableModel, between_commas
@@ -29,6 +29,7 @@ _ROWS_IN = {
     "week": (7,),
 }
 """The numbers of rows in each period, if each is a step of one series."""
+_YEAR = r"(?:1[6-9]|20)\d\d"
 _OVERRIDE = 'Name the time\'s columns with --date; or if the rows are consecutive, give --date "".'
 
 
@@ -123,9 +124,7 @@ class TimeFinder:
         is_number = texts.str.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?")
         if texts.nunique() < 10 or is_number.mean() > 0.5:
             return False
-        pattern = (
-            r"\d" if _TIME_NAME.fullmatch(key(column.name)) else r"(?:^|\D)(?:19|20)\d\d(?:\D|$)"
-        )
+        pattern = r"\d" if _TIME_NAME.fullmatch(key(column.name)) else rf"(?:^|\D){_YEAR}(?:\D|$)"
         return bool(texts.str.contains(pattern).mean() > 0.9)
 
     def _calendar_readings(self) -> Iterator[tuple[str, Reading]]:
@@ -135,7 +134,7 @@ class TimeFinder:
             yield "day", date_parts.read_calendar(parts, self.values)
         for column in self.columns:
             head = self.values.texts(column.head(50)).dropna()
-            is_compact = len(head) and head.str.fullmatch(r"(19|20)\d\d\.?\d{1,10}(\.0)?").all()
+            is_compact = len(head) and head.str.fullmatch(_YEAR + r"\.?\d{1,10}(\.0)?").all()
             if self._is_spelt_time(column):
                 yield "label", self._read(column)
             elif is_compact and column.nunique() >= 10:
@@ -167,7 +166,7 @@ class TimeFinder:
             return coarse[1]
         if coarse and not self._has_usual_rows(*coarse):
             return coarse[1] if self.order_matters else None
-        if counter := next(self._counters(), None):
+        if counter := next(self._counters(), None) or next(self._time_stamps(), None):
             return counter
         self._check_order(coarse[1] if coarse else None)
         return None
@@ -206,6 +205,32 @@ class TimeFinder:
                     if falling in (0, 1) or 0.2 < falling < 0.8:
                         yield reading
 
+    def _time_stamps(self) -> Iterator[Reading]:
+        """Their unit and origin are unknown, so they are read only where the rows' order fails."""
+        for column in self.columns if self.order_matters else ():
+            if (stamps := unnamed_time.time_stamps_in(column, self.values)) is not None:
+                is_even = unnamed_time.are_single_steps(self._changes(stamps))
+                if not is_even or repeated(stamps, self.series).any():
+                    yield self._read(column)
+
+    def _unnamed_clues(self) -> Iterator[tuple[str, tuple[Array, bool]]]:
+        """Years, and cycles that run back. Any other countdown may be an ID: it gets a caution."""
+        for column in self.columns:
+            if (years := unnamed_time.years_in(column, self.values)) is not None:
+                yield str(column.name), (years, False)
+                continue
+            if (numbers := unnamed_time.countdown_in(column, self.values)) is None:
+                continue
+            if len(changes := self._changes(numbers)) < 10 or np.mean(changes == -1) < 0.8:
+                continue
+            if unnamed_time.is_calendar_cycle(numbers):
+                yield str(column.name), (numbers, True)
+            else:
+                self.cautions.append(
+                    f"{column.name!r} counts down, and the rows are taken with the oldest first. "
+                    f"If the newest is first, lags are leads. {_OVERRIDE}"
+                )
+
     def _check_order(self, coarse: Reading | None) -> None:
         """The rows will be taken as consecutive, so what they show of time must not run back."""
         known = {k: x for k in self.parts if k != "minute" and (x := self._numbers(k)) is not None}
@@ -217,6 +242,8 @@ class TimeFinder:
                     clues[str(column.name)] = self.values.numbers(column.name).to_numpy(), True
         if coarse:
             clues = {str(coarse.column.name): (coarse.ticks, False)} | clues
+        if not coarse and self.order_matters:
+            clues |= {name: clue for name, clue in self._unnamed_clues() if name not in clues}
         for name, (numbers, is_cyclic) in clues.items():
             falling = self._changes(numbers) < 0
             if falling.sum() > (max(0.4 * len(falling), 2) if is_cyclic else 0):

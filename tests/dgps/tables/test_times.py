@@ -128,8 +128,37 @@ def test_time_that_cannot_be_read_is_refused_and_not_taken_in_row_order(table, m
 
 
 @pytest.mark.parametrize(
+    ("columns", "rows", "message"),
+    [
+        ({"rok": DAYS.year, "dzien": DAYS.day}, slice(None, None, -1), "by 'rok' .* not in order"),
+        ({"rok": MONDAYS.year}, np.random.default_rng(0).permutation(200), "by 'rok'"),
+        ({"V1": 1850 + np.arange(200) / 52}, slice(None, None, -1), "by 'V1'"),
+        ({"V1": DAYS.day}, slice(None, None, -1), "by 'V1'"),
+        ({"V1": DAYS.as_unit("s").asi8}, np.repeat(np.arange(200), 2), "'V1'.* is repeated"),
+    ],
+    ids=["years", "shuffled", "decimal years", "days", "two places"],
+)
+def test_time_under_any_name_shows_that_rows_are_out_of_order(columns, rows, message):
+    table = DAILY.drop(columns="t_").assign(**columns)
+    np.testing.assert_array_equal(rows_of(read(table)), expected_rows(DAILY))
+    with pytest.raises(InputError, match=message):
+        read(table.iloc[rows])
+
+
+def test_a_countdown_that_may_be_an_id_gets_a_caution():
+    table = DAILY.drop(columns="t_").assign(n=np.arange(200) + 42_000)
+    assert not read(table).cautions
+    assert "'n' counts down" in "".join(read(table[::-1]).cautions)
+    np.testing.assert_array_equal(rows_of(read(table[::-1], date="n")), expected_rows(DAILY))
+
+
+@pytest.mark.parametrize(
     "columns",
     [
+        {"total": np.random.default_rng(0).poisson(2000, 200)},
+        {"height": np.random.default_rng(0).normal(2000, 2, 200).round()},
+        {"rare": np.random.default_rng(0).poisson(0.2, 200)},
+        {"local": DAYS.tz_localize("Europe/Berlin").as_unit("ns").asi8},
         {"year": DAYS.year, "month": DAYS.month},
         {"doy": DAYS.day_of_year},
         {"day": DAYS.day_name(), "period": "before"},
@@ -138,9 +167,10 @@ def test_time_that_cannot_be_read_is_refused_and_not_taken_in_row_order(table, m
     ],
     ids=lambda columns: ",".join(columns),
 )
-def test_rows_in_order_with_parts_of_a_date_stay_consecutive(columns):
-    table = DAILY.drop(columns="t_").assign(**columns)
-    np.testing.assert_array_equal(rows_of(read(table)), expected_rows(DAILY))
+def test_rows_in_order_stay_consecutive(columns):
+    prepared = read(DAILY.drop(columns="t_").assign(**columns))
+    np.testing.assert_array_equal(rows_of(prepared), expected_rows(DAILY))
+    assert "counts down" not in "".join(prepared.cautions)
 
 
 def test_spoilt_cells_give_a_result_or_a_plain_error():
