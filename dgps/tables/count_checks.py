@@ -1,4 +1,4 @@
-"""Counts that are not all there: zeros without a row, hidden small counts, and empty stretches."""
+"""Counts that are not as they seem: absent, hidden or replaced, never recorded, or summed."""
 
 from collections.abc import Iterator
 
@@ -14,6 +14,7 @@ from dgps.tables.values import CENSORED, HIDDEN_COUNTS
 _MOST_HIDDEN = 0.05
 _EXPECTED, _FEWEST_LOWEST = 5.0, 10
 _SURPRISE, _FEWEST_NEIGHBOURS = 12.0, 14
+_FEWEST_HEAPED, _FEWEST_CHANGES = 20, 50
 
 
 def listed_as_missing(column: pd.Series, layout: Layout) -> Iterator[str]:
@@ -71,6 +72,48 @@ def lacking_low_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
             f"No count of {column.name!r} is 0, though {at_lowest:,} are 1, and {lacking} {share}. "
             "If those had no events, leaving them out biases every effect towards none. Give "
             f"--zeros {which}{weather}."
+        )
+
+
+def replaced_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
+    """A caution if small or large counts were published as one value, leaving a hole or a heap.
+
+    Counts that are all rounded, as to multiples of 5, are judged in those units.
+    """
+    counts = column.to_numpy()[layout.timeline.rows]
+    values, rows = np.unique(counts[~np.isnan(counts)], return_counts=True)
+    if len(values) < 5 or values[-1] > 2**53:
+        return
+    is_next = np.diff(values) == np.gcd.reduce(values.astype(np.int64))
+    are_frequent = np.minimum(rows[:-1], rows[1:]) >= _FEWEST_HEAPED
+    signs = [
+        f"is {values[k]:.0f} in {rows[k]:,} rows and {values[k + 1]:.0f} in {rows[k + 1]:,}, but "
+        "never between"
+        for k in np.flatnonzero(~is_next[:2] & are_frequent[:2])
+        if is_next[k + 1 : k + 3].all()
+    ]
+    ends = {"above": (-1, -2)} | ({"below": (0, 1)} if 2 * values[0] > values[1] else {})
+    signs += [
+        f"is {values[end]:.0f} in {rows[end]:,} rows and {values[inner]:.0f} in {rows[inner]:,}, "
+        f"but never {side}"
+        for side, (end, inner) in ends.items()
+        if is_next[end] and rows[end] >= _FEWEST_HEAPED + 2 * rows[inner]
+    ]
+    if signs:
+        yield (
+            f"{column.name!r} {signs[0]}. Small or large counts may have been replaced by one "
+            "value, which biases every effect. Ask for the true counts."
+        )
+
+
+def running_totals(column: pd.Series, layout: Layout) -> Iterator[str]:
+    rows = layout.timeline.rows
+    changes = np.diff(column.to_numpy()[rows])[np.diff(layout.groups[rows]) == 0]
+    rises, falls = np.sum(changes > 0), np.sum(changes < 0)
+    if layout.lagging and rises >= max(_FEWEST_CHANGES, 9 * falls):
+        yield (
+            f"{column.name!r} rises {rises:,} times and falls {falls:,}, as a running total does. "
+            "The fit needs each step's new events: take the differences."
         )
 
 

@@ -9,7 +9,7 @@ from dgps.families import Family
 from dgps.tables import count_checks
 from dgps.tables.exposures import ExposureColumns
 from dgps.tables.layout import Layout
-from dgps.tables.odd_values import odd_values
+from dgps.tables.odd_values import odd_values, stuck_values
 
 _MOST_LAG_COLUMNS = 2
 
@@ -40,12 +40,16 @@ def look(
     for name, columns in exposures.columns.items():
         transform = model.exposure[name].transform
         odd = [text for column in columns for text in odd_values(column, layout, transform)]
+        if not odd and name in exposures.series:
+            odd = list(stuck_values(columns[0], layout))
         cautions += odd[:_MOST_LAG_COLUMNS]
     for column in (*outcomes.values(), *covariates):
         cautions += odd_values(column, layout)
     for column in outcomes.values() if Family(model.family).contrast == "rr" else ():
         hidden = list(count_checks.listed_as_missing(column, layout))
-        cautions += hidden or count_checks.lacking_low_counts(column, layout)
+        lacking = hidden or list(count_checks.lacking_low_counts(column, layout))
+        cautions += lacking or count_checks.replaced_counts(column, layout)
+        cautions += count_checks.running_totals(column, layout)
         cautions += count_checks.without_events(column, layout)
         cautions += count_checks.totals_among_groups(column, layout)
     return list(dict.fromkeys([*cautions, *_stray_dates(layout)]))

@@ -1,4 +1,4 @@
-"""Values that look like codes or slips, and a skew that calls for another scale."""
+"""Values that look like codes, slips or a stuck gauge, and a skew that calls for another scale."""
 
 import re
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from dgps.transforms import SCALES
 _CODE = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{3,}|7{3,}|32767|32768|65535|6999)|-9|-9\.9+")
 _MOST_ODD, _FEWEST_ROWS, _MOST_GROUPS = 5, 30, 1000
 _FAR, _FAR_IF_SKEWED, _FAR_FOR_A_CODE = 3.0, 15.0, 0.5
-_SKEWED = 20.0
+_SKEWED, _STUCK = 20.0, 20
 
 
 def _is_code(value: float) -> bool:
@@ -84,6 +84,29 @@ def odd_values(column: pd.Series, layout: Layout, transform: str | None = None) 
         "the whole fit. Correct it; or if it marks a missing value, give "
         f"{layout.values.missing_flag(column, marks[:8])}."
     )
+
+
+def stuck_values(column: pd.Series, layout: Layout) -> Iterator[str]:
+    """A caution about the longest run of one value, in a series that otherwise keeps changing.
+
+    Rain's zeros, and a monthly value on each of its days, repeat elsewhere too.
+    """
+    rows = layout.timeline.rows[column.notna().to_numpy()[layout.timeline.rows]]
+    for part in np.split(rows, np.flatnonzero(np.diff(layout.groups[rows])) + 1):
+        values = column.to_numpy()[part]
+        starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+        lengths = np.diff(starts, append=len(values))
+        if not len(values) or lengths.max() < _STUCK:
+            continue
+        first, is_short = starts[lengths.argmax()], lengths < _STUCK
+        others = values[np.repeat(is_short, lengths)]
+        keeps_changing = is_short.sum() > max(0.85 * len(others), 0.3 * len(values))
+        if keeps_changing and np.mean(others == values[first]) < 0.02:
+            yield (
+                f"{column.name!r} is {values[first]:.7g} {layout.place(part[first])} and in the "
+                f"next {lengths.max() - 1:,} rows, though it otherwise keeps changing. If it was "
+                "not measured then, make those cells blank."
+            )
 
 
 def skew(name: str, values: Array) -> Iterator[str]:

@@ -120,6 +120,39 @@ def test_counts_that_are_hidden_without_a_telling_mark_show_in_the_rest():
         assert "No count of 'y' is from 1 to 4" in read(table, missing=["*"]).cautions[0]
 
 
+@pytest.mark.parametrize(
+    ("counts", "sign"),
+    [
+        *((FEW.y.mask(FEW.y < 5, k), f"is {k} in .* and 5 in .* never between") for k in (0, 1, 2)),
+        (FEW.y.mask(FEW.y.between(1, 4), 3), "is 3 in .* and 5 in .* never between"),
+        (FEW.y.clip(lower=5), "is 5 in .* never below"),
+        (PLAIN.y.clip(upper=45), "is 45 in .* never above"),
+        (PLAIN.y.cumsum(), "rises 1,460 times and falls 0, as a running total"),
+        (RARE.y.groupby(DATES.year).cumsum(), "falls 3, as a running total"),
+    ],
+)
+def test_replaced_counts_and_running_totals_are_named(counts, sign):
+    (caution,) = read(PLAIN.assign(y=counts)).cautions
+    assert re.search(sign, caution)
+
+
+def test_rounded_counts_are_not_taken_for_replaced_ones():
+    assert not read(PLAIN.assign(y=PLAIN.y // 5 * 5)).cautions
+
+
+def test_a_negative_code_among_counts_is_refused_with_its_flag():
+    with pytest.raises(InputError, match=r"row 10: -9 .* --missing y=-9"):
+        read(table := with_cells(PLAIN, "y", [9], -9))
+    assert read(table, missing=["y=-9"]).data.n == 1457
+
+
+def test_a_stuck_gauge_is_dated_but_not_a_drought_or_a_monthly_value():
+    (caution,) = read(with_cells(PLAIN, "x", range(300, 340), 0)).cautions
+    assert "'x' is 0 on 2010-10-28 (row 301) and in the next 39 rows" in caution
+    assert not read(with_cells(PLAIN.assign(x=RAIN), "x", range(300, 400), 0)).cautions
+    assert not read(PLAIN.assign(x=PLAIN.x.groupby(DATES.month).transform("first"))).cautions
+
+
 @pytest.mark.parametrize("negative", ["({})", "{}-", "\u2013{}", "\u2212{}"])
 def test_negatives_in_other_spellings_are_read(negative):
     table = PLAIN.assign(x=[negative.format(-x) if x < 0 else str(x) for x in PLAIN.x])
