@@ -194,10 +194,23 @@ def _as_periods(cells: _Cells) -> Reading | None:
     return None
 
 
+def _refuse_swapped(cells: _Cells, texts: pd.Series, dates: pd.Series) -> None:
+    """A spreadsheet that expects the other order converts the days up to 12 alone, and wrongly."""
+    is_converted = texts.str.match(r"\d{4}-").to_numpy(bool)
+    is_early = (dates.dt.day <= 12).to_numpy()
+    if 10 <= is_early.sum() <= len(texts) - 10 and (is_converted == is_early).all():
+        cells.complain(
+            is_converted & (dates.dt.day != dates.dt.month).to_numpy(),
+            "has its day and month swapped, it seems: a spreadsheet has made dates of the days up "
+            "to 12 and left the others as text. Import the source again, with that column as text",
+        )
+
+
 def _days(cells: _Cells, texts: pd.Series, order: DateOrder | None) -> Array:
     readings = sorted(_readings(texts, order), key=lambda days: days.isna().sum())
     problem = f" in the order {order}" if order else ", such as 2001-12-31"
     cells.complain(readings[0].isna(), f"is not a date{problem}")
+    _refuse_swapped(cells, texts, readings[0])
     if len(readings) == 2 and readings[1].notna().all():
         problem = "may have the day or the month first; set --date-order to dmy or mdy"
         cells.complain(readings[0] != readings[1], problem)

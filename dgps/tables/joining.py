@@ -1,5 +1,6 @@
 """A second table, such as the weather, joined to the outcomes by date and group."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,13 +14,14 @@ from dgps.tables.dates import DAY, first_days
 from dgps.tables.layout import is_calendar_part, is_wanted
 from dgps.tables.model import TableModel, between_commas, title_of
 from dgps.tables.steps import count_steps
-from dgps.tables.table import Table, check_shape, complain
+from dgps.tables.table import Table, check_shape, complain, key
 from dgps.tables.time_columns import TimeFinder
 from dgps.tables.timeline import repeated
 from dgps.tables.values import Values
 
 _KEYS = ["(group)", "(time)"]
 _ROW, _DATE = "(row)", "(date)"
+_COUNT_NAME = re.compile(r"n|(n|num|number|total|new)?(of)?(counts?|cases|deaths)|freq(uency)?")
 
 
 @contextmanager
@@ -126,6 +128,20 @@ def _counted(cases: Side, second: Side) -> tuple[pd.DataFrame, int]:
     return counts.rename(columns=names), int(np.sum(~inside))
 
 
+def _counted_already(cases: Side, counts: pd.DataFrame, steps: int) -> Iterator[str]:
+    """A caution if a line list has a column of counts, or by no chance has each date once."""
+    outcome = between_commas(cases.model.outcome)[0]
+    named = [name for name in cases.table.names if _COUNT_NAME.fullmatch(key(name))]
+    sizes = counts.groupby(_KEYS[0]).size()
+    expected_pairs = (sizes * (sizes - 1)).sum() / (2 * steps)
+    if named or (counts[outcome].max() == 1 and expected_pairs > 10):
+        sign = f"it has a column {named[0]!r}" if named else "no two cases share a date"
+        yield (
+            f"Each row of the line list counts as one case, but {sign}. If rows hold counts, sum "
+            "them by date, and give --zeros absent in place of --line-list."
+        )
+
+
 def _merged(main: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     """A column that both tables have must agree. `_merge` says which had each row."""
     merged = main.merge(
@@ -199,6 +215,8 @@ def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
         f"{matched:,} rows match one of {title}, and {len(unmatched):,} do not. "
         f"{np.sum(sides == 'right_only'):,} of its rows match none."
     )
+    if model.line_list:
+        cautions += _counted_already(main, left, right[_KEYS[1]].nunique())
     if len(unmatched):
         whole = f" It has none at all for {first_few(lacking)}." if lacking else ""
         cautions.append(

@@ -73,14 +73,20 @@ def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def find_delimiter(text: str, wanted: Sequence[str]) -> str:
-    """The delimiter that gives the best header. A space loses ties, as names may have spaces."""
+    """The delimiter that gives the best header.
+
+    Names may have spaces, so a space loses ties, and must part the rows below into as many cells.
+    """
 
     def merit(delimiter: str) -> tuple[int, bool, int]:
         first: list[list[str]] = []
         with suppress(InputError):
             for _, row in islice(rows(text[:1_000_000], delimiter), HEADER_ROWS):
                 first.append(row)
-        matches, width, _ = find_header(first, wanted)
+        matches, width, position = find_header(first, wanted)
+        below = sorted(len(row) for row in first[position + 1 :] if row)
+        if delimiter == " " and below and below[len(below) // 2] < width:
+            return 0, False, 0
         return matches, delimiter != " " and width > 1, width
 
     return max(_DELIMITERS, key=merit)

@@ -40,7 +40,7 @@ class Timeline:
     def refuse_repeats(self, dates: pd.Series, grouped: bool) -> None:
         for at in np.flatnonzero(np.diff(self.ticks) == 0)[:1]:
             first, second = dates.index[self.rows[at : at + 2]]
-            hint = "(for several series, name their --group column)"
+            hint = "(for several series, name their --group column; for cases, see --line-list)"
             advice = "in one group" if grouped else hint
             raise InputError(
                 f"column {dates.name!r}, rows {first} and {second}: the date "

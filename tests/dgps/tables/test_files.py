@@ -165,6 +165,12 @@ def test_a_wide_table_is_stacked_once_its_group_is_named(pattern):
         read(wide(pattern))
 
 
+@pytest.mark.parametrize("pattern", ["{place} {k}", "{k} {place}"])
+def test_spaces_in_names_are_not_taken_for_the_delimiter(path, pattern):
+    wide(pattern).to_csv(path, index=False)
+    np.testing.assert_array_equal(rows_of(read(path, group="city")), IN_PLACES)
+
+
 def test_a_total_among_a_wide_tables_places_is_named():
     table = wide("{k}_{place}").assign(y_total=lambda t: t.filter(like="y_").sum(axis=1))
     with pytest.raises(InputError, match=r"no column has 'x' for the place 'total'.*--places"):
@@ -220,6 +226,25 @@ def test_what_does_not_match_is_counted_and_earlier_weather_is_history():
 def test_a_join_that_cannot_be_made_names_its_cause(weather, message):
     with pytest.raises(InputError, match=message):
         read(DAILY[["date", "y"]], join=weather)
+
+
+@pytest.mark.parametrize(("name", "sign"), [("n", "a column 'n'"), ("fall", "no two cases share")])
+def test_counts_that_are_given_as_a_line_list_are_named(name, sign):
+    days = series(DAYS, mean=1.5)
+    counts, keys = days[days.y > 0].drop(columns="x"), {"join": days.drop(columns="y")}
+    (caution,) = read(counts.rename(columns={"y": name}), line_list=True, **keys).cautions
+    assert sign in caution and "--zeros absent" in caution
+    assert not read(
+        counts.loc[counts.index.repeat(counts.y), ["t_"]], line_list=True, **keys
+    ).cautions
+
+
+def test_dates_that_a_spreadsheet_half_converted_are_refused(tmp_path):
+    cells = [pd.Timestamp(t.year, t.day, t.month) if t.day <= 12 else f"{t:%d/%m/%Y}" for t in DAYS]
+    DAILY.assign(date=cells).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(InputError, match=r"row 13: '2015-01-12.*day and month swapped"):
+        read(tmp_path / "a.xlsx")
+    assert_reads(DAILY.assign(date=np.r_[DAYS[:99].astype(str), DAYS[99:].strftime("%d/%m/%Y")]))
 
 
 def test_a_line_list_is_counted_with_its_zeros():
