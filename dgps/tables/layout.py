@@ -44,6 +44,7 @@ class Layout:
 
     has_all_wanted = True
     """Whether each value in the model's `where` must be in some row, or only one of each list."""
+    advice_on_repeats = "for several series, name their --group column; for cases, see --line-list"
 
     def __init__(self, values: Values, model: TableModel, lagging: bool, needs_dates: bool) -> None:
         self.values, self.model, self.lagging = values, model, lagging
@@ -67,7 +68,8 @@ class Layout:
         self._renumber_groups()
         self.timeline = Timeline.of(np.flatnonzero(self.keep), self.groups, self.steps)
         if self.times is not None and lagging:
-            self.timeline.refuse_repeats(self.times.column, bool(model.group))
+            advice = "in one group" if model.group else f"({self.advice_on_repeats})"
+            self.timeline.refuse_repeats(self.times.column, advice)
 
     def drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:
         if count := int(np.sum(self.keep & bad)):

@@ -44,6 +44,7 @@ class _PartialLayout(Layout):
     """A heatwave lacks most of the months that a summer's model wants."""
 
     has_all_wanted = False
+    advice_on_repeats = "of several series, such as scenarios, keep one with --where"
 
 
 def _for_table(model: TableModel, table: Table, date: str | None, where: dict) -> TableModel:

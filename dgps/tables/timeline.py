@@ -37,11 +37,9 @@ class Timeline:
         distances = np.where(np.diff(groups[rows]), stride, gaps)
         return cls(rows, np.cumsum(np.r_[0, distances][: len(rows)]).astype(np.int64))
 
-    def refuse_repeats(self, dates: pd.Series, grouped: bool) -> None:
+    def refuse_repeats(self, dates: pd.Series, advice: str) -> None:
         for at in np.flatnonzero(np.diff(self.ticks) == 0)[:1]:
             first, second = dates.index[self.rows[at : at + 2]]
-            hint = "(for several series, name their --group column; for cases, see --line-list)"
-            advice = "in one group" if grouped else hint
             raise InputError(
                 f"column {dates.name!r}, rows {first} and {second}: the date "
                 f"{str(dates.iloc[self.rows[at]])!r} is repeated {advice}."

@@ -89,7 +89,9 @@ def test_beyond_the_fitted_range_the_curve_goes_on_as_it_says(fitted):
     assert slopes[0] > 0.01 and flat.predictions.rr_forward[1:].nunique() == 1
     assert straight.summaries.query("quantity == 'share_above_range'").estimate.item() == 0.5
     assert "50.00% above it. There the curve goes on in a straight line" in straight.cautions[0]
-    assert "stays at its value" in flat.cautions[0]
+    assert "stays at its value" in flat.cautions[0] and "unit" not in flat.cautions[0]
+    kelvins = predict(fitted[0], DAYS.assign(tmean=DAYS.tmean + 273.15))
+    assert "check that the unit is the fit's" in kelvins.cautions[0]
 
 
 def test_a_place_that_was_not_fitted_gets_the_overall_curve_and_a_caution(cities):
@@ -115,6 +117,7 @@ def test_a_summers_fit_keeps_its_months_but_not_its_years(tmp_path):
     ("table", "options", "message"),
     [
         (DAYS.iloc[::7], {}, "steps are of 7 days, but the fit's of 1 day"),
+        (pd.concat([DAYS, DAYS]), {}, "is repeated .* keep one with --where"),
         (DAYS.drop(columns="tmean"), {}, "unknown column 'tmean'"),
         (DAYS.assign(tmean=np.nan), {}, "missing in every row"),
         (DAYS.assign(death=-1), {}, "cannot be a quasipoisson outcome"),
