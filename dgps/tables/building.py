@@ -66,7 +66,7 @@ def read_outcome(values: Values, name: str, family: Family) -> pd.Series:
     bad, required = family.violations(outcome.fillna(0).to_numpy())
     problem = f"cannot be a {family} outcome, which must be {required}; see --family"
     codes = outcome.iloc[bad].unique()
-    if len(codes) <= 3 and (codes < 0).all() and (codes % 1 == 0).all():
+    if 0 < len(codes) <= 3 and (codes < 0).all() and (codes % 1 == 0).all():
         flag = values.missing_flag(outcome, map("{:.0f}".format, codes))
         problem += f". If it marks a missing value, and not a hidden small count, give {flag}"
     complain(outcome, np.isin(np.arange(len(outcome)), bad), problem)

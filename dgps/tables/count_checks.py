@@ -155,13 +155,11 @@ def _empty_stretch(counts: Array) -> tuple[int, int] | None:
 
 def without_events(column: pd.Series, layout: Layout) -> Iterator[str]:
     """Cautions about groups, and stretches of a series, that have no events."""
-    rows = layout.timeline.rows[column.notna().to_numpy()[layout.timeline.rows]]
-    counts, empty, stretches = column.to_numpy(), [], []
-    for part in (
-        np.split(rows, np.flatnonzero(np.diff(layout.groups[rows])) + 1)
-        if counts[rows].any()
-        else ()
-    ):
+    counts, parts = column.to_numpy(), layout.known_by_group(column)
+    if not any(counts[part].any() for part in parts):
+        return
+    empty, stretches = [], []
+    for part in parts:
         if not counts[part].any():
             empty.append(repr(layout.group_names[layout.groups[part[0]]]))
         elif layout.lagging and (stretch := _empty_stretch(counts[part])):

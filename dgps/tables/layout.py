@@ -84,6 +84,11 @@ class Layout:
         """The rows that are not dropped, in order of group and time."""
         return self.timeline.rows[self.keep[self.timeline.rows]]
 
+    def known_by_group(self, column: pd.Series) -> list[Rows]:
+        """Each group's rows in which the column has a value, in order of time, if it has any."""
+        rows = self.timeline.rows[column.notna().to_numpy()[self.timeline.rows]]
+        return np.split(rows, np.flatnonzero(np.diff(self.groups[rows])) + 1) if len(rows) else []
+
     def place(self, row: int) -> str:
         """Where a row is, for a message: its date, or else its number, and its group."""
         dates = self.times.dates if self.times else None

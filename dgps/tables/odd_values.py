@@ -91,12 +91,11 @@ def stuck_values(column: pd.Series, layout: Layout) -> Iterator[str]:
 
     Rain's zeros, and a monthly value on each of its days, repeat elsewhere too.
     """
-    rows = layout.timeline.rows[column.notna().to_numpy()[layout.timeline.rows]]
-    for part in np.split(rows, np.flatnonzero(np.diff(layout.groups[rows])) + 1):
+    for part in layout.known_by_group(column):
         values = column.to_numpy()[part]
         starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         lengths = np.diff(starts, append=len(values))
-        if not len(values) or lengths.max() < _STUCK:
+        if lengths.max() < _STUCK:
             continue
         first, is_short = starts[lengths.argmax()], lengths < _STUCK
         others = values[np.repeat(is_short, lengths)]

@@ -242,7 +242,7 @@ class TimeFinder:
                     clues[str(column.name)] = self.values.numbers(column.name).to_numpy(), True
         if coarse:
             clues = {str(coarse.column.name): (coarse.ticks, False)} | clues
-        if not coarse and self.order_matters:
+        elif self.order_matters:
             clues |= {name: clue for name, clue in self._unnamed_clues() if name not in clues}
         for name, (numbers, is_cyclic) in clues.items():
             falling = self._changes(numbers) < 0
