@@ -53,7 +53,9 @@ def _is_labelled_total(row: list[str], above: list[list[str]]) -> bool:
 
 def _is_sum(cells: Any) -> bool:
     numbers = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    return bool(np.count_nonzero(numbers[:-1] > 0) > 10 and numbers[-1] == np.nansum(numbers[:-1]))
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = np.nansum(numbers[:-1])
+    return bool(np.count_nonzero(numbers[:-1] > 0) > 10 and numbers[-1] == total)
 
 
 def trimmed(table: Table, model: TableModel) -> Table:

@@ -263,3 +263,10 @@ def test_a_line_list_is_counted_with_its_zeros():
 
     weeks = frames[0].groupby(np.arange(200) // 7).agg({"t_": "first", "x": "mean", "y": "sum"})
     assert_reads(cases[cases.city == "c0"], weeks, line_list=True, join=weeks.drop(columns="y"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cells", [("inf", "-inf"), ("1e308", "1e308", "inf")])
+def test_counts_without_a_finite_sum_are_refused_without_a_warning(cells):
+    with pytest.raises(InputError, match="is infinite"):
+        read(DAILY.assign(y=[*cells, *DAILY.y[len(cells) :].astype(str)]))
