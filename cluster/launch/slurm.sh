@@ -62,8 +62,18 @@ trap clean_up EXIT
 # A head with no such file in its HOME asks cloud metadata servers where it is running.
 mkdir -m 700 "$scratch"
 echo '{}' >"$scratch/ray_bootstrap_config.yaml"
-# Ray's client server is not used, but cannot be turned off or left to pick its port.
-client_port=$(python3 -c 'import socket; s = socket.socket(); s.bind(("", 0)); print(s.getsockname()[1])')
+# Ray's client server is not used, but cannot be turned off or left to pick its port. A socket that
+# does not listen holds one until this shell ends: the system then gives it to no other program,
+# and SO_REUSEADDR lets Ray bind it by number.
+coproc port_holder {
+    python3 -I -c 'import socket, sys
+held = socket.socket()
+held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+held.bind(("", 0))
+print(held.getsockname()[1], flush=True)
+sys.stdin.read()'
+}
+read -r client_port <&"${port_holder[0]}"
 on "$SLURMD_NODENAME" env HOME="$scratch" LAGBENCH_HOME="$HOME" PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}" \
     ray start --head --node-ip-address="$head" --port=0 --ray-client-server-port="$client_port" \
     --temp-dir="$scratch" --include-dashboard=false --disable-usage-stats "${options[@]}"

@@ -108,7 +108,9 @@ harness.run("study/study.toml", "{tmp_path}/out", estimators=[Mine()], address="
 
 def test_ray_job_submit(host, tmp_path):
     head, worker = host(), host()
-    head.run(f"ray start --head --node-ip-address={head.ip} --num-cpus=0 {SMALL}")
+    # The agent's usual port, 52365, is one that the system may give to another socket first.
+    options = f"--node-ip-address={head.ip} --num-cpus=0 --dashboard-agent-listen-port=0"
+    head.run(f"ray start --head {options} {SMALL}")
     join(head, worker)
     give_study(head, tmp_path, {"toy": ""})
     submit = (

@@ -1,12 +1,21 @@
 """The Slurm scripts, on a real Slurm of two nodes."""
 
 import json
+import sys
 
 import pytest
 
 import harness
 from tests.cluster.hosts import BIN, LAUNCH, finish
-from tests.support import assert_same_numbers, lagbench, need_tools, read, wait_until, write_study
+from tests.support import (
+    HERE,
+    assert_same_numbers,
+    lagbench,
+    need_tools,
+    read,
+    wait_until,
+    write_study,
+)
 
 pytestmark = pytest.mark.cluster
 
@@ -41,10 +50,14 @@ def nodes(host, tmp_path):
     return both
 
 
-def test_a_job_outlives_a_slow_head_and_a_failed_node(nodes, tmp_path):
+def test_a_job_outlives_a_slow_head_on_a_busy_node_and_a_failed_node(nodes, tmp_path):
     head, doomed = nodes
     (slow := tmp_path / "bin" / "ray").parent.mkdir()
-    slow.write_text(f'#!/bin/sh\ncase "$*" in *--head*) sleep 20;; esac\nexec {BIN}/ray "$@"\n')
+    thief = f"{sys.executable} {HERE}/cluster/port_thief.py"
+    slow.write_text(
+        f'#!/bin/sh\ncase "$*" in *--head*) sleep 20; exec {thief} {BIN}/ray "$@";; esac\n'
+        f'exec {BIN}/ray "$@"\n'
+    )
     slow.chmod(0o755)
     # As uv's installer leaves one.
     slow.with_name("env").write_text("export PATH")
