@@ -146,6 +146,8 @@ class _Cells:
         is_total = np.array([bool(TOTAL.fullmatch(text[:_LONGEST])) for text in texts], bool)
         self.places = np.append(np.where(is_total, -1, np.cumsum(~is_total) - 1), -1)[places]
         self.column, self.texts = column, texts[~is_total].reset_index(drop=True)
+        is_word = [not any(map(str.isdecimal, text)) for text in self.texts]
+        values.table.refuse_second_header(column[self.spread(is_word) == 1])
         if self.texts.empty:
             raise InputError(f"column {column.name!r} has no dates.")
         is_plain = [

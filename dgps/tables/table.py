@@ -86,6 +86,17 @@ class Table:
     def has(self, name: str) -> bool:
         return self.find(name) is not None
 
+    def refuse_second_header(self, unread: pd.Series) -> None:
+        """Raise if the first of these cells is in a row that is mostly names of columns."""
+        names = set(map(key, self.names)) - {""}
+        for row in unread.index[:1]:
+            cells = self.cells.loc[[row]].iloc[0]
+            if 2 * sum(key(cell) in names for cell in cells) > len(cells):
+                raise InputError(
+                    f"row {row} has the columns' names, like a second header. Remove it, and check "
+                    "that the columns below it are in the same order as above."
+                )
+
     def listed(self, names: str | list[str] | None, what: str) -> list[str]:
         """The columns that an option names. Text is split at commas if its parts match better."""
         parts = between_commas(names)

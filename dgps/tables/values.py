@@ -166,6 +166,7 @@ class Values:
                 problem = "has either decimals or thousands; set --decimal to . or ,"
                 complain(column, spread(differ, False), problem)
         if (unread := np.isnan(readings[marks[0]])).any():
+            self.table.refuse_second_header(column[spread(unread, False)])
             # A cell with digits matters most, since it must not be listed as missing.
             with_digits = unread & texts.str.contains(r"\d").to_numpy(dtype=bool)
             unread = with_digits if with_digits.any() else unread

@@ -148,6 +148,29 @@ def test_units_totals_and_notes_are_skipped_and_named(path, above, below, dated)
     assert any("skipped, as" in note for note in assert_reads(path).notes)
 
 
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_second_header_is_named_and_not_called_a_missing_value(path, dated, order):
+    frame = DAILY if dated else DAILY[["x", "y"]]
+    path.write_text(frame[:60].to_csv(index=False) + frame.iloc[60:, ::order].to_csv(index=False))
+    with pytest.raises(InputError, match=r"row 62 has .* second header") as refusal:
+        read(path)
+    assert "--missing" not in str(refusal.value)
+
+
+def test_a_second_header_is_named_in_a_joined_table(path):
+    weather = DAILY[["date", "x"]]
+    path.write_text(weather[:60].to_csv(index=False) + weather[60:].to_csv(index=False))
+    with pytest.raises(InputError, match=r"joined table.* row 62 has .* second header"):
+        read(DAILY[["date", "y"]], join=path)
+
+
+def test_a_mark_that_is_also_a_columns_name_is_no_header():
+    frame = DAILY.assign(x=DAILY.x.astype(object).mask(DAILY.index == 60, "T"), t=DAILY.index)
+    with pytest.raises(InputError, match="marks a trace"):
+        read(frame)
+
+
 PLACES = {name: series(DAYS, seed) for seed, name in enumerate(["new york", "north", "south"])}
 LONG = pd.concat(frame.assign(city=name) for name, frame in PLACES.items())
 IN_PLACES = np.concatenate([expected_rows(frame) for frame in PLACES.values()])
