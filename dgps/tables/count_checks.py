@@ -68,10 +68,12 @@ def lacking_low_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
         weather = ", and every date's exposure in a second table with --join" if absent else ""
         if layout.model.join is not None:
             which, weather = "absent (or both, to count blank cells too)", ""
+        advice = f"Give --zeros {which}{weather}"
+        if not layout.model.is_to_fit:
+            advice = "Write those zeros into the table"
         yield (
             f"No count of {column.name!r} is 0, though {at_lowest:,} are 1, and {lacking} {share}. "
-            "If those had no events, leaving them out biases every effect towards none. Give "
-            f"--zeros {which}{weather}."
+            f"If those had no events, leaving them out biases every effect towards none. {advice}."
         )
 
 

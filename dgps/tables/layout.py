@@ -10,7 +10,7 @@ from dgps.settings import InputError, first_few
 from dgps.tables.model import CalendarPart, TableModel
 from dgps.tables.steps import Times, count_steps
 from dgps.tables.table import Table
-from dgps.tables.time_columns import TimeFinder
+from dgps.tables.time_columns import TimeFinder, advice_on_series
 from dgps.tables.timeline import Rows, Timeline
 from dgps.tables.values import Values, in_order, label
 
@@ -44,7 +44,6 @@ class Layout:
 
     has_all_wanted = True
     """Whether each value in the model's `where` must be in some row, or only one of each list."""
-    advice_on_repeats = "for several series, name their --group column; for cases, see --line-list"
 
     def __init__(self, values: Values, model: TableModel, lagging: bool, needs_dates: bool) -> None:
         self.values, self.model, self.lagging = values, model, lagging
@@ -68,7 +67,9 @@ class Layout:
         self._renumber_groups()
         self.timeline = Timeline.of(np.flatnonzero(self.keep), self.groups, self.steps)
         if self.times is not None and lagging:
-            advice = "in one group" if model.group else f"({self.advice_on_repeats})"
+            cases = "; for cases, see --line-list" if model.is_to_fit else ""
+            apart = f"(for several series, {advice_on_series(model)}{cases})"
+            advice = "in one group" if model.group else apart
             self.timeline.refuse_repeats(self.times.column, advice)
 
     def drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_serializer, model_validator
@@ -224,6 +224,9 @@ class TableModel(Settings):
     and `strata` may list several names, in a list or between commas. `where` has the values to
     keep, for columns or parts of the date. `join` is a second table: a path or a DataFrame.
     """
+
+    is_to_fit: ClassVar[bool] = True
+    """Whether advice may name the flags that only a fit has."""
 
     outcome: str | list[str]
     family: Literal[

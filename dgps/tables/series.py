@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -40,11 +41,16 @@ class Series:
     cautions: list[str]
 
 
+class AppliedModel(TableModel):
+    """How to read a table for a model that has been fitted to another."""
+
+    is_to_fit: ClassVar[bool] = False
+
+
 class _PartialLayout(Layout):
     """A heatwave lacks most of the months that a summer's model wants."""
 
     has_all_wanted = False
-    advice_on_repeats = "of several series, such as scenarios, keep one with --where"
 
 
 def _for_table(model: TableModel, table: Table, date: str | None, where: dict) -> TableModel:
@@ -76,14 +82,14 @@ def _periods(period: str, layout: Layout) -> pd.Series:
 
 def read_series(
     source: str | Path | pd.DataFrame,
-    model: TableModel,
+    applied: AppliedModel,
     outcomes: Sequence[str],
     date: str | None,
     where: dict,
     period: str | None,
 ) -> Series:
-    """Read the `model`'s exposures, and any of its group and its `outcomes` that the table has."""
-    table, model = assemble(source, model)
+    """Read the model's exposures, and any of its group and its `outcomes` that the table has."""
+    table, model = assemble(source, applied)
     model = _for_table(model, table, date, where)
     values = Values(table, model)
     exposures = ExposureColumns(values, model)

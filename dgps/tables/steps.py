@@ -44,7 +44,7 @@ def _whole_steps(column: pd.Series, ticks: Array, size: int | None) -> tuple[Arr
     odd = (remainders.notna() & (remainders != remainders.mode().iloc[0])).to_numpy()
     problem = (
         "falls between the steps of the other rows. Mend it; or if the steps are shorter than "
-        "they look, set --step"
+        "they look, fit with --step"
     )
     complain(column, odd, problem)
     return ticks / size, size

@@ -33,6 +33,10 @@ _YEAR = r"(?:1[6-9]|20)\d\d"
 _OVERRIDE = 'Name the time\'s columns with --date; or if the rows are consecutive, give --date "".'
 
 
+def advice_on_series(model: TableModel) -> str:
+    return "name their --group column" if model.is_to_fit else "keep one with --where"
+
+
 class TimeFinder:
     """`series` has each row's group, or -1 for a row that does not count.
 
@@ -249,10 +253,10 @@ class TimeFinder:
             if falling.sum() > (max(0.4 * len(falling), 2) if is_cyclic else 0):
                 raise InputError(
                     f"the rows have no whole dates, and by {name!r} they are not in order of time. "
-                    "If they are several series, name their --group column."
+                    f"If they are several series, {advice_on_series(self.model)}."
                 )
         if coarse:
             self.cautions.append(
                 f"{coarse.column.name!r} has several rows in each period, which are taken as "
-                "consecutive. If they are several series, name their --group column."
+                f"consecutive. If they are several series, {advice_on_series(self.model)}."
             )

@@ -44,10 +44,11 @@ def stacked(
     if not places and (first := next((k for k in main if len(titles.get(k, ())) > 1), None)):
         places = list(titles[first])
         if not model.group:
+            stack = "of them; or if each is a place's, stack them with --group place"
             raise InputError(
                 f"there is no column {first!r}, but there are "
-                f"{first_few(list(titles[first].values()))}."
-                " Name one of them; or if each is a place's, stack them with --group place."
+                f"{first_few(list(titles[first].values()))}. "
+                f"Name one {stack if model.is_to_fit else 'with --column'}."
             )
     columns = {
         name: [{key(k): title for k, title in found.items()}.get(key(place)) for place in places]
@@ -64,9 +65,9 @@ def stacked(
         return table
     for name, own in columns.items():
         if None in own:
+            advice = " List those to use with --places." if model.is_to_fit else ""
             raise InputError(
-                f"no column has {name!r} for the place {places[own.index(None)]!r}. List those to "
-                "use with --places."
+                f"no column has {name!r} for the place {places[own.index(None)]!r}.{advice}"
             )
     return _long_form(table, model, places, columns)
 

@@ -17,8 +17,8 @@ from analysis.measures.stored_surface import Beyond
 from dgps import Family
 from dgps.settings import InputError, first_few, unknown
 from dgps.subsets import Subset
-from dgps.tables.model import TableModel, title_of
-from dgps.tables.series import Series, read_series
+from dgps.tables.model import title_of
+from dgps.tables.series import AppliedModel, Series, read_series
 from harness.commands.predict_notes import cautions_about, notes_about
 from harness.questions.predicting import Prediction, usual_outcome
 from harness.spec.model import listed, wanted_values
@@ -205,7 +205,7 @@ def _estimators(
 
 def _table_model(
     record: Mapping[str, Any], exposure: Any, column: Any, reading: Mapping[str, Any]
-) -> TableModel:
+) -> AppliedModel:
     model, names = record["model"], listed(exposure) or list(record["exposures"])
     for name in set(names) - record["exposures"].keys():
         raise InputError(unknown("exposure of this fit", name, record["exposures"]))
@@ -219,7 +219,7 @@ def _table_model(
         }
     keys = ("outcome", "family", "strata", "where", "date", "group", "step")
     kept = {key: model[key] for key in keys if key in model}
-    return TableModel(**kept, **reading, exposure=specs)
+    return AppliedModel(**kept, **reading, exposure=specs)
 
 
 def _check_series(series: Series, record: Mapping[str, Any], models: int) -> None:

@@ -1,4 +1,6 @@
+import inspect
 import json
+import re
 import shutil
 
 import numpy as np
@@ -131,6 +133,33 @@ def test_bad_input_is_named_and_nothing_is_written(fitted, tmp_path, table, opti
     with pytest.raises(InputError, match=message):
         predict(fitted[0], table, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+RARE = DAYS.assign(death=np.random.default_rng(0).poisson(1.5, len(DAYS)))
+BY_MONTH = DAYS.assign(
+    year=pd.DatetimeIndex(DAYS.date).year, month=pd.DatetimeIndex(DAYS.date).month
+)
+LATE = pd.to_timedelta(1 * (np.arange(len(DAYS[::7])) == 9), "D")
+
+
+@pytest.mark.parametrize(
+    ("table", "advice"),
+    [
+        (BY_MONTH.drop(columns="date"), "consecutive. .* keep one with --where"),
+        (BY_MONTH.drop(columns="date")[::-1], "not in order .* keep one with --where"),
+        (DAYS.rename(columns={"tmean": "tmean_low"}).assign(tmean_high=30), "one with --column"),
+        (RARE[RARE.death > 0], "Write those zeros into the table"),
+        (DAYS[::7].assign(date=lambda t: pd.to_datetime(t.date) + LATE), "Mend it; .* fit with"),
+    ],
+)
+def test_advice_names_only_flags_that_predict_has(fitted, table, advice):
+    try:
+        said = " ".join(predict(fitted[0], table).cautions)
+    except InputError as error:
+        said = str(error)
+    assert re.search(advice, said)
+    flags = {k.replace("-", "_") for k in re.findall(r"(?<!fit with )--([a-z-]+)", said)}
+    assert flags <= inspect.signature(harness.predict).parameters.keys()
 
 
 def test_folders_that_cannot_serve_are_refused(fitted, tmp_path):
