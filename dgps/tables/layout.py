@@ -42,9 +42,6 @@ class Layout:
     and `dropped` counts the rows by the first reason that applies to each.
     """
 
-    has_all_wanted = True
-    """Whether each value in the model's `where` must be in some row, or only one of each list."""
-
     def __init__(self, values: Values, model: TableModel, lagging: bool, needs_dates: bool) -> None:
         self.values, self.model, self.lagging = values, model, lagging
         self.index, self.notes = values.table.cells.index, list(values.table.notes)
@@ -136,7 +133,7 @@ class Layout:
         return self.values.labels(name)
 
     def _select(self, name: str, wanted: list[Any]) -> None:
-        kept = is_wanted(self.labels(name), name, wanted, self.has_all_wanted)
+        kept = is_wanted(self.labels(name), name, wanted, needs_all=self.model.is_to_fit)
         self.drop(~kept, f"another {name!r}")
 
     def _first_month(self, wanted: list[Any]) -> int:

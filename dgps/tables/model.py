@@ -226,7 +226,7 @@ class TableModel(Settings):
     """
 
     is_to_fit: ClassVar[bool] = True
-    """Whether advice may name the flags that only a fit has."""
+    """Whether each value in `where` must be in some row, and advice may name a fit's own flags."""
 
     outcome: str | list[str]
     family: Literal[

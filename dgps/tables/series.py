@@ -42,15 +42,12 @@ class Series:
 
 
 class AppliedModel(TableModel):
-    """How to read a table for a model that has been fitted to another."""
+    """How to read a table for a model that has been fitted to another.
+
+    It need not have every value in `where`: a heatwave lacks most of a summer's months.
+    """
 
     is_to_fit: ClassVar[bool] = False
-
-
-class _PartialLayout(Layout):
-    """A heatwave lacks most of the months that a summer's model wants."""
-
-    has_all_wanted = False
 
 
 def _for_table(model: TableModel, table: Table, date: str | None, where: dict) -> TableModel:
@@ -93,7 +90,7 @@ def read_series(
     model = _for_table(model, table, date, where)
     values = Values(table, model)
     exposures = ExposureColumns(values, model)
-    layout = _PartialLayout(values, model, bool(exposures.series), bool(exposures.series or period))
+    layout = Layout(values, model, bool(exposures.series), bool(exposures.series or period))
     periods = _periods(period, layout) if period else None
     if periods is not None:
         layout.drop_missing([periods.rename(period)])
