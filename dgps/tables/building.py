@@ -61,10 +61,12 @@ def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
     return _Builder(*assemble(source, model)).build()
 
 
-def read_outcome(values: Values, name: str, family: Family) -> pd.Series:
-    outcome = values.numbers(name, is_outcome=True)
+def read_outcome(values: Values, name: str, model: TableModel) -> pd.Series:
+    outcome, family = values.numbers(name, is_outcome=True), Family(model.family)
     bad, required = family.violations(outcome.fillna(0).to_numpy())
-    problem = f"cannot be a {family} outcome, which must be {required}; see --family"
+    problem = f"cannot be a {family} outcome, which must be {required}"
+    if model.is_to_fit:
+        problem += "; see --family"
     codes = outcome.iloc[bad].unique()
     if 0 < len(codes) <= 3 and (codes < 0).all() and (codes % 1 == 0).all():
         flag = values.missing_flag(outcome, map("{:.0f}".format, codes))
@@ -170,7 +172,7 @@ class _Builder:
     def _outcomes(self) -> dict[str, pd.Series]:
         names = self.table.listed(self.model.outcome, "outcome")
         refuse_outcome_as_term(self.table, self.model, names)
-        return {name: read_outcome(self.values, name, Family(self.model.family)) for name in names}
+        return {name: read_outcome(self.values, name, self.model) for name in names}
 
     def _fill_zeros(self) -> None:
         """Blank counts become 0 if the model says so. Absent dates were filled by any join."""

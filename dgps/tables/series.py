@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from dgps.families import Array, Family
+from dgps.families import Array
 from dgps.settings import InputError
 from dgps.tables.assembling import assemble
 from dgps.tables.building import read_outcome
@@ -108,7 +108,7 @@ def read_series(
         name: column
         for name in outcomes
         if table.find(name) is not None
-        if (column := read_outcome(values, name, Family(model.family))).notna().any()
+        if (column := read_outcome(values, name, model)).notna().any()
     }
     dropped = [f"{count:,} rows with {why} are left out." for why, count in layout.dropped.items()]
     return Series(

@@ -148,6 +148,7 @@ LATE = pd.to_timedelta(1 * (np.arange(len(DAYS[::7])) == 9), "D")
         (BY_MONTH.drop(columns="date"), "consecutive. .* keep one with --where"),
         (BY_MONTH.drop(columns="date")[::-1], "not in order .* keep one with --where"),
         (DAYS.rename(columns={"tmean": "tmean_low"}).assign(tmean_high=30), "one with --column"),
+        (DAYS.assign(death=0.5 - DAYS.death), "cannot be a quasipoisson outcome"),
         (RARE[RARE.death > 0], "Write those zeros into the table"),
         (DAYS[::7].assign(date=lambda t: pd.to_datetime(t.date) + LATE), "Mend it; .* fit with"),
     ],
