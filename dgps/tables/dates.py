@@ -65,13 +65,15 @@ class Reading:
     """Each row's time, as `ticks`, which are NaN where it is missing.
 
     With calendar `days`, ticks are seconds since 1970, in UTC if `zoned`. Without, they are the
-    column's own numbers. `column` is for messages.
+    column's own numbers. `column` is for messages. The days are surely local if the column
+    `has_offsets` from UTC.
     """
 
     column: pd.Series
     ticks: Array
     days: Array | None
     zoned: bool = False
+    has_offsets: bool = False
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -219,8 +221,8 @@ def _days(cells: _Cells, texts: pd.Series, order: DateOrder | None) -> Array:
     return np.asarray(readings[0].to_numpy().astype("M8[D]").astype(np.float64))
 
 
-def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, bool]:
-    """The seconds since midnight, net of any time zone's offset, and whether one is written."""
+def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, bool, bool]:
+    """The seconds since midnight, net of any offset; whether a zone is written; and any but UTC."""
     parts = texts.str.extract(_CLOCK).astype("string")
     fields = parts[0].fillna("0:0").str.split(":", expand=True).fillna("0").astype(int)
     cells.complain((fields[0] > 24) | (fields[1] > 59), "has no such time of day")
@@ -228,7 +230,7 @@ def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, bool]:
     zone = parts[2].str.replace(r"[a-z:]", "", regex=True).replace("", "0").fillna("0").astype(int)
     offset = np.sign(zone) * (zone.abs() // 100 * 60 + zone.abs() % 100)
     seconds = 3600 * hours + 60 * (fields[1] - offset) + fields.get(2, 0)
-    return np.asarray(seconds, np.float64), bool(parts[2].notna().any())
+    return np.asarray(seconds, np.float64), bool(parts[2].notna().any()), bool(offset.any())
 
 
 def _spelt_out(compact: re.Match[str]) -> str:
@@ -238,8 +240,9 @@ def _spelt_out(compact: re.Match[str]) -> str:
 
 def _as_dates(cells: _Cells, order: DateOrder | None) -> Reading:
     texts = cells.texts.map(lambda x: _spelt_out(m) if (m := _COMPACT.fullmatch(x)) else x)
-    days, (seconds, zoned) = _days(cells, texts, order), _clock(cells, texts)
-    return Reading(cells.column, cells.spread(days * DAY + seconds), cells.spread(days), zoned)
+    days, (seconds, zoned, has_offsets) = _days(cells, texts, order), _clock(cells, texts)
+    ticks = cells.spread(days * DAY + seconds)
+    return Reading(cells.column, ticks, cells.spread(days), zoned, has_offsets)
 
 
 def read_column(column: pd.Series, values: Values, order: DateOrder | None) -> Reading:

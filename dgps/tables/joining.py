@@ -46,7 +46,8 @@ class Side:
             values.labels(str(model.group)) if self.is_grouped else pd.Series("", table.cells.index)
         )
         series = np.where(kept, pd.factorize(groups)[0], -1)
-        if (reading := TimeFinder(values, model, series, True).find()) is None:
+        finder = TimeFinder(values, model, series, True)
+        if (reading := finder.find()) is None:
             raise InputError("no dates were found to join by; name their column.")
         self.reading, self.series, self.unit = reading, series, ""
         outcomes = [] if model.line_list else between_commas(model.outcome)
@@ -60,6 +61,7 @@ class Side:
         self.frame = frame.assign(**{_ROW: table.cells.index})[usable]
         self.unusable = int(np.sum(kept & ~usable))
         self.notes = [*table.notes, *values.notes, *reading.notes]
+        self.cautions = [*table.cautions, *finder.cautions]
         if not usable.any():
             raise InputError("no row has a date.")
 
@@ -142,6 +144,17 @@ def _counted_already(cases: Side, counts: pd.DataFrame, steps: int) -> Iterator[
         )
 
 
+def _counted_in_utc(cases: Side, second: Side) -> Iterator[str]:
+    """A caution if cases have times of day in UTC, whose days may not be the joined table's."""
+    reading = cases.reading
+    is_timed = (cases.frame[_KEYS[1]] % DAY).nunique() > 1
+    if reading.zoned and not reading.has_offsets and is_timed and "hour" not in second.unit:
+        yield (
+            f"{reading.column.name!r} is in UTC, so each case counts on its day in UTC. If the "
+            "joined table has local days, convert the cases' times to local ones."
+        )
+
+
 def _merged(main: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     """A column that both tables have must agree. `_merge` says which had each row."""
     merged = main.merge(
@@ -201,7 +214,7 @@ def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
     elif model.group and not main.is_grouped:
         main.table.column(model.group)
     merged = _merged(left, right)
-    sides, cautions = merged._merge, list(main.table.cautions)
+    sides, cautions = merged._merge, [*main.cautions, *(f"{title}: {x}" for x in second.cautions)]
     unmatched, matched = merged[sides == "left_only"], int(np.sum(sides == "both"))
     lacking = [repr(name) for name in groups if name not in set(right[_KEYS[0]].unique())]
     if not matched:
@@ -217,6 +230,7 @@ def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
     )
     if model.line_list:
         cautions += _counted_already(main, left, right[_KEYS[1]].nunique())
+        cautions += _counted_in_utc(main, second)
     if len(unmatched):
         whole = f" It has none at all for {first_few(lacking)}." if lacking else ""
         cautions.append(

@@ -11,7 +11,7 @@ import pandas as pd
 from dgps.families import Array
 from dgps.settings import InputError
 from dgps.tables import date_parts, unnamed_time
-from dgps.tables.clock_changes import in_standard_time
+from dgps.tables.clock_changes import in_standard_time, on_local_days
 from dgps.tables.dates import DAY, Reading, looks_like_dates, read_column
 from dgps.tables.model import TableModel, between_commas
 from dgps.tables.table import key
@@ -41,7 +41,7 @@ class TimeFinder:
     """`series` has each row's group, or -1 for a row that does not count.
 
     If `order_matters`, a table is refused where it seems to hold time and that cannot be read.
-    `cautions` has one if the rows' order had to stand in for their times.
+    `cautions` has one if the rows' order had to stand in for their times, or the days are unsure.
     """
 
     def __init__(
@@ -91,6 +91,12 @@ class TimeFinder:
 
     def find(self) -> Reading | None:
         """The times in the model's `date`, or else in the columns that plainly hold them."""
+        if (reading := self._as_written()) is not None:
+            reading, cautions = on_local_days(reading)
+            self.cautions += cautions
+        return reading
+
+    def _as_written(self) -> Reading | None:
         if self.model.date == "":
             return None
         if self.model.date is not None:

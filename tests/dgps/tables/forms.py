@@ -35,6 +35,10 @@ def spelt(spelling):
     return lambda t: {"period": t.strftime(spelling)}
 
 
+def in_utc(times, zone, spelling="%Y-%m-%dT%H:%M:%SZ"):
+    return times.tz_localize(zone).tz_convert("UTC").strftime(spelling)
+
+
 def epi_weeks(t):
     """The week of a Sunday is in the year of its Wednesday."""
     wednesdays = t + pd.Timedelta(days=3)
@@ -62,6 +66,7 @@ TIME_FORMS = {
     "20151120": (DAYS, lambda t: {"stamp": t.strftime("%Y%m%d").astype(int)}),
     "2015324": (DAYS, lambda t: {"stamp": t.strftime("%Y%j").astype(int)}),
     "2015-W47-5": (DAYS, spelt("%G-W%V-%u")),
+    "midnights in UTC": (DAYS, lambda t: {"a": in_utc(t, "Europe/Madrid")}),
     "a counter": (DAYS, lambda t: {"time": np.arange(len(t)) + 5}),
     "Unix time": (DAYS, lambda t: {"ts": t.as_unit("s").asi8}),
     "milliseconds": (HOURS, lambda t: {"ts": t.as_unit("ms").asi8}),

@@ -69,10 +69,11 @@ def test_files_that_r_wrote(tmp_path):
     e <- d; save(d, e, file = "two.rda")
     class(d) <- c("tbl_df", "tbl", "data.frame"); saveRDS(d, "tibble.rds", ascii = TRUE)
     e$date <- as.POSIXct(format(e$date), tz = "Europe/Madrid"); saveRDS(e, "zoned.rds", version = 2)
+    attr(e$date, "tzone") <- ""; saveRDS(e, "local.rds")
     saveRDS(1:3, "vector.rds"); result <- 1
     """
     in_rscript(code, tmp_path, "base", d=DAILY[::-1])
-    for name in ("d.rds", "d.rda", "tibble.rds", "zoned.rds"):
+    for name in ("d.rds", "d.rda", "tibble.rds", "zoned.rds", "local.rds"):
         assert assert_reads(tmp_path / name, group="city").dates[0] == DAYS[3]
     assert_reads(tmp_path / "two.rda", sheet="e")
     for name, message in {

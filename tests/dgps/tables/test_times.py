@@ -12,6 +12,7 @@ from tests.dgps.tables.forms import (
     TIME_FORMS,
     expected_rows,
     in_form,
+    in_utc,
     read,
     rows_of,
     series,
@@ -90,6 +91,56 @@ def test_a_repeated_hour_is_not_guessed():
     np.testing.assert_array_equal(rows_of(shuffled), expected_rows(unknown))
     with pytest.raises(InputError, match="is repeated"):
         read(pd.concat([frame[:14], frame[13:]]))
+
+
+def joined_in_both_ways(frame, stamps):
+    stamped = frame.assign(t_=stamps)
+    yield read(frame[["t_", "y"]], join=stamped[["t_", "x"]])
+    yield read(stamped[["t_", "y"]], join=frame[["t_", "x"]])
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Madrid", "Pacific/Auckland"])
+@pytest.mark.parametrize("times", [DAYS, MONDAYS, MONTHS], ids=["days", "weeks", "months"])
+def test_local_midnights_in_utc_keep_their_dates(zone, times):
+    frame, stamps = series(times), in_utc(times, zone)
+    alone = read(frame.assign(t_=in_utc(times, zone, "%Y-%m-%d %H:%M"))[::-1])
+    for prepared in (alone, *joined_in_both_ways(frame, stamps)):
+        np.testing.assert_array_equal(rows_of(prepared), expected_rows(frame))
+        assert prepared.dates[0] == times[3] and not prepared.cautions
+        assert any("local midnights" in note for note in prepared.notes)
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Asia/Kolkata", "Africa/Lagos"])
+def test_a_constant_hour_that_may_be_a_local_midnight_gets_a_caution(zone):
+    frame, stamps = series(DAYS), in_utc(DAYS, zone)
+    for prepared in (read(frame.assign(t_=stamps)), *joined_in_both_ways(frame, stamps)):
+        assert "is 2015-11-20, every date is a day early" in prepared.cautions[0]
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        in_utc(DAYS, "America/Chicago"),
+        in_utc(DAYS + pd.Timedelta(hours=18), "America/New_York"),
+        DAYS.tz_localize("Pacific/Honolulu").astype(str),
+        DAYS.tz_localize("Europe/Madrid").astype(str),
+        *(DAYS + pd.Timedelta(clock) for clock in ("09:00:00", "12:00:00", "23:59:59")),
+    ],
+    ids=["west", "evenings", "an offset", "offsets", "morning", "noon", "the day's end"],
+)
+def test_other_times_of_day_keep_the_day_that_is_written(stamps):
+    for prepared in joined_in_both_ways(frame := series(DAYS), stamps):
+        np.testing.assert_array_equal(rows_of(prepared), expected_rows(frame))
+        assert not prepared.cautions
+
+
+def test_cases_that_are_timed_in_utc_get_a_caution():
+    times = DAYS.repeat(3) + pd.to_timedelta(np.tile([2, 9, 20], len(DAYS)), "h")
+    times, keys = times.delete(slice(0, None, 7)), {"join": series(DAYS)[["t_", "x"]]}
+    cases = pd.DataFrame({"t_": times.tz_localize("Asia/Tokyo")})
+    assert not read(cases, line_list=True, **keys).cautions
+    cases["t_"] = cases.t_.dt.tz_convert("UTC")
+    assert "counts on its day in UTC" in read(cases, line_list=True, **keys).cautions[0]
 
 
 DAILY = series(DAYS)
