@@ -45,6 +45,7 @@ FITS = pa.schema(
         ("data", pa.string()),
         ("output", pa.string()),
         ("inputs", pa.string()),
+        ("cpu_seconds", pa.float64()),
     ]
 )
 
@@ -118,7 +119,8 @@ TRUTH = pa.schema(
 
 def upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A table of an earlier format, with nulls in the columns that have been added to its end."""
-    for name in ("output", "inputs", "group", "outcome", "modifier", "applied", "numbers"):
+    of_fits = ("output", "inputs", "cpu_seconds")
+    for name in (*of_fits, "group", "outcome", "modifier", "applied", "numbers"):
         if name in schema.names and name not in table.schema.names:
             field = schema.field(name)
             table = table.append_column(field, pa.nulls(len(table), field.type))

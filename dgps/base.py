@@ -20,6 +20,8 @@ class DGP(Settings):
     ----------
     version : int
         Raise it when a change alters the data, so that old and new fits are never mixed.
+    resamples : bool
+        Whether two replicates may be the same dataset by chance. Otherwise that is refused.
 
     Examples
     --------
@@ -39,6 +41,7 @@ class DGP(Settings):
     """
 
     version: ClassVar[int] = 1
+    resamples: ClassVar[bool] = False
     interior_quantiles: ClassVar[tuple[float, float]] = (0.05, 0.95)
     """The exposure's quantiles between which the interior region lies, unless a study says."""
 

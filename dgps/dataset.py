@@ -186,13 +186,15 @@ class Covariate:
         self._check_options()
         if self.df is None:
             object.__setattr__(self, "df", SEASON_DF if self.kind == "season" else 3)
-        if self.kind == "season" and self.df not in range(2, MOST_SEASON_DF + 1, 2):
+        if self.kind == "season" and self.df not in ("auto", *range(2, MOST_SEASON_DF + 1, 2)):
             raise InputError(
                 f"a season's df must be even, from 2 to {MOST_SEASON_DF}; got {self.df!r}."
             )
         if self.df == "auto":
-            if not self.is_spline:
-                raise InputError(f"df = 'auto' is for a smooth or a trend, not a {self.kind} term.")
+            if not (self.is_spline or self.kind == "season"):
+                raise InputError(
+                    f"df = 'auto' is for a smooth, trend or season, not a {self.kind} term."
+                )
         elif isinstance(self.df, str) or self.df < 1:
             raise InputError(f"a covariate's df must be at least 1, or 'auto'; got {self.df!r}.")
         if self.discrete:

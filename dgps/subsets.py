@@ -161,3 +161,17 @@ def on_all_rows(data: Dataset, predictor: Array) -> Array:
     extended = np.where(data.outcome > 0, np.inf, -np.inf)
     extended[informative_rows(data)] = predictor
     return extended
+
+
+def pooled(data: Dataset, levels: bool = True) -> Dataset:
+    """The groups' rows as one series after another, without `groups`.
+
+    With `levels` the groups become a categorical covariate, unless another factor determines them.
+    """
+    if not (groups := data.groups):
+        return data
+    factors = [x for x in (data.strata, *data.covariates.values()) if x and x.discrete]
+    covariates = dict(data.covariates)
+    if levels and len(groups.levels) > 1 and not any(determines(x, groups) for x in factors):
+        covariates["(groups)"] = groups
+    return replace(data, covariates=covariates, groups=None, time=end_to_end_times(data))

@@ -10,10 +10,28 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from analysis.fit_report.estimates import TableFit, measure, natural
-from analysis.fit_report.wording import axis_label
+from analysis.fit_report.wording import axis_label, rounded, with_noise, with_unit
 from analysis.render import style
 
 _LONG_TAIL = 0.25
+
+BAND: tuple[str, dict[str, Any]] = (
+    "pointwise 95% interval",
+    {"color": "0.5", "alpha": 0.3, "linewidth": 7, "solid_capstyle": "butt"},
+)
+"""A legend's entry."""
+
+
+def name_panel(fit: TableFit, ax: Axes, estimator: str, exposure: str) -> None:
+    """Title a panel with its estimator and the value that its effects are against."""
+    value = fit.record["exposures"][exposure]["reference"]
+    if value == "minimum":
+        quantities = fit.quantities(exposure).get(estimator, {})
+        found = quantities.get("minimum", quantities.get("reference"))
+        value = None if found is None else rounded(fit, exposure, found[0])
+    against = "its minimum" if value is None else style.short(with_unit(fit, exposure, value))
+    noise = with_noise(fit, estimator).removeprefix(estimator)
+    ax.set_title(f"{style.short(estimator)}{noise}\nagainst {against}")
 
 
 def curve(fit: TableFit, ax: Axes, rows: Any, look: dict[str, Any], alpha: float) -> None:

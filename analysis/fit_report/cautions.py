@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.fit_report.answer import disagreements
 from analysis.fit_report.estimates import TableFit, diagnosed, measure
 from analysis.fit_report.tables import WAYS, effect
 from analysis.render.formats import span
@@ -31,6 +32,16 @@ def _has_serial_noise(fit: TableFit, checks: Sequence[Check]) -> bool:
     )
 
 
+def _serial_advice(fit: TableFit, checks: Sequence[Check]) -> str:
+    if _has_serial_noise(fit, checks):
+        return "Serial noise has not removed that: look for a missing covariate, season or trend."
+    if fit.record["model"].get("noise") == "auto":
+        return (
+            "A covariate for what moves them would help, as would serial noise where it can be had."
+        )
+    return "The model takes them as independent; --noise auto would not."
+
+
 def _serial(fit: TableFit) -> Iterator[str]:
     checks = [c for c in fit.checks if c.get("correlated") or c.get("correlated_groups")]
     if not checks:
@@ -42,14 +53,9 @@ def _serial(fit: TableFit) -> Iterator[str]:
         groups = list(dict.fromkeys(k for check in checks for k in check["correlated_groups"]))
         more = f" and {len(groups) - _MOST_NAMED:,} more" if len(groups) > _MOST_NAMED else ""
         detail = f" in {', '.join(map(repr, groups[:_MOST_NAMED]))}{more}"
-    advice = (
-        "Serial noise has not removed that: look for a missing covariate, season or trend."
-        if _has_serial_noise(fit, checks)
-        else "Fit again with --noise serial."
-    )
     yield (
         f"The residuals of {_names(checks)} are serially correlated{detail}, so the intervals are "
-        f"likely to be too narrow. {advice}"
+        f"likely to be too narrow. {_serial_advice(fit, checks)}"
     )
 
 
@@ -88,11 +94,10 @@ def _outbreaks(fit: TableFit) -> Iterator[str]:
     )
     more = "; and others" if len(outbreaks) > _MOST_NAMED else ""
     subject = "An outbreak stands" if len(outbreaks) == 1 else "Outbreaks stand"
-    serial = "" if _has_serial_noise(fit, checks) else ", or fit again with --noise serial"
     yield (
         f"{subject} far above the fit of {_names(checks)}: {listed}{more}. Such a run can pass for "
         "an effect of the exposure, or hide one. Check those rows. Unless the exposure caused the "
-        f"excess, mark them with a categorical covariate{serial}."
+        f"excess, mark them with a categorical covariate."
     )
 
 
@@ -138,7 +143,9 @@ def _lasting_effect(fit: TableFit, name: str, exposure: str) -> Any:
 
 
 def _last_lag(fit: TableFit) -> Iterator[str]:
-    for exposure in fit.record["exposures"]:
+    for exposure in fit.record["exposures"] if fit.estimators else ():
+        if "tail_last_lag" in fit.quantities(exposure).get(fit.estimators[0], {}):
+            continue  # The result says so, and gives the total.
         rows = (_lasting_effect(fit, name, exposure) for name in fit.with_surfaces)
         if lasting := [row for row in rows if row is not None]:
             row, (first, last) = lasting[0], fit.record["exposures"][exposure]["lags"]
@@ -161,15 +168,19 @@ def _reference_far_above(fit: TableFit) -> Iterator[str]:
             yield (
                 f"The attributable fraction of {exposure!r} is below -100% in {', '.join(names)}: "
                 "the risk at the reference is many times that at other common values. Such a "
-                "figure says little. Choose a reference of low risk, such as --reference minimum."
+                "figure says little. Leave the reference to be the minimum."
             )
+
+
+_KINDS = (_dispersion, _serial, _outbreaks, _last_lag, _reference_far_above, disagreements)
+CONFOUNDING = "No fit can rule out a confounder that the model lacks."
 
 
 def result_cautions(fit: TableFit) -> list[str]:
     return [
         text if outcome is None else f"{outcome}: {text}"
         for outcome, outcome_fit in fit.by_outcome.items()
-        for kind in (_dispersion, _serial, _outbreaks, _last_lag, _reference_far_above)
+        for kind in _KINDS
         for text in kind(outcome_fit)
     ]
 

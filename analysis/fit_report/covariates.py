@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from analysis.fit_report import tables
-from analysis.fit_report.axes import curve, date_axis
+from analysis.fit_report.axes import BAND, curve, date_axis
 from analysis.fit_report.estimates import TableFit, measure, natural
 from analysis.fit_report.wording import axis_label, called
 from analysis.measures.steps import step_days
@@ -48,6 +48,7 @@ def _on_its_axis(fit: TableFit, ax: Axes, covariate: str, rows: Any) -> Any:
 def _figure(fit: TableFit, panels: Sequence[Panel]) -> Figure:
     titles = [called(fit, name) + (f", {only}" if only else "") for name, only in panels]
     figure, axes = style.small_multiples(titles, measure(fit))
+    figure.suptitle("Against each covariate's median, or a season's 1 January", fontsize=9.5)
     effects, keys = fit.shown[fit.shown.target == "covariate"], {}
     covariates = effects.term.map(partial(_covariate_of, fit))
     for ax, (covariate, only) in zip(axes, panels, strict=True):
@@ -62,8 +63,7 @@ def _figure(fit: TableFit, panels: Sequence[Panel]) -> Figure:
         for name, estimates in rows.groupby("estimator", sort=False):
             keys[name] = style.line(fit.estimators.index(name))
             curve(fit, ax, estimates, keys[name], 0.1)
-    if keys:
-        style.legend(figure, list(keys.items()))
+    style.legend(figure, [*keys.items(), BAND])
     return figure
 
 
@@ -72,7 +72,10 @@ def _plots(fit: TableFit, rows: Any) -> list[Plot]:
     for row in rows.drop_duplicates(["term", "estimator"]).itertuples():
         covariate = _covariate_of(fit, row.term)
         panels[covariate, None if covariate == row.term else row.estimator] = None
-    caption = "Each covariate's effect against its median, with pointwise 95% intervals."
+    caption = (
+        "Each covariate's effect against its median, or a season's against 1 January, with "
+        "pointwise 95% intervals."
+    )
     if any(only for _, only in panels):
         caption += (
             " One that is by a factor has a curve for each level, from dark for the first to light "

@@ -23,6 +23,7 @@ class Target(StrEnum):
     """What a stored row is, beside "cumulative", "surface" and "covariate"."""
 
     LAG_RESPONSE = "lag-response"
+    WITH_TAIL = "cumulative with tail"
     LEVEL = "level"
     RATIO = "ratio"
     LEVEL_AT_VALUE = "level at a chosen value"
@@ -42,7 +43,7 @@ class Target(StrEnum):
 
 
 ARRAYS = (Target.PREDICTOR, Target.TEST, Target.COEFFICIENTS, Target.DRAWS)
-_EFFECTS = ["cumulative", "surface"]
+_EFFECTS = ["cumulative", "surface", Target.WITH_TAIL]
 
 PERCENTILES = (0, 1, 10, 50, 90, 99, 100)
 

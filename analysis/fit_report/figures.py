@@ -11,15 +11,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from analysis.fit_report.axes import (
+    BAND,
     curve,
     effect_limits,
     exposure_limits,
     height_of_minimum,
+    name_panel,
     set_effect_axis,
     set_exposure_axis,
 )
-from analysis.fit_report.estimates import TableFit, measure, natural
-from analysis.fit_report.wording import axis_label, lag_label, rounded, with_unit
+from analysis.fit_report.estimates import TableFit, Target, measure, natural
+from analysis.fit_report.wording import axis_label, lag_label, lags_in_words, rounded, with_unit
 from analysis.render import style
 
 VALUES_IN_A_PANEL = 4
@@ -40,6 +42,10 @@ def _histogram(ax: Axes, histogram: Mapping[str, Any]) -> None:
 def cumulative(fit: TableFit, exposure: str) -> Figure:
     """A panel with each estimator's cumulative curve, above the exposure's histogram."""
     figure, axes = style.small_multiples(fit.estimators, measure(fit), sharey=True, tall=True)
+    lags = fit.record["exposures"][exposure]["lags"]
+    key: list[tuple[str, dict[str, Any]]] = [
+        (f"over {lags_in_words(fit, *lags)}", {"color": "0.3"})
+    ]
     first, last = (fit.percentile(exposure, p) for p in (1, 99))
     minima = fit.minimum().query("exposure == @exposure")
     lowest = dict(zip(minima.estimator, minima.value, strict=True))
@@ -54,6 +60,13 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
         curve(fit, ax, rows, style.line(index) | {"linestyle": ":"}, 0.2)
         shown.append(inside := rows[rows.value.between(*fit.supported(name, exposure))])
         ax.plot(inside.value, natural(fit, inside.estimate), color=style.colour(index))
+        if len(total := fit.part(name, exposure, Target.WITH_TAIL)):
+            last_lag = int(fit.quantities(exposure)[name]["tail_last_lag"][0])
+            look: Any = style.line(index) | {"linestyle": "--", "linewidth": 1.0}
+            ax.plot(total.value, natural(fit, total.estimate), **look)
+            key.append((f"over {lags_in_words(fit, lags[0], last_lag)}", look))
+            shown.append(total.assign(lower=np.nan, upper=np.nan))
+        name_panel(fit, ax, name, exposure)
         if name in lowest:
             height = height_of_minimum(rows, lowest[name])
             ax.plot(lowest[name], natural(fit, height), "o", color="black", markersize=4)
@@ -62,6 +75,7 @@ def cumulative(fit: TableFit, exposure: str) -> Figure:
         set_exposure_axis(fit, ax, exposure)
     limits = effect_limits(fit, exposure, shown if all(map(len, shown)) else [rows])
     set_effect_axis(fit, axes[0], *limits, _HISTOGRAM_SHARE if histogram else 0.0)
+    style.legend(figure, [*key, BAND])
     return figure
 
 
@@ -97,10 +111,12 @@ def lag_responses(fit: TableFit, exposure: str, page: int) -> Figure:
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         ax.set_xlabel(lag_label(fit))
         ax.legend(fontsize=8, loc="upper right", ncols=2)
+        name_panel(fit, ax, name, exposure)
     numbers = pd.concat(x for by_value in by_name.values() for x in by_value.values())
     seen = np.r_[0, numbers[["estimate", "lower", "upper"]].to_numpy().ravel()]
     low, high = np.nanmin(seen), np.nanmax(seen)
     set_effect_axis(fit, axes[0], low, high + 0.12 * (high - low))
+    style.legend(figure, [BAND])
     return figure
 
 
@@ -136,7 +152,8 @@ def surfaces(fit: TableFit, exposure: str) -> Figure:
     top = float(sizes.max(initial=0.0)) or 1.0
     usual = float(np.quantile(sizes, 0.6)) if sizes.size else top
     norm = AsinhNorm(max(usual, top / 1000), -top, top)
-    for ax, table in zip(axes, tables, strict=True):
+    for ax, table, name in zip(axes, tables, fit.with_surfaces, strict=True):
+        name_panel(fit, ax, name, exposure)
         image = style.heat_map(ax, grid, lags, table.to_numpy(), cmap=style.DIVERGING, norm=norm)
         ax.set(xlim=(low, high), xlabel=axis_label(fit, exposure))
     bar = figure.colorbar(image, ax=axes, label=f"{measure(fit)} at one lag", aspect=30)
@@ -169,7 +186,9 @@ def modification(fit: TableFit, exposure: str, modifier: str) -> Figure:
             box = ax.legend(title=style.short(modifier), fontsize=8, ncols=1 + len(levels) // 7)
             for text, level in zip(box.get_texts(), levels, strict=True):
                 text.set_text(style.short(level, 50))
-            ax.set(title=style.short(name), ylabel=label)
+            ax.set_ylabel(label)
+            name_panel(fit, ax, name, exposure)
             set_exposure_axis(fit, ax, exposure)
         set_effect_axis(fit, column[0], *effect_limits(fit, exposure, drawn))
+    style.legend(figure, [BAND])
     return figure

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from analysis.fit_report.axes import (
+    BAND,
     curve,
     height_of_minimum,
     set_effect_axis,
@@ -67,6 +68,8 @@ def forest(fit: TableFit, exposure: str) -> Figure:
     axes[0, 0].set_yticks(range(len(lines)), [*map(style.short, groups), "Pooled"])
     axes[0, 0].set_ylim(len(lines) - 0.5, -0.5)
     style.legend(figure, [(name, style.point(fit.estimators.index(name))) for name in names])
+    against = "" if all("increment" in key for key in titles) else " against each row's minimum"
+    figure.suptitle(f"Effects{against}, with 95% intervals", fontsize=9.5)
     return figure
 
 
@@ -104,7 +107,8 @@ def curves(fit: TableFit, exposure: str) -> Figure:
     room = 0.4 * (high - low)
     set_effect_axis(fit, axes[0], min(1.4 * low, -room / 8), high + room)
     keys = [(name, style.line(fit.estimators.index(name))) for name in rows.estimator.unique()]
-    style.legend(figure, [*keys, *marks.items()])
+    style.legend(figure, [*keys, *marks.items(), BAND])
+    figure.suptitle(f"Against {reference(fit, exposure)}", fontsize=9.5)
     return figure
 
 

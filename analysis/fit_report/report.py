@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from analysis.fit_report import covariates, diagnostics, figures, groups, tables
-from analysis.fit_report.cautions import result_cautions, unchecked_notes
+from analysis.fit_report import answer, covariates, diagnostics, figures, groups, tables
+from analysis.fit_report.cautions import CONFOUNDING, result_cautions, unchecked_notes
 from analysis.fit_report.estimates import TableFit, measure
 from analysis.fit_report.terminal import df_notes, estimators_remarks, of_outcome, rows_used
-from analysis.fit_report.wording import called, model_name, reference
+from analysis.fit_report.wording import called, model_line, reference
 from analysis.render.document import Plot, Section, write_document
 from analysis.render.formats import TextTable
 
@@ -126,28 +126,36 @@ def sections(fit: TableFit) -> list[Section]:
             ending = "is missing" if run["status"] == "missing" else "failed"
             cautions.append(f"{name} {ending}: {run['error']}")
         cautions += [f"{name} warned: {text}" for text in run["warnings"]]
-    findings, later = [], []
+    findings, later = list[Any](), []
     for number, (outcome, outcome_fit) in enumerate(fit.by_outcome.items(), start=1):
         parts = []
         for k, name in enumerate(record["exposures"] if fit.estimators else (), start=1):
+            result = answer.paragraph(outcome_fit, name)
+            findings.append(f"{outcome}: {result}" if outcome else result)
+            findings.append(
+                of_outcome(answer.table(outcome_fit, name, str(k)), outcome, str(number))
+            )
             parts.append(_exposure(outcome_fit, name, str(k)))
             parts += _modification(outcome_fit, name, str(k))
             parts += groups.sections(outcome_fit, name, str(k))
-        findings += [of_outcome(x, outcome, str(number)) for x in tables.findings(outcome_fit)]
+        if shown := tables.findings(outcome_fit):
+            parts.append(Section("Minima and slopes", shown))
         parts += [*covariates.sections(outcome_fit), *diagnostics.sections(outcome_fit)]
         later += [of_outcome(part, outcome, str(number)) for part in parts]
     findings += [*estimators_remarks(fit), *unchecked_notes(fit)]
-    return [Section("Findings", findings, cautions=cautions), *later, _design(fit)]
+    doubts = Section("In doubt", [CONFOUNDING], cautions=cautions)
+    return [Section("Findings", [model_line(fit), *findings]), doubts, *later, _design(fit)]
 
 
 def write_fit_report(fit: TableFit, folder: Path) -> Path:
     record = fit.record
     names = ("effects", "summaries", "covariates", "intervals", "lag_curves", "modification")
     files = [f"{name}.csv" for name in (*names, "tests", "bases", "coefficients", "covariance")]
+    files += [name for name in record.get("files", ()) if name.endswith(".toml")]
     files += ["residuals.csv", "residuals.parquet"] if len(fit.residuals) else []
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     outcome = record["model"]["outcome"]
     outcomes = outcome if isinstance(outcome, str) else ", ".join(outcome)
-    lead = f"A {model_name(fit)} of {outcomes}. {rows_used(record)}"
+    lead = f"The outcome is {outcomes}. {rows_used(record)}"
     title = f"Distributed-lag fits to {record['table']}"
     return write_document(folder, title, lead, sections(fit), downloads)

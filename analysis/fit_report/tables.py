@@ -116,7 +116,8 @@ def against_minimum(fit: TableFit, exposure: str, number: str) -> TextTable:
     return TextTable(
         f"against-minimum-{number}",
         f"{_title(fit, exposure)} against each estimator's minimum",
-        "At percentiles of the exposure, with 95% intervals that take the minimum as known.",
+        "At percentiles of the exposure, with 95% intervals that take the minimum as known. If a "
+        "test cannot tell the curve from a flat one, they are extended to include no effect.",
         ("estimator", *(f"at {value} ({p}%)" for value, p in zip(shared, ranks, strict=True))),
         rows,
         labels=1,
@@ -196,8 +197,8 @@ def attributable(fit: TableFit, exposure: str, number: str) -> list[TextTable]:
     if len(fit.group_curves(exposure)):
         caption += (
             " Where an estimator gives each group a curve, these are the sums of the groups' own "
-            "figures. If it fits the groups apart, their draws are added. Otherwise their limits "
-            "are, which allows for any correlation and makes them wide."
+            "figures. Their draws are added if they are independent or joint. Otherwise their "
+            "limits are, which allows for any correlation and makes them wide."
         )
     tables = []
     for key, (what, show) in ATTRIBUTABLE.items():

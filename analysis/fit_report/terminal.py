@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from textwrap import fill
 from typing import Any
 
-from analysis.fit_report import group_table, tables
-from analysis.fit_report.cautions import result_cautions, unchecked_notes
+from analysis.fit_report import answer, group_table, tables
+from analysis.fit_report.cautions import CONFOUNDING, result_cautions, unchecked_notes
 from analysis.fit_report.estimates import TableFit, diagnosed
+from analysis.fit_report.wording import model_line
 from analysis.measures.spline_df import AUTO_DF, chooses_df, df_used
 from analysis.render.document import Section
 from analysis.render.formats import TextTable, span
 
-_MOST_GROUPS = 20
+_MOST_GROUPS, _WIDTH = 10, 100
 
 
 def rows_used(record: Mapping[str, Any]) -> str:
@@ -42,6 +44,8 @@ def estimators_remarks(fit: TableFit) -> Iterator[str]:
     """The sentences in each estimator's diagnostic `remarks`. One about a part names that part."""
     for name in fit.estimators:
         diagnostics = fit.record["estimators"][name]["diagnostics"] or {}
+        if isinstance(effort := diagnostics.get("effort"), int):
+            yield f"{name} had not converged, and did with {effort} times its usual effort."
         parts = {"": diagnostics} if "remarks" in diagnostics else diagnostics
         for part, of_part in list(parts.items())[:_MOST_GROUPS]:
             lists = (x for x in diagnosed(of_part, "remarks") if isinstance(x, list))
@@ -49,31 +53,38 @@ def estimators_remarks(fit: TableFit) -> Iterator[str]:
                 yield f"{name}{f', {part}' if part else ''}: {text}"
 
 
-def closing_remarks(fit: TableFit) -> list[str]:
-    """What is printed of the diagnostics."""
-    return [*unchecked_notes(fit), *(f"warning: {text}" for text in result_cautions(fit))]
+def _wrapped(text: str, indent: str = "") -> str:
+    plain = "".join(char if char.isprintable() else " " for char in text)
+    return fill(
+        plain, _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _answers(fit: TableFit, outcome: str | None) -> Iterator[str]:
+    for name in fit.record["exposures"]:
+        yield _wrapped(f"{f'{outcome}: ' if outcome else ''}{answer.paragraph(fit, name)}")
+        shown = [answer.table(fit, name, ""), tables.in_ranges(fit, name, "")]
+        shown += [*tables.modification(fit, name, ""), tables.tests(fit, name, "")]
+        shown += group_table.table(fit, name, "", _MOST_GROUPS)
+        yield from (of_outcome(table, outcome, "").text() for table in shown if table.rows)
 
 
 def terminal(fit: TableFit) -> str:
-    """What `fit` prints."""
+    """One screen: the model, the result in words and in a table, and what remains in doubt."""
     if not fit.estimators:
         return "No estimator has succeeded.\n"
-    texts = ["\n".join(notes)] if (notes := [*df_notes(fit), *estimators_remarks(fit)]) else []
+    notes = [model_line(fit), *df_notes(fit), *estimators_remarks(fit)]
+    texts = ["\n".join(map(_wrapped, notes))]
     for outcome, outcome_fit in fit.by_outcome.items():
-        shown = tables.findings(outcome_fit)
-        for name in fit.record["exposures"]:
-            shown += tables.of_exposure(outcome_fit, name, "")
-            shown += tables.modification(outcome_fit, name, "")
-            shown += group_table.table(outcome_fit, name, "", _MOST_GROUPS)
-        texts += [of_outcome(table, outcome, "").text() for table in shown]
-    closing = closing_remarks(fit)
+        texts += _answers(outcome_fit, outcome)
+    doubts = [*result_cautions(fit), *unchecked_notes(fit)]
     if count := len(fit.record["cautions"]):
-        closing.append(
-            f"warning: read the {count} caution{'s' * (count > 1)} about the data and the model, "
-            "given before the fits and in the report."
+        doubts.append(
+            f"Read the {count} caution{'s' * (count > 1)} about the data and the model, given "
+            "before the fits and in the report."
         )
-    if closing:
-        texts.append("\n".join(closing))
+    points = (_wrapped(f"- {text}", "  ") for text in (*doubts, CONFOUNDING))
+    texts.append("\n".join(["In doubt:", *points]))
     return "\n\n".join(texts) + "\n"
 
 

@@ -50,12 +50,6 @@ def sides(fit: TableFit, exposure: str) -> tuple[str, str]:
     return ("cold", "heat") if is_temperature(fit.record["model"], exposure) else ("below", "above")
 
 
-def model_name(fit: TableFit) -> str:
-    family = fit.record["model"]["family"]
-    is_matched = family == "conditional-logistic"
-    return "conditional logistic regression" if is_matched else f"{family} model"
-
-
 def _spec(fit: TableFit, term: str) -> Mapping[str, Any]:
     model = fit.record["model"]
     return model["exposure"].get(term) or model["covariate"].get(term) or {}
@@ -77,7 +71,12 @@ def with_unit(fit: TableFit, exposure: str, value: float) -> str:
 
 
 def rounded(fit: TableFit, exposure: str, value: float) -> float:
-    """To about a thousandth of the exposure's usual spread, for a value that no user chose."""
+    """To about a thousandth of the exposure's usual spread, for a value that no user chose.
+
+    On a log scale it is to three digits.
+    """
+    if _spec(fit, exposure).get("transform") == "log":
+        return float(f"{value:.3g}")
     low, high = (fit.percentile(exposure, p) for p in (1, 99))
     return (
         round(float(value), 3 - math.floor(math.log10(high - low))) + 0.0 if high > low else value
@@ -90,8 +89,29 @@ def reference(fit: TableFit, exposure: str) -> str:
     return "each estimator's minimum" if value == "minimum" else with_unit(fit, exposure, value)
 
 
-def lag_label(fit: TableFit) -> str:
+def _lag_unit(fit: TableFit) -> str:
+    """Such as "days" or "steps of 3 days"; "" if the table has no calendar."""
     step = fit.record.get("step") or ""
     if match := re.fullmatch(r"1 (hour|day|month|year)|7 days", step):
-        return f"Lag ({match[1] or 'week'}s)"
-    return f"Lag (steps of {step})" if step.endswith("s") else "Lag"
+        return f"{match[1] or 'week'}s"
+    return f"steps of {step}" if step.endswith("s") else ""
+
+
+def lag_label(fit: TableFit) -> str:
+    return f"Lag ({unit})" if (unit := _lag_unit(fit)) else "Lag"
+
+
+def lags_in_words(fit: TableFit, first: int, last: int) -> str:
+    lags = f"lag {first}" if first == last else f"lags {first} to {last}"
+    return f"{lags} {_lag_unit(fit)}" if _lag_unit(fit) and last else lags
+
+
+def with_noise(fit: TableFit, estimator: str) -> str:
+    """An estimator's name, marked if it lacks the serial noise that the model has."""
+    is_without = estimator in fit.record.get("without_serial_noise", ())
+    return f"{estimator} (independent noise)" if is_without else estimator
+
+
+def model_line(fit: TableFit) -> str:
+    """A folder of format 1 to 3 has none."""
+    return str(fit.record.get("model_line", f"Model: {fit.record['model']['family']}."))

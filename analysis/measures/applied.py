@@ -113,15 +113,16 @@ def over_replicates(samples: Mapping[str, Array], spread: Array) -> dict[str, Me
 
     `spread` is each replicate's mean squared distance from the mean estimate.
     """
-    measures = {name: metrics.mean(samples[name]) for name in METRICS if name in samples}
+    measures = {name: metrics.rate(samples[name]) for name in METRICS if name in samples}
     for name in ("minimum", "fraction"):
         if (errors := samples.get(f"{name}_error")) is not None:
             measures[f"{name}_bias"] = metrics.mean(errors)
             measures[f"{name}_rmse"] = metrics.rmse(errors**2)
     if "lag_hits" in samples:
-        measures["lag_precision"] = metrics.ratio_of_means(
-            samples["lag_hits"], samples["lags_flagged"]
-        )
+        hits, flagged = samples["lag_hits"], samples["lags_flagged"]
+        value, mcse = metrics.ratio_of_means(hits, flagged)
+        least = metrics.least_mcse(hits[flagged > 0] / flagged[flagged > 0])
+        measures["lag_precision"] = Measure(value, max(mcse, least))
     if samples and (count := len(spread)) > 1:
         variances = spread * count / (count - 1)
         measures["empirical_se"] = metrics.rmse(variances)

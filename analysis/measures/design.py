@@ -67,9 +67,9 @@ class Design:
             frame = frame.explode(name, ignore_index=True)
         return frame
 
-    def measured(self, metric: str) -> pd.DataFrame:
-        """The `filled` cells that have this measure of the whole curve, as `value` and `mcse`."""
-        frame, summary = self.filled, self.summary
+    def measured(self, metric: str, filled: bool = True) -> pd.DataFrame:
+        """The cells that have this measure of the whole curve, as `value` and `mcse`."""
+        frame, summary = self.filled if filled else self.cells, self.summary
         numbers = [
             summary.measure(summary.panels[place], name, "cumulative", "total", metric)
             for place, name in zip(frame.panel, frame.estimator, strict=True)
@@ -136,23 +136,33 @@ class Design:
     def explained(self, metric: str) -> dict[str, float]:
         """Each term's share of the measure's variation over the cells; of its log, for a size.
 
-        The terms are the main effects and then the pairs, each adjusted for those before it.
+        The terms are the main effects and then the pairs, each adjusted for those before it. A
+        setting that only some methods or DGPs have is nested in them: it comes after them, and its
+        absence from the others is no interaction. A pair that adds no columns is left out.
         """
-        frame = self.measured(metric)
+        frame = self.measured(metric, filled=False)
         if metric in ("rmse", "width"):
             frame = frame[frame.value > 0]
             frame = frame.assign(value=np.log(frame.value), mcse=frame.mcse / frame.value)
         names = [name for name in (*self.levels, METHOD) if frame[name].nunique() > 1]
-        terms: Sequence[tuple[str, ...]] = [*combinations(names, 1), *combinations(names, 2)]
+        nested = [name for name in names if frame[name].isna().any()]
+        names = sorted(names, key=nested.__contains__)
+        terms: Sequence[tuple[str, ...]] = [
+            *combinations(names, 1),
+            *sorted(combinations(names, 2), key=lambda pair: len(set(pair) & set(nested))),
+        ]
         if not (total := float(np.sum((frame.value - frame.value.mean()) ** 2))):
             return {}
-        columns, left, shares = np.ones((len(frame), 1)), total, {}
+        columns, left, rank, shares = np.ones((len(frame), 1)), total, 1, {}
         for term in terms:
-            codes = frame.groupby(list(term)).ngroup().to_numpy()
+            codes = frame.groupby(list(term), dropna=False).ngroup().to_numpy()
             if columns.shape[1] + codes.max() < _MOST_TERMS:
                 columns = np.c_[columns, codes[:, None] == np.arange(codes.max() + 1)]
-                residuals = frame.value - columns @ np.linalg.lstsq(columns, frame.value)[0]
-                shares[" by ".join(term)] = (left - (left := float(residuals @ residuals))) / total
+                coefficients, _, new_rank, _ = np.linalg.lstsq(columns, frame.value)
+                residuals, before = frame.value - columns @ coefficients, left
+                if new_rank > rank:
+                    left, rank = float(residuals @ residuals), int(new_rank)
+                    shares[" by ".join(term)] = (before - left) / total
         noise = float(np.sum(frame.mcse**2)) / total
         return shares | {"the rest": left / total, "Monte Carlo error, within all those": noise}
 

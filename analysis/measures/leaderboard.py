@@ -100,10 +100,10 @@ class Leaderboard:
         return [dgp for dgp in self.field.dgps if dgp not in self.field.apart]
 
     def log_ratios(self) -> pd.DataFrame:
-        """(scenarios, methods), with the methods in order of rank."""
-        names = list(self.table.estimator)
+        """(scenarios, methods), with the methods that have any fit, in order of rank."""
+        names = [k for k in self.table.estimator if any(self.fitted[dgp, k] for dgp in self.dgps)]
         ratios = [[self.ratios[dgp, name].value for name in names] for dgp in self.dgps]
-        return pd.DataFrame(np.log(ratios).reshape(-1, len(names)), self.dgps, names)
+        return pd.DataFrame(np.log(ratios).reshape(len(self.dgps), len(names)), self.dgps, names)
 
 
 def _missing_as_wrong(rows: pd.DataFrame) -> pd.DataFrame:
@@ -184,6 +184,9 @@ def leaderboard(field: Field) -> Leaderboard:
     }
     table = pd.DataFrame(columns, index=names)
     table.loc[np.isnan(score).all(axis=(0, 2)), "interval_score"] = np.nan
+    # The scores that stand in for missing fits rank a method, but do not measure one with none.
+    ratio_columns = ["relative_rmse", "relative_rmse_mcse", "worst_ratio", "worst_scenario"]
+    table.loc[np.isnan(mse).all(axis=(0, 2)), ratio_columns] = np.nan
     table = table.sort_values("rank", ignore_index=True)
     return Leaderboard(field, table, ratios, by_scenario.mse.count().to_dict(), rates)
 

@@ -26,6 +26,27 @@ def mean(per_replicate: Array) -> Measure:
     return Measure(float(per_replicate.mean()), float(per_replicate.std(ddof=1) / np.sqrt(count)))
 
 
+def is_rate(metric: str) -> bool:
+    return any(word in metric for word in ("coverage", "declared", "recall"))
+
+
+def least_mcse(per_replicate: Array) -> float:
+    """A rate that is 0, or 1, in all R replicates has no spread, yet is not known exactly.
+
+    It gets 1 / (R + 1), the MCSE that it would have if one more had gone the other way.
+    """
+    is_at_an_end = len(per_replicate) > 1 and (
+        not per_replicate.any() or (per_replicate == 1).all()
+    )
+    return 1 / (len(per_replicate) + 1) if is_at_an_end else 0.0
+
+
+def rate(per_replicate: Array) -> Measure:
+    """The `mean` of shares from 0 to 1, with at least the `least_mcse`."""
+    value, mcse = mean(per_replicate)
+    return Measure(value, max(mcse, least_mcse(per_replicate)))
+
+
 def rmse(mse: Array) -> Measure:
     """The RMSE, from each replicate's MSE. By the delta method, MCSE = MCSE(MSE) / (2 RMSE)."""
     value, mcse = mean(mse)

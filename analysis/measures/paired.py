@@ -13,11 +13,15 @@ from analysis.measures.metrics import Array, Measure
 
 
 class Sample(NamedTuple):
-    """A measure's `value`, whose error is about the mean of its replicates' `influences`."""
+    """A measure's `value`, whose error is about the mean of its replicates' `influences`.
+
+    `unseen` is a further standard error that they do not show; see `metrics.least_mcse`.
+    """
 
     value: float
     replicates: np.ndarray
     influences: Array
+    unseen: float = 0.0
 
     @classmethod
     def of_mean(cls, replicates: np.ndarray, values: Array) -> "Sample":
@@ -42,7 +46,8 @@ def weighted_sum(samples: Sequence[Sample], weights: Sequence[float] | Array) ->
         np.concatenate([sample.replicates for sample in samples]),
         np.concatenate([w * s.influences / len(s.replicates) for w, s in pairs]),
     )
-    return Measure(float(value), float(np.sqrt(totals @ totals * count / (count - 1))))
+    unseen = sum((w * s.unseen) ** 2 for w, s in pairs)
+    return Measure(float(value), float(np.sqrt(totals @ totals * count / (count - 1) + unseen)))
 
 
 def difference(first: Sample, second: Sample) -> Measure:

@@ -9,7 +9,7 @@ import numpy as np
 from analysis.measures import applied
 from analysis.measures.cells import Cell, Panel, panels
 from analysis.measures.paired import difference
-from analysis.measures.reducing import CellSummary, summarise_cell
+from analysis.measures.reducing import summarise_cell
 from analysis.results import Results
 
 FEWEST = 10
@@ -41,12 +41,6 @@ class Target(NamedTuple):
         return f"{name} against {self.baseline}" if self.baseline else name
 
 
-def _floor(cell: CellSummary, metric: str) -> float:
-    """A rate that has been all 0 or all 1 so far has no spread, yet is not known exactly."""
-    is_rate = "declared" in metric or "coverage" in metric
-    return 1 / len(cell.replicates) if is_rate else 0.0
-
-
 def _mcses(
     results: Results, panel: Panel, count: int, names: Sequence[str], target: Target
 ) -> Iterator[float]:
@@ -59,9 +53,9 @@ def _mcses(
         if not len(cell.replicates) or key not in cell.measures or name == target.baseline:
             continue
         if not target.baseline:
-            yield np.maximum(cell.measures[key].mcse, _floor(cell, target.metric))
+            yield cell.measures[key].mcse
         elif base and key in cell.samples:
-            yield np.maximum(difference(cell.samples[key], base).mcse, _floor(cell, target.metric))
+            yield difference(cell.samples[key], base).mcse
 
 
 def next_round(

@@ -5,7 +5,7 @@ The definitions are those of Gasparrini and Leone (2014), and of Tobias, Armstro
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,12 @@ class Quantity(NamedTuple):
         method: Any = "nearest" if attained else "linear"
         limits = np.quantile(np.concatenate(batches), [ALPHA / 2, 1 - ALPHA / 2], method=method)
         return cls(float(estimate), *limits.tolist())
+
+    def including(self, value: float) -> "Quantity":
+        """With any limits extended to this value."""
+        if self.lower is None or self.upper is None:
+            return self
+        return self._replace(lower=min(self.lower, value), upper=max(self.upper, value))
 
 
 class Surfaces(NamedTuple):
@@ -88,6 +94,21 @@ def minimum_with_limits(estimate: float, candidates: Array, batches: Iterable[Ar
         lasts.append(candidates[::-1][lowest[:, ::-1].argmax(axis=1)])
     lower, upper = (Quantity.of(estimate, places, attained=True) for places in (firsts, lasts))
     return lower._replace(upper=upper.upper)
+
+
+def could_be_flat(estimate: Array, draws: Array) -> bool:
+    """Whether a 5% test finds no difference between a curve's values, by Tukey's method.
+
+    The statistic is the largest difference of any pair over its standard error, so it allows for
+    a search for the minimum. The `draws` (count, values), once centred, give its distribution.
+    """
+    first, second = np.triu_indices(len(estimate), 1)
+    errors = (draws - draws.mean(axis=0)).T
+    differences = errors[first] - errors[second]
+    spread = differences.std(axis=1)
+    spread = np.where(spread > 1e-9 * spread.max(initial=0), spread, np.inf)
+    critical = np.quantile((np.abs(differences) / spread[:, None]).max(0, initial=0), 1 - ALPHA)
+    return bool(np.max(np.abs(estimate[first] - estimate[second]) / spread, initial=0) <= critical)
 
 
 def nodes(values: Array, reference: float, most: int) -> Array:
@@ -231,14 +252,40 @@ class Attributable(NamedTuple):
         return cls({key: float(x[0]) for key, x in estimates.items()}, numbers(*drawn), counts)
 
     @classmethod
-    def total(cls, parts: Sequence["Attributable"], independent: bool) -> "Attributable":
-        """The sum of the groups' figures. Their draws are added if they are `independent`.
+    def of_terms(
+        cls,
+        terms: Sequence[Callable[[Array], Array]],
+        rows: tuple[Array, Array],
+        reference: float,
+        ranges: Ranges,
+        cases: float,
+    ) -> "Attributable":
+        """Backward figures of a model that is no sum over lags, from its `rows`' history and count.
 
-        Otherwise they are added in order of size, which gives the sums of the groups' limits and so
-        allows for any correlation.
+        `terms` give the effects of histories: first the estimate, and then any draws.
+        """
+        history, outcome = rows
+        sides = {"": (-np.inf, np.inf), "_cold": (-np.inf, reference), "_heat": (reference, np.inf)}
+        levels = [term(np.full_like(history[:1], reference)) for term in terms]
+        numbers = {}
+        for name, (low, high) in (sides | {f"_{k}": ends for k, ends in ranges.items()}).items():
+            kept = np.where((low <= history) & (history <= high), history, reference)
+            effects = (term(kept) - level for term, level in zip(terms, levels, strict=True))
+            shares = [-outcome @ np.expm1(-x.clip(min=-300)) / outcome.sum() for x in effects]
+            numbers[f"backward{name}"] = cases * np.array(shares)
+        draws = {key: x[1:] for key, x in numbers.items() if len(x) > 1}
+        counts = dict.fromkeys(("backward", "forward"), cases)
+        return cls({key: float(x[0]) for key, x in numbers.items()}, draws, counts)
+
+    @classmethod
+    def total(cls, parts: Sequence["Attributable"], as_drawn: bool) -> "Attributable":
+        """The sum of the groups' figures. Independent or joint draws are added `as_drawn`.
+
+        Others are added in order of size, which gives the sums of the groups' limits and so allows
+        for any correlation.
         """
         keys = [key for key in parts[0].numbers if all(key in part.numbers for part in parts)]
-        ordered = (lambda draws: draws) if independent else np.sort
+        ordered = (lambda draws: draws) if as_drawn else np.sort
         draws = {
             key: np.sum([ordered(part.draws[key]) for part in parts], axis=0)
             for key in keys
@@ -247,11 +294,16 @@ class Attributable(NamedTuple):
         numbers = {key: sum(part.numbers[key] for part in parts) for key in keys}
         return cls(numbers, draws, {k: sum(p.counts[k] for p in parts) for k in parts[0].counts})
 
-    def quantities(self) -> dict[str, Quantity]:
-        """The fractions, `af_`, and then the numbers, `an_`."""
+    def quantities(self, may_be_none: bool = False) -> dict[str, Quantity]:
+        """The fractions, `af_`, and then the numbers, `an_`.
+
+        Against a minimum that was sought, every estimate is positive even if there is no effect.
+        So where there `may_be_none`, the limits are extended to 0.
+        """
         fractions, numbers = {}, {}
         for key, estimate in self.numbers.items():
             number = Quantity.of(estimate, [self.draws[key]] if key in self.draws else [])
+            number = number.including(0.0) if may_be_none else number
             count = self.counts[key.partition("_")[0]]
             numbers[f"an_{key}"] = number
             fractions[f"af_{key}"] = Quantity(*(None if x is None else x / count for x in number))

@@ -79,7 +79,7 @@ def _measures(samples: dict[str, Array], bias: Array, lacks_limits: bool) -> dic
         measures |= dict.fromkeys(_OF_THE_MAIN_INTERVAL, Measure())
     for name, values in samples.items():
         if name not in ("mse", "spread", "alignment"):
-            measures[name] = metrics.mean(values)
+            measures[name] = (metrics.rate if metrics.is_rate(name) else metrics.mean)(values)
     if len(samples["mse"]) < 2:
         measures["bias_eliminated_coverage"] = Measure()
     return measures
@@ -96,7 +96,8 @@ def _paired_samples(
             yield name.replace("error", "bias"), Sample.of_mean(replicates, numbers)
             yield name.replace("error", "rmse"), Sample.of_mean(replicates, numbers**2).root()
         elif name in ("coverage", "width", "interval_score", *applied.METRICS):
-            yield name, Sample.of_mean(replicates, numbers)
+            least = metrics.least_mcse(numbers) if metrics.is_rate(name) else 0.0
+            yield name, Sample.of_mean(replicates, numbers)._replace(unseen=least)
 
 
 def summarise_cell(cell: Cell) -> CellSummary:

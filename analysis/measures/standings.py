@@ -54,6 +54,8 @@ class Standings:
         The limits `low` and `high` take those as a sample. `wins` counts those where it is lower.
         """
         losses = (self.common or self.board).log_ratios()
+        if name not in losses:
+            return pd.DataFrame(columns=["ratio", "low", "high", "wins", "separated"])
         mean, reach, separated = (
             values[losses.columns.get_loc(name)] for values in differences(losses.to_numpy())
         )

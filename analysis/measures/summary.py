@@ -17,6 +17,7 @@ from analysis.measures.cells import REGIONS, TARGETS, Cell, Panel, panels
 from analysis.measures.factors import factors, with_factors
 from analysis.measures.metrics import Array, Measure
 from analysis.measures.reducing import CellSummary, mean_of_groups, summarise_cell
+from analysis.measures.repeats import repeated_datasets
 from analysis.results import MEAN, Results, Status
 
 COLUMNS = ("study", "dgp", "exposure", "estimator", "target", "region", "metric")
@@ -69,7 +70,7 @@ class Summary:
         for panel in all_panels if measures else ():
             self.user_measures.add(results, panel, self.estimators_of(panel.dgp), measures or {})
         self.rejection_rates = {
-            (panel, name, test.removeprefix(prefix)): (metrics.mean(verdicts), len(verdicts))
+            (panel, name, test.removeprefix(prefix)): (metrics.rate(verdicts), len(verdicts))
             for (dgp, name, test), verdicts in sorted(rejections.rejections(results).items())
             for panel in self.panels
             if panel.dgp == dgp and test.startswith(prefix := f"{panel.exposure}: ")
@@ -117,9 +118,14 @@ class Summary:
 
     @cached_property
     def fits(self) -> pd.DataFrame:
+        """`seconds` is CPU time here, which a busy machine does not stretch; but on a GPU, and in
+        folders of formats 1 to 3, it is the time on the wall's clock.
+        """
         columns = ["dgp", "estimator", "replicate", "status", "seconds", "error", "warnings"]
-        columns += ["engine", "device", "data"]
-        return self.results.fits.select(columns).to_pandas().sort_values(columns[:3])
+        columns += ["engine", "device", "data", "cpu_seconds"]
+        fits = self.results.fits.select(columns).to_pandas().sort_values(columns[:3])
+        on_a_core = fits.cpu_seconds.where(fits.device == "cpu")
+        return fits.assign(seconds=on_a_core.fillna(fits.seconds))
 
     @cached_property
     def failures(self) -> Counter[tuple[str, str]]:
@@ -205,6 +211,8 @@ def summarise(
     True
     """
     summary = Summary(results, user_measures.named(measures))
+    for repeats in repeated_datasets(summary.fits, summary.study):
+        raise ValueError(repeats)
     for problem in summary.user_measures.problems:
         warnings.warn(problem, stacklevel=2)
     return pa.Table.from_pandas(

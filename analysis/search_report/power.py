@@ -69,7 +69,7 @@ def cautions(record: Record) -> list[str]:
     if (alarms := record["false_alarms"]) and alarms[0] - 2 * alarms[1] > 0.05:
         texts.append(
             f"Its false alarms, {alarms[0]:.0%}, are above 5%, so part of that power is no real "
-            "detection, and the answer is too hopeful. On real series, try --noise serial."
+            "detection, and the answer is too hopeful."
         )
     if failed := sum(point["failed"] for point in points):
         texts.append(

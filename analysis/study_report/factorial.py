@@ -89,7 +89,8 @@ def explained_table(design: Design) -> TextTable:
     ]
     caption = (
         "Shares of the sum of squares over all the cells, in an analysis of variance. Each term is "
-        "adjusted for those above it, which matters only if combinations were left out. Pairs "
+        "adjusted for those above it, which matters only if combinations were left out. A setting "
+        "that only some methods have is nested in them. Pairs "
         "below 0.5% are not listed. A share means little unless it is well above the last row's."
     )
     header = ("term", *("log RMSE" if name == "rmse" else label(name) for name in shares))

@@ -17,6 +17,9 @@ def _standing(board: Leaderboard, names: Collection[str], where: str = "") -> It
     """A sentence about the rank of each of the methods `names`."""
     for row in board.table[board.table.estimator.isin(names)].to_dict("records"):
         start = f"{where}{row['estimator']} ranks {row['rank']} of {len(board.table)}"
+        if not any(board.fitted[dgp, row["estimator"]] for dgp in board.dgps):
+            yield f"{start}, since none of its fits succeeded."
+            continue
         start += f", with a relative RMSE of {tables.relative_rmse(row)}."
         if row["rank_low"] < row["rank_high"]:
             start += f" On other such scenarios it could rank {tables.rank_range(row)}."

@@ -63,13 +63,13 @@ def _over_truths(rows: pd.DataFrame, column: str, same_noise: bool) -> Measure:
     Where a replicate has the `same_noise` under every truth, more truths are not more evidence.
     """
     by_truth = rows.dropna(subset=column).groupby("dgp")[column]
-    means = [metrics.mean(sample.to_numpy()) for _, sample in by_truth]
+    means = [metrics.rate(sample.to_numpy()) for _, sample in by_truth]
     if not means:
         return Measure()
     values, mcses = np.transpose(means)
     if same_noise:
         by_replicate = rows.groupby("replicate")[column].mean().dropna()
-        return Measure(float(values.mean()), metrics.mean(by_replicate.to_numpy()).mcse)
+        return Measure(float(values.mean()), metrics.rate(by_replicate.to_numpy()).mcse)
     return Measure(float(values.mean()), float(np.linalg.norm(mcses)) / len(means))
 
 
@@ -196,17 +196,20 @@ _HOW_SHIFTED = (
 
 def section(summary: Summary, at_home: AtHome) -> Section:
     methods = verdicts(summary, at_home)
+    dgps = summary.study["dgps"].values()
+    is_serial = any(dgp["settings"].get("noise_sd") for dgp in dgps)
+    noise = "serial noise" if is_serial else "independent noise"
     how = (
         "Every simulated dataset has your exposures and covariates. Its outcome is drawn afresh "
         "about one of several truths: a surface that was fitted to your data, or no effect, with "
-        "the baseline and the dispersion that go with it. So your model's adjustment is right by "
-        "construction. Confounding that it misses, such as an epidemic, is not simulated, and nor "
-        "is any autocorrelation that it leaves; either would make every method do worse."
+        f"the baseline and the {noise} that go with it. So your model's adjustment is right by "
+        "construction. Confounding that it misses, such as an epidemic, is not simulated, and "
+        "would make every method do worse."
     )
     how = _HOW_SHIFTED if real_noise_dgps(summary) else how
     items: list[TextTable | str] = [table(methods), _by_truth(summary, at_home), how]
     records = summary.results.study["estimators"].values()
     noises = {record["settings"].get("noise") for record in records}
-    advises_serial = bool(real_noise_dgps(summary)) and "serial" not in noises
+    advises_serial = (is_serial or bool(real_noise_dgps(summary))) and "serial" not in noises
     points = [*_advice(methods, advises_serial), *_beyond_the_lags(summary)]
     return Section("Which method suits these data?", items, points)

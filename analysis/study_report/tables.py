@@ -247,7 +247,8 @@ def timings(summary: Summary) -> TextTable:
     return TextTable(
         "timings",
         "Seconds for a fit",
-        "On one core, with intervals and effects, and without data generation or start-up.",
+        "CPU time on one core, with intervals and effects, and without data generation or "
+        "start-up. It is the wall's time for a GPU, and in a folder that has no other.",
         ["DGP", "Estimator", "Engine", "R", "Median", "Least", "Most", "Total"],
         rows,
         labels=3,

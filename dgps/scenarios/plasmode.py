@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
-from pydantic import PrivateAttr
+from pydantic import Field, PrivateAttr
 
 from dgps.base import DGP
 from dgps.dataset import Dataset
 from dgps.families import Array, Family
 from dgps.scenarios.outcomes import Noise, draw, draw_cases
-from dgps.scenarios.series import lagged_effect
+from dgps.scenarios.series import lagged_effect, two_root_autoregression
 from dgps.subsets import group_rows, take_rows
+
+_LONGEST_GAP = 2000
+"""After so many steps the noise has forgotten its past."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,8 @@ class TabulatedTruth:
 class Plasmode(TabulatedTruth, DGP):
     """The real exposures and covariates, with outcomes drawn about a truth that was fitted to them.
 
-    `source` is the estimator that fitted the surfaces, or "" for no effect.
+    `source` is the estimator that fitted the surfaces, or "" for no effect. Each group's outcomes
+    have serial noise of the standard deviation `noise_sd`, with these `noise_roots`.
     """
 
     # Published results lie within these, and a fitted truth is mostly noise beyond them.
@@ -67,6 +71,8 @@ class Plasmode(TabulatedTruth, DGP):
 
     source: str
     dispersion: float = 1.0
+    noise_sd: float = 0.0
+    noise_roots: list[float] = Field(default_factory=list)
 
     _data: Dataset = PrivateAttr()
     _surfaces: Surfaces = PrivateAttr()
@@ -89,14 +95,28 @@ class Plasmode(TabulatedTruth, DGP):
     def predictor(self) -> Array:
         return self._predictor
 
-    def completed(self, predictor: Array, dispersion: float) -> "Plasmode":
-        """A copy with the whole linear predictor, baseline included, and the dispersion."""
-        dgp = type(self)(source=self.source, dispersion=dispersion)
+    def completed(self, predictor: Array, **noise: Any) -> "Plasmode":
+        """A copy with the whole linear predictor, baseline included, and its noise's settings."""
+        dgp = type(self)(source=self.source, **noise)
         dgp._data, dgp._surfaces, dgp._predictor = self._data, self._surfaces, predictor
         return dgp
 
+    def _serial_noise(self, data: Dataset, rng: np.random.Generator) -> Array:
+        noise, times, (first, second) = np.empty(data.n), data.times, self.noise_roots
+        assert times is not None
+        for rows in group_rows(data).values() or [np.arange(data.n)]:
+            distinct, where = np.unique(times[rows], return_inverse=True)
+            steps = np.r_[0, np.round(np.diff(distinct)).clip(max=_LONGEST_GAP).cumsum()].astype(
+                np.intp
+            )
+            process = two_root_autoregression(first, second, rng.standard_normal(steps[-1] + 2))
+            noise[rows] = self.noise_sd * process[steps[where]]
+        return noise
+
     def drawn(self, data: Dataset, predictor: Array, rng: np.random.Generator) -> Dataset:
         """These data, with outcomes drawn about this predictor."""
+        if self.noise_sd:
+            predictor = predictor + self._serial_noise(data, rng)
         if data.family == Family.CONDITIONAL_LOGISTIC and data.strata:
             outcome = draw_cases(data.strata.codes, predictor, rng)
         else:

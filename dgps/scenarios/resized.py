@@ -33,6 +33,7 @@ class Resized(TabulatedTruth, DGP):
     """
 
     interior_quantiles: ClassVar[tuple[float, float]] = Plasmode.interior_quantiles
+    resamples: ClassVar[bool] = True
 
     n: int = Field(ge=10, le=MAX_ROWS)
     groups: int = Field(ge=1, le=2000)

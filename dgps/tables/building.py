@@ -13,12 +13,18 @@ from dgps.settings import InputError
 from dgps.subsets import Subset
 from dgps.tables.assembling import assemble
 from dgps.tables.count_checks import absent_steps
+from dgps.tables.default_model import default_covariates, default_transform
 from dgps.tables.exposures import ExposureColumns
 from dgps.tables.groups import alike_groups, group_variable, lost_groups
 from dgps.tables.layout import Layout, is_calendar_part
 from dgps.tables.look import look
-from dgps.tables.model import MAX_OUTCOMES, TableModel, between_commas
-from dgps.tables.odd_values import skew
+from dgps.tables.model import (
+    MAX_OUTCOMES,
+    CovariateModel,
+    ExposureModel,
+    TableModel,
+    between_commas,
+)
 from dgps.tables.roles import family_advice, refuse_constant_strata, refuse_outcome_as_term
 from dgps.tables.table import Table, complain
 from dgps.tables.terms import CovariateColumn, ModifierColumn, shared_level_notes
@@ -40,7 +46,10 @@ class Prepared:
 
     `row_numbers` and `dates` say where each of the data's rows is in the table, and on which day.
     `step` is the length of a lag, such as "7 days", if the table has times. Time is counted from
-    the `first_date`.
+    the `first_date`. `cases` has each outcome's total, overall and in each group, over all the rows
+    that are wanted, even those that were dropped.
+
+    `exposure` and `covariate` are the model's tables, with any defaults filled in.
     """
 
     data: Dataset
@@ -53,6 +62,10 @@ class Prepared:
     dates: np.ndarray | None = field(kw_only=True)
     step: str | None = field(kw_only=True)
     first_date: str | None = field(kw_only=True)
+    cases: dict[Subset, float] = field(kw_only=True)
+    exposure: dict[str, ExposureModel] = field(kw_only=True)
+    covariate: dict[str, CovariateModel] = field(kw_only=True)
+    has_default_covariates: bool = field(kw_only=True)
 
 
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
@@ -93,17 +106,21 @@ class _Builder:
         uses_calendar = any(c.calendar or c.df_a_year for c in covariates) or any(
             is_calendar_part(table, name) for name in named if name
         )
-        self.layout = Layout(self.values, model, lagging, lagging or uses_calendar)
+        # Rows with their own lags may be a dated series too, which gets the default covariates.
+        may_be_series = not (model.lists_covariates or self.strata)
+        self.layout = Layout(self.values, model, lagging, lagging or uses_calendar, may_be_series)
         self.notes, self.cautions = self.layout.notes, self.layout.cautions
 
     def build(self) -> Prepared:
         """Read the columns, drop the incomplete rows, and make a `Dataset` of the rest."""
-        model, layout, outcomes = self.model, self.layout, self.outcomes
+        layout, outcomes = self.layout, self.outcomes
+        model = layout.model = self._with_default_transforms()
         covariates = [CovariateColumn.read(k, spec, layout) for k, spec in model.covariate.items()]
         strata = [layout.labels(name) for name in self.strata]
         modifier = model.modifier and ModifierColumn.read(model.modifier, layout)
 
         self._fill_zeros()
+        cases = self._cases()
         numeric = [
             c.column or k for k, c in model.covariate.items() if not (c.calendar or c.discrete)
         ]
@@ -124,8 +141,10 @@ class _Builder:
         exposures = self.exposures.on(rows)
         for name, exposure in exposures.items():
             _must_vary(used_values(exposure), f"the exposure {name!r}")
-            if not model.exposure[name].transform:
-                self.cautions += skew(name, used_values(exposure))
+        stratum, terms = self._strata(strata, rows), model.covariate
+        if not model.lists_covariates:
+            terms = default_covariates(layout, rows, stratum)
+            covariates = [CovariateColumn.read(k, spec, layout) for k, spec in terms.items()]
         data = Dataset(
             exposures=exposures,
             outcome=self._outcome_values(rows),
@@ -134,7 +153,7 @@ class _Builder:
             offset=np.sum(self.offsets, axis=0)[rows] if self.offsets else None,
             adjust={target: tuple(others) for target, others in model.adjust.items()},
             groups=_group_factor(layout, rows),
-            strata=self._strata(strata, rows),
+            strata=stratum,
             outcomes=tuple(outcomes) if len(outcomes) > 1 else None,
             group_variables={
                 name: group_variable(self.values, name, rows, layout.groups, layout.group_names)
@@ -142,7 +161,7 @@ class _Builder:
             },
             modifier=modifier.on(rows, layout) if modifier else None,
         )
-        self.notes += shared_level_notes(data.covariates, data.strata)
+        self.notes += shared_level_notes(data)
         refuse_constant_strata(data)
         for misleads, advice in family_advice(data):
             (self.cautions if misleads else self.notes).append(advice)
@@ -167,7 +186,30 @@ class _Builder:
             dates=None if dates is None else dates.to_numpy()[rows].astype("datetime64[D]"),
             step=layout.times.unit if layout.times else None,
             first_date=None if dates is None else f"{dates.min():%Y-%m-%d}",
+            cases=cases,
+            exposure=model.exposure,
+            covariate=terms,
+            has_default_covariates=not model.lists_covariates,
         )
+
+    def _with_default_transforms(self) -> TableModel:
+        """The model, with a scale for each very skewed exposure that has none."""
+        tables, wanted = dict(self.model.exposure), self.layout.timeline.rows
+        for name, spec in tables.items():
+            values = np.ravel([x.to_numpy()[wanted] for x in self.exposures.columns[name]])
+            if not spec.transform and (scale := default_transform(values[~np.isnan(values)], spec)):
+                tables[name] = spec.replace(transform=scale)
+        return self.model.model_copy(update={"exposure": tables})
+
+    def _cases(self) -> dict[Subset, float]:
+        layout, cases = self.layout, dict[Subset, float]()
+        rows, names = layout.timeline.rows, layout.group_names
+        for name, column in self.outcomes.items():
+            outcome = name if len(self.outcomes) > 1 else None
+            sums = np.bincount(layout.groups[rows], np.nan_to_num(column.to_numpy()[rows]))
+            by_group = {None: sums.sum()} | dict(zip(names, sums, strict=False))
+            cases |= {Subset(group, outcome): float(total) for group, total in by_group.items()}
+        return cases
 
     def _outcomes(self) -> dict[str, pd.Series]:
         names = self.table.listed(self.model.outcome, "outcome")

@@ -79,7 +79,7 @@ def in_standard_time(reading: Reading, series: Rows) -> Reading:
     if 0.05 < rising < 0.95:
         standard[np.isin(ticks, times)] = np.nan
         note += " The rows are in no order, so those of a repeated hour get no date."
-    return replace(reading, ticks=standard, notes=(*reading.notes, note))
+    return replace(reading, ticks=standard, notes=(*reading.notes, note), ahead=ticks - standard)
 
 
 def _are_eastern_midnights(times: Array) -> bool:

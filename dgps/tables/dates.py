@@ -66,7 +66,7 @@ class Reading:
 
     With calendar `days`, ticks are seconds since 1970, in UTC if `zoned`. Without, they are the
     column's own numbers. `column` is for messages. The days are surely local if the column
-    `has_offsets` from UTC.
+    `has_offsets` from UTC. The clock that was written is `ahead` of the ticks by so many seconds.
     """
 
     column: pd.Series
@@ -75,6 +75,7 @@ class Reading:
     zoned: bool = False
     has_offsets: bool = False
     notes: tuple[str, ...] = ()
+    ahead: Array | float = 0.0
 
     @classmethod
     def of_days(cls, column: pd.Series, days: Array, *notes: str) -> "Reading":
@@ -221,8 +222,8 @@ def _days(cells: _Cells, texts: pd.Series, order: DateOrder | None) -> Array:
     return np.asarray(readings[0].to_numpy().astype("M8[D]").astype(np.float64))
 
 
-def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, bool, bool]:
-    """The seconds since midnight, net of any offset; whether a zone is written; and any but UTC."""
+def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, Array, bool]:
+    """The seconds since midnight, net of any offset; that offset; and whether a zone is written."""
     parts = texts.str.extract(_CLOCK).astype("string")
     fields = parts[0].fillna("0:0").str.split(":", expand=True).fillna("0").astype(int)
     cells.complain((fields[0] > 24) | (fields[1] > 59), "has no such time of day")
@@ -230,7 +231,8 @@ def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, bool, bool]:
     zone = parts[2].str.replace(r"[a-z:]", "", regex=True).replace("", "0").fillna("0").astype(int)
     offset = np.sign(zone) * (zone.abs() // 100 * 60 + zone.abs() % 100)
     seconds = 3600 * hours + 60 * (fields[1] - offset) + fields.get(2, 0)
-    return np.asarray(seconds, np.float64), bool(parts[2].notna().any()), bool(offset.any())
+    zoned = bool(parts[2].notna().any())
+    return np.asarray(seconds, np.float64), np.asarray(60 * offset, np.float64), zoned
 
 
 def _spelt_out(compact: re.Match[str]) -> str:
@@ -240,9 +242,10 @@ def _spelt_out(compact: re.Match[str]) -> str:
 
 def _as_dates(cells: _Cells, order: DateOrder | None) -> Reading:
     texts = cells.texts.map(lambda x: _spelt_out(m) if (m := _COMPACT.fullmatch(x)) else x)
-    days, (seconds, zoned, has_offsets) = _days(cells, texts, order), _clock(cells, texts)
+    days, (seconds, offsets, zoned) = _days(cells, texts, order), _clock(cells, texts)
     ticks = cells.spread(days * DAY + seconds)
-    return Reading(cells.column, ticks, cells.spread(days), zoned, has_offsets)
+    ahead = cells.spread(offsets) if offsets.any() else 0.0
+    return Reading(cells.column, ticks, cells.spread(days), zoned, bool(offsets.any()), ahead=ahead)
 
 
 def read_column(column: pd.Series, values: Values, order: DateOrder | None) -> Reading:

@@ -42,8 +42,8 @@ class ExposureColumns:
             for name, spec in model.exposure.items()
         }
         for name, spec in model.exposure.items():
-            for column in self.columns[name] if spec.transform else ():
-                scale = SCALES[str(spec.transform)]
+            for column in self.columns[name] if spec.scale else ():
+                scale = SCALES[str(spec.scale)]
                 bad = column.notna().to_numpy() & ~scale.is_defined(column.to_numpy())
                 zero = "; for zeros, use log1p or sqrt" if column.min() == 0 else ""
                 complain(

@@ -42,7 +42,14 @@ class Layout:
     and `dropped` counts the rows by the first reason that applies to each.
     """
 
-    def __init__(self, values: Values, model: TableModel, lagging: bool, needs_dates: bool) -> None:
+    def __init__(
+        self,
+        values: Values,
+        model: TableModel,
+        lagging: bool,
+        needs_dates: bool,
+        may_be_series: bool = False,
+    ) -> None:
         self.values, self.model, self.lagging = values, model, lagging
         self.index, self.notes = values.table.cells.index, list(values.table.notes)
         self.cautions = list(values.table.cautions)
@@ -52,7 +59,7 @@ class Layout:
         for name in (name for name in where if name not in by_date):
             self._select(name, where[name])
         self.groups, self.group_names = self._groups()
-        self.times = self._times(needs_dates or bool(by_date))
+        self.times = self._times(needs_dates or bool(by_date), may_be_series)
         self.drop(
             self.groups < 0, f"no {values.table.column(model.group).name!r}" if model.group else ""
         )
@@ -114,6 +121,10 @@ class Layout:
         if part == "time":
             return pd.Series(self.steps, self.index)
         dates = self.dates(needed_by)
+        if part == "hour":
+            if self.times is None or self.times.hours is None:
+                raise InputError(f"{needed_by} needs dates with a time of day.")
+            return pd.Series(self.times.hours, self.index)
         if part in ("year", "day-of-year") and self.first_month > 1:
             years = dates.dt.year - (dates.dt.month < self.first_month)
             starts = pd.to_datetime({"year": years, "month": self.first_month, "day": 1})
@@ -145,14 +156,18 @@ class Layout:
         self.notes.append(f"The season spans the new year, so years begin in month {starts[0]}.")
         return starts[0]
 
-    def _times(self, needed: bool) -> Times | None:
-        if self.model.date is None and not needed:
+    def _times(self, needed: bool, may_be_series: bool) -> Times | None:
+        """Times that are not `needed` or named are taken only if they make the rows a series."""
+        is_optional = self.model.date is None and not needed
+        if is_optional and not may_be_series:
             return None
         series = np.where(self.keep, self.groups, -1)
         finder = TimeFinder(
             self.values, self.model, series, self.lagging and self.model.last_lag > 0
         )
         reading = finder.find()
+        if is_optional and (reading is None or reading.days is None or finder.repeats(reading)):
+            return None
         self.cautions += finder.cautions
         if reading is None:
             if self.model.date is None and self.lagging:

@@ -38,7 +38,7 @@ def look(
     """Cautions, each with its way forward. What would certainly mislead raises `InputError`."""
     cautions, model = [], layout.model
     for name, columns in exposures.columns.items():
-        transform = model.exposure[name].transform
+        transform = model.exposure[name].scale
         odd = [text for column in columns for text in odd_values(column, layout, transform)]
         if not odd and name in exposures.series:
             odd = list(stuck_values(columns[0], layout))

@@ -13,7 +13,7 @@ from dgps.ranges import parse_grid, parse_lags
 from dgps.settings import Settings, unknown
 from dgps.transforms import Transform
 
-CalendarPart = Literal["time", "weekday", "day-of-year", "month", "year"]
+CalendarPart = Literal["time", "hour", "weekday", "day-of-year", "month", "year"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Step = Literal["hour", "day", "week", "month", "year"]
 
@@ -55,7 +55,7 @@ class ExposureModel(Settings):
     columns: list[str] | None = None
     reference: float | Literal["minimum"] | None = None
     grid: str | None = None
-    transform: Transform | None = None
+    transform: Transform | Literal["none"] | None = None
 
     at: Annotated[list[float], Field(min_length=1, max_length=12)] | None = None
     increment: Annotated[float, Field(gt=0)] | None = None
@@ -67,6 +67,11 @@ class ExposureModel(Settings):
     @classmethod
     def owner(cls) -> str:
         return "exposure"
+
+    @property
+    def scale(self) -> Transform | None:
+        """The transformation that is applied, if any."""
+        return None if self.transform == "none" else self.transform
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -139,8 +144,10 @@ class CovariateModel(Settings):
             Covariate(np.zeros(1), self.kind, cast(int, self.df))
         if parse_lags(self.lags) != range(1) and (self.discrete or self.calendar):
             raise ValueError("'lags' is for a column of numbers.")
-        if self.df == "auto" and self.kind not in ("smooth", "trend"):
-            raise ValueError(f"df = 'auto' is for a smooth or a trend, not a {self.kind} term.")
+        if self.df == "auto" and self.kind not in ("smooth", "trend", "season"):
+            raise ValueError(
+                f"df = 'auto' is for a smooth, trend or season, not a {self.kind} term."
+            )
         if self.calendar and self.column:
             raise ValueError("give 'column' or 'calendar', not both.")
         if self.reference is not None and not self.discrete:
@@ -223,6 +230,7 @@ class TableModel(Settings):
     `date` is found in the table if it is None; "" says that the rows are in order. `outcome`
     and `strata` may list several names, in a list or between commas. `where` has the values to
     keep, for columns or parts of the date. `join` is a second table: a path or a DataFrame.
+    Without the key `covariate`, a dated series gets those of `default_covariates`.
     """
 
     is_to_fit: ClassVar[bool] = True
@@ -297,6 +305,10 @@ class TableModel(Settings):
             if len({target, *others}) <= len(others):
                 raise ValueError(f"'adjust': the model of {target!r} has an exposure twice.")
         return self
+
+    @property
+    def lists_covariates(self) -> bool:
+        return "covariate" in self.model_fields_set
 
     def names(self) -> list[str]:
         """The columns that it mentions, by which a file's header is recognised."""

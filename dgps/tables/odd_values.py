@@ -1,4 +1,4 @@
-"""Values that look like codes, slips or a stuck gauge, and a skew that calls for another scale."""
+"""Values that look like codes, slips or a stuck gauge."""
 
 import re
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from dgps.transforms import SCALES
 _CODE = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{3,}|7{3,}|32767|32768|65535|6999)|-9|-9\.9+")
 _MOST_ODD, _FEWEST_ROWS, _MOST_GROUPS = 5, 30, 1000
 _FAR, _FAR_IF_SKEWED, _FAR_FOR_A_CODE = 3.0, 15.0, 0.5
-_SKEWED, _STUCK = 20.0, 20
+_STUCK = 20
 
 
 def _is_code(value: float) -> bool:
@@ -106,19 +106,3 @@ def stuck_values(column: pd.Series, layout: Layout) -> Iterator[str]:
                 f"next {lengths.max() - 1:,} rows, though it otherwise keeps changing. If it was "
                 "not measured then, make those cells blank."
             )
-
-
-def skew(name: str, values: Array) -> Iterator[str]:
-    """A caution if the 99th percentile of the positive values is `_SKEWED` times their median."""
-    positive = values[values > 0]
-    if values.min() < 0 or len(np.unique(positive)) < _FEWEST_ROWS:
-        return
-    median, high = np.percentile(positive, [50, 99])
-    if high > _SKEWED * median and 2 * len(positive) > len(values):
-        transform = "log" if values.min() > 0 else "log1p" if median >= 1 else "sqrt"
-        yield (
-            f"{name!r} is very skewed: its 99th percentile, {high:.4g}, is {high / median:.0f} "
-            "times its median. A few high values will decide a spline or a line, which may then "
-            "miss the curve among the usual ones. Fit on another scale, with --transform "
-            f"{transform}; effects are still given at the original values."
-        )

@@ -5,16 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from dgps.dataset import YEAR, Covariate
+from dgps.dataset import YEAR, Covariate, Dataset
 from dgps.families import Array
-from dgps.tables.building import Prepared
 from dgps.tables.date_parts import role_of
 from dgps.tables.model import TableModel
 
 _SEASONAL_ROLES = ("quarter", "month", "week", "day of the year")
 
 
-def _explained(factor: Covariate, values: Array) -> float:
+def explained(factor: Covariate, values: Array) -> float:
     """The share of the variance of `values` (rows, k) that is between the factor's levels."""
     within = values - pd.DataFrame(values).groupby(factor.codes).transform("mean").to_numpy()
     return float(1 - within.var(axis=0).sum() / (values.var(axis=0).sum() or np.inf))
@@ -22,7 +21,7 @@ def _explained(factor: Covariate, values: Array) -> float:
 
 def _follows_time(term: Covariate, days: Array) -> bool:
     if term.discrete:
-        return _explained(term, days[:, None]) > 0.7
+        return explained(term, days[:, None]) > 0.7
     return bool(np.ptp(term.values) and abs(np.corrcoef(term.values, days)[0, 1]) > 0.85)
 
 
@@ -34,7 +33,7 @@ def _follows_season(term: Covariate, days: Array) -> bool:
         return True
     angles = 2 * np.pi * days / YEAR
     if term.discrete:
-        return _explained(term, np.c_[np.cos(angles), np.sin(angles)]) > 0.35
+        return explained(term, np.c_[np.cos(angles), np.sin(angles)]) > 0.35
     if _follows_time(term, days):
         pieces = len(term.by.levels) if term.by else 1
         is_spline = term.is_spline and len(np.unique(term.values)) > 0.5 * len(np.unique(days))
@@ -47,12 +46,14 @@ def _follows_season(term: Covariate, days: Array) -> bool:
     return bool((values - usual).abs().median() < 0.1 * spread)
 
 
-def season_cautions(prepared: Prepared, model: TableModel) -> Iterator[str]:
-    data, dates = prepared.data, prepared.dates
+def season_cautions(
+    data: Dataset, dates: np.ndarray | None, step: str, model: TableModel
+) -> Iterator[str]:
+    """A remark on a series whose covariates are the user's own, or that has no dates."""
     if not any(len(x.series) < data.n * len(x.lags) for x in data.exposures.values()):
         return
     terms = [*data.covariates.values(), *filter(None, [data.strata])]
-    if dates is None or "year" in (prepared.step or "") or prepared.step == "12 months":
+    if dates is None or "year" in step or step == "12 months":
         names = [spec.column or name for name, spec in model.covariate.items()]
         has_season = has_trend = bool(data.strata) or any(
             spec.kind == "trend" or spec.calendar or role_of(name) in _SEASONAL_ROLES
@@ -63,7 +64,11 @@ def season_cautions(prepared: Prepared, model: TableModel) -> Iterator[str]:
         has_season = any(_follows_season(term, days) for term in terms)
         has_trend = any(_follows_time(term, days) for term in terms)
     if not has_season:
-        yield (
-            f"Nothing adjusts for season{'' if has_trend else ' or trend'}. Real series usually "
-            'need that: in a --model file, add a trend covariate with df = "8 a year", or a season.'
-        )
+        lacking = f"Nothing adjusts for season{'' if has_trend else ' or trend'}"
+        if dates is None:
+            yield f"{lacking}, since the rows have no calendar dates. A real series needs them."
+        else:
+            yield (
+                f"{lacking}, since the model's covariates are taken as written. A real series "
+                'needs that: add season = { kind = "season" } to them.'
+            )

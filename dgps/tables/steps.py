@@ -15,13 +15,17 @@ _SECONDS = {"hour": 3600, "day": DAY, "week": 7 * DAY}
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """`steps` counts from the earliest row, and is NaN where the date is missing."""
+    """`steps` counts from the earliest row, and is NaN where the date is missing.
+
+    Steps of under a day have `hours`, as on the clock.
+    """
 
     column: pd.Series
     steps: Array
     unit: str
     dates: pd.Series | None
     notes: tuple[str, ...] = ()
+    hours: Array | None = None
 
 
 def as_dates(days: Array) -> pd.Series:
@@ -96,7 +100,8 @@ def count_steps(reading: Reading, step: Step | None) -> Times:
         step = "month" if (monthly or mid_month) and known.nunique() > 1 else None
     elif step in (None, "hour"):
         steps, size = _whole_steps(column, ticks, step and _SECONDS[step])
-        return Times(column, steps, _unit(size / 3600, "hour"), dates, notes)
+        hours = (ticks + reading.ahead) % DAY // 3600
+        return Times(column, steps, _unit(size / 3600, "hour"), dates, notes, hours)
     if step in ("month", "year"):
         periods = dates.dt.year if step == "year" else 12 * dates.dt.year + dates.dt.month
         steps, size = _whole_steps(

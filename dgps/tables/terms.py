@@ -1,13 +1,12 @@
 """A table's covariates and its effect modifier: first as columns, and then on the rows used."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from dgps.dataset import YEAR, Covariate
+from dgps.dataset import YEAR, Covariate, Dataset
 from dgps.families import Array
 from dgps.modifier import MAX_LEVELS, Modifier
 from dgps.ranges import parse_lags
@@ -107,9 +106,10 @@ class CovariateColumn(NamedTuple):
         )
 
 
-def shared_level_notes(terms: Mapping[str, Covariate], strata: Covariate | None) -> list[str]:
+def shared_level_notes(data: Dataset) -> list[str]:
     """A note for each spline by a factor whose levels have no intercepts of their own."""
-    factors = [term for term in (*terms.values(), strata) if term and term.discrete]
+    terms = data.covariates
+    factors = [x for x in (*terms.values(), data.strata, data.groups) if x and x.discrete]
     return [
         f"The {len(term.by.levels)} splines of {name!r} all start from one level, as in R's "
         "ns(x):factor. For a level each, make that factor a categorical covariate too."
@@ -130,7 +130,7 @@ class ModifierColumn(NamedTuple):
     def read(cls, spec: ModifierModel, layout: Layout) -> "ModifierColumn":
         name, numbers = spec.column, None
         if is_calendar_part(layout.values.table, name):
-            is_number = spec.kind == "linear" or name not in ("weekday", "month")
+            is_number = spec.kind == "linear" or name not in ("hour", "weekday", "month")
             numbers = layout.calendar(name, f"the modifier {name!r}") if is_number else None
         elif spec.kind == "linear":
             numbers = layout.values.numbers(name)

@@ -73,12 +73,12 @@ class TimeFinder:
     def _read(self, column: pd.Series) -> Reading:
         return read_column(column, self.values, self.model.date_order)
 
-    def _repeats(self, reading: Reading) -> bool:
+    def repeats(self, reading: Reading) -> bool:
         return bool(repeated(reading.ticks, self.series).any())
 
     def _with_hours(self, reading: Reading) -> Reading:
         """Where times repeat, a column of hours or a change of the clocks may tell them apart."""
-        if not self._repeats(reading):
+        if not self.repeats(reading):
             return reading
         daily = reading if reading.days is not None else replace(reading, ticks=reading.ticks * DAY)
         is_daily = (daily.ticks % DAY == 0)[~np.isnan(reading.ticks)].all()
@@ -169,7 +169,7 @@ class TimeFinder:
     def _from_other_columns(self) -> Reading | None:
         coarse = None
         for role, reading in self._calendar_readings():
-            if not self._repeats(reading := self._with_hours(reading)):
+            if not self.repeats(reading := self._with_hours(reading)):
                 return reading
             coarse = coarse or (role, reading)
         if coarse and self.model.line_list:
@@ -208,7 +208,7 @@ class TimeFinder:
         """Columns that number the steps. One that wraps round, as a day of the year, does not."""
         for column in (c for c in self.columns if _COUNTER.fullmatch(key(c.name))):
             with suppress(InputError):
-                if not self._repeats(reading := self._read(column)) and reading.days is None:
+                if not self.repeats(reading := self._read(column)) and reading.days is None:
                     falling = (
                         np.mean(changes < 0) if len(changes := self._changes(reading.ticks)) else 0
                     )

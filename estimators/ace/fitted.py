@@ -1,6 +1,6 @@
 """The cumulative curve of a fitted `IndexModel`, with limits by simulation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,8 @@ from estimators.regression.fitted import CovariatePosterior
 from estimators.regression.posterior import Normal, summarise, with_value
 
 _DRAWS = 1000
+_INDEX_NODES = 1000
+"""The curve is interpolated between so many values of the index."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,22 @@ class FittedIndex(Fitted):
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array:
         return self._curves(self.posterior.sample(count, rng), values, reference)
+
+    def history_effects(
+        self, exposure: str, count: int, rng: np.random.Generator
+    ) -> Sequence[Callable[[Array], Array]]:
+        curve, model = self.linear.profile.curve, self.model
+        coefficients = np.vstack([self.posterior.mean, self.posterior.sample(count, rng)])
+        reach = np.ptp(curve.knots)
+        nodes = np.linspace(curve.knots[0] - reach, curve.knots[-1] + reach, _INDEX_NODES)
+        columns = curve(nodes)
+
+        def effect(weights: Array, heights: Array) -> Callable[[Array], Array]:
+            origin = model.centre * weights.sum()
+            return lambda x: np.interp((x @ weights - origin) / model.spread, nodes, heights)
+
+        heights = coefficients[:, : columns.shape[1]] @ columns.T
+        return list(map(effect, self._weights(coefficients), heights))
 
     def no_effect_p_value(self, exposure: str) -> float | None:
         return self.p_values.get(exposure)

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.interface.messages import warn_unconverged
+from estimators.interface.soundness import budget, warn_unconverged
 from estimators.regression.glm import GLM, RankDeficient
 from estimators.regression.linear_model import LinearModel
 from estimators.regression.noise import Noise
@@ -165,7 +165,7 @@ class IndexModel(LinearModel):
     def _settled(self, profile: Profile) -> tuple[Linearised, bool]:
         """The last round's model, and whether it converged."""
         linear = self._linearised(profile, None)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(budget(_MOST_ROUNDS)):
             profile, gain = self._step(linear, self.dispersion(linear.point.fit))
             linear = self._linearised(profile, linear.point.rho)
             if gain < _SMALL_GAIN:

@@ -47,6 +47,6 @@ def better_index(
     gain += 2 * (additive.df - df)
     if not gain > LEAST_GAIN:
         return None
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        warnings.warn(message, stacklevel=1)
+    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
+        warnings.warn(message, category, stacklevel=1)
     return index, gain

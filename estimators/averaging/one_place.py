@@ -1,6 +1,5 @@
 """The fit to data without groups."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -47,16 +46,10 @@ def fit(data: Dataset, settings: AveragingSettings, seed: int) -> Fitted:
     record: dict[str, Any] = {"noise": noise, "p_value": p_values}
     if settings.index and (better := better_index(data, model, additive, noise, seed)):
         index, gain = better
-        warnings.warn(
-            "the lags do not act one by one: a curve of the exposure's weighted mean fits better, "
-            f"by {gain:,.0f} in AIC. That curve is given, as by ace-dlnm, and no surface; to keep "
-            "the surface, set index = false",
-            stacklevel=1,
-        )
         record |= {"weights": {name: {"index": 1.0} for name in data.targets}, "index_gain": gain}
-        return replace(index, record=with_remarks(record, settings), p_values=p_values)
+        return replace(index, record=with_remarks(record), p_values=p_values)
     surfaces.warn_of_poor_mixing()
     no_effect = surfaces.null_probabilities()
     record |= {"no_effect": no_effect, **surfaces.record()}
-    fitted = model.fitted(quadratic, surfaces.posterior, with_remarks(record, settings), no_effect)
+    fitted = model.fitted(quadratic, surfaces.posterior, with_remarks(record), no_effect)
     return replace(fitted, p_values=p_values)

@@ -1,9 +1,7 @@
-"""The diagnostic `remarks`, which `fit` prints: what was added to the model, and the test."""
+"""The diagnostic `remarks`, which `fit` prints: what the data made `stacked` choose."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
-
-from estimators.averaging.settings import AveragingSettings
 
 _ALIGNED = {
     0.0: "the exposure's own scale",
@@ -12,13 +10,11 @@ _ALIGNED = {
 }
 
 
-def _remarks(record: Mapping[str, Any], settings: AveragingSettings) -> Iterator[str]:
-    if settings.noise == "auto" and "serial" in record["noise"]:
-        yield "The rows are a series, so the noise is serial. For none, set noise to independent."
-    for name, (first, last) in record.get("tail", {}).items():
+def _remarks(record: Mapping[str, Any]) -> Iterator[str]:
+    if "index_gain" in record:
         yield (
-            f"Lags {first} to {last} of {name!r} are fitted too, in case its effect lasts, and are "
-            "not reported. For none, set tail = false."
+            "The lags do not act one by one: a curve of the exposure's weighted mean fits better, "
+            f"by {record['index_gain']:,.0f} in AIC, and is given in place of a surface."
         )
     for name in record.get("log_scale", ()):
         yield f"{name!r} is skewed, so curves in its logarithm are tried too."
@@ -27,10 +23,7 @@ def _remarks(record: Mapping[str, Any], settings: AveragingSettings) -> Iterator
             f"The groups share a surface on {_ALIGNED[record['alignment']]}. Each deviates from "
             "it, and has its own covariate coefficients. The overall effect is their mean."
         )
-    for name, p_value in record["p_value"].items():
-        size = "< 0.001" if p_value < 0.001 else f"= {p_value:.2g}"
-        yield f"The test that {name!r} has no effect at any value or fitted lag gives p {size}."
 
 
-def with_remarks(record: Mapping[str, Any], settings: AveragingSettings) -> dict[str, Any]:
-    return {**record, "remarks": list(_remarks(record, settings))}
+def with_remarks(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {**record, "remarks": list(_remarks(record))}

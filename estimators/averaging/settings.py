@@ -2,13 +2,12 @@
 
 from typing import Literal, get_args
 
-import numpy as np
 from pydantic import Field
 
 from dgps import Dataset
 from dgps.subsets import as_one_group, group_rows, of_outcome
 from estimators.regression.df_settings import DfSettings
-from estimators.regression.noise import Noise, noise_refusal
+from estimators.regression.noise import Noise, noise_refusal, suits_serial_noise
 
 PriorFamily = Literal["straight", "smooth", "shapes"]
 
@@ -20,9 +19,8 @@ class AveragingSettings(DfSettings):
     index: bool = True
 
     def noise_for(self, data: Dataset) -> Noise:
-        """For "auto", serial noise if the data can have it, and have one row for each time.
+        """For "auto", serial noise if it suits the data and they can have it.
 
-        Counts need a mean of at least 1: sparser ones say little of it, and it would bias them.
         Groups and outcomes are judged one by one, and the first stands for all here.
         """
         if self.noise != "auto":
@@ -30,7 +28,5 @@ class AveragingSettings(DfSettings):
         data = of_outcome(data, data.outcomes[0] if data.outcomes else None)
         if data.groups:
             data = as_one_group(data, next(iter(group_rows(data).values())))
-        is_series = data.times is not None and len(np.unique(data.times)) == data.n
-        is_sparse = data.family.counts and data.outcome.mean() < 1
-        suits = is_series and not is_sparse and not noise_refusal(data, "serial")
+        suits = suits_serial_noise(data) and not noise_refusal(data, "serial")
         return "serial" if suits else "independent"

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgps import Dataset
 from estimators.averaging.weighing import NO_EFFECT, Average, average
-from estimators.interface.messages import warn_if_unmixed
+from estimators.interface.soundness import warn_if_unmixed
 from estimators.quadratic.likelihood import DRAWS, QuadraticForm
 from estimators.quadratic.smooth_fit import SmoothSurface
 from estimators.quadratic.tables import Table

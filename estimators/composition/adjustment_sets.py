@@ -8,7 +8,15 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.interface.base import ChiSquared, Effects, Estimate, Estimator, Fitted, Modification
+from estimators.interface.base import (
+    ChiSquared,
+    Effects,
+    Estimate,
+    Estimator,
+    Fitted,
+    GroupDraws,
+    Modification,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +66,20 @@ class SeparateFits(Fitted):
     def _typical_values(self, exposure: str) -> Array | None:
         return self.fits[exposure]._typical_values(exposure)
 
-    def _has_independent_groups(self) -> bool:
-        return all(fit._has_independent_groups() for fit in self.fits.values())
+    def _group_draws(self) -> GroupDraws:
+        kinds = {fit._group_draws() for fit in self.fits.values()}
+        return kinds.pop() if len(kinds) == 1 else "unrelated"
+
+    def is_additive(self, exposure: str) -> bool:
+        return self.fits[exposure].is_additive(exposure)
+
+    def history_effects(
+        self, exposure: str, count: int, rng: np.random.Generator
+    ) -> Sequence[Callable[[Array], Array]]:
+        return self.fits[exposure].history_effects(exposure, count, rng)
+
+    def with_tail(self, exposure: str) -> tuple[Fitted, range] | None:
+        return self.fits[exposure].with_tail(exposure)
 
     def null_probability(self, exposure: str) -> float | None:
         return self.fits[exposure].null_probability(exposure)

@@ -11,15 +11,15 @@ from dgps.settings import first_few
 from dgps.subsets import (
     Rows,
     as_one_group,
-    determines,
-    end_to_end_times,
     group_rows,
     level_rows,
     of_outcome,
+    pooled,
     take_rows,
 )
 from dgps.transforms import Transform
 from estimators.composition import adjustment_sets
+from estimators.composition.plain_columns import with_plain_columns
 from estimators.composition.separate_fits import ByGroup, ByLevel, ByOutcome
 from estimators.composition.transformed import (
     OnOriginalScale,
@@ -34,18 +34,6 @@ from estimators.regression.df_selection import choose_df
 
 KEYS = ("fit_groups", "fit_outcomes", "fit_noise", "fit_modifier", "fit_transform")
 """The settings that every estimator takes."""
-
-_GROUPS = "(groups)"
-
-
-def _with_group_levels(data: Dataset) -> Dataset:
-    """Add the groups as a categorical covariate, unless another factor determines them."""
-    groups, factors = data.groups, [x for x in (data.strata, *data.covariates.values()) if x]
-    if not groups or len(groups.levels) == 1:
-        return data
-    if any(factor.discrete and determines(factor, groups) for factor in factors):
-        return data
-    return replace(data, covariates={**data.covariates, _GROUPS: groups})
 
 
 def _of_level(data: Dataset, rows: Rows) -> Dataset:
@@ -156,10 +144,10 @@ class Divided(Wrapper):
 
     def _given(self, data: Dataset) -> Dataset:
         """Data that need no splitting, as the method gets them: with groups pooled if need be."""
-        if data.groups and not self.takes("groups"):
-            pooled = data if self.fit_groups == "merged" else _with_group_levels(data)
-            data = replace(pooled, groups=None, time=end_to_end_times(data))
-        return self.method.supported_data().given(data)
+        if not self.takes("groups"):
+            data = pooled(data, levels=self.fit_groups != "merged")
+        support = self.method.supported_data()
+        return support.given(with_plain_columns(data, support))
 
     def _modifier_refusal(self, data: Dataset) -> str | None:
         if (modifier := data.modifier) is None:

@@ -9,7 +9,7 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import group_rows, level_rows, outcome_rows
-from estimators.interface.base import Z95, Effects, Estimate, Fitted, Modification
+from estimators.interface.base import Z95, Effects, Estimate, Fitted, GroupDraws, Modification
 from estimators.interface.checks import checked_estimate
 
 _MAX_DIAGNOSED = 50
@@ -100,6 +100,9 @@ class _WeightedSum(Fitted):
         surfaces = (fit.surface_estimate(exposure, values, reference) for fit in self.parts)
         return _sum(surfaces, self.weights)
 
+    def is_additive(self, exposure: str) -> bool:
+        return all(fit.is_additive(exposure) for fit in self.parts)
+
     def surface_draws(
         self, exposure: str, values: Array, reference: float, count: int, rng: np.random.Generator
     ) -> Array | None:
@@ -124,8 +127,8 @@ class ByGroup(_WeightedSum, _SubsetFits):
     def of_group(self, name: str) -> Fitted | None:
         return self.fits.get(name)
 
-    def _has_independent_groups(self) -> bool:
-        return True
+    def _group_draws(self) -> GroupDraws:
+        return "independent"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """A fit on a transformed scale of some exposures, which answers on their original one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,14 @@ from dgps import Dataset, Exposure
 from dgps.dataset import in_use
 from dgps.families import Array
 from dgps.transforms import SCALES
-from estimators.interface.base import ChiSquared, Effects, Estimate, Fitted, Modification
+from estimators.interface.base import (
+    ChiSquared,
+    Effects,
+    Estimate,
+    Fitted,
+    GroupDraws,
+    Modification,
+)
 
 Transforms = Mapping[str, str]
 
@@ -99,8 +106,23 @@ class OnOriginalScale(Fitted):
     def chi_squared_tests(self, exposure: str) -> Sequence[ChiSquared]:
         return self.fit.chi_squared_tests(exposure)
 
-    def _has_independent_groups(self) -> bool:
-        return self.fit._has_independent_groups()
+    def _group_draws(self) -> GroupDraws:
+        return self.fit._group_draws()
+
+    def is_additive(self, exposure: str) -> bool:
+        return self.fit.is_additive(exposure)
+
+    def history_effects(
+        self, exposure: str, count: int, rng: np.random.Generator
+    ) -> Sequence[Callable[[Array], Array]]:
+        def on_scale(effect: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda history: effect(self._at(exposure, history, 1.0)[1])
+
+        return list(map(on_scale, self.fit.history_effects(exposure, count, rng)))
+
+    def with_tail(self, exposure: str) -> tuple[Fitted, range] | None:
+        longer = self.fit.with_tail(exposure)
+        return longer and (self._wrapped(longer[0]), longer[1])
 
     def null_probability(self, exposure: str) -> float | None:
         return self.fit.null_probability(exposure)

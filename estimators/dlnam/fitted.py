@@ -26,6 +26,7 @@ from estimators.dlnam.linearised import LinearisedSurface
 from estimators.dlnam.settings import KERNEL_NODES
 from estimators.dlnam.trained import Trained
 from estimators.interface.base import Effects, Estimate, Fitted
+from estimators.interface.soundness import NotConverged
 
 
 class FittedPart(Fitted):
@@ -116,7 +117,7 @@ class FittedDLNAM(FittedPart):
         self._linearised: dict[tuple[LinearTerm, ...], Laplace] = {}
         self.convergence = Convergence.of(trained, 0)
         for message in self.convergence.warnings():
-            warnings.warn(message, stacklevel=1)
+            warnings.warn(message, NotConverged, stacklevel=1)
 
     def _last_layer_laplace(self, name: str) -> Laplace:
         """The approximation over all last layers, or with laplace = "target" the exposure's."""

@@ -22,6 +22,7 @@ from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
 from estimators.dlnam.trained import Trained
 from estimators.dlnam.tuned import TunedForm
 from estimators.interface.messages import for_each_dataset
+from estimators.interface.soundness import Unsound, budget
 
 TOLERANCE = 2e-3
 """A fit whose interpolated predictor is further than this from the exact one is repeated."""
@@ -71,7 +72,7 @@ def train(
     solves = model.adjusted and (epoch > 1 or has_clusters)
     solve_every = epoch if epoch > 1 else 100
     draws = zip(*(batches(settings, model.parts, rng) for rng in rngs), strict=True)
-    rates = learning_rates(settings, settings.epochs * epoch)
+    rates = learning_rates(settings, budget(settings.epochs) * epoch)
     ending = len(rates) - LAST_STEPS
     for step, (rate, draw) in enumerate(zip(rates, draws, strict=False)):
         if variant.estimate_priors and step == len(rates) // 5:
@@ -180,7 +181,8 @@ def fit(
         if error > TOLERANCE:
             if finer := _finer(form.nodes, errors):
                 return fit(settings, [model.parts], [seed], device, variant, finer, refits + 1)[0]
-            warnings.warn(f"the predictor is interpolated to within {error:.1e} only", stacklevel=1)
+            message = f"the predictor is interpolated to within {error:.1e} only"
+            warnings.warn(message, Unsound, stacklevel=1)
         record = {
             "nodes": {name: len(scheme.nodes) for name, scheme in schemes.items()},
             **sizes,

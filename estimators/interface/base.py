@@ -1,9 +1,9 @@
 """The interface between an estimator and everything that runs one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,8 @@ from estimators.interface.messages import for_each_dataset
 from estimators.interface.support import Support
 
 Z95 = 1.959963984540054
+
+GroupDraws = Literal["independent", "joint", "unrelated"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +223,28 @@ class Fitted(ABC):
         """The effect of `value` at each lag, (lags,). It is for a method with no surface."""
         return None
 
+    def is_additive(self, exposure: str) -> bool:
+        """Whether a method with no surface still has one in its model, summed over the lags.
+
+        Only then do forward attributable fractions follow from its cumulative curve. A curve of
+        the exposure's mean over its lags is not additive: it says little of a single day's value.
+        """
+        return False
+
+    def history_effects(
+        self, exposure: str, count: int, rng: np.random.Generator
+    ) -> Sequence[Callable[[Array], Array]]:
+        """For a method with no surface: the estimate and `count` draws of the exposure's term.
+
+        Each takes histories (rows, lags) to their effects (rows,), up to a constant. They give
+        the backward attributable fractions.
+        """
+        return ()
+
+    def with_tail(self, exposure: str) -> "tuple[Fitted, range] | None":
+        """The model over all the lags that it fitted, and those lags, if they pass the data's."""
+        return None
+
     def effect_modifications(self, exposure: str) -> Sequence[Modification]:
         """How the effect of `exposure` varies: with the data's `modifier`, for example."""
         return ()
@@ -237,9 +261,9 @@ class Fitted(ABC):
         """Evenly ranked quantiles of the exposures that its curve is of, if not the data's own."""
         return None
 
-    def _has_independent_groups(self) -> bool:
-        """Whether totals over the groups may take their models' draws as independent."""
-        return False
+    def _group_draws(self) -> GroupDraws:
+        """How its groups' draws may be added: as "independent", or as "joint" under one seed."""
+        return "unrelated"
 
     def null_probability(self, exposure: str) -> float | None:
         """The posterior probability that `exposure` has no effect; None if an effect is assumed."""

@@ -9,8 +9,6 @@ from dgps.settings import first_few
 
 T = TypeVar("T")
 
-POOR_RHAT = 1.1
-
 
 @contextmanager
 def _editing_warnings(edit: Callable[[warnings.WarningMessage], Warning | str]) -> Iterator[None]:
@@ -66,19 +64,3 @@ def for_each_dataset(function: Callable[..., T], *columns: Iterable[Any]) -> lis
 def with_reasons(reasons: Mapping[str, str]) -> str:
     """The first few names, each with its reason in brackets."""
     return first_few([f"{name!r} ({why})" for name, why in reasons.items()])
-
-
-def warn_if_unmixed(exposure: str, rhat: float) -> None:
-    if rhat > POOR_RHAT:
-        warnings.warn(
-            f"the chains for {exposure!r} have not mixed (R-hat is above {POOR_RHAT}), so its "
-            "estimates and intervals depend on the seed; compare another seed's",
-            stacklevel=2,
-        )
-
-
-def warn_unconverged(what_has: str) -> None:
-    """`what_has` is the subject with its verb, such as "the coefficients have"."""
-    warnings.warn(
-        f"{what_has} not converged, so estimates and intervals may be wrong", stacklevel=2
-    )

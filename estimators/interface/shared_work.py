@@ -1,5 +1,6 @@
 """Work that several estimators need on one dataset is done once, and timed as part of each."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -8,19 +9,32 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
+from dgps.families import Array
+
 T = TypeVar("T")
+
+
+def clocks() -> Array:
+    """Seconds on the wall's clock, and of CPU time: this process's and its finished children's."""
+    times = os.times()
+    children = times.children_user + times.children_system
+    return np.array([time.perf_counter(), time.process_time() + children])
 
 
 @dataclass
 class Ledger:
     """The shared results for one dataset.
 
-    An entry is a result, the seconds that it took, and its warnings. `saved` counts the seconds
-    that reuse has spared; add them to a fit's own time.
+    An entry is a result, the seconds that it took on both `clocks`, and its warnings. `saved`
+    counts the seconds that reuse has spared; add them to a fit's own time.
     """
 
-    entries: dict[Hashable, tuple[Any, float, list[str]]] = field(default_factory=dict)
-    saved: float = 0.0
+    entries: dict[Hashable, tuple[Any, Array, list[tuple[str, type[Warning]]]]] = field(
+        default_factory=dict
+    )
+    saved: Array = field(default_factory=lambda: np.zeros(2))
 
 
 _LEDGER: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
@@ -42,15 +56,18 @@ def shared(key: Hashable, compute: Callable[[], T]) -> T:
     if ledger is None:
         return compute()
     if key in ledger.entries:
-        ledger.saved += ledger.entries[key][1]
+        ledger.saved = ledger.saved + ledger.entries[key][1]
     else:
-        start = time.perf_counter()
+        start = clocks()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = compute()
-        seconds = time.perf_counter() - start
-        ledger.entries[key] = result, seconds, [str(warning.message) for warning in caught]
+        ledger.entries[key] = (
+            result,
+            clocks() - start,
+            [(str(warning.message), warning.category) for warning in caught],
+        )
     value, _, messages = ledger.entries[key]
-    for message in messages:
-        warnings.warn(message, stacklevel=2)
+    for message, category in messages:
+        warnings.warn(message, category, stacklevel=2)
     return value

@@ -15,8 +15,8 @@ import numpy as np
 from dgps import Dataset
 from dgps.families import Array
 from dgps.subsets import Rows, informative, on_all_rows
-from estimators.interface.messages import warn_unconverged
-from estimators.quadratic.tables import Table
+from estimators.interface.soundness import warn_unconverged
+from estimators.quadratic.tables import Table, tails_of
 from estimators.regression.covariates import Adjustment, spans
 from estimators.regression.dispersion import Rule
 from estimators.regression.expansion import Likelihood, Point, Solution, iterate_expansion
@@ -138,4 +138,5 @@ class TableModel:
             record,
             CovariatePosterior(self.adjustment, quadratic.profile, gamma, beta, about.dispersion),
             null_probabilities or {},
+            tails=tails_of(self.tables),
         )

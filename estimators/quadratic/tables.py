@@ -1,5 +1,6 @@
 """A surface as a table of its values at knots of the exposure, by lag."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -153,3 +154,8 @@ class Table:
         """`columns` times the coefficients, on all rows."""
         mean_effect = self.shares @ coefficients.reshape(self.shape) @ self.lag.sum(axis=0)
         return self.crossbasis.effect(self.exposure, coefficients) - mean_effect
+
+
+def tails_of(tables: Mapping[str, Table]) -> dict[str, tuple[CrossBasis, range]]:
+    """The whole cross-basis of each table that has a tail, and all its lags."""
+    return {name: (x.crossbasis, x.exposure.lags) for name, x in tables.items() if x.tail}

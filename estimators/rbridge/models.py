@@ -130,7 +130,7 @@ class RFitted(Fitted):
         return self._ask("surface_draws", self.positions[exposure], values, reference, count)
 
     def covariate_effect(self, name: str, values: Array, reference: float) -> Estimate | None:
-        if not self.script.defines("covariate_effect"):
+        if name not in self.positions or not self.script.defines("covariate_effect"):
             return None
         result = self._ask("covariate_effect", self.positions[name], values, reference)
         return None if result is None else _estimate(result, "covariate_effect()")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from estimators.interface.soundness import Unsound
 from estimators.rbridge.helpers import FILE_EVENT
 
 _on_interrupt = signal.getsignal(signal.SIGINT)
@@ -78,7 +79,8 @@ def _guarded(function: Any, *args: Any) -> Any:
     for file in _BRIDGE["files_used"]():
         sys.audit(FILE_EVENT, *file)
     for message in messages:
-        warnings.warn(f"R: {message}", stacklevel=3)
+        category = Unsound if "converge" in message else UserWarning
+        warnings.warn(f"R: {message}", category, stacklevel=3)
     if len(error):
         raise RError(error[0])
     return result

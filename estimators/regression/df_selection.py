@@ -1,7 +1,7 @@
 """Choosing the df of a covariate's spline, where the user has asked for that.
 
-A smooth covariate's is chosen by BIC. What a trend misses, such as an epidemic, confounds the
-exposure, so a trend's is chosen by AIC, which charges less for a column.
+A smooth covariate's or a season's is chosen by BIC. What a trend misses, such as an epidemic,
+confounds the exposure, so a trend's is chosen by AIC, which charges less for a column.
 
 `choose_df` resolves the model's df = "auto". `raise_df` serves an estimator's own settings,
 `trend` and `smooth` = "adaptive", and never goes below the model's df.
@@ -14,13 +14,14 @@ from itertools import islice
 import numpy as np
 
 from dgps import Covariate, Dataset, Family, InputError
+from dgps.dataset import SEASON_DF
 from dgps.subsets import as_one_group, group_rows, informative, of_outcome
 from estimators.regression.covariate_fit import fit_covariates
 from estimators.regression.covariates import Adjustment, column_count
 from estimators.regression.limits import sparse_size_refusal
 from estimators.splines.crossbasis import pilot_columns
 
-CRITERIA = {"trend": "AIC", "smooth": "BIC"}
+CRITERIA = {"trend": "AIC", "smooth": "BIC", "season": "BIC"}
 _CANDIDATES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
 _RAISED_SMOOTH_DF, _TREND_FACTORS = (3, 6, 12, 24), (1.5, 2, 3, 4)
 _ROWS_FOR_A_COLUMN, _TIMES_FOR_A_COLUMN = 30, 12
@@ -64,6 +65,8 @@ def _largest_df(covariate: Covariate) -> int:
 
 def candidate_df(covariate: Covariate) -> list[int]:
     """What "auto" tries. A short trend, as of weeks or months, may have a df for 4 of its times."""
+    if covariate.kind == "season":
+        return list(range(2, SEASON_DF + 1, 2))
     largest = _largest_df(covariate)
     if covariate.kind == "trend":
         largest = max(largest, min(len(np.unique(covariate.values)) // 4, 100))
@@ -87,7 +90,7 @@ def choose_df(data: Dataset) -> Dataset:
     Studies, `fit` and the built-in estimators do this themselves. Call it before giving such data
     to an estimator of your own, or to choose once for several estimators.
 
-    A trend's df minimises AIC, and then a smooth covariate's minimises BIC, in a model with a
+    A trend's df minimises AIC, and then a smooth's or a season's minimises BIC, in a model with a
     small cross-basis for each exposure. With groups or outcomes, the criterion is summed over the
     first 20, each with its own coefficients.
 

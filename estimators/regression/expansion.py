@@ -12,6 +12,7 @@ import numpy as np
 
 from dgps import Dataset, Family
 from dgps.families import Array
+from estimators.interface.soundness import budget
 from estimators.regression.columns import Columns
 from estimators.regression.covariate_fit import CovariateFit, fit_covariates
 from estimators.regression.dispersion import Rule
@@ -53,6 +54,7 @@ def iterate_expansion(
 
     `solve` returns the solution under the expansion about a point, and a result for the caller.
     """
+    rounds = budget(rounds)
     while True:
         solution, result = solve(about)
         next_point, rounds = about.towards(solution), rounds - 1

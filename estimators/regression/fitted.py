@@ -1,14 +1,21 @@
 """The fitted model of every method whose surfaces are cross-bases with a posterior."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dgps.families import Array
-from estimators.interface.base import ChiSquared, Effects, Estimate, Fitted, Modification
+from estimators.interface.base import (
+    ChiSquared,
+    Effects,
+    Estimate,
+    Fitted,
+    GroupDraws,
+    Modification,
+)
 from estimators.regression.covariates import Adjustment, spans
 from estimators.regression.posterior import Draws, Normal, split_rhat
 from estimators.regression.profile import Profile
@@ -48,7 +55,8 @@ class BasisFit(Fitted):
     `predictor` computes the linear predictor, and `record` holds the diagnostics. If the draws
     come from several `chains` in turn, the diagnostics get their split R-hat. With `curves_only`,
     each basis has one lag, which stands for the sum over all. `modifications` and `tests` are by
-    exposure.
+    exposure. `tails` has the cross-basis and the lags of each that was fitted over further lags.
+    With `joint_groups`, the `groups`' draws are row by row those of one posterior.
     """
 
     bases: Mapping[str, CrossBasis]
@@ -63,6 +71,8 @@ class BasisFit(Fitted):
     p_values: Mapping[str, float] = field(default_factory=dict)
     modifications: Mapping[str, Sequence[Modification]] = field(default_factory=dict)
     tests: Mapping[str, Sequence[ChiSquared]] = field(default_factory=dict)
+    tails: Mapping[str, tuple[CrossBasis, range]] = field(default_factory=dict)
+    joint_groups: bool = False
 
     @cached_property
     def marginals(self) -> dict[str, Normal | Draws]:
@@ -107,6 +117,18 @@ class BasisFit(Fitted):
     ) -> Array:
         coefficients = self.marginals[exposure].sample(count, rng)
         return self.bases[exposure].curves(values, reference, coefficients)
+
+    def is_additive(self, exposure: str) -> bool:
+        return True
+
+    def with_tail(self, exposure: str) -> tuple[Fitted, range] | None:
+        if exposure not in self.tails:
+            return None
+        basis, lags = self.tails[exposure]
+        return replace(self, bases={**self.bases, exposure: basis}, tails={}), lags
+
+    def _group_draws(self) -> GroupDraws:
+        return "joint" if self.joint_groups else "unrelated"
 
     def effect_modifications(self, exposure: str) -> Sequence[Modification]:
         return self.modifications.get(exposure, ())

@@ -1,6 +1,5 @@
 """A generalised linear model, eta = offset + Z gamma + X beta, with the penalty beta' S beta."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import linalg
 
 from dgps import Dataset
 from dgps.families import Array
+from estimators.interface.soundness import warn_unconverged
 from estimators.regression.columns import Columns
 from estimators.regression.newton import EXACT, Newton
 from estimators.regression.profile import Profile, blocks_of, profile
@@ -98,7 +98,7 @@ class GLM(Newton):
             self.values[0] = self.times(self.coefficients[0])
         self.iterate(offset, tolerance)
         if not self.converged:
-            warnings.warn("the GLM fit did not converge", stacklevel=1)
+            warn_unconverged("the GLM has")
         self.gamma, self.beta = np.split(self.coefficients[0], [covariates.width])
         self.predictor = offset + self.values[0]
         self.mean = data.family.mean(self.predictor)

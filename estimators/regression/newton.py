@@ -12,6 +12,7 @@ import numpy as np
 
 from dgps import Family
 from dgps.families import Array
+from estimators.interface.soundness import budget
 
 EXACT = 1e-7
 """The usual tolerance, as a root mean square change of the predictor."""
@@ -91,7 +92,7 @@ class Newton(ABC):
         so following a small change in `rest` costs two products with D.
         """
         family, stale, previous = self.family, not self.equations, np.inf
-        for _ in range(_MOST_STEPS):
+        for _ in range(budget(_MOST_STEPS)):
             means = self._means(rest, tolerance)
             if stale and np.isfinite(means).all():
                 weights = family.curvature(self.outcome, means.astype(np.float64))

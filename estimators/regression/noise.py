@@ -8,6 +8,7 @@ import numpy as np
 
 from dgps import Dataset, Family
 from dgps.settings import Settings
+from dgps.subsets import end_to_end_times
 from estimators.interface.shared_work import shared
 from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import Rule, is_known
@@ -27,6 +28,17 @@ class NoiseSettings(Settings):
     def noise_for(self, data: Dataset) -> Noise:
         """The noise that it takes with these data."""
         return self.noise
+
+
+def suits_serial_noise(data: Dataset) -> bool:
+    """Whether the rows are a series in each group, of an outcome that serial noise would not bias.
+
+    Counts need a mean of at least 1, and of several outcomes the commonest decides.
+    """
+    if (times := end_to_end_times(data)) is None or len(np.unique(times)) < data.n:
+        return False
+    is_sparse = data.family.counts and np.nanmean(data.outcome, axis=0).max() < 1
+    return not is_sparse and data.family.contrast != "or"
 
 
 def under_noise(

@@ -9,7 +9,6 @@ scale is known, the first term is D / 2. X has all the columns. Strata are condi
 own block is left out of log |H|.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,6 +19,7 @@ from scipy import linalg
 
 from dgps import Dataset
 from dgps.families import Array
+from estimators.interface.soundness import budget, warn_unconverged
 from estimators.regression.columns import Columns
 from estimators.regression.dispersion import is_known
 from estimators.regression.glm import GLM, Information, RankDeficient
@@ -197,7 +197,7 @@ def _descend(
     criterion: Criterion, at: Callable[[Array, GLM], Point], point: Point
 ) -> tuple[Point, bool]:
     """Newton's method in rho. Returns the last point, and whether it converged."""
-    for _ in range(_MOST_STEPS):
+    for _ in range(budget(_MOST_STEPS)):
         gradient, hessian = criterion.derivatives(point)
         # A parameter on its way to infinity has a gradient that fades, and is then left alone.
         moving = np.abs(gradient) > 1e-4
@@ -228,5 +228,5 @@ def minimise_reml(criterion: Criterion) -> Point:
         point = min(point, criterion.at(rough.rho, point.fit), key=lambda x: x.score)
     point, converged = _descend(criterion, criterion.at, point)
     if not converged:
-        warnings.warn(f"REML did not converge in {_MOST_STEPS} steps", stacklevel=1)
+        warn_unconverged("REML has")
     return point

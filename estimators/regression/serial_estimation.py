@@ -13,7 +13,7 @@ from scipy import optimize
 
 from dgps import Dataset
 from dgps.families import Array
-from estimators.interface.messages import warn_unconverged
+from estimators.interface.soundness import budget, warn_unconverged
 from estimators.regression.columns import Columns
 from estimators.regression.dispersion import Rule, is_known
 from estimators.regression.glm import GLM
@@ -145,7 +145,7 @@ def estimate_noise(
     parameters, _ = criterion.minimise(start)
     # A jump after a record heat wave may well be its effect, and is left to the surface.
     barred = envelope.states.of_row[extreme_rows(data)]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(budget(_MOST_ROUNDS)):
         if log_size:
             data = with_size(data, np.exp(parameters[3]))
         _, noise, _, u, gram = criterion.at(parameters)

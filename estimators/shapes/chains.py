@@ -7,7 +7,7 @@ import numpy as np
 
 from dgps.families import Array
 from estimators.interface.base import Fitted
-from estimators.interface.messages import warn_if_unmixed
+from estimators.interface.soundness import budget, warn_if_unmixed
 from estimators.quadratic.likelihood import DRAWS, Quadratic
 from estimators.quadratic.smooth_fit import SmoothFit
 from estimators.quadratic.tables import Table
@@ -21,6 +21,7 @@ def sample(
     model: Model, chains: int, burn: int, sweeps: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """The posterior mean, about `DRAWS` draws, and each draw's numbers of terms, by exposure."""
+    burn, sweeps = budget(burn), budget(sweeps)
     thin = math.ceil(chains * sweeps / DRAWS)
     draws = np.zeros((chains, math.ceil(sweeps / thin), len(model.gram)))
     total, terms, cache = np.zeros(len(model.gram)), [], empty_cache(model)

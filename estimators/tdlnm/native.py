@@ -12,7 +12,7 @@ import numpy as np
 from dgps import Dataset, Exposure, Family
 from dgps.families import Array
 from estimators.interface.base import Fitted
-from estimators.interface.messages import warn_unconverged
+from estimators.interface.soundness import warn_unconverged
 from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import Rule
 from estimators.regression.expansion import Likelihood, Point, Solution, iterate_expansion

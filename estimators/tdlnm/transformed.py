@@ -6,6 +6,7 @@ import numpy as np
 
 from dgps import Dataset
 from dgps.families import Array
+from estimators.interface.soundness import Unsound
 
 _SMALL_COUNTS = 0.1
 """Beyond this mean of 1 / (1 + y), which is a count of about 10, the transformation misleads."""
@@ -19,6 +20,7 @@ def transformed_response(data: Dataset) -> Array:
         warnings.warn(
             "log(1 + y) distorts effects on counts this small; use the native engine with "
             "log1p = false",
+            Unsound,
             stacklevel=1,
         )
     return np.log1p(data.outcome) - data.offsets

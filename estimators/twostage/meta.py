@@ -8,7 +8,6 @@ minimises
     - sum of log |W[i]| + log |sum of X[i]' W[i] X[i]| + sum of r[i]' W[i] r[i].
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +16,7 @@ from scipy import optimize
 
 from dgps.families import Array
 from estimators.interface.base import ChiSquared
+from estimators.interface.soundness import budget, warn_unconverged
 from estimators.regression.posterior import Normal
 
 
@@ -106,10 +106,10 @@ def meta_regression(estimates: Array, covariances: Array, design: Array) -> Meta
 
     # A robust spread, since a group with few events can have a wild estimate.
     spread = 1.5 * np.median(np.abs(y - np.median(y, axis=0)), axis=0)
-    options = {"ftol": 1e-15, "gtol": 1e-9, "maxcor": 40, "maxiter": 5000}
+    options = {"ftol": 1e-15, "gtol": 1e-9, "maxcor": 40, "maxiter": budget(5000)}
     start = np.diag(spread.clip(min=0.5)).ravel()
     optimum = optimize.minimize(criterion, start, jac=True, method="L-BFGS-B", options=options)
     if np.abs(optimum.jac).max() > 1e-4:
-        warnings.warn("the meta-analysis did not converge", stacklevel=1)
+        warn_unconverged("the meta-analysis has")
     root = unit @ optimum.x.reshape(size, size)
     return MetaRegression(estimates, covariances, design, root @ root.T)

@@ -13,7 +13,7 @@ from dgps import Dataset, InputError
 from dgps.families import Array
 from estimators.composition.separate_fits import assemble_predictor
 from estimators.dlnm.fixed import FixedDLNM
-from estimators.interface.base import ChiSquared, Estimate, Modification
+from estimators.interface.base import ChiSquared, Estimate, GroupDraws, Modification
 from estimators.interface.messages import with_reasons
 from estimators.regression.covariates import spans
 from estimators.regression.fitted import BasisFit
@@ -138,8 +138,8 @@ class PooledFit(BasisFit):
         pooling = self.poolings[exposure]
         return None if pooling.common else pooling.quantiles
 
-    def _has_independent_groups(self) -> bool:
-        return True
+    def _group_draws(self) -> GroupDraws:
+        return "independent"
 
 
 def _warn_of_few(groups: Sequence[str], columns: int) -> None:

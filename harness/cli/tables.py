@@ -49,9 +49,7 @@ def fit(
     lags: Annotated[
         str | None, text_flag("For all exposures, or a list with one each.", "A:B")
     ] = None,
-    reference: Annotated[
-        str | None, text_flag("Likewise, or minimum; by default the median.", "X")
-    ] = None,
+    reference: Annotated[str | None, text_flag("Likewise; by default minimum.", "X")] = None,
     grid: Annotated[
         str | None, text_flag("Likewise; by default the data's range.", "A:B:STEP")
     ] = None,
@@ -59,7 +57,8 @@ def fit(
         str | None, text_flag("Likewise: the increase that a linear effect is given for.", "X")
     ] = None,
     transform: Annotated[
-        str | None, text_flag("Likewise: log, log1p or sqrt, for a skewed exposure.", "SCALE")
+        str | None,
+        text_flag("Likewise: log, log1p, sqrt or none; by default, by its skew.", "SCALE"),
     ] = None,
     estimators: Names = None,
     family: Annotated[
@@ -72,9 +71,7 @@ def fit(
     ] = None,
     noise: Annotated[
         str | None,
-        text_flag(
-            "independent, or serial for a real series. By default only stacked is serial.", "KIND"
-        ),
+        text_flag("independent or serial; by default auto, which is serial for a series.", "KIND"),
     ] = None,
     model: Annotated[
         str | None, text_flag(f"A TOML file with covariates and settings; or {MODELS}.", "FILE")
@@ -177,9 +174,11 @@ def plasmode(
         int, Option(help="Outcomes to draw about each truth, or the most shifts to use.")
     ] = 20,
     shift_years: Annotated[
-        bool,
-        Option("--shift-years", help="Keep the real outcomes, and take other years' exposures."),
-    ] = False,
+        bool | None,
+        Option(
+            help="Keep the real outcomes, under other years' exposures; by default if possible."
+        ),
+    ] = None,
     **flags: Any,
 ) -> None:
     """Test the estimators on your own exposures and covariates."""

@@ -107,7 +107,7 @@ def _slowness(suite: Suite, references: Scored) -> float:
     timed = rows[(rows.dgp == source.name) & (rows.estimator == _TIMED_ESTIMATOR)].head(3)
     with one_thread():
         data = [draw(source, study.file.seed, replicate) for replicate in timed.replicate]
-        seconds = [run_fits(estimator, [dataset], [0], question)[0].seconds for dataset in data]
+        seconds = [run_fits(estimator, [x], [0], question)[0].cpu_seconds for x in data]
     return float(np.median(seconds / timed.seconds.to_numpy())) if seconds else 1.0
 
 

@@ -15,13 +15,14 @@ import pandas as pd
 
 from analysis.fit_report.cautions import result_cautions, unchecked_notes
 from analysis.fit_report.estimates import TableFit
-from analysis.fit_report.terminal import closing_remarks, rows_used, terminal
+from analysis.fit_report.terminal import rows_used, terminal
 from cluster import connection
 from dgps.settings import InputError, unknown
 from estimators.rbridge.probe import r_status
 from harness.commands.fit_setup import FitSetup, describe, set_up_fit
 from harness.runs.table_run import TableRun
 from harness.scheduling.session import Resources, Session
+from harness.spec import stated_model
 from harness.spec.engines import choose_engines, refused_by_r, require_r
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from harness.storage.fit_folder import check_folder, stored_in_r
@@ -29,7 +30,8 @@ from harness.storage.location import on_disk
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
-DEFAULT_ESTIMATORS = ("dlnam", "dlnm-qaic", "dlnm-qbic", "pdlnm", "tdlnm", "stacked")
+DEFAULT_ESTIMATORS = ("stacked", "dlnam", "dlnm")
+"""The first gives the result, and the others are checks on it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +164,8 @@ def fit(
     model : str, Path or mapping, optional
         A TOML file, a dict of the same keys, or a ready-made one: "multi-country", "summer",
         "time-stratified" or "chicago". Covariates and estimators' settings go here. The arguments
-        from `outcome` to `percentiles` override its keys.
+        from `outcome` to `percentiles` override its keys. Unless it has the key "covariate", a
+        dated series is adjusted for its season, a slow drift, and its weekday and hour.
     outcome : str or sequence of str, optional
         The outcome's column; or several, in a list or between commas.
     exposure : str or sequence of str, optional
@@ -171,22 +174,23 @@ def fit(
         Such as "0:21", with both ends included. This and the next four take one value for all
         exposures, a sequence with one for each, or a mapping from their names.
     reference : float or "minimum", optional
-        The value that effects are against; by default the median.
+        The value that effects are against; by default the minimum, or an indicator's lower value.
     grid : str, optional
         Where effects are given, such as "0:40:0.5"; by default the data's range.
     increment : float, optional
         The increase that a linear effect is given for; by default a power of ten.
-    transform : {"log", "log1p", "sqrt"}, optional
-        The scale on which a skewed exposure is fitted. Effects are given at its original values.
+    transform : {"log", "log1p", "sqrt", "none"}, optional
+        The scale on which an exposure is fitted; by default, a very skewed one is transformed.
+        Effects are given at its original values.
     estimators : str, list or dict, optional
         Names, paths of plug-ins or objects, as in `run`.
-        By default the DLNAM paper's five and `stacked`, less any that cannot fit the data.
+        By default `stacked`, with `dlnam` and `dlnm` as checks; with a modifier, `dlnm`.
     family : str, optional
         "quasipoisson" (the default), "poisson", "negative-binomial", "bernoulli", "gaussian", or
         "conditional-logistic" for matched sets, which are the `strata`.
-    noise : {"independent", "serial"}, optional
-        "serial" adds a latent autoregression to the model of every estimator. By default only
-        `stacked` has one, where the rows are a series.
+    noise : {"auto", "independent", "serial"}, optional
+        "serial" adds a latent autoregression to the model of every estimator. "auto", the default,
+        does so where the rows are a series, for each estimator that can take it.
     engine : {"auto", "r", "native"}, optional
         The implementation of the estimators that have two. "auto", the default, is native, but for
         estimators that `out` already holds from R.
@@ -198,8 +202,8 @@ def fit(
         The dates' column, or several such as "year,month,day". By default they are found, and ""
         says that there are none.
     group : str, optional
-        A column that tells several series apart, so that lags never cross them. Estimators that
-        give effects for each group report those too.
+        A column that tells several series apart, so that lags never cross them. Each has its own
+        level. Estimators that give effects for each group report those too.
     strata : str or sequence of str, optional
         Columns, or parts of the date such as "year,month,weekday". Rows are compared only within
         each combination of these and the group.
@@ -284,8 +288,8 @@ def fit(
         table_fit = run_estimators(setup, session, folder)
         if folder and table_fit.estimators:
             publish(table_fit, folder, report, quiet)
-        else:
-            session.say(*closing_remarks(table_fit))
+        elif not quiet:
+            print(f"\n{terminal(table_fit)}")
     return fit_result(setup, table_fit)
 
 
@@ -328,18 +332,19 @@ def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> Table
     }
     folder = out or Path(session.enter_context(TemporaryDirectory(prefix="lagbench-")))
     session.enter_context(locked(folder, session.say))
-    session.say(*prepared.notes, rows_used(record), *filter(None, [engines_note]))
+    session.say(*prepared.notes, rows_used(record))
+    if engines_note and any(method.engine == "r" for method in estimators):
+        session.say(engines_note)
     session.say(*(f"warning: {caution}" for caution in setup.cautions))
-    table_run = TableRun(folder, record, session, publishes=out is not None)
+    names = [method.name for method in estimators]
+    stated = stated_model.model_file(setup.inputs, out, names) if out else None
+    table_run = TableRun(folder, record, session, stated)
     return table_run.run(prepared, setup.question, estimators, spec)
 
 
 def publish(table_fit: TableFit, out: Path, report: bool, quiet: bool) -> None:
     """Write the report, if it is asked for or `out` has an older one, and print the results."""
-    written = [f"Effects: {out / 'effects.csv'}", f"Summaries: {out / 'summaries.csv'}"]
-    if len(table_fit.residuals):
-        csv = out / "residuals.csv"
-        written.append(f"Residuals: {csv if csv.exists() else csv.with_suffix('.parquet')}")
+    written = [f"Tables, and the model as {stated_model.FILE}: {out}"]
     if report or (out / "report").exists():
         from analysis.fit_report.report import write_fit_report
 

@@ -1,26 +1,23 @@
 """What a fit is asked, which estimators answer, and how fit.json describes that."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from analysis.fit_report.estimates import PERCENTILES
 from analysis.measures.spline_df import AUTO_DF
+from dgps import InputError
 from dgps.dataset import used_values
 from dgps.families import Array
 from harness.questions.tabulating import Tabulating
-from harness.spec.cautions import model_cautions, reduced_df_cautions
+from harness.spec.cautions import model_cautions
 from harness.spec.components import Component
 from harness.spec.points import Wanted, covariate_points, exposure_points, reported_terms
+from harness.spec.stated_model import model_line
 from harness.spec.table_input import TableAndModel, able_to_fit
+from harness.spec.table_noise import model_noise, noise_of
 
-RECOMMENDED = "stacked"
-_RECOMMENDATION = (
-    f"Report {RECOMMENDED}, with the others as a check. In lagbench's tests on real deaths it has "
-    "the least error, and its intervals hold; with independent noise, the others' are too narrow."
-)
 _MOST_BINS = 40
 
 
@@ -40,17 +37,19 @@ def usable_estimators(inputs: TableAndModel, engine: str) -> tuple[list[Componen
     Only default estimators are left out. One that the user named must fit, or this raises.
     """
     named = inputs.spec.estimators is not None
-    return able_to_fit(inputs.estimators, inputs.prepared.data, engine, asked=named)
-
-
-def _has_recommended(estimators: Sequence[Component]) -> bool:
-    """Whether it is among them, with none of its settings changed but for the model's noise."""
-    return any(
-        c.name == c.use == RECOMMENDED
-        and c.settings.keys() <= {"noise", "fit_transform"}
-        and c.settings.get("noise") != "independent"
-        for c in estimators
-    )
+    try:
+        return able_to_fit(inputs.estimators, inputs.prepared.data, engine, asked=named)
+    except InputError as error:
+        prepared = inputs.prepared
+        if not (
+            prepared.has_default_covariates
+            and any(repr(k) in str(error) for k in prepared.covariate)
+        ):
+            raise
+        raise InputError(
+            f"{error}\nA dated series is adjusted for {', '.join(prepared.covariate)} by default. "
+            "To choose others, or none, list them under [covariate] in a --model file."
+        ) from None
 
 
 def set_up_fit(inputs: TableAndModel, exports: bool = False) -> FitSetup:
@@ -72,20 +71,10 @@ def set_up_fit(inputs: TableAndModel, exports: bool = False) -> FitSetup:
         prepared.onward,
         wanted={k: Wanted.of(spec.exposure[k], used_values(data.exposures[k])) for k in exposures},
         exports=exports,
+        cases=prepared.cases,
     )
-    merged = [method.name for method in estimators if method.settings.get("fit_groups") == "merged"]
-    cautions = [
-        *prepared.cautions,
-        *grid_cautions,
-        *refusals,
-        *model_cautions(prepared, spec, merged),
-    ]
-    if len(merged) < len(estimators):
-        cautions += reduced_df_cautions(data)
+    cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(prepared, spec)]
     cautions += [text for method in estimators for text in method.cautions()]
-    if spec.estimators is None and _has_recommended(estimators):
-        prepared = replace(prepared, notes=[*prepared.notes, _RECOMMENDATION])
-        inputs = inputs._replace(prepared=prepared)
     return FitSetup(inputs, question, estimators, cautions)
 
 
@@ -114,10 +103,17 @@ def describe(setup: FitSetup) -> dict[str, Any]:
             "lags": [points.lags[0], points.lags[-1]],
             "percentiles": np.percentile(values, PERCENTILES).tolist(),
             "bulk": np.percentile(values, [0.1, 99.9]).tolist(),
-            "histogram": _histogram(values, inputs.spec.exposure[name].transform),
+            "histogram": _histogram(values, inputs.spec.exposure[name].scale),
         }
+    is_serial = model_noise(inputs.spec, prepared.data) == "serial"
     return {
         "table": inputs.title,
+        "model_line": model_line(inputs, setup.estimators),
+        "without_serial_noise": [
+            method.name
+            for method in setup.estimators
+            if is_serial and noise_of(method, prepared.data) != "serial"
+        ],
         "model": inputs.spec.model_dump(mode="json", exclude_none=True),
         "rows_read": prepared.rows_read,
         "rows": prepared.data.n,

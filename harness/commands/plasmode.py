@@ -18,9 +18,10 @@ from dgps.scenarios.plasmode import Plasmode
 from harness.commands.fit import check_arguments, fit
 from harness.commands.fit_setup import usable_estimators
 from harness.commands.home_truths import TRUTHS
-from harness.commands.plasmode_shifts import plan_shifts, shifted_truths
+from harness.commands.plasmode_shifts import plan_shifts, shifted_truths, why_drawn
 from harness.commands.plasmode_truths import (
     GROUP_SOURCE,
+    drawn_noise,
     fitted_surfaces,
     source_tables,
     true_surfaces,
@@ -36,7 +37,7 @@ from harness.spec.table_input import (
     MODEL_OPTIONS,
     able_to_fit,
     read_table_and_model,
-    with_transforms,
+    under_model,
 )
 from harness.storage.location import on_disk
 from harness.storage.lock import is_running
@@ -86,7 +87,7 @@ def plasmode(
     out: str | Path,
     *,
     replicates: int = 20,
-    shift_years: bool = False,
+    shift_years: bool | None = None,
     model: str | Path | Mapping[str, Any] | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -105,10 +106,11 @@ def plasmode(
         The study's results folder. The fits that give the truths go in its `truths/`.
     replicates : int, default 20
         Outcomes to draw about each truth; with `shift_years`, the most shifts to use.
-    shift_years : bool, default False
+    shift_years : bool, optional
         Keep the real outcomes, and so their real noise. Replicate k takes the exposures of k + 1
         years before, and its offset makes a known effect of those the truth. A further truth
-        outlasts the lags. The table needs calendar dates over four years or more.
+        outlasts the lags. The table needs calendar dates over four years or more. By default
+        this is done if it can be. Otherwise outcomes are drawn, with the fitted serial noise.
     model : str, Path or mapping, optional
         As in `fit`.
     report, quiet
@@ -139,7 +141,7 @@ def plasmode(
     20
     """
     check_arguments(plasmode, options)
-    if not isinstance(shift_years, bool):
+    if not isinstance(shift_years, bool | None):
         raise InputError(f"plasmode: 'shift_years' must be True or False; got {shift_years!r}.")
     folder = on_disk(out, "plasmode")
     resources = {key: options.pop(key) for key in _RESOURCES if key in options}
@@ -150,13 +152,19 @@ def plasmode(
     check_table(data, "plasmode")
     if data.groups and spec.estimators is None:
         two_stage = components("estimator", ["two-stage"], spec.estimator, inputs.home)
-        two_stage = tuple(with_transforms(method, spec) for method in two_stage)
-        inputs = inputs._replace(estimators=inputs.estimators + two_stage)
+        inputs = inputs._replace(estimators=inputs.estimators + under_model(two_stage, spec, data))
     # `auto` would take R where it fits the same model, and hundreds of R's fits take hours.
     engine = "native" if spec.engine == "auto" else spec.engine
     points = exposure_points(data, spec)[0]
     zero = fitted_surfaces(pd.DataFrame(), "", data, points)
-    plan, cautions = plan_shifts(inputs.prepared) if shift_years else (None, [])
+    plan, cautions, notes = None, list[str](), []
+    try:
+        if shift_years is not False:
+            plan, cautions = plan_shifts(inputs.prepared)
+    except InputError as error:
+        if shift_years:
+            raise
+        notes.append(why_drawn(error))
     null: DGP = Plasmode.of("", data, zero)
     if plan:
         null = plan.on(data, zero)
@@ -184,11 +192,13 @@ def plasmode(
     check_usable(folder)
     if plan:
         study["replicates"] = used = min(replicates, plan.shifts)
-        if not quiet:
-            progress.say(f"The replicates are {used} of the series' {plan.shifts} shifts of years.")
+        notes.append(
+            f"The outcomes are the table's own. The replicates are {used} of the series' "
+            f"{plan.shifts} shifts of years."
+        )
         cautions += [] if report else [SHARED_OUTCOMES]
     if not quiet:
-        progress.say(*(f"warning: {text}" for text in (*refusals, *cautions)))
+        progress.say(*notes, *(f"warning: {text}" for text in (*refusals, *cautions)))
 
     # A truth is one model of all the exposures, over the whole range of each.
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
@@ -208,4 +218,6 @@ def plasmode(
             if plan
             else {truth_label(name): truth(name, data, surfaces[name]) for name in surfaces}
         )
+        if not quiet and isinstance(null := truths[truth_label("")], Plasmode):
+            progress.say(f"Outcomes are drawn {drawn_noise(null)}.")
         return run(study, folder, dgps=truths, report=report, quiet=quiet, **resources)

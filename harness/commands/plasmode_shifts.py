@@ -66,6 +66,12 @@ def plan_shifts(prepared: Prepared) -> tuple[RealNoise, list[str]]:
     return RealNoise(source="", shifts=shifts[shortest], step_days=step_days), cautions
 
 
+def why_drawn(refusal: InputError) -> str:
+    """From the reason why a table cannot be shifted."""
+    why = str(refusal).replace("--shift-years", "shifting its years")
+    return f"The table's real noise cannot be used: {why}"
+
+
 def shifted_truths(
     plan: RealNoise, data: Dataset, surfaces: Mapping[str, Surfaces]
 ) -> dict[str, RealNoise]:

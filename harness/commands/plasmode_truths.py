@@ -11,11 +11,13 @@ import pandas as pd
 from dgps import Dataset, Family, InputError
 from dgps.families import Array
 from dgps.scenarios.plasmode import Plasmode, Surfaces, Tabulated
-from dgps.subsets import group_rows, histories
-from estimators.interface.messages import warn_unconverged
+from dgps.subsets import group_rows, histories, pooled
+from estimators.interface.soundness import warn_unconverged
 from estimators.regression.covariate_fit import fit_covariates
 from estimators.regression.covariates import Adjustment
+from estimators.regression.dispersion import Rule
 from estimators.regression.negative_binomial import best_size
+from estimators.regression.noise import noise_refusal, suits_serial_noise, under_noise
 from harness.commands.fit import FitResult
 from harness.spec.model import FitModel
 from harness.spec.scenarios import Points
@@ -85,9 +87,14 @@ def _tabulated(rows: pd.DataFrame, group: str | None, points: Points) -> Tabulat
 
 
 def truth(source: str, data: Dataset, surfaces: Surfaces) -> Plasmode:
-    """The DGP with these surfaces, and with the baseline and the dispersion that best fit them."""
-    effects = Plasmode.of(source, data, surfaces)
+    """The DGP with these surfaces, and with the baseline and the noise that best fit them.
+
+    A series has its fitted serial noise, whatever noise the estimators under test assume.
+    """
+    effects, data = Plasmode.of(source, data, surfaces), pooled(data)
     adjustment = Adjustment(data, random_clusters=True)
+    if suits_serial_noise(data) and not noise_refusal(data, "serial"):
+        data, adjustment = under_noise(data, adjustment, "serial", Rule.AS_DECLARED)
     fit = partial(fit_covariates, adjustment, data.outcome, data.offsets + effects.predictor)
 
     def deviance(family: Family) -> float:
@@ -95,13 +102,25 @@ def truth(source: str, data: Dataset, surfaces: Surfaces) -> Plasmode:
         return family.deviance(data.outcome, (offset + solver.values)[0])
 
     family = data.family
-    if family == Family.NEGATIVE_BINOMIAL:
+    if family == Family.NEGATIVE_BINOMIAL and not adjustment.noise:
         family = best_size(data.outcome, deviance, 0.01)
     solver, offset = fit(family)
     if not solver.converged:
         warn_unconverged(f"beside the truth of {source or 'no effect'}, the covariates have")
     dispersion = float(solver.dispersion(offset)) if family.canonical else 1 / family.size
-    return effects.completed((offset + solver.values)[0], dispersion)
+    fixed = adjustment.matrix
+    predictor = offset[0] + fixed @ solver.coefficients[0, : fixed.shape[1]]
+    if not (noise := adjustment.noise):
+        return effects.completed(predictor, dispersion=dispersion)
+    serial = {"noise_sd": noise.sd, "noise_roots": list(noise.roots)}
+    return effects.completed(predictor, dispersion=dispersion, **serial)
+
+
+def drawn_noise(dgp: Plasmode) -> str:
+    """How a truth's outcomes are drawn, in words."""
+    if dgp.noise_sd:
+        return f"with the table's dispersion and its fitted serial noise, of sd {dgp.noise_sd:.2g}"
+    return "independently, with the table's dispersion"
 
 
 def truth_label(source: str) -> str:

@@ -22,8 +22,10 @@ from harness.runs.power_search import PowerSearch
 from harness.runs.rounds import Rounds, part_of
 from harness.runs.study_state import StudyState
 from harness.spec import markers
+from harness.spec.checksums import data_hash
 from harness.spec.choices import with_setting
 from harness.spec.scenarios import Truth, build_scenario
+from harness.spec.stated_model import model_file
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.spec.table_input import MODEL_OPTIONS
 from harness.storage import search_folder
@@ -198,6 +200,8 @@ def power(
     bounds = question.between or (start / _REACH, start * _REACH)
     run = PowerRun(rounds, study, folder / "study", vary, question.goal.measure, exposure, at)
     StudyState(study, run.folder)
+    if question.goal.measure == "power":
+        _check_null(study, exposure)
     cautions = list(_truth_cautions(run, start, scored))
     search = PowerSearch(
         run,
@@ -216,7 +220,8 @@ def power(
         cautions += origin.cautions_at(vary, found.size if found else 0)
         record = _record(run, question, found, scored)
         record |= {"notes": origin.notes, "cautions": cautions}
-        search_folder.write_folder(folder, markers.POWER, record)
+        stated = model_file(origin.inputs, folder) if origin.inputs else None
+        search_folder.write_folder(folder, markers.POWER, record, stated)
         page = [f"Report: {power_report.write_report(record, folder / 'report')}"] if report else []
     if not quiet:
         print("\n".join(["", power_report.terminal(record), *page]))
@@ -261,6 +266,19 @@ def _start(study: Study, question: Question) -> float:
             f"the search starts from the DGP's {question.vary}, which must be above 0."
         )
     return float(settings[question.vary])
+
+
+def _check_null(study: Study, exposure: str) -> None:
+    """False alarms are counted at `effect` = 0, so the DGP must heed that before any is spent."""
+    dgp = study.dgps[0]
+    (_, data, _), (null, null_data, _) = (
+        build_scenario(each, study.file) for each in (dgp, with_setting(dgp, "effect", 0.0))
+    )
+    if null.truths[exposure, WHOLE].surface.any() or data_hash(data) == data_hash(null_data):
+        raise InputError(
+            f"dgp {dgp.name!r} ignores 'effect': at 0 its truth must be no effect, and its data "
+            "must follow that."
+        )
 
 
 def _truth_cautions(run: PowerRun, start: float, scored: Truth) -> Iterator[str]:

@@ -16,23 +16,28 @@ from dgps.scenarios.resized import Resized
 from dgps.scenarios.year_shifts import other_years
 from harness.commands.fit import FitResult, fit
 from harness.commands.plasmode import check_table
-from harness.commands.plasmode_shifts import plan_shifts
-from harness.commands.plasmode_truths import fitted_surfaces, truth
+from harness.commands.plasmode_shifts import plan_shifts, why_drawn
+from harness.commands.plasmode_truths import drawn_noise, fitted_surfaces, truth
 from harness.spec.components import plug_in_file
 from harness.spec.points import exposure_points
+from harness.spec.stated_model import model_line
 from harness.spec.study import Study, load_study
-from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
+from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, read_table_and_model
 
 RECOMMENDED = "stacked"
 
 
 class Source(NamedTuple):
-    """A `study` of one DGP and one estimator. Beyond its `real_sizes`, real noise is repeated."""
+    """A `study` of one DGP and one estimator. Beyond its `real_sizes`, real noise is repeated.
+
+    A table comes with its `inputs`.
+    """
 
     study: Study
     notes: list[str]
     cautions: list[str]
     real_sizes: Mapping[str, int] | None = None
+    inputs: TableAndModel | None = None
 
     def cautions_at(self, vary: str, size: float) -> list[str]:
         if not size > (own := (self.real_sizes or {}).get(vary, math.inf)):
@@ -105,6 +110,7 @@ def of_table(
     tested = {"estimators": {method.name: method for method in inputs.estimators}}
     (method,) = _single(load_study(keys | tested, dgps=["dgp1"])).estimators
 
+    notes.append(model_line(inputs, inputs.estimators))
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
     joint["exposure"] = {name: term | {"grid": None} for name, term in joint["exposure"].items()}
     fit_of = partial(fit, table, model=joint, engine="native", quiet=True)
@@ -130,16 +136,14 @@ def of_table(
         [f"In the table's own fit: {x}" for x in fitted.cautions],
         step_days(inputs.prepared.step) or 1.0,
     )
+    model_dgp = truth(name, data, surfaces)
     try:
         plan_shifts(inputs.prepared)
         donors = other_years(data, days)
         notes.append("The outcomes are the table's own, with the exposures of other years.")
     except InputError as error:
-        donors, why = np.empty((0, data.n), np.intp), str(error).replace("--shift-years", "that")
-        cautions.append(
-            f"The table's real noise cannot be used: {why} Outcomes are drawn with its dispersion, "
-            "and independently. If it has serial noise, more data are needed than this says."
-        )
-    dgp = Resized.of(truth(name, data, surfaces), data, surfaces, donors, days)
+        donors = np.empty((0, data.n), np.intp)
+        notes.append(f"{why_drawn(error)} Outcomes are drawn {drawn_noise(model_dgp)}.")
+    dgp = Resized.of(model_dgp, data, surfaces, donors, days)
     sizes = {"n": dgp.n, "groups": dgp.groups} if dgp.real_noise else None
-    return Source(load_study(keys | tested, dgps={"table": dgp}), notes, cautions, sizes)
+    return Source(load_study(keys | tested, dgps={"table": dgp}), notes, cautions, sizes, inputs)

@@ -184,8 +184,8 @@ def _read_fit(folder: Path) -> tuple[dict[str, Any], StoredDraws]:
     if record.get("residual_checks", ()) is None:
         raise InputError(f"the fit in {folder} was stopped early; run its command again first.")
     raise InputError(
-        f"{folder} has no draws: its estimators give none, or an earlier lagbench fitted them. In "
-        "that case, fit again into a new folder."
+        f"{folder} has no draws: its estimators give none, or their models are no sums over lags, "
+        "or an earlier lagbench fitted them. In that case, fit again into a new folder."
     )
 
 
@@ -196,7 +196,10 @@ def _estimators(
     able, names = {key[0] for key in draws.models}, listed(asked) or list(record["estimators"])
     for name in set(names) - record["estimators"].keys():
         raise InputError(unknown("estimator of this fit", name, record["estimators"]))
-    lacking = f"the fit has no draws of {first_few([k for k in names if k not in able])}."
+    lacking = (
+        f"the fit has no draws of {first_few([k for k in names if k not in able])}, as for an "
+        "estimator that gives none, or whose model is no sum over lags."
+    )
     if asked and not able.issuperset(names):
         raise InputError(lacking)
     left_out = [] if able.issuperset(names) else [f"Left out: {lacking}"]

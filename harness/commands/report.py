@@ -11,6 +11,7 @@ from analysis.fit_report.terminal import terminal
 from analysis.measures.degradation import degradation
 from analysis.measures.design import Design
 from analysis.measures.paper import REPLICATES, PaperDesign
+from analysis.measures.repeats import repeated_datasets
 from analysis.measures.summary import Summary
 from analysis.render.document import Section
 from analysis.render.formats import TextTable
@@ -151,6 +152,8 @@ def report_study(
 
     A study on the suite opens with the leaderboard, and a plasmode study with its advice.
     """
+    for repeats in repeated_datasets(summary.fits, summary.study):
+        raise InputError(repeats)
     opening = []
     if (sources := plasmode.sources(summary)) and summary.seconds:
         advice = plasmode.section(summary, at_home(sources, summary.study, folder))

@@ -25,12 +25,13 @@ from harness.commands.variations import (
 from harness.runs.sensitivity_run import Method, Refit, SensitivityRun, Variation
 from harness.scheduling.session import Resources, Session
 from harness.spec.engines import refusal_as_asked, require_r
+from harness.spec.stated_model import model_file, model_line
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
 from harness.storage.lock import locked
 from harness.storage.manifest import versions
 from harness.storage.sensitivity_folder import check_folder
 
-DEFAULT_ESTIMATORS = ("dlnm", "pdlnm")
+DEFAULT_ESTIMATORS = ("stacked", "dlnm")
 
 _RESOURCES: dict[str, Any] = {"cpus": None, "gpus": None, "address": None, "wait_for_nodes": 120.0}
 
@@ -97,8 +98,8 @@ def sensitivity(
     """Refit a table under other models, and show how far its main summaries move.
 
     The trend's df and the last lag change one at a time. Every estimator fits each of those models
-    under each noise. All fits share their rows and their reference. The model's own values are
-    always among those that are tried.
+    under each noise. All fits share their rows, and any reference but the minimum. The model's own
+    values are always among those that are tried.
 
     Parameters
     ----------
@@ -117,7 +118,7 @@ def sensitivity(
     model, report, quiet
         As in `fit`.
     **options
-        Any other arguments of `fit`. The `estimators` are by default dlnm and pdlnm, and the
+        Any other arguments of `fit`. The `estimators` are by default stacked and dlnm, and the
         `engine` is "native" unless it is "r".
 
     Returns
@@ -165,7 +166,7 @@ def sensitivity(
         session.enter_context(locked(folder, session.say))
         session.say(*record["notes"], *(f"warning: {text}" for text in record["cautions"]))
         results, effects, computed = SensitivityRun(folder, record, refits, session).run(
-            inputs.spec
+            inputs.spec, model_file(inputs, folder)
         )
         written = []
         if results.record["summaries"]:
@@ -212,16 +213,12 @@ def _describe(
         require_r(estimators, r_status)
     described = {method.name: method.estimator.describe() for method in methods}
     rows = {"rows_read": prepared.rows_read, "rows": prepared.data.n, "dropped": prepared.dropped}
-    notes, cautions = [*prepared.notes, rows_used(rows)], list(cautions)
+    notes = [*prepared.notes, rows_used(rows), model_line(inputs, setup.estimators)]
+    cautions = list(cautions)
     if lost := rows_as_given - prepared.data.n:
         notes.append(
             f"Every fit uses these rows, which have lags up to {max(axes.by_last_lag)}. They are "
             f"{lost:,} fewer than `fit` uses, so the baseline differs somewhat from its results."
-        )
-    if question.at_minimum:
-        cautions.append(
-            "Each fit is centred on its own minimum, so the contrast changes with the model. To "
-            "compare one contrast, give --reference a number."
         )
     adapting = [
         method.estimator.name

@@ -15,15 +15,15 @@ from dgps import Dataset, InputError
 from dgps.dataset import MAX_LAG, used_values
 from dgps.settings import unknown
 from dgps.tables.building import Prepared
-from estimators.composition.groups_and_outcomes import Divided, has_noise
+from estimators.composition.groups_and_outcomes import has_noise
 from estimators.regression.df_selection import with_df
-from estimators.regression.noise import Noise, NoiseSettings
+from estimators.regression.noise import Noise
 from harness.commands.fit_setup import FitSetup
 from harness.runs.sensitivity_run import Method, Variation
-from harness.spec.components import Component
 from harness.spec.engines import choose_engines, refusal_as_asked
 from harness.spec.model import listed
 from harness.spec.table_input import MODEL_OPTIONS, TableAndModel, read_table_and_model
+from harness.spec.table_noise import noise_of, set_noise
 
 MAX_VALUES = 12
 """The most values that a flag may list."""
@@ -168,7 +168,8 @@ def up_to_lag(data: Dataset, name: str, last: int) -> Dataset:
 def on_common_rows(inputs: TableAndModel, axes: Axes) -> TableAndModel:
     """The model as given, on the rows that all its variations share."""
     data = up_to_lag(axes.common_rows.data, axes.lagged, next(iter(axes.by_last_lag)))
-    prepared = replace(axes.common_rows, data=data, notes=inputs.prepared.notes)
+    kept = {key: getattr(inputs.prepared, key) for key in ("notes", "has_default_covariates")}
+    prepared = replace(axes.common_rows, data=data, **kept)
     return inputs._replace(prepared=prepared)
 
 
@@ -215,15 +216,15 @@ def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str
         if noise not in get_args(Noise):
             raise InputError("--noises: " + unknown("noise", noise, get_args(Noise)))
     estimators, _ = choose_engines(setup.estimators, setup.inputs.spec.engine, {}, list)
+    data = setup.inputs.prepared.data
     methods, refused = [], dict[tuple[str, str], list[str]]()
     for estimator in estimators:
-        estimator = _with_definite_noise(estimator, setup.inputs.prepared.data)
-        methods.append(given := Method(estimator, _noise_of(estimator)))
+        methods.append(given := Method(estimator, noise_of(estimator, data)))
         for noise in (noise for noise in dict.fromkeys(wanted) if noise != given.noise):
-            changed = replace(estimator, settings=estimator.settings | {"noise": noise})
-            reason: str | None = "it is not a built-in or a plug-in file with the setting 'noise'"
-            if not estimator.packed and has_noise(estimator.build()):
-                reason = refusal_as_asked(changed, str(changed.engine), setup.inputs.prepared.data)
+            reason: str | None = "it has no setting 'noise'"
+            if has_noise(estimator.build()):
+                changed = set_noise(estimator, noise)
+                reason = refusal_as_asked(changed, str(changed.engine), data)
             if reason:
                 refused.setdefault((noise, reason), []).append(estimator.name)
             else:
@@ -235,17 +236,3 @@ def choose_methods(setup: FitSetup, noises: Any) -> tuple[list[Method], list[str
     if noises is not None and set(wanted) - {method.noise for method in methods}:
         raise InputError("\n".join(cautions))
     return methods, cautions
-
-
-def _with_definite_noise(estimator: Component, data: Dataset) -> Component:
-    """In place of "auto", the noise that it takes with these data."""
-    method = Divided.of(estimator.build()).method
-    if estimator.packed or not isinstance(method, NoiseSettings) or _noise_of(estimator) != "auto":
-        return estimator
-    return replace(estimator, settings=estimator.settings | {"noise": method.noise_for(data)})
-
-
-def _noise_of(estimator: Component) -> str:
-    """An estimator without the setting `noise` counts as independent."""
-    built = estimator.build()
-    return str(dict(Divided.of(built).method)["noise"]) if has_noise(built) else "independent"

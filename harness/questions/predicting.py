@@ -89,11 +89,13 @@ class Prediction:
     def _attributable(self, group: str | None, rows: np.ndarray) -> list[Attributable]:
         if self.contrast != "rr":
             return []
-        surface, ranges, _ = self.model(group)
+        surface, ranges, *_ = self.model(group)
         figures = attributable(surface, self.days.take(rows), ranges, self.beyond)
         return [figures] if figures.numbers else []
 
-    def _quantities(self, tally: Array, parts: list[Attributable]) -> dict[str, Quantity]:
+    def _quantities(
+        self, of_group: str | None, tally: Array, parts: list[Attributable]
+    ) -> dict[str, Quantity]:
         shares = tally[1:] / max(tally[0], 1)
         numbers = {
             "values": tally[0],
@@ -106,7 +108,7 @@ class Prediction:
             own = [m for group in self.groups if group is not None and (m := self.own_model(group))]
             total = Attributable.total(parts, all(model.independent for model in own))
             numbers |= {f"outcome_{k}": n for k, n in total.counts.items() if k in total.numbers}
-            figures = total.quantities()
+            figures = total.quantities(self.model(of_group).may_be_none)
         return {key: Quantity(float(number)) for key, number in numbers.items()} | figures
 
     def summaries(self) -> Iterator[dict[str, Any]]:
@@ -119,5 +121,5 @@ class Prediction:
             total = np.sum(tallies, axis=0), [figure for listed in figures for figure in listed]
             for group, part in ({None: total} | parts).items():
                 subset = {"group": group, "outcome": self.outcome, "period": period}
-                for name, quantity in self._quantities(*part).items():
+                for name, quantity in self._quantities(group, *part).items():
                     yield self._names() | {"quantity": name} | quantity._asdict() | subset

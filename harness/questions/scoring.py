@@ -1,6 +1,5 @@
 """A study's question: how far is a fitted model from the truth, at each point of the grid?"""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from dgps.subsets import Subset, of_outcome
 from estimators import Estimate, Fitted
 from estimators.interface.checks import BadEstimate, checked_effects, fitted_for, given_targets
 from estimators.interface.diagnostics import diagnostics_json
+from estimators.interface.shared_work import clocks
 from harness.questions.applied_measures import applied_numbers
 from harness.questions.fitting import FitRecord
 from harness.spec.scenarios import Key, Scenario, Truth
@@ -85,6 +85,7 @@ class Scoring:
     applied: bool = False
     auto_df: tuple[str, ...] = ()
     layout = STUDY
+    needs_sound_fits = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Scoring":
@@ -100,11 +101,11 @@ class Scoring:
             record.effects[effect_name(name, subset)] = effects
             numbers = []
             if self.applied and subset.group is None:
-                start = time.perf_counter()
+                start = clocks()
                 outcome_data = of_outcome(data, subset.outcome)
                 measures = applied_numbers(model, effects, outcome_data, name, truth, seed)
                 numbers = [{"name": key, "value": value} for key, value in measures.items()]
-                record.excluded_seconds += time.perf_counter() - start
+                record.excluded_seconds += clocks() - start
             for target, estimate in given_targets(effects).items():
                 if not ((is_curve := target == "cumulative") or truth.has_surface):
                     continue

@@ -80,6 +80,7 @@ class Tabulating:
     against that minimum are given at the exposures' `percentiles`. A group that has effects of
     its own gets them on the part of the grid that its values span.
     `onward` holds each day's exposure and the mean outcome over the next lags, as in `Prepared`.
+    Attributable numbers are of its `cases`, or else of those in the data's rows.
     With `exports`, the rows include the coefficients, and the draws that `predict` needs.
     """
 
@@ -88,12 +89,14 @@ class Tabulating:
     percentiles: tuple[float, ...]
     at_minimum: tuple[str, ...]
     onward: Mapping[tuple[str, Subset], Array]
-    version: int = 3
+    version: int = 4
     """Raise it when a change alters the answer, so that stored answers are not reused."""
     wanted: Mapping[str, Wanted] = field(default_factory=dict)
     exports: bool = False
+    cases: Mapping[Subset, float] = field(default_factory=dict)
     name = "fit"
     layout = TABLE
+    needs_sound_fits = True
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
         record = FitRecord()
@@ -148,10 +151,14 @@ class _Answer:
             ExposureModel(lags="0:0"), used_values(data.exposures[name])
         )
         self.groups, self.attributable = group_rows(data), list[Attributable]()
+        self.is_sought = name in question.at_minimum
+        self.adds_as_drawn = fitted._group_draws() != "unrelated"
 
     def _reference(self, summariser: Summariser) -> float:
-        is_at_minimum = self.name in self.question.at_minimum
-        return summariser.minimum if is_at_minimum else self.points.reference
+        return summariser.minimum if self.is_sought else self.points.reference
+
+    def _may_be_none(self, summariser: Summariser) -> bool:
+        return self.is_sought and summariser.may_have_no_effect
 
     def _title(self, group: str | None) -> str:
         return repr(effect_name(self.name, self.overall._replace(group=group)))
@@ -163,12 +170,16 @@ class _Answer:
         rows = self._effect_rows(whole, self.points, reference, None)
         of_groups = self._group_rows()
         with _optional(f"summaries of {self._title(None)}"):
-            quantities = whole.curve_quantities(reference, self.wanted)
+            quantities = whole.curve_quantities(reference, self.wanted, self.is_sought)
             if not of_groups:
                 self._attribute(whole, reference, None)
             if self.attributable:
-                independent = self.fitted._has_independent_groups()
-                quantities |= Attributable.total(self.attributable, independent).quantities()
+                total = Attributable.total(self.attributable, self.adds_as_drawn)
+                quantities |= total.quantities(self._may_be_none(whole))
+            if longer := whole.with_lasting_tail(reference):
+                quantities |= longer.totals_with_tail(reference, self.wanted)
+                total_curve = longer.curve(self.points.grid, reference)
+                rows += _rows(total_curve, self.points, target=Target.WITH_TAIL)
             rows += self._summary_rows(quantities, None)
             rows += self._export_rows(whole, reference, None)
             rows += self._lag_rows(whole, reference)
@@ -180,9 +191,13 @@ class _Answer:
     ) -> list[Row]:
         lags = len(points.lags)
         effects = checked_effects(summariser.fitted, self.name, points.grid, reference, lags)
+        estimates = given_targets(effects)
+        if self.is_sought:
+            with _optional(f"limits that allow for the search for {self._title(group)}'s minimum"):
+                estimates["cumulative"] = summariser.allowing_for_search(effects.cumulative)
         return [
             row
-            for target, estimate in given_targets(effects).items()
+            for target, estimate in estimates.items()
             for row in _rows(estimate, points, target=target, group=group)
         ]
 
@@ -199,12 +214,15 @@ class _Answer:
         key = self.name, self.overall._replace(group=group)
         onward = self.question.onward.get(key, np.empty((0, 2)))
         ranges = self.wanted.ranges_in(summariser.values, reference)
-        self.attributable.append(summariser.attributable(reference, onward, ranges))
-        return self.attributable[-1].quantities()
+        cases = self.question.cases.get(key[1], float(summariser.data.outcome.sum()))
+        if (attributable := summariser.attributable(reference, onward, ranges, cases)) is None:
+            return {}
+        self.attributable.append(attributable)
+        return attributable.quantities(self._may_be_none(summariser))
 
     def _group_rows(self) -> list[Row]:
         """Groups whose draws are to be independent each get a seed of their own."""
-        rows, extrapolated, independent = [], [], self.fitted._has_independent_groups()
+        rows, extrapolated, independent = [], [], self.fitted._group_draws() == "independent"
         for number, (group, indices) in enumerate(self.groups.items()):
             if (model := self.fitted.of_group(group)) is None:
                 continue
@@ -217,7 +235,7 @@ class _Answer:
             if not summariser.low <= reference <= summariser.high:
                 extrapolated.append(repr(group))
             with _optional(f"summaries of {self._title(group)}"):
-                quantities = summariser.curve_quantities(reference, self.wanted)
+                quantities = summariser.curve_quantities(reference, self.wanted, self.is_sought)
                 quantities |= self._attribute(summariser, reference, group)
                 rows += self._summary_rows(quantities, group)
                 rows += self._export_rows(summariser, reference, group)
@@ -269,7 +287,8 @@ class _Answer:
         if stored := summariser.stored(reference, in_brief):
             ranges = self.wanted.ranges_in(summariser.values, reference)
             parts = stored.flat() | {f"range {key}": np.array(ends) for key, ends in ranges.items()}
-            parts["independent"] = np.array([float(self.fitted._has_independent_groups())])
+            parts["independent"] = np.array([float(self.adds_as_drawn)])
+            parts["may be none"] = np.array([float(self._may_be_none(summariser))])
             labels = {"target": Target.DRAWS, "group": group}
             rows += (
                 labels | {"level": part, "numbers": numbers} for part, numbers in parts.items()

@@ -91,7 +91,9 @@ class PowerRun:
             raise InputError(f"{name} gives no {need}, so it has no {self.measure}.")
         failed, numbers = count - len(values["rmse"]), values[self.measure]
         numbers = np.r_[numbers, np.zeros(failed)] if self.measure == "power" else numbers
-        value, mcse = (metrics.rmse if self.measure == "rmse" else metrics.mean)(numbers)
+        value, mcse = {"rmse": metrics.rmse, "power": metrics.rate}.get(self.measure, metrics.mean)(
+            numbers
+        )
         coverage = float(values["coverage"].mean()) if "coverage" in values else None
         return {
             "replicates": count,

@@ -1,4 +1,4 @@
-"""Whether a DGP still gives the truth and the data that a folder's fits were made on.
+"""Whether a DGP gives new data in each replicate, and still those that a folder's fits had.
 
 A plug-in can change without an edit to its text, through a file that it reads or a package.
 """
@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from analysis.measures.repeats import ADVICE
 from analysis.results import FITS, TRUTH, Status
 from dgps import InputError
-from harness.spec.checksums import matches
+from harness.spec.checksums import data_hash, matches
 from harness.spec.scenarios import Scenario, key_of, truth_differences
 from harness.storage.manifest import WAY_FORWARD
 from harness.storage.parts import Part
@@ -67,6 +68,19 @@ def check_data(scenario: Scenario, seed: int, hashes: dict[int, set[str]]) -> No
             raise _refusal(scenario, cause) from None
         if stored and not any(matches(data, value) for value in stored):
             raise _refusal(scenario, f"replicate {replicate} now has other data")
+
+
+def check_fresh_data(scenario: Scenario, seed: int) -> None:
+    """Refuse a user's DGP whose first two replicates are one dataset."""
+    if scenario.resamples or not scenario.component.is_users:
+        return
+    try:
+        with _global_generators_kept():
+            first, second = (data_hash(draw(scenario.component, seed, k)) for k in range(2))
+    except Exception:
+        return  # The run records such a failure, with its replicate.
+    if first == second:
+        raise InputError(f"dgp {scenario.name!r} gives every replicate the same dataset. {ADVICE}")
 
 
 def kept_truth(scenario: Scenario, stored: pa.Table) -> pa.Table:

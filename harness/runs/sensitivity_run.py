@@ -51,6 +51,7 @@ class CurvesAndSummaries:
     name: str
     tabulating: Tabulating
     layout = TABLE
+    needs_sound_fits = True
 
     def ask(self, fitted: Fitted, data: Dataset, seed: int) -> FitRecord:
         record = self.tabulating.ask(fitted, data, seed)
@@ -127,7 +128,7 @@ class SensitivityRun:
         self.refits = {refit.key: refit for refit in refits}
         self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
 
-    def run(self, model: FitModel) -> tuple[Refits, pd.DataFrame, int]:
+    def run(self, model: FitModel, model_file: bytes) -> tuple[Refits, pd.DataFrame, int]:
         """Do the refits that have no stored success.
 
         Returns their summaries, their curves, and the number of fits that this call did.
@@ -148,12 +149,12 @@ class SensitivityRun:
         announce = partial(self._announce, count(len(stored) + 1))
         with deferred_interrupts() as interrupts:
             if not has_earlier:
-                write_folder(self.folder, *self._assemble())
+                write_folder(self.folder, *self._assemble(), model_file)
             session.say(*session.execute(plan, workload, self.writer, interrupts, announce))
             self.writer.compact()
             refits, effects = self._assemble()
             if refits.record["summaries"] or not has_earlier:
-                write_folder(self.folder, refits, effects)
+                write_folder(self.folder, refits, effects, model_file)
             else:
                 session.say(f"No fit succeeded, so {self.folder} still holds the earlier results.")
         if interrupts.received:

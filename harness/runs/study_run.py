@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+import pyarrow as pa
 from pydantic import Field
 
+from analysis.measures.repeats import repeated_datasets
+from analysis.results import FITS
 from estimators.rbridge.probe import r_status
 from harness.console import progress
 from harness.console.interrupts import Interrupts, deferred_interrupts
@@ -79,7 +82,7 @@ class RunResult:
 
 
 class StudyRun:
-    """Runs a study's missing fits. `stopped` is set if its folder could not be written."""
+    """Runs a study's missing fits. `stopped` says that the folder can give no report."""
 
     def __init__(self, state: StudyState, options: RunOptions, session: Session) -> None:
         self.state, self.options, self.session, self.say = state, options, session, session.say
@@ -156,6 +159,9 @@ class StudyRun:
                 earlier = state.holdings[pair].failed
                 result.failed += backlog.failed + sum(r in asked for r in earlier)
             result.missing = plan.left
+            if repeats := writer.persist(partial(self._repeated_datasets, writer)):
+                result.problems += repeats
+                self.stopped = True
             if not options.target_mcse or interrupts.received or result.problems:
                 return
             more, notes = writer.persist(self._next_round)
@@ -164,6 +170,14 @@ class StudyRun:
                 return
             self.asked = more
             writer.persist(partial(state.ask_for, more))
+
+    def _repeated_datasets(self, writer: Writer) -> list[str]:
+        """A generator in a plug-in's module starts again in each worker, unseen until now."""
+        if not any(scenario.component.is_users for scenario in self.state.scenarios.values()):
+            return []
+        columns = ["dgp", "replicate", "data"]
+        tables = [FITS.empty_table().select(columns), *(x.fits(columns) for x in writer.parts)]
+        return list(repeated_datasets(pa.concat_tables(tables).to_pandas(), self.state.manifest))
 
     def _next_round(self) -> tuple[dict[str, int], list[str]]:
         from analysis.measures.precision import Target, next_round

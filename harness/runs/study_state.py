@@ -14,7 +14,7 @@ from dgps import InputError
 from estimators.rbridge.probe import RStatus
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.questions.scoring import Scoring
-from harness.runs.resuming import check_data, kept_truth, stored_hashes
+from harness.runs.resuming import check_data, check_fresh_data, kept_truth, stored_hashes
 from harness.scheduling.footprints import cells
 from harness.scheduling.plan import BLOCK_SECONDS, Backlog, Plan
 from harness.scheduling.workload import Workload
@@ -55,6 +55,7 @@ class StudyState:
         self.native: set[str] = set()
         for component in study.dgps:
             self.scenarios[component.name], data, seconds = build_scenario(component, study.file)
+            check_fresh_data(self.scenarios[component.name], study.file.seed)
             for estimator in study.estimators_of(component.name):
                 if reason := refusal_as_asked(estimator, study.file.engine, data):
                     raise InputError(f"{estimator.name!r} cannot fit {component.name!r}: {reason}.")

@@ -1,6 +1,5 @@
 """A fit to a table, bound to its folder: what is stored there, and what is left to do."""
 
-import copy
 import hashlib
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,9 +21,9 @@ from harness.scheduling.footprints import cells
 from harness.scheduling.plan import Backlog, Plan
 from harness.scheduling.session import Session
 from harness.scheduling.workload import Workload
+from harness.spec import stated_model
 from harness.spec.components import Component
 from harness.spec.model import FitModel
-from harness.spec.released_layout import FORMER_MODULES, with_released_fields
 from harness.spec.seeds import fingerprint
 from harness.storage.fit_exports import export_files
 from harness.storage.fit_folder import (
@@ -44,30 +43,19 @@ def _hash_of(data: Dataset, question: Tabulating) -> str:
     return hashlib.sha256(pickle.dumps((data, question), protocol=5)).hexdigest()
 
 
-def _format_2_hash_of(data: Dataset, question: Tabulating) -> str:
-    """The hash that format 2 gave the data and the question, which had fewer fields."""
-    released = copy.copy(question)
-    del vars(released)["wanted"], vars(released)["exports"]
-    vars(released)["version"] = 2
-    pickled = pickle.dumps((with_released_fields(data), released), protocol=5)
-    # The two names are of one length, so the pickle's own counts of bytes stay right.
-    module = Tabulating.__module__
-    renamed = pickled.replace(module.encode(), FORMER_MODULES[module].encode())
-    return hashlib.sha256(renamed).hexdigest()
-
-
 class TableRun:
     """One call of `fit`, once its folder is locked.
 
     To the scheduler it is a study with one source of data and one replicate.
 
-    If `publishes` is set, the folder gets the CSV tables, and `record` becomes its fit.json.
+    With a `model_file`, the folder gets that and the CSV tables, and `record` becomes its fit.json.
     """
 
     def __init__(
-        self, folder: Path, record: Mapping[str, Any], session: Session, publishes: bool
+        self, folder: Path, record: Mapping[str, Any], session: Session, model_file: bytes | None
     ) -> None:
-        self.folder, self.record, self.session, self.publishes = folder, record, session, publishes
+        self.folder, self.record, self.session = folder, record, session
+        self.model_file = model_file
         self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
         self.has_earlier_fit = holds_estimates(folder)
 
@@ -88,12 +76,7 @@ class TableRun:
 
         current, names = _hash_of(data, question), self.record["estimators"].keys()
         identities = {(question.name, name): identity(current, name) for name in names}
-        accepted = [*identities.values()]
-        asks_more = any(x.at or x.increment or x.ranges for x in model.exposure.values())
-        if not asks_more and (released := names & self._without_recorded_inputs()):
-            format_2 = _format_2_hash_of(data, question)
-            accepted += [identity(format_2, name) for name in released]
-        stored = self._keep_only(accepted, list(self._stale(estimators)))
+        stored = self._keep_only([*identities.values()], list(self._stale(estimators)))
         needs = {method.name: method.build().needs() for method in estimators}
         backlogs = {
             (question.name, name): Backlog(np.array([name not in stored]), need.seconds)
@@ -125,19 +108,13 @@ class TableRun:
             )
         return table_fit
 
-    def _without_recorded_inputs(self) -> set[str]:
-        """The estimators whose stored fit has no record of the files that it read."""
-        rows = (row for part in self.writer.parts for row in part.fits(COLUMNS).to_pylist())
-        return {row["estimator"] for row in rows if row["inputs"] is None}
-
     def _stale(self, estimators: Sequence[Component]) -> Iterator[str]:
-        """The plug-ins whose stored fit read a file that has changed, or has no record of that."""
+        """The plug-ins whose stored fit read a file that has changed."""
         inputs = Inputs([part.fits(COLUMNS) for part in self.writer.parts])
-        unrecorded = self._without_recorded_inputs()
         for method in estimators:
             changes = inputs.changes([("estimator", method.name)])
             self.session.say(*(f"{change}, so it is fitted again." for change in changes[:1]))
-            if changes or (method.plug_ins and method.name in unrecorded):
+            if changes:
                 yield method.name
 
     def _keep_only(self, fingerprints: list[str], stale: list[str]) -> list[str]:
@@ -177,6 +154,7 @@ class TableRun:
         table_fit = assemble(self.record, self.writer.parts, stored)
         if prepared:
             table_fit = with_residuals(table_fit, prepared, stored_predictors(stored))
-        if self.publishes and (table_fit.estimators or not self.has_earlier_fit):
-            write_folder(self.folder, table_fit, export_files(stored, prepared) if prepared else {})
+        if self.model_file and (table_fit.estimators or not self.has_earlier_fit):
+            exports = export_files(stored, prepared) if prepared else {}
+            write_folder(self.folder, table_fit, {stated_model.FILE: self.model_file, **exports})
         return table_fit

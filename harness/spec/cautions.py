@@ -1,12 +1,12 @@
-"""Cautions about the model of a fit: dropped columns, and adjustments that may be missing."""
+"""What is said of a fit's model: columns that are dropped, and adjustments that may be missing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from dgps import Dataset
+from dgps import Covariate, Dataset
 from dgps.settings import first_few
-from dgps.subsets import determines, group_rows, of_outcome, trend_df_on
+from dgps.subsets import determines, group_rows, of_outcome, pooled, trend_df_on
 from dgps.tables.building import Prepared
 from dgps.tables.model import TableModel
 from dgps.tables.seasons import season_cautions
@@ -25,25 +25,35 @@ def _aliasing_notes(data: Dataset) -> list[str]:
     return notes
 
 
-def model_cautions(prepared: Prepared, model: TableModel, merged: Sequence[str]) -> list[str]:
-    """Cautions about aliased columns, a shared intercept, and a lack of seasonal adjustment.
-
-    `merged` names the estimators that fit all groups' rows as one set.
-    """
-    data = prepared.data
-    first_outcome = of_outcome(data, (data.outcomes or [None])[0])
-    cautions = _aliasing_notes(first_outcome) if merged or not data.groups else []
-    factors = [term for term in data.covariates.values() if term.discrete]
-    groups = data.groups if merged and data.groups and np.ptp(data.groups.values) else None
-    if groups and not data.strata and not any(determines(factor, groups) for factor in factors):
-        cautions.append(
-            f"All groups share one intercept in {', '.join(merged)}. If their levels differ, make "
-            f"{model.group!r} a categorical covariate in a --model file."
+def _shared_by_levels(data: Dataset) -> Iterator[str]:
+    """Where the groups are a modifier's levels, a difference in season passes for its effect."""
+    if not (data.groups and data.modifier and data.modifier.levels):
+        return
+    in_time = {k: x for k, x in data.covariates.items() if x.kind in ("season", "trend")}
+    is_of_groups = determines(data.groups, Covariate(data.modifier.values, "categorical"))
+    if is_of_groups and in_time and not any(term.by for term in in_time.values()):
+        name = data.modifier.name
+        yield (
+            f"The levels of {name!r} share {first_few(list(map(repr, in_time)))}, since the "
+            "model's covariates are taken as written. Any difference in their seasons then passes "
+            f'for modification: give those by = "{name}".'
         )
-    return [*cautions, *season_cautions(prepared, model)]
 
 
-def reduced_df_cautions(data: Dataset) -> list[str]:
+def model_cautions(prepared: Prepared, model: TableModel) -> list[str]:
+    """Remarks on what the user's own covariates leave out. The default ones get none."""
+    data = prepared.data
+    if prepared.has_default_covariates and prepared.dates is not None:
+        return []
+    return [
+        *_aliasing_notes(pooled(of_outcome(data, (data.outcomes or [None])[0]))),
+        *_shared_by_levels(data),
+        *season_cautions(data, prepared.dates, prepared.step or "", model),
+        *_reduced_df(data),
+    ]
+
+
+def _reduced_df(data: Dataset) -> list[str]:
     """A caution for each trend whose df are reduced in the groups that span less time."""
     cautions, groups = [], group_rows(data)
     for name, term in data.covariates.items():

@@ -106,7 +106,9 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         # Its members are what tells it from the default of that name, so they are always stated.
         given["members"] = value.members
     if use:
-        return Component(kind, label, use, filled | given, varied=varied)
+        # A stated noise must stand even where a table's model would choose another.
+        noise = {"noise": dict(value)["noise"]} if "noise" in value.model_fields_set else {}
+        return Component(kind, label, use, filled | given | noise, varied=varied)
     # A multiplier that its class lacks is applied as it is built.
     own = {k: v for k, v in filled.items() if k != "effect" or k in type(value).model_fields}
     try:

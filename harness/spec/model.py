@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -22,7 +22,7 @@ EXPOSURE_OPTIONS = ("lags", "reference", "grid", "increment", "transform")
 class FitModel(TableModel):
     estimators: list[str] | None = Field(None, min_length=1)
     estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    noise: Noise | None = None
+    noise: Noise | Literal["auto"] = "auto"
     engine: Engine = "auto"
     seed: int = Field(1, ge=0)
     timeout: float = Field(NO_TIMEOUT, gt=0, le=NO_TIMEOUT)

@@ -67,9 +67,9 @@ def exposure_points(
 ) -> tuple[dict[str, Points], list[str]]:
     """Each exposure's grid and reference, and cautions about them.
 
-    By default the grid spans the data, and the reference is their median. The median also stands
-    in for the reference "minimum", which is known only after fitting. A reference may lie outside
-    the data only if `curved` names no estimator whose curve of that exposure bends there.
+    By default the grid spans the data. Their median stands in for the reference "minimum", which is
+    known only after fitting. A reference may lie outside the data only if `curved` names no
+    estimator whose curve of that exposure bends there.
     """
     points, cautions = {}, []
     for name in data.targets:
@@ -89,8 +89,8 @@ def exposure_points(
                 )
             cautions.append(f"The {outside}; the effect is taken to go on in a straight line.")
         ends = min(low, reference), max(high, reference)
-        grid = _usual_grid(*ends, spec.transform) if spec.grid is None else parse_grid(spec.grid)
-        scale = SCALES.get(spec.transform or "")
+        grid = _usual_grid(*ends, spec.scale) if spec.grid is None else parse_grid(spec.grid)
+        scale = SCALES.get(spec.scale or "")
         if scale and not scale.is_defined(np.r_[grid, spec.at or []]).all():
             raise InputError(
                 f"the {spec.transform} of {name!r} needs values {scale.domain}, in 'grid' and 'at'."

@@ -15,7 +15,6 @@ FORMER_MODULES = {
     "estimators.interface.base": "estimators.base",
     "estimators.interface.support": "estimators.support",
     "estimators.composition.groups_and_outcomes": "estimators.dividing",
-    "harness.questions.tabulating": "harness.execution.tabulating",
 }
 """The name that stands in hashes for each module that has moved."""
 

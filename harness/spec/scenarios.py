@@ -116,6 +116,7 @@ class Scenario:
     covariate_kinds: tuple[str, ...] = ()
     auto_df: tuple[str, ...] = ()
     """The covariates whose df is chosen anew for each replicate."""
+    resamples: bool = False
 
     @property
     def name(self) -> str:
@@ -158,6 +159,8 @@ class Scenario:
             record["fingerprint"] = fingerprint(record["fingerprint"], "applied")
         regions = {name: list(truth.boundary) for name, truth in overall.items()}
         kinds = list(self.covariate_kinds)
+        if self.resamples:
+            record["resamples"] = True
         if self.auto_df:
             record["auto_df"] = list(self.auto_df)
         return record | {"exposures": scoring, "boundary": regions, "covariate_kinds": kinds}
@@ -293,4 +296,4 @@ def build_scenario(component: Component, file: StudyFile) -> tuple[Scenario, Dat
             raise InputError(f"dgp {component.name!r}: {prefix}{error}") from None
     kinds = tuple(sorted({covariate.kind for covariate in data.covariates.values()}))
     auto_df = tuple(name for name, covariate in drawn.covariates.items() if covariate.df == "auto")
-    return Scenario(component, truths, file.applied, kinds, auto_df), data, seconds
+    return Scenario(component, truths, file.applied, kinds, auto_df, dgp.resamples), data, seconds

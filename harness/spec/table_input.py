@@ -5,25 +5,33 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from dgps import Dataset, InputError
+from dgps.dataset import used_values
 from dgps.tables.building import Prepared, prepare
 from dgps.tables.model import title_of
-from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.df_selection import CRITERIA, candidate_df, choose_df
-from estimators.regression.noise import Noise
 from harness.spec.chicago import chicago_series
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
 from harness.spec.model import EXPOSURE_OPTIONS, FitModel, load_model
 from harness.spec.study import components
+from harness.spec.table_noise import with_noise
 
 MODEL_OPTIONS = {*FitModel.model_fields, *EXPOSURE_OPTIONS}
+FOR_A_MODIFIER = ("dlnm",)
+"""The default with a modifier. A penalty shrinks the ratios, whose limits then cover too little."""
+_ON_ITS_OWN_SCALE = {"value_knots", "value_basis", "fit_transform"}
+"""An estimator's settings by which the user says how the curve is to depend on the exposure."""
 
 
 class TableAndModel(NamedTuple):
-    """The model's paths are relative to `home`. `auto_df` has each df that was worked out."""
+    """`spec` has its defaults filled in, and its paths are relative to `home`.
+
+    `auto_df` has each df that was worked out. `objects` are the estimators that were given as such.
+    """
 
     title: str
     spec: FitModel
@@ -31,6 +39,7 @@ class TableAndModel(NamedTuple):
     estimators: tuple[Component, ...]
     prepared: Prepared
     auto_df: dict[str, int]
+    objects: Mapping[str, Component]
 
 
 def read_table_and_model(
@@ -42,22 +51,52 @@ def read_table_and_model(
     """`options` override the model's keys, and `defaults` are the estimators if none are named."""
     is_chicago = isinstance(table, str) and table == "chicago" and not Path(table).is_file()
     spec, home, objects = load_model("chicago" if is_chicago and model is None else model, options)
+    defaults = FOR_A_MODIFIER if spec.modifier else defaults
     chosen = components(
         "estimator", spec.estimators or defaults, spec.estimator, home, objects=objects
     )
-    chosen = tuple(with_noise(component, spec.noise) for component in chosen)
-    chosen = tuple(with_transforms(component, spec) for component in chosen)
     title = title_of(table)
     if is_chicago:
         table, source = chicago_series()
         title = f"the Chicago series, from {source}"
-    spec = _with_group_variables(spec, chosen)
+    spec = _on_stated_scales(_with_group_variables(spec, chosen), chosen)
     prepared, auto_df = _with_df_chosen(prepare(table, spec))
+    spec = _with_defaults(spec, prepared)
     by_years = (name for name, term in spec.covariate.items() if term.df_a_year)
     terms = prepared.data.covariates
     auto_df |= {name: terms[name].fixed_df for name in by_years if name in terms}
-    chosen = tuple(map(with_groups_merged, chosen)) if prepared.data.groups else chosen
-    return TableAndModel(title, spec, home, chosen, prepared, auto_df)
+    chosen = under_model(chosen, spec, prepared.data)
+    return TableAndModel(title, spec, home, chosen, prepared, auto_df, objects)
+
+
+def _on_stated_scales(spec: FitModel, estimators: Sequence[Component]) -> FitModel:
+    """No exposure is transformed unasked if an estimator's settings are about its scale."""
+    if not any(_ON_ITS_OWN_SCALE & method.settings.keys() for method in estimators):
+        return spec
+    tables = {k: x.replace(transform=x.transform or "none") for k, x in spec.exposure.items()}
+    return spec.model_copy(update={"exposure": tables})
+
+
+def _with_defaults(spec: FitModel, prepared: Prepared) -> FitModel:
+    """The model with its covariates, scales and references stated.
+
+    A reference is by default the minimum; or of an indicator, its lower value.
+    """
+    exposures = dict(prepared.exposure)
+    for name, table in exposures.items():
+        if table.reference is None:
+            values = used_values(prepared.data.exposures[name])
+            is_indicator = np.isin(values, [values.min(), values.max()]).all()
+            reference = float(values.min()) if is_indicator else "minimum"
+            exposures[name] = table.replace(reference=reference)
+    return spec.model_copy(update={"exposure": exposures, "covariate": prepared.covariate})
+
+
+def under_model(
+    estimators: Sequence[Component], model: FitModel, data: Dataset
+) -> tuple[Component, ...]:
+    """The estimators, with the model's scales and its noise."""
+    return tuple(with_noise(_with_transforms(method, model), model, data) for method in estimators)
 
 
 def _with_group_variables(spec: FitModel, estimators: Sequence[Component]) -> FitModel:
@@ -81,40 +120,12 @@ def _with_df_chosen(prepared: Prepared) -> tuple[Prepared, dict[str, int]]:
     return replace(prepared, data=data, notes=notes), auto_df
 
 
-def with_noise(component: Component, noise: Noise | None) -> Component:
-    """Give an estimator the model's `noise`, unless its own settings have one."""
-    if noise is None or "noise" in component.settings:
-        return component
-    can_be_set = not component.packed and has_noise(built := component.build())
-    if noise == "independent" and not (
-        can_be_set and dict(Divided.of(built).method)["noise"] == "auto"
-    ):
-        return component
-    if not can_be_set:
-        raise InputError(
-            f"serial noise cannot be given to {component.name!r}, which is not a built-in or a "
-            "plug-in file with the setting 'noise'. Leave it out, or set noise for each estimator."
-        )
-    return replace(component, settings=component.settings | {"noise": noise})
-
-
-def with_transforms(component: Component, model: FitModel) -> Component:
+def _with_transforms(component: Component, model: FitModel) -> Component:
     """Give an estimator the exposures' `transform`, unless its own settings have one."""
-    transforms = {name: spec.transform for name, spec in model.exposure.items() if spec.transform}
+    transforms = {name: spec.scale for name, spec in model.exposure.items() if spec.scale}
     if not transforms:
         return component
     return replace(component, settings={"fit_transform": transforms} | component.settings)
-
-
-def with_groups_merged(component: Component) -> Component:
-    """Set fit_groups = "merged" where it is "auto" and the estimator does not model groups.
-
-    A table's model says whether groups have intercepts, so none are added unless asked for.
-    """
-    estimator = Divided.of(component.build())
-    if estimator.takes("groups") or estimator.fit_groups != "auto":
-        return component
-    return replace(component, settings=component.settings | {"fit_groups": "merged"})
 
 
 def able_to_fit(

@@ -98,11 +98,15 @@ def export_files(stored: pa.Table, prepared: Prepared) -> dict[str, bytes | memo
 
 
 class StoredModel(NamedTuple):
-    """`independent` says that the groups' draws may be added as they are, for a total."""
+    """`independent` says that the groups' draws may be added as they are, for a total.
+
+    `may_be_none` is as in `Attributable.quantities`.
+    """
 
     surface: StoredSurface
     ranges: Ranges
     independent: bool
+    may_be_none: bool
 
 
 class StoredDraws(NamedTuple):
@@ -134,7 +138,8 @@ def read_draws(folder: Path) -> StoredDraws:
                 if name.startswith("range ")
             }
             surface = StoredSurface.from_flat(arrays)
-            draws.models[key] = StoredModel(surface, ranges, bool(arrays["independent"][0]))
+            flags = (bool(np.any(arrays.get(flag, 0))) for flag in ("independent", "may be none"))
+            draws.models[key] = StoredModel(surface, ranges, *flags)
     except (OSError, ValueError, KeyError, pa.ArrowException):
         raise InputError(f"{folder / DRAWS_FILE} is damaged or missing; fit again.") from None
     return draws

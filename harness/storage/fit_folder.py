@@ -24,7 +24,7 @@ from analysis.render.formats import frame_to_csv, inert
 from analysis.results import ESTIMATES, RESIDUALS, upgraded
 from dgps import Dataset, Family, InputError
 from dgps.families import Array
-from harness.spec import markers
+from harness.spec import markers, stated_model
 from harness.storage import fit_exports, manifest
 from harness.storage.files import check_writable, replace_together
 from harness.storage.lock import confirm_held
@@ -43,11 +43,12 @@ _TABLES = {
     "modification.csv": TableFit.modification,
     "tests.csv": TableFit.tests,
 }
-FURTHER_FILES = (*_TABLES, *fit_exports.FILES)
+FURTHER_FILES = (*_TABLES, *fit_exports.FILES, stated_model.FILE)
 """These are written only if they have rows, and the record lists those that were as its `files`."""
 _FIT_COLUMNS = (
     "status",
     "seconds",
+    "cpu_seconds",
     "warnings",
     "error",
     "traceback",
@@ -74,6 +75,15 @@ def check_kind(folder: Path, marker: str) -> None:
     for name, what in markers.KINDS.items():
         if name != marker and (folder / name).exists():
             raise InputError(f"{folder} holds {what}; choose another --out.")
+
+
+def check_model_file(folder: Path) -> None:
+    """Refuse a folder where a file of the user's has the name of the model that is written."""
+    path = folder / stated_model.FILE
+    if path.exists() and not (
+        path.is_file() and path.read_bytes().startswith(stated_model.HEADING.encode())
+    ):
+        raise InputError(f"{path} exists and would be overwritten; choose another --out.")
 
 
 def check_folder(folder: Path, table: object) -> None:

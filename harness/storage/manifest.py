@@ -18,9 +18,9 @@ from harness.spec import markers
 from harness.spec.seeds import fingerprint
 from harness.storage.location import Location
 from harness.storage.lock import write_held
-from harness.storage.migration import is_built_in, upgrade_estimators
+from harness.storage.migration import is_built_in, upgrade_dgps, upgrade_estimators
 
-FORMAT = 3
+FORMAT = 4
 NAME = markers.STUDY
 
 Manifest = dict[str, Any]
@@ -55,6 +55,7 @@ def read_manifest(folder: Location) -> Manifest:
         if missing := _KEYS - manifest.keys():
             raise KeyError(*missing)
         upgrade_estimators(manifest["estimators"])
+        upgrade_dgps(manifest["dgps"])
     except (FileNotFoundError, NotADirectoryError):
         for name, what in (("fit", "a fit to a table"), ("sensitivity", "a sensitivity analysis")):
             if (folder / f"{name}.json").exists():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from analysis.measures.repeats import repeated_datasets
 from analysis.results import KEY, TRUTH, Status
 from dgps import InputError
 from harness.spec.scenarios import truth_differences
@@ -121,6 +122,8 @@ class Merge:
                 fits = fits[~(fits.source.isin(outdated) & (fits[column] == name))]
         self._check_data(fits.dropna(subset="data"))
         self._check_inputs()
+        for repeats in repeated_datasets(fits, self.manifest):
+            raise InputError(f"{repeats}\nNothing was merged.")
         successes_first = fits.sort_values("succeeded", ascending=False, kind="stable")
         self.kept = successes_first.drop_duplicates(KEY)
         self.repeated = len(fits) - len(self.kept)

@@ -27,6 +27,13 @@ def upgrade_estimators(records: Mapping[str, dict[str, Any]]) -> None:
         upgrade_estimators(record.get("members", {}))
 
 
+def upgrade_dgps(records: Mapping[str, dict[str, Any]]) -> None:
+    """Format 3 did not record that the tables which `power` resizes are resampled."""
+    for record in records.values():
+        if record.get("class") == "Resized":
+            record.setdefault("resamples", True)
+
+
 def idle_settings(covariate_kinds: Iterable[str]) -> set[str]:
     """The built-ins' settings that change no fit to data with only these kinds of covariate."""
     return set(DF_SETTINGS) - set(covariate_kinds)

@@ -10,7 +10,7 @@ import pandas as pd
 from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv
 from dgps import InputError
-from harness.spec import markers
+from harness.spec import markers, stated_model
 from harness.storage import fit_folder, manifest
 from harness.storage.files import replace_together
 from harness.storage.lock import confirm_held
@@ -21,6 +21,7 @@ TABLES = {markers.TUNING: "candidates", markers.POWER: "points"}
 
 def check_folder(folder: Path, marker: str) -> None:
     fit_folder.check_kind(folder, marker)
+    fit_folder.check_model_file(folder)
     for name in ("report", f"{TABLES[marker]}.csv") if not (folder / marker).exists() else ():
         if (folder / name).exists():
             raise InputError(
@@ -28,7 +29,9 @@ def check_folder(folder: Path, marker: str) -> None:
             )
 
 
-def write_folder(folder: Path, marker: str, record: Mapping[str, Any]) -> None:
+def write_folder(
+    folder: Path, marker: str, record: Mapping[str, Any], model_file: bytes | None = None
+) -> None:
     """Replace any earlier result whole, and remove its report."""
     text = json.dumps({"format": manifest.FORMAT, **record}, indent=1, ensure_ascii=False)
     table = frame_to_csv(pd.DataFrame(record[TABLES[marker]]))
@@ -36,8 +39,10 @@ def write_folder(folder: Path, marker: str, record: Mapping[str, Any]) -> None:
         folder / marker: f"{text}\n".encode(),
         folder / f"{TABLES[marker]}.csv": table.encode(),
     }
+    stated = folder / stated_model.FILE
+    contents |= {stated: model_file} if model_file else {}
     confirm_held(folder)
-    replace_together(contents, document_files(folder / "report"))
+    replace_together(contents, [*document_files(folder / "report"), *{stated} - contents.keys()])
 
 
 def read_record(folder: Path, marker: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv
 from analysis.sensitivity_report.refits import Refits
 from dgps import InputError
-from harness.spec import markers
+from harness.spec import markers, stated_model
 from harness.storage import fit_folder, manifest
 from harness.storage.files import listing, replace_together
 from harness.storage.lock import confirm_held
@@ -32,6 +32,7 @@ _KEYS = {
 def check_folder(folder: Path, table: object) -> None:
     """Refuse a folder where anything but an earlier sensitivity analysis would be overwritten."""
     fit_folder.check_kind(folder, RECORD)
+    fit_folder.check_model_file(folder)
     if (folder / RECORD).exists():
         read_folder(folder)
         source = Path(table).resolve() if isinstance(table, str | Path) else None
@@ -46,13 +47,14 @@ def check_folder(folder: Path, table: object) -> None:
         )
 
 
-def write_folder(folder: Path, refits: Refits, effects: pd.DataFrame) -> None:
+def write_folder(folder: Path, refits: Refits, effects: pd.DataFrame, model_file: bytes) -> None:
     """Replace any earlier analysis whole, and remove its report; or fail, and leave it whole."""
     text = json.dumps({"format": manifest.FORMAT, **refits.record}, indent=1, ensure_ascii=False)
     contents = {
         folder / RECORD: f"{text}\n".encode(),
         folder / "sensitivity.csv": frame_to_csv(refits.summaries).encode(),
         folder / "effects.csv": frame_to_csv(effects).encode(),
+        folder / stated_model.FILE: model_file,
     }
     confirm_held(folder)
     replace_together(contents, document_files(folder / "report"))

@@ -243,9 +243,8 @@ def fit_block(
                 yield from _retire(failure)
             for replicate, record in records.items():
                 if (record.seconds or 0) > assignment.timeout:
-                    record = replace(
-                        assignment.too_slow(), seconds=record.seconds, output=record.output
-                    )
+                    kept = {k: getattr(record, k) for k in ("seconds", "cpu_seconds", "output")}
+                    record = replace(assignment.too_slow(), **kept)
                 checksum = data_hash(data[replicate]) if replicate in data else None
                 files = inputs.encoded(copies[replicate][1], watch.files)
                 stamp = {"data": checksum, "inputs": files, "finished": now()}

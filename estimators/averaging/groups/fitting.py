@@ -20,11 +20,12 @@ from estimators.averaging.settings import AveragingSettings
 from estimators.averaging.surfaces import Surfaces, tables_without_tails, wide_tables
 from estimators.composition.separate_fits import assemble_predictor
 from estimators.interface.base import Fitted
-from estimators.interface.messages import named, warn_unconverged, with_reasons
+from estimators.interface.messages import named, with_reasons
+from estimators.interface.soundness import warn_unconverged
 from estimators.quadratic.likelihood import QuadraticForm, TableModel, Tables
 from estimators.quadratic.marginal import Marginal
 from estimators.quadratic.smooth_fit import Smoother
-from estimators.quadratic.tables import Table
+from estimators.quadratic.tables import Table, tails_of
 from estimators.regression.expansion import Point, Solution, iterate_expansion
 from estimators.regression.fitted import BasisFit
 from estimators.regression.posterior import Draws
@@ -192,7 +193,9 @@ def fit(data: Dataset, groups: Groups, settings: AveragingSettings, seed: int) -
         {name: table.reported for name, table in tables.items()},
         fits.overall(),
         lambda: assemble_predictor(data, {name: fits.predictor(name) for name in fits}),
-        with_remarks(record, settings),
+        with_remarks(record),
         groups=fits,
         p_values=p_values,
+        tails=tails_of(tables),
+        joint_groups=True,
     )

@@ -22,6 +22,7 @@ from estimators.dlnam.parts import of_groups, of_outcomes
 from estimators.dlnam.settings import DLNAMSettings
 from estimators.dlnam.trained import Trained
 from estimators.interface.base import Fitted
+from estimators.interface.soundness import NotConverged, Unsound
 from estimators.regression.limits import FEWEST_BINARY_ROWS
 from estimators.regression.noise import by_part
 
@@ -74,6 +75,7 @@ def _checked(trained: Trained, kind: str, advice: str) -> dict[str, Any]:
         warnings.warn(
             f"the fit to the {kind} {first_few(poor)} is several standard errors from its data, so "
             f"its estimates and intervals may be wrong; raise 'epochs', or {advice}",
+            NotConverged,
             stacklevel=1,
         )
     spline_df = [problem.adjustment.spline_df() for problem in parts.problems]
@@ -97,6 +99,7 @@ def fit_hierarchical(
         warnings.warn(
             "each group has covariate coefficients of its own, and so many inflate the effects on "
             "a binary outcome; use fit_groups = 'pooled'",
+            Unsound,
             stacklevel=1,
         )
     (trained,) = training.fit(settings, [parts], [seed], device, HIERARCHICAL)
