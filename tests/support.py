@@ -176,5 +176,7 @@ def summaries(fitted, data, reference, percentiles, onward):
     summariser = Summariser(fitted, data, "x", 1, percentiles)
     quantities = summariser.curve_quantities(reference, Wanted((), 1.0, {}))
     if data.family.contrast == "rr":
-        quantities |= summariser.attributable(reference, onward, {}).quantities()
+        quantities |= summariser.attributable(
+            reference, onward, {}, data.outcome.sum()
+        ).quantities()
     return quantities

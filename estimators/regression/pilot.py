@@ -4,6 +4,7 @@ It has the covariates, and a generous cross-basis for each exposure.
 """
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
@@ -31,8 +32,14 @@ def pilot_surface(data: Dataset, without: str | None = None) -> Array:
 
 
 def pilot_fit(data: Dataset, covariates: Columns, surface: Array, start: Array | None) -> GLM:
-    """A rough fit, with a slight ridge that lets the surface's columns be collinear."""
+    """A rough fit, with a slight ridge that lets the surface's columns be collinear.
+
+    From a `start` that is far below some count the first step can overflow, as after a 0 amid an
+    epidemic. The fit then starts from the outcomes instead.
+    """
     mean_weight = data.family.weights(np.array(data.outcome.mean()))
     ridge = 1e-7 * data.n * mean_weight * np.eye(surface.shape[1])
     with warnings.catch_warnings(action="ignore"):
-        return GLM(data, covariates, surface, ridge, start, tolerance=1e-3)
+        with suppress(FloatingPointError):
+            return GLM(data, covariates, surface, ridge, start, tolerance=1e-3)
+        return GLM(data, covariates, surface, ridge, tolerance=1e-3)

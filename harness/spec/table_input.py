@@ -80,7 +80,8 @@ def _on_stated_scales(spec: FitModel, estimators: Sequence[Component]) -> FitMod
 def _with_defaults(spec: FitModel, prepared: Prepared) -> FitModel:
     """The model with its covariates, scales and references stated.
 
-    A reference is by default the minimum; or of an indicator, its lower value.
+    A reference is by default the minimum; or of an indicator, its lower value. Rows with neither
+    times nor lags are in no known order, so their noise is independent.
     """
     exposures = dict(prepared.exposure)
     for name, table in exposures.items():
@@ -89,7 +90,11 @@ def _with_defaults(spec: FitModel, prepared: Prepared) -> FitModel:
             is_indicator = np.isin(values, [values.min(), values.max()]).all()
             reference = float(values.min()) if is_indicator else "minimum"
             exposures[name] = table.replace(reference=reference)
-    return spec.model_copy(update={"exposure": exposures, "covariate": prepared.covariate})
+    is_unordered = spec.noise == "auto" and not (prepared.step or spec.last_lag)
+    noise = "independent" if is_unordered else spec.noise
+    return spec.model_copy(
+        update={"exposure": exposures, "covariate": prepared.covariate, "noise": noise}
+    )
 
 
 def under_model(

@@ -179,12 +179,20 @@ def test_a_stray_date_is_named():
     assert "1900-01-01 (row 6) is far from all the others" in read(table).cautions[0]
 
 
-def test_a_skew_is_named_with_a_transformation_that_its_values_allow():
+def test_a_very_skewed_exposure_gets_a_scale_that_its_values_and_the_model_allow():
     skewed = PLAIN.assign(x=np.random.default_rng(1).lognormal(2.5, 1.5, 1461))
-    for table, transform in ((skewed, "log"), (skewed.round({"x": 0}), "log1p")):
-        (caution,) = read(table).cautions
-        assert f"--transform {transform};" in caution
-        assert not read(table, exposure={"transform": transform}).cautions
+    for table, keys, transform in (
+        (PLAIN, {}, None),
+        (PLAIN.assign(x=RAIN), {}, None),
+        (skewed, {}, "log"),
+        (skewed, {"transform": "none"}, None),
+        (skewed, {"increment": 10.0}, None),
+        (skewed, {"reference": 0.0}, "log1p"),
+        (skewed.assign(x=skewed.x / 100), {"grid": "0:5:0.1"}, "sqrt"),
+        (skewed.round({"x": 0}), {}, "log1p"),
+    ):
+        prepared = read(table, exposure=keys)
+        assert prepared.exposure["x"].scale == transform and not prepared.cautions
     with pytest.raises(InputError, match=r"0 has no log.*use log1p"):
         read(table, exposure={"transform": "log"})
 
@@ -246,7 +254,8 @@ def test_what_adjusts_for_season_is_told_by_its_values(keys, lacking):
     cosine, number = np.cos(2 * np.pi * np.arange(1461) / 365.25), DATES.strftime("%V").astype(int)
     table = PLAIN.assign(yr=DATES.year, number=number, cosine=cosine, humidity=5 * cosine + PLAIN.x)
     model = TableModel(outcome="y", exposure={"x": {"lags": "0:3"}}, **keys)
-    cautions = list(season_cautions(read(table, **keys), model))
+    prepared = read(table, **{"covariate": {}} | keys)
+    cautions = list(season_cautions(prepared.data, prepared.dates, prepared.step, model))
     assert [f"Nothing adjusts for {lacking}" in text for text in cautions] == [True] * bool(lacking)
 
 

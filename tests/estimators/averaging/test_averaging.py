@@ -74,7 +74,6 @@ def test_epidemics_do_not_pass_for_an_effect_unless_the_noise_is_taken_as_indepe
     fitted, naive = STACK.fit(data, 0), STACK.replace(noise="independent", index=False).fit(data, 0)
     assert fitted.diagnostics()["noise"] == "serial" and fitted.no_effect_p_value("x") > 0.05
     assert naive.no_effect_p_value("x") < 0.01
-    assert "the noise is serial" in fitted.diagnostics()["remarks"][0]
 
 
 @pytest.mark.parametrize(

@@ -151,10 +151,10 @@ def test_both_criteria_share_one_search_and_each_is_charged(monkeypatch):
     data, ledger = random_data(0, 300, range(5), 6.0, "poisson"), Ledger()
     with sharing(ledger), pytest.warns(UserWarning, match="from the search") as caught:
         get_estimator("dlnm-qaic").fit(data, 0)
-        assert ledger.saved == 0
+        assert not ledger.saved.any()
         get_estimator("dlnm-qbic").fit(data, 0)
     assert (len(calls), len(caught)) == (1, 2)
-    assert ledger.saved == next(iter(ledger.entries.values()))[1] > 0
+    assert (ledger.saved == next(iter(ledger.entries.values()))[1]).all() and ledger.saved.all()
 
 
 def test_a_constant_exposure_has_no_cross_basis():

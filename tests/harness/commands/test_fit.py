@@ -24,7 +24,7 @@ SMALL = {"epochs": 400, "width": 32, "learning_rate": 0.004}
 
 
 def test_the_command_matches_the_reference_and_reports(tmp_path):
-    flags = "--outcome y --exposure x --lags 0:14 --reference 20 --grid -5:40:1 --engine native"
+    flags = "--outcome y --exposure x --lags 0:14 --reference 20 --grid -5:40:1 --noise independent"
     done = lagbench(
         "fit", SERIES, *flags.split(), "--estimators", "dlnm-qaic,pdlnm", "--out", tmp_path
     )

@@ -7,7 +7,6 @@ from scipy import signal
 
 import harness
 from dgps import Covariate, InputError
-from harness.commands.fit import DEFAULT_ESTIMATORS
 from harness.commands.fit_setup import set_up_fit
 from harness.commands.variations import choose_methods
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
@@ -38,30 +37,13 @@ def test_the_flag_gives_every_estimator_serial_noise_and_ends_the_caution(tmp_pa
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, "independent"])
-def test_the_stack_takes_serial_noise_unless_told_not_to_and_says_what_it_adds(
-    noise, tmp_path, capsys
-):
+def test_the_stack_takes_serial_noise_unless_told_not_to_and_says_so(noise, tmp_path, capsys):
     model = MODEL | {"estimators": ["stacked"], "exposure": {"x": {"lags": "0:3"}}}
     fitted = harness.fit(table(sd=0.1, n=400), tmp_path, model=model, noise=noise, report=False)
     said = capsys.readouterr().out
     assert fitted.diagnostics["stacked"]["noise"] == (noise or "serial")
-    assert ("stacked: The rows are a series, so the noise is serial" in said) == (not noise)
-    assert ("Fit again with --noise serial" in said) == bool(noise)
-    assert "Lags 4 to 7 of 'x' are fitted too" in said and "has no effect at any value" in said
-
-
-def test_the_stack_is_recommended_only_among_the_defaults_and_as_it_comes():
-    def notes(**keys):
-        model, options = (
-            {"outcome": "y", "exposure": MODEL["exposure"]} | keys,
-            dict.fromkeys(MODEL_OPTIONS),
-        )
-        inputs = read_table_and_model(table(), model, options, DEFAULT_ESTIMATORS)
-        return " ".join(set_up_fit(inputs).inputs.prepared.notes)
-
-    assert "Report stacked" in notes() and "Report stacked" in notes(noise="serial")
-    for keys in ({"noise": "independent"}, {"estimator": {"stacked": {"members": ["dlnm"]}}}):
-        assert "Report stacked" not in notes(**keys)
+    assert f"with {noise or 'serial'} noise" in said and "Its test finds" in " ".join(said.split())
+    assert ("serially correlated" in " ".join(fitted.cautions)) == bool(noise)
 
 
 @pytest.mark.parametrize(("most", "noise"), [(1000, "serial"), (0.5, "independent")])
@@ -70,7 +52,8 @@ def test_a_sensitivity_analysis_starts_from_the_noise_that_the_stack_would_take(
     counts["y"] = np.random.default_rng(0).poisson(counts.y.clip(upper=most))
     setup = set_up_fit(read_table_and_model(counts, model, dict.fromkeys(MODEL_OPTIONS), ()))
     first, second = choose_methods(setup, None)[0]
-    assert first.noise == first.estimator.build().noise == noise != second.noise
+    data = setup.inputs.prepared.data
+    assert first.noise == first.estimator.build().noise_for(data) == noise != second.noise
 
 
 @pytest.mark.slow

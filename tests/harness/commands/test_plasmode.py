@@ -33,9 +33,14 @@ def test_outcomes_are_redrawn_with_the_fitted_baseline_and_dispersion(settings, 
         outcomes.mean(axis=0),
         data.family.variance(data.family.mean(plasmode.predictor)),
     )
-    assert np.mean(outcomes.var(axis=0) / variance) == pytest.approx(plasmode.dispersion, rel=0.03)
+
+    def daily_variance(y):
+        """Changes from day to day leave out any slow serial noise, which the trend takes up."""
+        return np.mean(np.diff((y - mean) / np.sqrt(variance)) ** 2) / 2
+
+    assert daily_variance(outcomes) == pytest.approx(plasmode.dispersion, rel=0.03)
     # The real outcomes look like one more draw.
-    assert np.mean((data.outcome - mean) ** 2 / variance) == pytest.approx(dispersion, rel=0.1)
+    assert daily_variance(data.outcome) == pytest.approx(dispersion, rel=0.1)
 
 
 @pytest.fixture(scope="module")

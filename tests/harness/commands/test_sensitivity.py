@@ -189,10 +189,10 @@ def test_the_default_models_share_rows_and_contrasts():
 @pytest.mark.parametrize(
     ("keys", "expected", "caution"),
     [
-        ({}, ["independent", "serial"], ""),
-        ({"noise": "serial"}, ["serial", "independent"], ""),
+        ({}, ["serial", "independent"], ""),
+        ({"noise": "independent"}, ["independent", "serial"], ""),
         ({"engine": "r"}, ["independent"], "R engine has no serial noise"),
-        ({"estimators": [Toy()]}, ["independent"], "with the setting 'noise'"),
+        ({"estimators": [Toy()]}, ["independent"], "has no setting 'noise'"),
     ],
 )
 def test_an_estimator_gets_its_own_noise_and_then_the_other(keys, expected, caution):

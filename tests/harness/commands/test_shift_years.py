@@ -151,7 +151,7 @@ CITIES = pd.concat([dated(DAYS, city="a"), dated(DAYS[:800], city="b")])
         (TABLE, {"lags": "0:200"}, "at most half a year"),
         (dated(pd.date_range("1950", "2000", freq="YS")), {}, "a month or less"),
         (TABLE, {"estimators": {"mine": WithoutOffset()}}, "'mine' cannot fit .* offset"),
-        (TABLE, {"replicates": 0}, "'replicates'"),
+        (TABLE, {"replicates": 0, "model": {"covariate": {}}}, "'replicates'"),
         (TABLE, {"shift_years": 3}, "True or False"),
     ],
 )

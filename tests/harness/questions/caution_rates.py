@@ -81,6 +81,7 @@ def simulate(
     table = pd.DataFrame({"date": dates, "city": city, "x": x.ravel().round(1), "y": y.ravel()})
     trend = {"kind": "trend", "calendar": "time", "df": round(df_a_year * days / 365.25)}
     model = {"outcome": "y", "family": family, "engine": "native", "covariate": {"time": trend}}
+    model |= {"noise": "independent"}
     model |= {"exposure": {"x": {"lags": "0:10"}}} | ({"group": "city"} if groups > 1 else {})
     return table, model
 

@@ -30,12 +30,12 @@ def test_the_command_names_an_outbreak_and_writes_each_rows_residual(tmp_path):
     table, _ = simulate(0, days=700, outbreak=3)
     table = table.drop(index=range(100, 130)).sample(frac=1, random_state=0)
     table.to_csv(tmp_path / "daily.csv", index=False)
-    flags = "--outcome y --exposure x --lags 0:10 --estimators dlnm --engine native --out out"
+    flags = "--outcome y --exposure x --lags 0:10 --estimators dlnm --noise independent --out out"
     printed = lagbench("fit", "daily.csv", *flags.split(), cwd=tmp_path).stdout
     page = (tmp_path / "out/report/index.html").read_text()
-    for said in (printed, page):
+    for said in (" ".join(printed.split()), page):
         assert "far above the fit of dlnm: 2001-12-17 to 2001-12-26 (a mean of" in said
-        assert "serially correlated" in said and "Fit again with --noise serial." in said
+        assert "serially correlated" in said and "--noise auto would not." in said
     assert "figure-fitted.png" in page and "figure-autocorrelation.png" in page
 
     residuals = pd.read_csv(tmp_path / "out/residuals.csv")
@@ -128,9 +128,8 @@ def test_a_plug_in_need_not_give_a_predictor(tmp_path):
     fit = read_folder(tmp_path)
     assert "must be (299,)" in fit.record["estimators"]["long"]["warnings"][0]
 
-    fit.record["estimators"]["level"]["settings"]["noise"] = "serial"
     fit.record["model"]["family"] = "negative-binomial"
-    assert "--noise" in said and "--" not in " ".join(result_cautions(fit))
+    assert "--" not in " ".join(result_cautions(fit))
 
 
 def test_a_users_own_residuals_are_not_overwritten(tmp_path):

@@ -76,12 +76,13 @@ def poisson_regression(frame):
 
 
 def test_estimates_and_limits_match_a_direct_computation(frame):
-    result = harness.fit(frame, **MODEL, estimators="dlnm", reference=21, percentiles=[2.5, 99])
+    keys = {"estimators": "dlnm", "noise": "independent", "reference": 21, "percentiles": [2.5, 99]}
+    result = harness.fit(frame, **MODEL, **keys)
     published = result.summaries.set_index("quantity")[["estimate", "lower", "upper"]]
     surface, b, covariance = poisson_regression(frame)
     expected = pd.Series(direct(frame, surface(b), 21))
     np.testing.assert_allclose(published.estimate[expected.index], expected, rtol=1e-7)
-    total = frame.y[3:].sum()
+    total = frame.y.sum()  # As in R's attrdl, the rows without a whole history count too.
     np.testing.assert_allclose(
         published.loc["an_forward_cold"], total * published.loc["af_forward_cold"]
     )

@@ -204,6 +204,7 @@ atexit.register(lambda: print(unneeded & sys.modules.keys(), psutil.Process().ch
 main()
 """
     flags = f"--outcome {outcome} --exposure x --lags 0:3 --estimators dlnm --no-report".split()
+    flags += ["--noise", "independent"]
     command = [sys.executable, "-c", code, "fit", SERIES, "--out", tmp_path, *flags]
     child = subprocess.run(command, capture_output=True, text=True)
     assert (child.returncode, child.stdout.splitlines()[-1]) == (status, "set() []")

@@ -128,7 +128,7 @@ def test_a_warning_in_a_batch_stays_with_its_replicate(own_batch, tmp_path):
 
 def test_dlnam_trains_a_batch_together_and_warns_only_of_the_fit_that_has_not_converged():
     data = [simulated("pitfall", n=600, max_lag=2, effect=effect) for effect in (0.0, 2.0, 0.0)]
-    question = SimpleNamespace(ask=lambda *arguments: FitRecord())
+    question = SimpleNamespace(ask=lambda *arguments: FitRecord(), needs_sound_fits=False)
     estimator = get_estimator("dlnam", epochs=60, width=32, learning_rate=2e-3, nodes=32)
     records = run_fits(estimator, data, [1, 2, 3], question, "cpu:0")
     assert [len(record.warnings) for record in records] == [0, 1, 0]
