@@ -180,3 +180,9 @@ def summaries(fitted, data, reference, percentiles, onward):
             reference, onward, {}, data.outcome.sum()
         ).quantities()
     return quantities
+
+
+def contents(*folders):
+    """Each file's bytes, but for the empty ones that locks are taken on."""
+    paths = (path for folder in folders for path in folder.rglob("*"))
+    return {path: path.read_bytes() for path in paths if path.is_file() and path.name != ".lock"}

@@ -54,7 +54,7 @@ def test_the_r_engines_run(tmp_path):
 
 def test_a_table_is_fitted_and_reported(tmp_path):
     inputs = HERE / "data" / "format-2"
-    done = lagbench("fit", inputs / "cities.csv", "--model", inputs / "fit.toml", "--out", tmp_path)
-    assert "Attributable fraction of temp" in done.stdout
+    flags = ["--model", inputs / "fit.toml", "--estimators", "two-stage,pdlnm", "--out", tmp_path]
+    assert "attributable" in lagbench("fit", inputs / "cities.csv", *flags).stdout
     minima = pd.read_csv(tmp_path / "summaries.csv").query("quantity == 'minimum'")
-    assert minima[minima.estimator != "dlnam"].estimate.between(15, 19).all()
+    assert minima.estimate.between(15, 19).all()

@@ -11,10 +11,11 @@ import numpy as np
 from analysis.fit_report.answer import disagreements
 from analysis.fit_report.estimates import TableFit, diagnosed, measure
 from analysis.fit_report.tables import WAYS, effect
+from analysis.measures.published import LAST_LAG_SHARE
 from analysis.render.formats import span
 
 HUGE_DISPERSION = 5.0
-LAST_LAG_Z, LAST_LAG_SHARE = 3.0, 0.25
+LAST_LAG_Z = 3.0
 _MOST_NAMED = 3
 
 Check = Mapping[str, Any]

@@ -16,6 +16,8 @@ from analysis.measures.metrics import ALPHA, Array
 CONTRASTS = {"bernoulli": "or", "conditional-logistic": "or", "gaussian": "difference"}
 """What a family's effects are, where that is not "rr"."""
 MEASURES = {"rr": "Relative risk", "or": "Odds ratio", "difference": "Difference"}
+LAST_LAG_SHARE = 0.25
+"""An effect has not died out while it is over this share of its mean size over the lags."""
 
 _FEW_VALUES = 10
 _ROWS, _MIXED_ROWS = 8192, 64

@@ -106,16 +106,18 @@ class ResidualSeries:
 
         The statistic is the sum of e[t] (e[t - 1] + ... + e[t - span]). Its variance is the larger
         of the usual one and the sum of its terms' squares, which allows for heavy tails. Negative
-        correlation is ignored, since fitting a trend or strata brings it about.
+        correlation is ignored, since fitting a trend or strata brings it about. The residuals are
+        centred first: where latent noise takes up the large counts, most of the rest are negative.
         """
-        rows, totals = np.arange(len(self.pearson)), _running_total(self.pearson)
+        centred = self.pearson - self.pearson.mean()
+        rows, totals = np.arange(len(centred)), _running_total(centred)
         count = len(np.unique(self.groups))
         # Together, the groups get a tenth of the overall test's chance of a false alarm.
         group_z = -special.ndtri(special.ndtr(-SERIAL_Z) / (10 * count))
         correlated = []
         for span in SERIAL_SPANS:
             first = np.searchsorted(self._clock, self._clock - span)
-            terms = self.pearson * (totals[rows] - totals[first]) / self._mean_square
+            terms = centred * (totals[rows] - totals[first]) / self._mean_square
             by_group = [np.bincount(self.groups, x) for x in (terms, terms**2, rows - first)]
             score, squares, pairs = (np.r_[sums.sum(), sums] for sums in by_group)
             z = np.r_[SERIAL_Z, np.full(len(score) - 1, group_z)]

@@ -1,7 +1,7 @@
 """DLNAM behind the estimator interface."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 from pydantic import model_validator
 
@@ -40,6 +40,10 @@ class DLNAM(DLNAMSettings, BuiltIn):
             or unidentifiable(data, random_clusters=True)
             or self.noise_refusal(data)
         )
+
+    def settings_for_tables(self) -> Mapping[str, Any]:
+        """The paper's interval, of the last layer alone, covers less than 95%."""
+        return {} if self.activation == "capped-relu" else {"linearised": True}
 
     def needs(self) -> Needs:
         effort = 1 if self.input_layer == "concat" else 6
@@ -80,6 +84,9 @@ class AdaptiveDLNAM(TableEstimator, DLNAM):
             if getattr(self, key) != DLNAM.model_fields[key].default:
                 raise ValueError(f"{key!r} has no meaning here: the last layer is fitted anew.")
         return self
+
+    def settings_for_tables(self) -> Mapping[str, Any]:
+        return {}
 
     def fit_checked_batch(
         self, data: Sequence[Dataset], seeds: Sequence[int], device: str

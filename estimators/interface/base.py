@@ -394,6 +394,13 @@ class Estimator(Settings):
         """Why it cannot fit `data`, or None. Override it for reasons such as their size."""
         return self.supported_data().refusal(data)
 
+    def settings_for_tables(self) -> Mapping[str, Any]:
+        """Settings that are known to be better than its source's defaults, which studies keep.
+
+        A user's table gets each of them, unless the user states it or the data are then refused.
+        """
+        return {}
+
     def is_linear_beyond_data(self, exposure: str) -> bool:
         """Whether its curve for `exposure` goes on straight, so that a reference may lie there."""
         return False

@@ -65,7 +65,7 @@ class SensitivityResult:
     >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 500)})
     >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
     >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:4", "estimators": "dlnm"}
-    >>> small = {"last_lags": [6], "noises": ["independent"], "report": False, "quiet": True}
+    >>> small = {"last_lags": [6], "noises": [], "report": False, "quiet": True}
     >>> result = harness.sensitivity(table, "results/sensitivity", **model, **small)
     >>> result.rows, result.failed
     (494, {})
@@ -140,7 +140,7 @@ def sensitivity(
     >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 500)})
     >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
     >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:4", "estimators": "dlnm"}
-    >>> small = {"last_lags": [6], "noises": ["independent"], "report": False, "quiet": True}
+    >>> small = {"last_lags": [6], "noises": [], "report": False, "quiet": True}
     >>> result = harness.sensitivity(table, "results/sensitivity", **model, **small)
     >>> minima = result.summaries.query("quantity == 'minimum'")
     >>> minima.last_lag.tolist(), minima.estimate.round().tolist()

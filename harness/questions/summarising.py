@@ -197,7 +197,8 @@ class Summariser:
     def with_lasting_tail(self, reference: float) -> "Summariser | None":
         """The summariser of the model with its tail, if the effect outlasts the lags.
 
-        That is so if, at any of the percentiles, the 95% limits of the tail's part exclude 0.
+        That is so if, at any of the percentiles, the 95% limits of the tail's part exclude 0; or
+        those of the last lag do, and its effect is `LAST_LAG_SHARE` of the mean over the lags.
         """
         if (longer := self.fitted.with_tail(self.name)) is None:
             return None
@@ -209,6 +210,12 @@ class Summariser:
         if within is None or total is None:
             return None
         lower, upper = np.quantile(total - within, [ALPHA / 2, 1 - ALPHA / 2], axis=0)
+        surface = self.fitted.effects(self.name, values, reference).surface
+        if surface and surface.lower is not None and surface.upper is not None:
+            sizes = np.abs(surface.value)
+            is_large = sizes[:, -1] > published.LAST_LAG_SHARE * sizes.mean(axis=1)
+            lower = np.r_[lower, surface.lower[is_large, -1]]
+            upper = np.r_[upper, surface.upper[is_large, -1]]
         if not ((lower > 1e-9) | (upper < -1e-9)).any():
             return None
         summariser = copy(self)

@@ -127,6 +127,12 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
     )
 
 
+def stated_settings(component: Component) -> set[str]:
+    """The settings that its user gave, in a table or to an object."""
+    of_object = component.packed.value.model_fields_set if component.packed else ()
+    return {*component.settings, *of_object}
+
+
 def with_setting(component: Component, key: str, value: Any, name: str | None = None) -> Component:
     """A variant with one setting changed, and by default named for that too."""
     settings, varied = component.settings | {key: value}, tuple({*component.varied, key})

@@ -67,6 +67,9 @@ def model_file(inputs: TableAndModel, folder: Path, names: Sequence[str] | None 
     spec, lacking = inputs.spec, []
     model = spec.model_dump(mode="json", exclude_none=True, exclude_defaults=True)
     model |= {"family": spec.family, "noise": spec.noise, "covariate": model.get("covariate", {})}
+    for name, term in inputs.prepared.data.covariates.items():
+        if term.is_spline or term.kind == "season":
+            model["covariate"][name].setdefault("df", term.df)
     if isinstance(spec.join, str | Path):
         model["join"] = _from(folder, Path(spec.join))
     elif model.pop("join", None):

@@ -12,8 +12,10 @@ from dgps import Dataset, InputError
 from dgps.dataset import used_values
 from dgps.tables.building import Prepared, prepare
 from dgps.tables.model import title_of
+from estimators.composition.groups_and_outcomes import Divided
 from estimators.regression.df_selection import CRITERIA, candidate_df, choose_df
 from harness.spec.chicago import chicago_series
+from harness.spec.choices import stated_settings, with_setting
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
 from harness.spec.model import EXPOSURE_OPTIONS, FitModel, load_model
@@ -100,8 +102,18 @@ def _with_defaults(spec: FitModel, prepared: Prepared) -> FitModel:
 def under_model(
     estimators: Sequence[Component], model: FitModel, data: Dataset
 ) -> tuple[Component, ...]:
-    """The estimators, with the model's scales and its noise."""
-    return tuple(with_noise(_with_transforms(method, model), model, data) for method in estimators)
+    """The estimators, with their settings for tables, and the model's scales and its noise."""
+    methods = (_with_settings_for_tables(method, model, data) for method in estimators)
+    return tuple(with_noise(_with_transforms(method, model), model, data) for method in methods)
+
+
+def _with_settings_for_tables(component: Component, model: FitModel, data: Dataset) -> Component:
+    method = Divided.of(component.build()).method
+    for key, value in method.settings_for_tables().items():
+        if key not in stated_settings(component) and getattr(method, key) != value:
+            better = with_setting(component, key, value, component.name)
+            component = component if refusal_as_asked(better, model.engine, data) else better
+    return component
 
 
 def _with_group_variables(spec: FitModel, estimators: Sequence[Component]) -> FitModel:

@@ -5,7 +5,7 @@ import numpy as np
 from dgps import Dataset, InputError
 from estimators.composition.groups_and_outcomes import Divided, has_noise
 from estimators.regression.noise import FEWEST_TIMES, Noise, NoiseSettings, suits_serial_noise
-from harness.spec.choices import with_setting
+from harness.spec.choices import stated_settings, with_setting
 from harness.spec.components import Component
 from harness.spec.engines import refusal_as_asked
 from harness.spec.model import FitModel
@@ -27,11 +27,6 @@ def noise_of(component: Component, data: Dataset) -> str:
     return str(dict(built.method)["noise"]) if has_noise(built) else "independent"
 
 
-def _states_noise(component: Component) -> bool:
-    of_object = component.packed.value.model_fields_set if component.packed else ()
-    return bool({"noise", "fit_noise"} & {*component.settings, *of_object})
-
-
 def set_noise(component: Component, noise: str) -> Component:
     return with_setting(component, "noise", noise, component.name)
 
@@ -41,7 +36,7 @@ def with_noise(component: Component, model: FitModel, data: Dataset) -> Componen
 
     Under "auto", one that cannot take serial noise on these data and this engine goes without.
     """
-    if _states_noise(component):
+    if {"noise", "fit_noise"} & stated_settings(component):
         return component
     if not has_noise(built := component.build()):
         if model.noise == "serial":

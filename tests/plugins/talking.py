@@ -27,6 +27,9 @@ class Line(Fitted):
             "one limit": Effects(Estimate(curve, curve - 1)),
         }[self.gives]
 
+    def is_additive(self, exposure):
+        return True
+
     def diagnostics(self):
         return {
             "numpy": {np.int64(1): np.float32(0.5), "all": np.eye(2, dtype=bool)},

@@ -167,3 +167,10 @@ def test_the_lags_are_ranked_by_f1():
     assert board.estimator.tolist() == ["second", "first", "new"]
     np.testing.assert_allclose(board[["f1", "recall"]], [[6 / 7, 0.75], [0.5, 1], [0, 0]])
     np.testing.assert_allclose(board.precision, [1, 1 / 3, np.nan])
+
+
+def test_a_method_whose_fits_all_failed_is_last_and_has_no_error():
+    rows = toy_scores(np.random.default_rng(0))
+    table = ranked(rows[rows.estimator != "new"])
+    assert table.index[-1] == "new" and table.relative_rmse.notna().tolist() == [True, True, False]
+    assert table.loc["new", ["relative_rmse_mcse", "worst_ratio"]].isna().all()

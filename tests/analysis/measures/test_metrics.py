@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 from hypothesis import given
@@ -15,6 +16,7 @@ from analysis.measures.degradation import degradation
 from analysis.measures.precision import Target, next_round
 from analysis.measures.reducing import summarise_cell
 from analysis.measures.summary import Summary
+from analysis.results import ERRORS
 from tests.analysis.toy_results import SURFACE, toy_results
 
 
@@ -228,3 +230,18 @@ def test_the_mean_rmse_of_correlated_groups_has_the_mcse_that_studies_show():
     estimates = np.array([metrics.rmse(metrics.mse_of_mean_rmse(mse)) for mse in studies])
     np.testing.assert_allclose(estimates[:, 0], np.sqrt(studies.mean(axis=2)).mean(axis=1))
     assert estimates[:, 1].mean() == pytest.approx(estimates[:, 0].std(), rel=0.06)
+
+
+@pytest.mark.parametrize("outcome", [0.0, 1.0])
+def test_sixteen_of_sixteen_is_as_uncertain_as_sixteen_of_seventeen(outcome):
+    same = np.full(16, outcome)
+    assert metrics.rate(same) == (outcome, pytest.approx(metrics.mean(np.r_[same, 1 - outcome])[1]))
+
+
+def test_intervals_that_always_covered_have_a_monte_carlo_error():
+    results = toy_results({"a": 0.1}, 16)
+    wide = results.errors.to_table().to_pandas().assign(intervals=None)
+    wide = wide.assign(lower=wide.lower.map(lambda x: x - 9), upper=wide.upper.map(lambda x: x + 9))
+    errors = ds.dataset(pa.Table.from_pandas(wide, ERRORS))
+    rows = summarise(replace(results, errors=errors)).to_pandas().query("metric == 'coverage'")
+    assert len(rows) and (rows.value == 1).all() and (rows.mcse == 1 / 17).all()

@@ -93,8 +93,8 @@ def test_other_data_keep_independent_noise(name, settings, change):
 @pytest.mark.slow
 def test_a_curve_of_a_weighted_mean_is_given_as_such_and_said():
     data, stack = simulated("weighted-mean", n=600), STACK.replace(noise="independent")
-    with pytest.warns(UserWarning, match="do not act one by one.*index = false"):
-        fitted = stack.fit(data, 0)
+    fitted = stack.fit(data, 0)
+    assert "do not act one by one" in fitted.diagnostics()["remarks"][0]
     own = get_estimator("ace-dlnm").fit(data, 0)
     np.testing.assert_allclose(curve(fitted, [4, 18], 7.0).value, curve(own, [4, 18], 7.0).value)
     assert fitted.no_effect_p_value("x") < 0.001 and fitted.diagnostics()["index_gain"] > 20

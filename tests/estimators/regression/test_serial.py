@@ -20,6 +20,7 @@ from estimators.regression.covariates import Adjustment
 from estimators.regression.dispersion import Rule
 from estimators.regression.glm import GLM
 from estimators.regression.noise import under_noise
+from estimators.regression.pilot import pilot_fit, pilot_surface
 from estimators.regression.profile import blocks_of, profile
 from estimators.regression.serial.envelope import Envelope
 from estimators.regression.serial.jumps import Jumps
@@ -309,3 +310,13 @@ def test_a_stack_leaves_out_a_member_that_lacks_the_setting():
     stack = get_estimator("stacked", members=["dlnm", Plain()], noise="serial")
     with pytest.warns(UserWarning, match="'2: Plain' \\(it has no setting 'noise'\\)"):
         assert stack.fit(series(), 0).diagnostics()["weights"] == {"x": {"dlnm": 1.0}}
+
+
+def test_a_pilot_recovers_from_a_start_far_below_a_count():
+    rng = np.random.default_rng(0)
+    exposures = {"x": Exposure.from_series(rng.normal(size=203), range(4))}
+    data = Dataset(rng.poisson(300, 200).astype(float), exposures)
+    columns, surface = Adjustment(data), pilot_surface(data)
+    cold = pilot_fit(data, columns, surface, None)
+    warm = pilot_fit(data, columns, surface, np.full(200, -30.0))
+    np.testing.assert_allclose(warm.predictor, cold.predictor, atol=1e-3)

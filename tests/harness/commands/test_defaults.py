@@ -241,10 +241,21 @@ def test_a_fit_that_has_not_converged_gets_more_effort_or_fails():
 @pytest.mark.slow
 def test_dlnam_trains_on_from_too_few_epochs():
     model = {"estimator": {"dlnam": {"epochs": 60}}}
-    record = answer(u_shaped()[0], model, estimators="dlnam")
+    table, truth = u_shaped()
+    record = answer(table, model, estimators="dlnam")
     diagnostics = json.loads(record.diagnostics)
     assert diagnostics["effort"] > 1 and diagnostics["converged"]
-    assert abs(summaries(record)["minimum"][0] - 19) < 2
+    effect = np.average(1 - np.exp(-truth), weights=table.y)
+    assert covers(summaries(record)["af_backward"], effect)
+
+
+@pytest.mark.parametrize(
+    ("settings", "lags", "linearised"),
+    [({}, "0:5", True), ({"linearised": False}, "0:5", False), ({}, "0:130", False)],
+)
+def test_dlnam_gets_the_interval_that_covers_where_it_can(settings, lags, linearised):
+    setup = set_up(u_shaped()[0], {"estimator": {"dlnam": settings}}, estimators="dlnam", lags=lags)
+    assert setup.estimators[0].build().linearised == linearised
 
 
 @pytest.mark.parametrize(("last", "outlasts"), [(2, False), (11, True)])

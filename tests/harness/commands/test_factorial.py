@@ -63,7 +63,8 @@ def test_factors_are_columns_and_measures_agree_with_the_parquet_files(folder):
             "dlm" if np.isnan(row.value_df) else f"dlnm[value_df={row.value_df:g}]"
         )
         value, terms = linearised(values[row.metric, row.dgp, row.estimator], row.metric)
-        assert (row.value, row.mcse) == pytest.approx((value, terms.astype(float).sem()))
+        mcse = 1 / 21 if value in (0, 1) else terms.astype(float).sem()
+        assert (row.value, row.mcse) == pytest.approx((value, mcse))
 
 
 @pytest.mark.slow

@@ -94,20 +94,17 @@ def test_the_command_gives_each_groups_effects_on_each_outcome(table, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_group_changes_no_row_of_a_method_without_group_effects(table):
-    options = {**MODEL, "outcome": "a", "estimators": ["dlnm"], "engine": "native"}
-    grouped = harness.fit(table, **options, group="city")
+def test_merged_groups_only_keep_their_lags_apart(table):
+    options = {**MODEL, "outcome": "a", "estimators": ["dlnm"], "noise": "independent"}
+    merged = {"covariate": {}, "estimator": {"dlnm": {"fit_groups": "merged"}}}
+    grouped = harness.fit(table, **options, group="city", model=merged)
     # The same rows with their own lags, which need no group to keep them apart.
     lags = {f"temp_lag{k}": table.groupby("city").temp.shift(k) for k in range(3)}
-    knots = {
-        "estimator": {
-            "dlnm": {"value_knots": grouped.diagnostics["dlnm"]["knots"]["temp"]["value"]}
-        }
-    }
-    wide = harness.fit(table.drop(columns="temp").assign(**lags), **options, model=knots)
+    knots = {"value_knots": grouped.diagnostics["dlnm"]["knots"]["temp"]["value"]}
+    model = {"covariate": {}, "estimator": {"dlnm": knots}}
+    wide = harness.fit(table.drop(columns="temp").assign(**lags), **options, model=model)
     pd.testing.assert_frame_equal(grouped.effects, wide.effects, atol=1e-8)
     assert grouped.effects[["group", "outcome"]].isna().all(axis=None)
-    assert any("All groups share one intercept in dlnm" in text for text in grouped.cautions)
 
 
 @pytest.mark.slow

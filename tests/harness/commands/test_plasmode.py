@@ -8,8 +8,10 @@ import harness
 from dgps import InputError, get_dgp
 from dgps.scenarios.plasmode import Tabulated
 from estimators import get_estimator
+from harness.commands import power_sources
 from harness.commands.plasmode_truths import truth
-from tests.support import SHORT, lagbench
+from tests.harness.commands.tables_with_traps import FLAGS, daily, persistent
+from tests.support import SHORT, lagbench, read, weather_and_deaths
 
 
 @pytest.mark.parametrize(
@@ -147,7 +149,6 @@ def test_groups_are_kept_and_two_stage_is_judged_on_their_own_curves(tmp_path):
     assert not rises["no effect"].any()
     fits = results.fits.to_pandas()
     assert fits.diagnostics[fits.estimator == "two-stage"].str.contains('"groups": 3').all()
-    assert results.study["estimators"]["dlnm"]["settings"]["fit_groups"] == "merged"
     verdicts = pd.read_csv(tmp_path / "report/table-plasmode.csv", index_col=0)
     coverage = verdicts.Coverage.str.split().str[0].astype(float)
     assert set(verdicts.index[:2]) == {"two-stage", "apart"}
@@ -183,3 +184,30 @@ def test_negative_binomial_outcomes_are_redrawn_with_the_fitted_size():
     drawn, mean = plasmode.simulate(rng), np.exp(plasmode.predictor)
     assert drawn.family == "negative-binomial"
     assert np.mean((drawn.outcome - mean) ** 2 / (mean + 0.5 * mean**2)) == pytest.approx(1, 0.2)
+
+
+def test_a_short_series_is_redrawn_with_its_serial_noise():
+    rng = np.random.default_rng(0)
+    table = daily(rng, 15 + persistent(rng, 0.8, 5), 5 + persistent(rng, 0.85, 0.08))
+    source = power_sources.of_table(table[:1100], None, "dlnm", None, FLAGS | {"reference": 15})
+    assert (
+        "Outcomes are drawn with the table's dispersion and its fitted serial" in source.notes[-1]
+    )
+    dgp = source.study.dgps[0].build()
+
+    def persistence(y):
+        return np.corrcoef(y[1:], y[:-1])[0, 1]
+
+    drawn = [dgp.simulate(rng).outcome for _ in range(50)]
+    assert np.mean([persistence(y) for y in drawn]) == pytest.approx(
+        persistence(table.y[:1100]), abs=0.07
+    )
+    assert np.mean(np.std(drawn, axis=1)) == pytest.approx(table.y[:1100].std(), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_long_series_keeps_its_own_outcomes_unasked(tmp_path):
+    options = MODEL | {"outcome": "death", "exposure": "tmean", "estimators": ["dlnm"]}
+    harness.plasmode(weather_and_deaths(4), tmp_path, model={"estimator": BUDGETS}, **options)
+    assert "real outcomes" in (tmp_path / "report/index.html").read_text()
+    assert set(read(tmp_path).replicate) == {0, 1, 2}

@@ -62,11 +62,18 @@ def test_so_it_does_in_each_group_and_in_total(cities):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["stacked", "dlnam", "tdlnm", "pdlnm", "ace-dlnm", "gp-dlnm"])
+@pytest.mark.parametrize("name", ["stacked", "dlnam", "tdlnm", "pdlnm", "gp-dlnm"])
 def test_so_it_does_for_every_kind_of_draws(name, tmp_path):
     settings = {"estimator": {name: SHORT.get(name.upper(), {})}}
     result = harness.fit(DAYS, tmp_path, **MODEL, reference=17, estimators=name, model=settings)
     assert_same_fractions(result, predict(tmp_path, DAYS))
+
+
+@pytest.mark.slow
+def test_a_model_that_is_no_sum_over_lags_is_not_applied_to_single_days(tmp_path):
+    harness.fit(DAYS, tmp_path, **MODEL, reference=17, estimators="ace-dlnm")
+    with pytest.raises(InputError, match="no sums over lags"):
+        predict(tmp_path, DAYS)
 
 
 def test_periods_add_up_and_use_the_mean_of_each_day_of_the_year(fitted):

@@ -253,6 +253,7 @@ def test_effect_modification_beside_a_season_by_a_factor(tmp_path, modifier, z, 
     )
     model = {
         "modifier": modifier,
+        "noise": "independent",
         "exposure": {"tmean": {"lags": "0:5", "reference": 17, "at": [22]}},
         "covariate": {"season": {"kind": "season", "df": 2, "by": "shift"}},
         "estimator": {"dlnm": {"value_basis": "natural", "value_knots": [15], "lag_knots": [2]}},

@@ -22,6 +22,7 @@ ONE_FIT = {"trend_df": [], "last_lags": [], "noises": [], **QUIET}
 NUMBERS = ["estimate", "lower", "upper"]
 MODEL = """outcome = "deaths"
 estimators = ["dlnm"]
+noise = "independent"
 exposure."<b>temp" = { column = "temp", lags = "0:6", reference = 15 }
 covariate.time = { kind = "trend", calendar = "time", df = 2 }
 """
@@ -91,7 +92,8 @@ def test_a_refit_equals_fit_on_the_common_rows(done):
     table, out = series(), done[0] / "out"
     table.loc[:8, "deaths"] = np.nan
     cold = float(np.percentile(table.temp[3:], 1))
-    alone = harness.fit(table, model=model(df=16), grid=f"{cold!r}:20:30", quiet=True)
+    spec = model(df=16, noise="independent")
+    alone = harness.fit(table, model=spec, grid=f"{cold!r}:20:30", quiet=True)
     refit = pd.read_csv(out / "sensitivity.csv").query("trend_df == 16").set_index("quantity")
     expected = np.exp(alone.effects.query("target == 'cumulative'")[NUMBERS].iloc[0])
     np.testing.assert_allclose(refit.loc["rr_p1_vs_reference", NUMBERS].tolist(), expected, 1e-7)
@@ -113,9 +115,10 @@ def test_stored_fits_are_not_repeated_and_others_are_kept(done, tmp_path):
 
 @pytest.mark.slow
 def test_other_data_are_fitted_anew(tmp_path):
-    first = harness.sensitivity(series(), tmp_path, model=model(), **ONE_FIT)
+    options = {"model": model(noise="independent"), **ONE_FIT}
+    first = harness.sensitivity(series(), tmp_path, **options)
     doubled = series().assign(deaths=2 * series().deaths)
-    second = harness.sensitivity(doubled, tmp_path, model=model(), **ONE_FIT)
+    second = harness.sensitivity(doubled, tmp_path, **options)
     numbers = [
         r.summaries.query("quantity == 'an_backward'").estimate.item() for r in (first, second)
     ]
@@ -242,7 +245,7 @@ def test_groups_outcomes_and_own_minima(tmp_path):
     assert cold["visits"] == pytest.approx(2 * cold["deaths"])
     assert cold["deaths"] == pytest.approx(rows.estimate["difference_p1", "deaths"])
     assert (rows.reference["minimum"] == rows.estimate["minimum"]).all()
-    assert any("its own minimum" in text for text in result.cautions)
+    assert "own minimum" in (tmp_path / "report/index.html").read_text()
     assert len(list((tmp_path / "report").glob("*.png"))) == 2
 
 

@@ -171,7 +171,7 @@ def test_the_study_finds_its_truths_in_real_outcomes_and_resumes(tmp_path, capsy
     )
     options = {"outcome": "y", "exposure": "x", "lags": "0:2", "shift_years": True, "cpus": 1}
     options |= {"model": {"estimator": {"dlnam": SHORT["DLNAM"], "tdlnm": SHORT["TDLNM"]}}}
-    options |= {"estimators": ["pdlnm"]}
+    options |= {"estimators": ["pdlnm"], "reference": 15, "noise": "independent"}
     first = harness.plasmode(table, tmp_path, replicates=2, report=False, **options)
     assert first.computed == 6 * 2 and "share its outcomes" in capsys.readouterr().err
     assert harness.plasmode(table, tmp_path, **options).computed == 6 * 3

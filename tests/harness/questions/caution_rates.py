@@ -36,8 +36,8 @@ WELL_SPECIFIED = {
     "no effect": {"slope": 0},
 }
 MISSPECIFIED = {
-    "AR(1) noise, correlation 0.2": {"serial": 0.2},
-    "10 days at twice the mean": {"outbreak": 2},
+    "AR(1) noise, correlation 0.2, taken as independent": {"serial": 0.2, "noise": "independent"},
+    "10 days at twice the mean, with independent noise": {"outbreak": 2, "noise": "independent"},
     "variance 10 mu": {"dispersion": 10},
     "an effect to lag 20": {"lasts": 21, "slope": 0.06},
 }
@@ -55,6 +55,7 @@ def simulate(
     lasts=6,
     serial=0.0,
     outbreak=1,
+    noise="auto",
 ):
     """A table and its model, of lags 0 to 10. The effect is linear, and fades over `lasts` days."""
     rng, shape = np.random.default_rng(seed), (groups, days)
@@ -81,7 +82,7 @@ def simulate(
     table = pd.DataFrame({"date": dates, "city": city, "x": x.ravel().round(1), "y": y.ravel()})
     trend = {"kind": "trend", "calendar": "time", "df": round(df_a_year * days / 365.25)}
     model = {"outcome": "y", "family": family, "engine": "native", "covariate": {"time": trend}}
-    model |= {"noise": "independent"}
+    model |= {"noise": noise}
     model |= {"exposure": {"x": {"lags": "0:10"}}} | ({"group": "city"} if groups > 1 else {})
     return table, model
 

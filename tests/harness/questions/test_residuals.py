@@ -140,16 +140,3 @@ def test_a_users_own_residuals_are_not_overwritten(tmp_path):
         harness.fit(table, folder, model=model, **QUIET)
     (note,) = unchecked_notes(read_folder(folder))
     assert "no fitted values were stored" in note
-
-
-@pytest.mark.slow
-def test_a_stored_fit_of_format_2_is_not_refitted_for_its_residuals(tmp_path):
-    home = shutil.copytree(HERE / "data/format-2", tmp_path / "copy")
-    assert list(read_folder(home / "fit").estimators) == ["two-stage", "dlnam", "pdlnm"]
-    flags = "--model fit.toml --out fit --estimators two-stage,dlnam,pdlnm,pdlnm-ridge"
-    done = lagbench("fit", "cities.csv", *flags.split(), cwd=home)
-    assert all(f"{name} is stored already" in done.stderr for name in ("dlnam", "pdlnm"))
-    assert "The residuals of dlnam, pdlnm are not checked: no fitted" in done.stdout
-    # The stored two-stage is of version 1, whose group intervals are too narrow.
-    assert "two-stage took" in done.stderr
-    assert set(pd.read_csv(home / "fit/residuals.csv").estimator) == {"two-stage", "pdlnm-ridge"}

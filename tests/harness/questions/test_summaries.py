@@ -10,10 +10,11 @@ from analysis.fit_report.wording import with_sides_named
 from analysis.measures.published import minimum_candidates
 from dgps import Dataset, Exposure, InputError
 from estimators import Effects, Estimate, Fitted
+from harness.commands.fit import DEFAULT_ESTIMATORS
 from harness.questions import summarising
 from harness.questions.tabulating import Tabulating
 from harness.spec.scenarios import Points
-from tests.support import DEFAULTS, SHORT, lagbench, summaries
+from tests.support import SHORT, lagbench, summaries
 
 LAGS = range(4)
 MODEL = {"outcome": "y", "exposure": "x", "lags": LAGS, "engine": "native", "quiet": True}
@@ -116,10 +117,11 @@ def test_all_main_estimators_give_the_same_summaries_about_their_minimum(frame, 
     )
     table = pd.read_csv(tmp_path / "out" / "summaries.csv")
     assert ",".join(table) == "estimator,exposure,quantity,estimate,lower,upper,group,outcome"
-    assert table.groupby("estimator").quantity.agg(tuple).nunique() == 1
+    shared = table[~table.quantity.str.startswith(("tail_", "p_no_effect"))]
+    assert shared.groupby("estimator").quantity.agg(tuple).nunique() == 1
     effects = pd.read_csv(tmp_path / "out" / "effects.csv").query("target == 'cumulative'")
     truth, page = direct(frame, true_surface, 19), (tmp_path / "out/report/index.html").read_text()
-    for name in DEFAULTS:
+    for name in DEFAULT_ESTIMATORS:
         summaries = table[table.estimator == name].set_index("quantity")
         curve = effects[effects.estimator == name].set_index("value").estimate
         assert curve.idxmin() == summaries.estimate.minimum and abs(curve.min()) < 1e-6
@@ -127,9 +129,8 @@ def test_all_main_estimators_give_the_same_summaries_about_their_minimum(frame, 
         estimate, lower, upper = summaries.loc["af_backward", ["estimate", "lower", "upper"]]
         assert lower < estimate < upper < lower + 0.03
         assert estimate == pytest.approx(truth["af_backward"], abs=0.012)
-        assert (
-            f"{estimate:.2%} ({lower:.2%} to {upper:.2%})" in done.stdout and f"{lower:.2%}" in page
-        )
+        assert f"{estimate:.1%} ({lower:.1%} to {upper:.1%})" in done.stdout
+        assert f"{lower:.2%}" in page
     assert 'href="../summaries.csv"' in page
 
 

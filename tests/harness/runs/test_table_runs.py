@@ -19,7 +19,7 @@ from estimators import Estimator, get_estimator
 from harness.scheduling.plan import MAX_ATTEMPTS
 from harness.storage.fit_folder import read_folder
 from tests.plugins.toy import Toy
-from tests.support import HERE, LAGBENCH, lagbench, read, wait_until
+from tests.support import HERE, LAGBENCH, SHORT, lagbench, read, wait_until
 
 SERIES = HERE / "data" / "dgp2.csv"
 QUIET = {"report": False, "quiet": True}
@@ -142,7 +142,7 @@ print(fitted.effects.estimator.nunique(), start.call_count, "ray" in sys.modules
 def test_a_cluster_gives_the_same_numbers_and_its_gpu(tmp_path, monkeypatch):
     monkeypatch.setattr("harness.workers.devices.GPU", "cpu:0")
     options = {"outcome": "y", "exposure": "x", "lags": "0:3", "engine": "native", **QUIET}
-    options["model"] = {"estimator": {"dlnam": {"epochs": 3, "width": 32, "nodes": 16}}}
+    options["model"] = {"estimator": {"dlnam": SHORT["DLNAM"] | {"nodes": 16}}}
     local = harness.fit(SERIES, estimators=["pdlnm"], **options)
     fitted = harness.fit(SERIES, tmp_path, estimators=["pdlnm", "dlnam"], address="auto", **options)
     assert fitted.exit_status == 0
@@ -172,7 +172,7 @@ LINE = {"outcome": "y", "exposure": "x", "lags": "0:3", "report": False, "quiet"
 @pytest.mark.r
 def test_auto_is_native_but_for_what_the_folder_has_from_r(tmp_path):
     def engines(**options):
-        harness.fit(SERIES, tmp_path, **LINE, **options)
+        harness.fit(SERIES, tmp_path, **LINE, noise="independent", **options)
         record = json.loads((tmp_path / "fit.json").read_text())["estimators"]
         return {name: (fit["engine"], fit["seconds"]) for name, fit in record.items()}
 

@@ -13,17 +13,13 @@ from harness.storage.lock import locked
 from tests.harness.runs.test_runs import run
 from tests.harness.spec.test_provenance import own_dgp
 from tests.plugins import several
-from tests.support import HERE, assert_same_numbers, lagbench, read, write_study
+from tests.support import HERE, assert_same_numbers, contents, lagbench, read, write_study
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 
 
 def merge(folders, out):
     return harness.merge(folders, out, report=False, quiet=True)
-
-
-def contents(*folders):
-    return {path: path.read_bytes() for folder in folders for path in folder.rglob("*.*")}
 
 
 @pytest.mark.slow
@@ -43,7 +39,7 @@ def test_three_shards_merged_equal_one_run_row_for_row(tmp_path):
     rows = [harness.open_results(f).errors.to_table() for f in (whole, out)]
     order = [(key, "ascending") for key in ("dgp", "estimator", "replicate", "target")]
     assert len(rows[0]) == 70 and rows[0].sort_by(order).equals(rows[1].sort_by(order))
-    timing = ["seconds", "finished"]
+    timing = ["seconds", "cpu_seconds", "finished"]
     pd.testing.assert_frame_equal(*(read(f).drop(columns=timing) for f in (whole, out)))
     assert json.loads((whole / "study.json").read_text()) == json.loads(
         (out / "study.json").read_text()

@@ -13,7 +13,7 @@ from harness.commands.report import paper_design
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import load_study
 from harness.storage.fit_folder import read_folder
-from tests.support import HERE, lagbench, read
+from tests.support import HERE, contents, lagbench, read
 
 
 @pytest.fixture
@@ -70,8 +70,8 @@ def test_a_fit_opens_whole(released):
 
 @pytest.fixture
 def data(tmp_path):
-    """A copy of both formats' folders, which commands run in."""
-    for name in ("format-1", "format-2"):
+    """A copy of each format's folders, which commands run in."""
+    for name in ("format-1", "format-2", "format-3"):
         shutil.copytree(HERE / "data" / name, tmp_path / name)
     return tmp_path
 
@@ -89,12 +89,13 @@ STUDIES = {
     "format-2/trend-study": (6, "mortality", "dlnm", "dlnam is set to choose df, and used"),
     "format-2/compare": (1, "short-series", "dlnam", "dlnam ranks"),
     "format-2/plasmode": (20, "no effect", "dlnm", " home"),
+    "format-3/study": (6, "dgp1", "stacked", "Whole grid: cumulative curve"),
 }
 FITS = {
     "format-1/fit": "pdlnm",
     "format-1/linearised-fit": "dlnam-linearised",
     "format-2/fit": "Each group's effect of temp",
-    "format-2/plasmode/truths": "Attributable fraction",
+    "format-2/plasmode/truths": "The attributable fraction is",
 }
 
 
@@ -126,22 +127,17 @@ def test_the_commands_on_a_released_study(data, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("command", "expected"),
-    [
-        (
-            "compare dlnam --dgps short-series --replicates 1 --out compare",
-            "0 fits to do, 1 stored",
-        ),
-        ("fit cities.csv --model fit.toml --out fit --no-report", "dlnam is stored already"),
-        (
-            "plasmode daily.csv --model plasmode.toml --replicates 3 --out plasmode --no-report",
-            "10 fits to do, 20 stored",
-        ),
-    ],
-)
-def test_each_command_of_format_2_resumes(data, command, expected):
-    assert expected in said(data, "format-2/any", command)
+def test_a_comparison_of_format_2_resumes(data):
+    command = "compare dlnam --dgps short-series --replicates 1 --out compare"
+    assert "0 fits to do, 1 stored" in said(data, "format-2/any", command)
+
+
+@pytest.mark.slow
+def test_a_plasmode_that_drew_independent_outcomes_is_not_added_to(data):
+    before = contents(data / "format-3/plasmode")
+    command = "plasmode daily.csv --model fit.toml --estimators dlnm --replicates 3 --out plasmode"
+    assert "noise_sd: stored null" in said(data, "format-3/any", command, expect=2)
+    assert contents(data / "format-3/plasmode") == before
 
 
 @pytest.mark.slow
@@ -191,3 +187,47 @@ def test_a_released_study_of_the_paper_is_still_set_beside_it(data):
     dgp = build_scenario(study.dgps[0], study.file)[0].describe()
     stored = {"name": "main", "dgps": {"dgp1": dgp}, "estimators": {"dlnam": record}}
     assert paper_design(SimpleNamespace(study=stored)).estimators == ["dlnam"]
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "fit",
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("sensitivity", "tune", "power", "compare", "study", "plasmode")
+        ),
+    ],
+)
+def test_format_3_gives_the_tables_that_it_gave(data, kind):
+    """Only a rate of 0 or 1 differs: its Monte Carlo error was given as 0."""
+    stored = (report := data / "format-3" / kind / "report").rename(data / "stored")
+    harness.report(report.parent, quiet=True)
+    paths = sorted(stored.glob("*.csv"))
+    assert paths
+    for path in paths:
+        before, after = (pd.read_csv(folder / path.name) for folder in (stored, report))
+        if kind in ("study", "plasmode"):
+            if "mcse" in before:
+                after.loc[(before.mcse == 0) & before.value.isin([0, 1]), "mcse"] = 0.0
+            before, after = (x.replace(r" \(.*\)", "", regex=True) for x in (before, after))
+        pd.testing.assert_frame_equal(before, after, obj=path.name)
+
+
+def test_a_format_3_fit_predicts_what_it_did(data):
+    folder = data / "format-3"
+    harness.predict(folder / "fit", folder / "warmer.csv", out=data / "again", quiet=True)
+    for name in ("predictions.csv", "summaries.csv"):
+        tables = (pd.read_csv(each / name) for each in (folder / "predict", data / "again"))
+        pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.slow
+def test_a_format_3_entry_ranks_and_verifies_and_a_study_goes_on(data):
+    folder = "format-3/any"
+    assert "relative RMSE of 14.13 (0.25)" in said(data, folder, "leaderboard entry")
+    assert "Line is reproduced" in said(data, folder, "verify entry")
+    command = "run study.toml --out study --replicates 3 --no-report"
+    assert "3 fits to do, 6 stored" in said(data, folder, command)
+    timed = harness.open_results(data / "format-3/study").fits.to_pandas()
+    assert timed.cpu_seconds.notna().equals(timed.replicate == 2)
