@@ -20,6 +20,7 @@ from analysis.measures.metrics import ALPHA
 from analysis.render.formats import TextTable
 
 _ABBREVIATIONS = {"rr": "RR", "or": "OR", "difference": "difference"}
+_CAUSES = {"below": "values below the reference", "above": "those above it"}
 _MOST_VALUES = 3
 _SHARE = "{:z.1%}".format
 
@@ -119,10 +120,11 @@ class Result:
         if way := self.way:
             total, *parts = side_figures(quantities, f"af_{way}")
             number = with_limits(quantities[f"an_{way}"], "{:z,.0f}".format)
-            named = zip(sides(fit, self.exposure), parts, strict=True)
+            causes = (_CAUSES.get(side, side) for side in sides(fit, self.exposure))
+            named = zip(causes, parts, strict=True)
             yield (
                 f"The attributable fraction is {with_limits(total, _SHARE)}, or {number} cases: "
-                + " and ".join(f"{side} {_SHARE(part[0])}" for side, part in named)
+                + " and ".join(f"{_SHARE(part[0])} from {cause}" for cause, part in named)
                 + "."
             )
         if "p_no_effect" in quantities:

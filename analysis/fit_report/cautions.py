@@ -103,7 +103,9 @@ def _outbreaks(fit: TableFit) -> Iterator[str]:
 
 
 def _dispersion(fit: TableFit) -> Iterator[str]:
+    """Serial noise is on the log scale, so that under it the largest counts do not decide."""
     checks = [check for check in fit.checks if check.get("dispersion", 0) > HUGE_DISPERSION]
+    checks = [check for check in checks if not _has_serial_noise(fit, [check])]
     if not checks or measure(fit) != "Relative risk":
         return
     advice = (

@@ -38,7 +38,7 @@ WELL_SPECIFIED = {
 MISSPECIFIED = {
     "AR(1) noise, correlation 0.2, taken as independent": {"serial": 0.2, "noise": "independent"},
     "10 days at twice the mean, with independent noise": {"outbreak": 2, "noise": "independent"},
-    "variance 10 mu": {"dispersion": 10},
+    "variance 10 mu, with independent noise": {"dispersion": 10, "noise": "independent"},
     "an effect to lag 20": {"lasts": 21, "slope": 0.06},
 }
 
