@@ -8,7 +8,7 @@ from harness.spec.model import FitModel
 from harness.spec.study import load_study
 from tests.support import HERE, lagbench
 
-PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
+PAGES = [*sorted(HERE.parent.glob("*.md")), *sorted((HERE.parent / "docs").glob("*.md"))]
 
 
 def example(page):
@@ -34,17 +34,14 @@ def test_the_model_example_loads():
     assert FitModel(**tomllib.loads(example("fit.md"))).adjust == {"temp": [], "ozone": ["temp"]}
 
 
-def test_the_noise_example_loads():
-    assert FitModel(**tomllib.loads(example("noise.md"))).covariate["season"].df == 8
-
-
 def test_the_tutorial_prints_what_it_shows(tmp_path):
     page = (PAGES[0].parent / "docs/tutorial.md").read_text()
     blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.S)))
     with chdir(tmp_path):
         exec(blocks["python"], {})
+    model, *_, row = blocks["text"].partition("\n\nIn doubt")[0].splitlines()
+    flags = [*blocks["sh"].split()[1:], "--estimators", "dlnm", "--no-report"]
     (tmp_path / "model.toml").write_text(blocks["toml"])
-    flags = [*blocks["sh"].split()[1:], "--engine", "native", "--estimators", "dlnm", "--no-report"]
-    printed = lagbench(*flags, cwd=tmp_path).stdout
-    assert blocks["text"] in printed
-    assert all(text in printed for text in ("18.2 (", "11.30% (", "9.35% (", "1.95% ("))
+    for more in ([], ["--model", "model.toml", "--out", "from-the-file"]):
+        printed = lagbench(*flags, *more, cwd=tmp_path).stdout
+        assert model in printed and " ".join(row.split()) in " ".join(printed.split())

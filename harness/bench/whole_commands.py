@@ -52,9 +52,9 @@ class Command(NamedTuple):
 
 
 def _commands(quick: bool) -> Iterator[Command]:
-    yield Command("fit of dlnm", f"{_FIT} --estimators dlnm --engine native")
+    yield Command("fit of dlnm", f"{_FIT} --estimators dlnm --noise independent")
     if not quick:
-        yield Command("fit of the paper's five", f"{_FIT} --estimators {_FIVE}")
+        yield Command("fit of the paper's five", f"{_FIT} --estimators {_FIVE} --noise independent")
         yield Command("fit of stacked", f"{_FIT} --estimators stacked")
         yield Command("fit of stacked, the first time", f"{_FIT} --estimators stacked", True)
         yield Command("run of two fits", f"run {_TINY} --out out")
