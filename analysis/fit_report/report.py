@@ -151,7 +151,7 @@ def write_fit_report(fit: TableFit, folder: Path) -> Path:
     record = fit.record
     names = ("effects", "summaries", "covariates", "intervals", "lag_curves", "modification")
     files = [f"{name}.csv" for name in (*names, "tests", "bases", "coefficients", "covariance")]
-    files += [name for name in record.get("files", ()) if name.endswith(".toml")]
+    files += ["fitted-model.toml"]
     files += ["residuals.csv", "residuals.parquet"] if len(fit.residuals) else []
     downloads = [f"../{name}" for name in files if (folder.parent / name).exists()]
     outcome = record["model"]["outcome"]

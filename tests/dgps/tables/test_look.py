@@ -241,8 +241,8 @@ FACTOR, WEEKDAY = {"kind": "categorical"}, {"kind": "categorical", "calendar": "
     [
         ({"covariate": {"day": WEEKDAY, "humidity": {"kind": "smooth"}}}, "season or trend"),
         ({"strata": "weekday"}, "season or trend"),
-        ({"covariate": {"yr": FACTOR}}, "season."),
-        ({"covariate": {"time": {"kind": "trend", "calendar": "time", "df": 2}}}, "season."),
+        ({"covariate": {"yr": FACTOR}}, "season,"),
+        ({"covariate": {"time": {"kind": "trend", "calendar": "time", "df": 2}}}, "season,"),
         ({"covariate": {"yr": FACTOR, "number": {"kind": "smooth", "df": 4}}}, None),
         ({"covariate": {"cosine": {}}}, None),
         ({"covariate": {"time": {"kind": "trend", "calendar": "time", "df": 28}}}, None),

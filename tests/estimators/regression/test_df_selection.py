@@ -56,7 +56,7 @@ def test_a_direct_call_gives_every_estimator_the_same_df(name):
 
 
 def test_what_cannot_be_chosen_is_refused():
-    with pytest.raises(InputError, match="is for a smooth or a trend, not a linear term"):
+    with pytest.raises(InputError, match="is for a smooth, trend or season, not a linear term"):
         Covariate([1, 2], "linear", "auto")
     with pytest.raises(InputError, match="at least 1, or 'auto'; got 'many'"):
         Covariate([1, 2], "trend", "many")

@@ -38,7 +38,8 @@ def test_outcomes_are_redrawn_with_the_fitted_baseline_and_dispersion(settings, 
 
     def daily_variance(y):
         """Changes from day to day leave out any slow serial noise, which the trend takes up."""
-        return np.mean(np.diff((y - mean) / np.sqrt(variance)) ** 2) / 2
+        pearson = (y - mean) / np.sqrt(variance)
+        return np.mean(np.diff(pearson) ** 2) / 2 if plasmode.noise_sd else np.mean(pearson**2)
 
     assert daily_variance(outcomes) == pytest.approx(plasmode.dispersion, rel=0.03)
     # The real outcomes look like one more draw.

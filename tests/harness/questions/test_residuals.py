@@ -66,7 +66,7 @@ def test_well_specified_data_rarely_get_one():
 
 
 def test_groups_outcomes_and_empty_strata_keep_their_rows(tmp_path, monkeypatch):
-    table, model = simulate(1, days=400, groups=2, outbreak=4)
+    table, model = simulate(1, days=400, groups=2, outbreak=4, noise="independent")
     table["city"] = table.city.replace({"city 0": '=a,"<b>'})
     table["z"] = simulate(2, days=400, groups=2)[0].y.mask(table.index % 9 == 0)
     table.loc[table.date.str.startswith("2001-03"), "z"] = 0

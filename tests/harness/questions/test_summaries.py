@@ -201,6 +201,9 @@ class Falling(Fitted):
     def effects(self, exposure, grid, reference):
         return Effects(Estimate(np.log(reference + 30) - np.log(grid + 30)))
 
+    def is_additive(self, exposure):
+        return True
+
 
 @pytest.mark.parametrize("percentiles", [[1, 99], [0.1, 99.9]])
 def test_no_effect_against_the_minimum_is_below_one(percentiles):
