@@ -24,6 +24,8 @@ from cluster.quick_start import quick_start
 
 _PREFIX = "lagbench-"
 _HOME = "USERPROFILE" if os.name == "nt" else "HOME"
+_FOR_RAY = "r"
+"""Ray lets every user write to its folder, so it gets one within a private one."""
 _LONGEST_FOLDER = 39
 """Ray puts sockets under its folder, and a socket's whole path may have only 107 bytes."""
 
@@ -75,7 +77,7 @@ def check_outlasts_job(folder: Path) -> None:
 def _scratch() -> Iterator[Path]:
     """A short, private folder. Those that killed runs left behind are cleared away first."""
     roots = (os.environ.get("RAY_TMPDIR"), tempfile.gettempdir(), "/tmp")
-    spare = len(f"/{_PREFIX}{os.getpid()}-12345678")
+    spare = len(f"/{_PREFIX}{os.getpid()}-12345678/{_FOR_RAY}")
     longest = _LONGEST_FOLDER - spare if os.name == "posix" else 200
     root = next(r for r in roots if r and len(os.fsencode(r)) <= longest)
     Path(root).mkdir(parents=True, exist_ok=True)
@@ -135,7 +137,7 @@ def _start(
                     include_dashboard=False,
                     logging_level=logging.ERROR,
                     log_to_driver=False,
-                    _temp_dir=str(folder),
+                    _temp_dir=str(folder / _FOR_RAY),
                 )
             return set(psutil.Process().children()) - before
         # Ray's time-outs are of several classes, one of them `Exception` itself.

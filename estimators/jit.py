@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import event
 
 from estimators import compiling
@@ -21,6 +22,13 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_PROCESSOR = repr(
+    (
+        numba.config.CPU_NAME or llvm.get_host_cpu_name(),
+        numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten(),
+        bool(numba.config.ENABLE_AVX),
+    )
+).encode()
 
 
 def _inputs(module: ModuleType, sources: dict[str, bytes]) -> dict[str, bytes]:
@@ -49,9 +57,13 @@ def kernel(function: Kernel, **options: Any) -> Kernel:
 
     numba compiles in the helpers and constants of other files, but looks only at the kernel's own
     file for changes. The cache is named after the function, so their hash goes into that name.
+    So does the processor: numba numbers a function's files without a lock, so nodes that share a
+    cache could otherwise be given each other's code.
     """
     inputs = _inputs(sys.modules[function.__module__], {})
-    function.__qualname__ += "_" + hashlib.sha256(b"".join(inputs.values())).hexdigest()[:12]
+    function.__qualname__ += (
+        "_" + hashlib.sha256(b"".join([_PROCESSOR, *inputs.values()])).hexdigest()[:12]
+    )
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:

@@ -17,6 +17,8 @@ from analysis.render.formats import span
 HUGE_DISPERSION = 5.0
 LAST_LAG_Z = 3.0
 _MOST_NAMED = 3
+FEWEST_ROWS = 5
+"""A report shows no mean of fewer outcomes, so that it can be shared without the table."""
 
 Check = Mapping[str, Any]
 
@@ -84,14 +86,21 @@ def level(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def mean_levels(outbreak: Check) -> tuple[str, str] | None:
+    """Its observed and fitted means, unless they are of so few rows as to give those away."""
+    first, last = outbreak["times"]
+    is_long = last - first + 1 >= FEWEST_ROWS and outbreak["observed"] is not None
+    return (level(outbreak["observed"]), level(outbreak["fitted"])) if is_long else None
+
+
 def _outbreaks(fit: TableFit) -> Iterator[str]:
     if not (checks := [check for check in fit.checks if check.get("outbreaks")]):
         return
     outbreaks = distinct_outbreaks(fit)
     listed = "; ".join(
-        f"{place(outbreak)} (a mean of {level(outbreak['observed'])} against "
-        f"{level(outbreak['fitted'])} fitted)"
+        place(outbreak) + (" (a mean of {} against {} fitted)".format(*means) if means else "")
         for outbreak in outbreaks[:_MOST_NAMED]
+        for means in [mean_levels(outbreak)]
     )
     more = "; and others" if len(outbreaks) > _MOST_NAMED else ""
     subject = "An outbreak stands" if len(outbreaks) == 1 else "Outbreaks stand"

@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from analysis.fit_report.axes import date_axis
-from analysis.fit_report.cautions import distinct_outbreaks, level, place, unchecked_notes
+from analysis.fit_report.cautions import (
+    FEWEST_ROWS,
+    distinct_outbreaks,
+    level,
+    mean_levels,
+    place,
+    unchecked_notes,
+)
 from analysis.fit_report.estimates import TableFit, measure
 from analysis.measures.residuals import MAX_OUTBREAKS
 from analysis.render import style
@@ -39,16 +46,17 @@ def _drawn_groups(fit: TableFit) -> list[str | None]:
 
 
 def _means(fit: TableFit, name: str, group: str | None) -> pd.DataFrame:
-    """Means by date; or where the dates are too many to draw, in periods of equal length."""
+    """Means in periods of equal length, less any that has too few rows, as at a gap."""
     axis, chosen = _axis(fit), pc.field("estimator") == name
     rows = fit.residuals.select([axis, "observed", "fitted", "estimator", "group"])
     rows = rows.filter(chosen if group is None else chosen & (pc.field("group") == group))
     frame = rows.select(["observed", "fitted"]).to_pandas()
     frame["place"] = places = rows[axis].to_numpy().astype(np.int64)
-    width = (
-        np.ptp(places) // _most_points(fit) + 1 if frame.place.nunique() > _most_points(fit) else 1
-    )
-    means = frame.groupby((places - places.min()) // width).mean()
+    distinct = np.unique(places)
+    step = np.median(np.diff(distinct)) if len(distinct) > 1 else 1
+    width = max(np.ptp(places) // _most_points(fit) + 1, FEWEST_ROWS * step)
+    periods = frame.groupby(((places - places.min()) // width).astype(np.int64))
+    means = periods.mean()[periods.size() >= FEWEST_ROWS]
     # A line is broken where much time has no rows, as between summers.
     steps = np.diff(means.index)
     gaps = means.index[:-1][steps > 5 * np.median(steps)] if len(steps) else means.index[:0]
@@ -130,12 +138,12 @@ def _table(fit: TableFit) -> TextTable:
 
 def _outbreak_table(fit: TableFit) -> TextTable:
     rows = [
-        (place(run), level(run["observed"]), level(run["fitted"]), f"{run['score']:.1f}")
+        (place(run), *(mean_levels(run) or (MISSING, MISSING)), f"{run['score']:.1f}")
         for run in distinct_outbreaks(fit)
     ]
     caption = (
         f"The runs furthest above the fit, up to {MAX_OUTBREAKS} for an estimator. Each is shown "
-        "against the fit that it is furthest from."
+        f"against the fit that it is furthest from. A mean needs {FEWEST_ROWS} steps."
     )
     header = ("when", "mean observed", "mean fitted", "standard deviations")
     return TextTable("outbreaks", "Outbreaks", caption, header, rows, labels=1)
@@ -154,8 +162,8 @@ def sections(fit: TableFit) -> list[Section]:
             total = len(pc.unique(fit.residuals["group"]))
             some = f" These are {_MOST_GROUPS} of {total:,} groups." if total > _MOST_GROUPS else ""
             caption = (
-                f"Observed and fitted values by {_axis(fit)}. Beyond {_most_points(fit):,} points, "
-                f"they are means over equal periods.{some}"
+                f"Observed and fitted values by {_axis(fit)}, as means over equal periods of "
+                f"{FEWEST_ROWS} steps or more. residuals.csv has each row.{some}"
             )
             items.append(Plot("fitted", caption, partial(series, fit)))
         items.append(_outbreak_table(fit))

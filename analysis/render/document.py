@@ -1,24 +1,17 @@
 """A report as one self-contained HTML page, with its tables and figures as files beside it."""
 
 import base64
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from analysis.render import latex
 from analysis.render.formats import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_LATEX_START = r"""\documentclass{article}
-\usepackage[a4paper,landscape,margin=12mm]{geometry}
-\usepackage{iftex,booktabs,longtable}
-\ifPDFTeX\usepackage[T1]{fontenc}\fi
-\setlength{\LTcapwidth}{\linewidth}
-\begin{document}
-\footnotesize
-"""
 
 
 @dataclass(frozen=True)
@@ -62,23 +55,29 @@ def write_document(
     from analysis.render.helpers import render_all
 
     folder.mkdir(parents=True, exist_ok=True)
-    images, written, inputs = {}, set(), []
+    images, written, tables, lacking = {}, set(), {}, set[str]()
     blocks = [block for section in sections for block in (*section.items, *section.details)]
     for block in blocks:
         if isinstance(block, TextTable) and block.rows:
-            inputs.append(f"\\input{{table-{block.slug}}}\n")
             texts = {"csv": block.csv(), "md": block.markdown(), "tex": block.latex()}
+            tables[f"table-{block.slug}"] = texts["tex"]
             for suffix, text in texts.items():
                 written.add(path := folder / f"table-{block.slug}.{suffix}")
                 path.write_text(text, encoding="utf-8")
     plots = [block for block in blocks if isinstance(block, Plot)]
     for plot, files in zip(plots, render_all([plot.draw for plot in plots]), strict=True):
-        for suffix, content in files._asdict().items():
+        for suffix, image in (("png", files.png), ("pdf", files.pdf)):
             written.add(path := folder / f"figure-{plot.slug}.{suffix}")
-            path.write_bytes(content)
+            path.write_bytes(image)
         images[plot.slug] = base64.b64encode(files.png).decode()
+        lacking |= set(files.lacking)
+    if lacking:
+        from analysis.render.fonts import advice
+
+        lead = f"{lead} {(said := advice(''.join(sorted(lacking))))}"
+        print(f"warning: {said}", file=sys.stderr)
     written.add(path := folder / "tables.tex")
-    path.write_text(_LATEX_START + "".join(inputs) + "\\end{document}\n")
+    path.write_text(latex.document(tables), encoding="utf-8")
 
     # What an earlier report wrote would otherwise pass for part of this one.
     for stale in set(document_files(folder)[1:]) - written:

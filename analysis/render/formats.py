@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from analysis.measures.metrics import Measure
+from analysis.render.latex import escaped
 
 MISSING = "n/a"
 
@@ -20,18 +21,6 @@ _NUMBER = re.compile(rf"{_NUMERAL}(?: \((?:{_NUMERAL}(?: to {_NUMERAL})?|{MISSIN
 """A number, perhaps with its standard error or its limits in brackets."""
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 """A spreadsheet may take a cell that begins so for a formula, in full-width characters too."""
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "-": "-{}",
-}
 
 
 def measures(column: Sequence[Measure], scale: float = 1.0) -> list[str]:
@@ -87,13 +76,6 @@ def frame_to_csv(frame: pd.DataFrame, digits: int = 10) -> str:
             safe[name] = column.map({text: inert(text) for text in column.dropna().unique()})
     safe = safe.rename(columns=lambda name: inert(str(name)))
     return _with_line_feeds(safe.to_csv(index=False, float_format="%.10g", lineterminator="\r\n"))
-
-
-def _latex(text: str) -> str:
-    """Escape text for LaTeX. Characters that pdfLaTeX has no glyph for are spelt by their code."""
-    text = " ".join(text.split())
-    plain = (c if c.isprintable() and ord(c) < 256 else f"[U+{ord(c):04X}]" for c in text)
-    return "".join(_LATEX.get(char, char) for char in "".join(plain))
 
 
 def _markdown(text: str) -> str:
@@ -162,11 +144,13 @@ class TextTable:
             r"p{0.3\linewidth}" if max(map(len, column)) > 50 else "l" if k < self.labels else "r"
             for k, column in enumerate(zip(self.header, *self.rows, strict=True))
         ]
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        header, *rows = (
+            " & ".join(map(escaped, row)) + r" \\" for row in (self.header, *self.rows)
+        )
         top = [r"\toprule", header, r"\midrule"]
         lines = [
             rf"\begin{{longtable}}{{{''.join(kinds)}}}",
-            rf"\caption{{{_latex(self.title)}. {_latex(self.caption)}}} \\",
+            rf"\caption{{{escaped(self.title)}. {escaped(self.caption)}}} \\",
             *(*top, r"\endfirsthead", *top, r"\endhead", *rows),
             *(r"\bottomrule", r"\end{longtable}"),
         ]

@@ -1,5 +1,6 @@
 """A figure as PNG and PDF files, without matplotlib's repeated work."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -11,14 +12,18 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from analysis.render.fonts import drawn_legibly
 from analysis.render.style import styled
 
 _LAYOUT_TABLES = ("GDEF", "GPOS", "GSUB", "MATH", "kern")
 
 
 class Files(NamedTuple):
+    """`lacking` are the characters for which no font is installed."""
+
     png: bytes
     pdf: bytes
+    lacking: str
 
 
 def _remember_ticks(axis: Axis) -> None:
@@ -61,9 +66,11 @@ def _without_layout_tables() -> Iterator[None]:
 
 def render(draw: Callable[[], Figure]) -> Files:
     png, pdf = BytesIO(), BytesIO()
-    with styled(), _without_layout_tables():
-        figure = draw()
+    with styled(), _without_layout_tables(), warnings.catch_warnings():
+        # The report says so once, and not for each character of each figure.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure, lacking = drawn_legibly(draw)
         _lay_out(figure)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return Files(png.getvalue(), pdf.getvalue())
+    return Files(png.getvalue(), pdf.getvalue(), lacking)

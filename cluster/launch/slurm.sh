@@ -36,12 +36,15 @@ options=(--block --num-cpus="$cpus"
 unset SLURM_GPUS
 
 # srun takes the first match on the PATH even if that is no program, so a shell does the search.
-# Nodes may differ in their GPUs, so each counts its own.
+# Nodes may differ in their GPUs, so each counts its own. Ray lets every user write to its folder,
+# so on each node that lies within a private one, which no other user may have made first.
 steps=()
 on() {
     # shellcheck disable=SC2016
     srun --nodes=1 --ntasks=1 --cpus-per-task="$cpus" --nodelist="$1" \
-        /bin/sh -c 'exec "$@" --num-gpus="${SLURM_GPUS_ON_NODE:-0}"' sh "${@:2}" &
+        /bin/sh -c 'mkdir -m 700 "$0" 2>/dev/null
+            if [ -L "$0" ] || [ ! -O "$0" ]; then echo "$0 is not yours." >&2; exit 1; fi
+            chmod 700 "$0" && exec "$@" --num-gpus="${SLURM_GPUS_ON_NODE:-0}"' "$scratch" "${@:2}" &
     steps+=($!)
 }
 
@@ -76,17 +79,17 @@ sys.stdin.read()'
 read -r client_port <&"${port_holder[0]}"
 on "$SLURMD_NODENAME" env HOME="$scratch" LAGBENCH_HOME="$HOME" PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}" \
     ray start --head --node-ip-address="$head" --port=0 --ray-client-server-port="$client_port" \
-    --temp-dir="$scratch" --include-dashboard=false --disable-usage-stats "${options[@]}"
+    --temp-dir="$scratch/ray" --include-dashboard=false --disable-usage-stats "${options[@]}"
 
 for attempt in $(seq "$patience"); do
-    [ -s "$scratch/ray_current_cluster" ] && break
+    [ -s "$scratch/ray/ray_current_cluster" ] && break
     if [ "$attempt" = "$patience" ] || ! kill -0 "${steps[0]}" 2>/dev/null; then
         echo "Ray's head did not start." >&2
         exit 1
     fi
     sleep 1
 done
-address=$(cat "$scratch/ray_current_cluster")
+address=$(cat "$scratch/ray/ray_current_cluster")
 for node in "${others[@]}"; do
     on "$node" ray start --address="$address" "${options[@]}"
 done

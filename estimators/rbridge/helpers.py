@@ -69,7 +69,9 @@ def find_helpers(
         lists_files = bool(_LISTS_FILES.search(without_strings))
         for text, sourced in [*strings, *((value, False) for value in given)]:
             for label, path in _named_files(text, sourced, lists_files, here, folders):
-                if label not in helpers:
+                # A hidden file, such as .Rprofile, may hold secrets, and is never copied.
+                is_hidden = re.search(r"(^|/)\.(?!\./)", label)
+                if label not in helpers and not is_hidden:
                     helpers[label] = read_text(path)
                     waiting.append((posixpath.dirname(label), helpers[label], []))
             if len(helpers) > MAX_HELPERS:
@@ -85,3 +87,11 @@ def strings_read(code: str) -> list[str]:
         if token[2]
         and not _WRITES.search(code, code.rfind("\n", 0, token.start()) + 1, token.start())
     ]
+
+
+def strings_listed(code: str, name: str) -> list[str]:
+    """The strings in R code such as `name <- c("a", "b")`."""
+    code = _TOKEN.sub(lambda token: "" if token[0].startswith("#") else token[0], code)
+    string = r""""[^"]*"|'[^']*'"""
+    lists = re.findall(rf"\b{name}\s*(?:<-|=)\s*((?:c\(\s*)?(?:(?:{string})\s*,?\s*)+)", code)
+    return [text[1:-1] for listed in lists for text in re.findall(string, listed)]

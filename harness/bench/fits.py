@@ -113,7 +113,7 @@ def bench_fits(
     >>> list(ratios)
     ['comparison', 'ratio']
     """
-    bench, folder = Bench(repeats=repeats, quick=quick, quiet=quiet), make_folder(out)
+    bench, folder = Bench(repeats=repeats, quick=quick, quiet=quiet), make_folder(out, "fits")
     timings = _measure(bench, presets)
     keys = ("estimator", "engine", "exposures")
     times = pd.DataFrame(

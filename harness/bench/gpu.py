@@ -108,7 +108,7 @@ def bench_gpu(
         answer = ask("gpu", None, **case, data=data, fits=fits, settings=settings, device=device)
         if problem := answer.get("problem"):
             raise InputError(f"torch cannot compute on {device!r}: {problem}.")
-        folder = make_folder(out)
+        folder = make_folder(out, "gpu")
         del answer["megabytes"]
         rows.append(case | answer)
         if not quiet:

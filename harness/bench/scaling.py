@@ -97,7 +97,7 @@ def bench_scaling(
         raise InputError(
             f"none of those estimators runs on engine {engine!r} here; see lagbench doctor."
         )
-    folder = make_folder(out)
+    folder = make_folder(out, "scaling")
     axes = {
         "exposures": (1, 2, 3, 4),
         "n": (bench.rows(), bench.rows(50_000)),

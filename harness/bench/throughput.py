@@ -123,7 +123,7 @@ def bench_throughput(
         counts = sorted(set(workers or [*(2**k for k in range(cpus.bit_length())), cpus]))
         if not 1 <= counts[-1] <= cpus:
             raise InputError(f"{counts[-1]} workers were asked for, and Ray has {cpus} CPUs.")
-        folder, study = make_folder(out), _write_study(bench, scratch)
+        folder, study = make_folder(out, "throughput"), _write_study(bench, scratch)
         _one_run(study, scratch / "warm-up", counts[-1])
         rows = []
         for count in counts:

@@ -19,11 +19,12 @@ from threadpoolctl import threadpool_info
 from analysis.render.document import Section, write_document
 from analysis.render.formats import TextTable, frame_to_csv
 from cluster.limits import available_cores
-from dgps.settings import InputError, Settings
+from dgps.settings import Settings
 from estimators import get_estimator
 from estimators.rbridge.probe import r_status
 from harness.console.progress import say
 from harness.questions.threads import ONE_THREAD
+from harness.storage import guard
 from harness.storage.location import on_disk
 from harness.storage.manifest import versions
 
@@ -132,12 +133,9 @@ def installed_engines(estimator: str) -> list[str]:
     ]
 
 
-def make_folder(out: str | Path) -> Path:
-    folder = on_disk(out, "bench")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+def make_folder(out: str | Path, name: str) -> Path:
+    guard.check(folder := on_disk(out, "bench"), guard.benchmark(name))
+    guard.mark(folder, guard.benchmark(name))
     return folder
 
 

@@ -151,7 +151,7 @@ def bench_commands(
         if not (program := shutil.which(against)):
             raise InputError(f"--against must be a lagbench program; {against} is not one.")
         programs["the other"] = [str(Path(program).absolute())]
-    folder = make_folder(out)
+    folder = make_folder(out, "commands")
     with tempfile.TemporaryDirectory(prefix="lagbench-bench-") as scratch:
         times = _measure(bench, programs, Path(scratch))
     caption = "The fits are of the standard design, without a report. R gives no fractions."

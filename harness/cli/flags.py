@@ -21,6 +21,8 @@ Seed = Annotated[int | None, Option(help="The seed of all randomness.")]
 Cpus = Annotated[int | None, Option(help="Cores to use; by default all.")]
 Gpus = Annotated[int | None, Option(help="GPUs for a local run; by default all.")]
 RetryFailed = Annotated[bool, Option("--retry-failed", help="Try failed fits again.")]
+Replace = Annotated[bool, Option("--replace", help="Replace other results that --out holds.")]
+Trust = Annotated[bool, Option("--trust", help="Run the code in the folder without asking.")]
 Report = Annotated[bool, Option(help="Write and print the report at the end.")]
 
 

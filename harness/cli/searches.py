@@ -16,6 +16,7 @@ from harness.cli.flags import (
     Gpus,
     Names,
     Out,
+    Replace,
     Report,
     Seed,
     Timeout,
@@ -44,6 +45,7 @@ def tune(
     gpus: Gpus = None,
     address: Address = None,
     timeout: Timeout = None,
+    replace: Replace = False,
     report: Report = True,
 ) -> None:
     """Search an estimator's settings, and score the winner on fresh data."""

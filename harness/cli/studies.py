@@ -23,6 +23,7 @@ from harness.cli.flags import (
     RetryFailed,
     Seed,
     Timeout,
+    Trust,
     WaitForNodes,
     split,
     split_flags,
@@ -102,6 +103,7 @@ def replay(
     dgp: Annotated[str, Option()],
     estimator: Annotated[str, Option()],
     replicate: Annotated[int, Option(help="Replicates count from 0.")],
+    trust: Trust = False,
 ) -> None:
     """Run one fit again in the foreground, with its traceback."""
     raise typer.Exit(int(harness.replay(**locals()).status != "ok"))

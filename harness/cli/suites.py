@@ -6,7 +6,17 @@ import typer
 from typer import Argument, Option
 
 import harness
-from harness.cli.flags import Address, Cpus, Gpus, Out, RetryFailed, Timeout, split_flags, text_flag
+from harness.cli.flags import (
+    Address,
+    Cpus,
+    Gpus,
+    Out,
+    RetryFailed,
+    Timeout,
+    Trust,
+    split_flags,
+    text_flag,
+)
 
 
 def compare(
@@ -49,12 +59,13 @@ def leaderboard(
 
 
 def verify(
-    entry: Annotated[str, Argument(help="An entry. Its code is run.", metavar="DIR")],
+    entry: Annotated[str, Argument(help="An entry.", metavar="DIR")],
     replicates: Annotated[int, Option(help="Replicates of each scenario to fit again.")] = 2,
     seed: Annotated[int | None, Option(help="Chooses them; by default they are random.")] = None,
     cpus: Cpus = None,
     address: Address = None,
     timeout: Timeout = None,
+    trust: Trust = False,
 ) -> None:
     """Check an entry, by fitting a sample of it again."""
     raise typer.Exit(harness.verify(**locals()).exit_status)

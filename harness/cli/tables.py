@@ -15,6 +15,7 @@ from harness.cli.flags import (
     GpuFraction,
     Names,
     Out,
+    Replace,
     Seed,
     Timeout,
     WaitForNodes,
@@ -125,6 +126,7 @@ def fit(
     wait_for_nodes: WaitForNodes = 120,
     timeout: Timeout = None,
     gpu_fraction: GpuFraction = None,
+    replace: Replace = False,
     report: Annotated[bool, Option(help="Write the report.")] = True,
 ) -> None:
     """Fit the estimators to your own table."""
@@ -164,7 +166,9 @@ def set_flags(command: Callable[..., None], flags: list[inspect.Parameter]) -> N
 
 def _with_flags_of_fit(command: Callable[..., None]) -> Callable[..., None]:
     *extra, _ = inspect.signature(command).parameters.values()
-    set_flags(command, [*inspect.signature(fit).parameters.values(), *extra])
+    flags = inspect.signature(fit).parameters.values()
+    # A study is never replaced.
+    set_flags(command, [*(x for x in flags if x.name != "replace"), *extra])
     return command
 
 
@@ -197,6 +201,7 @@ def sensitivity(
     noises: Annotated[
         str | None, text_flag("Noise models to try; by default independent,serial.", "A,B")
     ] = None,
+    replace: Replace = False,
     **flags: Any,
 ) -> None:
     """Refit your table over trends, last lags, noise models and estimators."""
@@ -204,6 +209,7 @@ def sensitivity(
         trend_df=numbers(trend_df),
         last_lags=numbers(last_lags),
         noises=split(noises),
+        replace=replace,
         **model_arguments(flags),
     )
     raise typer.Exit(result.exit_status)
@@ -233,6 +239,7 @@ def predict(
     encoding: Encoding = None,
     sheet: Sheet = None,
     missing: Missing = None,
+    replace: Replace = False,
 ) -> None:
     """Apply a stored fit to other exposures, such as a heatwave or a climate scenario."""
     arguments = split_flags(locals(), "estimators", "exposure", "column", "missing")

@@ -13,9 +13,14 @@ from analysis.render.formats import frame_to_csv
 from dgps.settings import InputError, first_few, unknown
 from harness.commands.ranking import rank
 from harness.commands.report import show
-from harness.storage.files import check_writable
-from harness.storage.location import Location, locate, on_disk
-from harness.storage.plugin_files import read_files, store_files
+from harness.spec.plugins.bundle import content_hash
+from harness.spec.plugins.neighbours import LISTED
+from harness.storage import guard, manifest
+from harness.storage.files import replace_together
+from harness.storage.inputs import COLUMNS, Inputs
+from harness.storage.location import locate, on_disk
+from harness.storage.plugin_files import NAME as PLUG_INS
+from harness.storage.plugin_files import held_files, read_files
 from harness.storage.references import SCORES, Request, Scored, Suite
 from harness.storage.study_folder import open_results
 
@@ -55,26 +60,37 @@ def read_entry(given: str | Path) -> tuple[Suite, Scored, Request]:
 
 
 def _portable(name: str, record: Mapping[str, Any]) -> dict[str, Any]:
-    """An estimator's record without its author's paths, if others could run it from that."""
+    """An estimator's record without its author's paths, or any trace of unlisted files."""
     if record.get("code"):
         raise InputError(
             f"{name!r} was {record['use']}, and an entry must hold its method's code. Put the "
             "class in a file, and compare that."
         )
-    if elsewhere := [*record.get("imports", {}), *record.get("left_out", {})]:
+    if elsewhere := list(record.get("imports", ())):
         raise InputError(
-            f"{name!r} uses {first_few(elsewhere)}, which an entry cannot hold. Put what it uses "
+            f"{name!r} imports {first_few(elsewhere)}, which an entry cannot hold. Put its modules "
             "beside its file, within the limits of a plug-in."
         )
-    portable = dict(record, use=PurePath(record["use"]).name)
+    files = held_files(record)
+    if "listed" not in record and (data := [k for k in files if not k.endswith(".py")]):
+        raise InputError(
+            f"an earlier release stored {first_few(data)} with {name!r}, unasked. Run compare "
+            "again with that --out, which fits nothing, and records which files are listed."
+        )
+    portable = dict(record, use=PurePath(record["use"]).name, files=files, left_out={})
     if members := record.get("members"):
         portable["members"] = {key: _portable(key, member) for key, member in members.items()}
     return portable
 
 
-def _files(folder: Location, record: Mapping[str, Any]) -> list[bytes]:
-    records = (record, *record.get("members", {}).values())
-    return [content for part in records for content in read_files(folder, part).values()]
+def _check_reads(folder: str | Path, name: str) -> None:
+    """Others could not verify a method whose fits read a file that the entry lacks."""
+    fits = open_results(folder, thorough=False).fits.select(COLUMNS)
+    if files := Inputs([fits]).read_by(("estimator", name)):
+        raise InputError(
+            f"the fits of {name!r} read {first_few(files)}, which it does not list, so an entry "
+            f"would lack that. List it in {LISTED}, and run compare with another --out."
+        )
 
 
 def entry(
@@ -101,7 +117,8 @@ def entry(
     Raises
     ------
     InputError
-        If the run is not whole, or the method was given as an object and not as a file.
+        If the run is not whole, the method was given as an object and not as a file, or its fits
+        read a file that it does not list.
 
     Examples
     --------
@@ -112,25 +129,36 @@ def entry(
     Traceback (most recent call last):
     dgps.settings.InputError: results/dlm lacks fits of 'dlm' to plane, ...
     """
-    check_writable(target := on_disk(out, "entry"))
-    if target.exists() and any(target.iterdir()):
-        raise InputError(f"{target} is not empty; an entry needs a folder of its own.")
+    guard.check(target := on_disk(out, "entry"), guard.ENTRY)
+    if (target / manifest.NAME).exists():
+        raise InputError(f"{target} holds an entry already; choose another --out.")
     suite, scored, request = _from_run(folder, [method] if method else None)
     if len(scored.names) > 1:
         raise InputError(f"{folder} has {', '.join(scored.names)}; name one with --method.")
     (name,) = scored.names
     record = _portable(name, scored.study["estimators"][name])
-    contents = _files(locate(folder), record)
+    _check_reads(folder, name)
+    parts = (record, *record.get("members", {}).values())
+    files = [pair for part in parts for pair in read_files(locate(folder), part).items()]
     asked = {k: {name: v[name]} for k, v in scored.study["replicates"].items() if name in v}
     study = scored.study | {"estimators": {name: record}, "replicates": asked}
-    target.mkdir(parents=True, exist_ok=True)
-    store_files(target, contents)
-    replace(request, refused={name: request.refused.get(name, {})}).write(target)
-    replace(scored, study=study).write(target)
+    contents = replace(scored, study=study).files()
+    contents |= replace(request, refused={name: request.refused.get(name, {})}).files()
+    contents |= {f"{PLUG_INS}/{content_hash(content)}": content for _, content in files}
+    guard.mark(target, guard.ENTRY)
+    if files:
+        (target / PLUG_INS).mkdir(exist_ok=True)
+    replace_together({target / file: content for file, content in contents.items()})
     if not quiet:
+        code = [(x["use"], x["source"]) for x in parts if x["source"] is not None]
+        code += [pair for part in parts for pair in part.get("helpers", {}).items()]
+        published = [*((label, text.encode()) for label, text in code), *files]
         print(
-            f"Wrote {name}'s entry for suite {suite.number}, with its code, to {target}. Others "
-            "can rank it with `lagbench leaderboard`, and check it with `lagbench verify`."
+            f"Wrote {name}'s entry for suite {suite.number} to {target}. It publishes:",
+            "  its scores and mean curves, its settings, and the software's versions",
+            *(f"  {label} ({len(content):,} bytes)" for label, content in published),
+            "Others can rank it with `lagbench leaderboard`, and check it with `lagbench verify`.",
+            sep="\n",
         )
     return target
 
@@ -171,7 +199,7 @@ def leaderboard(
     if len(folders) > _MOST_ENTRIES:
         raise InputError(f"{len(folders)} entries are more than the limit of {_MOST_ENTRIES}.")
     if target := None if out is None else on_disk(out, "leaderboard"):
-        check_writable(target)
+        guard.check(target, guard.LEADERBOARD)
     read = list(map(read_entry, folders))
     version = Suite.numbered(
         suite if suite is not None else read[0][0].number if read else max(Suite.all())
@@ -190,6 +218,7 @@ def leaderboard(
     ranking = rank(version, [(scored, request) for _, scored, request in read], dgps, replicates)
     sections, frames, ending = ranking.sections(), ranking.standings.frames(), []
     if target:
+        guard.mark(target, guard.LEADERBOARD)
         title, lead = f"Suite {version.number}", "Distributed-lag methods, ranked by lagbench."
         page = write_document(target, title, lead, sections, [f"{name}.csv" for name in frames])
         for name, frame in frames.items():

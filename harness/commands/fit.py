@@ -25,9 +25,10 @@ from harness.scheduling.session import Resources, Session
 from harness.spec import stated_model
 from harness.spec.engines import choose_engines, refused_by_r, require_r
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
-from harness.storage.fit_folder import check_folder, stored_in_r
+from harness.storage import guard
+from harness.storage.files import mode_for_rows
+from harness.storage.fit_folder import Output, stored_in_r
 from harness.storage.location import on_disk
-from harness.storage.lock import locked
 from harness.storage.manifest import versions
 
 DEFAULT_ESTIMATORS = ("stacked", "dlnam", "dlnm")
@@ -148,6 +149,7 @@ def fit(
     wait_for_nodes: float = 120.0,
     timeout: float | None = None,
     gpu_fraction: float | None = None,
+    replace: bool = False,
     report: bool = True,
     quiet: bool = False,
 ) -> FitResult:
@@ -159,8 +161,8 @@ def fit(
         A CSV, Parquet, Excel, Stata, SAS, SPSS or R file, which may be compressed; a DataFrame; or
         "chicago".
     out : str or Path, optional
-        A folder for the results. Estimators that it holds for the same data and model are not
-        fitted again; any other earlier fit is replaced.
+        A folder for the results. Estimators that it holds for the same data and model stay, and are
+        not fitted again. A fit of other data, or with another model or settings, is refused.
     model : str, Path or mapping, optional
         A TOML file, a dict of the same keys, or a ready-made one: "multi-country", "summer",
         "time-stratified" or "chicago". Covariates and estimators' settings go here. The arguments
@@ -248,6 +250,8 @@ def fit(
         Seconds that one estimator may take; by default there is no limit.
     gpu_fraction : float, optional
         The share of a GPU that a task takes, 0.25 by default; 0 keeps all fits on CPUs.
+    replace : bool, default False
+        Replace what would be refused in `out`, once every estimator has its new fit.
     report : bool, default True
         Write `report/` in `out`.
     quiet : bool, default False
@@ -256,7 +260,7 @@ def fit(
     Returns
     -------
     FitResult
-        The tables. Estimators that failed are named there, and not raised.
+        The tables of the estimators that were asked for. Any that failed are named, and not raised.
 
     Raises
     ------
@@ -281,15 +285,14 @@ def fit(
     session = Session(resources, quiet, use_ray=bool(address or gpus))
     folder = None if out is None else checked_folder(out, "fit", address)
     if folder:
-        check_folder(folder, table)
+        guard.check(folder, guard.FIT, [table, join])
     inputs = read_table_and_model(table, model, options, DEFAULT_ESTIMATORS)
     setup = set_up_fit(inputs, exports=folder is not None)
     with session:
-        table_fit = run_estimators(setup, session, folder)
-        if folder and table_fit.estimators:
-            publish(table_fit, folder, report, quiet)
-        elif not quiet:
-            print(f"\n{terminal(table_fit)}")
+        table_fit, whole = run_estimators(setup, table, session, folder, replace)
+        written = publish(whole, folder, report) if folder and whole and whole.estimators else []
+        if not quiet:
+            print("\n".join(["", terminal(table_fit), *written]))
     return fit_result(setup, table_fit)
 
 
@@ -303,16 +306,19 @@ def checked_folder(out: str | Path, command: str, address: str | None) -> Path:
 
 def check_arguments(command: Callable[..., Any], options: Mapping[str, Any]) -> None:
     """Refuse any of a `command`'s further `options` that `fit` does not take."""
-    known = [key for f in (fit, command) for key in signature(f).parameters if key != "options"]
+    names = (key for f in (fit, command) for key in signature(f).parameters)
+    known = [key for key in names if key not in ("options", "replace")]
     for key in options.keys() - set(known):
         raise InputError(f"{command.__name__}: " + unknown("argument", key, known))
 
 
-def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> TableFit:
+def run_estimators(
+    setup: FitSetup, table: object, session: Session, out: Path | None, replace: bool
+) -> tuple[TableFit, TableFit | None]:
     """Choose the engines, fit the estimators that `out` lacks, and write its tables.
 
     The `session` must be open, and the folder stays locked until it closes. Without `out`, the fits
-    are stored in a temporary folder.
+    are stored in a temporary folder. The results are those of `TableRun.run`.
     """
     spec, prepared = setup.inputs.spec, setup.inputs.prepared
     if session.resources.address:
@@ -331,26 +337,27 @@ def run_estimators(setup: FitSetup, session: Session, out: Path | None) -> Table
         "versions": versions([method.build().needs() for method in estimators], session.machines),
     }
     folder = out or Path(session.enter_context(TemporaryDirectory(prefix="lagbench-")))
-    session.enter_context(locked(folder, session.say))
+    session.enter_context(guard.claimed(folder, guard.FIT, session.say))
+    table_run = TableRun(folder, record, prepared, setup.question, spec, replace)
     session.say(*prepared.notes, rows_used(record))
+    session.say(*(text for method in estimators if session.use_ray for text in method.notes()))
     if engines_note and any(method.engine == "r" for method in estimators):
         session.say(engines_note)
     session.say(*(f"warning: {caution}" for caution in setup.cautions))
     names = [method.name for method in estimators]
-    stated = stated_model.model_file(setup.inputs, out, names) if out else None
-    table_run = TableRun(folder, record, session, stated)
-    return table_run.run(prepared, setup.question, estimators, spec)
+    mode = mode_for_rows([table, spec.join], folder)
+    output = Output(stated_model.model_file(setup.inputs, out, names), mode) if out else None
+    return table_run.run(estimators, session, output)
 
 
-def publish(table_fit: TableFit, out: Path, report: bool, quiet: bool) -> None:
-    """Write the report, if it is asked for or `out` has an older one, and print the results."""
+def publish(table_fit: TableFit, out: Path, report: bool) -> list[str]:
+    """Write the report, if it is asked for or `out` has an older one. Returns lines to print."""
     written = [f"Tables, and the model as {stated_model.FILE}: {out}"]
     if report or (out / "report").exists():
         from analysis.fit_report.report import write_fit_report
 
         written.append(f"Report: {write_fit_report(table_fit, out / 'report')}")
-    if not quiet:
-        print("\n".join(["", terminal(table_fit), *written]))
+    return written
 
 
 def fit_result(setup: FitSetup, table_fit: TableFit) -> FitResult:

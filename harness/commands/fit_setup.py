@@ -74,7 +74,6 @@ def set_up_fit(inputs: TableAndModel, exports: bool = False) -> FitSetup:
         cases=prepared.cases,
     )
     cautions = [*prepared.cautions, *grid_cautions, *refusals, *model_cautions(prepared, spec)]
-    cautions += [text for method in estimators for text in method.cautions()]
     return FitSetup(inputs, question, estimators, cautions)
 
 

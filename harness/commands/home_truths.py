@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from estimators.composition.groups_and_outcomes import KEYS
-from estimators.registry import preset
+from estimators.registry import BUILT_IN, preset
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec.study import components
 from harness.storage.fit_folder import RECORD, read_record
@@ -55,7 +55,9 @@ def at_home(
     sources: Mapping[str, str], study: Mapping[str, Any], folder: Location
 ) -> set[tuple[str, str]]:
     """The pairs of a truth and a method at home on it. `sources` names who gave each truth."""
-    records = {dgp: _source_record(name, study, folder) for dgp, name in sources.items() if name}
+    # A stored name could be a plug-in's path, and a report runs no such code.
+    built_in = {dgp: name for dgp, name in sources.items() if name in BUILT_IN}
+    records = {dgp: _source_record(name, study, folder) for dgp, name in built_in.items()}
     return {
         (dgp, name)
         for dgp, source in records.items()

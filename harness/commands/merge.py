@@ -6,12 +6,11 @@ from pathlib import Path
 
 from dgps import InputError
 from harness.console import progress
-from harness.storage import manifest
+from harness.storage import guard, manifest
 from harness.storage.files import exists
 from harness.storage.location import for_users, locate
-from harness.storage.lock import is_running, locked
+from harness.storage.lock import is_running
 from harness.storage.merging import Merge, Source
-from harness.storage.study_folder import check_usable
 
 
 def merge(
@@ -54,7 +53,7 @@ def merge(
     paths = {location.resolve(): location for location in map(locate, given)}
     if not paths:
         raise InputError("name at least one results folder to merge.")
-    check_usable(target)
+    guard.check(target, guard.STUDY)
     others = [path for resolved, path in paths.items() if resolved != target.resolve()]
     for path in filter(is_running, others):
         raise InputError(f"a run is still writing to {path}; merge it when that has ended.")
@@ -63,7 +62,7 @@ def merge(
         # A refusal must come before the folder is made.
         Merge(sources or [Source.read(target)])
     say = (lambda line: None) if quiet else progress.say
-    with locked(target, say):
+    with guard.claimed(target, guard.STUDY, say):
         existing = [Source.read(target)] if exists(target / manifest.NAME) else []
         joined = Merge([*existing, *sources])
         for source in sources:

@@ -1,11 +1,8 @@
 """`lagbench plasmode`: which method suits these data? A fit, and then a study built on it."""
 
-import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,7 +12,7 @@ from analysis.results import MEAN
 from analysis.study_report.findings import SHARED_OUTCOMES
 from dgps import DGP, Dataset, InputError
 from dgps.scenarios.plasmode import Plasmode
-from harness.commands.fit import check_arguments, fit
+from harness.commands.fit import check_arguments, checked_folder, fit
 from harness.commands.fit_setup import usable_estimators
 from harness.commands.home_truths import TRUTHS
 from harness.commands.plasmode_shifts import plan_shifts, shifted_truths, why_drawn
@@ -28,8 +25,11 @@ from harness.commands.plasmode_truths import (
     truth,
     truth_label,
 )
-from harness.commands.run import RunResult, run
+from harness.commands.run import run_and_report
 from harness.console import progress
+from harness.runs.study_run import RunOptions, RunResult, StudyRun
+from harness.runs.study_state import StudyState
+from harness.scheduling.session import Session
 from harness.spec.points import exposure_points
 from harness.spec.scenarios import build_scenario
 from harness.spec.study import components, load_study
@@ -39,31 +39,13 @@ from harness.spec.table_input import (
     read_table_and_model,
     under_model,
 )
-from harness.storage.location import on_disk
-from harness.storage.lock import is_running
-from harness.storage.manifest import NAME
-from harness.storage.study_folder import check_usable
+from harness.storage import guard
 
 DEFAULT_ESTIMATORS = ("dlnam", "dlnm", "dlnm-qaic", "pdlnm", "pdlnm-rich", "tdlnm", "stacked")
 
 _RESOURCES = ("cpus", "gpus", "address", "wait_for_nodes")
 _MAX_VALUES = 2_500_000
 """Rows times the columns that are read. The table travels to the workers inside each DGP."""
-
-
-@contextmanager
-def _restored_on_refusal(truths: Path) -> Iterator[None]:
-    """Put back the earlier fits in `truths` if the study refuses the new ones as a conflict."""
-    with TemporaryDirectory(prefix="lagbench-") as copy:
-        if begun := truths.is_dir() and (truths.parent / NAME).exists():
-            shutil.copytree(truths, copy, dirs_exist_ok=True)
-        try:
-            yield
-        except InputError:
-            if begun and not is_running(truths):
-                shutil.rmtree(truths)
-                shutil.copytree(copy, truths)
-            raise
 
 
 def check_table(data: Dataset, command: str) -> None:
@@ -143,8 +125,13 @@ def plasmode(
     check_arguments(plasmode, options)
     if not isinstance(shift_years, bool | None):
         raise InputError(f"plasmode: 'shift_years' must be True or False; got {shift_years!r}.")
-    folder = on_disk(out, "plasmode")
     resources = {key: options.pop(key) for key in _RESOURCES if key in options}
+    run_options = RunOptions.of(**resources)
+    session, folder = (
+        Session(run_options, quiet),
+        checked_folder(out, "plasmode", run_options.address),
+    )
+    guard.check(folder, guard.PLASMODE)
     inputs = read_table_and_model(
         table, model, dict.fromkeys(MODEL_OPTIONS) | options, DEFAULT_ESTIMATORS
     )
@@ -189,7 +176,6 @@ def plasmode(
     study["name"] = "".join(filter(str.isprintable, study["name"]))[:100]
     checked = load_study(study, dgps={"no effect": null})
     build_scenario(checked.dgps[0], checked.file)
-    check_usable(folder)
     if plan:
         study["replicates"] = used = min(replicates, plan.shifts)
         notes.append(
@@ -204,20 +190,26 @@ def plasmode(
     joint = spec.model_dump(exclude_none=True, exclude={"adjust", "estimators"})
     joint["exposure"] = {name: term | {"grid": None} for name, term in joint["exposure"].items()}
     joint |= {"engine": "native", "estimator": source_settings, "estimators": sources}
-    with _restored_on_refusal(folder / TRUTHS):
-        fitted = fit(table, folder / TRUTHS, model=joint, report=False, quiet=quiet, **resources)
-        pooled = GROUP_SOURCE not in set(fitted.effects.estimator)
-        if data.groups and pooled and not quiet:
-            progress.say(
-                f"warning: {GROUP_SOURCE} gave no fit, so in every truth the groups share one "
-                "surface. That favours the methods that pool them."
+    with guard.claimed(folder, guard.PLASMODE, session.say):
+        try:
+            fitted = fit(
+                table, folder / TRUTHS, model=joint, report=False, quiet=quiet, **resources
             )
-        surfaces = true_surfaces(fitted, sources, spec, data, dict(points))
-        truths: Mapping[str, DGP] = (
-            shifted_truths(plan, data, surfaces)
-            if plan
-            else {truth_label(name): truth(name, data, surfaces[name]) for name in surfaces}
+        except guard.WouldReplace as error:
+            raise InputError(f"{error.problem}\nChoose another --out.") from None
+    pooled = GROUP_SOURCE not in set(fitted.effects.estimator)
+    if data.groups and pooled and not quiet:
+        progress.say(
+            f"warning: {GROUP_SOURCE} gave no fit, so in every truth the groups share one "
+            "surface. That favours the methods that pool them."
         )
-        if not quiet and isinstance(null := truths[truth_label("")], Plasmode):
-            progress.say(f"Outcomes are drawn {drawn_noise(null)}.")
-        return run(study, folder, dgps=truths, report=report, quiet=quiet, **resources)
+    surfaces = true_surfaces(fitted, sources, spec, data, dict(points))
+    truths: Mapping[str, DGP] = (
+        shifted_truths(plan, data, surfaces)
+        if plan
+        else {truth_label(name): truth(name, data, surfaces[name]) for name in surfaces}
+    )
+    if not quiet and isinstance(null := truths[truth_label("")], Plasmode):
+        progress.say(f"Outcomes are drawn {drawn_noise(null)}.")
+    state = StudyState(load_study(study, dgps=truths), folder)
+    return run_and_report(StudyRun(state, run_options, session, guard.PLASMODE), folder, report)

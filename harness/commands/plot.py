@@ -9,6 +9,7 @@ from analysis.fit_report import report as fit_report
 from analysis.measures.design import Design
 from analysis.measures.summary import Summary
 from analysis.render.document import Plot, Section
+from analysis.render.fonts import drawn_legibly
 from analysis.render.style import styled
 from analysis.study_report import factorial
 from analysis.study_report import report as study_report
@@ -59,7 +60,7 @@ def plot(folder: str | Path, name: str | None = None) -> Figure:
     if not (chosen := next((plots[slug] for slug in slugs if slug in plots), None)):
         raise InputError(unknown("figure", name, plots))
     with styled():
-        figure = chosen.draw()
+        figure, _ = drawn_legibly(chosen.draw)
 
     def as_png() -> bytes:
         with styled():

@@ -1,8 +1,9 @@
 """`lagbench power`: how much data a method needs, or how small an effect it can find."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -28,8 +29,7 @@ from harness.spec.scenarios import Truth, build_scenario
 from harness.spec.stated_model import model_file
 from harness.spec.study import MAX_REPLICATES, Study
 from harness.spec.table_input import MODEL_OPTIONS
-from harness.storage import search_folder
-from harness.storage.lock import locked
+from harness.storage import guard, search_folder
 
 _REACH, _NULL_REPLICATES = 64, 200
 
@@ -121,6 +121,7 @@ def power(
     cpus: int | None = None,
     gpus: int | None = None,
     address: str | None = None,
+    replace: bool = False,
     report: bool = True,
     quiet: bool = False,
     **options: Any,
@@ -156,6 +157,8 @@ def power(
         The most that the search may spend.
     model, cpus, gpus, address, report, quiet
         As in `fit`.
+    replace : bool, default False
+        Replace the answer to another question that `out` holds. Its fits stay.
     **options
         Any other arguments of `fit` that describe a table; and `seed`, `engine` and `timeout`.
 
@@ -186,7 +189,7 @@ def power(
         **asked, between=list(between or ()) or None, tolerance=tolerance, replicates=replicates
     )
     rounds, folder = Rounds(cpus, gpus, address, quiet), checked_folder(out, "power", address)
-    search_folder.check_folder(folder, markers.POWER)
+    guard.check(folder, guard.POWER, [source, options.get("join")])
     if model is not None or "outcome" in options or isinstance(source, pd.DataFrame):
         origin = power_sources.of_table(source, model, estimator, truth, options)
         study = origin.study
@@ -199,7 +202,11 @@ def power(
     start = _start(study, question)
     bounds = question.between or (start / _REACH, start * _REACH)
     run = PowerRun(rounds, study, folder / "study", vary, question.goal.measure, exposure, at)
-    StudyState(study, run.folder)
+    (scenario,) = StudyState(study, run.folder).scenarios.values()
+    asked = {"truth or table": scenario.describe()["fingerprint"], "goal": list(question.goal)}
+    asked |= {"estimator": study.estimators[0].name, "--vary": vary, "--at": question.at}
+    if not replace:
+        search_folder.check_question(folder, markers.POWER, asked)
     if question.goal.measure == "power":
         _check_null(study, exposure)
     cautions = list(_truth_cautions(run, start, scored))
@@ -211,7 +218,7 @@ def power(
         vary != "effect",
     )
     with rounds:
-        rounds.enter_context(locked(folder, rounds.say))
+        rounds.enter_context(guard.claimed(folder, guard.POWER, rounds.say))
         rounds.say(*origin.notes)
         near = search.bracket()
         if not run.rows:
@@ -219,7 +226,7 @@ def power(
         found = None if near is None else search.refine(near, tolerance, replicates)
         cautions += origin.cautions_at(vary, found.size if found else 0)
         record = _record(run, question, found, scored)
-        record |= {"notes": origin.notes, "cautions": cautions}
+        record |= {"asked": asked, "notes": origin.notes, "cautions": cautions}
         stated = model_file(origin.inputs, folder) if origin.inputs else None
         search_folder.write_folder(folder, markers.POWER, record, stated)
         page = [f"Report: {power_report.write_report(record, folder / 'report')}"] if report else []
@@ -233,7 +240,7 @@ def power(
 
 def _for_question(study: Study, question: Question) -> tuple[Study, str, Truth]:
     """The study with the grid and the measures needed; its first exposure, and its truth."""
-    at, dgps = question.at, [replace(study.dgps[0], stream=None)]
+    at, dgps = question.at, [dataclasses.replace(study.dgps[0], stream=None)]
     truths = build_scenario(dgps[0], study.file)[0].truths
     (exposure, subset), scored = next(iter(truths.items()))
     if subset != WHOLE:

@@ -22,8 +22,9 @@ from dgps.tables.series import AppliedModel, Series, read_series
 from harness.commands.predict_notes import cautions_about, notes_about
 from harness.questions.predicting import Prediction, usual_outcome
 from harness.spec.model import listed, wanted_values
-from harness.storage import fit_folder, prediction_folder
-from harness.storage.fit_exports import DRAWS_FILE, StoredDraws, read_draws
+from harness.storage import fit_folder, guard, prediction_folder
+from harness.storage.files import mode_for_rows
+from harness.storage.fit_exports import DRAWS, DRAWS_FILE, StoredDraws, stored_draws
 from harness.storage.location import on_disk
 
 MAX_PREDICTIONS, MAX_SUMS = 3_000_000, 20_000
@@ -81,6 +82,7 @@ def predict(
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Sequence[str] | None = None,
+    replace: bool = False,
     quiet: bool = False,
 ) -> PredictResult:
     """Apply a stored fit to other exposures, such as a heatwave or a climate scenario.
@@ -95,7 +97,7 @@ def predict(
     table : str, Path or DataFrame
         The exposures, in the fit's steps of time. It may have the fit's outcome and group too.
     out : str or Path, optional
-        A folder for the results. An earlier prediction there is replaced.
+        A folder for the results. One that holds another prediction is refused.
     period : str, optional
         Also sum by "year", "decade" or "month", or by the labels in a column.
     beyond : {"linear", "constant"}, default "linear"
@@ -110,6 +112,8 @@ def predict(
         The values to keep, as in `fit`. The fit's own apply too, but for its years.
     date_order, decimal, encoding, sheet, missing : optional
         How this table is written, as in `fit`. `missing` is by default the fit's.
+    replace : bool, default False
+        Replace that prediction.
     quiet : bool, default False
         Print nothing.
 
@@ -138,8 +142,8 @@ def predict(
         raise InputError("--beyond: " + unknown("way", beyond, get_args(Beyond)))
     folder = None if out is None else on_disk(out, "predict")
     if folder:
-        prediction_folder.check_folder(folder, table)
-    record, draws = _read_fit(on_disk(fit, "predict"))
+        guard.check(folder, guard.PREDICTION, [table])
+    record, draws = _read_fit(fitted := on_disk(fit, "predict"))
     names, left_out = _estimators(record, draws, estimators)
     marks = record["model"].get("missing") if missing is None else listed(missing)
     reading = {"date_order": date_order, "decimal": decimal, "encoding": encoding, "sheet": sheet}
@@ -169,7 +173,9 @@ def predict(
         about = {"fitted_to": record["table"], "model": record["model"], "table": title_of(table)}
         about |= {"period": period, "beyond": beyond, "estimators": names}
         about |= {"notes": result.notes, "cautions": result.cautions}
-        prediction_folder.write_folder(folder, about, result.predictions, result.summaries)
+        frames = result.predictions, result.summaries
+        mode = mode_for_rows([table, fitted / DRAWS_FILE], folder)
+        prediction_folder.write_folder(folder, about, frames, mode, replace)
     if not quiet:
         print("\n".join(_printed(result, record["model"], folder)))
     return result
@@ -180,7 +186,7 @@ def _read_fit(folder: Path) -> tuple[dict[str, Any], StoredDraws]:
         raise InputError(f"{folder} is not a folder that `fit` wrote.")
     record = fit_folder.read_record(folder)
     if DRAWS_FILE in record.get("files", ()):
-        return record, read_draws(folder)
+        return record, stored_draws(fit_folder.read_table(folder, record, DRAWS_FILE, DRAWS))
     if record.get("residual_checks", ()) is None:
         raise InputError(f"the fit in {folder} was stopped early; run its command again first.")
     raise InputError(

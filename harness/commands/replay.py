@@ -13,6 +13,7 @@ from dgps.settings import InputError, unknown
 from estimators import Effects
 from estimators.rbridge.probe import r_status
 from estimators.regression.df_settings import DF_SETTINGS
+from harness.console.consent import confirm_trusted
 from harness.questions.fitting import FitRecord, run_fits
 from harness.questions.scoring import Scoring, effect_name
 from harness.questions.threads import one_thread
@@ -26,7 +27,7 @@ from harness.spec.study import MAX_REPLICATES
 from harness.storage.inputs import Inputs
 from harness.storage.location import locate
 from harness.storage.manifest import differences
-from harness.storage.plugin_files import restore, restore_members
+from harness.storage.plugin_files import restore, restore_members, stored_code
 from harness.storage.study_folder import open_results
 from harness.workers.tasks import build_and_warm_up, draw
 
@@ -95,7 +96,13 @@ def _errors_by_effect(rows: list[dict[str, Any]]) -> dict[tuple[str, str], Any]:
 
 
 def replay(
-    folder: str | Path, *, dgp: Any, estimator: Any, replicate: int, quiet: bool = False
+    folder: str | Path,
+    *,
+    dgp: Any,
+    estimator: Any,
+    replicate: int,
+    trust: bool = False,
+    quiet: bool = False,
 ) -> Replay:
     """Run one fit of a study again in this process, to see its traceback or to check its result.
 
@@ -110,6 +117,9 @@ def replay(
         were given to `run`: the object, or a dict from its name to it.
     replicate : int
         Counted from 0.
+    trust : bool, default False
+        Run the folder's plug-ins without asking. Where nobody can be asked, they are otherwise
+        refused.
     quiet : bool, default False
         Print nothing.
 
@@ -144,6 +154,11 @@ def replay(
         print(f"The stored fit printed:\n{stored_fit['output'].rstrip()}\n")
 
     records = {kind: study[f"{kind}s"][name] for kind, name in names.items()}
+    restored = [records[kind] for kind, given in objects.items() if not given]
+    if not (method_given := objects["estimator"]) or not method_given.members:
+        restored += records["estimator"].get("members", {}).values()
+    files = dict.fromkeys(file for record in restored for file in stored_code(record))
+    confirm_trusted(folder, list(files), trust)
     source, component = (
         objects[kind] or restore(locate(folder), kind, names[kind], records[kind])
         for kind in REGISTRIES

@@ -14,8 +14,9 @@ from harness.runs.study_state import StudyState
 from harness.scheduling.session import Session
 from harness.spec.measures import load_measures
 from harness.spec.study import Study, check_fits, load_study
+from harness.storage import guard
 from harness.storage.location import locate
-from harness.storage.study_folder import check_usable, open_results
+from harness.storage.study_folder import open_results
 
 
 def run(
@@ -117,14 +118,7 @@ def run(
     >>> done.exit_status
     0
     """
-    options = RunOptions(
-        cpus=cpus,
-        gpus=gpus,
-        address=address or ("auto" if connection.in_job() else None),
-        wait_for_nodes=wait_for_nodes,
-        target_mcse=target_mcse,
-        max_replicates=max_replicates,
-    )
+    options = RunOptions.of(cpus, gpus, address, wait_for_nodes, target_mcse, max_replicates)
     session = Session(options, quiet)
     loaded = load_study(
         study,
@@ -146,10 +140,21 @@ def run(
     user_measures = load_measures(loaded.file.measures, loaded.folder) | load_measures(measures)
     if isinstance(folder := locate(out), Path):
         connection.check_outlasts_job(folder)
-    check_usable(folder)
+    guard.check(folder, guard.STUDY)
     study_run = StudyRun(StudyState(loaded, folder, part), options, session)
     if dry_run:
         return study_run.dry_run(retry_failed)
+    return run_and_report(study_run, out, report, retry_failed, user_measures)
+
+
+def run_and_report(
+    study_run: StudyRun,
+    out: str | Path,
+    report: bool,
+    retry_failed: bool = False,
+    user_measures: Any = None,
+) -> RunResult:
+    session, quiet = study_run.session, study_run.session.quiet
     result = study_run.run(retry_failed)
     session.say(*result.problems)
     if result.interrupted and not study_run.stopped:

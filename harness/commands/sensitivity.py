@@ -27,9 +27,8 @@ from harness.scheduling.session import Resources, Session
 from harness.spec.engines import refusal_as_asked, require_r
 from harness.spec.stated_model import model_file, model_line
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
-from harness.storage.lock import locked
+from harness.storage import guard
 from harness.storage.manifest import versions
-from harness.storage.sensitivity_folder import check_folder
 
 DEFAULT_ESTIMATORS = ("stacked", "dlnm")
 
@@ -91,6 +90,7 @@ def sensitivity(
     last_lags: int | Sequence[int] | None = None,
     noises: str | Sequence[str] | None = None,
     model: str | Path | Mapping[str, Any] | None = None,
+    replace: bool = False,
     report: bool = True,
     quiet: bool = False,
     **options: Any,
@@ -107,6 +107,7 @@ def sensitivity(
         As in `fit`.
     out : str or Path
         A folder for the results. Fits that it holds for the same data and model are not repeated.
+        Those of another table or model are refused.
     trend_df : int or sequence of int, optional
         Up to 12 df for the model's largest trend, over the table's whole span. By default 0.5,
         1.5, 2 and 3 times its own.
@@ -115,7 +116,7 @@ def sensitivity(
         third.
     noises : str or sequence of {"independent", "serial"}, optional
         By default both. An estimator is left out of one that it cannot fit, with a caution.
-    model, report, quiet
+    model, replace, report, quiet
         As in `fit`.
     **options
         Any other arguments of `fit`. The `estimators` are by default stacked and dlnm, and the
@@ -150,7 +151,7 @@ def sensitivity(
     resources = Resources(**{key: options.pop(key, unset) for key, unset in _RESOURCES.items()})
     session = Session(resources, quiet, use_ray=bool(resources.address or resources.gpus))
     folder = checked_folder(out, "sensitivity", resources.address)
-    check_folder(folder, table)
+    guard.check(folder, guard.SENSITIVITY, [table, options.get("join")])
     options = dict.fromkeys(MODEL_OPTIONS) | options
     inputs = read_table_and_model(table, model, options, DEFAULT_ESTIMATORS)
     # Only the native engine has every noise, and a change of engine must not pass for a finding.
@@ -163,13 +164,12 @@ def sensitivity(
     cautions = [*setup.cautions, *axes.cautions, *left_out, *refusals]
     with session:
         record = _describe(setup, axes, inputs.prepared.data.n, cautions, methods, session)
-        session.enter_context(locked(folder, session.say))
+        session.enter_context(guard.claimed(folder, guard.SENSITIVITY, session.say))
+        run = SensitivityRun(folder, record, refits, inputs.spec, replace)
         session.say(*record["notes"], *(f"warning: {text}" for text in record["cautions"]))
-        results, effects, computed = SensitivityRun(folder, record, refits, session).run(
-            inputs.spec, model_file(inputs, folder)
-        )
+        results, effects, computed, published = run.run(session, model_file(inputs, folder))
         written = []
-        if results.record["summaries"]:
+        if published and results.record["summaries"]:
             written.append(f"Summaries: {folder / 'sensitivity.csv'}")
             if report or (folder / "report").exists():
                 written.append(f"Report: {write_sensitivity_report(results, folder / 'report')}")

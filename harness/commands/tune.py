@@ -1,7 +1,8 @@
 """`lagbench tune`: an estimator's best settings, and an honest score for them."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,7 @@ from harness.spec.model import listed
 from harness.spec.ranges import with_ranges_drawn
 from harness.spec.seeds import fingerprint
 from harness.spec.study import MAX_VARIANTS, Study, find_toml, load_study, read_toml
-from harness.storage import search_folder
-from harness.storage.lock import locked
+from harness.storage import guard, search_folder
 from harness.storage.references import Suite
 
 
@@ -78,6 +78,7 @@ def tune(
     gpus: int | None = None,
     address: str | None = None,
     timeout: float | None = None,
+    replace: bool = False,
     report: bool = True,
     quiet: bool = False,
 ) -> TuneResult:
@@ -100,6 +101,8 @@ def tune(
         The points to draw from any ranges.
     replicates : int, optional
         Those of the last round, and of the fresh scores.
+    replace : bool, default False
+        Replace the answer to another question that `out` holds. Its fits stay.
     dgps, seed, engine, cpus, gpus, address, timeout, report, quiet
         As in `run`. The seed may not be a suite's.
 
@@ -129,11 +132,16 @@ def tune(
     entrants, rivals = _entrants(loaded, estimator)
     seen, held_out = _split(loaded, listed(hold_out))
     rounds, folder = Rounds(cpus, gpus, address, quiet), checked_folder(out, "tune", address)
-    search_folder.check_folder(folder, markers.TUNING)
+    guard.check(folder, guard.TUNING, [study])
+    asked: dict[str, Any] = {"measure": measure, "seed": loaded.file.seed}
+    parts = {"candidates": entrants, "scenarios": seen, "held-out scenarios": held_out}
+    asked |= {f"set of {key}": [part.name for part in parts[key]] for key in parts}
+    if not replace:
+        search_folder.check_question(folder, markers.TUNING, asked)
     # Whatever would be refused after the search is refused now.
     StudyState(part_of(loaded, loaded.dgps, [*entrants, *rivals]), folder)
     with rounds:
-        rounds.enter_context(locked(folder, rounds.say))
+        rounds.enter_context(guard.claimed(folder, guard.TUNING, rounds.say))
         rows = _race(rounds, part_of(loaded, seen, entrants), folder / "search", measure)
         winner = next(entrant for entrant in entrants if entrant.name == rows[0]["estimator"])
         fresh_seed = int(fingerprint("fresh", loaded.file.seed)[:8], 16)
@@ -144,6 +152,7 @@ def tune(
         record: dict[str, Any] = {
             **{"name": loaded.file.name, "measure": measure, "replicates": loaded.file.replicates},
             **{"winner": winner.name, "settings": searched, "candidates": rows},
+            "asked": asked,
             "tuned_on": [dgp.name for dgp in seen],
             "held_out": [dgp.name for dgp in held_out],
             "scores": [
@@ -208,7 +217,7 @@ def _entrants(study: Study, name: str | None) -> tuple[list[Component], list[Com
     rivals = [method for method in study.estimators if method.base != base]
     first, searched = entrants[0], {key for method in entrants for key in method.varied}
     kept = {key: value for key, value in first.settings.items() if key not in searched}
-    untuned = replace(first.with_settings(f"{base}, untuned", kept), varied=())
+    untuned = dataclasses.replace(first.with_settings(f"{base}, untuned", kept), varied=())
     try:
         untuned.build()
     except InputError:

@@ -16,8 +16,9 @@ from analysis.results import KEY
 from dgps.settings import InputError, first_few
 from harness.commands.entries import read_entry
 from harness.commands.run import run
+from harness.console.consent import confirm_trusted
 from harness.storage.location import locate
-from harness.storage.plugin_files import restore
+from harness.storage.plugin_files import restore, stored_code
 from harness.storage.references import Scored
 from harness.storage.study_folder import open_results
 
@@ -118,6 +119,7 @@ def verify(
     cpus: int | None = None,
     address: str | None = None,
     timeout: float | None = None,
+    trust: bool = False,
     quiet: bool = False,
 ) -> Verification:
     """Fit a sample of an entry again with its own code, and compare the scores with its claims.
@@ -125,11 +127,13 @@ def verify(
     Parameters
     ----------
     entry : str or Path
-        The folder that `entry` wrote. Its code is run, so it must be one that you trust.
+        The folder that `entry` wrote.
     replicates : int, default 2
         At least so many of each scenario, equally spaced from a random start.
     seed : int, optional
         Chooses that start. By default no one can foresee it.
+    trust : bool, default False
+        Run its code without asking. Where nobody can be asked, it is otherwise refused.
     cpus, address, timeout, quiet
         As in `run`.
 
@@ -160,7 +164,8 @@ def verify(
     claimed = claimed[claimed.replicate.isin(range(first, total, shards))]
     if claimed.empty:
         raise InputError(f"{entry} has no successful fit in the sample, so nothing can be checked.")
-    component = restore(locate(entry), "estimator", name, claims.study["estimators"][name])
+    confirm_trusted(entry, stored_code(record := claims.study["estimators"][name]), trust)
+    component = restore(locate(entry), "estimator", name, record)
     options: dict[str, Any] = {"cpus": cpus, "address": address, "timeout": timeout, "quiet": quiet}
     options |= {"replicates": total, "shard": f"{first + 1}/{shards}", "report": False}
     with tempfile.TemporaryDirectory(prefix="lagbench-verify-") as scratch:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from analysis.fit_report.cautions import FEWEST_ROWS
 from analysis.fit_report.estimates import TableFit, Target
 from analysis.measures.residuals import Indices, ResidualSeries, partial_autocorrelation
 from analysis.results import RESIDUALS
@@ -135,13 +136,14 @@ class _OutcomeRows:
             dates, rows, times, groups = (
                 self.columns[key].take(ends).to_pylist() for key in ("date", "row", "time", "group")
             )
+            is_long = stop - start >= FEWEST_ROWS
             outbreaks.append(
                 {
                     "group": groups[0],
                     "dates": None if dates[0] is None else list(map(str, dates)),
                     "rows": rows,
                     "times": times,
-                    "observed": float(series.observed[start:stop].mean()),
+                    "observed": float(series.observed[start:stop].mean()) if is_long else None,
                     "fitted": float(series.fitted[start:stop].mean()),
                     "score": score,
                 }

@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from analysis.results import Results
-from cluster import connection
 from harness.console.interrupts import INTERRUPTED
 from harness.runs.study_run import RunOptions, StudyRun
 from harness.runs.study_state import StudyState
 from harness.scheduling.plan import GIVE_UP_AFTER
 from harness.scheduling.session import Session
 from harness.spec.components import Component
-from harness.spec.study import MAX_REPLICATES, Study
-from harness.storage.study_folder import check_usable, open_results
+from harness.spec.study import Study
+from harness.storage import guard
+from harness.storage.study_folder import open_results
 
 
 def part_of(
@@ -34,15 +34,7 @@ class Rounds(Session):
     def __init__(
         self, cpus: int | None, gpus: int | None, address: str | None, quiet: bool
     ) -> None:
-        address = address or ("auto" if connection.in_job() else None)
-        self.options = RunOptions(
-            cpus=cpus,
-            gpus=gpus,
-            address=address,
-            wait_for_nodes=120.0,
-            target_mcse=None,
-            max_replicates=MAX_REPLICATES,
-        )
+        self.options = RunOptions.of(cpus, gpus, address)
         super().__init__(self.options, quiet)
         self.computed, self._said = 0, set[str]()
 
@@ -53,7 +45,7 @@ class Rounds(Session):
         self._said.update(lines)
 
     def run(self, study: Study, folder: Path) -> Results:
-        check_usable(folder)
+        guard.check(folder, guard.STUDY)
         result = StudyRun(StudyState(study, folder), self.options, self).run(False, False)
         self.computed += result.computed
         if result.interrupted:

@@ -1,8 +1,5 @@
 """A table's refits, bound to their folder: what is stored there, and what is left to do."""
 
-import hashlib
-import io
-import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -24,6 +21,7 @@ from estimators import Fitted
 from harness.console.interrupts import INTERRUPTED, deferred_interrupts
 from harness.questions.fitting import FitRecord
 from harness.questions.tabulating import Tabulating
+from harness.runs.table_run import asked, hash_of
 from harness.scheduling.footprints import cells
 from harness.scheduling.plan import Backlog, Plan
 from harness.scheduling.session import Session
@@ -31,8 +29,10 @@ from harness.scheduling.workload import Workload
 from harness.spec.components import Component
 from harness.spec.model import FitModel
 from harness.spec.seeds import fingerprint
+from harness.storage import replacement
+from harness.storage.guard import WouldReplace
 from harness.storage.inputs import Inputs
-from harness.storage.parts import TABLE, inventory
+from harness.storage.parts import TABLE, Part, inventory
 from harness.storage.sensitivity_folder import RECORD, read_folder, write_folder
 from harness.storage.writer import Writer
 
@@ -80,11 +80,7 @@ class Variation:
 
     @cached_property
     def checksum(self) -> str:
-        pickler = pickle.Pickler(content := io.BytesIO(), protocol=5)
-        # Without its memo, a pickle does not depend on which equal objects are one object.
-        pickler.fast = True
-        pickler.dump((self.data, self.tabulating))
-        return hashlib.sha256(content.getbuffer()).hexdigest()
+        return hash_of(self.data, self.tabulating)
 
 
 class Method(NamedTuple):
@@ -119,22 +115,44 @@ class SensitivityRun:
 
     To the scheduler it is one study, with a source of data for each variation. `record` describes
     the table, and each method under "estimators". The first of the `refits` is the baseline.
+    Stored fits of another table, model or settings are refused, unless it may `replace` them.
     """
 
     def __init__(
-        self, folder: Path, record: Mapping[str, Any], refits: Sequence[Refit], session: Session
+        self,
+        folder: Path,
+        record: Mapping[str, Any],
+        refits: Sequence[Refit],
+        model: FitModel,
+        replace: bool,
     ) -> None:
-        self.folder, self.record, self.session = folder, record, session
-        self.refits = {refit.key: refit for refit in refits}
-        self.writer = Writer(folder, TABLE, inventory(folder, TABLE), session.say)
+        self.folder, self.refits = folder, {refit.key: refit for refit in refits}
+        self.record = {**record, "asked": asked(refits[0].variation.checksum, model)}
+        self.workload = self._workload(model)
+        earlier = read_folder(folder).record if (folder / RECORD).exists() else {}
+        self.has_earlier = bool(earlier.get("summaries"))
+        parts = inventory(folder, TABLE).sound
+        fits = [fit for part in parts for fit in part.fits().to_pylist() if not fit["error"]]
+        reasons = replacement.other_question(earlier, self.record) if fits and earlier else []
+        changed = {fit["estimator"] for fit in fits if self._has_changed(fit)}
+        reasons = reasons or [
+            *(f"{name} was fitted with other settings or code" for name in sorted(changed)),
+            *self._stale(parts).values(),
+        ]
+        if reasons and not replace:
+            raise WouldReplace(folder, reasons)
+        self.replaces = bool(reasons)
 
-    def run(self, model: FitModel, model_file: bytes) -> tuple[Refits, pd.DataFrame, int]:
+    def run(self, session: Session, model_file: bytes) -> tuple[Refits, pd.DataFrame, int, bool]:
         """Do the refits that have no stored success.
 
-        Returns their summaries, their curves, and the number of fits that this call did.
+        Returns their summaries, their curves, the number of fits that this call did, and whether
+        it published them. Earlier results stay until their replacement is whole.
         """
-        session, workload = self.session, self._workload(model)
-        self._withdraw_outdated(workload)
+        self.session, workload = session, self.workload
+        store = replacement.store_for(self.folder, self.replaces)
+        self.writer = Writer(store, TABLE, inventory(store, TABLE), session.say)
+        self._withdraw_outdated()
         stored = self._stored_fits()
         needs = {name: method.build().needs() for name, method in workload.estimators.items()}
         backlogs = {
@@ -143,24 +161,27 @@ class SensitivityRun:
         }
         plan = Plan(backlogs, needs, dict.fromkeys(workload.sources, 1))
         session.say(f"{len(self.refits)} fits, of which {len(stored)} are stored already.")
-        has_earlier = (self.folder / RECORD).exists() and read_folder(self.folder).record[
-            "summaries"
-        ]
         announce = partial(self._announce, count(len(stored) + 1))
         with deferred_interrupts() as interrupts:
-            if not has_earlier:
+            if not (self.has_earlier or self.replaces):
                 write_folder(self.folder, *self._assemble(), model_file)
             session.say(*session.execute(plan, workload, self.writer, interrupts, announce))
             self.writer.compact()
-            refits, effects = self._assemble()
-            if refits.record["summaries"] or not has_earlier:
+            (refits, effects), computed = self._assemble(), len(self._stored_fits()) - len(stored)
+            succeeded = [not fit["error"] for fit in refits.record["fits"]]
+            is_whole = not plan.left and (all if self.replaces else any)(succeeded)
+            if publishes := is_whole or not (self.has_earlier or self.replaces):
                 write_folder(self.folder, refits, effects, model_file)
+                replacement.promote(self.folder, store)
             else:
-                session.say(f"No fit succeeded, so {self.folder} still holds the earlier results.")
+                session.say(
+                    f"{self.folder} still holds the earlier results, since the new ones are not "
+                    "whole. Those fits that succeeded are saved."
+                )
         if interrupts.received:
             session.say(INTERRUPTED)
             raise KeyboardInterrupt
-        return refits, effects, len(self._stored_fits()) - len(stored)
+        return refits, effects, computed, publishes
 
     def _announce(self, numbers: Iterator[int], fits: pa.RecordBatch) -> None:
         for fit in fits.select(["dgp", "estimator", "status"]).to_pylist():
@@ -188,21 +209,22 @@ class SensitivityRun:
             model.gpu_fraction,
         )
 
-    def _withdraw_outdated(self, workload: Workload) -> None:
+    def _has_changed(self, fit: Mapping[str, Any]) -> bool:
+        wanted = self.workload.fingerprints.get((fit["dgp"], fit["estimator"]))
+        return wanted not in (None, fit["fingerprint"])
+
+    def _stale(self, parts: Sequence[Part]) -> dict[str, str]:
+        return Inputs.of(parts).stale(self.workload.estimators)
+
+    def _withdraw_outdated(self) -> None:
         """Withdraw failures, other identities, and the fits of plug-ins whose files have changed.
 
         Refits that this call does not ask for stay in the store, for a later one that does.
         """
-        inputs, stale = Inputs.of(self.writer.parts), set()
-        for name in workload.estimators:
-            for change in inputs.changes([("estimator", name)])[:1]:
-                self.session.say(f"{change}, so it is fitted again.")
-                stale.add(name)
+        stale = self._stale(self.writer.parts)
 
         def is_outdated(fit: Mapping[str, Any]) -> bool:
-            wanted = workload.fingerprints.get((fit["dgp"], fit["estimator"]), fit["fingerprint"])
-            has_changed = fit["fingerprint"] != wanted or fit["estimator"] in stale
-            return has_changed or fit["status"] != Status.OK
+            return self._has_changed(fit) or fit["estimator"] in stale or fit["status"] != Status.OK
 
         self.writer.withdraw(lambda fits: np.array([*map(is_outdated, fits.to_pylist())], bool))
 

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from analysis.measures.repeats import repeated_datasets
 from analysis.results import FITS
+from cluster import connection
 from estimators.rbridge.probe import r_status
 from harness.console import progress
 from harness.console.interrupts import Interrupts, deferred_interrupts
@@ -18,8 +19,9 @@ from harness.scheduling.plan import GIVE_UP_AFTER, Plan
 from harness.scheduling.session import Resources, Session
 from harness.spec.engines import require_r
 from harness.spec.study import MAX_REPLICATES
+from harness.storage import guard
 from harness.storage.location import for_users
-from harness.storage.lock import is_running, locked
+from harness.storage.lock import is_running
 from harness.storage.study_folder import open_results
 from harness.storage.writer import Writer
 
@@ -33,6 +35,26 @@ class RunOptions(Resources):
     @classmethod
     def owner(cls) -> str:
         return "run"
+
+    @classmethod
+    def of(
+        cls,
+        cpus: int | None = None,
+        gpus: int | None = None,
+        address: str | None = None,
+        wait_for_nodes: float = 120.0,
+        target_mcse: float | None = None,
+        max_replicates: int = MAX_REPLICATES,
+    ) -> "RunOptions":
+        """Within a Ray job, the cluster is by default that job's."""
+        return cls(
+            cpus=cpus,
+            gpus=gpus,
+            address=address or ("auto" if connection.in_job() else None),
+            wait_for_nodes=wait_for_nodes,
+            target_mcse=target_mcse,
+            max_replicates=max_replicates,
+        )
 
 
 @dataclass
@@ -84,7 +106,14 @@ class RunResult:
 class StudyRun:
     """Runs a study's missing fits. `stopped` says that the folder can give no report."""
 
-    def __init__(self, state: StudyState, options: RunOptions, session: Session) -> None:
+    def __init__(
+        self,
+        state: StudyState,
+        options: RunOptions,
+        session: Session,
+        kind: guard.Kind = guard.STUDY,
+    ) -> None:
+        self.kind = kind
         self.state, self.options, self.session, self.say = state, options, session, session.say
         self.result, self.stopped = RunResult(for_users(state.folder)), False
         self.asked = dict.fromkeys(state.scenarios, state.file.replicates)
@@ -127,7 +156,7 @@ class StudyRun:
             if not state.folder.exists():
                 # A refusal must come before the folder is made.
                 self._prepare(retry_failed)
-            outer.enter_context(locked(state.folder, self.say))
+            outer.enter_context(guard.claimed(state.folder, self.kind, self.say))
             lines, outdated = self._prepare(retry_failed)
             self.say(*lines)
             interrupts = outer.enter_context(deferred_interrupts())

@@ -29,7 +29,7 @@ from harness.storage.location import Location
 from harness.storage.lock import lease_of
 from harness.storage.migration import idle_settings, wrapped_defaults
 from harness.storage.parts import STUDY, Inventory
-from harness.storage.plugin_files import restore, store_files
+from harness.storage.plugin_files import restore, store_files, stored_code
 from harness.storage.study_folder import Holdings, Stored, read_truth, scan_folder, write_truth
 from harness.storage.writer import Writer
 
@@ -101,7 +101,7 @@ class StudyState:
             "dgps": {name: scenario.describe() for name, scenario in self.scenarios.items()},
         }
         lines = [line] if line else []
-        lines += [f"warning: {text}" for part in self._components() for text in part.cautions()]
+        lines += [text for part in self._components() for text in part.notes()]
         if self.stored:
             lines += manifests.unrecorded_helpers(self.stored, self.manifest)
             if len(self._unused_df_settings()) < len(DF_SETTINGS):
@@ -151,6 +151,11 @@ class StudyState:
             if stored and name not in self.scenarios:
                 yield stored
                 continue
+            if name not in self.scenarios and stored_code(record):
+                raise InputError(
+                    f"{self.folder}/truth.parquet lacks the truth of {name!r}, and a folder's own "
+                    "code is not run unasked. Run the study with that DGP among its own."
+                )
             scenario = self.scenarios.get(name) or Scenario.restore(
                 restore(self.folder, "dgp", name, record), record
             )
@@ -198,8 +203,9 @@ class StudyState:
         writer = Writer(self.folder, STUDY, self.inventory, say, give_up)
         if outdated:
             writer.withdraw(is_outdated)
-        for component in self._components():
-            writer.persist(partial(store_files, self.folder, component.contents()))
+        for bundle in (bundle for part in self._components() for bundle in part.bundles()):
+            contents, sources = bundle.files.values(), bundle.listed.values()
+            writer.persist(partial(store_files, self.folder, contents, sources))
         writer.persist(partial(write_truth, self.folder, self.truth))
         writer.persist(partial(manifests.write_manifest, self.folder, self.manifest))
         return writer

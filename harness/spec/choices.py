@@ -120,7 +120,7 @@ def of_object(kind: Kind, value: Any, name: str | None, common: Mapping[str, Any
         label,
         f"an object of class {type(value).__name__}",
         filled | given,
-        bundle=neighbours.of_strings(packed.strings),
+        bundle=neighbours.of_object(value, packed.strings),
         packed=packed,
         reading=uuid.uuid4().hex,
         varied=varied,

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from dgps import DGP, InputError, get_dgp
 from dgps.scaling import make_dgp, with_effect
-from dgps.settings import Settings, unknown
+from dgps.settings import Settings, first_few, unknown
 from dgps.text_files import read_text
 from estimators import Ensemble, Estimator, Member, get_estimator
 from estimators.composition.groups_and_outcomes import Divided, divided, split_settings
@@ -118,16 +118,17 @@ class Component:
             bundle = neighbours.of_python(source, self.folders, settings)
         return replace(self, name=name, settings=settings, helpers=helpers, bundle=bundle)
 
-    def cautions(self) -> list[str]:
-        return [
-            f"{self.name!r} names {label}, which is beyond the limit of {neighbours.MAX_FILES:,} "
-            f"files and {neighbours.MAX_BYTES >> 20} MB. Every node must have it as {path}."
-            for label, path in self.bundle.left_out.items()
-        ] + [text for member in self.members for text in member.cautions()]
+    def notes(self) -> list[str]:
+        """A line about the files that it names but does not list, and likewise for its members."""
+        line = (
+            f"{self.name!r} names {first_few(list(self.bundle.left_out))}, which will be neither "
+            f"stored nor sent to other nodes. To send a data file, list it in {neighbours.LISTED}."
+        )
+        own = [line] if self.bundle.left_out else []
+        return own + [text for member in self.members for text in member.notes()]
 
-    def contents(self) -> list[bytes]:
-        """The contents of the files that are sent to the nodes with it and with its members."""
-        return [content for c in (self, *self.members) for content in c.bundle.files.values()]
+    def bundles(self) -> list[Bundle]:
+        return [component.bundle for component in (self, *self.members)]
 
     def build(self) -> Any:
         """The DGP or the estimator. Call its methods within `bundle.at_home()`."""
@@ -245,6 +246,7 @@ class Component:
         labels = {"use": self.use, "given": self.settings, "about": about[:500]}
         labels |= {"listings": self.packed.listings} if self.packed else {}
         labels |= {"left_out": {k: str(path) for k, path in self.bundle.left_out.items()}}
+        labels |= {"listed": list(self.bundle.listed)} if self.is_users else {}
         if members := {member.name: member.describe() for member in self.members}:
             identity["members"] = [record["fingerprint"] for record in members.values()]
         idle = idle_added_settings(built)
@@ -279,7 +281,9 @@ class Component:
                 f"Python, give it to harness.replay again, as {kind}={{{name!r}: the object}}."
             )
         stored = (record["use"], record["given"], record["source"], record["engine"])
-        bundle = Bundle(files, {k: Path(path) for k, path in record.get("left_out", {}).items()})
+        left_out = {label: Path(path) for label, path in record.get("left_out", {}).items()}
+        unsent = {k: digest for k, digest in record.get("files", {}).items() if k not in files}
+        bundle = Bundle(files, left_out, unsent)
         helpers = record.get("helpers", {})
         further: dict[str, Any] = {
             "reading": uuid.uuid4().hex,

@@ -1,12 +1,8 @@
-"""The file that marks each kind of results folder."""
+"""The files by which a results folder is known."""
+
+KIND = ".lagbench"
+"""It names the folder's kind, and is written before anything else."""
 
 STUDY, FIT, SENSITIVITY, PREDICTION = "study.json", "fit.json", "sensitivity.json", "predict.json"
 TUNING, POWER = "tune.json", "power.json"
-KINDS = {
-    STUDY: "a study",
-    FIT: "a fit",
-    SENSITIVITY: "a sensitivity analysis",
-    PREDICTION: "a prediction",
-    TUNING: "a tuning",
-    POWER: "a power analysis",
-}
+ALL = (KIND, STUDY, FIT, SENSITIVITY, PREDICTION, TUNING, POWER)

@@ -1,7 +1,9 @@
 """The model that was fitted to a table: in a line, and as a file that gives the same fit."""
 
 import os
+import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -91,3 +93,21 @@ def model_file(inputs: TableAndModel, folder: Path, names: Sequence[str] | None 
     model |= {key: x for key, x in (("estimators", listed), ("estimator", tables)) if x}
     comment = f"# Give these again from Python: {', '.join(lacking)}.\n" if lacking else ""
     return f"{HEADING}{comment}\n{tomli_w.dumps(model)}".encode()
+
+
+def is_users(path: Path) -> bool:
+    """Whether something is at this path that lagbench did not write."""
+    return path.exists() and not (path.is_file() and path.read_bytes().startswith(HEADING.encode()))
+
+
+def beside_earlier(content: bytes, folder: Path) -> bytes:
+    """The model file `content`, with the further estimators of the one that is in `folder`."""
+    model = tomllib.loads(text := content.decode())
+    with suppress(FileNotFoundError, ValueError):
+        earlier = tomllib.loads((folder / FILE).read_text(encoding="utf-8"))
+        names = model.get("estimators", [])
+        model["estimators"] = list(dict.fromkeys([*earlier.get("estimators", ()), *names]))
+        tables = {k: x for k, x in earlier.get("estimator", {}).items() if k not in names}
+        model |= {"estimator": tables | model.get("estimator", {})} if tables else {}
+    comments = text.partition("\n\n")[0]
+    return f"{comments}\n\n{tomli_w.dumps(model)}".encode()

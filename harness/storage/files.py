@@ -2,8 +2,10 @@
 
 import errno
 import os
+import stat
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,6 +13,8 @@ from dgps import InputError
 from harness.storage.location import Location
 from harness.storage.remote import TEMPORARY, Remote, temporary_name
 
+ANYONE, _OWNER = 0o666, 0o600
+"""Modes of a new file, from which the umask then takes away."""
 _CANNOT_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -62,8 +66,30 @@ def check_writable(folder: Location) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is read-only.")
 
 
-def _write_synced(path: Path, content: bytes | memoryview) -> None:
-    with path.open("wb") as file:
+def mode_for_rows(sources: Iterable[object], folder: Path) -> int:
+    """The mode of a file in `folder` that lets nobody read it who cannot read all its `sources`.
+
+    A source that is no file, such as a DataFrame, may be anyone's secret: only the owner gets it.
+    """
+    mode, shared = ANYONE, (folder.resolve(), *folder.resolve().parents)
+    place = next(path for path in shared if path.exists()).stat()
+    group = place.st_gid if place.st_mode & stat.S_ISGID or os.name == "nt" else os.getegid()
+    for source in (source for source in sources if source is not None):
+        if not (isinstance(source, str | Path) and Path(source).expanduser().is_file()):
+            return _OWNER
+        file = Path(source).expanduser().resolve()
+        for path in (file, *(parent for parent in file.parents if parent not in shared)):
+            info, right = path.stat(), stat.S_IROTH if path == file else stat.S_IXOTH
+            others, members = info.st_mode & right, info.st_mode & right << 3
+            if not (others and members):
+                mode &= 0o660 if members and info.st_gid == group else _OWNER
+    return mode
+
+
+def _write_synced(path: Path, content: bytes | memoryview, mode: int = ANYONE) -> None:
+    """The file is new, so that it has its `mode` from the start."""
+    path.unlink(missing_ok=True)
+    with open(path, "xb", opener=partial(os.open, mode=mode)) as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
@@ -83,7 +109,10 @@ def _sync_folder(path: Path) -> None:
 
 
 def write_atomically(
-    path: Location, content: bytes | memoryview, check: Callable[[], None] = lambda: None
+    path: Location,
+    content: bytes | memoryview,
+    check: Callable[[], None] = lambda: None,
+    mode: int = ANYONE,
 ) -> None:
     """Replace a file whole. `check` is called just before, and may raise to keep the old file."""
     if isinstance(path, Remote):
@@ -91,7 +120,7 @@ def write_atomically(
         return
     temporary = path.with_name(temporary_name(path.name))
     try:
-        _write_synced(temporary, content)
+        _write_synced(temporary, content, mode)
         check()
         temporary.replace(path)
     finally:
@@ -100,7 +129,9 @@ def write_atomically(
 
 
 def replace_together(
-    contents: Mapping[Path, bytes | memoryview], obsolete: Iterable[Path] = ()
+    contents: Mapping[Path, bytes | memoryview],
+    obsolete: Iterable[Path] = (),
+    modes: Mapping[Path, int] | None = None,
 ) -> None:
     """Replace files that belong together, and remove the `obsolete` ones that went with them.
 
@@ -114,7 +145,7 @@ def replace_together(
     done: list[tuple[Path, Path]] = []
     try:
         for path, content in contents.items():
-            _write_synced(staged[path], content)
+            _write_synced(staged[path], content, (modes or {}).get(path, ANYONE))
         for source, target in moves:
             source.replace(target)
             done.append((source, target))

@@ -2,21 +2,18 @@
 
 import json
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from analysis.fit_report.estimates import Target
 from analysis.measures.published import Ranges
 from analysis.measures.stored_surface import StoredSurface
 from analysis.render.formats import frame_to_csv
 from analysis.results import DRAWS
-from dgps import InputError
 from dgps.families import Array
 from dgps.subsets import Subset, group_rows
 from dgps.tables.building import Prepared
@@ -116,30 +113,22 @@ class StoredDraws(NamedTuple):
     usual: dict[Subset, Array]
 
 
-def read_draws(folder: Path) -> StoredDraws:
+def stored_draws(table: pa.Table) -> StoredDraws:
     parts: dict[tuple[str, str, Subset], dict[str, Array]] = {}
     draws = StoredDraws({}, {})
-    try:
-        table = pq.read_table(folder / DRAWS_FILE).cast(DRAWS)
-        for row, array in zip(
-            table.drop_columns("numbers").to_pylist(), table["numbers"], strict=True
-        ):
-            subset, numbers = Subset(row["group"], row["outcome"]), array.values.to_numpy()
-            if row["part"] == USUAL_OUTCOME:
-                draws.usual[subset] = numbers
-            else:
-                parts.setdefault((row["estimator"], row["exposure"], subset), {})[row["part"]] = (
-                    numbers
-                )
-        for key, arrays in parts.items():
-            ranges = {
-                name.removeprefix("range "): (ends[0], ends[1])
-                for name, ends in arrays.items()
-                if name.startswith("range ")
-            }
-            surface = StoredSurface.from_flat(arrays)
-            flags = (bool(np.any(arrays.get(flag, 0))) for flag in ("independent", "may be none"))
-            draws.models[key] = StoredModel(surface, ranges, *flags)
-    except (OSError, ValueError, KeyError, pa.ArrowException):
-        raise InputError(f"{folder / DRAWS_FILE} is damaged or missing; fit again.") from None
+    for row, array in zip(table.drop_columns("numbers").to_pylist(), table["numbers"], strict=True):
+        subset, numbers = Subset(row["group"], row["outcome"]), array.values.to_numpy()
+        if row["part"] == USUAL_OUTCOME:
+            draws.usual[subset] = numbers
+        else:
+            parts.setdefault((row["estimator"], row["exposure"], subset), {})[row["part"]] = numbers
+    for key, arrays in parts.items():
+        ranges = {
+            name.removeprefix("range "): (ends[0], ends[1])
+            for name, ends in arrays.items()
+            if name.startswith("range ")
+        }
+        surface = StoredSurface.from_flat(arrays)
+        flags = (bool(np.any(arrays.get(flag, 0))) for flag in ("independent", "may be none"))
+        draws.models[key] = StoredModel(surface, ranges, *flags)
     return draws

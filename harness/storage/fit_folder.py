@@ -6,38 +6,39 @@ which may be large, wait for the last one.
 """
 
 import json
+import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet as pq
 
 from analysis.fit_report.estimates import ARRAYS, MAIN, TableFit, Target
 from analysis.fit_report.wording import with_sides_named
 from analysis.render.document import document_files
 from analysis.render.formats import frame_to_csv, inert
 from analysis.results import ESTIMATES, RESIDUALS, upgraded
-from dgps import Dataset, Family, InputError
+from dgps import Family, InputError
 from dgps.families import Array
 from harness.spec import markers, stated_model
-from harness.storage import fit_exports, manifest
-from harness.storage.files import check_writable, replace_together
+from harness.storage import fit_exports, records, schemas
+from harness.storage.files import replace_together
 from harness.storage.lock import confirm_held
-from harness.storage.migration import idle_settings, upgrade_estimators
-from harness.storage.parts import TABLE, Part, encode
+from harness.storage.migration import upgrade_estimators
+from harness.storage.parts import TABLE, UNREADABLE, Part, encode, is_store_failure, read_parquet
 
-FORMAT = manifest.FORMAT
+FORMAT = records.FORMAT
 RECORD = markers.FIT
 MAX_CSV_RESIDUALS = 5_000_000
 
 _RESIDUALS, _RESIDUALS_CSV = "residuals.parquet", "residuals.csv"
 _ESTIMATES = "estimates.parquet"
-_WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv", "report")
+_WRITTEN = (_ESTIMATES, "effects.csv", "covariates.csv", "intervals.csv")
 _TABLES = {
     "lag_curves.csv": TableFit.lag_curves,
     "modification.csv": TableFit.modification,
@@ -45,6 +46,9 @@ _TABLES = {
 }
 FURTHER_FILES = (*_TABLES, *fit_exports.FILES, stated_model.FILE)
 """These are written only if they have rows, and the record lists those that were as its `files`."""
+FILES = (*_WRITTEN, *FURTHER_FILES, "summaries.csv", _RESIDUALS, _RESIDUALS_CSV)
+_WITH_ROWS = (_RESIDUALS, _RESIDUALS_CSV, fit_exports.DRAWS_FILE)
+"""The draws come with the mean outcome on each day of the year, which may be of one row."""
 _FIT_COLUMNS = (
     "status",
     "seconds",
@@ -65,67 +69,45 @@ _NOT_FITTED: dict[str, Any] = dict.fromkeys(_FIT_COLUMNS) | {
 }
 
 
-def _record_if_any(folder: Path) -> dict[str, Any]:
+class Output(NamedTuple):
+    """A fit's `model_file`, and the `mode` of the files that hold the table's rows."""
+
+    model_file: bytes
+    mode: int
+
+
+def record_if_any(folder: Path) -> dict[str, Any]:
     return read_record(folder) if (folder / RECORD).exists() else {}
 
 
-def check_kind(folder: Path, marker: str) -> None:
-    """Refuse a folder that cannot be written, or that has another kind's `marker`."""
-    check_writable(folder)
-    for name, what in markers.KINDS.items():
-        if name != marker and (folder / name).exists():
-            raise InputError(f"{folder} holds {what}; choose another --out.")
-
-
-def check_model_file(folder: Path) -> None:
-    """Refuse a folder where a file of the user's has the name of the model that is written."""
-    path = folder / stated_model.FILE
-    if path.exists() and not (
-        path.is_file() and path.read_bytes().startswith(stated_model.HEADING.encode())
-    ):
-        raise InputError(f"{path} exists and would be overwritten; choose another --out.")
-
-
-def check_folder(folder: Path, table: object) -> None:
-    """Refuse a folder where a fit would overwrite anything but an earlier fit's files."""
-    check_kind(folder, RECORD)
-    record = _record_if_any(folder)
-    earlier = {*(_WRITTEN if record else ()), *record.get("files", ())}
+def unwritten(folder: Path) -> list[str]:
+    """Those of `FILES` that the folder's fit has not written."""
+    record = record_if_any(folder)
+    written = {*(_WRITTEN if record else ()), *record.get("files", ())}
     if "summaries" in record:
-        earlier.add("summaries.csv")
+        written.add("summaries.csv")
     if record.get("residual_checks") is not None:
-        earlier |= {_RESIDUALS, _RESIDUALS_CSV}
-    source = Path(table).resolve() if isinstance(table, str | Path) else None
-    names = (*_WRITTEN, *FURTHER_FILES, "summaries.csv", _RESIDUALS, _RESIDUALS_CSV)
-    paths = [folder / name for name in names]
-    taken = [p for p in paths if p.exists() and (p.name not in earlier or p.resolve() == source)]
-    for store in (folder / "fits", folder / TABLE.name):
-        foreign = any(not path.match("part-*.parquet") for path in store.glob("[!._]*"))
-        if foreign or store.is_file():
-            taken.append(store)
-    if taken:
-        raise InputError(f"{taken[0]} exists and would be overwritten; choose another --out.")
+        written |= {_RESIDUALS, _RESIDUALS_CSV}
+    return [name for name in FILES if name not in written]
 
 
-def holds_estimates(folder: Path) -> bool:
-    """Whether some estimator succeeded in the fit that is published in the folder."""
-    estimators = _record_if_any(folder).get("estimators", {})
-    return any(not estimator["error"] for estimator in estimators.values())
+def is_finished(record: Mapping[str, Any]) -> bool:
+    statuses = (estimator.get("status") for estimator in record["estimators"].values())
+    return record.get("residual_checks", ()) is not None and "missing" not in statuses
+
+
+def close_store(folder: Path, mode: int) -> None:
+    """The store has each row's fitted value, so only those who may read the rows may enter it."""
+    path, readers = folder / TABLE.name, mode & 0o066
+    allowed = 0o7700 | readers | (readers & 0o044) >> 2
+    with suppress(PermissionError):
+        path.chmod(path.stat().st_mode & allowed)
 
 
 def stored_in_r(folder: Path) -> set[str]:
     """The estimators that succeeded on the R engine in the fit that is published in the folder."""
-    estimators = _record_if_any(folder).get("estimators", {})
+    estimators = record_if_any(folder).get("estimators", {})
     return {name for name, fit in estimators.items() if fit["engine"] == "r" and not fit["error"]}
-
-
-def keep_stored_fingerprints(folder: Path, records: Mapping[str, Any], data: Dataset) -> None:
-    """Give each estimator's record its stored fingerprint, unless the fit would now differ."""
-    stored = _record_if_any(folder).get("estimators", {})
-    idle = idle_settings(covariate.kind for covariate in data.covariates.values())
-    for name in records.keys() & stored.keys():
-        if not manifest.differences(stored[name], records[name], idle):
-            records[name]["fingerprint"] = stored[name]["fingerprint"]
 
 
 def stored_rows(parts: Sequence[Part], estimators: Sequence[str]) -> pa.Table:
@@ -197,16 +179,16 @@ def _residuals_csv(residuals: pa.Table) -> memoryview:
     return memoryview(sink.getvalue())
 
 
-def write_folder(folder: Path, fit: TableFit, exports: Mapping[str, bytes | memoryview]) -> None:
-    """Replace any earlier fit whole, and remove its report; or fail, and leave it whole."""
-    folder.mkdir(parents=True, exist_ok=True)
+def write_folder(
+    folder: Path, fit: TableFit, exports: Mapping[str, bytes | memoryview], mode: int
+) -> None:
+    """Replace any earlier fit whole, and remove its report; or fail, and leave it whole.
+
+    The files that hold rows of the table have at most this `mode`.
+    """
     frames = {name: table(fit) for name, table in _TABLES.items()}
     further = {**{k: frame_to_csv(x).encode() for k, x in frames.items() if len(x)}, **exports}
-    record = {"format": FORMAT, **fit.record, "files": list(further)}
-    text = json.dumps(record, indent=1, ensure_ascii=False)
-    # The record comes first, as it marks the other files as a fit's own.
     contents: dict[Path, bytes | memoryview] = {
-        folder / RECORD: f"{text}\n".encode(),
         folder / _ESTIMATES: encode(fit.table),
         folder / "effects.csv": frame_to_csv(fit.effects()).encode(),
         folder / "covariates.csv": frame_to_csv(fit.covariates()).encode(),
@@ -218,21 +200,33 @@ def write_folder(folder: Path, fit: TableFit, exports: Mapping[str, bytes | memo
         contents[folder / _RESIDUALS] = encode(fit.residuals)
         if len(fit.residuals) <= MAX_CSV_RESIDUALS:
             contents[folder / _RESIDUALS_CSV] = _residuals_csv(fit.residuals)
+    checksums = {x.name: zlib.crc32(contents[x]) for x in contents if x.suffix == ".parquet"}
+    record = {"format": FORMAT, **fit.record, "files": list(further), "checksums": checksums}
+    # The record comes first, as it marks the other files as a fit's own.
+    contents = {folder / RECORD: records.encoded(record), **contents}
     obsolete = {folder / k for k in (_RESIDUALS, _RESIDUALS_CSV, *FURTHER_FILES)} - contents.keys()
     confirm_held(folder)
-    replace_together(contents, [*document_files(folder / "report"), *obsolete])
+    modes = {folder / name: mode for name in _WITH_ROWS}
+    replace_together(contents, [*document_files(folder / "report"), *obsolete], modes)
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    try:
-        record: dict[str, Any] = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        if not (newer := record["format"] > FORMAT):
-            upgrade_estimators(record["estimators"])
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{folder / RECORD} is damaged, or not lagbench's: {error!r}.") from None
-    if newer:
-        raise InputError(f"{folder} was written by a later lagbench. Upgrade lagbench.")
+    record: dict[str, Any] = records.read(folder / RECORD, schemas.Fit)
+    upgrade_estimators(record["estimators"])
     return record
+
+
+def read_table(folder: Path, record: Mapping[str, Any], name: str, schema: pa.Schema) -> pa.Table:
+    """One of a fit's Parquet files. Before format 4, only their pages have checksums."""
+    try:
+        checksum = zlib.crc32(content := (folder / name).read_bytes())
+        if record.get("checksums", {}).get(name, checksum) != checksum:
+            raise ValueError
+        return upgraded(read_parquet(content), schema).cast(schema)
+    except UNREADABLE as error:
+        if is_store_failure(error):
+            raise
+        raise InputError(f"{folder / name} is damaged or missing; fit again.") from None
 
 
 def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.Table:
@@ -254,12 +248,8 @@ def _with_linearised_as_main(table: pa.Table, record: Mapping[str, Any]) -> pa.T
 
 
 def read_folder(folder: Path) -> TableFit:
-    record, path = read_record(folder), folder / _ESTIMATES
-    try:
-        table = _with_linearised_as_main(upgraded(pq.read_table(path), ESTIMATES), record)
-        if not record.get("residual_checks"):
-            return TableFit(record, table)
-        path = folder / _RESIDUALS
-        return TableFit(record, table, pq.read_table(path).cast(RESIDUALS))
-    except (OSError, ValueError, pa.ArrowException):
-        raise InputError(f"{path} is damaged or missing; fit again.") from None
+    record = read_record(folder)
+    table = _with_linearised_as_main(read_table(folder, record, _ESTIMATES, ESTIMATES), record)
+    if not record.get("residual_checks"):
+        return TableFit(record, table)
+    return TableFit(record, table, read_table(folder, record, _RESIDUALS, RESIDUALS))

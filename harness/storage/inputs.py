@@ -70,6 +70,9 @@ class Inputs:
             if not any((reader, file.path) in self._written for file in files):
                 yield reader, next(iter(files))
 
+    def read_by(self, reader: Reader) -> list[str]:
+        return [file.name for _, file in self._inputs(k for k in self._read if k[0] == reader)]
+
     def conflicts(self) -> list[str]:
         """A line for each file of which the fits have read several versions."""
         return [_line(*pair, "has changed") for pair in self._inputs(sorted(self._conflicting))]
@@ -85,6 +88,11 @@ class Inputs:
             if current != file.hash and (current or not on_other_nodes):
                 lines.append(_line(reader, file, "has changed" if current else "is gone"))
         return lines
+
+    def stale(self, estimators: Iterable[str]) -> dict[str, str]:
+        """For each of these that has read a file that has changed since, a line about that."""
+        changes = ((name, self.changes([("estimator", name)])) for name in estimators)
+        return {name: lines[0] for name, lines in changes if lines}
 
 
 class ChangedInput(Exception):

@@ -17,7 +17,7 @@ from harness.storage.files import write_atomically
 from harness.storage.lease import Lease, is_leased
 from harness.storage.location import Location
 
-_LOCK = ".lock"
+LOCK = ".lock"
 _held: dict[Location, Lease] = {}
 
 
@@ -36,7 +36,7 @@ def _locked_by_another(descriptor: int) -> bool:
 
 def is_running(folder: Location) -> bool:
     if isinstance(folder, Path):
-        with suppress(OSError), (folder / _LOCK).open("rb") as file:
+        with suppress(OSError), (folder / LOCK).open("rb") as file:
             if _locked_by_another(file.fileno()):
                 return True
     return is_leased(folder)
@@ -61,7 +61,7 @@ def write_held(folder: Location, path: Location, content: bytes | memoryview) ->
 def _acquire(lease: Lease, stack: ExitStack, say: Callable[[str], None]) -> bool:
     if isinstance(folder := lease.folder, Path):
         folder.mkdir(parents=True, exist_ok=True)
-        file = stack.enter_context((folder / _LOCK).open("ab"))
+        file = stack.enter_context((folder / LOCK).open("ab"))
         deadline = time.monotonic() + 1
         # Retry, since `is_running` holds the lock for an instant.
         while _locked_by_another(file.fileno()):

@@ -15,17 +15,18 @@ from estimators import Needs
 from estimators.rbridge.probe import RStatus
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec import markers
+from harness.spec.plugins.bundle import is_hidden
 from harness.spec.seeds import fingerprint
+from harness.storage import records, schemas
 from harness.storage.location import Location
 from harness.storage.lock import write_held
 from harness.storage.migration import is_built_in, upgrade_dgps, upgrade_estimators
 
-FORMAT = 4
+FORMAT = records.FORMAT
 NAME = markers.STUDY
 
 Manifest = dict[str, Any]
 
-_KEYS = {"name", "seed", "baseline", "replicates", "dgps", "estimators", "versions"}
 _PACKAGES = ("lagbench", "ray", "torch", "numba", "numpy", "scipy", "pyarrow")
 
 
@@ -43,19 +44,9 @@ def versions(
     return {"python": platform.python_version(), "platform": platform.platform(), **software}
 
 
-def read_manifest(folder: Location) -> Manifest:
-    path = folder / NAME
+def read_manifest(folder: Location, most_bytes: int = records.MOST_BYTES) -> Manifest:
     try:
-        manifest: Manifest = json.loads(path.read_text(encoding="utf-8"))
-        if manifest["format"] > FORMAT:
-            raise InputError(
-                f"{folder} has format {manifest['format']}, and this lagbench reads up to "
-                f"{FORMAT}. Upgrade lagbench."
-            )
-        if missing := _KEYS - manifest.keys():
-            raise KeyError(*missing)
-        upgrade_estimators(manifest["estimators"])
-        upgrade_dgps(manifest["dgps"])
+        manifest: Manifest = records.read(folder / NAME, schemas.Study, most_bytes)
     except (FileNotFoundError, NotADirectoryError):
         for name, what in (("fit", "a fit to a table"), ("sensitivity", "a sensitivity analysis")):
             if (folder / f"{name}.json").exists():
@@ -63,16 +54,13 @@ def read_manifest(folder: Location) -> Manifest:
                     f"{folder} holds {what}, and not a study; `lagbench report` reads it."
                 ) from None
         raise InputError(f"{folder} is not a results folder: it has no {NAME}.") from None
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} is damaged, or not lagbench's: {error!r}.") from None
+    upgrade_estimators(manifest["estimators"])
+    upgrade_dgps(manifest["dgps"])
     return manifest
 
 
 def write_manifest(folder: Location, manifest: Manifest) -> None:
-    text = json.dumps(manifest, indent=1, ensure_ascii=False)
-    write_held(folder, folder / NAME, f"{text}\n".encode())
+    write_held(folder, folder / NAME, records.encoded(manifest))
 
 
 def identity(manifest: Manifest, dgp: str, estimator: str) -> str:
@@ -151,7 +139,9 @@ def differences(
         if key != "code" and not (key in old and key in new):
             continue
         first, second = old.get(key, {}), new.get(key, {})
-        for name in [k for k in first | second if first.get(k) != second.get(k)][:20]:
+        changed = [k for k in first | second if first.get(k) != second.get(k)]
+        # Hidden files are not hashed. Formats 2 and 3 have them, and one that is read is watched.
+        for name in [k for k in changed if key != "files" or not is_hidden(k)][:20]:
             if key == "helpers":
                 lines += _edits(name, first.get(name), second.get(name))
                 continue

@@ -13,14 +13,15 @@ import pyarrow as pa
 from analysis.measures.repeats import repeated_datasets
 from analysis.results import KEY, TRUTH, Status
 from dgps import InputError
+from harness.spec.plugins.bundle import content_hash
 from harness.spec.scenarios import truth_differences
 from harness.storage import manifest as manifests
+from harness.storage import plugin_files
 from harness.storage.inputs import Inputs
 from harness.storage.location import Location
 from harness.storage.manifest import Manifest
 from harness.storage.migration import idle_settings
 from harness.storage.parts import STUDY, Inventory, Key, Part, key_set, keys_of, names_in, with_keys
-from harness.storage.plugin_files import read_files, store_files
 from harness.storage.study_folder import read_truth, scan_folder, write_truth
 from harness.storage.writer import Writer
 
@@ -134,11 +135,13 @@ class Merge:
             known = self.manifest["versions"]
             known += [versions for versions in manifest["versions"] if versions not in known]
             self.manifest["baseline"] = self.manifest["baseline"] or manifest["baseline"]
-        self.files = [
-            content
+        self.files = {
+            owner.folder / plugin_files.NAME / content_hash(content): content
             for (kind, name), owner in self.owners.items()
-            for content in read_files(owner.folder, owner.manifest[kind][name]).values()
-        ]
+            for record in [owner.manifest[kind][name]]
+            for part in (record, *record.get("members", {}).values())
+            for content in plugin_files.read_files(owner.folder, part).values()
+        }
 
     def _choose_record(self, kind: str, name: str) -> Iterator[int]:
         """Choose the record of a DGP or an estimator. Yields the sources with outdated failures."""
@@ -185,7 +188,8 @@ class Merge:
         writer.withdraw(
             lambda fits: np.array([key not in staying for key in keys_of(fits)], dtype=bool)
         )
-        writer.persist(partial(store_files, folder, self.files))
+        for source_file, content in self.files.items():
+            writer.persist(partial(plugin_files.store_files, folder, [content], [source_file]))
         rows = [
             row
             for (kind, name), owner in self.owners.items()

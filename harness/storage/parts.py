@@ -72,6 +72,14 @@ def open_parquet(content: bytes) -> pq.ParquetFile:
     return pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
 
 
+def read_parquet(content: bytes) -> pa.Table:
+    """A page whose header is damaged has no checksum to fail, and may be read as having no rows."""
+    table = (file := open_parquet(content)).read()
+    if len(table) != file.metadata.num_rows:
+        raise ValueError("rows are missing")
+    return table
+
+
 @dataclass(frozen=True)
 class Part:
     """A file of fits and one of results. `omitted` fits are skipped: another part has them."""
@@ -106,11 +114,13 @@ class Part:
         file = open_parquet(self._fits_file)
         if columns and not self.omitted and set(columns) <= set(file.schema_arrow.names):
             return file.read(columns).replace_schema_metadata()
-        table = self._without_omitted(upgraded(file.read().replace_schema_metadata(), FITS))
+        table = self._without_omitted(
+            upgraded(read_parquet(self._fits_file).replace_schema_metadata(), FITS)
+        )
         return table.select(columns) if columns else table
 
     def results(self) -> pa.Table:
-        table = open_parquet(self.results_path.read_bytes()).read()
+        table = read_parquet(self.results_path.read_bytes())
         return self._without_omitted(upgraded(table, self.layout.schema))
 
     def _without_omitted(self, table: pa.Table) -> pa.Table:

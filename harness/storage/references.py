@@ -1,7 +1,5 @@
 """The suites, their reference results, and what `compare` asked of a folder."""
 
-import io
-import json
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -11,15 +9,17 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from analysis.measures.fit_scores import RATES, mean_curves, scores, with_sides
+from analysis.measures.fit_scores import mean_curves, scores, with_sides
 from analysis.measures.summary import Summary
 from analysis.results import KEY
 from dgps import InputError
 from harness.spec.study import BUILT_IN
-from harness.storage.files import write_atomically
+from harness.storage import records, schemas
+from harness.storage.files import replace_together, write_atomically
 from harness.storage.location import Location
-from harness.storage.manifest import Manifest, differences, read_manifest, write_manifest
-from harness.storage.parts import encode
+from harness.storage.manifest import NAME, Manifest, differences, read_manifest
+from harness.storage.parts import UNREADABLE, encode
+from harness.storage.score_checks import MOST_BYTES, check_curves, check_scores, read_small
 
 HOME = Path(__file__).parents[1] / "references"
 _SUITES = HOME / "suites.toml"
@@ -99,29 +99,27 @@ class Scored:
 
     @classmethod
     def read(cls, folder: Location) -> "Scored":
-        study, curves = read_manifest(folder), pd.DataFrame(columns=_CURVE_COLUMNS)
+        """A folder may be a stranger's, so nothing in it is taken on trust."""
+        study, curves = read_manifest(folder, MOST_BYTES), pd.DataFrame(columns=_CURVE_COLUMNS)
         try:
-            rows = pd.read_parquet(io.BytesIO((folder / SCORES).read_bytes()))
+            check_scores(rows := read_small(folder / SCORES), study)
             if (folder / _CURVES).exists():
-                curves = pd.read_parquet(io.BytesIO((folder / _CURVES).read_bytes()))[
-                    _CURVE_COLUMNS
-                ]
-            numbers = rows[["mse", "interval_score", "seconds", *RATES]].astype(float)
-            if (
-                rows[[*KEY, "data"]].duplicated(KEY).any()
-                or not numbers.mse.between(0, 1e300).all()
-            ):
-                raise ValueError("a fit is there twice, or its error is impossible")
-        except (OSError, ValueError, KeyError, TypeError) as error:
+                check_curves(curves := read_small(folder / _CURVES)[_CURVE_COLUMNS])
+        except UNREADABLE as error:
             raise InputError(f"the scores in {folder} are damaged or missing: {error}") from None
         return cls(study, rows, curves)
 
-    def write(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
+    def files(self) -> dict[str, bytes | memoryview]:
+        """The contents by name. The first, study.json, says that the others are whole."""
+        contents: dict[str, bytes | memoryview] = {NAME: records.encoded(self.study)}
         for name, frame in ((SCORES, self.scores), (_CURVES, self.curves)):
             table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
-            write_atomically(folder / name, encode(table))
-        write_manifest(folder, self.study)
+            contents[name] = encode(table)
+        return contents
+
+    def write(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        replace_together({folder / name: content for name, content in self.files().items()})
 
     @property
     def names(self) -> list[str]:
@@ -167,13 +165,13 @@ class Request:
 
     @classmethod
     def read(cls, folder: Location) -> "Request | None":
-        path = folder / _REQUEST
         try:
-            return cls(**json.loads(path.read_text(encoding="utf-8")))
+            return cls(**records.read(folder / _REQUEST, schemas.Comparison, MOST_BYTES))
         except (FileNotFoundError, NotADirectoryError):
             return None
-        except (ValueError, TypeError) as error:
-            raise InputError(f"{path} is damaged, or not lagbench's: {error!r}.") from None
+
+    def files(self) -> dict[str, bytes]:
+        return {_REQUEST: records.encoded(asdict(self))}
 
     def write(self, folder: Location) -> None:
-        write_atomically(folder / _REQUEST, f"{json.dumps(asdict(self), indent=1)}\n".encode())
+        write_atomically(folder / _REQUEST, self.files()[_REQUEST])

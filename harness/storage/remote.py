@@ -15,11 +15,19 @@ from urllib.parse import urlencode
 import pyarrow as pa
 import pyarrow.fs as arrow
 
+from dgps import InputError
+
 _REFUSALS = (
     "ACCESS_DENIED|INVALID_ACCESS_KEY_ID|SIGNATURE_DOES_NOT_MATCH|InvalidAccessKeyId|"
     "ExpiredToken|InvalidToken|status 40[013]"
 )
-
+_WRONGLY_SET = {
+    "PermanentRedirect|AuthorizationHeaderMalformed|IllegalLocationConstraint|status 301|"
+    "configured region is": "has this bucket in another region; set AWS_REGION, or ?region=",
+    r"curlCode: (51|58|60|77|83)\b": "has a certificate that is not trusted; set AWS_CA_BUNDLE to "
+    "the file of its authority",
+}
+"""No wait would mend these, so they do not pass for an outage."""
 
 TEMPORARY = ".writing-"
 """Parquet readers pass over names that begin with a dot."""
@@ -54,6 +62,8 @@ def _client(server: Server, bucket: str, process: int) -> Any:
     A region is always given, or the SDK would ask a metadata server. Uploads stay in the caller's
     thread: in Arrow's small pool, a lease's renewal would wait behind them.
     """
+    # By default the SDK adds a checksum trailer, which several S3-compatible stores reject.
+    os.environ.setdefault("AWS_REQUEST_CHECKSUM_CALCULATION", "when_required")
     region = server.region or ("us-east-1" if server.endpoint else arrow.resolve_s3_region(bucket))
     return arrow.S3FileSystem(
         region=region,
@@ -63,6 +73,7 @@ def _client(server: Server, bucket: str, process: int) -> Any:
         retry_strategy=arrow.AwsDefaultS3RetryStrategy(max_attempts=_RETRIES),
         background_writes=False,
         allow_delayed_open=True,
+        tls_ca_file_path=os.environ.get("AWS_CA_BUNDLE"),
     )
 
 
@@ -111,12 +122,15 @@ class Remote:
             raise
         except OSError as error:
             cause = str(error).rpartition("AWS Error ")[2]
+            where = self.server.endpoint or "AWS"
+            for pattern, problem in _WRONGLY_SET.items():
+                if re.search(pattern, str(error)):
+                    raise InputError(f"S3 at {where} {problem} ({cause}).") from None
             if re.search(_REFUSALS, cause):
                 advice = "check the keys, the region and the bucket's policy"
                 raise PermissionError(errno.EACCES, f"S3 refused ({cause}); {advice}") from None
             if re.search("NO_SUCH_BUCKET|NO_SUCH_KEY|RESOURCE_NOT_FOUND|Bucket '.*' not f", cause):
                 raise FileNotFoundError(errno.ENOENT, f"{self} is not there") from None
-            where = self.server.endpoint or "AWS"
             raise ConnectionError(f"S3 at {where} does not answer ({cause})") from None
 
     def _entries(self) -> list[Any]:

@@ -16,8 +16,7 @@ from pyarrow.fs import LocalFileSystem
 
 from analysis.results import ERRORS, FITS, KEY, TRUTH, Results, Status, upgraded
 from dgps import InputError
-from harness.spec import markers
-from harness.storage.files import check_writable, exists
+from harness.storage.files import exists
 from harness.storage.location import Location, locate
 from harness.storage.lock import is_running, write_held
 from harness.storage.manifest import NAME, Manifest, identity, read_manifest
@@ -31,7 +30,7 @@ from harness.storage.parts import (
     inventory,
     is_store_failure,
     key_set,
-    open_parquet,
+    read_parquet,
 )
 from harness.storage.remote import Remote
 
@@ -121,7 +120,7 @@ def scan_folder(
 
 def read_truth(folder: Location) -> pa.Table | None:
     try:
-        return upgraded(open_parquet((folder / _TRUTH).read_bytes()).read(), TRUTH)
+        return upgraded(read_parquet((folder / _TRUTH).read_bytes()), TRUTH)
     except UNREADABLE as error:
         if is_store_failure(error):
             raise
@@ -139,7 +138,7 @@ def _errors(parts: Sequence[Part], fits: Sequence[pa.Table], copies: bool) -> ds
     deleted file readable. A bucket has no such mapping, and on Windows one would stop the run.
     There they are read into memory now, if `copies`.
     """
-    form, fragments = ds.ParquetFileFormat(), []
+    form, fragments = ds.ParquetFileFormat(page_checksum_verification=True), []
     for part, table in zip(parts, fits, strict=True):
         path = part.results_path
         failures = pc.any(pc.not_equal(table["status"], Status.OK.value))
@@ -169,13 +168,17 @@ def _snapshot(folder: Location, thorough: bool) -> Results | None:
             f"{folder}/truth.parquet is damaged or missing; run the study again to mend it."
         )
     try:
-        contents, _ = scan_folder(folder, manifest, thorough)
+        contents, holdings = scan_folder(folder, manifest, thorough)
         tables = [part.fits().cast(FITS) for part in contents.sound]
         errors = _errors(contents.sound, tables, copies=thorough and is_running(folder))
     except FileNotFoundError:
         return None
     if contents.outdated or read_manifest(folder) != manifest:
         return None
+    if any(name not in manifest["replicates"].get(dgp, ()) for dgp, name in holdings):
+        raise InputError(
+            f"{folder / NAME} is damaged: it lacks the replicates of some stored fits."
+        )
     fits = pa.concat_tables([FITS.empty_table(), *tables])
     return Results(manifest, truth, fits, errors, tuple(contents.damaged.values()))
 
@@ -207,15 +210,3 @@ def open_results(folder: str | Path, thorough: bool = True) -> Results:
         if results := _snapshot(location, thorough):
             return results
     raise InputError(f"the files in {location} keep changing; try again when its run has ended.")
-
-
-def check_usable(folder: Location) -> None:
-    """Refuse a folder where a study would overwrite anything that is not its own."""
-    check_writable(folder)
-    if exists(folder / "scores.parquet") and not exists(folder / _TRUTH):
-        raise InputError(f"{folder} holds an entry, or other scores; use another --out.")
-    if not exists(folder / NAME):
-        others = (markers.FIT, markers.PREDICTION, markers.TUNING, markers.POWER)
-        for name in ("fits", "errors", "report", "plug-ins", "truth.parquet", *others):
-            if (folder / name).exists():
-                raise InputError(f"{folder} has {name!r} in it but no {NAME}; use another --out.")

@@ -1,4 +1,4 @@
-"""The files that travel with a plug-in, and their copy in each process that runs it."""
+"""The files that a plug-in uses, and the copy of its folder in each process that runs it."""
 
 import atexit
 import hashlib
@@ -24,6 +24,10 @@ _locks: list[FileLock] = []
 
 def content_hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
+
+
+def is_hidden(label: str) -> bool:
+    return any(step.startswith(".") and step != ".." for step in label.split("/"))
 
 
 @cache
@@ -52,13 +56,17 @@ def _remove(root: Path, owner: int) -> None:
 
 @dataclass(frozen=True)
 class Bundle:
-    """A plug-in's files. `files` maps each path, relative to its folder, to the content.
+    """A plug-in's files, each by its path from the plug-in's folder.
 
-    `left_out` says where to find those that are too large to send to the nodes.
+    `files` has the contents of those that are stored and sent to nodes: its code, and the data that
+    its author lists, which came from `listed`. Any other stays where `left_out` says. Of those,
+    `unsent` has the hashes.
     """
 
     files: Mapping[str, bytes] = field(default_factory=dict)
     left_out: Mapping[str, Path] = field(default_factory=dict)
+    unsent: Mapping[str, str] = field(default_factory=dict)
+    listed: Mapping[str, Path] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.files or self.left_out)
@@ -71,7 +79,8 @@ class Bundle:
 
     @cached_property
     def hashes(self) -> dict[str, str]:
-        return {label: content_hash(content) for label, content in sorted(self.files.items())}
+        sent = {label: content_hash(content) for label, content in self.files.items()}
+        return dict(sorted({**sent, **self.unsent}.items()))
 
     @cached_property
     def key(self) -> str:

@@ -24,8 +24,8 @@ from harness.spec.seeds import fingerprint
 _PREFIX = "lagbench_plugin_"
 _HINTS = {
     ImportError: " A plug-in may import installed packages, and the modules in its own folder.",
-    FileNotFoundError: " A file travels with a plug-in only if a string in its code or settings "
-    "has the file's name, its folder's, or a pattern such as 'table-*.csv'.",
+    FileNotFoundError: " List the data files that a plug-in reads, as in "
+    "DATA_FILES = ['weights.csv', 'tables/', 'table-*.csv'].",
 }
 
 

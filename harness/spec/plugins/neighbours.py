@@ -1,4 +1,8 @@
-"""Finding the files beside a plug-in that it uses, from its text and without running it."""
+"""Finding the files beside a plug-in that it may use, from its text and without running it.
+
+Its code travels with it. A data file does only if the code lists it in DATA_FILES, since a string
+may name a secret, or a table of patients, that no fit reads.
+"""
 
 import ast
 import glob
@@ -11,12 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from dgps import InputError
-from estimators.rbridge.helpers import strings_read
+from estimators.rbridge.helpers import strings_listed, strings_read
 from harness.spec import markers
-from harness.spec.plugins.bundle import Bundle
+from harness.spec.plugins.bundle import Bundle, content_hash, is_hidden
 from harness.spec.plugins.imports import is_library, syntax_nodes
 
 MAX_FILES, MAX_BYTES = 1000, 50 << 20
+LISTED = "DATA_FILES"
 
 _HANDLES_PATHS = re.compile(r"__file__|Path\b|os\.path|glob|listdir|file\.path|list\.files")
 _PATH_WRITE_METHODS = {"write_text", "write_bytes", "mkdir", "touch", "open"}
@@ -30,7 +35,7 @@ _BUILDS_PATHS = {"Path", "join", "joinpath", "with_name", "with_suffix", "resolv
 
 def _is_bundled(path: Path) -> bool:
     """False for hidden files, Python's cache, and lagbench's results folders."""
-    results = any((path / name).exists() for name in markers.KINDS)
+    results = any((path / name).exists() for name in markers.ALL)
     return not (results or path.name.startswith(".") or path.name == "__pycache__")
 
 
@@ -89,6 +94,18 @@ def _python_names(text: str | bytes) -> tuple[set[str], list[str]]:
     return {name.partition(".")[0] for name in modules}, strings
 
 
+def _python_listed(text: str | bytes) -> Iterator[str]:
+    """The strings that the code assigns to `LISTED`."""
+    for node in syntax_nodes(text):
+        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value:
+            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+            if any(getattr(target, "id", None) == LISTED for target in targets):
+                try:
+                    yield from _strings_in(ast.literal_eval(node.value))
+                except (ValueError, TypeError):
+                    raise InputError(f"{LISTED} must be a list of plain strings.") from None
+
+
 def _strings_in(value: Any) -> Iterator[str]:
     if isinstance(value, Mapping | list | tuple):
         for element in value.values() if isinstance(value, Mapping) else value:
@@ -106,10 +123,18 @@ class _Search:
     def __init__(self, folders: Sequence[Path], known: Iterable[str] = ()) -> None:
         self.folders, self.known = folders, set(known)
         self.files: dict[str, bytes] = {}
+        self.paths: dict[str, Path] = {}
         self.left_out: dict[str, Path] = {}
+        self.listed: set[str] = set()
 
     def add(self, label: str, path: Path) -> list[str]:
-        """Add a file or a whole folder, if there is room. Returns the labels of the new files."""
+        """Add a file or a whole folder, if there is room. Returns the labels of its files.
+
+        One that is hidden is never read.
+        """
+        if is_hidden(label):
+            self.left_out[label] = path.absolute()
+            return []
         try:
             paths = {
                 posixpath.normpath(posixpath.join(label, file.relative_to(path).as_posix())): file
@@ -121,12 +146,13 @@ class _Search:
                 self.left_out[label] = path.absolute()
                 return []
             self.files |= {name: file.read_bytes() for name, file in new.items()}
+            self.paths |= {name: file.absolute() for name, file in new.items()}
         except OSError as error:
             raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
-        return list(new)
+        return list(paths)
 
     def add_named(self, text: str, here: str, any_folder: bool) -> list[str]:
-        """Add the file, folder or glob pattern that a string names. Returns the new labels.
+        """Add the file, folder or glob pattern that a string names. Returns their labels.
 
         A word without a slash is taken for a folder only with `any_folder`.
         """
@@ -145,8 +171,24 @@ class _Search:
                     return [k for m in matches for k in self.add(m, self.folders[0] / m)]
         return []
 
+    def add_listed(self, texts: Iterable[str], here: str) -> None:
+        for text in texts:
+            if not (labels := self.add_named(text, here, any_folder=True)):
+                raise InputError(
+                    f"{LISTED} lists {text!r}, which must be a relative path to files that exist, "
+                    f"are not hidden, and are within {MAX_FILES:,} files and {MAX_BYTES >> 20} MB."
+                )
+            self.listed |= set(labels)
+
     def bundle(self) -> Bundle:
-        return Bundle(dict(sorted(self.files.items())), self.left_out)
+        labels = sorted(self.files)
+        unsent = [k for k in labels if k not in self.listed and not k.endswith(".py")]
+        return Bundle(
+            {label: self.files[label] for label in labels if label not in unsent},
+            self.left_out | {label: self.paths[label] for label in unsent},
+            {label: content_hash(self.files[label]) for label in unsent},
+            {label: self.paths[label] for label in labels if label in self.listed},
+        )
 
 
 def of_python(source: str, folders: Sequence[Path], settings: Mapping[str, Any]) -> Bundle:
@@ -156,14 +198,16 @@ def of_python(source: str, folders: Sequence[Path], settings: Mapping[str, Any])
     while waiting:
         here, code, given = waiting.pop()
         modules, strings = _python_names(code)
-        new = []
+        before = set(search.files)
         for name in sorted(modules):
             file, package = folders[0] / f"{name}.py", folders[0] / name
             path = package if package.is_dir() and any(package.glob("*.py")) else file
             if path.exists() and not is_library(name):
-                new += search.add(path.name, path)
+                search.add(path.name, path)
         for text in [*strings, *given]:
-            new += search.add_named(text, here, bool(_HANDLES_PATHS.search(str(code))))
+            search.add_named(text, here, bool(_HANDLES_PATHS.search(str(code))))
+        search.add_listed(_python_listed(code), here)
+        new = sorted(search.files.keys() - before)
         waiting += [(posixpath.dirname(k), search.files[k], []) for k in new if k.endswith(".py")]
     return search.bundle()
 
@@ -176,13 +220,15 @@ def of_r(
     for label, code in {"": source, **helpers}.items():
         for text in [*strings_read(code), *_strings_in(settings)]:
             search.add_named(text, posixpath.dirname(label), bool(_HANDLES_PATHS.search(code)))
+        search.add_listed(strings_listed(code, LISTED), posixpath.dirname(label))
     search.files = {k: v for k, v in search.files.items() if not k.lower().endswith(".r")}
     return search.bundle()
 
 
-def of_strings(strings: Iterable[str]) -> Bundle:
-    """The files in the working directory that an object's code or settings name."""
+def of_object(value: object, strings: Iterable[str]) -> Bundle:
+    """The files in the working directory that an object lists, or that its `strings` name."""
     search = _Search([Path()])
     for text in sorted(strings):
         search.add_named(text, "", any_folder=False)
+    search.add_listed(_strings_in(getattr(value, LISTED, ())), "")
     return search.bundle()
