@@ -30,11 +30,14 @@ _START = r"""\documentclass{article}
 \ifPDFTeX\usepackage[T1]{fontenc}\fi
 \setlength{\LTcapwidth}{\linewidth}
 """
-_FOR_OTHER_SCRIPTS = r"""\RequireLuaTeX
+_FOR_OTHER_SCRIPTS = r"""\ifLuaTeX
 \usepackage{fontspec}
 \directlua{luaotfload.add_fallback("names", {%s})}
 \setmainfont{Latin Modern Roman}[RawFeature={fallback=names}]
-\tracinglostchars=3
+\else
+\AtBeginDocument{\noindent Some names need LuaLaTeX. Compile with that to see them.\par}
+\ifPDFTeX
+%s\fi\fi
 """
 
 
@@ -64,6 +67,7 @@ def document(tables: Mapping[str, str]) -> str:
 
         names = (re.sub(r"[^\w ]", "", family) for family in covering(others)[0])
         fallbacks = ", ".join(f'"{name}:mode=harf;"' for name in names)
-        start = f"% !TeX program = lualatex\n{start}{_FOR_OTHER_SCRIPTS % fallbacks}"
+        marks = "".join(f"\\DeclareUnicodeCharacter{{{ord(c):04X}}}{{?}}\n" for c in sorted(others))
+        start = f"% !TeX program = lualatex\n{start}{_FOR_OTHER_SCRIPTS % (fallbacks, marks)}"
     inputs = "".join(f"\\input{{{name}}}\n" for name in tables)
     return f"{start}\\begin{{document}}\n\\footnotesize\n{inputs}\\end{{document}}\n"

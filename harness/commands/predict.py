@@ -53,8 +53,8 @@ class PredictResult:
     >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 500)})
     >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
     >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:3", "estimators": "dlnm"}
-    >>> fitted = harness.fit(table, "results/fit", **model, report=False, quiet=True)
-    >>> result = harness.predict("results/fit", pd.DataFrame({"temp": [25, 32]}), quiet=True)
+    >>> fitted = harness.fit(table, "results/a", **model, report=False, quiet=True)
+    >>> result = harness.predict("results/a", pd.DataFrame({"temp": [25, 32]}), quiet=True)
     >>> result.predictions.extrapolated.tolist()
     [False, True]
     """
@@ -133,8 +133,8 @@ def predict(
     >>> table = pd.DataFrame({"temp": rng.uniform(0, 30, 2000)})
     >>> table["deaths"] = rng.poisson(500 * np.exp(0.002 * (table.temp - 18) ** 2))
     >>> model = {"outcome": "deaths", "exposure": "temp", "lags": "0:3", "estimators": "dlnm"}
-    >>> fitted = harness.fit(table, "results/fit", **model, reference=18, report=False, quiet=True)
-    >>> result = harness.predict("results/fit", pd.DataFrame({"temp": [18, 28]}), quiet=True)
+    >>> fitted = harness.fit(table, "results/b", **model, reference=18, report=False, quiet=True)
+    >>> result = harness.predict("results/b", pd.DataFrame({"temp": [18, 28]}), quiet=True)
     >>> result.predictions.rr_forward.round(1).tolist()
     [1.0, 1.2]
     """

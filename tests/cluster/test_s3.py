@@ -119,7 +119,7 @@ def test_every_command_reads_and_writes_a_bucket(store, tmp_path):
     assert "Report: s3://bucket/all/report/index.html" in merged
     assert "0 fits to do" in run(f"lagbench run {study} --out s3://bucket/all --no-report")
     assert "identical" in run(
-        "lagbench replay s3://bucket/all --dgp dgp1 --estimator toy --replicate 4"
+        "lagbench replay s3://bucket/all --dgp dgp1 --estimator toy --replicate 4 --trust"
     )
     code = "import harness; print(harness.open_results('s3://bucket/all').errors.count_rows())"
     assert run(f'python -c "{code}"') == "480\n"

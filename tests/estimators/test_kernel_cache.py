@@ -83,3 +83,14 @@ def test_the_user_is_told_of_compiling_the_first_time_only(tmp_path):
     command = [sys.executable, "-c", code]
     runs = (subprocess.run(command, env=env, capture_output=True) for _ in "12")
     assert [(run.returncode, run.stderr.count(b"Compiling")) for run in runs] == [(0, 1), (0, 0)]
+
+
+@pytest.mark.slow
+def test_processors_that_share_a_cache_share_no_file_in_it(tmp_path):
+    (tmp_path / "one.py").write_text(
+        "from estimators.jit import kernel\n@kernel\ndef one(): return 1"
+    )
+    for variables in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        env = os.environ | variables | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        subprocess.run([sys.executable, "-c", "import one; one.one()"], cwd=tmp_path, env=env)
+    assert len(list(tmp_path.rglob("*.nbi"))) == len(list(tmp_path.rglob("*.1.nbc"))) == 2

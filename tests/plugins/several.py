@@ -7,6 +7,7 @@ import numpy as np
 from estimators import Effects, Estimate, Estimator, Fitted
 import tools.reading
 from helper import factor
+DATA_FILES = ["slope.txt", "../above.txt", "table-*.csv"]
 
 class Line(Fitted):
     def effects(self, exposure, grid, reference):
@@ -33,6 +34,7 @@ class Method(Estimator):
 R = {
     "method.R": """
 source("lib/helper.R", chdir = TRUE)
+DATA_FILES <- c("data/", "lib/factor.txt")
 fit <- function(data, settings) read.csv(file.path("data", "slope.csv"))$slope * factor
 effects <- function(model, exposure, grid, reference) list(allfit = model * (grid - reference))
 """,

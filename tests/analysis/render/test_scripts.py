@@ -48,7 +48,8 @@ def test_pdflatex_sets_latin_names_and_units(tmp_path):
 @pytest.mark.slow
 def test_other_scripts_ask_for_lualatex_which_loses_no_character(tmp_path):
     need(not fonts.covering(frozenset("東京"))[1], "needs a Japanese font")
-    assert not compiled(tmp_path, "pdflatex", "東京")
+    assert compiled(tmp_path, "pdflatex", "東京")
+    assert (tmp_path / "tables.tex").read_text().startswith("% !TeX program = lualatex")
     assert compiled(tmp_path, "lualatex", "東京", "Київ", "Łódź μg")
     assert "Missing character" not in (tmp_path / "tables.log").read_text(errors="replace")
 

@@ -136,5 +136,7 @@ def test_a_study_chooses_it_in_each_replicate_and_says_so(tmp_path, capsys):
         assert record["given"] == record["auto_df"]["time"] > 14
     assert "The df were chosen in each replicate, for all" in "".join(capsys.readouterr())
     assert run(study, tmp_path / "out", replicates=3).computed == 1
-    again = harness.replay(tmp_path / "out", dgp="mortality", estimator="spy", replicate=0)
+    again = harness.replay(
+        tmp_path / "out", trust=True, dgp="mortality", estimator="spy", replicate=0
+    )
     assert again.difference < 1e-6

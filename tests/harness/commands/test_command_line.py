@@ -47,7 +47,9 @@ def test_results_do_not_depend_on_how_they_were_scheduled(tmp_path):
     assert_same_numbers(one, two)
     for name in SMALL:
         assert (
-            harness.replay(one, dgp="dgp1", estimator=name, replicate=13, quiet=True).difference
+            harness.replay(
+                one, dgp="dgp1", estimator=name, replicate=13, trust=True, quiet=True
+            ).difference
             == 0
         )
     threads = {k: v for k, v in os.environ.items() if not k.endswith("NUM_THREADS")}

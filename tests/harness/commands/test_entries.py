@@ -81,13 +81,13 @@ def test_its_report_keeps_the_name_as_text(made, tmp_path):
 
 @pytest.mark.slow
 def test_an_honest_entry_is_reproduced_and_a_flattered_one_refuted(made, tmp_path):
-    honest = harness.verify(made[0] / "entry", seed=1, **OPTIONS)
+    honest = harness.verify(made[0] / "entry", seed=1, trust=True, **OPTIONS)
     assert (honest.verdict, honest.exit_status, len(honest.fits)) == ("reproduced", 0, 4)
 
     def flattered(entry):
         return replace(entry, scores=entry.scores.assign(mse=0.8 * entry.scores.mse))
 
-    caught = harness.verify(altered(made, tmp_path / "entry", flattered), **OPTIONS)
+    caught = harness.verify(altered(made, tmp_path / "entry", flattered), trust=True, **OPTIONS)
     assert (caught.verdict, caught.exit_status) == ("refuted", 1)
     assert "Its mse differs systematically" in caught.problems[0]
 

@@ -227,9 +227,9 @@ def test_a_refit_that_cannot_be_written_leaves_the_earlier_fit_whole(tmp_path, m
 
         with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
             patch.setattr(owner, name, fail)
-            write_folder(tmp_path, other, {})
+            write_folder(tmp_path, other, {}, 0o666)
         assert files() == before
-    write_folder(tmp_path, other, {})
+    write_folder(tmp_path, other, {}, 0o666)
     assert read_folder(tmp_path).record["table"] == "another"
     assert [path.name for path in (tmp_path / "report").iterdir()] == [".files"]
 

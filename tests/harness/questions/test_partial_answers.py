@@ -97,7 +97,9 @@ def test_output_is_kept_replayed_and_its_warnings_counted(tmp_path, capsys):
     last = capsys.readouterr().err.splitlines()[-4:]
     assert last[1] == "warning: bad: 6 of 6 fits warned. The commonest, in 6: always"
 
-    shown = lagbench("replay", out, "--dgp=dgp1", "--estimator=bad", "--replicate=2", expect=1)
+    shown = lagbench(
+        "replay", out, "--trust", "--dgp=dgp1", "--estimator=bad", "--replicate=2", expect=1
+    )
     assert shown.stdout.count(fits.output["bad", 2]) == 1
 
 

@@ -123,7 +123,7 @@ def test_a_plug_in_need_not_give_a_predictor(tmp_path):
     assert not result.failed and set(result.residuals.estimator) == {"level"}
     assert "The residuals of none, long are not checked" in said
     assert "dispersion of level is huge" in said and "--family negative-binomial" in said
-    assert f"level: row {result.residuals.set_index('observed').row[3000]} (" in said
+    assert f"level: row {result.residuals.set_index('observed').row[3000]}. Such" in said
     assert result.residuals.fitted.isna().tolist() == [True] + [False] * 298
     fit = read_folder(tmp_path)
     assert "must be (299,)" in fit.record["estimators"]["long"]["warnings"][0]

@@ -139,7 +139,9 @@ def test_a_hopeless_estimator_is_stopped_and_may_then_be_mended(tmp_path, capsys
     assert GIVE_UP_AFTER <= counts.bad <= GIVE_UP_AFTER + 4
     assert "'bad' was stopped on 'dgp1'" in result.problems[0]
     assert list(read(out).warnings.iloc[-1]) == ["as asked"]
-    assert harness.replay(out, dgp="dgp1", estimator="bad", replicate=3).status == "failed"
+    assert (
+        harness.replay(out, trust=True, dgp="dgp1", estimator="bad", replicate=3).status == "failed"
+    )
     assert 'raise ArithmeticError("as asked")' in capsys.readouterr().err
     assert run(write_study(tmp_path, {"bad": ""}, 100), out).exit_status == 0
     assert (read(out).status == "ok").sum() == len(read(out)) == 200

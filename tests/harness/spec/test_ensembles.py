@@ -44,7 +44,12 @@ def test_a_plug_ins_members_are_the_studys_tables_and_files(members, tmp_path):
     assert slopes(out) == pytest.approx({"sum": 2 * several.SLOPE})
     (home / "slope.txt").write_text("0.002")
     assert_refused(study, out, r"member 'line': slope\.txt, which it uses, has changed")
-    assert harness.replay(out, dgp="dgp1", estimator="sum", replicate=0, quiet=True).difference == 0
+    assert (
+        harness.replay(
+            out, trust=True, dgp="dgp1", estimator="sum", replicate=0, quiet=True
+        ).difference
+        == 0
+    )
 
 
 class Counting(Ensemble):
@@ -69,7 +74,7 @@ def test_an_objects_members_are_recorded_and_may_be_named_tables(tmp_path):
     members = harness.open_results(out).study["estimators"]["objects"]["members"]
     assert [record["class"] for record in members.values()] == ["PDLNM", "Sized"]
     again = {"dgp": "dgp1", "estimator": {"names": ensembles["names"]}, "replicate": 0}
-    assert harness.replay(out, **again, quiet=True).difference == 0
+    assert harness.replay(out, trust=True, **again, quiet=True).difference == 0
     study.write_text(study.read_text().replace("value_df = 7", "value_df = 8"))
     with pytest.raises(InputError, match="member 'pdlnm': value_df: stored 7, now 8"):
         run(study, out, estimators=ensembles)

@@ -202,10 +202,15 @@ class TestOnRay:
 
         where = {"replicate": 1, "quiet": True}
         with pytest.raises(InputError, match="does not hold objects"):
-            harness.replay(out, dgp="Tilt", estimator="p", **where)
-        assert harness.replay(out, dgp=user.Tilt(), estimator="p", **where).difference < 1e-9
+            harness.replay(out, trust=True, dgp="Tilt", estimator="p", **where)
         assert (
-            harness.replay(out, dgp=user.Tilt, estimator={"m": user.Mine()}, **where).difference
+            harness.replay(out, trust=True, dgp=user.Tilt(), estimator="p", **where).difference
+            < 1e-9
+        )
+        assert (
+            harness.replay(
+                out, trust=True, dgp=user.Tilt, estimator={"m": user.Mine()}, **where
+            ).difference
             == 0
         )
 

@@ -43,11 +43,14 @@ def test_each_file_that_it_uses_is_part_of_it_and_of_the_folder(file, tmp_path):
     if file.endswith(".py"):
         shutil.rmtree(tmp_path / "mine")
         assert (
-            harness.replay(out, dgp="dgp1", estimator="m", replicate=0, quiet=True).difference == 0
+            harness.replay(
+                out, trust=True, dgp="dgp1", estimator="m", replicate=0, quiet=True
+            ).difference
+            == 0
         )
         next((out / "plug-ins").iterdir()).write_text("damaged")
         with pytest.raises(InputError, match=r"the copy of .* is damaged"):
-            harness.replay(out, dgp="dgp1", estimator="m", replicate=0)
+            harness.replay(out, trust=True, dgp="dgp1", estimator="m", replicate=0)
 
 
 def test_two_plug_ins_keep_their_own_helpers(tmp_path):
@@ -93,20 +96,26 @@ class Mine(SeriesDGP):
         ("import numpy, estimators, random, own", ["own.py"]),
     ],
 )
-def test_which_files_travel(code, expected, tmp_path):
+def test_which_files_are_part_of_it(code, expected, tmp_path):
     names = (
         "data/a.csv data/b.csv data/.hidden log.txt results/study.json own.py numpy.py random.py"
     )
     several.write(tmp_path, dict.fromkeys([*names.split(), "estimators.py"], ""))
-    assert list(neighbours.of_python(code, [tmp_path], {}).files) == expected
+    assert list(neighbours.of_python(code, [tmp_path], {}).hashes) == expected
 
 
-def test_a_file_beyond_the_limit_is_read_in_place_with_a_warning(tmp_path, monkeypatch, capsys):
+def test_a_file_beyond_the_limit_cannot_be_listed_and_is_read_in_place(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.setattr(neighbours, "MAX_BYTES", 10_000)
-    several.write(tmp_path / "m", several.PYTHON | {"slope.txt": "0.001" + "\n" * 10_000})
+    files = several.PYTHON | {"slope.txt": "0.001" + "\n" * 10_000}
+    several.write(tmp_path / "m", files)
     study = write_study(tmp_path, {"m": "use = 'm/method.py'"}, 1)
+    with pytest.raises(InputError, match=r"DATA_FILES lists 'slope\.txt'"):
+        run(study, tmp_path / "out")
+    several.write(tmp_path / "m", {"method.py": files["method.py"].replace("DATA_FILES", "_")})
     out = run(study, tmp_path / "out", quiet=False).folder
-    assert "'m' names slope.txt, which is beyond the limit" in capsys.readouterr().err
+    assert "'m' names slope.txt, " in capsys.readouterr().err
     assert slopes(out) == pytest.approx({"m": several.SLOPE})
 
 

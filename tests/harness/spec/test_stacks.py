@@ -45,7 +45,15 @@ def test_tables_and_plug_ins_are_members_and_an_edit_to_one_is_noticed(tmp_path)
         harness.run(study, tmp_path / "out", **OPTIONS)
     (tmp_path / "my_method.py").unlink()
     replayed = lagbench(
-        "replay", tmp_path / "out", "--dgp", "dgp1", "--estimator", "mix", "--replicate", 1
+        "replay",
+        "--trust",
+        tmp_path / "out",
+        "--dgp",
+        "dgp1",
+        "--estimator",
+        "mix",
+        "--replicate",
+        1,
     )
     assert "The estimates are identical" in replayed.stdout
 

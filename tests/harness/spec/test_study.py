@@ -146,7 +146,7 @@ def test_seeds_never_change():
 
 def test_folders_that_must_not_be_written(tmp_path, monkeypatch):
     (tmp_path / "fits").mkdir()
-    with pytest.raises(InputError, match="has 'fits' in it"):
+    with pytest.raises(InputError, match="fits exists and would be overwritten"):
         harness.run(study(tmp_path), tmp_path)
     with pytest.raises(InputError, match="is a file"):
         harness.run(study(tmp_path), tmp_path / "s.toml")

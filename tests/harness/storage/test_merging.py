@@ -48,7 +48,10 @@ def test_three_shards_merged_equal_one_run_row_for_row(tmp_path):
     assert summary == (out / "report" / "summary.csv").read_bytes()
     assert run(study, out).computed == 0
     assert (
-        harness.replay(out, dgp="dgp2", estimator="files", replicate=5, quiet=True).difference == 0
+        harness.replay(
+            out, trust=True, dgp="dgp2", estimator="files", replicate=5, quiet=True
+        ).difference
+        == 0
     )
 
 

@@ -90,8 +90,10 @@ def test_an_address_never_becomes_a_stray_folder(tmp_path, monkeypatch):
 def test_a_folder_that_cannot_be_synced(tmp_path, monkeypatch):
     """Windows cannot open one."""
 
-    def refuse(*arguments):
-        raise PermissionError(errno.EACCES, "denied")
+    def refuse(path, *arguments, real=os.open, **options):
+        if path == tmp_path:
+            raise PermissionError(errno.EACCES, "denied")
+        return real(path, *arguments, **options)
 
     monkeypatch.setattr(os, "open", refuse)
     write_atomically(tmp_path / "file", b"whole")

@@ -119,7 +119,7 @@ def test_the_commands_on_a_released_study(data, folder):
     merged = read((data / folder).with_name("both"))
     assert merged.seconds.equals(read(data / folder).seconds)
     assert harness.plot(data / folder, "rmse-cumulative").axes
-    flags = ["--dgp", dgp, "--estimator", estimator, "--replicate", 0]
+    flags = ["--trust", "--dgp", dgp, "--estimator", estimator, "--replicate", 0]
     if name == "plasmode":
         assert "does not hold objects" in lagbench("replay", data / folder, *flags, expect=2).stderr
     else:
@@ -226,7 +226,7 @@ def test_a_format_3_fit_predicts_what_it_did(data):
 def test_a_format_3_entry_ranks_and_verifies_and_a_study_goes_on(data):
     folder = "format-3/any"
     assert "relative RMSE of 14.13 (0.25)" in said(data, folder, "leaderboard entry")
-    assert "Line is reproduced" in said(data, folder, "verify entry")
+    assert "Line is reproduced" in said(data, folder, "verify entry --trust")
     command = "run study.toml --out study --replicates 3 --no-report"
     assert "3 fits to do, 6 stored" in said(data, folder, command)
     timed = harness.open_results(data / "format-3/study").fits.to_pandas()
