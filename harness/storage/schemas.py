@@ -93,12 +93,6 @@ class Study(Record):
     estimators: dict[str, Estimator]
     dgps: dict[str, DGP]
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        _check_among(self.replicates, self.dgps)
-        _check_among([name for x in self.replicates.values() for name in x], self.estimators)
-        return self
-
 
 class Comparison(Schema):
     model_config = ConfigDict(extra="forbid")

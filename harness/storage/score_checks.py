@@ -24,6 +24,11 @@ _SIZES = (
 _SHARES = (*RATES, "tails_coverage", "surface_coverage", "lag_recall")
 
 
+def _is_numeric(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_list(kind) else kind
+    return bool(pa.types.is_primitive(kind) or pa.types.is_null(kind))
+
+
 def read_small(path: Location) -> pd.DataFrame:
     """A few kilobytes of Parquet can unpack to gigabytes, so the sizes are checked first."""
     file = open_parquet(content := records.read_within(path, MOST_BYTES))
@@ -35,21 +40,16 @@ def read_small(path: Location) -> pd.DataFrame:
         or sum(column.total_uncompressed_size for column in columns) > 4 * MOST_BYTES
     ):
         raise ValueError(f"{path.name} is beyond {_MOST_ROWS:,} rows or {_MOST_VALUES:,} values")
-    # A long name that is stored once, in a dictionary, would be spelt out in every row.
-    texts = [field.name for field in file.schema_arrow if field.name in (*KEY[:2], "data")]
-    for name, values in zip(
-        texts,
-        pq.read_table(pa.BufferReader(content), columns=texts, read_dictionary=texts).columns,
-        strict=True,
+    texts = [field.name for field in file.schema_arrow if not _is_numeric(field.type)]
+    if not all(
+        file.schema_arrow.field(name).type in (pa.string(), pa.large_string()) for name in texts
     ):
-        if any(
-            len(x) > _LONGEST_NAME for part in values.chunks for x in part.dictionary.to_pylist()
-        ):
-            raise ValueError(f"a {name} in {path.name} is too long")
-    for field in file.schema_arrow:
-        kind = field.type.value_type if pa.types.is_list(field.type) else field.type
-        if not (field.name in texts or pa.types.is_primitive(kind) or pa.types.is_null(kind)):
-            raise ValueError(f"{field.name!r} in {path.name} is not of numbers")
+        raise ValueError(f"{path.name} has a column that is neither text nor numbers")
+    # A long text that is stored once, in a dictionary, would be spelt out in every row.
+    coded = pq.read_table(pa.BufferReader(content), columns=texts, read_dictionary=texts)
+    parts = (part.dictionary.to_pylist() for column in coded.columns for part in column.chunks)
+    if len(texts) > 3 or any(len(text) > _LONGEST_NAME for part in parts for text in part):
+        raise ValueError(f"the text in {path.name} is too long")
     return read_parquet(content).replace_schema_metadata().to_pandas()
 
 

@@ -175,10 +175,9 @@ def _snapshot(folder: Location, thorough: bool) -> Results | None:
         return None
     if contents.outdated or read_manifest(folder) != manifest:
         return None
-    if any(name not in manifest["replicates"].get(dgp, ()) for dgp, name in holdings):
-        raise InputError(
-            f"{folder / NAME} is damaged: it lacks the replicates of some stored fits."
-        )
+    asked = {(dgp, name) for dgp, names in manifest["replicates"].items() for name in names}
+    if not holdings.keys() <= asked:
+        raise InputError(f"{folder / NAME} is damaged: its replicates are not those of its fits.")
     fits = pa.concat_tables([FITS.empty_table(), *tables])
     return Results(manifest, truth, fits, errors, tuple(contents.damaged.values()))
 

@@ -59,7 +59,7 @@ def test_a_sensitivity_analysis_starts_from_the_noise_that_the_stack_would_take(
 @pytest.mark.slow
 def test_the_negative_binomial_ends_the_caution_about_dispersion(tmp_path):
     counts = table(size=3)
-    plain = harness.fit(counts, tmp_path / "a", model=MODEL, **QUIET)
+    plain = harness.fit(counts, tmp_path / "a", model=MODEL, noise="independent", **QUIET)
     assert "--family negative-binomial" in " ".join(plain.cautions)
     sized = harness.fit(counts, tmp_path / "b", model=MODEL, family="negative-binomial", **QUIET)
     assert "dispersion" not in " ".join(sized.cautions)

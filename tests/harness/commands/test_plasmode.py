@@ -124,7 +124,7 @@ def test_a_method_is_at_home_whatever_its_name_and_a_refusal_keeps_the_truths(ta
     }
     before = (tmp_path / "truths/effects.csv").read_bytes()
     options["outcome"] = "other"
-    with pytest.raises(InputError, match="other settings or code"):
+    with pytest.raises(InputError, match='outcome: stored "deaths"'):
         harness.plasmode(table, tmp_path, model={"estimator": BUDGETS | renamed}, **options)
     assert (tmp_path / "truths/effects.csv").read_bytes() == before
 

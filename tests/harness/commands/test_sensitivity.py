@@ -118,7 +118,7 @@ def test_other_data_are_fitted_anew(tmp_path):
     options = {"model": model(noise="independent"), **ONE_FIT}
     first = harness.sensitivity(series(), tmp_path, **options)
     doubled = series().assign(deaths=2 * series().deaths)
-    second = harness.sensitivity(doubled, tmp_path, **options)
+    second = harness.sensitivity(doubled, tmp_path, replace=True, **options)
     numbers = [
         r.summaries.query("quantity == 'an_backward'").estimate.item() for r in (first, second)
     ]

@@ -108,15 +108,16 @@ def test_a_stored_fit_is_reused_only_for_the_same_data_and_model(tmp_path):
     assert times_fitted(tmp_path, "a") == 1
     pd.testing.assert_frame_equal(first.summaries, again.summaries)
     frame.loc[100, "x"] += 1e-9
-    harness.fit(frame, out, model=model, **QUIET)
-    harness.fit(frame, out, model=model, reference=15, **QUIET)
+    again = QUIET | {"replace": True}
+    harness.fit(frame, out, model=model, **again)
+    harness.fit(frame, out, model=model, reference=15, **again)
     assert (times_fitted(tmp_path, "a"), len(read(out))) == (3, 1)
 
     before = (out / "fit.json").read_text()
-    broken = harness.fit(frame, out, model=write_model(tmp_path, a="fault = 'raise'"), **QUIET)
+    broken = harness.fit(frame, out, model=write_model(tmp_path, a="fault = 'raise'"), **again)
     assert broken.effects.empty and (out / "fit.json").read_text() == before
     (tmp_path / "switch").unlink()
-    assert harness.fit(frame, out, model=model, **QUIET).exit_status == 0
+    assert harness.fit(frame, out, model=model, **again).exit_status == 0
 
 
 def test_a_folder_with_no_success_reports_why(tmp_path):

@@ -153,17 +153,25 @@ def test_a_dgps_file_is_noticed_where_the_replicates_that_are_drawn_again_do_not
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["'w.csv'", "'w' + '.c' + 'sv'"])
-def test_a_fit_to_a_table_is_done_again(name, tmp_path, monkeypatch):
+def test_a_fit_to_a_table_notices_the_change(name, tmp_path, monkeypatch):
     study_of(tmp_path, slope=READS.replace("FILE", name))
     shutil.copy(HERE / "data/dgp1.csv", tmp_path)
     monkeypatch.chdir(tmp_path)
 
-    def fit():
-        model = {"outcome": "y", "exposure": "x", "lags": "0:1", "grid": "20:21:1", "reference": 20}
+    def fit(**model):
+        model |= {
+            "outcome": "y",
+            "exposure": "x",
+            "lags": "0:1",
+            "grid": "20:21:1",
+            "reference": 20,
+        }
         effects = harness.fit("dgp1.csv", "out", estimators="m.py", report=False, **model).effects
         return np.ptp(effects.estimate), pd.read_parquet("out/fits").finished.item()
 
     first = fit()
     assert fit() == first and first[0] == 0.5
     set_slope(tmp_path, 0.25)
-    assert fit()[0] == 0.25
+    with pytest.raises(InputError, match=r"w\.csv, which the estimator 'm' reads, has changed"):
+        fit()
+    assert fit(replace=True)[0] == 0.25

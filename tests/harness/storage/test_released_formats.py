@@ -136,7 +136,7 @@ def test_a_comparison_of_format_2_resumes(data):
 def test_a_plasmode_that_drew_independent_outcomes_is_not_added_to(data):
     before = contents(data / "format-3/plasmode")
     command = "plasmode daily.csv --model fit.toml --estimators dlnm --replicates 3 --out plasmode"
-    assert "noise_sd: stored null" in said(data, "format-3/any", command, expect=2)
+    assert "an earlier release" in said(data, "format-3/any", command, expect=2)
     assert contents(data / "format-3/plasmode") == before
 
 
