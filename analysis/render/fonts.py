@@ -1,5 +1,6 @@
 """Fonts for names in scripts that the usual font lacks, such as Japanese."""
 
+import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
@@ -46,6 +47,8 @@ def drawn_legibly(draw: Callable[[], Figure]) -> tuple[Figure, str]:
     if not (lacking := _lacked_by(font_manager.findfont(font_manager.FontProperties()), unusual)):
         return figure, ""
     families, left = covering(lacking)
+    # Such a font may have no bold, which matplotlib would log for each figure.
+    logging.getLogger(font_manager.__name__).setLevel(logging.ERROR)
     mpl.rcParams["font.family"] = [*mpl.rcParams["font.family"], *families]
     return draw(), left
 

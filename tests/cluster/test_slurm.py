@@ -76,6 +76,8 @@ def test_a_job_outlives_a_slow_head_on_a_busy_node_and_a_failed_node(nodes, tmp_
         return harness.open_results(out).fits["node"].to_pylist() if started else []
 
     wait_until(lambda: doomed.ip in nodes_seen(), 300)
+    for node in nodes:
+        assert set(node.run("stat -c %a /tmp/lagbench-job-*").split()) == {"700"}
     doomed.kill()
     wait_until(lambda: "down" in head.run(f"sinfo -h -n {doomed.name} -o %T"))
     assert len(nodes_seen()) < 200

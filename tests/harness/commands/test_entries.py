@@ -67,7 +67,7 @@ def test_an_entry_gives_others_the_authors_leaderboard(made, tmp_path):
         harness.leaderboard(folder / "entry", suite=1)
     with pytest.raises(InputError, match="holds an entry"):
         harness.report(folder / "entry")
-    with pytest.raises(InputError, match="is not empty"):
+    with pytest.raises(InputError, match="holds an entry already"):
         harness.entry(folder / "run", folder / "entry")
 
 
