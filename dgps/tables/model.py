@@ -19,6 +19,14 @@ Step = Literal["hour", "day", "week", "month", "year"]
 
 
 MAX_OUTCOMES = 50
+FamilyName = Literal[
+    "poisson",
+    "quasipoisson",
+    "negative-binomial",
+    "bernoulli",
+    "conditional-logistic",
+    "gaussian",
+]
 
 
 def between_commas(names: str | list[str] | None) -> list[str]:
@@ -237,14 +245,7 @@ class TableModel(Settings):
     """Whether each value in `where` must be in some row, and advice may name a fit's own flags."""
 
     outcome: str | list[str]
-    family: Literal[
-        "poisson",
-        "quasipoisson",
-        "negative-binomial",
-        "bernoulli",
-        "conditional-logistic",
-        "gaussian",
-    ] = "quasipoisson"
+    family: FamilyName = "quasipoisson"
     exposure: Annotated[dict[str, ExposureModel], _tables_of(ExposureModel)] = Field(
         min_length=1, max_length=50
     )

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from dgps.tables.model import FamilyName
+
 Count = Annotated[int, Field(ge=0, le=10**15)]
 Finite = Annotated[float, Field(ge=-1e300, le=1e300)]
 Positive = Annotated[float, Field(gt=0, le=1e300)]
@@ -117,14 +119,7 @@ class Term(Schema):
 
 class Model(Schema):
     outcome: str | Annotated[list[str], Field(min_length=1)]
-    family: Literal[
-        "poisson",
-        "quasipoisson",
-        "negative-binomial",
-        "bernoulli",
-        "conditional-logistic",
-        "gaussian",
-    ]
+    family: FamilyName
     exposure: dict[str, Term]
     covariate: dict[str, Term]
     adjust: dict[str, list[str]]
