@@ -107,11 +107,12 @@ class TableRun:
         Returns their results; and all that the folder now has, unless that is still an earlier fit.
         """
         self.session, self.output = session, output
-        store = replacement.store_for(self.folder, self.replaces)
+        workload = self._workload(estimators)
+        kept = (key for (_, name), key in workload.fingerprints.items() if name not in self.names)
+        store = replacement.store_for(self.folder, self.replaces, kept)
         self.writer = Writer(store, TABLE, inventory(store, TABLE), session.say)
         if output:
             fit_folder.close_store(store, output.mode)
-        workload = self._workload(estimators)
         stale = list(Inputs.of(self.writer.parts).stale(self.names))
         stored = self._keep_only(list(workload.fingerprints.values()), stale)
         needs = {method.name: method.build().needs() for method in estimators}

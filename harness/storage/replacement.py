@@ -5,21 +5,27 @@ The new fits are made in a hidden copy of the store, which then takes its place.
 
 import json
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from harness.storage.parts import TABLE
+from harness.storage.parts import TABLE, inventory
 
 _COPY, _STORE = ".replacement", ("fits", TABLE.name)
 _OF_ESTIMATORS = {"estimators", "estimator", "engine", "timeout", "gpu_fraction"}
 
 
-def store_for(folder: Path, replaces: bool) -> Path:
-    """Where the fits go: the folder itself, or if it `replaces` some, the copy, which resumes."""
+def store_for(folder: Path, replaces: bool, kept: Iterable[str] = ()) -> Path:
+    """Where the fits go: the folder itself, or if it `replaces` some, the copy, which resumes.
+
+    A copy that another replacement left may lack the fits with the `kept` fingerprints.
+    """
     copy = folder / _COPY
-    if not replaces:
+    parts = inventory(copy, TABLE).sound if replaces else ()
+    held = {key for part in parts for key in part.fits()["fingerprint"].to_pylist()}
+    if not (replaces and held.issuperset(kept)):
         shutil.rmtree(copy, ignore_errors=True)
+    if not replaces:
         return folder
     if not copy.exists():
         shutil.rmtree(begun := folder / f"{_COPY}-begun", ignore_errors=True)

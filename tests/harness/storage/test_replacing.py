@@ -134,3 +134,11 @@ def test_an_earlier_releases_results_are_not_replaced_unasked(command, tmp_path)
     with pytest.raises(InputError, match="an earlier release"):
         command(home / "daily.csv", out, model=home / "fit.toml", estimators="dlnm", quiet=True)
     assert contents(home) == before
+
+
+def test_a_replacement_that_was_given_up_costs_a_later_one_no_estimator(out):
+    harness.fit(DAYS, out, estimators="dlm", **MODEL)
+    failing = {"estimators": "toy", "model": {"estimator": {"toy": {"use": TOY, "fault": "raise"}}}}
+    assert harness.fit(DAYS[:300], out, replace=True, **failing, **MODEL).failed
+    harness.fit(DAYS, out, estimators="pdlnm", replace=True, **MODEL)
+    assert estimators(out) == ["pdlnm", "dlm"]
