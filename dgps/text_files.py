@@ -21,3 +21,8 @@ def read_text(path: Path) -> str:
         line = error.object[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: the file must be saved as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_hidden(label: str) -> bool:
+    """Whether a path, with forward slashes, is or lies in one such as .env or .ssh/."""
+    return any(step.startswith(".") and step != ".." for step in label.split("/"))

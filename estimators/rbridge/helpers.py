@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dgps import InputError
-from dgps.text_files import read_text
+from dgps.text_files import is_hidden, read_text
 
 MAX_HELPERS = 200
 FILE_EVENT = "lagbench.r_file"
@@ -70,8 +70,7 @@ def find_helpers(
         for text, sourced in [*strings, *((value, False) for value in given)]:
             for label, path in _named_files(text, sourced, lists_files, here, folders):
                 # A hidden file, such as .Rprofile, may hold secrets, and is never copied.
-                is_hidden = re.search(r"(^|/)\.(?!\./)", label)
-                if label not in helpers and not is_hidden:
+                if label not in helpers and not is_hidden(label):
                     helpers[label] = read_text(path)
                     waiting.append((posixpath.dirname(label), helpers[label], []))
             if len(helpers) > MAX_HELPERS:

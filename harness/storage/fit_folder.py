@@ -32,7 +32,6 @@ from harness.storage.lock import confirm_held
 from harness.storage.migration import upgrade_estimators
 from harness.storage.parts import TABLE, UNREADABLE, Part, encode, is_store_failure, read_parquet
 
-FORMAT = records.FORMAT
 RECORD = markers.FIT
 MAX_CSV_RESIDUALS = 5_000_000
 
@@ -201,7 +200,12 @@ def write_folder(
         if len(fit.residuals) <= MAX_CSV_RESIDUALS:
             contents[folder / _RESIDUALS_CSV] = _residuals_csv(fit.residuals)
     checksums = {x.name: zlib.crc32(contents[x]) for x in contents if x.suffix == ".parquet"}
-    record = {"format": FORMAT, **fit.record, "files": list(further), "checksums": checksums}
+    record = {
+        "format": records.FORMAT,
+        **fit.record,
+        "files": list(further),
+        "checksums": checksums,
+    }
     # The record comes first, as it marks the other files as a fit's own.
     contents = {folder / RECORD: records.encoded(record), **contents}
     obsolete = {folder / k for k in (_RESIDUALS, _RESIDUALS_CSV, *FURTHER_FILES)} - contents.keys()

@@ -11,11 +11,11 @@ from importlib import metadata
 from typing import Any
 
 from dgps import InputError
+from dgps.text_files import is_hidden
 from estimators import Needs
 from estimators.rbridge.probe import RStatus
 from estimators.regression.df_settings import DF_SETTINGS
 from harness.spec import markers
-from harness.spec.plugins.bundle import is_hidden
 from harness.spec.seeds import fingerprint
 from harness.storage import records, schemas
 from harness.storage.location import Location

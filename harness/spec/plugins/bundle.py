@@ -26,10 +26,6 @@ def content_hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def is_hidden(label: str) -> bool:
-    return any(step.startswith(".") and step != ".." for step in label.split("/"))
-
-
 @cache
 def copies_root() -> Path:
     """This process's folder for copies. Those that killed processes left are cleared away."""

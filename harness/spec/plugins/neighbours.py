@@ -15,9 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from dgps import InputError
+from dgps.text_files import is_hidden
 from estimators.rbridge.helpers import strings_listed, strings_read
 from harness.spec import markers
-from harness.spec.plugins.bundle import Bundle, content_hash, is_hidden
+from harness.spec.plugins.bundle import Bundle, content_hash
 from harness.spec.plugins.imports import is_library, syntax_nodes
 
 MAX_FILES, MAX_BYTES = 1000, 50 << 20
