@@ -150,6 +150,8 @@ class Family(StrEnum):
         """The positions of values that this family cannot produce, and what it requires."""
         if self.contrast == "or":
             return np.flatnonzero((outcome != 0) & (outcome != 1)), "0 or 1"
+        if self is Family.QUASIPOISSON:
+            return np.flatnonzero(outcome < 0), "0 or more"
         if self.counts:
             bad = (outcome < 0) | (outcome != np.floor(outcome))
             return np.flatnonzero(bad), "whole numbers of 0 or more"

@@ -1,47 +1,57 @@
-"""From a user's files to one long table: read, trimmed, stacked if wide, and joined."""
+"""From a user's files to one long table: read, trimmed, stacked if wide, joined, and summed."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pandas as pd
 
 from dgps.settings import InputError
+from dgps.tables.groups import group_columns, with_crossed_groups
 from dgps.tables.joining import Side, joined, naming
 from dgps.tables.model import TableModel, between_commas
-from dgps.tables.sources import read_table
+from dgps.tables.sources import opened
+from dgps.tables.summing import summed
 from dgps.tables.table import Table
 from dgps.tables.trimming import trimmed
 from dgps.tables.wide import stacked
 
 
-def assemble(source: str | Path | pd.DataFrame, model: TableModel) -> tuple[Table, TableModel]:
+@contextmanager
+def assembled(
+    source: str | Path | pd.DataFrame, model: TableModel
+) -> Iterator[tuple[Table, TableModel]]:
     """The table, and the model with what has been done to it taken out."""
-    table, outcomes = trimmed(read_table(source, model), model), between_commas(model.outcome)
-    exposures = [spec.column or name for name, spec in model.exposure.items()]
-    if model.line_list:
-        if len(outcomes) != 1 or table.has(outcomes[0]):
+    with ExitStack() as files:
+        table, group = trimmed(files.enter_context(opened(source, model)), model), model.group
+        if parts := table.listed(model.sum_over, "sum-over"):
+            finer = table.listed([*group_columns(table, model), *parts], "sum-over or --group")
+            model = model.model_copy(update={"group": ",".join(finer)})
+        table, outcomes = with_crossed_groups(table, model), between_commas(model.outcome)
+        exposures = [spec.column or name for name, spec in model.exposure.items()]
+        if not model.line_list:
+            table = stacked(table, model, [*outcomes, *(exposures if model.join is None else ())])
+        elif len(outcomes) != 1 or table.has(outcomes[0]):
             raise InputError("with --line-list, --outcome is one new name for the count of rows.")
-    else:
-        table = stacked(
-            table, model, outcomes if model.join is not None else [*outcomes, *exposures]
+        if model.join is not None:
+            main = Side(table, model)
+            with naming(model.join):
+                second = _second_side(main, exposures, files)
+            table, model = joined(main, second)
+        yield summed(table, model, group) if parts else (table, model)
+
+
+def _second_side(main: Side, exposures: list[str], files: ExitStack) -> Side:
+    """It is read by the same model, as far as it has the same columns."""
+    own: dict[str, object] = dict.fromkeys(("sheet", "line_list", "places"))
+    model = main.model.model_copy(update=own | {"outcome": [], "date": main.model.join_date})
+    table = trimmed(files.enter_context(opened(model.join, model)), model)
+    date, groups = main.model.date, group_columns(main.table, main.model)
+    if model.date is None and date and all(map(table.has, between_commas(date))):
+        model = model.model_copy(update={"date": date})
+    if shared := list(filter(table.has, groups)):
+        model = model.model_copy(
+            update={"group": model.group if shared == groups else ",".join(shared)}
         )
-    if model.join is None:
-        return table, model
-    main = Side(table, model)
-    with naming(model.join):
-        changes: dict[str, object] = {
-            "sheet": None,
-            "line_list": None,
-            "places": None,
-            "outcome": [],
-        }
-        other = model.model_copy(update=changes | {"date": model.join_date})
-        second = trimmed(read_table(model.join, other), other)
-        if (
-            model.join_date is None
-            and model.date
-            and all(map(second.has, between_commas(model.date)))
-        ):
-            other = other.model_copy(update={"date": model.date})
-        places = main.groups if main.is_grouped else []
-        side = Side(stacked(second, other, exposures, places), other)
-    return joined(main, side)
+    places = main.groups if main.is_grouped else []
+    return Side(stacked(with_crossed_groups(table, model), model, exposures, places), model)

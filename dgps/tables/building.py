@@ -11,13 +11,14 @@ from dgps.dataset import Covariate, Dataset, used_values
 from dgps.families import Array, Family
 from dgps.settings import InputError
 from dgps.subsets import Subset
-from dgps.tables.assembling import assemble
-from dgps.tables.count_checks import absent_steps
+from dgps.tables.assembling import assembled
 from dgps.tables.default_model import default_covariates, default_transform
 from dgps.tables.exposures import ExposureColumns
+from dgps.tables.flaws import is_as_is, settled
 from dgps.tables.groups import alike_groups, group_variable, lost_groups
 from dgps.tables.layout import Layout, is_calendar_part
 from dgps.tables.look import look
+from dgps.tables.low_counts import LowCounts
 from dgps.tables.model import (
     MAX_OUTCOMES,
     CovariateModel,
@@ -25,7 +26,8 @@ from dgps.tables.model import (
     TableModel,
     between_commas,
 )
-from dgps.tables.roles import family_advice, refuse_constant_strata, refuse_outcome_as_term
+from dgps.tables.outcomes import as_stated, count_scale, read_outcomes
+from dgps.tables.roles import are_matched_sets, family_notes, refuse_constant_strata, unstated_sets
 from dgps.tables.table import Table, complain
 from dgps.tables.terms import CovariateColumn, ModifierColumn, shared_level_notes
 from dgps.tables.timeline import Rows
@@ -47,7 +49,8 @@ class Prepared:
     `row_numbers` and `dates` say where each of the data's rows is in the table, and on which day.
     `step` is the length of a lag, such as "7 days", if the table has times. Time is counted from
     the `first_date`. `cases` has each outcome's total, overall and in each group, over all the rows
-    that are wanted, even those that were dropped.
+    that are wanted, even those that were dropped. The data and `onward` have each outcome times its
+    factor in `scales`, which is 1 but for a rate.
 
     `exposure` and `covariate` are the model's tables, with any defaults filled in.
     """
@@ -62,6 +65,7 @@ class Prepared:
     dates: np.ndarray | None = field(kw_only=True)
     step: str | None = field(kw_only=True)
     first_date: str | None = field(kw_only=True)
+    scales: Array = field(kw_only=True)
     cases: dict[Subset, float] = field(kw_only=True)
     exposure: dict[str, ExposureModel] = field(kw_only=True)
     covariate: dict[str, CovariateModel] = field(kw_only=True)
@@ -71,21 +75,8 @@ class Prepared:
 def prepare(source: str | Path | pd.DataFrame, model: TableModel) -> Prepared:
     if not 1 <= (count := len(between_commas(model.outcome))) <= MAX_OUTCOMES:
         raise InputError(f"--outcome must name 1 to {MAX_OUTCOMES} columns; got {count}.")
-    return _Builder(*assemble(source, model)).build()
-
-
-def read_outcome(values: Values, name: str, model: TableModel) -> pd.Series:
-    outcome, family = values.numbers(name, is_outcome=True), Family(model.family)
-    bad, required = family.violations(outcome.fillna(0).to_numpy())
-    problem = f"cannot be a {family} outcome, which must be {required}"
-    if model.is_to_fit:
-        problem += "; see --family"
-    codes = outcome.iloc[bad].unique()
-    if 0 < len(codes) <= 3 and (codes < 0).all() and (codes % 1 == 0).all():
-        flag = values.missing_flag(outcome, map("{:.0f}".format, codes))
-        problem += f". If it marks a missing value, and not a hidden small count, give {flag}"
-    complain(outcome, np.isin(np.arange(len(outcome)), bad), problem)
-    return outcome
+    with assembled(source, model) as (table, model):
+        return _Builder(table, model).build()
 
 
 class _Builder:
@@ -93,7 +84,7 @@ class _Builder:
 
     def __init__(self, table: Table, model: TableModel) -> None:
         self.table, self.model, self.values = table, model, Values(table, model)
-        self.outcomes, self.offsets = self._outcomes(), self._offsets()
+        self.outcomes, self.offsets = read_outcomes(self.values, model), self._offsets()
         self.exposures = ExposureColumns(self.values, model)
         self.strata = table.listed(model.strata, "strata")
         covariates = model.covariate.values()
@@ -113,28 +104,24 @@ class _Builder:
 
     def build(self) -> Prepared:
         """Read the columns, drop the incomplete rows, and make a `Dataset` of the rest."""
-        layout, outcomes = self.layout, self.outcomes
+        layout = self.layout
         model = layout.model = self._with_default_transforms()
         covariates = [CovariateColumn.read(k, spec, layout) for k, spec in model.covariate.items()]
         strata = [layout.labels(name) for name in self.strata]
         modifier = model.modifier and ModifierColumn.read(model.modifier, layout)
 
-        self._fill_zeros()
+        outcomes = self.outcomes = as_stated(self.outcomes, layout)
         cases = self._cases()
         numeric = [
             c.column or k for k, c in model.covariate.items() if not (c.calendar or c.discrete)
         ]
         others = [self.values.numbers(name) for name in numeric]
         self.cautions += look(layout, self.exposures, outcomes, others)
+        scales = self._count_scales()
 
-        required = [_any_of(list(outcomes.values())), *self.offsets]
-        required += [*chain(*(term.columns for term in covariates)), *strata]
-        required += [modifier.values] if modifier else []
-        if model.gaps == "close":
-            layout.drop_missing([*required, *chain(*self.exposures.columns.values())])
-            layout.close_gaps()
-        self.exposures.drop_incomplete_histories(layout)
-        layout.drop_missing(required)
+        terms_needed = [*chain(*(term.columns for term in covariates)), *strata]
+        self._drop_incomplete(terms_needed + ([modifier.values] if modifier else []))
+        self._leave_out_low_counts(covariates, scales)
         rows = layout.kept_rows()
         self._check_rows_left(len(rows))
 
@@ -145,10 +132,17 @@ class _Builder:
         if not model.lists_covariates:
             terms = default_covariates(layout, rows, stratum)
             covariates = [CovariateColumn.read(k, spec, layout) for k, spec in terms.items()]
+        outcome = self._outcome_values(rows)
+        onward = {
+            (name, Subset(group, key if len(outcomes) > 1 else None)): pairs
+            for name, series in self.exposures.series.items()
+            for (key, column), scale in zip(outcomes.items(), scales, strict=True)
+            for group, pairs in _onward(layout, series, scale * column, self.exposures.lags[name])
+        }
         data = Dataset(
             exposures=exposures,
-            outcome=self._outcome_values(rows),
-            family=Family(model.family),
+            outcome=outcome * scales,
+            family=self._family(outcome, stratum),
             covariates=self._varying_terms(covariates, rows),
             offset=np.sum(self.offsets, axis=0)[rows] if self.offsets else None,
             adjust={target: tuple(others) for target, others in model.adjust.items()},
@@ -163,26 +157,20 @@ class _Builder:
         )
         self.notes += shared_level_notes(data)
         refuse_constant_strata(data)
-        for misleads, advice in family_advice(data):
-            (self.cautions if misleads else self.notes).append(advice)
+        self.notes += family_notes(data)
         self.notes += dict.fromkeys(self.values.notes)
         if layout.times is not None or layout.lagging:
             data = _with_times(data, layout.steps[rows] - layout.steps[rows].min())
-        onward = {
-            (name, Subset(group, key if data.outcomes else None)): pairs
-            for name, series in self.exposures.series.items()
-            for key, outcome in outcomes.items()
-            for group, pairs in _onward(layout, series, outcome, self.exposures.lags[name])
-        }
         dates = None if layout.times is None else layout.times.dates
         return Prepared(
             data,
             len(layout.keep),
             layout.dropped,
             self.notes,
-            self.cautions,
+            list(dict.fromkeys(self.cautions)),
             onward,
-            row_numbers=self.table.cells.index.to_numpy()[rows],
+            row_numbers=self.table.index.to_numpy()[rows],
+            scales=scales,
             dates=None if dates is None else dates.to_numpy()[rows].astype("datetime64[D]"),
             step=layout.times.unit if layout.times else None,
             first_date=None if dates is None else f"{dates.min():%Y-%m-%d}",
@@ -211,27 +199,53 @@ class _Builder:
             cases |= {Subset(group, outcome): float(total) for group, total in by_group.items()}
         return cases
 
-    def _outcomes(self) -> dict[str, pd.Series]:
-        names = self.table.listed(self.model.outcome, "outcome")
-        refuse_outcome_as_term(self.table, self.model, names)
-        return {name: read_outcome(self.values, name, self.model) for name in names}
+    def _drop_incomplete(self, terms: list[pd.Series]) -> None:
+        """Drop the rows that lack the outcome, an offset, a history or one of the `terms`."""
+        layout = self.layout
+        required = [_any_of(list(self.outcomes.values())), *self.offsets, *terms]
+        if self.model.gaps == "close":
+            layout.drop_missing([*required, *chain(*self.exposures.columns.values())])
+            layout.close_gaps()
+        self.exposures.drop_incomplete_histories(layout)
+        layout.drop_missing(required)
+        for column in self.outcomes.values() if self.model.family != "gaussian" else ():
+            self.cautions += settled(unstated_sets(column, layout), self.model)
+        self.table.forget()
 
-    def _fill_zeros(self) -> None:
-        """Blank counts become 0 if the model says so. Absent dates were filled by any join."""
-        zeros = self.model.zeros
-        if zeros and Family(self.model.family).contrast == "difference":
-            raise InputError("--zeros is for counts, and the family is gaussian.")
-        if zeros in ("absent", "both") and (count := absent_steps(self.layout)):
-            if self.model.join is None:
-                raise InputError(
-                    f"the {count:,} dates without a row have no exposure either, so their zeros "
-                    "could not be used. Give every date's exposure in a second table, with --join."
+    def _leave_out_low_counts(self, covariates: list[CovariateColumn], scales: Array) -> None:
+        layout, rows = self.layout, self.layout.kept_rows()
+        is_series = self.exposures.series and (layout.times or self.model.last_lag)
+        if Family(self.model.family).contrast != "rr" or not is_series or len(rows) < MIN_ROWS:
+            return
+        offset = np.sum(self.offsets, axis=0) if self.offsets else None
+        search = LowCounts(layout, rows, self.exposures.on(rows), covariates, offset)
+        for (name, column), scale in zip(self.outcomes.items(), scales, strict=True):
+            if not is_as_is(column.name, self.model):
+                low, cautions = search.among(column, scale)
+                self.outcomes[name] = column.mask(low) if low.any() else column
+                self.cautions += cautions
+        layout.drop(_any_of(list(self.outcomes.values())).isna(), "a count that is too low")
+
+    def _family(self, outcome: Array, strata: Covariate | None) -> Family:
+        is_poisson = self.model.family in ("poisson", "quasipoisson")
+        if not (strata and is_poisson and are_matched_sets(outcome, strata)):
+            return Family(self.model.family)
+        self.notes.append("Each stratum has one case, so the family is conditional-logistic.")
+        return Family.CONDITIONAL_LOGISTIC
+
+    def _count_scales(self) -> Array:
+        rows, is_quasi = self.layout.timeline.rows, self.model.family == "quasipoisson"
+        scales = [
+            count_scale(column.to_numpy()[rows], self.layout.groups[rows]) if is_quasi else 1.0
+            for column in self.outcomes.values()
+        ]
+        for name, scale in zip(self.outcomes, scales, strict=True):
+            if scale != 1:
+                self.notes.append(
+                    f"{name!r} is taken for a rate, and fitted as {scale:g} times its value, which "
+                    "varies as a count does. That changes no relative risk."
                 )
-            self.cautions.append(f"{count:,} dates are in neither table, and so are left out.")
-        for column in self.outcomes.values() if zeros in ("blank", "both") else ():
-            blank = column.isna().to_numpy() & (column.index > 0)
-            column[blank] = 0.0
-            self.notes.append(f"{blank.sum():,} blank cells of {column.name!r} count as 0.")
+        return np.array(scales)
 
     def _outcome_values(self, rows: Rows) -> Array:
         """The outcome on the rows that are used. One of several outcomes may have gaps there."""
@@ -292,7 +306,7 @@ class _Builder:
         """The covariates on these rows. One that is constant there is dropped, with a caution."""
         terms = {}
         for column in columns:
-            if (used := column.values.iloc[rows]).nunique() > 1:
+            if ((used := column.values.iloc[rows]) != used.iloc[0]).any():
                 terms[column.name] = column.on(rows, self.layout)
             else:
                 self.cautions.append(
@@ -328,10 +342,10 @@ def _onward(
     They are given for all groups together, under None, and then for each group.
     """
     timeline, names = layout.timeline, layout.group_names
-    pairs = np.c_[exposure, timeline.onward_mean(outcome.to_numpy(), lags)][timeline.rows]
-    known = np.isfinite(pairs).all(axis=1)
-    pairs = pairs[known]
-    starts = np.searchsorted(layout.groups[timeline.rows][known], np.arange(1, len(names)))
+    means = timeline.onward_mean(outcome.to_numpy(), lags)
+    rows = timeline.rows[(np.isfinite(means) & exposure.notna().to_numpy())[timeline.rows]]
+    pairs = np.column_stack([exposure.to_numpy()[rows], means[rows]])
+    starts = np.searchsorted(layout.groups[rows], np.arange(1, len(names)))
     return [(None, pairs), *zip(names, np.split(pairs, starts), strict=False)]
 
 

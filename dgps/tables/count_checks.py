@@ -1,31 +1,43 @@
-"""Counts that are not as they seem: absent, hidden or replaced, never recorded, or summed."""
+"""Counts that are not as they seem: absent, hidden or replaced, or summed over time or groups."""
 
+import re
+import shlex
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln
 
 from dgps.families import Array
 from dgps.settings import InputError, first_few
+from dgps.tables.flaws import Flaw
+from dgps.tables.groups import group_columns
 from dgps.tables.layout import Layout
+from dgps.tables.trimming import TOTAL
 from dgps.tables.values import CENSORED, HIDDEN_COUNTS
 
 _MOST_HIDDEN = 0.05
-_EXPECTED, _FEWEST_LOWEST = 5.0, 10
-_SURPRISE, _FEWEST_NEIGHBOURS = 12.0, 14
-_FEWEST_HEAPED, _FEWEST_CHANGES = 20, 50
+_EXPECTED, _FEWEST_LOWEST = 10.0, 10
+_FEWEST_HEAPED, _FEWEST_CHANGES = 20, 20
+_RISES_FOR_A_FALL = 5.5
+"""A total that starts again each week has 6."""
+_LONGEST_AVERAGE, _MOST_ROWS_AVERAGED = 31, 20_000
+_ROUGH = 2.0
+"""The changes of a Poisson count's root have a variance of 0.5, and those of its averages less."""
+_NAME_OF_ALL = re.compile(rf"{TOTAL.pattern}|t|both( sexes)?|persons|people")
+
+
+def _counts(column: pd.Series, layout: Layout) -> Array:
+    return np.asarray(column.to_numpy()[layout.timeline.rows])
 
 
 def listed_as_missing(column: pd.Series, layout: Layout) -> Iterator[str]:
     """Refuse hidden counts that `--missing` would drop, or caution if they are few."""
     values = layout.values
     marks = [mark for mark in values.marks_of(column) if CENSORED.fullmatch(mark)]
+    if not marks:
+        return
     cells = values.table.column(str(column.name)).iloc[layout.timeline.rows]
-    hidden = (
-        cells.astype("string").str.strip().str.lower().isin(marks) if marks else pd.Series([False])
-    )
-    if hidden.any():
+    if (hidden := cells.astype("string").str.strip().str.lower().isin(marks)).any():
         text = (
             f"{hidden.sum():,} counts of {column.name!r} are hidden as "
             f"{str(cells[hidden.to_numpy()].iloc[0])!r}, which --missing lists. {HIDDEN_COUNTS}."
@@ -42,28 +54,30 @@ def absent_steps(layout: Layout) -> int:
     return int(gaps[gaps < 100].sum()) if layout.times and layout.lagging else 0
 
 
-def lacking_low_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
-    """A caution if counts stop short of 0 more sharply than chance allows, and some are not given.
+def lacking_low_counts(column: pd.Series, layout: Layout) -> Flaw | None:
+    """Whether counts stop short of 0 more sharply than chance allows, and some are not given.
 
     With f[m] rows at the lowest positive count m, about f[m]^2 / f[m + 1] are expected below it.
     """
-    counts = column.to_numpy()[layout.timeline.rows]
-    absent, blank, positive = absent_steps(layout), int(np.isnan(counts).sum()), counts[counts > 0]
-    if not (absent + blank and len(positive)):
-        return
+    counts, absent = _counts(column, layout), absent_steps(layout)
+    blank = int(np.sum(np.isnan(counts) & ~layout.left_out[layout.timeline.rows]))
+    if not (absent + blank and len(positive := counts[counts > 0])):
+        return None
     lowest = positive.min()
     at_lowest, at_next = (np.sum(positive == lowest + k) for k in (0, 1))
-    if at_lowest < _FEWEST_LOWEST or at_lowest**2 < _EXPECTED * at_next:
-        return
+    expected = at_lowest**2 / max(at_next, at_lowest / 2)
+    if at_lowest < _FEWEST_LOWEST or not _EXPECTED < expected < 5 * (absent + blank):
+        return None
     given = {"dates have no row": absent, "cells are blank": blank}
     lacking = " and ".join(f"{count:,} {what}" for what, count in given.items() if count)
     share = f"({(absent + blank) / (len(counts) + absent):.0%} of all)"
     if lowest > 1 and at_next:
-        yield (
+        return Flaw(
+            column.name,
             f"No count of {column.name!r} is from 1 to {lowest - 1:.0f}, though {at_lowest:,} are "
-            f"{lowest:.0f}, and {lacking} {share}. Small counts may be hidden. {HIDDEN_COUNTS}."
+            f"{lowest:.0f}, and {lacking} {share}. Small counts may be hidden. {HIDDEN_COUNTS}.",
         )
-    elif lowest == 1 and not (counts == 0).any():
+    if lowest == 1 and not (counts == 0).any() and layout.model.zeros not in ("absent", "both"):
         which = "both" if absent and blank else "absent" if absent else "blank"
         weather = ", and every date's exposure in a second table with --join" if absent else ""
         if layout.model.join is not None:
@@ -71,21 +85,23 @@ def lacking_low_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
         advice = f"Give --zeros {which}{weather}"
         if not layout.model.is_to_fit:
             advice = "Write those zeros into the table"
-        yield (
+        return Flaw(
+            column.name,
             f"No count of {column.name!r} is 0, though {at_lowest:,} are 1, and {lacking} {share}. "
-            f"If those had no events, leaving them out biases every effect towards none. {advice}."
+            f"If those had no events, leaving them out biases every effect towards none. {advice}.",
         )
+    return None
 
 
-def replaced_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
-    """A caution if small or large counts were published as one value, leaving a hole or a heap.
+def replaced_counts(column: pd.Series, layout: Layout) -> Flaw | None:
+    """Whether small or large counts were published as one value, leaving a hole or a heap.
 
     Counts that are all rounded, as to multiples of 5, are judged in those units.
     """
-    counts = column.to_numpy()[layout.timeline.rows]
+    counts = _counts(column, layout)
     values, rows = np.unique(counts[~np.isnan(counts)], return_counts=True)
-    if len(values) < 5 or values[-1] > 2**53:
-        return
+    if len(values) < 5 or values[-1] > 2**53 or (values % 1).any():
+        return None
     is_next = np.diff(values) == np.gcd.reduce(values.astype(np.int64))
     are_frequent = np.minimum(rows[:-1], rows[1:]) >= _FEWEST_HEAPED
     signs = [
@@ -101,91 +117,132 @@ def replaced_counts(column: pd.Series, layout: Layout) -> Iterator[str]:
         for side, (end, inner) in ends.items()
         if is_next[end] and rows[end] >= _FEWEST_HEAPED + 2 * rows[inner]
     ]
-    if signs:
-        yield (
-            f"{column.name!r} {signs[0]}. Small or large counts may have been replaced by one "
-            "value, which biases every effect. Ask for the true counts."
-        )
+    if not signs:
+        return None
+    return Flaw(
+        column.name,
+        f"{column.name!r} {signs[0]}. Small or large counts may have been replaced by one value, "
+        "which biases every effect. Ask for the true counts.",
+    )
 
 
-def running_totals(column: pd.Series, layout: Layout) -> Iterator[str]:
-    rows = layout.timeline.rows
-    changes = np.diff(column.to_numpy()[rows])[np.diff(layout.groups[rows]) == 0]
-    rises, falls = np.sum(changes > 0), np.sum(changes < 0)
-    if layout.lagging and rises >= max(_FEWEST_CHANGES, 9 * falls):
-        yield (
-            f"{column.name!r} rises {rises:,} times and falls {falls:,}, as a running total does. "
-            "The fit needs each step's new events: take the differences."
-        )
+def running_totals(column: pd.Series, layout: Layout) -> Flaw | None:
+    known = np.concatenate(
+        [[], *(np.diff(column.to_numpy()[x]) for x in layout.known_by_group(column))]
+    )
+    rises, falls = np.sum(known > 0), np.sum(known < 0)
+    is_ordered = layout.lagging and (layout.times or layout.model.last_lag)
+    if not is_ordered or rises < max(_FEWEST_CHANGES, _RISES_FOR_A_FALL * falls):
+        return None
+    advice = "give --running-total" if layout.model.is_to_fit else "take its differences"
+    return Flaw(
+        column.name,
+        f"{column.name!r} rises {rises:,} times and falls {falls:,}, as a running total does. Each "
+        f"step's new events are needed: {advice}.",
+    )
 
 
-def _zero_runs(counts: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the length of each run of zeros."""
-    edges = np.flatnonzero(np.diff(np.r_[0, counts == 0, 0]))
-    return edges[::2], edges[1::2] - edges[::2]
+def _usual_gap(ticks: np.ndarray) -> int:
+    """The gap between these times, if most are alike, as months are, and few are less."""
+    if len(ticks) < _FEWEST_CHANGES:
+        return 0
+    usual = np.median(gaps := np.diff(ticks))
+    is_even = np.mean(np.abs(gaps - usual) <= 0.11 * usual) > 0.7
+    return int(usual) if is_even and np.mean(gaps < 0.89 * usual) < 0.05 else 0
 
 
-def _surprise_of_a_zero(counts: Array) -> float:
-    """-log P(0), for the negative binomial with these counts' mean and variance."""
-    mean, dispersion = counts.mean(), max(counts.var() / (counts.mean() or 1), 1 + 1e-6)
-    by_moments = mean * np.log(dispersion) / (dispersion - 1)
-    zeros = np.mean(counts == 0)
-    return float(min(by_moments, -np.log(zeros)) if zeros else by_moments)
+def _averaged_over(counts: Array) -> int:
+    """The width of a moving mean or sum, or 0.
 
-
-def _empty_stretch(counts: Array) -> tuple[int, int] | None:
-    """The longest run of zeros, if the counts beside it cannot explain it.
-
-    A disease that is absent every winter has many long runs, so the fourth must be far shorter.
+    Its changes are correlated at that lag alone, by -0.5. Those of noisy counts are so at lag 1.
     """
-    starts, lengths = _zero_runs(counts)
-    if not len(starts):
-        return None
-    start, length = starts[lengths.argmax()], lengths.max()
-    if len(lengths) > 3 and 1 < length < 4 * np.sort(lengths)[-4]:
-        return None
-    width = max(length, _FEWEST_NEIGHBOURS)
-    sides = counts[max(start - width, 0) : start], counts[start + length :][:width]
-    surprises = [_surprise_of_a_zero(side) for side in sides if len(side) >= _FEWEST_NEIGHBOURS]
-    surprise, others = length * min(surprises, default=0.0), lengths[2 * lengths < length]
-    if (going_on := np.sum(others - 1) + 1) > 3:
-        # Between epidemics one zero follows another. The shorter runs tell how often, roughly.
-        stops = len(others) + 1
-        surprise = min(surprise, betaln(going_on, stops) - betaln(going_on + length - 1, stops))
-    return (start, length) if surprise > _SURPRISE + np.log(len(counts)) else None
+    changes = np.nan_to_num(np.diff(np.sqrt(counts[:_MOST_ROWS_AVERAGED])))
+    if np.count_nonzero(changes) < 10 * _FEWEST_CHANGES or changes.var() > _ROUGH:
+        return 0
+    lags = range(1, _LONGEST_AVERAGE + 2)
+    correlations = np.array([changes[k:] @ changes[:-k] for k in lags]) / (changes @ changes)
+    width, (least, next_least) = correlations.argmin() + 1, np.sort(correlations)[:2]
+    is_alone = least < -0.3 and next_least > least / 2 and correlations[width - 2] > -0.1
+    return int(width) if is_alone and 1 < width <= _LONGEST_AVERAGE else 0
 
 
-def without_events(column: pd.Series, layout: Layout) -> Iterator[str]:
-    """Cautions about groups, and stretches of a series, that have no events."""
+def longer_steps(column: pd.Series, layout: Layout) -> Flaw | None:
+    """Whether the counts are of longer periods than the table's steps, in its longest series."""
+    counts, ticks = _counts(column, layout), layout.timeline.ticks
+    if not (layout.lagging and layout.model.last_lag and len(counts)):
+        return None
+    part = max(layout.group_slices, key=lambda part: part.stop - part.start)
+    counts, ticks, sign = counts[part], ticks[part], None
+    known = ~np.isnan(counts)
+    changes = np.diff(counts[known], prepend=np.nan) != 0
+    if (gap := _usual_gap(ticks[known])) > 1 or (gap := _usual_gap(ticks[counts > 0])) > 4:
+        sign = f"is given only once in {gap} steps"
+    elif (gap := _usual_gap(ticks[known][changes])) > 1:
+        sign = f"changes only once in {gap} steps"
+    elif width := _averaged_over(counts):
+        sign = f"is as smooth as a moving average over {width} steps"
+    if not sign:
+        return None
+    return Flaw(
+        column.name,
+        f"{column.name!r} {sign}, so each value seems to be of a longer period. Taken for one "
+        "step's, it blurs every effect. Get each step's own count, or give the exposure as means "
+        "over those periods.",
+    )
+
+
+def groups_without_events(column: pd.Series, layout: Layout) -> Iterator[str]:
     counts, parts = column.to_numpy(), layout.known_by_group(column)
-    if not any(counts[part].any() for part in parts):
-        return
-    empty, stretches = [], []
-    for part in parts:
-        if not counts[part].any():
-            empty.append(repr(layout.group_names[layout.groups[part[0]]]))
-        elif layout.lagging and (stretch := _empty_stretch(counts[part])):
-            more = f" and in the next {stretch[1] - 1:,} rows" if stretch[1] > 1 else ""
-            stretches.append(layout.place(part[stretch[0]]) + more)
-    if empty:
+    empty = [layout.groups[part[0]] for part in parts if not counts[part].any()]
+    if 0 < len(empty) < len(parts):
+        names = first_few([repr(layout.group_names[k]) for k in empty])
         yield (
-            f"{column.name!r} has no events in {first_few(empty)}. Such a group says nothing of "
-            "the effect, and distorts a fit in which groups share an intercept. If it was not "
-            "recorded, keep the others with --where."
-        )
-    if stretches:
-        yield (
-            f"{column.name!r} is 0 {first_few(stretches, '; ', 3)}, which the counts on either "
-            "side do not explain. If nothing was recorded then, make those cells blank."
+            f"{column.name!r} has no events in {names}. Such a group says nothing of the effect. "
+            "If it was not recorded, keep the others with --where."
         )
 
 
-def totals_among_groups(column: pd.Series, layout: Layout) -> Iterator[str]:
-    rows = layout.timeline.rows
-    if len(layout.group_names) > 2:
-        sums = np.bincount(layout.groups[rows], np.nan_to_num(column.to_numpy()[rows]))
-        if sums.max() > 100 and 2 * sums.max() == sums.sum():
-            yield (
-                f"In {layout.group_names[sums.argmax()]!r}, {column.name!r} is the sum of the "
-                "other groups, so every event counts twice. Keep the others with --where."
+def _noise(counts: Array) -> float:
+    """The variance that is a series' own: Poisson's, unless it is steadier than that."""
+    return float(min(counts.mean(), np.mean(np.diff(counts) ** 2) / 2))
+
+
+def _holds_the_others(total: Array, others: Array) -> bool:
+    """Whether one series follows the others' sum more closely than their noise allows.
+
+    For distinct people, var(T - r S) is at least var(T) + r^2 var(S), where r is their ratio.
+    """
+    ratio, share = total.sum() / others.sum(), min(0.5, np.exp(-6 * np.sqrt(2 / len(total))))
+    least = _noise(total) + ratio**2 * _noise(others)
+    return bool(not (total % 1).any() and np.var(total - ratio * others) < share * least)
+
+
+def totals_among_groups(column: pd.Series, layout: Layout) -> Flaw | str | None:
+    """Whether the largest level in a column of groups holds the others, and perhaps some more."""
+    if len(layout.group_names) < 2:
+        return None
+    rows = layout.timeline.rows[~np.isnan(_counts(column, layout))]
+    counts, times = column.to_numpy()[rows], pd.factorize(layout.steps[rows], sort=True)[0]
+    for name in group_columns(layout.values.table, layout.model) if len(rows) else ():
+        labels, sizes = layout.values.labels(name), np.bincount(times)
+        codes, levels = labels.cat.codes.to_numpy()[rows], labels.cat.categories
+        largest, is_whole = (
+            np.bincount(codes, counts).argmax(),
+            sizes == np.bincount(sizes).argmax(),
+        )
+        total = np.bincount(times, counts * (codes == largest))[is_whole]
+        others = np.bincount(times, counts)[is_whole] - total
+        if others.sum() < 100 or len(total) < _FEWEST_CHANGES or not total.any():
+            continue
+        rest = [levels[k] for k in np.flatnonzero(np.bincount(codes)) if k != largest]
+        is_named = _NAME_OF_ALL.fullmatch(levels[largest].lower()[:60])
+        if not is_named and (others == len(rest) * total).all():
+            return f"Each {name!r} has the same {column.name!r}. Copies make limits too narrow."
+        if (is_named and np.mean(2 * total >= others) > 0.99) or _holds_the_others(total, others):
+            flag = shlex.quote(f"{name}={','.join(rest)}") if len(rest) <= 30 else f"{name}=…"
+            return Flaw(
+                column.name,
+                f"Where {name!r} is {levels[largest]!r}, {column.name!r} holds the events of other "
+                f"groups, so those count twice. Keep the others with --where {flag}.",
             )
+    return None

@@ -6,14 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dgps.families import Array
 from dgps.settings import InputError
-from dgps.tables.dates import Reading, first_days, of_periods, read_column
+from dgps.tables.dates import read_column
 from dgps.tables.model import DateOrder
-from dgps.tables.table import complain, key
+from dgps.tables.periods import Reading, first_days, of_periods
+from dgps.tables.table import TEXT, complain, key
 from dgps.tables.trimming import TOTAL
-from dgps.tables.values import Values, label
+from dgps.tables.values import Values, in_arrow, label
 
 _SYSTEM = "(iso|epi|mmwr|cdc|e|calendar|epidemiological|report|reporting)?"
 _SUFFIX = r"(ofyear|num|number|no|name|epi\w*)?"
@@ -61,8 +64,9 @@ def _number(text: str, role: str) -> float:
 
 def part_numbers(column: pd.Series, role: str, values: Values) -> Array:
     """NaN where a cell is missing or is the label of a total."""
-    places, texts = pd.factorize(values.texts(column).str.lower())
-    distinct = [np.nan if TOTAL.fullmatch(x[:60]) else _number(label(x), role) for x in texts]
+    places, texts = values.distinct(column)
+    texts = texts.str.lower().str[:60]
+    distinct = [np.nan if TOTAL.fullmatch(x) else _number(label(x), role) for x in texts]
     numbers = np.append(distinct, np.nan)[places]
     complain(
         column, np.isinf(numbers), f"is not the number of {'an' if role == 'hour' else 'a'} {role}"
@@ -72,10 +76,10 @@ def part_numbers(column: pd.Series, role: str, values: Values) -> Array:
 
 def _shown(columns: Sequence[pd.Series]) -> pd.Series:
     """The columns side by side, for messages."""
-    first, *others = (column.astype("string").fillna("").to_numpy(object) for column in columns)
-    for other in others:
-        first = first + " " + other
-    return pd.Series(first, columns[0].index, name=",".join(str(c.name) for c in columns))
+    texts = [in_arrow(column).fill_null("") for column in columns]
+    joined = pc.binary_join_element_wise(*texts, pa.scalar(" ", pa.large_string()))
+    name = ",".join(str(column.name) for column in columns)
+    return pd.Series(pd.array(joined, TEXT), columns[0].index, name=name)
 
 
 def with_clock(reading: Reading, parts: Parts, values: Values) -> Reading:

@@ -1,265 +1,245 @@
-"""One column's cells as times: dates in their many spellings, labels of periods, or numbers."""
+"""One column's cells as times: dates, a spreadsheet's numbers of days, or a counter."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from datetime import date
+from typing import get_args
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dgps.families import Array
 from dgps.settings import InputError
 from dgps.tables.model import DateOrder
-from dgps.tables.table import complain, key
-from dgps.tables.trimming import TOTAL
-from dgps.tables.values import Values, label
-from dgps.tables.weeks import week_starts
+from dgps.tables.periods import DAY, YEAR, Cells, Reading, as_periods
+from dgps.tables.table import TEXT, key
+from dgps.tables.values import Values, in_arrow
 
-DAY = 86_400
+COUNTER = re.compile(r"t|(time|period|step|day|week|month|quarter|year|hour)(id|index|num|no)?")
+SERIALS = (10_000, 25_569, 73_415)
+"""A spreadsheet counts days from 1899-12-30. A column is taken for those if it starts after 1927
+and ends between 1970 and 2100, which the days that SAS, Stata and R count do not reach."""
 
-_CLOCK = r"[ t]+(\d{1,2}:\d\d(?::\d\d)?)(?:\.\d+)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d\d)?$"
-_WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-
-# Spellings after `_tidy`. One with a two-digit year first is read only on request.
-_PLAIN = (
-    "%Y %m %d",
-    "%Y %b %d",
-    "%d %b %Y",
-    "%b %d %Y",
-    "%d %b %y",
-    "%b %d %y",
-    "%Y %m",
-    "%b %Y",
-    "%Y %b",
+_CLOCK = (
+    r"[ t:,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d)?)?)\d* ?(?P<half>[ap]m)? ?"
+    r"(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
-_ORDERED = {
-    "dmy": ("%d %m %Y", "%d %m %y"),
-    "mdy": ("%m %d %Y", "%m %d %y"),
-    "ymd": ("%y %m %d",),
-}
-
-_LONGEST = 60
-_YEAR = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)"
-_WEEK, _NUMBER = r"(?:epi|iso)?\W?(?:w|wk|week|ew|se|sem|semana|kw|cw|s|v)", r"(?P<number>\d\d?)"
-_QUARTER = r"(?:q|qtr|quarter|t)"
-_LABELS = {
-    rf"{_YEAR}[\W_]*{_WEEK}[\W_]*{_NUMBER}(?:-(?P<weekday>[1-7]))?": "week",
-    rf"{_WEEK}[\W_]*{_NUMBER}(?:[\W_]+| of ){_YEAR}": "week",
-    rf"{_YEAR}[\W_]*{_QUARTER}[\W_]*{_NUMBER}": "quarter",
-    rf"{_QUARTER}[\W_]*(?P<number>\d)[\W_]*{_YEAR}": "quarter",
-    rf"{_NUMBER}{_QUARTER}[\W_]*{_YEAR}": "quarter",
-    rf"{_YEAR}[\W_]*m{_NUMBER}": "month",
-    rf"{_YEAR}(?:[-/._ ]|(?=\d\d$)){_NUMBER}": "",
-    rf"{_NUMBER}[-/._ ]{_YEAR}": "",
-}
-"""Labels of periods. Where the kind is not written, the column's name or its numbers tell it."""
-_COMPACT = re.compile(rf"{_YEAR}(0[1-9]|1[0-2])([0-3]\d)(?:([0-2]\d)([0-5]\d)?([0-5]\d)?)?")
-_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
-_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
-_ORDINAL = re.compile(rf"{_YEAR}-?([0-2]\d\d|3[0-6]\d)")
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_COMPACT = rf"{YEAR}(0[1-9]|1[0-2])([0-3]\d)(?:([0-2]\d)([0-5]\d)?([0-5]\d)?)?"
+_SAMPLE = 50
 
 
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """Each row's time, as `ticks`, which are NaN where it is missing.
-
-    With calendar `days`, ticks are seconds since 1970, in UTC if `zoned`. Without, they are the
-    column's own numbers. `column` is for messages. The days are surely local if the column
-    `has_offsets` from UTC. The clock that was written is `ahead` of the ticks by so many seconds.
-    """
-
-    column: pd.Series
-    ticks: Array
-    days: Array | None
-    zoned: bool = False
-    has_offsets: bool = False
-    notes: tuple[str, ...] = ()
-    ahead: Array | float = 0.0
-
-    @classmethod
-    def of_days(cls, column: pd.Series, days: Array, *notes: str) -> "Reading":
-        return cls(column, days * DAY, days, notes=notes)
-
-
-def first_days(years: Array, months: Array) -> Array:
-    """Each month's first day, in days since 1970."""
-    count = 12 * (years - 1970) + months - 1
-    days = np.nan_to_num(count).astype(np.int64).astype("M8[M]").astype("M8[D]").astype(np.float64)
-    return np.where(np.isnan(count), np.nan, days)
-
-
-def of_periods(column: pd.Series, kind: str, years: Array, numbers: Array) -> Reading:
-    """From the number of each row's "week", "month", "quarter" or "day" within its year."""
-    if np.isnan(years + numbers).all():
-        raise InputError(f"column {column.name!r} has no dates.")
-    if kind == "week":
-        is_epi = bool(re.search("epi|mmwr|cdc", key(column.name)))
-        days, calendar = week_starts(column, years, numbers, is_epi)
-        return Reading.of_days(column, days, f"{column.name!r} is read as {calendar}.")
-    new_year, next_year = (first_days(years + k, np.ones(1)) for k in (0, 1))
-    most: Any = {"month": 12, "quarter": 4, "day": next_year - new_year}[kind]
-    complain(column, (numbers < 1) | (numbers > most), f"is no {kind} of a year")
-    if kind == "day":
-        return Reading.of_days(column, new_year + numbers - 1)
-    months = numbers if kind == "month" else 3 * numbers - 2
-    return Reading.of_days(column, first_days(years, months))
+def _parsed(texts: pd.Series, order: str) -> Array:
+    """Days since 1970, or NaN. pandas takes an order as a hint, so what it gives is checked."""
+    numbers = texts.str.extract(r"^\D*(\d+)(?:.*\D(\d+))?").astype(np.float64)
+    first, last, is_named = numbers[0], numbers[1], texts.str.contains(_MONTH)
+    fields, dates = texts.str.count(r"\d+") + is_named, pd.Series(pd.NaT, texts.index, "M8[s]")
+    is_year_first = first > 999
+    for rows, hint in ((is_year_first, "ymd"), (~is_year_first, order)):
+        parsed = pd.to_datetime(
+            texts[rows & fields.isin([2, 3])].astype(object),
+            format="mixed",
+            errors="coerce",
+            utc=True,
+            dayfirst=hint == "dmy",
+            yearfirst=hint == "ymd",
+        )
+        dates = dates.fillna(parsed.dt.tz_localize(None).astype("M8[s]"))
+    year, last = dates.dt.year, last.fillna(first)
+    if order == "ymd":
+        in_order = (first == year % 100) & (last == dates.dt.day)
+    else:
+        leads = is_named | (first == (dates.dt.day if order == "dmy" else dates.dt.month))
+        in_order = leads & ((last == year) | (last == year % 100))
+    is_month = (fields == 2) & (last == year)
+    is_month_first = (fields == 2) | (last == dates.dt.day)
+    is_right = np.where(is_year_first, is_month_first, is_month | (in_order & (fields == 3)))
+    days = dates.to_numpy().astype("M8[D]").astype(np.float64)
+    # A month among whole dates is a date without its day.
+    is_right &= (fields == fields.median()) & (dates == dates.dt.normalize())
+    return np.where(is_right, days, np.nan)
 
 
-def _tidy(text: str) -> str:
-    """A date as fields between single spaces, without its weekday or an ordinal's ending."""
-    text = re.sub(_MONTH, r" \1 ", re.sub(_WEEKDAY, "", text))
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", re.sub(r"(?<=\d)(st|nd|rd|th)", "", text))
-    return " ".join(re.split(r"[-/.,\s]+", text)).strip()
+def _in_their_century(days: Array) -> Array:
+    """Years of two digits run on from their widest gap, and do not start in the future."""
+    dates = pd.DatetimeIndex(days.astype("M8[D]").astype("M8[s]"))
+    years = np.unique(dates.year % 100)
+    start = years[np.argmax(np.diff(years, prepend=years[-1] - 100))]
+    first = date.today().year - (date.today().year - start) % 100
+    parts = {"year": first + (dates.year - start) % 100, "month": dates.month, "day": dates.day}
+    moved = pd.to_datetime(pd.DataFrame(parts), errors="coerce").to_numpy().astype("M8[D]")
+    return np.where(np.isnat(moved), np.nan, moved.astype(np.float64))
 
 
-def _readings(texts: pd.Series, order: DateOrder | None) -> list[pd.Series]:
-    """The days as read with the day first and with the month first, or in the given order."""
-    days = texts.str.replace(_CLOCK, "", regex=True)
-    distinct = pd.Series(days.dropna().unique(), dtype=object)
-    tidy, readings = distinct.map(_tidy).astype(object), []
-    for chosen in [order] if order else ["dmy", "mdy"]:
-        dates = pd.Series(pd.NaT, distinct.index, dtype="datetime64[s]")
-        for spelling in (*_PLAIN, *_ORDERED[chosen], "%m %Y"):
-            parsed = pd.to_datetime(tidy[dates.isna()], format=spelling, errors="coerce")
-            dates = dates.fillna(parsed.astype("datetime64[s]"))
-        by_cell = dates.set_axis(distinct).reindex(days.astype(object))
-        readings.append(by_cell.set_axis(days.index))
-    return readings
+def _breaks(days: Array) -> int:
+    gaps = np.diff(np.unique(days))
+    return int(np.sum(gaps > 1.5 * np.median(gaps))) if len(gaps) else 0
 
 
-def looks_like_dates(column: pd.Series, values: Values) -> bool:
-    texts = values.texts(column.head(50)).dropna().str.lower().str[:_LONGEST]
-    spelt = len(texts) > 0 and texts.str.contains(r"\w[-/. ]+\w+[-/., ]+\w|\d[a-z]{3}\d").all()
-    return bool(spelt and any(days.notna().all() for days in _readings(texts, None)))
+def _days(cells: Cells, given: DateOrder | None) -> tuple[Array, list[str]]:
+    """In the one order that reads all the cells. With a note if their years have two digits."""
+    texts, has_century = cells.texts, cells.matching(r".*\d{4}.*")
+    orders = [given] if given else list(get_args(DateOrder))[: 2 if has_century.all() else 3]
+    if cells.matching(r"\D*\d{4}.*").all():
+        orders = orders[:1]
+    elif len(orders) > 1:
+        sample = texts.iloc[:: len(texts) // _SAMPLE + 1]
+        failures = {order: np.isnan(_parsed(sample, order)).sum() for order in orders}
+        orders = [order for order in orders if failures[order] == min(failures.values())]
+    readings = {order: _parsed(texts, order) for order in orders}
+    best = min(readings.values(), key=lambda days: np.isnan(days).sum())
+    problem = (
+        f"is not a date in the order {given}" if given else "is not a date, such as 2001-12-31"
+    )
+    cells.complain(np.isnan(best), problem)
+    readings = {order: days for order, days in readings.items() if not np.isnan(days).any()}
+    if not has_century.any():
+        readings = {order: _in_their_century(days) for order, days in readings.items()}
+    if "ymd" in readings and len(readings) > 1:
+        # 31.12.15 may have its year first, but is then seldom a series without gaps.
+        ahead = _breaks(readings["ymd"]) - min(_breaks(readings[k]) for k in list(readings)[:-1])
+        readings = {k: x for k, x in readings.items() if not ahead or (k == "ymd") == (ahead < 0)}
+    days, *others = readings.values()
+    cells.complain(np.isnan(days), problem)
+    for other in others:
+        choices = " or ".join(readings)
+        cells.complain(days != other, f"may be read in several ways; set --date-order to {choices}")
+    _refuse_swapped(cells, days)
+    first, last = (np.datetime64(int(day), "D") for day in (days.min(), days.max()))
+    note = f"{cells.column.name!r} has years of two digits, and is read as {first} to {last}."
+    return days, [] if has_century.any() else [note]
 
 
-def _in_iso(text: str) -> str:
-    """A Chinese, Japanese or Korean date with hyphens, and an ISO interval as its first day."""
-    match = _EAST_ASIAN.fullmatch(text) or _INTERVAL.fullmatch(text)
-    return "-".join(filter(None, match.groups())) if match else text
-
-
-class _Cells:
-    """A column's distinct `texts`, which are read once each and then `spread` over its rows."""
-
-    def __init__(self, column: pd.Series, values: Values) -> None:
-        places, distinct = pd.factorize(values.texts(column).str.lower())
-        texts = pd.Series([_in_iso(label(text)) for text in distinct], dtype=object)
-        is_total = np.array([bool(TOTAL.fullmatch(text[:_LONGEST])) for text in texts], bool)
-        self.places = np.append(np.where(is_total, -1, np.cumsum(~is_total) - 1), -1)[places]
-        self.column, self.texts = column, texts[~is_total].reset_index(drop=True)
-        is_word = [not any(map(str.isdecimal, text)) for text in self.texts]
-        values.table.refuse_second_header(column[self.spread(is_word) == 1])
-        if self.texts.empty:
-            raise InputError(f"column {column.name!r} has no dates.")
-        is_plain = [
-            len(text) <= _LONGEST and " ".join(text.split()).isascii() for text in self.texts
-        ]
-        self.complain(~np.array(is_plain), "is not a date, such as 2001-12-31")
-        self.texts = self.texts.map(lambda text: " ".join(text.split()))
-
-    def spread(self, numbers: object) -> Array:
-        return np.append(np.asarray(numbers, dtype=np.float64), np.nan)[self.places]
-
-    def complain(self, bad: object, problem: str) -> None:
-        complain(self.column, self.spread(bad) == 1, problem)
-
-    def matching(self, pattern: str | re.Pattern[str]) -> np.ndarray:
-        return np.array([bool(re.fullmatch(pattern, text)) for text in self.texts])
-
-
-def _as_periods(cells: _Cells) -> Reading | None:
-    name, sample = key(cells.column.name), cells.texts[:50]
-    named = [kind for kind in ("week", "quarter") if kind in name]
-    for pattern, kind in (_LABELS | {_YEAR + _NUMBER: "short"}).items():
-        if 2 * sum(bool(re.fullmatch(pattern, text)) for text in sample) <= len(sample):
-            continue
-        fields = cells.texts.str.extract(f"^{pattern}$")
-        parts, matches = fields.astype(np.float64), fields.year.notna().to_numpy()
-        if cells.matching(r"\d+").all() and parts.number.between(1, 53).mean() < 0.9:
-            continue
-        if kind == "short" and not (named or (parts.number.max() == 4 and len(parts) > 4)):
-            continue
-        cells.complain(~matches, f"is not written like {cells.texts[matches].iloc[0]!r}")
-        if cells.matching(r"\d{4}\.0\d").any():
-            # Stored as a number, 2015.10 has lost its last digit.
-            parts.number *= np.where(fields.number.str.len() == 1, 10, 1)
-        usual = "quarter" if kind == "short" else "week" if parts.number.max() > 12 else "month"
-        if kind in ("", "short") and not named and usual == "week":
-            is_stray = parts.number > 12
-            if is_stray.mean() < 0.2 and parts.year.nunique() > 1 and parts.number.nunique() < 20:
-                usual = "month"
-        kind = [*named, usual][0] if kind in ("", "short") else kind
-        reading = of_periods(cells.column, kind, *map(cells.spread, (parts.year, parts.number)))
-        if "weekday" in parts and parts.weekday.notna().all():
-            days = reading.ticks / DAY + cells.spread(parts.weekday - 1)
-            return Reading.of_days(cells.column, days)
-        return reading
-    return None
-
-
-def _refuse_swapped(cells: _Cells, texts: pd.Series, dates: pd.Series) -> None:
+def _refuse_swapped(cells: Cells, days: Array) -> None:
     """A spreadsheet that expects the other order converts the days up to 12 alone, and wrongly."""
-    is_converted = texts.str.match(r"\d{4}-").to_numpy(bool)
-    is_early = (dates.dt.day <= 12).to_numpy()
-    if 10 <= is_early.sum() <= len(texts) - 10 and (is_converted == is_early).all():
+    dates = pd.DatetimeIndex(days.astype("M8[D]").astype("M8[s]"))
+    is_converted, is_early = cells.matching(r"\d{4}-.*"), dates.day <= 12
+    if 10 <= is_early.sum() <= len(days) - 10 and (is_converted == is_early).all():
         cells.complain(
-            is_converted & (dates.dt.day != dates.dt.month).to_numpy(),
+            is_converted & (dates.day != dates.month),
             "has its day and month swapped, it seems: a spreadsheet has made dates of the days up "
             "to 12 and left the others as text. Import the source again, with that column as text",
         )
 
 
-def _days(cells: _Cells, texts: pd.Series, order: DateOrder | None) -> Array:
-    readings = sorted(_readings(texts, order), key=lambda days: days.isna().sum())
-    problem = f" in the order {order}" if order else ", such as 2001-12-31"
-    cells.complain(readings[0].isna(), f"is not a date{problem}")
-    _refuse_swapped(cells, texts, readings[0])
-    if len(readings) == 2 and readings[1].notna().all():
-        problem = "may have the day or the month first; set --date-order to dmy or mdy"
-        cells.complain(readings[0] != readings[1], problem)
-    return np.asarray(readings[0].to_numpy().astype("M8[D]").astype(np.float64))
+def _seconds(clocks: pa.Array) -> Array:
+    """Since midnight in UTC. A clock that is blank gives 0."""
+    distinct = pc.dictionary_encode(clocks)
+    texts = pd.Series(distinct.dictionary, dtype=TEXT)
+    written = "1970-01-01 " + texts.str.replace("^24:00", "00:00", regex=True)
+    times = pd.to_datetime(written.astype(object), format="mixed", errors="coerce", utc=True)
+    seconds = (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds().round().to_numpy()
+    return np.asarray(seconds + DAY * texts.str.startswith("24:00").to_numpy(bool))[
+        distinct.indices
+    ]
 
 
-def _clock(cells: _Cells, texts: pd.Series) -> tuple[Array, Array, bool]:
-    """The seconds since midnight, net of any offset; that offset; and whether a zone is written."""
-    parts = texts.str.extract(_CLOCK).astype("string")
-    fields = parts[0].fillna("0:0").str.split(":", expand=True).fillna("0").astype(int)
-    cells.complain((fields[0] > 24) | (fields[1] > 59), "has no such time of day")
-    hours = np.where(parts[1].isna(), fields[0], fields[0] % 12 + 12 * parts[1].isin(["pm"]))
-    zone = parts[2].str.replace(r"[a-z:]", "", regex=True).replace("", "0").fillna("0").astype(int)
-    offset = np.sign(zone) * (zone.abs() // 100 * 60 + zone.abs() % 100)
-    seconds = 3600 * hours + 60 * (fields[1] - offset) + fields.get(2, 0)
-    zoned = bool(parts[2].notna().any())
-    return np.asarray(seconds, np.float64), np.asarray(60 * offset, np.float64), zoned
+def _as_dates(cells: Cells, order: DateOrder | None) -> Reading:
+    if not cells.texts.str.contains(":", regex=False).any():
+        days, notes = _days(cells, order)
+        return Reading.of_days(cells.column, cells.spread(days), *notes)
+    texts = in_arrow(cells.texts).combine_chunks()
+    parts = pc.extract_regex(texts, f"^(?P<day>.*?){_CLOCK}")
+    day, clock, half, zone = (pc.struct_field(parts, k) for k in range(4))
+    written, days_only = cells.rewritten(pd.Series(pc.coalesce(day, texts), dtype=TEXT))
+    days, notes = _days(days_only, order)
+    nothing = pa.scalar("", texts.type)
+    local = _seconds(pc.binary_join_element_wise(clock, half, nothing).fill_null(nothing))
+    is_zoned = pc.greater(pc.binary_length(zone), 0).fill_null(False)
+    at_midnight = pc.binary_join_element_wise(pa.scalar("00:00", texts.type), zone, nothing)
+    offsets = -_seconds(pc.utf8_upper(at_midnight).fill_null(nothing))
+    cells.complain(np.isnan(local + offsets), "has no such time of day")
+    # 23:59:59.997 is the next midnight, but 24:00 closes its own day.
+    is_rounded_up = (local == DAY) & ~pc.starts_with(clock, "24").fill_null(False).to_numpy(False)
+    return Reading(
+        cells.column,
+        cells.spread(days[written] * DAY + local - offsets),
+        cells.spread(days[written] + is_rounded_up),
+        pc.any(is_zoned).as_py(),
+        tuple(notes),
+        cells.spread(offsets) if offsets.any() else 0.0,
+    )
 
 
-def _spelt_out(compact: re.Match[str]) -> str:
-    year, month, day, hour, minute, second = compact.groups("00")
-    return f"{year}-{month}-{day} {hour}:{minute}:{second}"
+def _of_timestamps(column: pd.Series, times: pd.Series) -> Reading:
+    def seconds(times: pd.Series) -> Array:
+        return np.asarray(
+            np.round((times.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+        )
+
+    local = seconds(times.dt.tz_localize(None) if times.dt.tz else times)
+    if not times.dt.tz:
+        return Reading(column, local, np.floor(local / DAY))
+    ticks = seconds(times.dt.tz_convert(None))
+    return Reading(column, ticks, np.floor(local / DAY), zoned=True, ahead=local - ticks)
 
 
-def _as_dates(cells: _Cells, order: DateOrder | None) -> Reading:
-    texts = cells.texts.map(lambda x: _spelt_out(m) if (m := _COMPACT.fullmatch(x)) else x)
-    days, (seconds, offsets, zoned) = _days(cells, texts, order), _clock(cells, texts)
-    ticks = cells.spread(days * DAY + seconds)
-    ahead = cells.spread(offsets) if offsets.any() else 0.0
-    return Reading(cells.column, ticks, cells.spread(days), zoned, bool(offsets.any()), ahead=ahead)
+def are_serials(numbers: Array) -> bool:
+    return bool(
+        len(numbers) and numbers.min() > SERIALS[0] and SERIALS[1] < numbers.max() < SERIALS[2]
+    )
+
+
+def _with_separators(cells: Cells, order: DateOrder | None) -> pd.Series | None:
+    """Whole numbers such as 20151231, 31122015 and 311215, if they are dates.
+
+    One slip among such dates must not make them all a counter, with a gap after each month.
+    """
+    texts = cells.texts
+    if cells.matching(_COMPACT).mean() > 0.9:
+        spelt = texts.str.replace(r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3 ", regex=True)
+        spelt = spelt.str.replace(r" (\d\d)$", r" \1:00", regex=True).str.strip()
+        spelt = spelt.str.replace(r" (\d\d)(\d\d)(\d\d)$", r" \1:\2:\3", regex=True)
+        return spelt.str.replace(r" (\d\d)(\d\d)$", r" \1:\2", regex=True)
+    if cells.matching(rf"[0-3]?\d[0-3]\d{YEAR}").mean() > 0.9:
+        return texts.str.replace(r"^(\d\d?)(\d\d)(\d{4})$", r"\1/\2/\3", regex=True)
+    if cells.matching(r"\d{3,6}").all() and cells.matching(r"\d{6}").any():
+        spelt = texts.str.zfill(6).str.replace(r"(\d\d)(\d\d)(\d\d)", r"\1/\2/\3", regex=True)
+        if np.ptp(texts.astype(np.int64)) < 1.5 * len(texts) and not order:
+            return None
+        sample = spelt.iloc[:: len(texts) // _SAMPLE + 1]
+        if order or any(np.isnan(_parsed(sample, k)).mean() < 0.1 for k in get_args(DateOrder)):
+            return spelt
+    return None
 
 
 def read_column(column: pd.Series, values: Values, order: DateOrder | None) -> Reading:
     """A label such as "Total" counts as no date."""
-    cells = _Cells(column, values)
-    if reading := _as_periods(cells):
+    if column.dtype.kind == "M" and isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype):
+        return _of_timestamps(column, column)
+    if isinstance(column.dtype, pd.StringDtype) and not values.given:
+        # The quick form of what follows, for a column that is all like 2001-12-31 13:00.
+        with suppress(pa.ArrowInvalid):
+            return _of_timestamps(column, pc.cast(in_arrow(column), pa.timestamp("s")).to_pandas())
+    cells = Cells.of(column, values)
+    if reading := as_periods(cells):
         return reading
-    if cells.matching(_ORDINAL).all():
-        years, days = (cells.spread(cells.texts.str[part]) for part in (slice(4), slice(-3, None)))
-        if np.nanmin(days) > 0:
-            return of_periods(column, "day", years, days)
-    if not cells.matching(r"-?\d{1,15}").all():
+    is_number = cells.matching(r"-?\d{1,15}([.,]\d+)?")
+    numbers = cells.texts[is_number].str.replace(",", ".").astype(np.float64).to_numpy()
+    is_counter = is_number.all() and not (numbers % 1).any()
+    if are_serials(numbers) and not (is_counter and COUNTER.fullmatch(key(column.name))):
+        seconds = np.round(numbers * DAY).astype("m8[s]")
+        texts = cells.texts.copy()
+        texts[is_number] = np.char.lower((np.datetime64("1899-12-30") + seconds).astype(str))
+        reading = _as_dates(cells.rewritten(texts)[1], order)
+        first = np.datetime64(int(np.nanmin(reading.ticks) // DAY), "D")
+        return reading.noting(f"{column.name!r} has a spreadsheet's numbers of days, from {first}.")
+    if not is_counter:
         return _as_dates(cells, order)
-    # One slip among such dates must not make them all plain numbers, with a gap after each month.
-    if cells.matching(_COMPACT).mean() > 0.9:
-        return _as_dates(cells, order)
-    return Reading(column, cells.spread(cells.texts), None)
+    if (texts := _with_separators(cells, order)) is not None:
+        return _as_dates(cells.rewritten(texts)[1], order)
+    return Reading(column, cells.spread(numbers), None)
+
+
+def looks_like_dates(head: pd.Series, values: Values) -> bool:
+    """Whether a column's first cells are whole dates, written with separators or a month's name."""
+    if head.dtype.kind in "biufM":
+        return head.dtype.kind == "M"
+    texts = values.texts(head.head(_SAMPLE)).dropna().str.lower()
+    if len(texts) and texts.str.contains(r"\w[-/. ]+\w+[-/., ]+\w|\d[a-z]{3}\d").all():
+        for order in ("mdy", "dmy"):
+            with suppress(InputError):
+                return _as_dates(Cells.of(texts, values), order) is not None
+    return False

@@ -1,16 +1,21 @@
 """A table's exposures, and each row's history of them."""
 
 import numpy as np
+import pandas as pd
 
 from dgps.dataset import Exposure, check_size
 from dgps.families import Array
 from dgps.ranges import parse_lags
 from dgps.tables.layout import Layout
 from dgps.tables.model import TableModel
+from dgps.tables.odd_values import is_code
 from dgps.tables.table import Table, complain
 from dgps.tables.timeline import Rows
 from dgps.tables.values import Values
 from dgps.transforms import SCALES
+
+_DUST = 1e-5
+"""As a share of the largest value, up to 100. Packing in 16 bits errs by about that."""
 
 
 def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None:
@@ -31,6 +36,15 @@ def _lag_columns(table: Table, model: TableModel, name: str) -> list[str] | None
     return None
 
 
+def _without_dust(values: Values, name: str) -> pd.Series:
+    """Packed weather data, such as ERA5's rain, have tiny values of either sign in place of 0."""
+    column = values.numbers(name)
+    if not 0 < -column.min() < _DUST * min(column.max(), 100):
+        return column
+    values.notes.append(f"In {column.name!r}, values as near 0 as {column.min():.3g} count as 0.")
+    return column.mask(column.abs() <= -2 * column.min(), 0.0)
+
+
 class ExposureColumns:
     """A table's exposures: each is a series to be lagged, or has a column for each lag."""
 
@@ -38,7 +52,7 @@ class ExposureColumns:
         self.lags = {name: parse_lags(spec.lags) for name, spec in model.exposure.items()}
         self.wide = {name: _lag_columns(values.table, model, name) for name in model.exposure}
         self.columns = {
-            name: [values.numbers(title) for title in self.wide[name] or [spec.column or name]]
+            name: [_without_dust(values, x) for x in self.wide[name] or [spec.column or name]]
             for name, spec in model.exposure.items()
         }
         for name, spec in model.exposure.items():
@@ -46,6 +60,9 @@ class ExposureColumns:
                 scale = SCALES[str(spec.scale)]
                 bad = column.notna().to_numpy() & ~scale.is_defined(column.to_numpy())
                 zero = "; for zeros, use log1p or sqrt" if column.min() == 0 else ""
+                if is_code(least := column.min()):
+                    flag = values.missing_flag(column, [f"{least:.7g}"])
+                    zero = f". If it marks a missing value, give {flag}"
                 complain(
                     column, bad, f"has no {spec.transform}, which needs values {scale.domain}{zero}"
                 )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ import pandas as pd
 
 from dgps.families import Array
 from dgps.settings import InputError, first_few, unknown
-from dgps.tables.dates import DAY, first_days
-from dgps.tables.layout import is_calendar_part, is_wanted
+from dgps.tables.clocks import IF_CLOCKS_WENT_BACK
+from dgps.tables.flaws import Flaw, settled
+from dgps.tables.groups import advice_on_repeats, group_columns
+from dgps.tables.layout import CUT_SHORT, is_calendar_part, is_wanted
 from dgps.tables.model import TableModel, between_commas, title_of
+from dgps.tables.periods import DAY, first_days
 from dgps.tables.steps import count_steps
 from dgps.tables.table import Table, check_shape, complain, key
 from dgps.tables.time_columns import TimeFinder
@@ -20,7 +23,8 @@ from dgps.tables.timeline import repeated
 from dgps.tables.values import Values
 
 _KEYS = ["(group)", "(time)"]
-_ROW, _DATE = "(row)", "(date)"
+_ROW, _DATE, _PLACE = "(row)", "(date)", "(place)"
+_END = re.compile(r"(?<![a-z])(week)?end(ing|ed|date)?(?![a-z])|(?-i:End)", re.IGNORECASE)
 _COUNT_NAME = re.compile(r"n|(n|num|number|total|new)?(of)?(counts?|cases|deaths)|freq(uency)?")
 
 
@@ -38,27 +42,27 @@ class Side:
 
     def __init__(self, table: Table, model: TableModel) -> None:
         values, self.table, self.model = Values(table, model), table, model
-        kept = np.ones(len(table.cells), dtype=bool)
+        kept = np.ones(len(table.index), dtype=bool)
         for name in filter(table.has, model.where or ()):
             kept &= is_wanted(values.labels(name), name, (model.where or {})[name])
         self.is_grouped = bool(model.group and table.has(model.group))
-        groups = (
-            values.labels(str(model.group)) if self.is_grouped else pd.Series("", table.cells.index)
-        )
+        groups = values.labels(str(model.group)) if self.is_grouped else pd.Series("", table.index)
         series = np.where(kept, pd.factorize(groups)[0], -1)
         finder = TimeFinder(values, model, series, True)
         if (reading := finder.find()) is None:
             raise InputError("no dates were found to join by; name their column.")
-        self.reading, self.series, self.unit = reading, series, ""
+        self.values, self.reading, self.series, self.unit = values, reading, series, ""
         outcomes = [] if model.line_list else between_commas(model.outcome)
         columns = {name: values.labels(name) for name in filter(table.has, model.label_columns())}
         for name in filter(table.has, () if model.line_list else model.number_columns()):
             columns[name] = values.numbers(name, name in outcomes)
+        if outcomes and reading.cut_short is not None:
+            columns[CUT_SHORT] = reading.cut_short.astype(np.float64)
         columns = {} if model.line_list else columns
         keys = dict(zip(_KEYS, (groups, self.ticks()), strict=True))
         frame = pd.DataFrame({k: np.asarray(x) for k, x in (keys | columns).items()})
         usable = (series >= 0) & ~np.isnan(reading.ticks)
-        self.frame = frame.assign(**{_ROW: table.cells.index})[usable]
+        self.frame = frame.assign(**{_ROW: table.index})[usable]
         self.unusable = int(np.sum(kept & ~usable))
         self.notes = [*table.notes, *values.notes, *reading.notes]
         self.cautions = [*table.cautions, *finder.cautions]
@@ -94,19 +98,59 @@ class Side:
 
 
 def _check_times(main: Side, second: Side) -> None:
-    with naming(main.model.join):
-        again = repeated(second.ticks(), second.series)
+    def advice(side: Side, again: np.ndarray) -> str:
+        if "hour" in side.unit and again.mean() < 0.01 and not side.reading.zoned:
+            return f" {IF_CLOCKS_WENT_BACK}"
+        if side is main:
+            keys = main.frame.groupby(_KEYS).ngroup().to_numpy()
+            return " " + advice_on_repeats(
+                main.values, main.model, main.frame.index.to_numpy(), keys
+            )
         group = f"; it has no column {main.model.group!r}" if main.model.group else "; see --group"
-        complain(second.reading.column, again, "is repeated" + ("" if second.is_grouped else group))
+        return "" if second.is_grouped else group
+
+    for side in (second, main)[: 1 if main.model.line_list else 2]:
+        if (again := repeated(side.ticks(), side.series)).any():
+            with naming(main.model.join) if side is second else nullcontext():
+                complain(side.reading.column, again, f"is repeated{advice(side, again)}")
     if (main.reading.days is None) != (second.reading.days is None):
         raise InputError("one table has dates, and the other only numbers for its steps.")
     if "hour" in second.unit and main.reading.zoned != second.reading.zoned:
-        raise InputError("only one of the two tables gives its hours' time zone.")
+        raise InputError(
+            "only one of the two tables gives its hours' zone; name the other's --timezone."
+        )
     if not main.model.line_list and main.unit != second.unit:
         raise InputError(
-            f"the table's steps are of {main.unit}, and the joined table's of {second.unit}. Take "
-            "means of the one with the shorter steps, or set --step."
+            f"the table's steps are of {main.unit}, and the joined table's of {second.unit}. Give "
+            "both the longer steps: take sums of the counts, or means of the exposures."
         )
+    is_utc = main.reading.zoned and not main.reading.has_offsets and not main.model.timezone
+    if is_utc and "hour" not in second.unit and (main.frame[_KEYS[1]] % DAY).nunique() > 1:
+        raise InputError(
+            f"{main.reading.column.name!r} is in UTC, whose days may not be the joined table's. "
+            "Name the place's zone, as in --timezone Europe/Madrid; or give --timezone UTC."
+        )
+
+
+def _align(main: Side, second: Side) -> None:
+    """Move the second table's dates by `join_shift`, or to the same day of the first's weeks."""
+    shift, ticks = main.model.join_shift, second.frame[_KEYS[1]]
+    if shift is None and main.unit == "7 days":
+        own, other = (set(side.frame[_KEYS[1]].unique() // DAY % 7) for side in (main, second))
+        if len(own) == len(other) == 1 and own != other:
+            later = int(own.pop() - other.pop()) % 7
+            ends = [bool(_END.search(str(side.reading.column.name))) for side in (main, second)]
+            shift = 6 * (ends[0] - ends[1])
+            if shift % 7 != later:
+                raise InputError(
+                    "the two tables date their weeks by different weekdays, as where one has the "
+                    f"last day and the other the first. If the joined table's dates are {later} "
+                    f"days earlier, give --join-shift {later}; if {7 - later} later, give "
+                    f"--join-shift={later - 7}."
+                )
+    if shift:
+        second.frame[_KEYS[1]] = ticks + shift * (1 if second.reading.days is None else DAY)
+        second.notes.append(f"Its dates are moved by {shift:+} days.")
 
 
 def _counted(cases: Side, second: Side) -> tuple[pd.DataFrame, int]:
@@ -130,28 +174,18 @@ def _counted(cases: Side, second: Side) -> tuple[pd.DataFrame, int]:
     return counts.rename(columns=names), int(np.sum(~inside))
 
 
-def _counted_already(cases: Side, counts: pd.DataFrame, steps: int) -> Iterator[str]:
-    """A caution if a line list has a column of counts, or by no chance has each date once."""
+def _counted_already(cases: Side, counts: pd.DataFrame, steps: int) -> Iterator[Flaw]:
+    """Whether a line list has a column of counts, or by no chance has each date once."""
     outcome = between_commas(cases.model.outcome)[0]
     named = [name for name in cases.table.names if _COUNT_NAME.fullmatch(key(name))]
     sizes = counts.groupby(_KEYS[0]).size()
     expected_pairs = (sizes * (sizes - 1)).sum() / (2 * steps)
     if named or (counts[outcome].max() == 1 and expected_pairs > 10):
         sign = f"it has a column {named[0]!r}" if named else "no two cases share a date"
-        yield (
-            f"Each row of the line list counts as one case, but {sign}. If rows hold counts, sum "
-            "them by date, and give --zeros absent in place of --line-list."
-        )
-
-
-def _counted_in_utc(cases: Side, second: Side) -> Iterator[str]:
-    """A caution if cases have times of day in UTC, whose days may not be the joined table's."""
-    reading = cases.reading
-    is_timed = (cases.frame[_KEYS[1]] % DAY).nunique() > 1
-    if reading.zoned and not reading.has_offsets and is_timed and "hour" not in second.unit:
-        yield (
-            f"{reading.column.name!r} is in UTC, so each case counts on its day in UTC. If the "
-            "joined table has local days, convert the cases' times to local ones."
+        yield Flaw(
+            outcome,
+            f"Each row of the line list counts as one case, but {sign}. If rows hold counts, name "
+            "those as the --outcome, and give --zeros absent in place of --line-list.",
         )
 
 
@@ -197,6 +231,24 @@ def _fill_zeros(
     return [f"{absent.sum():,} dates without a row count as 0."], cautions if unseen else []
 
 
+def _group_parts(main: Side) -> pd.DataFrame:
+    """Each group's label in each of the columns that make it up."""
+    names = dict.fromkeys([str(main.model.group), *group_columns(main.table, main.model)])
+    labels = pd.DataFrame({name: main.values.labels(name).array for name in names})
+    return labels.dropna().drop_duplicates().astype(object).set_index(main.model.group, drop=False)
+
+
+def _for_each_group(main: Side, second: Side, groups: np.ndarray) -> pd.DataFrame:
+    """The rows of a second table that lacks some or all of the groups' columns."""
+    parts = _group_parts(main).loc[groups]
+    shared = group_columns(second.table, second.model) if second.is_grouped else []
+    places = pd.Series([", ".join(row) for row in parts[shared].to_numpy()], parts.index)
+    rows = second.frame[_KEYS[0]].value_counts().reindex(places).sum()
+    check_shape(int(rows), second.frame.shape[1])
+    pairs = pd.DataFrame({_KEYS[0]: places.index, _PLACE: places.to_numpy()})
+    return pairs.merge(second.frame.rename(columns={_KEYS[0]: _PLACE})).drop(columns=_PLACE)
+
+
 def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
     """One table with all the model's columns, and the model to read it with.
 
@@ -204,19 +256,22 @@ def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
     """
     model, title = main.model, title_of(main.model.join)
     _check_times(main, second)
+    _align(main, second)
     left, outside = _counted(main, second) if model.line_list else (main.frame, 0)
     right, groups = second.frame, left[_KEYS[0]].unique()
     notes = [*main.notes, *(f"{title}: {note}" for note in second.notes)]
-    if main.is_grouped and not second.is_grouped:
-        check_shape(len(right) * len(groups), right.shape[1])
-        right = right.drop(columns=_KEYS[0]).merge(pd.Series(groups, name=_KEYS[0]), "cross")
-        notes.append(f"{title} has no column {model.group!r}, so it serves every group.")
-    elif model.group and not main.is_grouped:
-        main.table.column(model.group)
+    if model.group and not main.is_grouped:
+        for name in between_commas(model.group):
+            main.table.column(name)
+    if main.is_grouped and not (second.is_grouped and second.model.group == model.group):
+        right = _for_each_group(main, second, groups)
+        shared = group_columns(second.table, second.model) if second.is_grouped else []
+        lacks = [repr(name) for name in group_columns(main.table, model) if name not in shared]
+        notes.append(f"{title} has no column {' or '.join(lacks)}, so it serves each of those.")
     merged = _merged(left, right)
     sides, cautions = merged._merge, [*main.cautions, *(f"{title}: {x}" for x in second.cautions)]
     unmatched, matched = merged[sides == "left_only"], int(np.sum(sides == "both"))
-    lacking = [repr(name) for name in groups if name not in set(right[_KEYS[0]].unique())]
+    lacking = [repr(name) for name in pd.Index(groups).difference(right[_KEYS[0]], sort=False)]
     if not matched:
         why = (
             f"It lacks {first_few(lacking)}"
@@ -229,8 +284,7 @@ def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
         f"{np.sum(sides == 'right_only'):,} of its rows match none."
     )
     if model.line_list:
-        cautions += _counted_already(main, left, right[_KEYS[1]].nunique())
-        cautions += _counted_in_utc(main, second)
+        cautions += settled(_counted_already(main, left, right[_KEYS[1]].nunique()), model)
     if len(unmatched):
         whole = f" It has none at all for {first_few(lacking)}." if lacking else ""
         cautions.append(
@@ -245,7 +299,7 @@ def joined(main: Side, second: Side) -> tuple[Table, TableModel]:
         )
     merged = _near(merged[merged[_KEYS[0]].isin(groups)], model.last_lag).copy()
     if model.line_list or model.zeros in ("absent", "both"):
-        own = [name for name in left if name not in (*_KEYS, _ROW)]
+        own = [name for name in left if name not in (*_KEYS, _ROW, CUT_SHORT)]
         more_notes, more_cautions = _fill_zeros(merged, own, model)
         notes, cautions = (
             notes + more_notes,
@@ -271,17 +325,20 @@ def _as_table(
     date = str(main.reading.column.name)
     date = date if date not in cells else _DATE
     cells[date] = seconds if main.reading.days is None else seconds.astype("M8[s]")
-    if model.group:
-        cells[model.group] = groups
+    if is_zoned := "hour" in second.unit and second.reading.zoned:
+        cells[date] = cells[date].dt.tz_localize("UTC")
+    for name, labels in _group_parts(main).items() if model.group else ():
+        cells[name] = groups.map(labels)
     where = {
         k: x
         for k, x in (model.where or {}).items()
         if not (main.table.has(k) or second.table.has(k))
     }
-    table = Table(list(cells), cells.set_axis(rows), None, notes, cautions)
+    table = Table.of(cells, rows, notes=notes, cautions=cautions)
     for name in (*model.number_columns(), *where):
         if not table.has(name) and not is_calendar_part(table, name):
             titles = dict.fromkeys(k[:40] for side in (main, second) for k in side.table.names)
             raise InputError(unknown("column of either table", name, list(titles)[:80]))
     changes = {"date": date, "where": where, "date_order": None, "line_list": None}
+    changes |= {"timezone": model.timezone if is_zoned else None}
     return table, model.model_copy(update=changes)

@@ -1,5 +1,7 @@
 """Where a table's rows stand: which are wanted, their groups and times, and which are dropped."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -7,14 +9,18 @@ import pandas as pd
 
 from dgps.families import Array
 from dgps.settings import InputError, first_few
+from dgps.tables.clocks import IF_CLOCKS_WENT_BACK, SUMMER_TIME_ENDS
+from dgps.tables.groups import advice_on_repeats
 from dgps.tables.model import CalendarPart, TableModel
 from dgps.tables.steps import Times, count_steps
 from dgps.tables.table import Table
-from dgps.tables.time_columns import TimeFinder, advice_on_series
-from dgps.tables.timeline import Rows, Timeline
+from dgps.tables.time_columns import TimeFinder
+from dgps.tables.timeline import Rows, Timeline, group_slices
 from dgps.tables.values import Values, in_order, label
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+CUT_SHORT = "(cut short)"
+"""The column in which a joined table keeps `Reading.cut_short`."""
 
 
 def is_calendar_part(table: Table, name: str) -> bool:
@@ -39,7 +45,8 @@ class Layout:
     """Each table row's group (or -1) and time step. Without dates, steps count a group's rows.
 
     The `timeline` has the rows that are wanted and have both. `keep` is narrowed down by `drop`,
-    and `dropped` counts the rows by the first reason that applies to each.
+    and `dropped` counts the rows by the first reason that applies to each. The rows that are
+    `cut_short` hold only a part of their week.
     """
 
     def __init__(
@@ -51,9 +58,12 @@ class Layout:
         may_be_series: bool = False,
     ) -> None:
         self.values, self.model, self.lagging = values, model, lagging
-        self.index, self.notes = values.table.cells.index, list(values.table.notes)
+        self.index, self.notes = values.table.index, list(values.table.notes)
         self.cautions = list(values.table.cautions)
         self.keep, self.dropped = np.ones(len(self.index), dtype=bool), dict[str, int]()
+        self.cut_short, self.left_out = np.zeros_like(self.keep), np.zeros_like(self.keep)
+        if CUT_SHORT in values.table.names:
+            self.cut_short = values.table.column(CUT_SHORT).to_numpy() == 1
         where = {k: x if isinstance(x, list) else [x] for k, x in (model.where or {}).items()}
         by_date = [name for name in where if is_calendar_part(values.table, name)]
         for name in (name for name in where if name not in by_date):
@@ -63,23 +73,35 @@ class Layout:
         self.drop(
             self.groups < 0, f"no {values.table.column(model.group).name!r}" if model.group else ""
         )
-        counted = pd.Series(self.groups).groupby(self.groups).cumcount()
-        self.steps: Array = self.times.steps if self.times else counted.to_numpy(np.float64)
+        by_group = pd.Series(self.groups).groupby(self.groups)
+        self.steps: Array = self.times.steps if self.times else by_group.cumcount().to_numpy(float)
         self.first_month = self._first_month(where.get("month", []))
         for name in by_date:
             self._select(name, where[name])
         self._renumber_groups()
         self.timeline = Timeline.of(np.flatnonzero(self.keep), self.groups, self.steps)
         if self.times is not None and lagging:
-            cases = "; for cases, see --line-list" if model.is_to_fit else ""
-            apart = f"(for several series, {advice_on_series(model)}{cases})"
-            advice = "in one group" if model.group else apart
-            self.timeline.refuse_repeats(self.times.column, advice)
+            self.timeline.refuse_repeats(self.times.column, self._advice_on_repeats)
+        if self.times is not None:
+            self.times = replace(self.times, column=self.times.column.iloc[:0].copy())
+
+    def _advice_on_repeats(self) -> str:
+        rows, ticks = self.timeline.rows, self.timeline.ticks
+        if self.times and self.times.hours is not None and not self.model.timezone:
+            again = self.times.hours[rows[1:][np.diff(ticks) == 0]]
+            if len(again) < 0.01 * len(rows) and np.isin(again, SUMMER_TIME_ENDS).all():
+                return IF_CLOCKS_WENT_BACK
+        return advice_on_repeats(self.values, self.model, rows, ticks)
 
     def drop(self, bad: np.ndarray | pd.Series, reason: str) -> None:
         if count := int(np.sum(self.keep & bad)):
             self.dropped[reason] = self.dropped.get(reason, 0) + count
         self.keep &= ~np.asarray(bad)
+
+    def leave_out(self, rows: np.ndarray, reason: str) -> None:
+        """Drop rows whose outcomes are known, but are not to be used."""
+        self.left_out |= rows
+        self.drop(rows, reason)
 
     def drop_missing(self, columns: list[pd.Series]) -> None:
         for column in columns:
@@ -89,20 +111,32 @@ class Layout:
         """The rows that are not dropped, in order of group and time."""
         return self.timeline.rows[self.keep[self.timeline.rows]]
 
+    @cached_property
+    def group_slices(self) -> list[slice]:
+        """Each group's part of the timeline, before any gaps are closed."""
+        return group_slices(self.groups[self.timeline.rows])
+
     def known_by_group(self, column: pd.Series) -> list[Rows]:
         """Each group's rows in which the column has a value, in order of time, if it has any."""
-        rows = self.timeline.rows[column.notna().to_numpy()[self.timeline.rows]]
-        return np.split(rows, np.flatnonzero(np.diff(self.groups[rows])) + 1) if len(rows) else []
+        known, parts = column.notna().to_numpy(), (self.timeline.rows[x] for x in self.group_slices)
+        return [own for rows in parts if len(own := rows[known[rows]])]
 
-    def place(self, row: int) -> str:
-        """Where a row is, for a message: its date, or else its number, and its group."""
-        dates = self.times.dates if self.times else None
-        when = f"in row {self.index[row]}"
-        if dates is not None:
-            number = (
-                f" (row {self.index[row]})" if self.index[row] and self.model.join is None else ""
+    def place(self, row: int, last: int | None = None) -> str:
+        """Where a row is, or a run of rows, for a message: by date or else by number, and group."""
+        dates, is_run = self.times.dates if self.times else None, last not in (None, row)
+        if dates is None:
+            when = (
+                f"in rows {self.index[row]} to {self.index[last]}"
+                if is_run
+                else f"in row {self.index[row]}"
             )
-            when = f"on {str(dates.iloc[row])[:10]}{number}"
+        elif is_run:
+            when = f"from {str(dates.iloc[row])[:10]} to {str(dates.iloc[last])[:10]}"
+        else:
+            is_numbered = last is None and self.index[row] and self.model.join is None
+            when = f"on {str(dates.iloc[row])[:10]}" + (
+                f" (row {self.index[row]})" if is_numbered else ""
+            )
         return when + (f" in {self.group_names[self.groups[row]]!r}" if self.group_names else "")
 
     def close_gaps(self) -> None:
@@ -135,7 +169,8 @@ class Layout:
     def calendar_labels(self, part: str, needed_by: str) -> pd.Series:
         names: dict[Any, str] = dict(enumerate(WEEKDAYS)) if part == "weekday" else {}
         numbers = self.calendar(part, needed_by)
-        return numbers.map({x: names.get(x) or label(x) for x in numbers.dropna().unique()})
+        numbers = numbers.astype("category")
+        return numbers.cat.rename_categories(lambda x: names.get(x) or label(x))
 
     def labels(self, name: str) -> pd.Series:
         """Each row's label in a column, or in a part of the date."""
@@ -176,6 +211,7 @@ class Layout:
         if np.isnan(reading.ticks).all():
             raise InputError(f"column {reading.column.name!r} has no dates.")
         times = count_steps(reading, self.model.step)
+        self.cut_short = self.cut_short if reading.cut_short is None else reading.cut_short
         self.drop(np.isnan(times.steps), "no date")
         self.notes += times.notes
         if self.lagging:
@@ -187,8 +223,7 @@ class Layout:
         if not self.model.group:
             return np.zeros(len(self.keep), dtype=np.intp), []
         labels = self.values.labels(self.model.group)
-        codes, names = pd.factorize(labels, sort=True)
-        return np.asarray(codes), list(names)
+        return labels.cat.codes.to_numpy(np.intp), list(labels.cat.categories)
 
     def _renumber_groups(self) -> None:
         """A group that `where` leaves out is no group, and so is not reported as lost."""

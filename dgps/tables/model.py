@@ -3,9 +3,10 @@
 import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, cast
+from zoneinfo import available_timezones
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_serializer, model_validator
+from pydantic import BeforeValidator, Field, field_serializer, field_validator, model_validator
 
 from dgps.dataset import SEASON_DF, Covariate, CovariateKind
 from dgps.modifier import MAX_LEVELS
@@ -235,9 +236,10 @@ def _tables_of(kind: type[Settings]) -> BeforeValidator:
 class TableModel(Settings):
     """How to read a user's table, and what to model.
 
-    `date` is found in the table if it is None; "" says that the rows are in order. `outcome`
-    and `strata` may list several names, in a list or between commas. `where` has the values to
-    keep, for columns or parts of the date. `join` is a second table: a path or a DataFrame.
+    `date` is found in the table if it is None; "" says that the rows are in order. `outcome`,
+    `strata`, `exclude`, `sum_over` and `as_is` may list several names, in a list or between commas,
+    as `date` and `group` may between commas. `where` has the values to keep, for columns or parts
+    of the date. `join` is a second table: a path or a DataFrame.
     Without the key `covariate`, a dated series gets those of `default_covariates`.
     """
 
@@ -264,14 +266,21 @@ class TableModel(Settings):
     strata: str | list[str] | None = None
     step: Step | None = None
     gaps: Literal["calendar", "close"] = "calendar"
+    exclude: str | list[str] | None = None
+    sum_over: str | list[str] | None = None
+    running_total: bool | None = None
+    as_is: str | list[str] | None = None
 
     places: str | list[str] | None = None
     join: Any = None
     join_date: str | None = None
+    join_shift: Annotated[int, Field(ge=-366, le=366)] | None = None
     line_list: bool | None = None
     zeros: Literal["absent", "blank", "both"] | None = None
 
     date_order: DateOrder | None = None
+    timezone: str | None = None
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -281,15 +290,25 @@ class TableModel(Settings):
     def owner(cls) -> str:
         return "fit"
 
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _by_name(cls, given: Any) -> Any:
+        return {"tab": "\t", "\\t": "\t", "space": " "}.get(str(given), given)
+
     @field_serializer("join", when_used="json-unless-none")
     def _join_title(self, join: Any) -> str:
         return title_of(join)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.join is None and (self.line_list or self.join_date):
-            what = "--line-list" if self.line_list else "--join-date"
-            raise ValueError(f"{what} needs the table that has every day's exposure, as --join.")
+        for key in ("line_list", "join_date", "join_shift") if self.join is None else ():
+            if getattr(self, key):
+                flag = "--" + key.replace("_", "-")
+                raise ValueError(f"{flag} needs the table with every day's exposure, as --join.")
+        if self.line_list and (self.sum_over or self.running_total):
+            raise ValueError("a line list has no counts for --sum-over or --running-total.")
+        if self.timezone is not None and self.timezone not in available_timezones():
+            raise ValueError(f"unknown --timezone {self.timezone!r}; give one like Europe/Madrid.")
         if self.places and not self.group:
             raise ValueError("--places needs a name for the places, such as --group place.")
         for name in self.exposure.keys() & self.covariate.keys():
@@ -316,7 +335,9 @@ class TableModel(Settings):
         names = [self.offset, self.log_offset, self.date, self.group, *(self.group_variables or ())]
         names += [self.outcome] if isinstance(self.outcome, str) and "," in self.outcome else []
         names += [*between_commas(self.outcome), *(self.where or ()), *between_commas(self.places)]
-        names += between_commas(self.date) if "," in (self.date or "") else []
+        for several in (self.date, self.group):
+            names += between_commas(several) if "," in (several or "") else []
+        names += between_commas(self.sum_over)
         for name, exposure in self.exposure.items():
             names += exposure.columns or [exposure.column or name]
         names += [c.column or name for name, c in self.covariate.items() if not c.calendar]

@@ -1,4 +1,4 @@
-"""Values that look like codes, slips or a stuck gauge."""
+"""Values that stand for none: codes such as -999, slips, gaps keyed as 0, and a stuck gauge."""
 
 import re
 from collections.abc import Iterator
@@ -8,101 +8,190 @@ import pandas as pd
 
 from dgps.families import Array
 from dgps.settings import first_few
+from dgps.tables.flaws import Flaw
 from dgps.tables.layout import Layout
 from dgps.transforms import SCALES
 
-_CODE = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{3,}|7{3,}|32767|32768|65535|6999)|-9|-9\.9+")
+_CODE = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{3,}(\.8+)?|7{3,}|3276\.?[678]|65535|6999)|-9(\.9+)?")
 _MOST_ODD, _FEWEST_ROWS, _MOST_GROUPS = 5, 30, 1000
-_FAR, _FAR_IF_SKEWED, _FAR_FOR_A_CODE = 3.0, 15.0, 0.5
-_STUCK = 20
+_FAR, _FAR_IF_SKEWED, _FAR_FOR_A_CODE, _ABSURD = 3.0, 15.0, 0.5, 100.0
+"""Gaps, in units of the other values' reach."""
+_FEWEST_REPEATS, _FEWEST_IN_A_HEAP = 3, 10
+_SHORTEST_RUN, _CHANCE_OF_A_RUN, _MOST_STUCK = 5, 1e-4, 0.01
 
 
-def _is_code(value: float) -> bool:
+def is_code(value: float) -> bool:
     return bool(_CODE.fullmatch(f"{value:.7g}"))
 
 
-def _far_above(values: Array, shown: Array) -> list[float]:
-    """Up to `_MOST_ODD` distinct highest `values` that a wide gap parts from the rest, as `shown`.
+def _far_above(values: Array, counts: np.ndarray, shown: Array) -> dict[float, bool]:
+    """Up to `_MOST_ODD` highest of these distinct `values` that a wide gap parts from the rest.
 
-    The gap is measured against the rest's reach, which is from their median to their highest.
+    They are given as `shown`, with whether the gap is beyond what nature gives. It is measured
+    against the rest's reach, which is from their median to their highest.
     """
-    distinct, first = np.unique(values, return_index=True)
-    for count in range(min(_MOST_ODD, len(distinct) - 3), 0, -1):
-        top, odd = distinct[-count - 1], shown[first[-count:]]
-        if distinct[-count] - top < 0.1 * (top - distinct[0]) * _FAR_FOR_A_CODE:
+    so_far = counts.cumsum()
+    for count in range(min(_MOST_ODD, len(values) - 3), 0, -1):
+        top, odd, rest = values[-count - 1], shown[-count:], so_far[-count - 1]
+        if (gap := values[-count] - top) < 0.25 * _FAR_FOR_A_CODE * (top - values[0]):
             continue
-        rest = values[values <= top]
-        median, high = np.percentile(rest, [50, 90])
-        reach = max(top - median, (top - distinct[0]) / 4)
-        limit = _FAR_IF_SKEWED if top - median > 4 * (high - median) else _FAR
-        limit = _FAR_FOR_A_CODE if all(map(_is_code, odd)) else limit
-        if distinct[-count] - top > limit * reach and 2 * len(rest) > len(values):
-            return list(odd)
-    return []
+        median, high = values[np.searchsorted(so_far, [0.5 * rest, 0.9 * rest])]
+        reach, is_skewed = (
+            max(top - median, (top - values[0]) / 4),
+            top - median > 4 * (high - median),
+        )
+        # By chance, one temperature may well be -9, or one count 99.
+        is_telling = np.abs(odd).min() > 99.5 or so_far[-1] - rest >= _FEWEST_REPEATS
+        if all(map(is_code, odd)) and gap > _FAR_FOR_A_CODE * reach * (1 if is_telling else 3):
+            return dict.fromkeys(odd, True)
+        if gap > (_FAR_IF_SKEWED if is_skewed else _FAR) * reach and 2 * rest > so_far[-1]:
+            return dict.fromkeys(odd, len(values) > 10 and (not is_skewed or gap > _ABSURD * reach))
+    return {}
 
 
-def _negative_code(values: Array) -> list[float]:
-    """The one negative value of a quantity, such as rain, that otherwise stops at 0."""
-    negative, counts = np.unique(values[values < 0], return_counts=True)
-    if len(negative) != 1 or not (negative[0] == -1 or _is_code(negative[0])):
-        return []
-    rest = values[values >= 0]
-    if len(np.unique(rest)) < 10:
-        return []
-    stops = np.mean(rest == 0) > 0.05 or counts[0] > 3 * np.sum(rest == rest.min()) + 2
-    return list(negative) if stops or _is_code(negative[0]) else []
+def _codes_within_reach(values: Array, counts: np.ndarray) -> list[float]:
+    """The one negative value of what otherwise stops at 0, as rain does; or a heap at 999."""
+    codes = []
+    if len(values) > 10 and values[0] < 0 <= values[1] and (values[0] == -1 or is_code(values[0])):
+        stops = (values[1] == 0 and counts[1] > 10 + 0.05 * counts.sum()) or counts[0] > 3 * counts[
+            1
+        ] + 2
+        codes += [values[0]] if stops or values[0] != -1 else []
+    for k in np.flatnonzero((counts >= _FEWEST_IN_A_HEAP) & (np.abs(values) > 100))[-1000:]:
+        near = np.r_[counts[max(k - 10, 0) : k], counts[k + 1 : k + 11]]
+        if len(near) >= 10 and counts[k] > 5 * near.max() and is_code(values[k]):
+            codes.append(values[k])
+    return codes
 
 
-def _odd_among(values: Array, transform: str | None) -> list[float]:
-    if len(values := values[~np.isnan(values)]) < _FEWEST_ROWS:
-        return []
-    odd, scaled = _negative_code(values), values
+def _odd_among(cells: Array, transform: str | None) -> dict[float, bool]:
+    if len(cells := cells[~np.isnan(cells)]) < _FEWEST_ROWS:
+        return {}
+    values, counts = np.unique(cells, return_counts=True)
+    odd, scaled = dict.fromkeys(_codes_within_reach(values, counts), True), values
     if transform and SCALES[transform].is_defined(values).all():
         scaled = SCALES[transform].forward(values)
     for sign in (1, -1, 1):
-        kept = ~np.isin(values, odd)
-        odd += _far_above(sign * scaled[kept], values[kept])
+        kept = ~np.isin(values, list(odd)) if odd else slice(None)
+        odd |= _far_above(sign * scaled[kept][::sign], counts[kept][::sign], values[kept][::sign])
     return odd
 
 
-def odd_values(column: pd.Series, layout: Layout, transform: str | None = None) -> Iterator[str]:
-    """A caution about values that are far beyond the rest, overall or in their own group."""
-    rows = layout.timeline.rows
-    values, groups = column.to_numpy()[rows], layout.groups[rows]
-    is_odd = np.isin(values, _odd_among(values, transform))
-    if 1 < len(layout.group_names) <= _MOST_GROUPS:
-        for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(groups)) + 1):
-            is_odd[part] |= np.isin(values[part], _odd_among(values[part], transform))
+def odd_values(
+    column: pd.Series, layout: Layout, transform: str | None = None, may_surge: bool = False
+) -> Iterator[Flaw | str]:
+    """Values that are far beyond the rest, overall or in their own group.
+
+    They are a flaw if they look like codes. So are others that keep coming back, or are beyond what
+    nature gives, unless the column `may_surge`, as counts do in a disaster.
+    """
+    values, groups = column.to_numpy()[layout.timeline.rows], layout.groups[layout.timeline.rows]
+    overall = _odd_among(values, transform)
+    is_odd = np.isin(values, list(overall))
+    for part in layout.group_slices if 1 < len(layout.group_names) <= _MOST_GROUPS else ():
+        if odd := _odd_among(values[part], transform):
+            is_odd[part] |= np.isin(values[part], list(odd))
     if not is_odd.any():
         return
-    marks = [f"{value:.7g}" for value in np.unique(values[is_odd])]
+    marks, counts = np.unique(values[is_odd], return_counts=True)
     rest = values[~is_odd & np.isin(groups, groups[is_odd])]
+    is_flaw = np.array([is_code(x) or (x == -1 and np.nanmin(rest) >= 0) for x in marks])
+    if not may_surge and len(np.unique(rest)) > 10:
+        is_flaw |= (counts >= _FEWEST_REPEATS) | [overall.get(x, False) for x in marks]
+    is_flaw |= np.abs(marks) > 10 * _ABSURD * np.nanmax(np.abs(rest))
+    if is_flaw.any():
+        is_odd &= np.isin(values, marks[is_flaw])
     count = f"{is_odd.sum():,} rows, the first" if is_odd.sum() > 1 else "one row,"
-    yield (
-        f"{column.name!r} is {first_few(marks)} in {count} {layout.place(rows[is_odd][0])}. The "
-        f"rest run from {np.nanmin(rest):.6g} to {np.nanmax(rest):.6g}. One such value can distort "
-        "the whole fit. Correct it; or if it marks a missing value, give "
-        f"{layout.values.missing_flag(column, marks[:8])}."
+    where = f"in {count} {layout.place(layout.timeline.rows[is_odd][0])}"
+    if not is_flaw.any():
+        yield f"{column.name!r} is far beyond its other values {where}. Check that it is real."
+        return
+    shown = [
+        f"{x:.7g}" if float(f"{x:.7g}") == x or is_code(x) else repr(float(x))
+        for x in marks[is_flaw]
+    ]
+    yield Flaw(
+        column.name,
+        f"{column.name!r} is {first_few(shown)} {where}. The rest run from {np.nanmin(rest):.6g} "
+        f"to {np.nanmax(rest):.6g}. One such value can distort the whole fit. Correct it; or if it "
+        f"marks a missing value, give {layout.values.missing_flag(column, shown[:8])}.",
     )
 
 
-def stuck_values(column: pd.Series, layout: Layout) -> Iterator[str]:
-    """A caution about the longest run of one value, in a series that otherwise keeps changing.
+def _is_natural_floor(level: float, runs: Array) -> bool:
+    """Whether the series comes to rest there as rain and snow do: by degrees, or most of the time.
 
-    Rain's zeros, and a monthly value on each of its days, repeat elsewhere too.
+    So does a percentage at 100. `runs` has the value of each run of equal values.
     """
-    for part in layout.known_by_group(column):
-        values = column.to_numpy()[part]
-        starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-        lengths = np.diff(starts, append=len(values))
-        if lengths.max() < _STUCK:
-            continue
-        first, is_short = starts[lengths.argmax()], lengths < _STUCK
-        others = values[np.repeat(is_short, lengths)]
-        keeps_changing = is_short.sum() > max(0.85 * len(others), 0.3 * len(values))
-        if keeps_changing and np.mean(others == values[first]) < 0.02:
-            yield (
-                f"{column.name!r} is {values[first]:.7g} {layout.place(part[first])} and in the "
-                f"next {lengths.max() - 1:,} rows, though it otherwise keeps changing. If it was "
-                "not measured then, make those cells blank."
-            )
+    if level == 100 == runs.max():
+        return True
+    others = runs[runs != level]
+    if (others < level).any() and (others > level).any():
+        return False
+    distances, usual = np.abs(others - level), np.abs(np.median(others) - level)
+    beside = np.abs(runs[np.convolve(runs == level, [1, 0, 1], "same") > 0] - level)
+    return bool(np.mean(distances < usual / 4) > 0.05 or np.median(beside) < usual / 2)
+
+
+def _keyed_runs(values: Array) -> list[tuple[int, int]]:
+    """The start and the length of runs that a series which keeps changing would not make.
+
+    A run is too long if the chance of a repeat, among values like its own, cannot explain it. Zeros
+    of any length count too if, time and again, the series leaps to them and back. But a supply may
+    well fail now and then, so they must be many, or the series smooth or at times negative.
+    """
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    lengths, runs = np.diff(starts, append=len(values)), values[starts]
+    is_long, is_zero = lengths >= _SHORTEST_RUN, runs == 0
+    if len(runs) < _FEWEST_ROWS or not (is_long.any() or is_zero.sum() >= _FEWEST_REPEATS):
+        return []
+    is_keyed = np.zeros(len(runs), dtype=bool)
+    for level in pd.unique(runs[is_long])[:100]:
+        others = np.flatnonzero(runs != level)
+        alike = others[np.argsort(np.abs(runs[others] - level))[: len(others) // 10 + 10]]
+        short = np.minimum(lengths, _SHORTEST_RUN)
+        repeat = max(1 - len(x) / (short[x].sum() + 1) for x in (others, alike))
+        unlikely = (
+            (runs == level) & is_long & (len(values) * repeat ** (lengths - 1.0) < _CHANCE_OF_A_RUN)
+        )
+        is_common = lengths[runs == level].sum() > 0.3 * len(values)
+        if repeat < 0.5 and unlikely.any() and not (is_common or _is_natural_floor(level, runs)):
+            is_keyed |= unlikely
+    if _FEWEST_REPEATS <= is_zero.sum() < 0.2 * len(runs) and not _is_natural_floor(0, runs):
+        leaps = np.abs(np.diff(runs))
+        usual = leaps[~(is_zero[1:] | is_zero[:-1])]
+        is_leap = leaps > np.percentile(usual, 99)
+        abrupt = is_zero & np.r_[False, is_leap] & np.r_[is_leap, False]
+        is_smooth = np.mean(usual**2) < 0.6 * runs[~is_zero].var()
+        if is_smooth or runs.min() < 0 or np.mean(values == 0) > 3 * _MOST_STUCK:
+            is_keyed |= abrupt & (abrupt.sum() >= max(_FEWEST_REPEATS, 0.2 * is_zero.sum()))
+    return list(zip(starts[is_keyed], lengths[is_keyed], strict=True))
+
+
+def keyed_gaps(column: pd.Series, layout: Layout) -> Iterator[Flaw | str]:
+    """Gaps in a series that were filled with 0, with its mean, or with its last value."""
+    values = column.to_numpy()
+    runs = [
+        (part[start], length)
+        for part in layout.known_by_group(column)
+        for start, length in _keyed_runs(values[part])
+    ]
+    if not runs:
+        return
+    rows, lengths = map(np.array, zip(*runs, strict=True))
+    where = (
+        f"in {len(runs):,} runs of {lengths.min():,} to {lengths.max():,} rows, the first"
+        if len(runs) > 1
+        else f"for {lengths[0]:,} rows, starting"
+    ) + f" {layout.place(rows[0])}, though it otherwise keeps changing"
+    levels = np.unique(values[rows])
+    if 0 not in levels and lengths.sum() < _MOST_STUCK * column.count():
+        yield f"{column.name!r} keeps one value {where}. If it was not measured, make it blank."
+        return
+    marks = [f"{level:.15g}" for level in ([0] if 0 in levels else levels)]
+    flag = layout.values.missing_flag(column, marks)
+    yield Flaw(
+        column.name,
+        f"{column.name!r} is {first_few(marks)} {where}. Gaps filled so bias every effect. "
+        f"If it was not measured then, {f'give {flag}' if len(marks) < 20 else 'make it blank'}.",
+    )

@@ -10,12 +10,12 @@ import pandas as pd
 
 from dgps.families import Array
 from dgps.settings import InputError
-from dgps.tables.assembling import assemble
-from dgps.tables.building import read_outcome
+from dgps.tables.assembling import assembled
 from dgps.tables.exposures import ExposureColumns
 from dgps.tables.layout import Layout
 from dgps.tables.look import look
 from dgps.tables.model import TableModel, between_commas
+from dgps.tables.outcomes import read_outcome
 from dgps.tables.table import Table
 from dgps.tables.values import Values
 
@@ -86,8 +86,11 @@ def read_series(
     period: str | None,
 ) -> Series:
     """Read the model's exposures, and any of its group and its `outcomes` that the table has."""
-    table, model = assemble(source, applied)
-    model = _for_table(model, table, date, where)
+    with assembled(source, applied) as (table, model):
+        return _series(table, _for_table(model, table, date, where), outcomes, period)
+
+
+def _series(table: Table, model: TableModel, outcomes: Sequence[str], period: str | None) -> Series:
     values = Values(table, model)
     exposures = ExposureColumns(values, model)
     layout = Layout(values, model, bool(exposures.series), bool(exposures.series or period))
@@ -99,7 +102,7 @@ def read_series(
         raise InputError(f"no row of the table is left: {reasons}.")
     dates = None if layout.times is None else layout.times.dates
     labels = {
-        "row": table.cells.index.to_numpy()[rows],
+        "row": table.index.to_numpy()[rows],
         "date": None if dates is None else dates.to_numpy()[rows].astype("datetime64[D]"),
         "group": np.array(layout.group_names)[layout.groups[rows]] if model.group else None,
         "period": None if periods is None else periods.to_numpy()[rows],

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dgps.families import Array
-from dgps.tables.dates import DAY, Reading
 from dgps.tables.model import Step
+from dgps.tables.periods import DAY, Reading
 from dgps.tables.table import complain
 
 _SECONDS = {"hour": 3600, "day": DAY, "week": 7 * DAY}
@@ -29,8 +29,7 @@ class Times:
 
 
 def as_dates(days: Array) -> pd.Series:
-    dates = pd.Series(np.nan_to_num(days).astype(np.int64).astype("M8[D]").astype("M8[s]"))
-    return dates.mask(np.isnan(days))
+    return pd.Series((days * DAY).astype("M8[s]"), copy=False)
 
 
 def _distances(ticks: Array) -> pd.Series:
@@ -43,8 +42,11 @@ def _whole_steps(column: pd.Series, ticks: Array, size: int | None) -> tuple[Arr
     if size is None:
         size = int(distances.mode().iloc[0]) if len(distances) else 1
         size = 1 if (distances == 1).any() else max(size, 1)
+    if size == 1:
+        return ticks, size
     # The odd rows are the few, even if the first is among them.
-    remainders = pd.Series(ticks % size)
+    if not (remainders := pd.Series(ticks % size)).any():
+        return ticks / size, size
     odd = (remainders.notna() & (remainders != remainders.mode().iloc[0])).to_numpy()
     problem = (
         "falls between the steps of the other rows. Mend it; or if the steps are shorter than "
@@ -63,7 +65,7 @@ def _restarting(dates: pd.Series, days: Array) -> tuple[Array, str, str] | None:
 
     Returns their counts, their usual length, and what they start again with.
     """
-    distances = _distances(days)
+    distances = _distances(pd.unique(days))
     size = int(distances.mode().iloc[0]) if len(distances) else 1
     if not 5 <= size <= 16 or not (distances % size).any():
         return None
@@ -91,12 +93,16 @@ def count_steps(reading: Reading, step: Step | None) -> Times:
     if days is None:
         steps, size = _whole_steps(column, ticks, None)
         return Times(column, steps, f"{size} in {column.name!r}", None, notes)
-    days = np.where(np.isnan(ticks), np.nan, days)
+    days = (
+        np.where(np.isnan(ticks), np.nan, days)
+        if reading.has_clock or np.isnan(ticks).any()
+        else days
+    )
     dates = as_dates(days).set_axis(column.index)
-    known = dates.dropna()
-    if step is None and len(_distances(ticks)) + 1 <= 1.5 * known.nunique():
+    known = as_dates(pd.unique(days)).dropna()
+    if step is None and not (reading.has_clock and len(_distances(ticks)) + 1 > 1.5 * len(known)):
         monthly = (known.dt.day == known.dt.day.iloc[0]).all() or known.dt.is_month_end.all()
-        mid_month = known.dt.day.between(14, 16).all() and _distances(days).min() >= 27
+        mid_month = known.dt.day.between(14, 16).all() and _distances(pd.unique(days)).min() >= 27
         step = "month" if (monthly or mid_month) and known.nunique() > 1 else None
     elif step in (None, "hour"):
         steps, size = _whole_steps(column, ticks, step and _SECONDS[step])

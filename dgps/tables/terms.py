@@ -27,8 +27,8 @@ def factor(name: str, labels: pd.Series, reference: str | None = None) -> Covari
         if reference not in levels:
             raise InputError(f"covariate {name!r}: {unknown('level', reference, levels[:50])}")
         levels.sort(key=lambda level: level != reference)
-    codes = labels.map({level: code for code, level in enumerate(levels)})
-    return Covariate(codes.to_numpy(dtype=np.float64), "categorical", levels=tuple(levels))
+    codes = pd.Categorical(labels).set_categories(levels).codes
+    return Covariate(codes.astype(np.float64), "categorical", levels=tuple(levels))
 
 
 def _column(name: str, spec: CovariateModel, layout: Layout) -> pd.Series:
@@ -44,7 +44,8 @@ def _column(name: str, spec: CovariateModel, layout: Layout) -> pd.Series:
         return layout.values.labels(spec.column or name)
     numbers = layout.values.numbers(spec.column or name)
     if spec.lags != "0:0":
-        numbers[:] = layout.timeline.mean(numbers.to_numpy(), parse_lags(spec.lags))
+        means = layout.timeline.mean(numbers.to_numpy(), parse_lags(spec.lags))
+        return pd.Series(means, numbers.index, name=numbers.name)
     return numbers
 
 

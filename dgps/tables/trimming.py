@@ -2,13 +2,12 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dgps.tables.model import TableModel
-from dgps.tables.table import Table
+from dgps.tables.table import Table, likely_columns
 from dgps.tables.values import Values
 
 TOTAL = re.compile(
@@ -19,10 +18,10 @@ _NUMBER = re.compile(r"[-+\u2212<(]? ?[.,]?\d[\d.,' ]*(e[-+]?\d+)?[)-]?")
 _MOST_ABOVE, _MOST_BELOW, _SAMPLE = 3, 30, 60
 
 
-def _texts(values: Values, rows: slice) -> list[list[str]]:
+def _texts(values: Values, columns: list[pd.Series], rows: slice) -> list[list[str]]:
     """These rows' cells in lower case, with "" for a missing one."""
-    cells = values.table.cells.iloc[rows].to_numpy(dtype=object)
-    texts = values.texts(pd.Series(cells.ravel(), dtype=object)).str.lower().fillna("")
+    cells = np.array([column.iloc[rows].to_numpy(dtype=object) for column in columns], object).T
+    texts = values.texts(pd.Series(cells.ravel(), dtype=object)).str.lower().str[:200].fillna("")
     return list(texts.to_numpy(dtype=object).reshape(cells.shape).tolist())
 
 
@@ -51,17 +50,28 @@ def _is_labelled_total(row: list[str], above: list[list[str]]) -> bool:
     )
 
 
-def _is_sum(cells: Any) -> bool:
-    numbers = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    with np.errstate(invalid="ignore", over="ignore"):
-        total = np.nansum(numbers[:-1])
+def _numbers(cells: pd.Series) -> np.ndarray:
+    numbers = pd.to_numeric(cells.astype(object), errors="coerce")
+    return np.asarray(numbers.to_numpy(np.float64, na_value=np.nan).clip(-1e300, 1e300))
+
+
+def _is_sum(cells: pd.Series) -> bool:
+    """Whether the last is the sum of the others, and so at least that of the few before it."""
+    if len(cells) > _SAMPLE and not _numbers(cells.iloc[-1:]) >= np.nansum(
+        _numbers(cells.iloc[-4:-1])
+    ):
+        return False
+    numbers = _numbers(cells)
+    total = np.nansum(numbers[:-1])
     return bool(np.count_nonzero(numbers[:-1] > 0) > 10 and numbers[-1] == total)
 
 
 def trimmed(table: Table, model: TableModel) -> Table:
-    values, count = Values(table, model), len(table.cells)
-    first, last = _texts(values, slice(_SAMPLE)), _texts(values, slice(-_SAMPLE, None))
-    if count < 8 or not (numeric := _columns_of_numbers(first + last)):
+    values, count = Values(table, model), len(table.index)
+    if count < 8 or not (columns := table.at(likely_columns(table.names, table.head, model))):
+        return table
+    first, last = (_texts(values, columns, x) for x in (slice(_SAMPLE), slice(-_SAMPLE, None)))
+    if not (numeric := _columns_of_numbers(first + last)):
         return table
     start = 0
     while start < _MOST_ABOVE and _is_words(first[start], numeric):
@@ -78,13 +88,9 @@ def trimmed(table: Table, model: TableModel) -> Table:
     outcomes = [name for name in table.listed(model.outcome, "outcome") if table.has(name)]
     if end == count and outcomes and _is_sum(table.column(outcomes[0]).iloc[start:]):
         end -= 1
-    index, notes = table.cells.index, list(table.notes)
+    index, notes = table.index, list(table.notes)
     for rows, what in ((index[:start], "units or labels"), (index[end:], "totals or notes")):
         if len(rows):
             which = f"Row {rows[0]} is" if len(rows) == 1 else f"Rows {rows[0]} to {rows[-1]} are"
             notes.append(f"{which} skipped, as {what}.")
-    return (
-        replace(table, cells=table.cells.iloc[start:end], notes=notes)
-        if start or end < count
-        else table
-    )
+    return replace(table.take(slice(start, end)), notes=notes) if start or end < count else table

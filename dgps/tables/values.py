@@ -7,13 +7,16 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dgps.families import Array
 from dgps.tables.model import TableModel
-from dgps.tables.table import Table, complain
+from dgps.tables.table import TEXT, Table, complain
 
 MISSING = ("NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "null", "None", ".")
 
@@ -46,8 +49,13 @@ def _parse(texts: pd.Series, decimal: str) -> Array:
     valid = texts.str.fullmatch(_pattern(decimal)).to_numpy(dtype=bool, na_value=False)
     plain = texts[valid].str.replace(f"[{',.'.replace(decimal, '')}{_SPACES}]", "", regex=True)
     numbers = np.full(len(texts), np.nan)
-    numbers[valid] = plain.str.replace(",", ".").to_numpy(dtype=object).astype(np.float64)
+    numbers[valid] = pc.cast(in_arrow(plain.str.replace(",", ".")), pa.float64()).to_numpy()
     return numbers
+
+
+def in_arrow(texts: pd.Series) -> pa.ChunkedArray:
+    array = pa.array(texts.astype(TEXT), pa.large_string())
+    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
 
 
 def _is_number(cell: object) -> bool:
@@ -85,12 +93,14 @@ class Values:
 
     def __init__(self, table: Table, model: TableModel) -> None:
         self.table, self.decimal, self.notes = table, model.decimal, list[str]()
+        self._numbers: dict[object, pd.Series] = {}
+        self._labels: dict[str, pd.Series] = {}
         self.given, self.own_marks = model.missing or [], defaultdict[str, set[str]](set)
         general = []
         for mark in self.given:
             name, _, value = mark.partition("=")
             if value and any(map(str.isalpha, name)):
-                title = table.column(name).name if table.has(name) else name
+                title = name if (k := table.find(name)) is None else table.title(k)
                 self.own_marks[title].add(value.strip().lower())
             else:
                 general.append(mark)
@@ -107,32 +117,77 @@ class Values:
 
     def texts(self, column: pd.Series) -> pd.Series:
         """Trimmed text, which is missing where the cell is."""
-        texts = column.astype("string").str.strip()
+        texts = column.astype(TEXT).str.strip()
         return texts.mask(texts.str.lower().isin(self.marks_of(column)))
 
+    def distinct(self, column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+        """The `texts` that the column has, and each row's place among them, or -1."""
+        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+            codes = pc.dictionary_encode(in_arrow(column)).combine_chunks()
+            places, cells = codes.indices.fill_null(-1).to_numpy(), pd.array(codes.dictionary, TEXT)
+        elif column.dtype == "category":
+            places, cells = column.array.codes.astype(np.int32), column.array.categories
+        else:
+            places, cells = pd.factorize(column)
+        texts = self.texts(pd.Series(cells, name=column.name))
+        kept = np.zeros(len(texts) + 1, dtype=bool)
+        kept[places] = True
+        kept = kept[:-1] & texts.notna().to_numpy()
+        places = places if kept.all() else np.r_[np.where(kept, kept.cumsum() - 1, -1), -1][places]
+        return places, texts[kept].reset_index(drop=True)
+
     def labels(self, name: str) -> pd.Series:
-        texts = self.texts(self.table.column(name))
-        names = {label(k): x for k, x in self.table.level_names.get(texts.name, {}).items()}
-        return texts.map({x: label(names.get(label(x)) or x) for x in texts.dropna().unique()})
+        """A column of categories, which are in the order of the alphabet."""
+        if name not in self._labels:
+            places, texts = self.distinct(column := self.table.column(name))
+            names = {label(k): x for k, x in self.table.level_names.get(column.name, {}).items()}
+            levels = pd.Categorical([label(names.get(label(x)) or x) for x in texts])
+            labels = pd.Categorical.from_codes(np.r_[levels.codes, -1][places], dtype=levels.dtype)
+            self._labels[name] = pd.Series(labels, column.index, name=column.name)
+        return self._labels[name]
 
     def numbers(self, name: str, is_outcome: bool = False) -> pd.Series:
-        """Finite numbers, or NaN where a cell is missing."""
-        column = self.table.column(name)
+        """Finite numbers, or NaN where a cell is missing. They are shared: copy them to edit."""
+        if (name, is_outcome) not in self._numbers:
+            column = self.table.column(name)
+            numbers = self._read_numbers(column, is_outcome)
+            complain(column, np.isinf(numbers), "is infinite")
+            codes = _parse(pd.Series(sorted(self.marks_of(column)), dtype=TEXT), ".")
+            if len(codes := codes[~np.isnan(codes)]):
+                # Stata and SAS may store a code such as -99.9 in single precision.
+                single = codes.clip(-3e38, 3e38).astype(np.float32)
+                numbers[np.isin(numbers, np.r_[codes, single])] = np.nan
+            self._numbers[name, is_outcome] = pd.Series(
+                numbers, column.index, None, column.name, False
+            )
+        return self._numbers[name, is_outcome]
+
+    def _read_numbers(self, column: pd.Series, is_outcome: bool) -> Array:
         if column.dtype.kind in "biuf":
-            numbers = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        else:
-            typed = np.zeros(len(column), dtype=bool)
-            if self.table.delimiter is None:
-                typed = np.array([_is_number(cell) for cell in column], dtype=bool)
-            numbers = np.empty(len(column))
-            numbers[typed] = column[typed].to_numpy(dtype=np.float64)
-            is_signed = bool((numbers[typed] < 0).any())
-            numbers[~typed] = self._from_text(column[~typed], is_outcome, is_signed)
-        complain(column, np.isinf(numbers), "is infinite")
-        codes = _parse(pd.Series(sorted(self.marks_of(column)), dtype="string"), ".")
-        # Stata and SAS may store a code such as -99.9 in single precision.
-        numbers[np.isin(numbers, np.r_[codes, codes.clip(-3e38, 3e38).astype(np.float32)])] = np.nan
-        return pd.Series(numbers, column.index, name=column.name)
+            return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True))
+        if isinstance(column.dtype, pd.StringDtype) and self._has_decimal_points:
+            # The quick form of `_from_text`, for a column of plain numbers.
+            marks = self.marks_of(column)
+            marks |= {mark for mark in MISSING if mark.lower() in marks}
+            texts = in_arrow(column)
+            blank = pc.is_in(texts, pa.array(marks, texts.type))
+            with suppress(pa.ArrowInvalid):
+                known = pc.if_else(blank, None, texts) if pc.any(blank).as_py() else texts
+                if not pc.any(pc.is_nan(numbers := pc.cast(known, pa.float64()))).as_py():
+                    return np.require(numbers.to_numpy(), requirements="W")
+        if column.dtype != object:
+            return self._from_text(column, is_outcome, False)
+        typed, numbers = np.array(list(map(_is_number, column)), dtype=bool), np.empty(len(column))
+        numbers[typed] = column[typed].to_numpy(dtype=np.float64)
+        numbers[~typed] = self._from_text(column[~typed], is_outcome, (numbers[typed] < 0).any())
+        return numbers
+
+    @property
+    def _has_decimal_points(self) -> bool:
+        """Whether 1.234 is a fraction, in a column without commas."""
+        if self.decimal:
+            return self.decimal == "."
+        return self._evidence == {"."} or (self.table.delimiter != ";" and self._evidence != {","})
 
     def _with_leading_minus(self, texts: pd.Series, name: object) -> pd.Series:
         """Negatives written (0.2) or 0.2- as -0.2. Beside a plain minus, those are flags."""
@@ -142,9 +197,8 @@ class Values:
         self.notes.append(f"In {name!r}, numbers such as {texts[other].iloc[0]} are negative.")
         return texts.mask(other, "-" + texts.str.strip("()-\u2212 "))
 
-    def _from_text(self, column: pd.Series, is_outcome: bool, is_signed: bool) -> Array:
-        where, distinct = pd.factorize(self.texts(column))
-        texts = pd.Series(distinct, dtype="string")
+    def _from_text(self, column: pd.Series, is_outcome: bool, is_signed: Any) -> Array:
+        where, texts = self.distinct(column)
         texts = texts if is_outcome or is_signed else self._with_leading_minus(texts, column.name)
 
         def spread(values: np.ndarray, absent: float) -> np.ndarray:
@@ -160,8 +214,8 @@ class Values:
             and not failures["."]
             and (differ := readings["."] != readings[","]).any()
         ):
-            usual = self.table.delimiter != ";" and not texts.str.contains(",").any()
-            marks = ["."] if usual and self._evidence != {","} else list(self._evidence)
+            usual = self._has_decimal_points and not texts.str.contains(",").any()
+            marks = ["."] if usual else list(self._evidence)
             if len(marks) != 1:
                 problem = "has either decimals or thousands; set --decimal to . or ,"
                 complain(column, spread(differ, False), problem)
@@ -177,8 +231,8 @@ class Values:
     @cached_property
     def _evidence(self) -> set[str]:
         """The decimal marks that the table's other numbers prove it to use."""
-        cells = self.table.cells.head(2000).to_numpy().ravel()
-        texts = pd.Series([cell.strip() for cell in cells if isinstance(cell, str)], dtype="string")
+        cells = self.table.head.to_numpy(dtype=object).ravel()
+        texts = pd.Series([x[:60].strip() for x in cells if isinstance(x, str)], dtype=TEXT)
         point, comma = (np.isfinite(_parse(texts, mark)) for mark in ".,")
         return {mark for mark, only in ((".", point > comma), (",", comma > point)) if only.any()}
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from dgps.settings import InputError, first_few
@@ -77,20 +78,30 @@ def _long_form(
 ) -> Table:
     """The stacked columns are read as numbers first, so that an error names the file's column."""
     values, outcomes = Values(table, model), between_commas(model.outcome)
-    used = {table.find(title) for titles in columns.values() for title in titles}
-    shared = [k for k in range(len(table.names)) if k not in used]
-    check_shape(len(table.cells) * len(places), len(shared) + len(columns) + 1)
-    blocks = []
-    for number, place in enumerate(places):
-        own = [values.numbers(titles[number], name in outcomes) for name, titles in columns.items()]
-        label = pd.Series(place, table.cells.index)
-        blocks.append(
-            pd.concat([table.cells.iloc[:, shared], *own, label], axis=1, ignore_index=True)
-        )
+    used = sorted(
+        {k for titles in columns.values() for x in titles if (k := table.find(x)) is not None}
+    )
+    shared, count = [k for k in range(len(table.names)) if k not in used], len(table.index)
+    check_shape(count * len(places), len(columns))
+    table.at(used)
+    own = [
+        pd.concat([values.numbers(title, name in outcomes) for title in titles])
+        for name, titles in columns.items()
+    ]
+    own.append(pd.Series(pd.Categorical(places).repeat(count)))
     names = [*(table.names[k] for k in shared), *columns, str(model.group)]
+    long = Table(
+        [table.names[k] for k in shared],
+        pd.Index(np.tile(table.index, len(places))),
+        table.head[shared].set_axis(range(len(shared)), axis=1),
+        lambda positions: [
+            pd.concat([x] * len(places)) for x in table.at([shared[k] for k in positions])
+        ],
+    )
+    for name, column in zip(names[len(shared) :], own, strict=True):
+        long = long.with_column(name, column)
     note = (
         f"The columns of {first_few(list(places))} are stacked, as the groups of {model.group!r}."
     )
-    return replace(
-        table, names=names, cells=pd.concat(blocks), notes=[*table.notes, *values.notes, note]
-    )
+    notes = [*table.notes, *values.notes, note]
+    return replace(long, notes=notes, delimiter=table.delimiter, level_names=table.level_names)

@@ -21,7 +21,7 @@ log_likelihood <- function(data, model) {
   sum(switch(data$family,
     gaussian = stats::dnorm(y, mu, sqrt(mean((y - mu)^2)), log = TRUE),
     bernoulli = stats::dbinom(y, 1, mu, log = TRUE),
-    stats::dpois(y, mu, log = TRUE)
+    y * log(mu) - mu - lgamma(y + 1)
   ))
 }
 

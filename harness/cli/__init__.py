@@ -72,6 +72,8 @@ def main() -> None:
     # The cores are the workers'. OpenBLAS's threads would spin on them for a while after it loads.
     if sys.argv[1:2] != ["bench"]:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator reserves 1 GiB of addresses, which a job's `ulimit -v` may not have.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # A name that the terminal's encoding lacks must not cost a finished run its tables.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -30,6 +30,13 @@ Where = Annotated[
     list[str] | None, text_flag("Keep these rows. It may be repeated.", "month=6,7,8")
 ]
 DateOrder = Annotated[str | None, text_flag("dmy, mdy or ymd.", "ORDER")]
+Timezone = Annotated[
+    str | None, text_flag("The place's zone, for times in UTC or local hours.", "Europe/Madrid")
+]
+Delimiter = Annotated[str | None, text_flag("Of a text file: , ; | tab or space.", "MARK")]
+AsIs = Annotated[
+    str | None, text_flag("These columns are right, though they look wrong.", "COL[,COL]")
+]
 Decimal = Annotated[str | None, text_flag("The decimal mark: . or ,", "MARK")]
 Encoding = Annotated[str | None, text_flag("Of a text file, such as cp1250.", "NAME")]
 Sheet = Annotated[
@@ -84,12 +91,20 @@ def fit(
     date: Annotated[
         str | None, text_flag("The dates' column, or several; by default they are found.")
     ] = None,
-    group: Annotated[str | None, text_flag("A column that tells series apart.")] = None,
+    group: Annotated[
+        str | None, text_flag("The column, or several, that tell series apart.", "COL[,COL]")
+    ] = None,
+    sum_over: Annotated[
+        str | None, text_flag("Add up the rows that differ only in these columns.", "COL[,COL]")
+    ] = None,
     strata: Annotated[
         str | None,
         text_flag("Compare rows within these columns or parts of the date.", "year,month"),
     ] = None,
     where: Where = None,
+    exclude: Annotated[
+        str | None, text_flag("Leave out the outcomes of these dates.", "FIRST:LAST,...")
+    ] = None,
     modifier: Annotated[
         str | None, text_flag("A column, or time, with which effects vary.")
     ] = None,
@@ -102,21 +117,28 @@ def fit(
     join_date: Annotated[
         str | None, text_flag("Its dates' column; by default it is found.")
     ] = None,
+    join_shift: Annotated[int | None, Option(help="Days to add to its dates.")] = None,
     line_list: Annotated[
         bool | None, Option("--line-list", help="Each row is a case, to be counted by date.")
     ] = None,
     zeros: Annotated[
         str | None, text_flag("Count absent dates, blank cells or both as 0.", "absent|blank|both")
     ] = None,
+    running_total: Annotated[
+        bool | None, Option("--running-total", help="The outcome is cumulative: fit its rises.")
+    ] = None,
     step: Annotated[str | None, text_flag("hour, day, week, month or year.", "UNIT")] = None,
     gaps: Annotated[
         str | None, text_flag("calendar, or close to drop incomplete rows before lagging.", "HOW")
     ] = None,
     date_order: DateOrder = None,
+    timezone: Timezone = None,
+    delimiter: Delimiter = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
     missing: Missing = None,
+    as_is: AsIs = None,
     percentiles: Annotated[
         str | None, text_flag("Where to give effects against the minimum.", "1,10,90,99")
     ] = None,
@@ -234,11 +256,17 @@ def predict(
         str | None, text_flag("The dates' column, or several; by default they are found.")
     ] = None,
     where: Where = None,
+    convert: Annotated[
+        str | None, text_flag("A temperature's unit here, and in the fit: C, F or K.", "temp=K:C")
+    ] = None,
     date_order: DateOrder = None,
+    timezone: Timezone = None,
+    delimiter: Delimiter = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
     missing: Missing = None,
+    as_is: AsIs = None,
     replace: Replace = False,
 ) -> None:
     """Apply a stored fit to other exposures, such as a heatwave or a climate scenario."""

@@ -126,22 +126,29 @@ def fit(
     offset: str | None = None,
     log_offset: str | None = None,
     date: str | Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
+    sum_over: str | Sequence[str] | None = None,
     strata: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
+    exclude: str | Sequence[str] | None = None,
     modifier: str | Mapping[str, Any] | None = None,
     places: str | Sequence[str] | None = None,
     join: str | Path | pd.DataFrame | None = None,
     join_date: str | None = None,
+    join_shift: int | None = None,
     line_list: bool | None = None,
     zeros: str | None = None,
+    running_total: bool | None = None,
     step: str | None = None,
     gaps: str | None = None,
     date_order: str | None = None,
+    timezone: str | None = None,
+    delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Sequence[str] | None = None,
+    as_is: str | Sequence[str] | None = None,
     percentiles: Sequence[float] | None = None,
     cpus: int | None = None,
     gpus: int | None = None,
@@ -203,14 +210,18 @@ def fit(
     date : str or sequence of str, optional
         The dates' column, or several such as "year,month,day". By default they are found, and ""
         says that there are none.
-    group : str, optional
-        A column that tells several series apart, so that lags never cross them. Each has its own
-        level. Estimators that give effects for each group report those too.
+    group : str or sequence of str, optional
+        The column, or several, that tell series apart, so that lags never cross them. Each has its
+        own level. Estimators that give effects for each group report those too.
+    sum_over : str or sequence of str, optional
+        Columns such as "sex,age". The rows that differ only in these are added up.
     strata : str or sequence of str, optional
         Columns, or parts of the date such as "year,month,weekday". Rows are compared only within
         each combination of these and the group.
     where : mapping, optional
         The values to keep of columns or parts of the date, such as {"month": [6, 7, 8]}.
+    exclude : str or sequence of str, optional
+        Dates whose outcomes are left out, such as "2020-03-01:2020-06-30", "2020-03:" or "2020".
     modifier : str or mapping, optional
         A column, or "time", with which the effects vary; or the keys of a model's [modifier].
     places : str or sequence of str, optional
@@ -219,23 +230,31 @@ def fit(
         A second table, such as the weather, which is joined by date and group.
     join_date : str, optional
         Its dates' column, if that is not found.
+    join_shift : int, optional
+        Days to add to its dates, as where it dates its weeks by another day.
     line_list : bool, optional
         Each row is one case. They are counted in the steps of `join`, as the `outcome`.
     zeros : {"absent", "blank", "both"}, optional
         Count as 0 the dates that only `join` has, the blank cells of the outcome, or both.
+    running_total : bool, optional
+        The outcome is cumulative, and its differences are fitted.
     step : {"hour", "day", "week", "month", "year"}, optional
         The length of a lag; by default the dates' usual spacing.
     gaps : {"calendar", "close"}, optional
         Lag by the calendar (the default), or drop incomplete rows and lag what is left.
     date_order : {"dmy", "mdy", "ymd"}, optional
         How to read dates such as 01/02/03.
-    decimal : {".", ","}, optional
-        The decimal mark, where the file leaves it in doubt.
+    timezone : str, optional
+        The place's zone, such as "Europe/Madrid", for times in UTC or for local hours.
+    delimiter, decimal : str, optional
+        A text file's delimiter, and its decimal mark, where it leaves them in doubt.
     encoding, sheet : str, optional
         A text file's encoding; a workbook's sheet, an R file's data frame or an archive's file.
     missing : sequence of str, optional
         The marks of a missing value, in place of the usual ones. "temp=-999" adds one for that
         column alone.
+    as_is : str or sequence of str, optional
+        Columns whose values are right, though they would be refused or left out.
     percentiles : sequence of float, optional
         Where effects against the minimum are given; by default 1, 10, 90 and 99.
     cpus : int, optional

@@ -20,6 +20,7 @@ from dgps.subsets import Subset
 from dgps.tables.model import title_of
 from dgps.tables.series import AppliedModel, Series, read_series
 from harness.commands.predict_notes import cautions_about, notes_about
+from harness.commands.predict_units import in_fitted_units
 from harness.questions.predicting import Prediction, usual_outcome
 from harness.spec.model import listed, wanted_values
 from harness.storage import fit_folder, guard, prediction_folder
@@ -77,11 +78,15 @@ def predict(
     column: str | Sequence[str] | None = None,
     date: str | None = None,
     where: Mapping[str, Any] | None = None,
+    convert: str | Sequence[str] | None = None,
     date_order: str | None = None,
+    timezone: str | None = None,
+    delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Sequence[str] | None = None,
+    as_is: str | Sequence[str] | None = None,
     replace: bool = False,
     quiet: bool = False,
 ) -> PredictResult:
@@ -110,8 +115,10 @@ def predict(
         The dates' column; by default the fit's, or else it is found.
     where : mapping, optional
         The values to keep, as in `fit`. The fit's own apply too, but for its years.
-    date_order, decimal, encoding, sheet, missing : optional
-        How this table is written, as in `fit`. `missing` is by default the fit's.
+    convert : str or sequence of str, optional
+        Such as "temp=K:C": a temperature's unit in this table, and then in the fit, of C, F and K.
+    date_order, timezone, delimiter, decimal, encoding, sheet, missing, as_is : optional
+        How this table is written, as in `fit`. `missing` and `timezone` are by default the fit's.
     replace : bool, default False
         Replace that prediction.
     quiet : bool, default False
@@ -147,10 +154,13 @@ def predict(
     names, left_out = _estimators(record, draws, estimators)
     marks = record["model"].get("missing") if missing is None else listed(missing)
     reading = {"date_order": date_order, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    model = _table_model(record, exposure, column, reading | {"missing": marks})
+    reading |= {"timezone": timezone or record["model"].get("timezone"), "delimiter": delimiter}
+    vouched = as_is if isinstance(as_is, str) else listed(as_is)
+    model = _table_model(record, exposure, column, reading | {"missing": marks, "as_is": vouched})
     columns = record["outcomes"] or listed(record["model"]["outcome"])
     series = read_series(table, model, columns, date, wanted_values(where or {}), period)
     _check_series(series, record, len(names) * len(columns))
+    series = in_fitted_units(series, listed(convert), record["exposures"], model)
 
     outcomes = dict(zip(record["outcomes"] or [None], columns, strict=True))
     contrast = Family(model.family).contrast

@@ -31,8 +31,6 @@ def _beyond_range(parts: Sequence[Prediction]) -> str | None:
     fitted = "of {:.6g} to {:.6g}".format(*min(ranges)) if len(ranges) == 1 else "of their curve"
     below, above = (span(tallies[:, k] / tallies[:, 0], ".2%") for k in (1, 2))
     advice = f"try --beyond {'constant' if first.beyond == 'linear' else 'linear'} too."
-    if (tallies[:, 1:].sum(axis=1) > 0.75 * tallies[:, 0]).any():
-        advice += " But first check that the unit is the fit's: climate models use kelvins."
     return (
         f"Of the values of {first.exposure!r}, which run from {values.min():.6g} to "
         f"{values.max():.6g}, {below} are below the fitted range {fitted}, and {above} above it. "

@@ -68,6 +68,7 @@ class _OutcomeRows:
         rows = outcome_rows(data)[outcome] if outcome else slice(None)
         column = data.outcomes.index(outcome) if data.outcomes else 0
         self.family, self.observed = data.family, data.outcome.reshape(data.n, -1)[rows, column]
+        self.scale = prepared.scales[column]
         self.zeros = np.zeros(len(self.observed), np.intp)
         self.groups = data.groups.codes[rows] if data.groups else self.zeros
         self.group_names = data.groups.levels if data.groups else ()
@@ -77,7 +78,7 @@ class _OutcomeRows:
             "row": prepared.row_numbers[rows],
             "date": unknown if prepared.dates is None else prepared.dates[rows],
             "time": unknown if self.times is None else self.times,
-            "observed": self.observed,
+            "observed": self.observed / self.scale,
             "group": _labels(self.groups, self.group_names),
             "outcome": _labels(self.zeros, (outcome,) if outcome else ()),
         }
@@ -97,7 +98,7 @@ class _OutcomeRows:
             pearson[(variance < _CERTAIN) & (np.abs(self.observed - mean) < _CERTAIN)] = np.nan
         columns = self.columns | {
             "estimator": _labels(self.zeros, (name,)),
-            "fitted": pa.array(mean, from_pandas=True),
+            "fitted": pa.array(mean / self.scale, from_pandas=True),
             "residual": pa.array(pearson, from_pandas=True),
         }
         table, used = pa.table(columns, RESIDUALS), np.flatnonzero(np.isfinite(pearson))
@@ -143,8 +144,10 @@ class _OutcomeRows:
                     "dates": None if dates[0] is None else list(map(str, dates)),
                     "rows": rows,
                     "times": times,
-                    "observed": float(series.observed[start:stop].mean()) if is_long else None,
-                    "fitted": float(series.fitted[start:stop].mean()),
+                    "observed": float(series.observed[start:stop].mean() / self.scale)
+                    if is_long
+                    else None,
+                    "fitted": float(series.fitted[start:stop].mean() / self.scale),
                     "score": score,
                 }
             )

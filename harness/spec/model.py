@@ -113,8 +113,6 @@ def load_model(
         folder, content = path.parent, read_toml(path)
     if isinstance(content.get("join"), str):
         content["join"] = folder / content["join"]
-    if isinstance(content.get("date"), list):
-        content["date"] = ",".join(map(str, content["date"]))
     given = dict(options)
     content["exposure"] = _exposure_tables(
         content.get("exposure", {}),
@@ -127,18 +125,19 @@ def load_model(
     for_groups = content.pop("estimators_with_groups", None)
     if for_groups and (given["group"] or content.get("group")):
         content["estimators"] = for_groups
-    if isinstance(given["date"], list | tuple):
-        given["date"] = ",".join(map(str, given["date"]))
     given["missing"] = listed(given["missing"])
     given |= {
         k: listed(given[k])
-        for k in ("outcome", "strata", "places")
+        for k in ("outcome", "strata", "places", "sum_over", "exclude", "as_is")
         if not isinstance(given[k], str)
     }
     plug_in_folder = folder if given["estimators"] is None else Path()
     if given["percentiles"] is not None:
         given["percentiles"] = _as_toml_values(given["percentiles"])
     content |= {key: value for key, value in given.items() if value is not None}
+    for key in ("date", "group"):
+        if isinstance(content.get(key), list | tuple):
+            content[key] = ",".join(map(str, content[key]))
     if "outcome" not in content:
         raise InputError("name the outcome's column with --outcome.")
     estimators = content.get("estimators")

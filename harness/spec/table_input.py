@@ -80,7 +80,7 @@ def _on_stated_scales(spec: FitModel, estimators: Sequence[Component]) -> FitMod
 
 
 def _with_defaults(spec: FitModel, prepared: Prepared) -> FitModel:
-    """The model with its covariates, scales and references stated.
+    """The model with its family, covariates, scales and references stated.
 
     A reference is by default the minimum; or of an indicator, its lower value. Rows with neither
     times nor lags are in no known order, so their noise is independent.
@@ -94,9 +94,8 @@ def _with_defaults(spec: FitModel, prepared: Prepared) -> FitModel:
             exposures[name] = table.replace(reference=reference)
     is_unordered = spec.noise == "auto" and not (prepared.step or spec.last_lag)
     noise = "independent" if is_unordered else spec.noise
-    return spec.model_copy(
-        update={"exposure": exposures, "covariate": prepared.covariate, "noise": noise}
-    )
+    stated = {"exposure": exposures, "covariate": prepared.covariate, "noise": noise}
+    return spec.model_copy(update=stated | {"family": prepared.data.family.value})
 
 
 def under_model(

@@ -49,7 +49,7 @@ def _usual_outcomes(prepared: Prepared) -> Iterator[dict[str, Any]]:
     data, dates = prepared.data, prepared.dates
     everything: dict[str | None, Any] = {None: slice(None)}
     for outcome, column in zip(
-        data.outcomes or [None], data.outcome.reshape(data.n, -1).T, strict=True
+        data.outcomes or [None], (data.outcome.reshape(data.n, -1) / prepared.scales).T, strict=True
     ):
         for group, rows in (everything | group_rows(data)).items():
             numbers = _usual(column[rows], None if dates is None else dates[rows])

@@ -1,10 +1,14 @@
 """One series, and the forms in which agencies publish such a series."""
 
 import io
+import re
+import shlex
 
 import numpy as np
 import pandas as pd
+import pytest
 
+from dgps import InputError
 from dgps.tables.building import prepare
 from dgps.tables.model import TableModel
 
@@ -18,6 +22,19 @@ def series(times, seed=0, mean=40.0):
 def read(source, lags="0:3", exposure=None, **keys):
     exposures = {"x": {"lags": lags, **(exposure or {})}}
     return prepare(source, TableModel(**{"outcome": "y", "exposure": exposures} | keys))
+
+
+def as_advised(source, cause, flag, **keys):
+    """The table is refused for this `cause`. Read it with the value that is advised for `flag`."""
+    with pytest.raises(InputError, match=cause) as refusal:
+        read(source, **keys)
+    advice = re.search(rf"--{flag}[ =]('[^']+'|\S+?)[.;)]?(\s|$)", str(refusal.value))
+    (value,) = shlex.split(advice[1])
+    if flag == "missing":
+        value = value.split(",")
+    elif flag == "where":
+        value = {value.split("=")[0]: value.split("=")[1].split(",")}
+    return read(source, **keys | {flag.replace("-", "_"): int(value) if "shift" in flag else value})
 
 
 def rows_of(prepared):
@@ -37,6 +54,10 @@ def spelt(spelling):
 
 def in_utc(times, zone, spelling="%Y-%m-%dT%H:%M:%SZ"):
     return times.tz_localize(zone).tz_convert("UTC").strftime(spelling)
+
+
+def serials(times):
+    return ((times - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)).to_numpy()
 
 
 def epi_weeks(t):
@@ -66,7 +87,20 @@ TIME_FORMS = {
     "20151120": (DAYS, lambda t: {"stamp": t.strftime("%Y%m%d").astype(int)}),
     "2015324": (DAYS, lambda t: {"stamp": t.strftime("%Y%j").astype(int)}),
     "2015-W47-5": (DAYS, spelt("%G-W%V-%u")),
-    "midnights in UTC": (DAYS, lambda t: {"a": in_utc(t, "Europe/Madrid")}),
+    "20112015": (DAYS, lambda t: {"DTOBITO": t.strftime("%d%m%Y").astype(int)}),
+    "11202015": (DAYS, lambda t: {"a": t.strftime("%m%d%Y")}),
+    "201115": (DAYS, lambda t: {"fecha": t.strftime("%d%m%y").astype(int)}),
+    "151120": (DAYS, lambda t: {"date": t.strftime("%y%m%d").astype(int)}),
+    "15/11/20": (DAYS, spelt("%y/%m/%d")),
+    "20-Nov-15": (DAYS, spelt("%d-%b-%y")),
+    "a weekday first": (DAYS, spelt("%A, %B %d, %Y")),
+    "serial days": (DAYS, lambda t: {"Datum": serials(t).astype(int)}),
+    "rounded serial hours": (HOURS, lambda t: {"date": serials(t).round(4)}),
+    "hours that drift": (HOURS, lambda t: {"date": t[0] + 1.0008 * (t - t[0])}),
+    "hours a little early": (HOURS, lambda t: {"a": (t - pd.Timedelta(3, "ms")).astype(str)}),
+    "29DEC2015:00:00:00": (HOURS, spelt("%d%b%Y:%H:%M:%S")),
+    "12/29/2015 1:00 PM": (HOURS, spelt("%m/%d/%Y %I:%M %p")),
+    "32001": (MONTHS, lambda t: {"a": t.strftime("%m%Y").astype(int)}),
     "a counter": (DAYS, lambda t: {"time": np.arange(len(t)) + 5}),
     "Unix time": (DAYS, lambda t: {"ts": t.as_unit("s").asi8}),
     "milliseconds": (HOURS, lambda t: {"ts": t.as_unit("ms").asi8}),

@@ -1,4 +1,4 @@
-"""Random cells for the date and number parsers, which must give a result or `InputError`.
+"""Random cells and bytes for the table's parsers, which must give a result or `InputError`.
 
 python -m tests.dgps.tables.fuzzing SECONDS
 """
@@ -8,6 +8,8 @@ import sys
 import time
 import warnings
 from collections import Counter
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from dgps import InputError
 from tests.dgps.tables.forms import TIME_FORMS, in_form, read, series
@@ -31,6 +33,17 @@ def spoilt(rng, text):
     return text
 
 
+def saved(rng, table, path):
+    """As text, perhaps spoilt anywhere."""
+    text = table.to_csv(index=False, sep=rng.choice(",,;\t| "))
+    for _ in range(rng.choice([0, 0, 1, 3])):
+        place = rng.randint(0, len(text))
+        text = text[:place] + rng.choice([*'"\r\n\0\x1a,; \xe9', ' "', "\n\n"]) + text[place:]
+    raw = text.encode(rng.choice(["utf-8", "utf-8", "utf-16", "cp1252"]), "replace")
+    path.write_bytes(raw[: rng.choice([None, None, None, rng.randint(0, len(raw))])])
+    return path
+
+
 def trial(seed):
     """Spoil a few cells of a table, or a whole column in one way. Returns whether it was read."""
     rng = random.Random(seed)
@@ -44,6 +57,9 @@ def trial(seed):
         "date": ",".join(table.columns[2:]),
         "step": rng.choice(["hour", "day", "week", "month", "year"]),
         "date_order": rng.choice(["dmy", "mdy", "ymd"]),
+        "timezone": rng.choice(["UTC", "Europe/Madrid", "America/Sao_Paulo"]),
+        "exclude": spoilt(rng, "2015-12:2016-01-05") if rng.random() < 0.5 else "2015-12-03:",
+        "running_total": rng.random() < 0.3,
         "decimal": rng.choice(".,"),
         "covariate": {"season": {"kind": "season"}},
         "missing": [spoilt(rng, "NA")],
@@ -52,8 +68,8 @@ def trial(seed):
     if rng.random() < 0.15:
         table, keys["join"] = table.drop(columns="x"), table.drop(columns="y")
     try:
-        with warnings.catch_warnings(action="error"):
-            read(table, **keys)
+        with warnings.catch_warnings(action="error"), TemporaryDirectory() as folder:
+            read(saved(rng, table, Path(folder, "table")) if rng.random() < 0.4 else table, **keys)
     except InputError:
         return False
     return True

@@ -84,7 +84,7 @@ def test_groups_have_their_own_season_and_drift_unless_they_are_too_many(groups,
 @pytest.mark.parametrize("spelling", ["%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M%z"])
 def test_the_hour_is_that_of_the_clock_on_both_sides_of_its_change(spelling):
     times = pd.date_range("2015-10-10", periods=720, freq="h", tz="Europe/London")
-    hour = read(series(times.strftime(spelling))).data.covariates["hour"]
+    hour = read(series(times.strftime(spelling)), timezone="Europe/London").data.covariates["hour"]
     assert [int(hour.levels[code]) for code in hour.codes] == list(times.hour[3:])
 
 

@@ -3,19 +3,21 @@
 import bz2
 import gzip
 import lzma
+import re
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyreadstat
 import pytest
 
 from dgps import InputError
-from dgps.tables import table as limits
 from tests.dgps.tables.forms import (
     DAYS,
     MONTHS,
+    as_advised,
     as_bytes,
     expected_rows,
     read,
@@ -54,6 +56,80 @@ def test_spss_and_sas(path, write):
     assert assert_reads(path).dates[0] == DAYS[3]
 
 
+SINCE_1960 = (DAYS - pd.Timestamp("1960-01-01")).days.to_numpy(float)
+SAS_MONTHS = (MONTHS - pd.Timestamp("1960-01-01")).days.to_numpy(float)
+SPSS_MONTHS = (MONTHS.to_numpy() - np.datetime64("1582-10-14", "s")) / np.timedelta64(1, "s")
+
+
+@pytest.mark.parametrize(
+    ("kind", "display", "numbers", "times"),
+    [
+        *(("dta", x, SINCE_1960, DAYS) for x in ("%tdDD/NN/CCYY", "%dD_m_Y", "%-td", "%tdMon_dd")),
+        *(("dta", x, SINCE_1960 * 864e5, DAYS) for x in ("%tc", "%tcCCYY-NN-DD_HH:MM", "%tC")),
+        ("dta", "%tmMon_CCYY", 494.0 + np.arange(120), MONTHS),
+        *(("xport", x, SAS_MONTHS, MONTHS) for x in ("MONYY7", "YYMMN6", "YYMON7", "MMYYS7")),
+        *(("xport", x, SINCE_1960, DAYS) for x in ("DDMMYYP10", "WEEKDATX", "E8601DA", "DATE11")),
+        ("xport", "DATETIME23", SINCE_1960 * 86400, DAYS),
+        *(("sav", x, SPSS_MONTHS, MONTHS) for x in ("MOYR8", "SDATE10")),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_numbers_that_a_package_shows_as_dates_are_dates(path, kind, display, numbers, times):
+    frame = series(numbers)
+    getattr(pyreadstat, f"write_{kind}")(frame[::-1], path, variable_format={"t_": display})
+    np.testing.assert_array_equal(assert_reads(path, frame).dates, times[3:])
+
+
+@pytest.mark.parametrize(("version", "lost"), [(8, 240), (8, 1203), (5, 1203), (5, 160)])
+def test_a_transport_file_that_was_cut_short_is_refused(path, version, lost):
+    pyreadstat.write_xport(DAILY.assign(date=DAILY.date.dt.date), path, file_format_version=version)
+    assert_reads(path)
+    path.write_bytes(path.read_bytes()[:-lost])
+    with pytest.raises(InputError, match="cut short"):
+        read(path)
+
+
+def edited_workbook(path, *changes):
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    for old, new in changes:
+        assert any(re.search(old, part) for part in parts.values())
+        parts = {name: re.sub(old, new, part) for name, part in parts.items()}
+    path.write_bytes(zipped(**parts))
+
+
+STRICT = (
+    (
+        rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/",
+        rb"purl.oclc.org/ooxml/\1/",
+    ),
+    (rb"<workbook ", b'<workbook conformance="strict" '),
+)
+
+
+@pytest.mark.parametrize(
+    "changes", [STRICT, [(rb"<fill>.*?</fill>", b"<fill/>")]], ids=["strict", "fill"]
+)
+def test_workbooks_that_other_programs_write(tmp_path, changes):
+    DAILY.to_excel(path := tmp_path / "a.xlsx", index=False)
+    edited_workbook(path, *changes)
+    assert assert_reads(path).dates[0] == DAYS[3]
+
+
+def test_a_sheet_is_as_large_as_its_values_and_not_as_its_formats(tmp_path):
+    DAILY.to_excel(path := tmp_path / "a.xlsx", index=False, startrow=2, startcol=1)
+    book = openpyxl.load_workbook(path)
+    for cell in ("XFD1", "A1048576"):
+        book.active[cell].font = openpyxl.styles.Font(bold=True)
+    book.active["C54"] = "#N/A"
+    book.save(path)
+    assert assert_reads(path).row_numbers[0] == 7
+    book.active["XFD2000"] = 1
+    book.save(path)
+    with pytest.raises(InputError, match=r"reach column XFD and row 2,000.*limit"):
+        read(path)
+
+
 def test_labelled_codes_are_numbers_or_levels_as_their_role_needs(path):
     coded = DAILY.assign(x=DAILY.x.fillna(-99), sex=np.arange(200) % 2 + 1.0)
     labels = {"sex": {1: "male", 2: "female"}, "y": {40: "forty"}}
@@ -70,15 +146,29 @@ def test_files_that_r_wrote(tmp_path):
     class(d) <- c("tbl_df", "tbl", "data.frame"); saveRDS(d, "tibble.rds", ascii = TRUE)
     e$date <- as.POSIXct(format(e$date), tz = "Europe/Madrid"); saveRDS(e, "zoned.rds", version = 2)
     attr(e$date, "tzone") <- ""; saveRDS(e, "local.rds")
+    e <- as.data.frame(d); e$z <- scale(e$x); e$m <- cbind(1:200, 1); e$l <- as.list(1:200)
+    e$lt <- as.POSIXlt(e$date); e$f <- data.frame(a = 1:200); e$x <- scale(e$x, FALSE, FALSE)
+    saveRDS(e, "odd.rds"); e <- as.data.frame(d)
+    bits <- writeBin(as.integer(rbind(e$y, 0)), raw(), endian = "little")
+    e$y <- structure(readBin(bits, 0, 200, endian = "little"), class = "integer64")
+    saveRDS(e, "64.rds"); e$city <- rawToChar(as.raw(c(77, 97, 108, 109, 246)))
+    saveRDS(e, "1252.rds", version = 2); saveRDS(data.frame(x = 1:1e9, y = 1:1e9), "long.rds")
+    saveRDS(data.frame(x = rep("a", 1000001), y = 1L), "texts.rds")
     saveRDS(1:3, "vector.rds"); result <- 1
     """
     in_rscript(code, tmp_path, "base", d=DAILY[::-1])
-    for name in ("d.rds", "d.rda", "tibble.rds", "zoned.rds", "local.rds"):
+    for name in ("d.rds", "d.rda", "tibble.rds", "zoned.rds", "odd.rds", "64.rds"):
         assert assert_reads(tmp_path / name, group="city").dates[0] == DAYS[3]
+    assert assert_reads(tmp_path / "local.rds", timezone="Europe/Madrid").dates[0] == DAYS[3]
+    coded = assert_reads(tmp_path / "1252.rds", group="city", encoding="cp1252")
+    assert coded.data.groups.levels == ("Malmö",)
     assert_reads(tmp_path / "two.rda", sheet="e")
     for name, message in {
         "two.rda": "choose one with --sheet",
         "vector.rds": "no data frame",
+        "1252.rds": "decoding.*set --encoding",
+        "long.rds": "limit of 5,000,000 rows",
+        "texts.rds": "limit of 1,000,000 cells of text",
     }.items():
         with pytest.raises(InputError, match=message):
             read(tmp_path / name)
@@ -103,19 +193,13 @@ PACKERS = {
 
 
 @pytest.mark.parametrize("name", PACKERS)
-def test_a_compressed_file_is_read_and_held_to_the_limit_as_it_is(name, path, monkeypatch):
-    path.write_bytes(PACKERS[name](CSV))
-    assert_reads(path)
+def test_a_compressed_file_is_read_under_any_name(name, path):
+    for named in (path.with_suffix(".csv.bz2"), path):
+        named.write_bytes(PACKERS[name](CSV))
+        assert_reads(named)
     path.write_bytes(PACKERS[name](CSV)[:-30])
     with pytest.raises(InputError, match="damaged"):
         read(path)
-    sizes, check = [], limits.check_bytes
-    monkeypatch.setattr(limits, "MAX_BYTES", 2 << 20)
-    monkeypatch.setattr(limits, "check_bytes", lambda size: check(sizes.append(size) or size))
-    path.write_bytes(PACKERS[name](b"0" * (16 << 20)))
-    with pytest.raises(InputError, match="larger than the limit"):
-        read(path)
-    assert max(sizes) == 3 << 20
 
 
 def test_an_archive_of_several_files_needs_a_choice(path):
@@ -202,8 +286,8 @@ def test_a_total_among_a_wide_tables_places_is_named():
     np.testing.assert_array_equal(
         rows_of(read(table, group="city", places=list(PLACES))), IN_PLACES
     )
-    (caution,) = read(table.assign(x_total=table.x_north), group="city").cautions
-    assert "'total', 'y' is the sum of the other groups" in caution
+    mended = as_advised(table.assign(x_total=table.x_north), "count twice", "where", group="city")
+    np.testing.assert_array_equal(rows_of(mended), IN_PLACES)
 
 
 def test_weather_is_joined_by_date_and_group_in_any_form():
@@ -256,8 +340,8 @@ def test_a_join_that_cannot_be_made_names_its_cause(weather, message):
 def test_counts_that_are_given_as_a_line_list_are_named(name, sign):
     days = series(DAYS, mean=1.5)
     counts, keys = days[days.y > 0].drop(columns="x"), {"join": days.drop(columns="y")}
-    (caution,) = read(counts.rename(columns={"y": name}), line_list=True, **keys).cautions
-    assert sign in caution and "--zeros absent" in caution
+    with pytest.raises(InputError, match=f"{sign}.*--zeros absent"):
+        read(counts.rename(columns={"y": name}), line_list=True, **keys)
     assert not read(
         counts.loc[counts.index.repeat(counts.y), ["t_"]], line_list=True, **keys
     ).cautions

@@ -1,7 +1,6 @@
 """Each caution or refusal about a table's values, and that its advice then works."""
 
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pytest
 from dgps import InputError
 from dgps.tables.model import TableModel
 from dgps.tables.seasons import season_cautions
-from tests.dgps.tables.forms import expected_rows, read, rows_of, series
+from tests.dgps.tables.forms import as_advised, expected_rows, read, rows_of, series
 
 DATES = pd.date_range("2010-01-01", periods=1461)
 PLAIN, RARE, FEW = (series(DATES, mean=mean) for mean in (40, 1.5, 5))
@@ -34,13 +33,12 @@ def with_cells(frame, column, rows, value):
     ],
 )
 @pytest.mark.parametrize("rows", [[700], range(300, 500)], ids=["once", "often"])
-def test_a_code_is_named_with_a_flag_that_removes_it_from_its_column_alone(
+def test_a_code_is_refused_with_a_flag_that_removes_it_from_its_column_alone(
     clean, column, code, rows
 ):
     table = with_cells(with_cells(clean, column, rows, code), "y", [9], "NA")
-    (caution,) = read(table).cautions
-    assert f"{column!r} is {code:g} in" in caution and f"on {DATES[rows[0]]:%Y-%m-%d}" in caution
-    mended = read(table, missing=shlex.split(caution.split("--missing")[1][:-1])[0].split(","))
+    cause = re.escape(f"{column!r} is {code:g} in") + f".* on {DATES[rows[0]]:%Y-%m-%d}"
+    mended = as_advised(table, cause, "missing")
     blank = with_cells(with_cells(clean, column, rows, np.nan), "y", [9], np.nan)
     np.testing.assert_array_equal(rows_of(mended), expected_rows(blank[["x", "y"]].astype(float)))
     assert not mended.cautions
@@ -49,8 +47,18 @@ def test_a_code_is_named_with_a_flag_that_removes_it_from_its_column_alone(
 def test_a_value_is_judged_in_its_own_group_and_an_empty_group_is_named():
     small, large = with_cells(PLAIN, "y", [5], 999), series(DATES, 1, 1000)
     table = pd.concat([small.assign(g="a"), large.assign(g="b"), PLAIN.assign(g="c", y=0)])
-    odd, empty = read(table, group="g").cautions
-    assert "999 in one row, on 2010-01-06 (row 6) in 'a'" in odd and "no events in 'c'" in empty
+    cause = re.escape("999 in one row, on 2010-01-06 (row 6) in 'a'")
+    vouched, empty = as_advised(table, cause, "as-is", group="g").cautions
+    assert "--as-is vouches" in vouched and "no events in 'c'" in empty
+
+
+def test_a_disaster_or_a_downpour_is_fitted_and_its_size_is_not_told():
+    for table in (
+        with_cells(PLAIN, "y", [700], 412),
+        with_cells(PLAIN.assign(x=RAIN), "x", [700], 1412),
+    ):
+        (caution,) = (prepared := read(table)).cautions
+        assert prepared.data.n == 1458 and "2011-12-02" in caution and "412" not in caution
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -76,22 +84,21 @@ def test_ordinary_values_get_no_caution(seed):
 
 def test_zeros_without_a_row_are_named_and_can_be_put_back():
     counted = RARE[RARE.y > 0]
-    (caution,) = read(counted).cautions
-    assert re.search(
-        r"No count of 'y' is 0.* \d+ dates have no row.*--zeros absent.*--join", caution
-    )
+    with pytest.raises(
+        InputError, match=r"'y' is 0.* \d+ dates have no row.*--zeros absent.*--join"
+    ):
+        read(counted)
     with pytest.raises(InputError, match=r"have no exposure either.*--join"):
         read(counted, zeros="absent")
     keys = {"join": RARE.drop(columns="y")}
-    assert "--zeros absent" in read(counted.drop(columns="x"), **keys).cautions[0]
-    mended = read(counted.drop(columns="x"), zeros="absent", **keys)
+    mended = as_advised(counted.drop(columns="x"), "No count of 'y' is 0", "zeros", **keys)
     within = RARE.assign(y=RARE.y.loc[counted.index[0] : counted.index[-1]])
     np.testing.assert_array_equal(rows_of(mended), expected_rows(within))
     assert not mended.cautions
 
     blank = RARE.assign(y=RARE.y.where(RARE.y > 0))
-    assert "--zeros blank." in read(blank).cautions[0]
-    np.testing.assert_array_equal(rows_of(read(blank, zeros="blank")), expected_rows(RARE))
+    mended = as_advised(blank, "cells are blank", "zeros")
+    np.testing.assert_array_equal(rows_of(mended), expected_rows(RARE))
 
 
 def test_months_that_were_never_recorded_are_not_filled_unremarked():
@@ -117,7 +124,8 @@ def test_hidden_counts_are_refused_even_if_listed_as_missing(mark):
 def test_counts_that_are_hidden_without_a_telling_mark_show_in_the_rest():
     small = FEW.index[FEW.y.between(1, 4)]
     for table in (FEW.drop(index=small), with_cells(FEW, "y", small, "*")):
-        assert "No count of 'y' is from 1 to 4" in read(table, missing=["*"]).cautions[0]
+        with pytest.raises(InputError, match="No count of 'y' is from 1 to 4"):
+            read(table, missing=["*"])
 
 
 @pytest.mark.parametrize(
@@ -127,30 +135,96 @@ def test_counts_that_are_hidden_without_a_telling_mark_show_in_the_rest():
         (FEW.y.mask(FEW.y.between(1, 4), 3), "is 3 in .* and 5 in .* never between"),
         (FEW.y.clip(lower=5), "is 5 in .* never below"),
         (PLAIN.y.clip(upper=45), "is 45 in .* never above"),
-        (PLAIN.y.cumsum(), "rises 1,460 times and falls 0, as a running total"),
-        (RARE.y.groupby(DATES.year).cumsum(), "falls 3, as a running total"),
+        (PLAIN.y.rolling(7).mean().round(1), "moving average over 7 steps"),
+        (PLAIN.y.rolling(3).sum(), "moving average over 3 steps"),
+        (PLAIN.y.groupby(PLAIN.index // 7).transform("mean"), "changes only once in 7 steps"),
+        (PLAIN.y.where(DATES.day == 1), "given only once in 31 steps"),
+        (PLAIN.y.where(DATES.day_of_week == 0, 0), "given only once in 7 steps"),
     ],
 )
-def test_replaced_counts_and_running_totals_are_named(counts, sign):
-    (caution,) = read(PLAIN.assign(y=counts)).cautions
-    assert re.search(sign, caution)
+def test_counts_that_are_replaced_or_of_longer_periods_are_refused(counts, sign):
+    with pytest.raises(InputError, match=sign):
+        read(PLAIN.assign(y=counts))
+
+
+def test_weekly_totals_are_refused_beside_daily_weather_and_no_step_is_advised():
+    weeks, keys = PLAIN[["t_", "y"]][::7], {"join": PLAIN[["t_", "x"]]}
+    with pytest.raises(InputError, match="Give both the longer steps") as refusal:
+        read(weeks, **keys)
+    assert "--step" not in str(refusal.value)
+    with pytest.raises(InputError, match="given only once in 7 steps"):
+        read(weeks, step="day", **keys)
+
+
+@pytest.mark.parametrize(
+    "periods", [DATES.year * 0, DATES.year, DATES.to_period("M"), np.arange(1461) // 7]
+)
+def test_a_running_total_is_refused_and_then_gives_its_differences(periods):
+    table = PLAIN.assign(y=PLAIN.y.groupby(periods).cumsum())[::-1]
+    with pytest.raises(InputError, match=r"as a running total.*--running-total"):
+        read(table)
+    np.testing.assert_array_equal(rows_of(read(table, running_total=True)), expected_rows(PLAIN))
 
 
 def test_rounded_counts_are_not_taken_for_replaced_ones():
     assert not read(PLAIN.assign(y=PLAIN.y // 5 * 5)).cautions
 
 
+SEASONAL = (
+    13
+    - 8 * np.cos(np.arange(1461) / 58.13)
+    + pd.Series(RNG.normal(0, 7, 1461)).ewm(alpha=0.3).mean()
+).round(1)
+RUNS = [row for first in range(50, 1400, 140) for row in range(first, first + 6 + first % 9)]
+
+
+@pytest.mark.parametrize(
+    ("clean", "rows", "filler"),
+    [
+        *((SEASONAL + shift, RUNS, 0) for shift in (-10.05, 0.05, 6)),
+        (SEASONAL.round().where(SEASONAL.round() != 0, 1), RUNS, 0),
+        (SEASONAL + 0.05, RUNS[:8], 0),
+        (SEASONAL + 0.05, range(20, 1461, 50), 0),
+        (pd.Series(RNG.lognormal(3, 0.5, 1461)), RUNS, 0),
+        (SEASONAL, RUNS, 13.04),
+    ],
+    ids=["cold", "mild", "warm", "whole degrees", "once", "single days", "particles", "the mean"],
+)
+def test_gaps_that_are_filled_with_one_value_are_refused(clean, rows, filler):
+    table = PLAIN.assign(x=clean)
+    mended = as_advised(with_cells(table, "x", rows, filler), f"'x' is {filler} ", "missing")
+    blank = with_cells(table, "x", rows, np.nan)[["x", "y"]].astype(float)
+    np.testing.assert_array_equal(rows_of(mended), expected_rows(blank))
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        with_cells(PLAIN.assign(x=RAIN), "x", range(300, 400), 0).x,
+        PLAIN.x.groupby(DATES.month).transform("first"),
+        (8 - SEASONAL).clip(lower=0),
+        SEASONAL.clip(upper=22),
+        (SEASONAL / 5).round() + 24,
+        pd.Series(RNG.normal(0.6, 0.15, 1461)).abs().round(2).mask(RNG.random(1461) < 0.013, 0),
+    ],
+    ids=["a drought", "monthly", "degree days", "a ceiling", "tropics", "a supply that fails"],
+)
+def test_natural_runs_and_zeros_pass(x):
+    assert not read(PLAIN.assign(x=x)).cautions
+
+
+def test_the_dust_of_packed_rain_is_zero():
+    dusty = np.where(RAIN, RAIN / 1000, np.resize([0, -1.86e-9, 1.86e-9], 1461))
+    prepared = read(PLAIN.assign(x=dusty), exposure={"transform": "sqrt"})
+    np.testing.assert_array_equal(rows_of(prepared), expected_rows(PLAIN.assign(x=RAIN / 1000)))
+    with pytest.raises(InputError, match="has no sqrt"):
+        read(PLAIN.assign(x=RAIN - 0.1), exposure={"transform": "sqrt"})
+
+
 def test_a_negative_code_among_counts_is_refused_with_its_flag():
     with pytest.raises(InputError, match=r"row 10: -9 .* --missing y=-9"):
         read(table := with_cells(PLAIN, "y", [9], -9))
     assert read(table, missing=["y=-9"]).data.n == 1457
-
-
-def test_a_stuck_gauge_is_dated_but_not_a_drought_or_a_monthly_value():
-    (caution,) = read(with_cells(PLAIN, "x", range(300, 340), 0)).cautions
-    assert "'x' is 0 on 2010-10-28 (row 301) and in the next 39 rows" in caution
-    assert not read(with_cells(PLAIN.assign(x=RAIN), "x", range(300, 400), 0)).cautions
-    assert not read(PLAIN.assign(x=PLAIN.x.groupby(DATES.month).transform("first"))).cautions
 
 
 @pytest.mark.parametrize("negative", ["({})", "{}-", "\u2013{}", "\u2212{}"])
@@ -164,14 +238,6 @@ def test_a_cell_that_holds_a_value_is_never_advised_to_be_missing(cell):
     with pytest.raises(InputError, match=re.escape(cell)) as error:
         read(with_cells(PLAIN, "x", [9], cell))
     assert "--missing" not in str(error.value)
-
-
-@pytest.mark.parametrize(
-    ("frame", "rows"), [(PLAIN, [800]), (RARE, range(800, 860)), (FEW, range(90))]
-)
-def test_a_stretch_without_events_is_dated(frame, rows):
-    cautions = read(with_cells(frame, "y", rows, 0)).cautions
-    assert any("'y' is 0" in text and f"{DATES[rows[0]]:%Y-%m}" in text for text in cautions)
 
 
 def test_a_stray_date_is_named():
@@ -220,9 +286,13 @@ def test_its_past_may_but_not_a_copy_as_strata():
         read(PLAIN.assign(copy=PLAIN.y), strata="copy")
 
 
-def test_matched_sets_are_told_their_family_and_never_one_that_is_refused():
+def test_matched_sets_need_their_strata_and_then_get_their_family():
     pairs = PLAIN.assign(y=np.arange(1461) % 3 == 0, id=np.arange(1461) // 3)
-    assert "--family conditional-logistic" in read(pairs, strata="id").cautions[0]
+    mended = as_advised(pairs.sample(frac=1, random_state=0), "one case for each 'id'", "strata")
+    assert mended.data.family == "conditional-logistic" and not mended.cautions
+    with pytest.raises(InputError, match="one case in every 3 rows"):
+        read(pairs.drop(columns=["id", "t_"]), "0:0")
+    assert not read(pairs.assign(y=RNG.permutation(pairs.y))).cautions
     assert not any("--family" in x for x in read(pairs.assign(id=pairs.id // 2), strata="id").notes)
 
 
@@ -257,11 +327,3 @@ def test_what_adjusts_for_season_is_told_by_its_values(keys, lacking):
     prepared = read(table, **{"covariate": {}} | keys)
     cautions = list(season_cautions(prepared.data, prepared.dates, prepared.step, model))
     assert [f"Nothing adjusts for {lacking}" in text for text in cautions] == [True] * bool(lacking)
-
-
-def test_quiet_years_between_epidemics_are_not_a_stretch():
-    rng = np.random.default_rng(0)
-    counts = rng.negative_binomial(2, 0.1, 240) + 1
-    for start, length in ((5, 6), (17, 5), (27, 33), (65, 4), (80, 2), (125, 2), (140, 1)):
-        counts[start : start + length] = 0
-    assert not read(PLAIN[:240].assign(y=counts)).cautions

@@ -4,16 +4,18 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dgps import InputError
 from dgps.tables.building import prepare
 from dgps.tables.model import TableModel
+from dgps.tables.table import Table
+from dgps.tables.values import Values
 
 
-def series(days=70):
-    rng = np.random.default_rng(0)
+def series(days=70, seed=0):
+    rng = np.random.default_rng(seed)
     frame = pd.DataFrame(
         {
             "date": pd.date_range("2001-01-01", periods=days),
@@ -71,6 +73,14 @@ SAVED = {
     "title": "Daily deaths, Malmö\nSource: made up\n\n" + text(),
     "blank rows": text().replace("\n", "\n\n,,,\n"),
     "old Mac lines": text().replace("\n", "\r"),
+    "short rows": text(series().assign(note=None)).replace("ö,\n", "ö\n", 30),
+    "aligned": series().to_string(index=False),
+    "spaces after commas": text(quoting=2).replace(",", ", ").replace("Malmö", "Malmö, SE"),
+    "a wrapped name": text(header=["date", "deaths", "mean\ntemp", "city"]),
+    "a wrapped cell": text(series().assign(city="two\nlines")),
+    "a comma in a name": text(header=["date", "deaths", "mean, temp", "city"], sep=";"),
+    "Excel's hint": "sep=;\n" + text(sep=";"),
+    "an end mark": text().replace("ö", "o") + "\x1a",
     "trailing commas": text().replace("\n", ",\n"),
     "NA": text(na_rep="NA"),
     "dot": text(na_rep="."),
@@ -110,7 +120,7 @@ def test_lags_follow_the_calendar_within_each_group(seed, first, span, step):
         [(t, date, city) for city in "abc" for t, date in enumerate(times)],
         columns=["t", "date", "city"],
     )
-    frame["deaths"] = np.arange(len(frame))
+    frame["deaths"] = rng.permutation(len(frame))
     frame["mean_temp"] = np.where(rng.random(180) < 0.04, np.nan, rng.normal(size=180))
     frame = frame.sample(frac=0.95, random_state=seed)
     known = frame.set_index(["city", "t"]).mean_temp.dropna().to_dict()
@@ -120,7 +130,7 @@ def test_lags_follow_the_calendar_within_each_group(seed, first, span, step):
         if None
         not in (history := [known.get((row.city, row.t - first - k)) for k in range(span + 1)])
     }
-    prepared = prepare(frame, model(f"{first}:{first + span}", group="city"))
+    prepared = prepare(frame, model(f"{first}:{first + span}", group="city", as_is="deaths"))
     histories = prepared.data.exposures["mean_temp"].history.tolist()
     assert dict(zip(prepared.data.outcome, histories, strict=True)) == expected
     assert prepared.data.n + sum(prepared.dropped.values()) == len(frame)
@@ -176,7 +186,6 @@ def changed(column, value, row=5):
     ("content", "message"),
     [
         (changed("deaths", -1), r"column 'deaths', row 7: -1 cannot be a quasipoisson outcome"),
-        (changed("deaths", 2.5), r"column 'deaths', row 7: 2\.5 .* whole numbers"),
         (changed("mean_temp", "-Inf"), r"column 'mean_temp', row 7: '-Inf' is infinite"),
         (changed("mean_temp", "1e999"), r"column 'mean_temp', row 7: '1e999' is infinite"),
         (changed("mean_temp", "<0.5"), r"row 7: '<0\.5' is a bound, not a number"),
@@ -189,15 +198,13 @@ def changed(column, value, row=5):
         (text().replace("city", "deaths"), "could mean 'deaths' .column 2. and 'deaths' .column 4"),
         (changed("city", "@").replace("@", "a,b"), "row 7 has 5 cells, but the header has 4"),
         (changed("city", "@").replace("@", '"a'), "row 7 cannot be read: a quotation mark"),
-        (
-            changed("city", "@").encode().replace(b"@", b"\xff"),
-            "row 7 has a byte that is not UTF-8",
-        ),
+        (text().replace("Malmö", "東京都、港区").encode("cp932"), "not text in UTF-8.* --encoding"),
         ("", "the table is empty"),
         ("date,deaths,mean_temp\n", "a header, but no rows"),
         (bytes(range(256)), "is not text"),
         (series().to_parquet()[:-20], "Parquet file is damaged"),
-        (workbook(a=series())[:-200], "not a readable .xlsx workbook"),
+        (workbook(a=series())[:-200], "is damaged"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "old or a locked one"),
     ],
     ids=lambda value: "" if len(value) > 80 else None,
 )
@@ -221,9 +228,10 @@ POINTS = series().assign(mean_temp=np.arange(1001, 1071))
             {"decimal": ","},
         ),
         (workbook(a=FIRSTS, b=POINTS), POINTS, "--sheet", {"sheet": "b"}),
+        (text(sep=" ", decimal=",", na_rep="NA"), series(), "--delimiter", {"delimiter": "space"}),
         (text(na_rep="?"), series(), "--missing", {"missing": ["?"]}),
     ],
-    ids=["dates", "decimals", "sheets", "missing"],
+    ids=["dates", "decimals", "sheets", "delimiters", "missing"],
 )
 def test_what_is_ambiguous_names_the_option_that_settles_it(content, clean, option, settled, saved):
     with pytest.raises(InputError, match=option):
@@ -231,8 +239,39 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(content, clean, opti
     assert_same(prepare(saved(content), model(**settled)), prepare(clean, model()))
 
 
-def test_a_huge_file_is_refused_unread(tmp_path):
-    with (path := tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(2 << 30)
-    with pytest.raises(InputError, match="limit of 1 GiB"):
-        prepare(path, model())
+@given(st.integers(0, 10**6), st.sampled_from([70, 3000]))
+@settings(max_examples=15)
+def test_rows_keep_their_numbers_and_cells_among_blank_and_short_ones(tmp_path_factory, seed, days):
+    rng, frame = np.random.default_rng(seed), series(days).assign(note="")
+    frame["deaths"] = rng.poisson(50, days)
+    lines, numbers = ["A title", "date,deaths,mean_temp,city,note"], []
+    for line in text(frame, header=False).splitlines():
+        lines += [rng.choice(["", ",,,,", " , "])] * rng.poisson(0.1)
+        lines.append(rng.choice([line, line, line[:-1], line + ",,"]))
+        numbers.append(len(lines))
+    (path := tmp_path_factory.mktemp("ragged") / "a.csv").write_text("\n".join(lines), "utf-8")
+    from_file, from_frame = prepare(path, model()), prepare(frame, model())
+    assert_same(from_file, from_frame)
+    np.testing.assert_array_equal(
+        from_file.row_numbers, np.array(numbers)[from_frame.row_numbers - 1]
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_the_encoding_is_that_of_a_letter_that_comes_late_in_a_long_file(encoding, saved):
+    towns = [*(f"town {k}" for k in range(600)), "São Paulo"]
+    frame = pd.concat(series(seed=k).assign(city=town) for k, town in enumerate(towns))
+    prepared = prepare(saved(text(frame).encode(encoding)), model(group="city"))
+    assert prepared.data.groups.levels[0] == "São Paulo"
+    assert_same(prepared, prepare(frame, model(group="city")))
+
+
+@given(
+    st.lists(
+        st.sampled_from(["1", "-2.50", "+3", "1e2", ".5", "6.", "NA", "", "nan", "1.234"]),
+        min_size=1,
+    )
+)
+def test_the_quick_form_of_numbers_agrees_with_the_general_one(cells):
+    tables = (Table.of(pd.DataFrame({"x": cells}, dtype=kind)) for kind in ("string", "category"))
+    np.testing.assert_array_equal(*(Values(table, model()).numbers("x") for table in tables))

@@ -18,6 +18,7 @@ from estimators.interface.soundness import NotConverged, Unsound, budget
 from harness.commands.fit_setup import set_up_fit
 from harness.questions.fitting import run_fits
 from harness.spec.table_input import MODEL_OPTIONS, read_table_and_model
+from tests.dgps.tables import forms as tables_forms
 from tests.harness.commands import tables_with_traps as traps
 from tests.harness.commands.tables_with_traps import DAYS, FLAGS, daily, over_lags, persistent
 from tests.support import lagbench
@@ -333,3 +334,46 @@ def test_a_users_file_with_the_models_name_is_kept(command, tmp_path):
     with pytest.raises(InputError, match="would be overwritten"):
         command(u_shaped()[0], tmp_path, **FLAGS)
     assert path.read_text() == "mine"
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_a_rate_gives_the_relative_risks_of_its_counts_and_numbers_in_its_own_unit(rounded):
+    table = tables_forms.series(pd.date_range("2010-01-01", periods=730), mean=1)
+    table["y"] = np.random.default_rng(0).poisson(200 * np.exp(0.004 * table.x))
+    rates = table.assign(y=(table.y / 16).round(0 if rounded else 6))
+    table["y"] = (16 * rates.y).round()
+    flags = {"outcome": "y", "exposure": "x", "lags": "0:2", "reference": 5, "quiet": True}
+    results = [harness.fit(x, estimators=["stacked", "dlnm"], **flags) for x in (table, rates)]
+    counted, rated = (x.summaries.set_index(["quantity", "estimator"]) for x in results)
+    columns = ["estimate", "lower", "upper"]
+    # The limits are about 0.05 from the estimate, and those of `stacked` come from draws.
+    np.testing.assert_allclose(
+        rated.loc["rr_p99", columns], counted.loc["rr_p99", columns], atol=0.01
+    )
+    assert rated.loc[("p_no_effect", "stacked"), "estimate"] < 0.01
+    numbers = (x.loc[("an_backward_above", "dlnm"), "estimate"] for x in (rated, counted))
+    assert 16 * next(numbers) == pytest.approx(next(numbers), rel=0.01)
+    residuals = results[1].residuals.query("estimator == 'dlnm'")
+    np.testing.assert_allclose(residuals.observed, rates.y[2:])
+    assert residuals.fitted.mean() == pytest.approx(rates.y.mean(), rel=0.01)
+
+
+def test_the_command_line_names_the_flag_that_then_settles_a_table(tmp_path):
+    days = pd.date_range("2010-01-01", periods=400, tz="Asia/Tokyo")
+    frame = tables_forms.series(days.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ"))
+    parts = (
+        frame.assign(sex=k, y=tables_forms.series(days, len(k)).y.cumsum()) for k in ("f", "male")
+    )
+    pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
+    command = ["fit", tmp_path / "a.csv", "--out", tmp_path / "out", "--no-report"]
+    command += ["--outcome", "y", "--exposure", "x", "--lags", "0:2", "--estimators", "dlnm"]
+    for flag in (["--timezone", "Asia/Tokyo"], ["--sum-over", "sex"], ["--running-total"]):
+        assert flag[0] in lagbench(*command, expect=2).stderr
+        assert not (tmp_path / "out").exists()
+        command += flag
+    lagbench(*command, "--exclude", "2011:")
+    residuals = pd.read_csv(tmp_path / "out" / "residuals.csv")
+    assert (residuals.date.min(), residuals.date.max()) == ("2010-01-03", "2010-12-31")
+    counts = sum(tables_forms.series(days, seed).y for seed in (1, 4))
+    assert residuals.observed.tolist() == counts[2:365].tolist()
+    lagbench(*command[:5], "--model", tmp_path / "out" / "fitted-model.toml")

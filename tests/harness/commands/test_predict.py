@@ -98,9 +98,31 @@ def test_beyond_the_fitted_range_the_curve_goes_on_as_it_says(fitted):
     assert slopes[0] > 0.01 and flat.predictions.rr_forward[1:].nunique() == 1
     assert straight.summaries.query("quantity == 'share_above_range'").estimate.item() == 0.5
     assert "50.00% above it. There the curve goes on in a straight line" in straight.cautions[0]
-    assert "stays at its value" in flat.cautions[0] and "unit" not in flat.cautions[0]
-    kelvins = predict(fitted[0], DAYS.assign(tmean=DAYS.tmean + 273.15))
-    assert "check that the unit is the fit's" in kelvins.cautions[0]
+    assert "stays at its value" in flat.cautions[0]
+
+
+@pytest.mark.parametrize(("unit", "slope", "intercept"), [("K", 1, 273.15), ("F", 1.8, 32)])
+@pytest.mark.parametrize(
+    "rows", [slice(None), slice(90), slice(195, 205)], ids=["all", "winter", "a week"]
+)
+def test_another_unit_is_refused_and_then_converted(fitted, unit, slope, intercept, rows):
+    days = DAYS[rows]
+    other = days.assign(tmean=days.tmean * slope + intercept)
+    with pytest.raises(InputError, match=f"another unit.*--convert tmean={unit}:C"):
+        predict(fitted[0], other)
+    converted = predict(fitted[0], other, convert=f"tmean={unit}:C")
+    pd.testing.assert_frame_equal(converted.summaries, predict(fitted[0], days).summaries)
+    assert "--as-is vouches" in predict(fitted[0], other, as_is="tmean").cautions[0]
+
+
+@pytest.mark.parametrize(
+    "rows", [slice(None), slice(150, 240), slice(195, 205)], ids=["all", "summer", "a week"]
+)
+def test_a_warmer_climate_is_no_other_unit(fitted, rows):
+    warmer = predict(fitted[0], DAYS.assign(tmean=DAYS.tmean + 7)[rows])
+    assert len(warmer.predictions) and "unit" not in "".join(warmer.cautions)
+    with pytest.raises(InputError, match="Convert it to the fit's unit"):
+        predict(fitted[0], DAYS.assign(tmean=DAYS.tmean * 100)[rows])
 
 
 def test_a_place_that_was_not_fitted_gets_the_overall_curve_and_a_caution(cities):

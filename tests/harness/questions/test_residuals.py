@@ -75,6 +75,7 @@ def test_groups_outcomes_and_empty_strata_keep_their_rows(tmp_path, monkeypatch)
         "strata": "year,month",
         "covariate": {},
         "estimators": ["dlnm"],
+        "as_is": "z",
     }
     result = harness.fit(table, tmp_path, model=model, **QUIET)
     (outbreak,) = (text for text in result.cautions if "far above" in text)
