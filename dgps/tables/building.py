@@ -214,7 +214,7 @@ class _Builder:
 
     def _leave_out_low_counts(self, covariates: list[CovariateColumn], scales: Array) -> None:
         layout, rows = self.layout, self.layout.kept_rows()
-        is_series = self.exposures.series and (layout.times or self.model.last_lag)
+        is_series = self.exposures.series and layout.is_series
         if Family(self.model.family).contrast != "rr" or not is_series or len(rows) < MIN_ROWS:
             return
         offset = np.sum(self.offsets, axis=0) if self.offsets else None
@@ -281,7 +281,9 @@ class _Builder:
         parts = [self.values.numbers(self.model.offset)] if self.model.offset else []
         if self.model.log_offset:
             size = self.values.numbers(self.model.log_offset)
-            complain(size, (size <= 0).to_numpy(), "has no logarithm")
+            flag = self.values.missing_flag(size, [f"{size.min():.7g}"])
+            problem = f"has no logarithm. If it marks a missing value, give {flag}"
+            complain(size, (size <= 0).to_numpy(), problem)
             parts.append(np.log(size))
         for part in parts if self.model.family != "gaussian" else []:
             problem = "is too large for an offset on the link scale; use 'log_offset'"

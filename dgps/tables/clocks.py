@@ -110,7 +110,11 @@ def without_drift(reading: Reading) -> Reading:
     whole = step * np.round(gaps / step)
     if step < _SHORTEST_DRIFTING_STEP or np.abs(gaps - whole).max() > min(_MOST_DRIFT, step / 20):
         return reading
-    ticks = reading.ticks.copy()
-    ticks[known] = (_MINUTE * np.round(times[0] / _MINUTE) + np.r_[0, whole.cumsum()])[places]
+    ticks, starts = (
+        reading.ticks.copy(),
+        (x * np.round(times[0] / x) for x in (_SHORTEST_DRIFTING_STEP, _MINUTE)),
+    )
+    start = next(x for x in starts if abs(x - times[0]) <= _MOST_DRIFT)
+    ticks[known] = (start + np.r_[0, whole.cumsum()])[places]
     even = replace(reading, ticks=ticks, days=(ticks + reading.ahead) // DAY)
     return even.noting(f"The times in {reading.column.name!r} drift, and are put on whole steps.")

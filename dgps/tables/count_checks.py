@@ -127,19 +127,24 @@ def replaced_counts(column: pd.Series, layout: Layout) -> Flaw | None:
 
 
 def running_totals(column: pd.Series, layout: Layout) -> Flaw | None:
-    known = np.concatenate(
-        [[], *(np.diff(column.to_numpy()[x]) for x in layout.known_by_group(column))]
-    )
-    rises, falls = np.sum(known > 0), np.sum(known < 0)
-    is_ordered = layout.lagging and (layout.times or layout.model.last_lag)
-    if not is_ordered or rises < max(_FEWEST_CHANGES, _RISES_FOR_A_FALL * falls):
-        return None
-    advice = "give --running-total" if layout.model.is_to_fit else "take its differences"
-    return Flaw(
-        column.name,
-        f"{column.name!r} rises {rises:,} times and falls {falls:,}, as a running total does. Each "
-        f"step's new events are needed: {advice}.",
-    )
+    """In all the groups together, or in any one."""
+    parts = layout.known_by_group(column) if layout.is_series else []
+    changes = (np.diff(column.to_numpy()[part]) for part in parts)
+    each = np.reshape([(np.sum(x > 0), np.sum(x < 0)) for x in changes], (-1, 2))
+    for k, (rises, falls) in enumerate([each.sum(axis=0), *each]):
+        if rises >= max(_FEWEST_CHANGES, _RISES_FOR_A_FALL * falls):
+            where = f" in {layout.group_names[layout.groups[parts[k - 1][0]]]!r}" if k else ""
+            advice = (
+                "give --running-total"
+                if layout.model.is_to_fit and not k
+                else "take its differences"
+            )
+            return Flaw(
+                column.name,
+                f"{column.name!r} rises {rises:,} times and falls {falls:,}{where}, as a running "
+                f"total does. Each step's new events are needed: {advice}.",
+            )
+    return None
 
 
 def _usual_gap(ticks: np.ndarray) -> int:
@@ -169,7 +174,7 @@ def _averaged_over(counts: Array) -> int:
 def longer_steps(column: pd.Series, layout: Layout) -> Flaw | None:
     """Whether the counts are of longer periods than the table's steps, in its longest series."""
     counts, ticks = _counts(column, layout), layout.timeline.ticks
-    if not (layout.lagging and layout.model.last_lag and len(counts)):
+    if not (layout.is_series and len(counts)):
         return None
     part = max(layout.group_slices, key=lambda part: part.stop - part.start)
     counts, ticks, sign = counts[part], ticks[part], None

@@ -58,6 +58,8 @@ def _number(text: str, role: str) -> float:
     if role == "hour" and clock:
         hour = int(clock[1]) % 12 + 12 * (clock[3] == "pm") if clock[3] else int(clock[1])
         return hour + int(clock[2] or 0) / 60
+    if role == "hour" and re.fullmatch(r"[0-9]{0,2}\.[0-9]+", text):
+        return float(text)
     match = re.fullmatch(r"(?:[wqmh]|wk|week|quarter)? ?([0-9]{1,9})", text)
     return float(match[1]) if match else np.inf
 
@@ -83,10 +85,12 @@ def _shown(columns: Sequence[pd.Series]) -> pd.Series:
 
 
 def with_clock(reading: Reading, parts: Parts, values: Values) -> Reading:
-    """Add the time of day, which may be written as 13, 13:00, 1 pm or 1300."""
+    """Add the time of day, which may be written as 13, 13:00, 1 pm, 1300 or 0.5417."""
     hours = part_numbers(parts["hour"], "hour", values)
     if np.nanmax(hours, initial=0) >= 100:
         hours = hours // 100 + hours % 100 / 60
+    elif 0 < np.nanmax(hours, initial=0) < 1:
+        hours = 24 * hours
     complain(parts["hour"], hours > 24, "is no hour of a day; give each row's time with its offset")
     if "minute" in parts:
         hours = hours + part_numbers(parts["minute"], "minute", values) / 60

@@ -216,6 +216,15 @@ def read_column(column: pd.Series, values: Values, order: DateOrder | None) -> R
     cells = Cells.of(column, values)
     if reading := as_periods(cells):
         return reading
+    if cells.matching(rf"({_MONTH})[a-z]*[- ]'?\d\d").all():
+        # A spreadsheet shows months so. Days without their year would fill a month.
+        numbers, names = cells.texts.str[-2:].astype(int), cells.texts.str[:3]
+        may_be_days = numbers.between(1, 31).all() and (
+            numbers.nunique() > 27 or names.nunique() < 3
+        )
+        cells.complain(np.full(len(names), may_be_days), "may be a month or a day; write its year")
+        days, notes = _days(cells.rewritten("1 " + cells.texts.str.replace("'", ""))[1], "dmy")
+        return Reading.of_days(column, cells.spread(days), *notes)
     is_number = cells.matching(r"-?\d{1,15}([.,]\d+)?")
     numbers = cells.texts[is_number].str.replace(",", ".").astype(np.float64).to_numpy()
     is_counter = is_number.all() and not (numbers % 1).any()

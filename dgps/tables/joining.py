@@ -101,6 +101,8 @@ def _check_times(main: Side, second: Side) -> None:
     def advice(side: Side, again: np.ndarray) -> str:
         if "hour" in side.unit and again.mean() < 0.01 and not side.reading.zoned:
             return f" {IF_CLOCKS_WENT_BACK}"
+        if side.model.step and not repeated(side.reading.ticks, side.series).any():
+            return f" within its {side.model.step}. Take sums of counts, and means of exposures"
         if side is main:
             keys = main.frame.groupby(_KEYS).ngroup().to_numpy()
             return " " + advice_on_repeats(

@@ -98,6 +98,11 @@ class Layout:
             self.dropped[reason] = self.dropped.get(reason, 0) + count
         self.keep &= ~np.asarray(bad)
 
+    @property
+    def is_series(self) -> bool:
+        """Whether the rows are lagged in an order of time. At lag 0 alone, they may be in any."""
+        return self.lagging and bool(self.times or self.model.last_lag)
+
     def leave_out(self, rows: np.ndarray, reason: str) -> None:
         """Drop rows whose outcomes are known, but are not to be used."""
         self.left_out |= rows

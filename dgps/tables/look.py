@@ -59,6 +59,9 @@ def _findings(
         yield from [x for x in odd if isinstance(x, str)][:_MOST_LAG_COLUMNS]
     for column in covariates:
         yield from odd_values(column, layout)
+    if model.log_offset:
+        sizes = odd_values(layout.values.numbers(model.log_offset), layout, "log", may_surge=True)
+        yield from (x for x in sizes if isinstance(x, Flaw))
     for column in outcomes.values():
         yield from odd_values(column, layout, may_surge=are_counts)
         yield from _of_counts(column, layout) if are_counts else ()

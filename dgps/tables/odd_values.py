@@ -16,7 +16,7 @@ _CODE = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{3,}(\.8+)?|7{3,}|3276\.?[678]|65535|
 _MOST_ODD, _FEWEST_ROWS, _MOST_GROUPS = 5, 30, 1000
 _FAR, _FAR_IF_SKEWED, _FAR_FOR_A_CODE, _ABSURD = 3.0, 15.0, 0.5, 100.0
 """Gaps, in units of the other values' reach."""
-_FEWEST_REPEATS, _FEWEST_IN_A_HEAP = 3, 10
+_FEWEST_REPEATS, _FEWEST_IN_A_HEAP, _MOST_LEVELS = 3, 10, 100
 _SHORTEST_RUN, _CHANCE_OF_A_RUN, _MOST_STUCK = 5, 1e-4, 0.01
 
 
@@ -133,38 +133,49 @@ def _is_natural_floor(level: float, runs: Array) -> bool:
     return bool(np.mean(distances < usual / 4) > 0.05 or np.median(beside) < usual / 2)
 
 
-def _keyed_runs(values: Array) -> list[tuple[int, int]]:
-    """The start and the length of runs that a series which keeps changing would not make.
+def _too_long(runs: Array, lengths: np.ndarray) -> np.ndarray:
+    """The runs that the chance of a repeat, among values like their own, cannot explain."""
+    is_long, found = lengths >= _SHORTEST_RUN, np.zeros(len(runs), dtype=bool)
+    for level in pd.unique(runs[is_long])[:_MOST_LEVELS]:
+        others = np.flatnonzero(~(own := runs == level))
+        alike = others[np.argsort(np.abs(runs[others] - level))[: len(others) // 10 + 10]]
+        repeat = max(
+            1 - len(x) / (lengths[x].clip(max=_SHORTEST_RUN).sum() + 1) for x in (others, alike)
+        )
+        unlikely = own & is_long & (lengths.sum() * repeat ** (lengths - 1.0) < _CHANCE_OF_A_RUN)
+        is_rare = repeat < 0.5 and lengths[own].sum() < 0.3 * lengths.sum()
+        if is_rare and unlikely.any() and not _is_natural_floor(level, runs):
+            found |= unlikely
+    return found
 
-    A run is too long if the chance of a repeat, among values like its own, cannot explain it. Zeros
-    of any length count too if, time and again, the series leaps to them and back. But a supply may
-    well fail now and then, so they must be many, or the series smooth or at times negative.
+
+def _abrupt_zeros(runs: Array, lengths: np.ndarray) -> np.ndarray:
+    """The runs of zeros that the series leaps to and from, time and again, or once and far.
+
+    A supply may well fail now and then. So they must be many, or the series smooth or signed.
     """
+    is_zero, leaps = runs == 0, np.abs(np.diff(runs))
+    if not 0 < is_zero.mean() < 0.2 or _is_natural_floor(0, runs):
+        return np.zeros(len(runs), dtype=bool)
+    usual = leaps[~(is_zero[1:] | is_zero[:-1])]
+    depths = is_zero * np.minimum(np.r_[0, leaps], np.r_[leaps, 0])
+    abrupt, is_smooth = (
+        depths > np.percentile(usual, 99),
+        np.mean(usual**2) < 0.6 * runs[~is_zero].var(),
+    )
+    are_many = lengths[is_zero].sum() > 3 * _MOST_STUCK * lengths.sum()
+    if abrupt.sum() >= max(_FEWEST_REPEATS, 0.2 * is_zero.sum()):
+        return np.asarray(abrupt & (is_smooth or are_many or runs.min() < 0))
+    return np.asarray((depths > 2 * usual.max()) & is_smooth)
+
+
+def _keyed_runs(values: Array) -> list[tuple[int, int]]:
+    """The start and the length of runs that a series which keeps changing would not make."""
     starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     lengths, runs = np.diff(starts, append=len(values)), values[starts]
-    is_long, is_zero = lengths >= _SHORTEST_RUN, runs == 0
-    if len(runs) < _FEWEST_ROWS or not (is_long.any() or is_zero.sum() >= _FEWEST_REPEATS):
+    if len(runs) < _FEWEST_ROWS:
         return []
-    is_keyed = np.zeros(len(runs), dtype=bool)
-    for level in pd.unique(runs[is_long])[:100]:
-        others = np.flatnonzero(runs != level)
-        alike = others[np.argsort(np.abs(runs[others] - level))[: len(others) // 10 + 10]]
-        short = np.minimum(lengths, _SHORTEST_RUN)
-        repeat = max(1 - len(x) / (short[x].sum() + 1) for x in (others, alike))
-        unlikely = (
-            (runs == level) & is_long & (len(values) * repeat ** (lengths - 1.0) < _CHANCE_OF_A_RUN)
-        )
-        is_common = lengths[runs == level].sum() > 0.3 * len(values)
-        if repeat < 0.5 and unlikely.any() and not (is_common or _is_natural_floor(level, runs)):
-            is_keyed |= unlikely
-    if _FEWEST_REPEATS <= is_zero.sum() < 0.2 * len(runs) and not _is_natural_floor(0, runs):
-        leaps = np.abs(np.diff(runs))
-        usual = leaps[~(is_zero[1:] | is_zero[:-1])]
-        is_leap = leaps > np.percentile(usual, 99)
-        abrupt = is_zero & np.r_[False, is_leap] & np.r_[is_leap, False]
-        is_smooth = np.mean(usual**2) < 0.6 * runs[~is_zero].var()
-        if is_smooth or runs.min() < 0 or np.mean(values == 0) > 3 * _MOST_STUCK:
-            is_keyed |= abrupt & (abrupt.sum() >= max(_FEWEST_REPEATS, 0.2 * is_zero.sum()))
+    is_keyed = _too_long(runs, lengths) | _abrupt_zeros(runs, lengths)
     return list(zip(starts[is_keyed], lengths[is_keyed], strict=True))
 
 

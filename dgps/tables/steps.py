@@ -38,8 +38,10 @@ def _distances(ticks: Array) -> pd.Series:
 
 def _whole_steps(column: pd.Series, ticks: Array, size: int | None) -> tuple[Array, int]:
     """Whole steps of `size` ticks; by default, of the commonest distance between neighbours."""
+    advice = "Give the table those steps, by sums of counts and means of exposures"
     ticks, distances = ticks - np.nanmin(ticks), _distances(ticks)
     if size is None:
+        advice = "Mend it; or if the steps are shorter than they look, fit with --step"
         size = int(distances.mode().iloc[0]) if len(distances) else 1
         size = 1 if (distances == 1).any() else max(size, 1)
     if size == 1:
@@ -48,11 +50,7 @@ def _whole_steps(column: pd.Series, ticks: Array, size: int | None) -> tuple[Arr
     if not (remainders := pd.Series(ticks % size)).any():
         return ticks / size, size
     odd = (remainders.notna() & (remainders != remainders.mode().iloc[0])).to_numpy()
-    problem = (
-        "falls between the steps of the other rows. Mend it; or if the steps are shorter than "
-        "they look, fit with --step"
-    )
-    complain(column, odd, problem)
+    complain(column, odd, f"falls between the steps of the other rows. {advice}")
     return ticks / size, size
 
 

@@ -143,14 +143,14 @@ class TimeFinder:
         return bool(texts.str.contains(pattern).mean() > 0.9)
 
     def _is_numbered_time(self, head: pd.Series) -> bool:
-        """Whether its numbers start or end with a year; or under a date's name, could be dates."""
+        """Whether its numbers start or end with a year, or may be like 311215 or 42369."""
         if not len(texts := self.values.texts(head).dropna()):
             return False
         if texts.str.fullmatch(rf"({_YEAR}\.?\d{{1,10}}|\d{{1,4}}{_YEAR})(\.0)?").all():
             return True
-        return bool(_DATE_NAME.fullmatch(key(head.name))) and (
-            are_serials(self._numbers_in(texts)) or texts.str.fullmatch(r"\d{5,6}").all()
-        )
+        if _DATE_NAME.fullmatch(key(head.name)) and are_serials(self._numbers_in(texts)):
+            return True
+        return bool(texts.str.fullmatch(r"\d?\d[0-3]\d{3}").all() and texts.str.len().max() == 6)
 
     def _calendar_readings(self) -> Iterator[Reading]:
         """Each set of columns that gives dates, the finest first."""
@@ -159,6 +159,9 @@ class TimeFinder:
         yield from (date_parts.read_calendar(parts, self.values) for parts in daily)
         yield from (self._read(x) for x in self._columns(self._is_spelt_time) if x.nunique() >= 10)
         for column in (x for x in self._columns(self._is_numbered_time) if x.nunique() >= 10):
+            is_unnamed = not _DATE_NAME.fullmatch(key(column.name))
+            if is_unnamed and are_serials(self._numbers_in(column.dropna())):
+                continue
             try:
                 if (reading := self._read(column)).days is not None:
                     yield reading
@@ -233,7 +236,7 @@ class TimeFinder:
                 yield self._read(column)
 
     def _unnamed_clues(self) -> Iterator[tuple[str, tuple[Array, bool]]]:
-        """Years, and cycles that run back. Any other countdown may be an ID: it gets a caution."""
+        """Years, and days or cycles that run back. Another countdown may be an ID: a caution."""
 
         def may_be_years(head: pd.Series) -> bool:
             return bool(pd.Series(self._numbers_in(head)).between(1600, 2299).mean() >= 0.9)
@@ -247,7 +250,9 @@ class TimeFinder:
                 yield str(column.name), (numbers, False)
             elif len(changes) < 10 or np.mean(changes == -1) < 0.8:
                 continue
-            elif np.nanmin(numbers) in (0, 1) and np.nanmax(numbers) in _CYCLE_ENDS:
+            elif are_serials(numbers[~np.isnan(numbers)]) or (
+                np.nanmin(numbers) in (0, 1) and np.nanmax(numbers) in _CYCLE_ENDS
+            ):
                 yield str(column.name), (numbers, True)
             else:
                 self.cautions.append(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dgps.settings import InputError
 from dgps.tables.model import TableModel
 from dgps.tables.table import Table, likely_columns
 from dgps.tables.values import Values
@@ -68,6 +69,8 @@ def _is_sum(cells: pd.Series) -> bool:
 
 def trimmed(table: Table, model: TableModel) -> Table:
     values, count = Values(table, model), len(table.index)
+    if not count:
+        raise InputError("the table has no rows.")
     if count < 8 or not (columns := table.at(likely_columns(table.names, table.head, model))):
         return table
     first, last = (_texts(values, columns, x) for x in (slice(_SAMPLE), slice(-_SAMPLE, None)))

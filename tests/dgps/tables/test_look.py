@@ -154,6 +154,8 @@ def test_weekly_totals_are_refused_beside_daily_weather_and_no_step_is_advised()
     assert "--step" not in str(refusal.value)
     with pytest.raises(InputError, match="given only once in 7 steps"):
         read(weeks, step="day", **keys)
+    with pytest.raises(InputError, match="given only once in 7 steps"):
+        read(weeks, "0:0", step="day", **keys)
 
 
 @pytest.mark.parametrize(
@@ -164,6 +166,15 @@ def test_a_running_total_is_refused_and_then_gives_its_differences(periods):
     with pytest.raises(InputError, match=r"as a running total.*--running-total"):
         read(table)
     np.testing.assert_array_equal(rows_of(read(table, running_total=True)), expected_rows(PLAIN))
+
+
+def test_one_group_of_running_totals_and_a_code_among_sizes_are_refused():
+    groups = [series(DATES, k).assign(g=f"g{k}", size=5000 + 30_000 * k) for k in range(3)]
+    with pytest.raises(InputError, match="falls 0 in 'g1', as a running total"):
+        read(pd.concat([groups[0], groups[1].assign(y=PLAIN.y.cumsum()), groups[2]]), group="g")
+    sizes = with_cells(PLAIN.assign(size=20_000 + PLAIN.index), "size", [5, 6], 9999999)
+    assert as_advised(sizes, "'size' is 9999999", "missing", log_offset="size").data.n == 1456
+    assert not read(pd.concat(groups), group="g", log_offset="size").cautions
 
 
 def test_rounded_counts_are_not_taken_for_replaced_ones():
@@ -184,11 +195,22 @@ RUNS = [row for first in range(50, 1400, 140) for row in range(first, first + 6 
         *((SEASONAL + shift, RUNS, 0) for shift in (-10.05, 0.05, 6)),
         (SEASONAL.round().where(SEASONAL.round() != 0, 1), RUNS, 0),
         (SEASONAL + 0.05, RUNS[:8], 0),
+        ((1.8 * SEASONAL + 32).round(), range(200, 206), 0),
         (SEASONAL + 0.05, range(20, 1461, 50), 0),
         (pd.Series(RNG.lognormal(3, 0.5, 1461)), RUNS, 0),
         (SEASONAL, RUNS, 13.04),
     ],
-    ids=["cold", "mild", "warm", "whole degrees", "once", "single days", "particles", "the mean"],
+    ids=[
+        "cold",
+        "mild",
+        "warm",
+        "whole degrees",
+        "once",
+        "Fahrenheit",
+        "single days",
+        "particles",
+        "the mean",
+    ],
 )
 def test_gaps_that_are_filled_with_one_value_are_refused(clean, rows, filler):
     table = PLAIN.assign(x=clean)

@@ -296,10 +296,11 @@ def test_time_that_cannot_be_read_is_refused_and_not_taken_in_row_order(table, m
         ({"rok": DAYS.year, "dzien": DAYS.day}, slice(None, None, -1), "by 'rok' .* not in order"),
         ({"rok": MONDAYS.year}, np.random.default_rng(0).permutation(200), "by 'rok'"),
         ({"V1": 1850 + np.arange(200) / 52}, slice(None, None, -1), "by 'V1'"),
+        ({"V1": serials(DAYS)}, slice(None, None, -1), "by 'V1'"),
         ({"V1": DAYS.day}, slice(None, None, -1), "by 'V1'"),
         ({"V1": DAYS.as_unit("s").asi8}, np.repeat(np.arange(200), 2), "'V1'.* is repeated"),
     ],
-    ids=["years", "shuffled", "decimal years", "days", "two places"],
+    ids=["years", "shuffled", "decimal years", "serial days", "days", "two places"],
 )
 def test_time_under_any_name_shows_that_rows_are_out_of_order(columns, rows, message):
     table = DAILY.drop(columns="t_").assign(**columns)
@@ -309,7 +310,7 @@ def test_time_under_any_name_shows_that_rows_are_out_of_order(columns, rows, mes
 
 
 def test_a_countdown_that_may_be_an_id_gets_a_caution():
-    table = DAILY.drop(columns="t_").assign(n=np.arange(200) + 42_000)
+    table = DAILY.drop(columns="t_").assign(n=np.arange(200) + 7_000)
     assert not read(table).cautions
     assert "'n' counts down" in "".join(read(table[::-1]).cautions)
     np.testing.assert_array_equal(rows_of(read(table[::-1], date="n")), expected_rows(DAILY))
