@@ -11,7 +11,7 @@ from dgps.tables.groups import group_columns, with_crossed_groups
 from dgps.tables.joining import Side, joined, naming
 from dgps.tables.model import TableModel, between_commas
 from dgps.tables.sources import opened
-from dgps.tables.summing import summed
+from dgps.tables.summing import in_parts, summed
 from dgps.tables.table import Table
 from dgps.tables.trimming import trimmed
 from dgps.tables.wide import stacked
@@ -24,10 +24,11 @@ def assembled(
     """The table, and the model with what has been done to it taken out."""
     with ExitStack() as files:
         table, group = trimmed(files.enter_context(opened(source, model)), model), model.group
-        if parts := table.listed(model.sum_over, "sum-over"):
-            finer = table.listed([*group_columns(table, model), *parts], "sum-over or --group")
-            model = model.model_copy(update={"group": ",".join(finer)})
-        table, outcomes = with_crossed_groups(table, model), between_commas(model.outcome)
+        if model.sum_over:
+            table, model = in_parts(table, model)
+        else:
+            table = with_crossed_groups(table, model)
+        outcomes = between_commas(model.outcome)
         exposures = [spec.column or name for name, spec in model.exposure.items()]
         if not model.line_list:
             table = stacked(table, model, [*outcomes, *(exposures if model.join is None else ())])
@@ -38,7 +39,7 @@ def assembled(
             with naming(model.join):
                 second = _second_side(main, exposures, files)
             table, model = joined(main, second)
-        yield summed(table, model, group) if parts else (table, model)
+        yield summed(table, model, group) if model.sum_over else (table, model)
 
 
 def _second_side(main: Side, exposures: list[str], files: ExitStack) -> Side:

@@ -13,6 +13,7 @@ from dgps.tables.timeline import Rows
 from dgps.tables.values import Values
 
 _MOST_NAMED, _MOST_TRIED = 20, 12
+UNKNOWN_PART = "(blank)"
 
 
 def group_columns(table: Table, model: TableModel) -> list[str]:
@@ -52,6 +53,10 @@ def advice_on_repeats(values: Values, model: TableModel, rows: Rows, times: np.n
         if finer.max() > keys.max() and codes[name].max() < sizes.max():
             keys, names = finer, [*names, name]
     if keys.max() + 1 < len(rows) or (sizes > 1).mean() < 0.5:
+        if model.sum_over and any(
+            values.labels(k).eq(UNKNOWN_PART).any() for k in between_commas(model.sum_over)
+        ):
+            return "in one part. If labels are blank below merged cells, fill them down"
         cases = "; for cases, see --line-list" if model.is_to_fit else ""
         return (
             "in one group"

@@ -13,7 +13,7 @@ from dgps.settings import InputError, first_few, unknown
 from dgps.tables.clocks import IF_CLOCKS_WENT_BACK
 from dgps.tables.flaws import Flaw, settled
 from dgps.tables.groups import advice_on_repeats, group_columns
-from dgps.tables.layout import CUT_SHORT, is_calendar_part, is_wanted
+from dgps.tables.layout import CUT_SHORT, is_calendar_part, is_wanted, merged_cells
 from dgps.tables.model import TableModel, between_commas, title_of
 from dgps.tables.periods import DAY, first_days
 from dgps.tables.steps import count_steps
@@ -63,6 +63,9 @@ class Side:
         frame = pd.DataFrame({k: np.asarray(x) for k, x in (keys | columns).items()})
         usable = (series >= 0) & ~np.isnan(reading.ticks)
         self.frame = frame.assign(**{_ROW: table.index})[usable]
+        if not model.line_list:
+            settled(merged_cells(kept & (series < 0), model.group), model)
+            settled(merged_cells(kept & np.isnan(reading.ticks), reading.column.name), model)
         self.unusable = int(np.sum(kept & ~usable))
         self.notes = [*table.notes, *values.notes, *reading.notes]
         self.cautions = [*table.cautions, *finder.cautions]
@@ -137,7 +140,13 @@ def _check_times(main: Side, second: Side) -> None:
 def _align(main: Side, second: Side) -> None:
     """Move the second table's dates by `join_shift`, or to the same day of the first's weeks."""
     shift, ticks = main.model.join_shift, second.frame[_KEYS[1]]
-    if shift is None and main.unit == "7 days":
+    if shift is None and main.model.line_list and second.unit == "7 days":
+        shift = -6 * bool(_END.search(str(second.reading.column.name)))
+        if not shift:
+            second.notes.append(
+                "Its dates are taken to start its weeks; if they end them, give --join-shift=-6."
+            )
+    elif shift is None and main.unit == "7 days":
         own, other = (set(side.frame[_KEYS[1]].unique() // DAY % 7) for side in (main, second))
         if len(own) == len(other) == 1 and own != other:
             later = int(own.pop() - other.pop()) % 7
@@ -146,9 +155,8 @@ def _align(main: Side, second: Side) -> None:
             if shift % 7 != later:
                 raise InputError(
                     "the two tables date their weeks by different weekdays, as where one has the "
-                    f"last day and the other the first. If the joined table's dates are {later} "
-                    f"days earlier, give --join-shift {later}; if {7 - later} later, give "
-                    f"--join-shift={later - 7}."
+                    f"last day and the other the first. If the joined table's dates are earlier, "
+                    f"give --join-shift {later}; if they are later, --join-shift={later - 7}."
                 )
     if shift:
         second.frame[_KEYS[1]] = ticks + shift * (1 if second.reading.days is None else DAY)

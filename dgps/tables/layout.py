@@ -1,5 +1,6 @@
 """Where a table's rows stand: which are wanted, their groups and times, and which are dropped."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, get_args
@@ -10,6 +11,7 @@ import pandas as pd
 from dgps.families import Array
 from dgps.settings import InputError, first_few
 from dgps.tables.clocks import IF_CLOCKS_WENT_BACK, SUMMER_TIME_ENDS
+from dgps.tables.flaws import Flaw, settled
 from dgps.tables.groups import advice_on_repeats
 from dgps.tables.model import CalendarPart, TableModel
 from dgps.tables.steps import Times, count_steps
@@ -19,6 +21,7 @@ from dgps.tables.timeline import Rows, Timeline, group_slices
 from dgps.tables.values import Values, in_order, label
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_MOST_BLANK = 0.3
 CUT_SHORT = "(cut short)"
 """The column in which a joined table keeps `Reading.cut_short`."""
 
@@ -39,6 +42,17 @@ def is_wanted(labels: pd.Series, name: str, wanted: Any, needs_all: bool = True)
             f"{first_few(in_order(present), most=12) or 'none'}."
         )
     return np.asarray(labels.isin(wanted))
+
+
+def merged_cells(is_blank: np.ndarray, name: object) -> Iterator[Flaw]:
+    """Whether a column of dates or groups is blank in many rows, below filled ones."""
+    runs = np.sum(is_blank[1:] > is_blank[:-1])
+    if (runs > 10 and is_blank.mean() > _MOST_BLANK) or (is_blank.mean() > 0.9 and not is_blank[0]):
+        yield Flaw(
+            name,
+            f"{name!r} is blank in {is_blank.sum():,} rows, as below merged cells. Those rows "
+            "would be lost: fill it down.",
+        )
 
 
 class Layout:
@@ -68,6 +82,7 @@ class Layout:
         by_date = [name for name in where if is_calendar_part(values.table, name)]
         for name in (name for name in where if name not in by_date):
             self._select(name, where[name])
+        is_wanted_row = self.keep.copy()
         self.groups, self.group_names = self._groups()
         self.times = self._times(needs_dates or bool(by_date), may_be_series)
         self.drop(
@@ -75,6 +90,12 @@ class Layout:
         )
         by_group = pd.Series(self.groups).groupby(self.groups)
         self.steps: Array = self.times.steps if self.times else by_group.cumcount().to_numpy(float)
+        self.cautions += settled(
+            merged_cells(is_wanted_row & (self.groups < 0), model.group), model
+        )
+        if self.times:
+            undated = is_wanted_row & np.isnan(self.steps)
+            self.cautions += settled(merged_cells(undated, self.times.column.name), model)
         self.first_month = self._first_month(where.get("month", []))
         for name in by_date:
             self._select(name, where[name])

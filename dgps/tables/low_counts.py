@@ -80,6 +80,16 @@ def unrecorded(counts: Array) -> np.ndarray:
     return found
 
 
+def _catch_ups(counts: Array, low: np.ndarray) -> list[int]:
+    """The rows that follow a low run and hold its late events: far more than those after them."""
+    return [
+        stop
+        for _, stop in _runs(low)
+        if len(after := counts[stop + 1 : stop + 1 + _SIDE]) == _SIDE
+        if _is_suspect(after.max(keepdims=True), counts[stop : stop + 1], 1).item()
+    ]
+
+
 def _shortfall(observed: Array, expected: Array) -> Array:
     """Anscombe's residual for Poisson counts, and the log ratio, as (2, rows)."""
     ratio = (observed + 0.5) / (expected + 0.5)
@@ -346,6 +356,7 @@ class LowCounts:
                 if len(piece) >= _FEWEST_ROWS and counts[piece].mean() >= _LEAST_MEAN:
                     rows = self.rows[piece]
                     low[rows], doubtful[rows] = self._series(counts[piece], piece).too_low()
+            low[self.rows[part[_catch_ups(counts[part], low[self.rows[part]])]]] = True
 
         def places(flags: np.ndarray) -> str:
             by_group = (self.rows[part] for part in parts)

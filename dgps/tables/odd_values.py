@@ -94,7 +94,9 @@ def odd_values(
     if not is_odd.any():
         return
     marks, counts = np.unique(values[is_odd], return_counts=True)
-    rest = values[~is_odd & np.isin(groups, groups[is_odd])]
+    is_rest = ~is_odd & ~np.isnan(values)
+    is_beside = is_rest & np.isin(groups, groups[is_odd])
+    rest = values[is_beside if is_beside.any() else is_rest]
     is_flaw = np.array([is_code(x) or (x == -1 and np.nanmin(rest) >= 0) for x in marks])
     if not may_surge and len(np.unique(rest)) > 10:
         is_flaw |= (counts >= _FEWEST_REPEATS) | [overall.get(x, False) for x in marks]

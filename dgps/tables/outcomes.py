@@ -78,9 +78,9 @@ def _new_events(totals: pd.Series, layout: Layout) -> pd.Series:
     )
     counts[rows[1:]] = np.where(follows & (events >= 0), events, np.nan)
     layout.notes.append(
-        f"{totals.name!r} is a running total, whose differences are fitted. It starts again "
-        f"{np.sum(follows & (2 * after < before)):,} times, and {np.sum(follows & (events < 0)):,} "
-        "smaller falls are left out."
+        f"{totals.name!r} is a running total, whose differences are used. Restarts: "
+        f"{np.sum(follows & (2 * after < before)):,}. Smaller falls, which are left out: "
+        f"{np.sum(follows & (events < 0)):,}."
     )
     return pd.Series(counts, totals.index, name=totals.name)
 

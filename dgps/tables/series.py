@@ -11,11 +11,13 @@ import pandas as pd
 from dgps.families import Array
 from dgps.settings import InputError
 from dgps.tables.assembling import assembled
+from dgps.tables.count_checks import running_totals
 from dgps.tables.exposures import ExposureColumns
 from dgps.tables.layout import Layout
 from dgps.tables.look import look
 from dgps.tables.model import TableModel, between_commas
-from dgps.tables.outcomes import read_outcome
+from dgps.tables.outcomes import as_stated, read_outcome
+from dgps.tables.summing import in_parts, summed
 from dgps.tables.table import Table
 from dgps.tables.values import Values
 
@@ -85,9 +87,17 @@ def read_series(
     where: dict,
     period: str | None,
 ) -> Series:
-    """Read the model's exposures, and any of its group and its `outcomes` that the table has."""
-    with assembled(source, applied) as (table, model):
-        return _series(table, _for_table(model, table, date, where), outcomes, period)
+    """Read the model's exposures, and any of its group and its `outcomes` that the table has.
+
+    The outcomes are summed and differenced as in the fit, if they are written as they were there.
+    """
+    with assembled(source, applied.model_copy(update={"sum_over": None})) as (table, model):
+        model, parts = _for_table(model, table, date, where), between_commas(applied.sum_over)
+        outcomes = list(filter(table.has, outcomes))
+        if parts := list(filter(table.has, parts)):
+            whole = model.model_copy(update={"sum_over": parts, "outcome": outcomes})
+            table, model = summed(*in_parts(table, whole), model.group)
+        return _series(table, model, outcomes, period)
 
 
 def _series(table: Table, model: TableModel, outcomes: Sequence[str], period: str | None) -> Series:
@@ -110,9 +120,10 @@ def _series(table: Table, model: TableModel, outcomes: Sequence[str], period: st
     columns = {
         name: column
         for name in outcomes
-        if table.find(name) is not None
         if (column := read_outcome(values, name, model)).notna().any()
     }
+    if model.running_total and all(running_totals(x, layout) for x in columns.values()):
+        columns = as_stated(columns, layout)
     dropped = [f"{count:,} rows with {why} are left out." for why, count in layout.dropped.items()]
     return Series(
         pd.DataFrame(labels),

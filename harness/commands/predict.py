@@ -236,7 +236,17 @@ def _table_model(
             name: {"lags": spec["lags"], "column": title}
             for (name, spec), title in zip(specs.items(), columns, strict=True)
         }
-    keys = ("outcome", "family", "strata", "where", "date", "group", "step")
+    keys = (
+        "outcome",
+        "family",
+        "strata",
+        "where",
+        "date",
+        "group",
+        "step",
+        "sum_over",
+        "running_total",
+    )
     kept = {key: model[key] for key in keys if key in model}
     return AppliedModel(**kept, **reading, exposure=specs)
 

@@ -69,6 +69,7 @@ def in_fitted_units(
         if not (match := re.fullmatch("(.+)=([CFK]):([CFK])", text)):
             raise InputError(f"--convert must be like temp=K:C, with C, F or K; got {text!r}.")
         name, source, target = match.groups()
+        name = next((k for k, x in model.exposure.items() if x.column == name), name)
         if name not in histories:
             raise InputError("--convert: " + unknown("exposure", name, histories))
         for arrays in (arrays for arrays in (values, histories) if name in arrays):
@@ -84,5 +85,10 @@ def in_fitted_units(
             model.exposure[name].column or name,
         )
     )
+    if convert:
+        flaws = (
+            x._replace(text=f"After --convert, {x.text.partition(' unit. ')[0]} unit.")
+            for x in flaws
+        )
     cautions = [*series.cautions, *settled(flaws, model)]
     return replace(series, values=values, histories=histories, notes=notes, cautions=cautions)

@@ -371,6 +371,8 @@ def test_a_line_list_is_counted_with_its_zeros():
 
     weeks = frames[0].groupby(np.arange(200) // 7).agg({"t_": "first", "x": "mean", "y": "sum"})
     assert_reads(cases[cases.city == "c0"], weeks, line_list=True, join=weeks.drop(columns="y"))
+    ending = weeks[["x"]].assign(week_ending=weeks.t_ + pd.Timedelta(days=6))
+    assert_reads(cases[cases.city == "c0"], weeks, line_list=True, join=ending)
 
 
 @pytest.mark.filterwarnings("error")

@@ -227,3 +227,41 @@ def test_a_large_group_and_a_shared_epidemic_are_no_total():
         for g, mean in zip("abc", (60, 30, 30), strict=True)
     )
     assert not read(table, group="g").cautions
+
+
+def test_rare_blank_and_renamed_parts_are_all_summed():
+    rare = PLAIN[::37].assign(sex="U", age=None, y=1, people=10)
+    renamed = PARTS.assign(age=PARTS.age.mask((PARTS.age == "65+") & (PARTS.t_ > "2012"), "old"))
+    prepared = read(table := pd.concat([renamed, rare]), sum_over="sex,age", log_offset="people")
+    np.testing.assert_array_equal(rows_of(prepared), expected_rows(summed(table)))
+    np.testing.assert_allclose(np.exp(prepared.data.offset), 48_010)
+    assert not prepared.cautions
+
+
+@pytest.mark.parametrize("zeros", [None, "absent"])
+@pytest.mark.parametrize("is_joined", [False, True])
+def test_a_part_that_stops_reporting_is_named_and_is_not_taken_for_zeros(zeros, is_joined):
+    stopped = (PARTS.sex == "M") & (PARTS.age == "65+") & PARTS.t_.between(DATES[500], DATES[599])
+    table, keys = PARTS[~stopped], {"join": PLAIN[["t_", "x"]]} if is_joined else {}
+    prepared = read(
+        table.drop(columns="x") if keys else table, sum_over="sex,age", zeros=zeros, **keys
+    )
+    assert left_out(prepared, DATES) == set(DATES[500:600])
+    assert "'M, 65+', so 100 sums are left out" in prepared.cautions[0]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"group": "sex,age"}, {"sum_over": "sex,age"}], ids=["group", "sum"]
+)
+@pytest.mark.parametrize("merged", [["t_", "sex"], ["sex"]], ids=["dates", "labels"])
+def test_merged_cells_are_refused(keys, merged):
+    table = PARTS.sort_values(["t_", "sex"]).reset_index(drop=True)
+    table = table.assign(**{k: table[k].mask(table[k] == table[k].shift()) for k in merged})
+    with pytest.raises(InputError, match="merged cells"):
+        read(table, **keys)
+
+
+def test_the_day_that_catches_up_after_a_stall_is_left_out_too():
+    totals = PLAIN.y.cumsum()
+    stalled = PLAIN.assign(y=totals.mask(PLAIN.index.isin(range(700, 704))).ffill())
+    assert left_out(read(stalled, running_total=True), DATES) == set(DATES[700:705])

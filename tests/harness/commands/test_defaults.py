@@ -377,3 +377,9 @@ def test_the_command_line_names_the_flag_that_then_settles_a_table(tmp_path):
     counts = sum(tables_forms.series(days, seed).y for seed in (1, 4))
     assert residuals.observed.tolist() == counts[2:365].tolist()
     lagbench(*command[:5], "--model", tmp_path / "out" / "fitted-model.toml")
+    plain = pd.DataFrame({"date": days.date, "x": frame.x, "y": counts.mask(counts.index == 0)})
+    as_fitted, summed = (
+        harness.predict(tmp_path / "out", table, quiet=True).summaries
+        for table in (tmp_path / "a.csv", plain)
+    )
+    pd.testing.assert_frame_equal(as_fitted, summed)
