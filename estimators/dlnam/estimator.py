@@ -48,7 +48,9 @@ class DLNAM(DLNAMSettings, BuiltIn):
     def needs(self) -> Needs:
         effort = 1 if self.input_layer == "concat" else 6
         steps = self.epochs / self.batch_fraction
-        return Needs(gpu=True, seconds=effort * steps * self.members * self.subnetworks * 1e-4)
+        seconds = effort * steps * self.members * self.subnetworks * 1e-4
+        # Launching the eager steps takes the host longer than the tuned form's whole fit.
+        return Needs(gpu=True, seconds=seconds, only_in_batches=self.form == "auto")
 
     def warm_up(self) -> None:
         fit_example(self.replace(epochs=1, batch_fraction=1.0), covariates=True)

@@ -32,6 +32,11 @@ def grid_features(net: Mixture, values: Tensor, lags: Tensor, masks: Masks = NO_
     return net.activate(margins[0][:, :, :, None] + (margins[1] + net.hidden_bias)[:, :, None])
 
 
+def network_table(net: Mixture, nodes: Tensor, lags: Tensor, masks: Masks) -> Tensor:
+    """A network at the nodes, (R * B, nodes, lags). It is nearly all of a step's arithmetic."""
+    return net.subnetworks(grid_features(net, nodes, lags, masks), masks).sum(1)
+
+
 class NodeSums:
     """One term's interpolation to the rows of one part, stacked over the R fits.
 
@@ -52,10 +57,10 @@ class NodeSums:
         self.to_grid = tensor(interpolation_matrix(count, np.linspace(0, 1, ROUGHNESS_GRID)))
         values = max(len(x.series) for x in self.exposures)
         self.shape = (len(terms), self.schemes[0].size, values)
+        self.at_nodes: Callable[[Mixture, Tensor, Tensor, Masks], Tensor] = network_table
 
     def table(self, net: Mixture, masks: Masks) -> Tensor:
-        """A network at the nodes, (R * B, nodes, lags)."""
-        return net.subnetworks(grid_features(net, self.nodes, self.lags, masks), masks).sum(1)
+        return self.at_nodes(net, self.nodes, self.lags, masks)
 
     def contribution(self, table: Tensor, rows: tuple[Tensor | slice, ...]) -> Tensor:
         """From a `table` to the sum over lags for each row, (R * B, rows)."""

@@ -95,7 +95,8 @@ class _Part:
         curvature += (direction @ self.penalty * direction).sum(-1, keepdim=True)
         length = direction.square().sum(-1, keepdim=True) / (curvature + 1e-30)
         length = length.minimum(_LONGEST_STEP / (change.abs().amax(-1, keepdim=True) + 1e-30))
-        self.theta, self.values = self.theta + length * direction, self.values + length * change
+        self.theta += length * direction
+        self.values += length * change
 
     def finish(self) -> None:
         for fit, t, theta in zip(self.fits, self.whiteners, self.theta.cpu().numpy(), strict=True):

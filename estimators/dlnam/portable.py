@@ -75,14 +75,21 @@ class AutogradForm:
         self.optimiser.zero_grad()
         self.loss(batches).backward()
 
-    def update(self, rate: float) -> None:
+    def clip(self) -> None:
         grads = [p.grad.view(len(self.models), -1) for p in self.parameters if p.grad is not None]
         norms = torch.stack([grad.square().sum(1) for grad in grads]).sum(0).sqrt()
         factors = (self.settings.clip / (norms + 1e-6)).clamp(max=1.0)
         for grad in grads:
             grad *= factors[:, None]
+
+    def update(self, rate: float) -> None:
+        self.clip()
         self.optimiser.param_groups[0]["lr"] = rate
         self.optimiser.step()
+
+    def step(self, batches: Sequence[Batch], rate: float) -> None:
+        self.gradients(batches)
+        self.update(rate)
 
     def sizes(self) -> list[tuple[int, ...]]:
         terms = self.model.parts.networks

@@ -49,7 +49,7 @@ class DLNAMSettings(NoiseSettings):
     linearised: bool = False
     linearised_precision: float = Field(2.0, ge=1e-3, le=1e6)
 
-    form: Literal["auto", "portable", "direct"] = "auto"
+    form: Literal["auto", "portable", "replayed", "fused", "direct"] = "auto"
     nodes: int | None = Field(None, ge=8, le=MAX_NODES)
 
     @model_validator(mode="after")

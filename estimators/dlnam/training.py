@@ -17,6 +17,7 @@ from estimators.dlnam.parts import Parts
 from estimators.dlnam.portable import AutogradForm, NodeForm
 from estimators.dlnam.predictor import interpolation_errors, network_predictors
 from estimators.dlnam.problem import Layout
+from estimators.dlnam.replayed import ReplayedForm, can_replay
 from estimators.dlnam.schedule import batches, learning_rates, steps_in_epoch
 from estimators.dlnam.settings import MAX_NODES, DLNAMSettings
 from estimators.dlnam.trained import Trained
@@ -85,8 +86,7 @@ def train(
         used += sizes
         if solves and step % solve_every == 0:
             _solve_covariates(form, exact=False)
-        form.gradients(draw)
-        form.update(rate)
+        form.step(draw, rate)
     if model.adjusted:
         _solve_covariates(form, exact=True)
     form.finish()
@@ -114,7 +114,9 @@ def _form(
         return AutogradForm(models, device)
     layouts = (net.layout for net in models[0].modules() if isinstance(net, Mixture))
     if not _is_tuned(settings, layouts, device):
-        return NodeForm(models, device, nodes or {k: ample_nodes(x) for k, x in terms.items()})
+        replays = settings.form in ("replayed", "fused") and can_replay(models)
+        kind = ReplayedForm if replays else NodeForm
+        return kind(models, device, nodes or {k: ample_nodes(x) for k, x in terms.items()})
     tolerance = None if settings.nodes else term_tolerance(len(terms))
     return TunedForm(models[0], nodes or dict.fromkeys(terms, FIRST_NODES), tolerance, variant.term)
 

@@ -144,6 +144,10 @@ class TunedForm:
         pairs = zip(slopes, term, strict=True)
         return [slope + f * (2 * penalty / (len(self.terms) * f.size)) for slope, f in pairs]
 
+    def step(self, batches: Sequence[Batch], rate: float) -> None:
+        self.gradients(batches)
+        self.update(rate)
+
     def update(self, rate: float) -> None:
         self.optimiser.step(rate)
 

@@ -316,6 +316,8 @@ class Needs:
     memory_gb : float, optional
         The most that a process needs for a fit, in GiB. Without it, that is guessed from the data's
         size, and then measured. No more fits run side by side than a node's memory allows.
+    only_in_batches : bool, default False
+        A GPU is slower than a core for a lone fit, such as a table's, and so is not given one.
 
     Examples
     --------
@@ -329,6 +331,7 @@ class Needs:
     seconds: float = 1.0
     shares: str | None = None
     memory_gb: float | None = None
+    only_in_batches: bool = False
 
 
 class Estimator(Settings):

@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 from cluster.limits import peak_memory
+from harness.bench.on_card import time_batches, time_form
 from harness.questions.fitting import run_fits
 from harness.questions.scoring import Scoring
 from harness.spec.components import Component
@@ -70,14 +71,9 @@ def summarise_folder(request: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start}
 
 
-def check_gpu(request: dict[str, Any]) -> dict[str, Any]:
-    from harness.bench.gpu import compare_devices
-
-    return compare_devices(request)
-
-
 _TASKS = {
-    "gpu": check_gpu,
+    "form": time_form,
+    "batches": time_batches,
     "fits": time_fits,
     "direct": time_direct_steps,
     "floor": time_floor,

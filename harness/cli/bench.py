@@ -37,10 +37,16 @@ def commands(
 def gpu(
     out: Out,
     device: Annotated[str, Option(help="torch's name for the GPU.")] = "cuda",
+    cases: Annotated[
+        str | None, Option(help="Of main, trend, outcomes, malaria and cities.", metavar="A,B")
+    ] = None,
+    batch: Annotated[int, Option(help="Replicates to train at once.")] = 64,
     quick: Quick = False,
 ) -> None:
-    """Check DLNAM on a GPU against the CPU, and time both."""
-    raise typer.Exit(int((harness.bench_gpu(**locals()).agrees != "yes").any()))
+    """Check DLNAM's forms on a GPU, and time the quickest against all the cores."""
+    raise typer.Exit(
+        int((harness.bench_gpu(**split_flags(locals(), "cases")).agrees != "yes").any())
+    )
 
 
 def scaling(

@@ -268,7 +268,7 @@ def fit(
     timeout : float, optional
         Seconds that one estimator may take; by default there is no limit.
     gpu_fraction : float, optional
-        The share of a GPU that a task takes, 0.25 by default; 0 keeps all fits on CPUs.
+        The share of a GPU that a task takes, 1 by default; 0 keeps all fits on CPUs.
     replace : bool, default False
         Replace what would be refused in `out`, once every estimator has its new fit.
     report : bool, default True

@@ -75,7 +75,7 @@ def run(
     timeout : float, optional
         Seconds that one fit may take, 3600 by default.
     gpu_fraction : float, optional
-        The share of a GPU that a task takes, 0.25 by default; 0 keeps all fits on CPUs.
+        The share of a GPU that a task takes, 1 by default; 0 keeps all fits on CPUs.
     retry_failed : bool, default False
         Try again the fits that are stored as failed.
     target_mcse : float, optional

@@ -36,6 +36,8 @@ def seed_globals(seed: int) -> None:
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):
         torch.default_generator.manual_seed(seed)
+        if torch.cuda.is_initialized():
+            torch.cuda.manual_seed_all(seed)
 
 
 def truncate_message(text: str) -> str:
@@ -157,10 +159,14 @@ def _attempt(
             records = [FitRecord.of_exception(error)]
     if len(data) > 1 and (len(records) < len(data) or not all(map(datasets_of, caught))):
         # One replicate's error or warning must not count against its whole batch, so refit singly.
-        return [
-            _attempt(estimator, [dataset], [seed], question, device, Ledger(), keep_output)[0]
-            for dataset, seed in zip(data, seeds, strict=True)
-        ]
+        # But a card that is short of memory may hold half the batch.
+        is_too_large = (records[0].error or "").startswith("OutOfMemoryError")
+        size = (len(data) + 1) // 2 if is_too_large else 1
+        parts = ((data[k : k + size], seeds[k : k + size]) for k in range(0, len(data), size))
+        again = (
+            _attempt(estimator, *part, question, device, Ledger(), keep_output) for part in parts
+        )
+        return [record for records in again for record in records]
     correction = ledger.saved - saved - sum(record.excluded_seconds for record in records)
     seconds = (clocks() - start + correction) / len(data)
     for position, record in enumerate(records):

@@ -28,7 +28,9 @@ class Dispatch:
     def placements(self, lane: Lane, attempt: int = 1) -> list[Placement]:
         """Where the lane's tasks can run. Once memory limits one task, all must reserve theirs."""
         counted = any(placement.scarce for placement in self._load)
-        return self.pool.placements(lane.needs, self.footprints.of(lane, attempt), counted)
+        options = self.pool.placements(lane.needs, self.footprints.of(lane, attempt), counted)
+        is_lone = lane.needs.only_in_batches and self.workload.gpu_batch == 1
+        return [option for option in options if not option.gpus] if is_lone else options
 
     def _needs_memory_trial(self, lane: Lane) -> bool:
         """Whether memory is tight and the lane has a user's estimator, whose need is unknown."""

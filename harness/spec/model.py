@@ -26,7 +26,7 @@ class FitModel(TableModel):
     engine: Engine = "auto"
     seed: int = Field(1, ge=0)
     timeout: float = Field(NO_TIMEOUT, gt=0, le=NO_TIMEOUT)
-    gpu_fraction: GpuFraction = 0.25
+    gpu_fraction: GpuFraction = 1.0
     percentiles: list[Annotated[float, Field(ge=0, le=100)]] = Field(
         [1.0, 10.0, 90.0, 99.0], min_length=1, max_length=20
     )

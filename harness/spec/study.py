@@ -59,8 +59,8 @@ class StudyFile(Settings):
     interior: list[float] | None = Field(None, min_length=2, max_length=2)
     sealed: list[str] = Field(default_factory=list)
     timeout: float = Field(3600.0, gt=0, le=1e7)
-    gpu_fraction: GpuFraction = 0.25
-    gpu_batch: int = Field(8, ge=1, le=128)
+    gpu_fraction: GpuFraction = 1.0
+    gpu_batch: int = Field(32, ge=1, le=1024)
     applied: bool = False
     aims: str = Field("", max_length=2000)
     measures: list[str] = Field(default_factory=list)

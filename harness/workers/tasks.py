@@ -27,7 +27,7 @@ from harness.spec.seeds import data_rng, fit_seed, shared_rng
 from harness.storage import inputs
 from harness.storage.location import Location
 from harness.storage.parts import Written
-from harness.workers.devices import gpu_problem, keeps_its_card, lasting_failure
+from harness.workers.devices import gpu_problem, is_passing, keeps_its_card, lasting_failure
 from harness.workers.sending import written_here
 
 WARMING, STARTED = "warming", "started"
@@ -208,10 +208,10 @@ def fit_block(
         if not keeps_its_card():
             yield from _retire(MISPLACED)
         yield WARMING
-        if problem := gpu_problem(assignment.gpu):
-            yield NoGpu(problem)
-        else:
+        if not (problem := gpu_problem(assignment.gpu)):
             device = assignment.gpu
+        elif not is_passing(problem):
+            yield NoGpu(problem)
     for name in {name for _, names in work for name in names}:
         key = repr((replace(assignment.estimators[name], name=""), assignment.warms_up))
         if key not in _warmed:

@@ -27,7 +27,7 @@ class _Extension(DLNAM):
     version: ClassVar[int] = 1
 
     def needs(self) -> Needs:
-        return Needs(gpu=True, seconds=3 * super().needs().seconds)
+        return replace(needs := super().needs(), seconds=3 * needs.seconds)
 
     def fit_checked_batch(
         self, data: Sequence[Dataset], seeds: Sequence[int], device: str

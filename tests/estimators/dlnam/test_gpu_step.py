@@ -12,10 +12,11 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from dgps import Covariate
 from estimators import get_estimator
-from estimators.dlnam import parts
+from estimators.dlnam import parts, replayed
 from estimators.dlnam.extensions.model import Hierarchical, Multitask
 from estimators.dlnam.model import Model
 from estimators.dlnam.portable import NodeForm
@@ -139,3 +140,65 @@ def test_a_batch_on_a_device_gives_each_fit_as_alone_on_the_cpu():
         alone = estimator.fit(data[seed], seed)
         curves = (f.effects("x", np.arange(10.0, 30), 20.0).cumulative for f in (fitted, alone))
         np.testing.assert_allclose(*(curve.value for curve in curves), atol=2e-3)
+
+
+class Recording(TorchDispatchMode):
+    """Like a CUDA graph, it repeats a step's operations with the same memory and scalars."""
+
+    def __init__(self, step):
+        super().__init__()
+        self.calls = []
+        with self:
+            step()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        assert function.overloadpacket.__name__ != "_local_scalar_dense"
+        result = function(*args, **(kwargs or {}))
+        self.calls.append((function, args, kwargs or {}, result))
+        return result
+
+    @torch.no_grad()
+    def replay(self):
+        for function, args, kwargs, result in self.calls:
+            again = function(*args, **kwargs)
+            for old, new in zip(tree_leaves(result), tree_leaves(again), strict=True):
+                if isinstance(old, torch.Tensor) and old.data_ptr() != new.data_ptr():
+                    old.data.copy_(new)
+
+
+def recorded(step, device):
+    for _ in range(replayed.WARM_UP_STEPS):
+        yield step()
+    recording = Recording(step)
+    yield
+    while True:
+        yield recording.replay()
+
+
+def curve_of(name, form, device="cpu:0"):
+    data = [adjusted(KINDS[name][2]())] * (2 if name == "dlnam" else 1)
+    method = get_estimator(name, width=16, members=2, epochs=40, nodes=64, form=form)
+    fitted = method.fit_batch(data, range(len(data)), device)[-1]
+    fitted = fitted.of_outcome(data[0].outcomes[0]) if data[0].outcomes else fitted
+    return fitted.effects(next(iter(data[0].exposures)), np.arange(10.0, 25), 20.0).cumulative.value
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_step_that_is_replayed_without_its_python_gives_the_eager_fit(name, monkeypatch):
+    graphs = []
+    monkeypatch.setattr(replayed, "replays", lambda *args: graphs.append(args) or recorded(*args))
+    np.testing.assert_allclose(curve_of(name, "replayed"), curve_of(name, "portable"), atol=2e-5)
+    assert graphs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("form", "device"), [("fused", "cpu:0"), ("replayed", "cuda"), ("fused", "cuda")]
+)
+def test_the_compiled_step_and_real_graphs_give_the_eager_fit(form, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    for name in KINDS if device == "cuda" else ["dlnam"]:
+        np.testing.assert_allclose(
+            curve_of(name, form, device), curve_of(name, "portable"), atol=1e-4
+        )

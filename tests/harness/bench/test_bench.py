@@ -15,7 +15,7 @@ from harness.bench import ceiling, child, conditions, fits, several, throughput,
 from harness.cli import app
 from harness.runs.projection import projected_seconds
 from harness.runs.study_run import RunResult
-from tests.support import run_examples
+from tests.support import lagbench, run_examples
 
 
 @pytest.mark.slow
@@ -58,9 +58,14 @@ def test_commands_beside_another_program(tmp_path):
 
 
 @pytest.mark.slow
-def test_gpu(tmp_path):
-    with chdir(tmp_path):
-        run_examples(harness.bench_gpu)
+def test_gpu(tmp_path, monkeypatch):
+    (tmp_path / "hidden").mkdir()
+    (tmp_path / "hidden" / "ray.py").write_text("raise ImportError('Ray is not installed')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "hidden"), prepend=":")
+    lagbench("bench", "gpu", "--out", tmp_path / "gpu", "--device", "cpu:0", "--quick")
+    rates = pd.read_csv(tmp_path / "gpu" / "gpu.csv")
+    assert list(rates.agrees) == ["yes", "yes"] and (rates.fits_per_second > 0).all()
+    assert rates.device[0] == "cpu:0" and rates.device[1].endswith("cores")
     with pytest.raises(InputError, match="torch cannot compute on 'meta'"):
         harness.bench_gpu(tmp_path / "none", device="meta", quick=True)
     assert not (tmp_path / "none").exists()

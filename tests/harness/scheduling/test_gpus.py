@@ -10,7 +10,7 @@ import torch
 
 import harness
 from estimators import Needs, get_estimator
-from harness.questions.fitting import FitRecord, run_fits
+from harness.questions.fitting import FitRecord, run_fits, seed_globals
 from harness.scheduling import speeds
 from harness.spec.seeds import fit_seed
 from harness.workers import devices
@@ -143,3 +143,47 @@ def test_a_lasting_error_of_the_device_costs_only_its_own_fit(tmp_path, monkeypa
     fits = on_the_gpu(Fussy(bad_seed=fit_seed(1, "dgp1", 1, "a"), spoils=True), tmp_path)
     assert list(fits.status) == ["ok", "failed", "ok", "ok"]
     assert "device-side assert" in fits.error[1]
+
+
+def test_a_card_that_is_short_of_memory_gets_smaller_batches():
+    sizes = []
+
+    class Large(Toy):
+        def fit_batch(self, data, seeds, device):
+            if len(data) > 3:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            sizes.append(len(data))
+            return super().fit_batch(data, seeds, device)
+
+    question = SimpleNamespace(
+        ask=lambda _, data, seed: FitRecord(rows=[{"seed": seed}]), needs_sound_fits=False
+    )
+    records = run_fits(Large(), [simulated("dgp1", n=200)] * 9, list(range(9)), question, "cpu:0")
+    assert [record.rows[0]["seed"] for record in records] == list(range(9))
+    assert sizes == [3, 2, 2, 2]
+    assert devices.is_passing("CUDA error: CUDA-capable device(s) is/are busy or unavailable")
+    assert not devices.is_passing("CUDA error: no kernel image is available")
+
+
+def test_a_device_whose_products_lose_digits_is_not_used(monkeypatch):
+    assert devices._trial("cpu") is None
+    monkeypatch.setattr(torch.Tensor, "__matmul__", lambda a, b: a.half().float().mm(b))
+    assert "less than float32" in devices._trial("cpu")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_plug_ins_draws_on_the_card_are_seeded():
+    assert devices.gpu_problem("cuda") is None
+    draws = [seed_globals(seed) or torch.rand(1, device="cuda").item() for seed in (1, 2, 1)]
+    assert draws[0] == draws[2] != draws[1]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("usable")
+@pytest.mark.parametrize(("form", "device"), [("auto", "cpu"), ("replayed", "cpu:0")])
+def test_a_lone_fit_of_dlnam_gets_a_gpu_only_in_a_form_that_asks_for_one(form, device, tmp_path):
+    study = write_study(
+        tmp_path, {"dlnam": f"{DLNAM['dlnam']}\nform = '{form}'"}, 1, "gpu_batch = 1"
+    )
+    run(study, tmp_path / "out", gpu_fraction=1)
+    assert list(read(tmp_path / "out").device) == [device]
