@@ -39,7 +39,7 @@ def _parsed(texts: pd.Series, order: str) -> Array:
     is_year_first = first > 999
     for rows, hint in ((is_year_first, "ymd"), (~is_year_first, order)):
         parsed = pd.to_datetime(
-            texts[rows & fields.isin([2, 3])].astype(object),
+            texts[rows & fields.isin([2, 3]) & ~texts.str.contains("q")].astype(object),
             format="mixed",
             errors="coerce",
             utc=True,

@@ -234,8 +234,6 @@ class Layout:
             if self.model.date is None and self.lagging:
                 self.notes.append("No dates were found, so the rows are taken as consecutive.")
             return None
-        if np.isnan(reading.ticks).all():
-            raise InputError(f"column {reading.column.name!r} has no dates.")
         times = count_steps(reading, self.model.step)
         self.cut_short = self.cut_short if reading.cut_short is None else reading.cut_short
         self.drop(np.isnan(times.steps), "no date")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dgps.families import Array
+from dgps.settings import InputError
 from dgps.tables.model import Step
 from dgps.tables.periods import DAY, Reading
 from dgps.tables.table import complain
@@ -88,6 +89,8 @@ def _restarting(dates: pd.Series, days: Array) -> tuple[Array, str, str] | None:
 
 def count_steps(reading: Reading, step: Step | None) -> Times:
     column, ticks, days, notes = reading.column, reading.ticks, reading.days, reading.notes
+    if np.isnan(ticks).all():
+        raise InputError(f"column {column.name!r} has no dates.")
     if days is None:
         steps, size = _whole_steps(column, ticks, None)
         return Times(column, steps, f"{size} in {column.name!r}", None, notes)

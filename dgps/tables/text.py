@@ -1,11 +1,13 @@
 """Delimited text. Its first rows give the header, and Arrow reads the rest as text, in blocks."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from math import inf
 from pathlib import Path
 from statistics import mode
 from typing import Any
@@ -35,8 +37,9 @@ from dgps.tables.table import (
 CHUNK = 1 << 20
 """In bytes. It is also the longest line that is sure to be read."""
 _FEW = 1000
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-"""A table has too few words to tell other code pages apart."""
+"""Rows, below which it does not pay to hold a column's texts once each."""
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+"""Encodings. A table has too few words to tell other code pages apart, or to be judged as prose."""
 _DELIMITERS = "\t;|, "
 """Those that are least often a part of a name come first."""
 
@@ -70,8 +73,10 @@ def _survey(path: Path) -> tuple[int, bytes, bool]:
 
 
 def _encoding(sample: bytes) -> str:
-    if match := charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS).best():
-        return match.encoding
+    tried = _WIDE if 8 * sample.count(0) > len(sample) else _NARROW
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=tried, threshold=inf)
+    if names := [match.encoding for match in matches]:
+        return "utf_8" if "utf_8" in names else names[0]
     raise InputError(
         "the file is not text in UTF-8, UTF-16 or Windows-1252. Set --encoding, or save the table "
         "as CSV, Parquet or Excel (.xlsx)."
@@ -134,7 +139,7 @@ class _Body:
         def padded() -> tuple[pa.RecordBatch, list[int]]:
             taken = [ragged.pop() for _ in range(len(ragged))]
             rows = [
-                next(_rows(x.splitlines(True), self.delimiter, self.first + k)) for k, x in taken
+                next(_rows(io.StringIO(x, None), self.delimiter, self.first + k)) for k, x in taken
             ]
             for (place, _), row in zip(taken, rows, strict=True):
                 self._refuse_longer(place, row)
@@ -142,7 +147,7 @@ class _Body:
             return pa.record_batch(cells, schema), [place for place, _ in taken]
 
         for batch in pyarrow.csv.open_csv(
-            self.path,
+            pa.input_stream(self.path, compression=None),
             pyarrow.csv.ReadOptions(
                 use_threads=False,
                 block_size=2 * CHUNK,

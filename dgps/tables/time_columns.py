@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from dgps.tables.values import Values
 
 _ROWS_IN = {7: (7,), 31: (4, 5, 30, 31), 92: (3, 13, 90, 91, 92)}
 """By a period's most days, the numbers of rows in it if each is a step of one series."""
+_MOST_COLUMNS = 200
+"""Beyond so many, only a column with a name like "date" is looked at."""
 _CYCLE_ENDS = (6, 7, 12, 23, 24, 30, 31, 52, 53, 365, 366)
 _YEAR = r"(?:1[6-9]|20)\d\d"
 _DATE_NAME = re.compile(r".*(date|datum|fecha|time).*|dt.*|day|dia|data|jour|tag|week.*|month")
@@ -58,7 +61,9 @@ class TimeFinder:
         self.table, self.order_matters, self.cautions = values.table, order_matters, list[str]()
         self.exposures = [spec.column or name for name, spec in model.exposure.items()]
         taken = [*between_commas(model.outcome), model.group, model.offset, model.log_offset]
-        self.positions = self.table.others([*taken, *self.exposures])
+        others = self.table.others([*taken, *self.exposures])
+        named = (k for k in others[_MOST_COLUMNS:] if TIME_NAME.fullmatch(key(self.table.names[k])))
+        self.positions = [*others[:_MOST_COLUMNS], *islice(named, _MOST_COLUMNS)]
         self.parts = date_parts.by_role(self._columns(lambda head: date_parts.role_of(head.name)))
         dated = self._columns(lambda head: str(head.name).casefold() == "date")
         if len(dated) == 1 and self.parts.keys() >= {"year", "month"} and self._is_day(dated[0]):

@@ -76,7 +76,7 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    end, outcomes, longest = time.monotonic() + float(sys.argv[1]), Counter(), 0.0
+    end, outcomes, longest = time.monotonic() + float(sys.argv[1]), Counter(), (0.0, 0)
     while (start := time.monotonic()) < end:
         try:
             outcomes["read" if trial(seed := random.getrandbits(32)) else "refused"] += 1
@@ -84,5 +84,5 @@ if __name__ == "__main__":
             outcomes[kind := f"{type(error).__name__}: {str(error)[:50]}"] += 1
             if outcomes[kind] == 1:
                 print(f"seed {seed}: {kind}", flush=True)
-        longest = max(longest, time.monotonic() - start)
-    print(dict(outcomes), f"The longest took {longest:.2f} s.")
+        longest = max(longest, (time.monotonic() - start, seed))
+    print(dict(outcomes), "The longest took {:.2f} s, with the seed {}.".format(*longest))

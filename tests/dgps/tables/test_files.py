@@ -197,6 +197,8 @@ def test_a_compressed_file_is_read_under_any_name(name, path):
     for named in (path.with_suffix(".csv.bz2"), path):
         named.write_bytes(PACKERS[name](CSV))
         assert_reads(named)
+    (plain := path.with_suffix(".csv.gz")).write_bytes(CSV)
+    assert_reads(plain)
     path.write_bytes(PACKERS[name](CSV)[:-30])
     with pytest.raises(InputError, match="damaged"):
         read(path)

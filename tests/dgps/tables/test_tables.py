@@ -275,3 +275,12 @@ def test_the_encoding_is_that_of_a_letter_that_comes_late_in_a_long_file(encodin
 def test_the_quick_form_of_numbers_agrees_with_the_general_one(cells):
     tables = (Table.of(pd.DataFrame({"x": cells}, dtype=kind)) for kind in ("string", "category"))
     np.testing.assert_array_equal(*(Values(table, model()).numbers("x") for table in tables))
+
+
+@pytest.mark.parametrize(
+    ("town", "encoding"),
+    [("\u22125", "utf-8"), ("\u200ba", "utf-8"), ("ÅÄÖ", "cp1252"), ("±", "cp1252")],
+)
+def test_odd_letters_do_not_change_the_encoding(town, encoding, saved):
+    path = saved(text(series(14).assign(city=town)[:14]).encode(encoding))
+    assert prepare(path, model(group="city")).data.groups.levels == (town,)
