@@ -41,14 +41,20 @@ def test_a_line_list_and_its_weather_from_the_command_line(tmp_path):
 
 
 @pytest.mark.slow
-def test_every_command_gives_the_caution_and_each_report_has_it(tmp_path):
+def test_every_command_refuses_a_code_and_each_report_says_if_it_was_vouched_for(tmp_path):
     counts, weather = DAYS.drop(columns="tmean"), DAYS.drop(columns="death")
     weather.loc[100, "tmean"] = -999
-    options, said = MODEL | {"join": weather}, "is -999 in one row"
+    for command in (harness.fit, harness.sensitivity, harness.plasmode):
+        with pytest.raises(InputError, match="is -999 in one row"):
+            command(counts, tmp_path / "none", join=weather, **MODEL)
+    assert not (tmp_path / "none").exists()
+    options, said = MODEL | {"join": weather, "as_is": "tmean"}, "--as-is vouches for it"
     short = {"dlnam": {"epochs": 20, "members": 1}, "tdlnm": {"burn": 20, "iterations": 100}}
     assert said in harness.fit(counts, tmp_path / "fit", **options).cautions[0]
     assert said in harness.sensitivity(counts, tmp_path / "sensitivity", **options).cautions[0]
-    assert said in harness.predict(tmp_path / "fit", weather, quiet=True).cautions[0]
+    with pytest.raises(InputError, match="is -999 in one row"):
+        harness.predict(tmp_path / "fit", weather, quiet=True)
+    assert said in harness.predict(tmp_path / "fit", weather, as_is="tmean", quiet=True).cautions[0]
     harness.plasmode(
         counts, tmp_path / "plasmode", replicates=1, model={"estimator": short}, **options
     )

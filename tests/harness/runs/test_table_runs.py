@@ -143,7 +143,7 @@ print(fitted.effects.estimator.nunique(), start.call_count, "ray" in sys.modules
 def test_a_cluster_gives_the_same_numbers_and_its_gpu(tmp_path, monkeypatch):
     monkeypatch.setattr("harness.workers.devices.GPU", "cpu:0")
     options = {"outcome": "y", "exposure": "x", "lags": "0:3", "engine": "native", **QUIET}
-    options["model"] = {"estimator": {"dlnam": SHORT["DLNAM"] | {"nodes": 16}}}
+    options["model"] = {"estimator": {"dlnam": SHORT["DLNAM"] | {"nodes": 16, "form": "portable"}}}
     local = harness.fit(SERIES, estimators=["pdlnm"], **options)
     fitted = harness.fit(SERIES, tmp_path, estimators=["pdlnm", "dlnam"], address="auto", **options)
     assert fitted.exit_status == 0
