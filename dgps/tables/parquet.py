@@ -35,7 +35,7 @@ def _is_plain(field: pa.Field) -> bool:
     """Whether a cell holds one number, date or text, and the column is not pandas' row labels."""
     is_label = field.name.startswith("__index_level_") and pa.types.is_integer(field.type)
     is_bytes = pa.types.is_fixed_size_binary(field.type)
-    return not (is_label or is_bytes or pa.types.is_nested(field.type))
+    return not (is_label or is_bytes or field.type.num_fields)
 
 
 def read(path: Path, model: TableModel) -> Table:
@@ -66,7 +66,8 @@ def read(path: Path, model: TableModel) -> Table:
             check_bytes(sizes[name], f"the column {name!r}", max(usual, _MOST_BYTES_OF_TEXT))
         check_bytes(sum(sizes[name] for name in wanted))
         with _undamaged():
-            read = [_series(file.read([name], use_threads=False)) for name in wanted]
+            batches = (file.iter_batches(columns=[name], use_threads=False) for name in wanted)
+            read = [_series(pa.Table.from_batches(each)) for each in batches]
         for name, column in zip(wanted, read, strict=True):
             if column.dtype == "category" and sizes[name] > CHUNK:
                 longest = column.cat.categories.astype(str).str.len().max()

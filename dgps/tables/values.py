@@ -123,7 +123,7 @@ class Values:
     def distinct(self, column: pd.Series) -> tuple[np.ndarray, pd.Series]:
         """The `texts` that the column has, and each row's place among them, or -1."""
         if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
-            codes = pc.dictionary_encode(in_arrow(column)).combine_chunks()
+            codes = in_arrow(column).combine_chunks().dictionary_encode()
             places, cells = codes.indices.fill_null(-1).to_numpy(), pd.array(codes.dictionary, TEXT)
         elif column.dtype == "category":
             places, cells = column.array.codes.astype(np.int32), column.array.categories

@@ -58,7 +58,9 @@ def test_spss_and_sas(path, write):
 
 SINCE_1960 = (DAYS - pd.Timestamp("1960-01-01")).days.to_numpy(float)
 SAS_MONTHS = (MONTHS - pd.Timestamp("1960-01-01")).days.to_numpy(float)
-SPSS_MONTHS = (MONTHS.to_numpy() - np.datetime64("1582-10-14", "s")) / np.timedelta64(1, "s")
+SPSS_MONTHS = (
+    MONTHS.to_numpy().astype("M8[s]") - np.datetime64("1582-10-14", "s")
+) / np.timedelta64(1, "s")
 
 
 @pytest.mark.parametrize(
