@@ -242,8 +242,8 @@ class _Builder:
         for name, scale in zip(self.outcomes, scales, strict=True):
             if scale != 1:
                 self.notes.append(
-                    f"{name!r} is taken for a rate, and fitted as {scale:g} times its value, which "
-                    "varies as a count does. That changes no relative risk."
+                    f"{name!r} is taken for a rate, and fitted as {scale:g} times its value, to "
+                    "vary at least as counts do. That changes no relative risk."
                 )
         return np.array(scales)
 

@@ -17,6 +17,9 @@ from dgps.tables.values import Values
 
 _PERIOD = r"\d{4}(?:-\d\d){0,2}"
 _SAMPLE = 100_000
+_ROOM, _FEWEST_FOR_ROOM = 100.0, 2.0
+"""A rate gets this dispersion, since effects and epidemics add to the differences that estimate it.
+Sparse ones get 1, so that they are still known for sparse."""
 _STEADY, _FEWEST_PAIRS = 0.7, 50
 """Whole numbers with less than this dispersion are taken for a rounded rate."""
 
@@ -126,7 +129,7 @@ def _dispersions(values: Array, groups: np.ndarray, lag: int) -> tuple[np.ndarra
 
 
 def count_scale(values: Array, groups: np.ndarray) -> float:
-    """The factor that makes a rate vary as much as a count does; 1 for counts themselves.
+    """The factor that makes a rate vary at least as much as a count does; 1 for counts.
 
     A quasi-Poisson fit does not depend on it, but several estimators take the dispersion to be at
     least 1. The `values` are in order of group and time. The steadiest group sets the factor.
@@ -145,4 +148,6 @@ def count_scale(values: Array, groups: np.ndarray) -> float:
     if is_whole and (overall > min(_STEADY, by_chance) or np.nanmax(values) <= 1):
         return 1.0
     enough = (pairs >= _FEWEST_PAIRS) & (sums > 0)
-    return float(f"{1 / (sums[enough] / pairs[enough]).min(initial=overall):.2g}")
+    least = (sums[enough] / pairs[enough]).min(initial=overall)
+    has_room = np.nanmean(values) / least >= _FEWEST_FOR_ROOM
+    return float(f"{(_ROOM if has_room else 1) / least:.2g}")

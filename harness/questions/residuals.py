@@ -99,14 +99,14 @@ class _OutcomeRows:
         columns = self.columns | {
             "estimator": _labels(self.zeros, (name,)),
             "fitted": pa.array(mean / self.scale, from_pandas=True),
-            "residual": pa.array(pearson, from_pandas=True),
+            "residual": pa.array(pearson / np.sqrt(self.scale), from_pandas=True),
         }
         table, used = pa.table(columns, RESIDUALS), np.flatnonzero(np.isfinite(pearson))
         if not len(used):
             return table, {"rows": 0}
         check: dict[str, Any] = {
             "rows": len(used),
-            "dispersion": np.mean(pearson[used] ** 2).item(),
+            "dispersion": float(np.mean(pearson[used] ** 2) / self.scale),
         }
         is_exact = not discrete and check["dispersion"] <= 1e-16 * self.observed.var()
         if self.times is not None and check["dispersion"] and not is_exact:

@@ -134,10 +134,10 @@ def test_a_range_that_excludes_nothing_is_refused(text):
 
 
 @pytest.mark.parametrize("factor", [1 / 7919, 0.37, 12.3])
-def test_a_rate_is_fitted_on_the_scale_of_its_counts(factor):
+def test_a_rate_is_fitted_on_one_scale_whatever_its_unit(factor):
     rates = PLAIN.assign(y=PLAIN.y * factor)
     prepared = read(rates)
-    np.testing.assert_allclose(prepared.data.outcome, PLAIN.y[3:], rtol=0.1)
+    np.testing.assert_allclose(prepared.data.outcome, 100 * PLAIN.y[3:], rtol=0.1)
     assert max(prepared.cases.values()) == pytest.approx(rates.y.sum())
     assert read(PLAIN).scales == 1
     with pytest.raises(InputError, match="whole numbers"):

@@ -383,3 +383,17 @@ def test_the_command_line_names_the_flag_that_then_settles_a_table(tmp_path):
         for table in (tmp_path / "a.csv", plain)
     )
     pd.testing.assert_frame_equal(as_fitted, summed)
+
+
+def test_a_rate_of_epidemic_counts_gets_the_serial_noise_of_those_counts():
+    rng, table = np.random.default_rng(0), tables_forms.series(pd.date_range("2010", periods=700))
+    waves = pd.Series(rng.normal(0, 3, 700)).ewm(alpha=0.1).mean()
+    table["y"] = rng.poisson(300 * np.exp(waves + 0.01 * table.x) * rng.gamma(100, 0.01, 700))
+    flags = {"outcome": "y", "exposure": "x", "lags": "0:2", "reference": 5, "quiet": True}
+    counted, rated = (
+        harness.fit(table.assign(y=table.y / size), estimators="dlnm", **flags) for size in (1, 61)
+    )
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(rated.effects[columns], counted.effects[columns], atol=1e-3)
+    expected = counted.residuals.residual / np.sqrt(61)
+    np.testing.assert_allclose(rated.residuals.residual, expected, atol=0.01)
